@@ -15,7 +15,7 @@ import ufl
 from scipy import sparse
 
 from ..arrays import Array, Sparse
-from .compiler import c_compiler, cache_folder, cache_lock
+from .kernel.compiler import c_compiler, cache_folder, cache_lock
 from .space import Space
 
 import dolfinx  # isort: skip

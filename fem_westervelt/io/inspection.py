@@ -103,7 +103,7 @@ def _case(path: Path, overrides: dict[str, Any]) -> Facts:
     import dataclasses
 
     from ..parallel import WORLD
-    from ..stepping.memory import expected_bytes
+    from ..planning.memory import expected_bytes
     from ..stepping.model import Model
     from .case import read_case
 

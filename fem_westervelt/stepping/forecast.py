@@ -6,7 +6,7 @@ import time
 
 from ..errors import ComputationError
 from ..parallel import largest
-from .memory import expected_bytes
+from ..planning.memory import expected_bytes
 from .model import Model
 
 log = logging.getLogger("fem_westervelt")

@@ -15,9 +15,9 @@ from ..parallel import Communicator, summed
 from ..physics.mesh import TENSOR_CELLS
 from ..physics.nonlinearity import Nonlinearity, slope_of
 from ..physics.problem import Problem
-from .explicit import STABLE_RADIUS, Explicit, stiffness_kernel
-from .memory import refuse_if_too_large, refuse_if_too_long
-from .resolution import choose_resolution
+from ..planning.memory import refuse_if_too_large, refuse_if_too_long
+from ..planning.resolution import choose_resolution
+from .explicit.stepper import STABLE_RADIUS, Explicit, stiffness_kernel
 from .results import Discretisation
 from .stepper import Stepper
 
@@ -96,7 +96,7 @@ class Model:
         system = System(self.operators, problem, self.step, self.resolution.highest)
         if self.scheme == "explicit":
             return Explicit(system, self._kernel)
-        from .implicit import Implicit  # loads PETSc
+        from .implicit.stepper import Implicit  # loads PETSc
 
         return Implicit(system)
 

@@ -7,18 +7,18 @@ from scipy import sparse
 
 from ..arrays import Array
 from ..errors import ComputationError, InputError
-from ..fem.product import Product
+from ..fem.kernel.product import Product
 from ..parallel import WORLD, Communicator, summed
 from ..physics.fingerprint import fingerprint
 from ..physics.problem import Problem
 from ..physics.trace import Trace
 from .checkpoints import Checkpoints
-from .diagnostics import Monitors
-from .focus import find_focus
 from .forecast import announce
 from .interpolation import time_interpolation
-from .maps import Maps
 from .model import Model
+from .recorders.diagnostics import Monitors
+from .recorders.focus import find_focus
+from .recorders.maps import Maps
 from .results import Field, Profile, Simulation
 from .sweeps import Progress
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import ComputationError
-from ..fem.product import Product
+from ..fem.kernel.product import Product
 from ..fem.system import System
 from ..parallel import largest, on_all
 from ..physics.nonlinearity import Nonlinearity, pieces_of

@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..arrays import Array
-from ..fem.compiler import library
-from ..fem.structs import declare, struct
+from ..fem.kernel.compiler import library
+from ..fem.kernel.structs import declare, struct
 from ..physics.nonlinearity import Nonlinearity, pieces_of, slope_of
 from ..physics.piecewise import OCTAVES, Piecewise
 

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import ComputationError
-from ..fem.product import Product
-from ..fem.system import System
-from ..parallel import largest
+from ...arrays import Array
+from ...errors import ComputationError
+from ...fem.kernel.product import Product
+from ...fem.system import System
+from ...parallel import largest
+from ..stepper import Stepper
+from ..tables import Directions
 from .crank_nicolson import StepMatrices
 from .petsc_solver import PetscSolver
-from .stepper import Stepper
-from .tables import Directions
 
 
 class _State:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, Sparse
+from ...arrays import Array, Sparse
 
 
 def struct(**fields: Any) -> ctypes.Structure:

@@ -5,18 +5,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array
-from ..fem.kernel import Kernel
-from ..fem.operators import Operators
-from ..fem.product import Product
-from ..fem.space import Space
-from ..fem.structs import address, aligned_zeros, declare, sparse_rows, struct
-from ..fem.system import System
-from ..parallel import largest, on_all
-from ..physics.nonlinearity import straight_line
-from ..physics.problem import Problem
-from .stepper import Stepper
-from .tables import SMALLEST_MARGIN, Directions, NodalNonlinearity, compiled
+from ...arrays import Array
+from ...fem.kernel.product import Product
+from ...fem.kernel.stiffness import Kernel
+from ...fem.kernel.structs import address, aligned_zeros, declare, sparse_rows, struct
+from ...fem.operators import Operators
+from ...fem.space import Space
+from ...fem.system import System
+from ...parallel import largest, on_all
+from ...physics.nonlinearity import straight_line
+from ...physics.problem import Problem
+from ..stepper import Stepper
+from ..tables import SMALLEST_MARGIN, Directions, NodalNonlinearity, compiled
 
 STABLE_RADIUS = 2.6  # the half disc in the left half plane that fits inside the method's stability region
 _PHASES = 5
@@ -28,7 +28,7 @@ def _library(space: Space, source: str, wide: bool = False) -> ctypes.CDLL:
 
 def stiffness_kernel(operators: Operators, problem: Problem) -> Kernel:
     space, inverse_density = operators.space, 1 / np.array([medium.rho for medium in problem.media])
-    return Kernel(space, inverse_density[space.medium], operators.axis, _library(space, "explicit.c"))
+    return Kernel(space, inverse_density[space.medium], operators.axis, _library(space, "explicit/forward.c"))
 
 
 def _node_list(nodes: Array) -> ctypes.Structure:
@@ -76,7 +76,7 @@ class Explicit(Stepper):
         super().__init__(system)
         space, fixed = system.space, system.operators.fixed
         self.kernel = kernel
-        library = _library(space, "explicit.c")
+        library = _library(space, "explicit/forward.c")
         self._advance = declare(library.advance, object, object, int, int, *[object] * 5)
         self._settle = declare(library.settle, *[object] * 4)
 
@@ -189,7 +189,7 @@ class _Tangent:
     def __init__(self, stepper: Explicit, directions: Directions) -> None:
         self._directions, self._nodes = directions, stepper.space.nodes
         width = stepper.kernel.lanes if directions.count > 1 else 1
-        library = _library(stepper.space, "explicit_tangent.c", wide=width > 1)
+        library = _library(stepper.space, "explicit/tangent.c", wide=width > 1)
         self._locate = declare(library.locate, int, *[object] * 4)
         self._advance = declare(library.advance, object, object, int, int, *[object] * 3)
         self._share = stepper.share_of(directions.medium)
@@ -225,7 +225,7 @@ class _Tangent:
 class _Adjoint:
     def __init__(self, stepper: Explicit, directions: Directions) -> None:
         self._stepper, self._directions, self._share = stepper, directions, stepper.share_of(directions.medium)
-        library = _library(stepper.space, "explicit_adjoint.c")
+        library = _library(stepper.space, "explicit/adjoint.c")
         self._retreat = declare(library.retreat, object, object, int, int, *[object] * 5)
         self._run = _Run(stepper, np.zeros(len(stepper.steady)))
         self._later, self._moments = np.zeros(len(self._run.y)), directions.new_moments()

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, Sparse
-from ..errors import ComputationError
-from ..fem.product import Product
-from ..fem.space import Space
-from ..parallel import largest, summed
+from ...arrays import Array, Sparse
+from ...errors import ComputationError
+from ...fem.kernel.product import Product
+from ...fem.space import Space
+from ...parallel import largest, summed
+from ..tables import NodalNonlinearity
 from .petsc_options import Options, refusal
-from .tables import NodalNonlinearity
 
 from petsc4py import PETSc  # isort: skip
 

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import fft
 
-from ..arrays import Array, Sparse
-from ..physics.nonlinearity import known_range, pieces_of
-from ..physics.trace import filtered, padded_size
-from .model import Model
+from ...arrays import Array, Sparse
+from ...physics.nonlinearity import known_range, pieces_of
+from ...physics.trace import filtered, padded_size
+from ..model import Model
 
 _MONITORS = 24
 

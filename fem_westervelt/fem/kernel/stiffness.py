@@ -4,9 +4,9 @@ import ctypes
 
 import numpy as np
 
-from ..arrays import Array, Sparse
-from . import reference
-from .space import Space
+from ...arrays import Array, Sparse
+from .. import reference
+from ..space import Space
 from .structs import aligned_zeros, declare, sparse_rows, struct
 
 _NODES_PER_LINE = 8

@@ -4,9 +4,9 @@ import itertools
 import weakref
 from typing import Any
 
-from ..errors import InputError
-from ..fem.space import Space
-from ..parallel import largest
+from ...errors import InputError
+from ...fem.space import Space
+from ...parallel import largest
 
 from petsc4py import PETSc  # isort: skip
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..arrays import Array
-from ..parallel import largest, summed
-from .model import Model
-from .results import Focus
+from ...arrays import Array
+from ...parallel import largest, summed
+from ..model import Model
+from ..results import Focus
 
 _SAMPLES_PER_WAVELENGTH = 40
 

@@ -1,5 +1,5 @@
 /* The transpose of explicit_tangent.c. Each array of a Run holds the objective's derivative by its contents. */
-#include "runge_kutta.h"
+#include "system.h"
 
 /* From the pressure of a taped stage back to its u, and to the coefficients of dF. */
 static void undo_inversion(const System *s, const Table *table, const double *share, const double *tape, int stage, double *p,

@@ -1,6 +1,6 @@
 /* The stages of a step forwards. The file that includes this defines `Step`, and how p follows from u. */
 #pragma once
-#include "runge_kutta.h"
+#include "system.h"
 
 enum { CHUNK = WIDE ? 64 : 256 };
 

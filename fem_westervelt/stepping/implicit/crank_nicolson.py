@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Sparse
-from ..fem.product import Product
-from ..fem.system import System
+from ...arrays import Sparse
+from ...fem.kernel.product import Product
+from ...fem.system import System
 
 
 class StepMatrices:

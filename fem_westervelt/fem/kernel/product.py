@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array, Sparse
+from ...arrays import Array, Sparse
 from .compiler import library
 from .structs import address, declare, sparse_rows
 
@@ -16,7 +16,7 @@ class Product:
 
     def __init__(self, matrix: Sparse) -> None:
         self.shape, self._data = matrix.shape, sparse_rows(matrix)
-        multiply = declare(library("fem/product.c").multiply, object, int, object, object)
+        multiply = declare(library("fem/kernel/product.c").multiply, object, int, object, object)
         self._multiply = functools.partial(multiply, ctypes.addressof(self._data))
 
     def __matmul__(self, values: Array) -> Array:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
-from ..fem.structs import declare
-from .model import Model
-from .tables import compiled
+from ...arrays import Array
+from ...errors import InputError
+from ...fem.kernel.structs import declare
+from ..model import Model
+from ..tables import compiled
 
 _STEADY_PERIODS = 3
 

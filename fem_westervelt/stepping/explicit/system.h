@@ -5,8 +5,8 @@
  * A tape is [p, dp/du][stage][node], for the three inner stages and the end.
  */
 #pragma once
-#include "../fem/kernel.h"
-#include "table.h"
+#include "../../fem/kernel/stiffness.h"
+#include "../table.h"
 
 #ifdef __SSE2__
 #include <xmmintrin.h>

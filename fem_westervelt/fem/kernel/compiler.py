@@ -14,9 +14,9 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..errors import InputError
+from ...errors import InputError
 
-_PACKAGE = Path(__file__).parent.parent
+_PACKAGE = Path(__file__).parents[2]
 _FLAGS = ["-O3", "-std=gnu11", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd"]
 _TUNINGS: tuple[list[str], ...] = (["-march=native"], ["-mcpu=native"], [])  # the first that the compiler accepts
 
@@ -61,7 +61,7 @@ def _processor() -> str:
 def library(source: str, **constants: int) -> ctypes.CDLL:
     """Load a C file of this package, compiled for this processor with the given macros."""
     flags = [*_FLAGS, *(f"-D{name}={value}" for name, value in constants.items())]
-    texts = [path.read_text() for path in [_PACKAGE / source, *sorted(_PACKAGE.glob("*/*.h"))]]
+    texts = [path.read_text() for path in [_PACKAGE / source, *sorted(_PACKAGE.rglob("*.h"))]]
     digest = hashlib.sha256(repr((texts, flags, _processor())).encode()).hexdigest()[:24]
     target = cache_folder() / f"{Path(source).stem}-{digest}.so"
     if not target.exists():

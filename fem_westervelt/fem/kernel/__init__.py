@@ -1,0 +1,1 @@
+"""The compiled stiffness and sparse products, and the compiler that builds them on first use."""

@@ -1,0 +1,1 @@
+"""Crank–Nicolson with SNES: the only room that knows the solvers of PETSc."""
