@@ -12,6 +12,9 @@ import numpy as np
 
 import fem_westervelt as fw
 from fem_westervelt.fem.grid import built_in_geometry
+from fem_westervelt.parallel import WORLD
+from fem_westervelt.planning.plan import Purpose
+from fem_westervelt.stepping.preparing import prepare
 
 ROOT = Path(__file__).parent.parent
 WATER = {"sound_speed": 1500, "density": 1000}
@@ -98,3 +101,8 @@ def simple_wave(time, distance, drive, f, speed):
     for _ in range(200):
         pressure = drive(time - distance * np.sqrt(1 - f(pressure)) / speed)
     return pressure
+
+
+def model_of(problem):
+    """As a simulation that keeps its whole field would build it."""
+    return prepare(problem, Purpose(dict.fromkeys(problem.sensors, problem.time.end)), WORLD)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import special
 from scipy.interpolate import CubicSpline
-from support import WATER, amplitude, distorted, example, relative_error, simple_wave
+from support import WATER, amplitude, distorted, example, model_of, relative_error, simple_wave
 
 import fem_westervelt as fw
 
@@ -85,12 +85,9 @@ def test_fractional_dispersion_relation(alpha, scheme):
 
 @pytest.mark.parametrize("scheme", ["explicit", "implicit"])
 def test_fractional_memory_does_not_grow_with_the_steps(scheme):
-    from fem_westervelt.parallel import WORLD
-    from fem_westervelt.stepping.model import Model
-
     sizes = []
     for steps in (1600, 16_000):
-        model = Model(example("fractional", time__steps=steps, time__scheme=scheme).problem, WORLD)
+        model = model_of(example("fractional", time__steps=steps, time__scheme=scheme).problem)
         model.stepper.start(model.functions)
         tracemalloc.start()
         for step in range(steps):

@@ -1,10 +1,8 @@
 import numpy as np
 import pytest
-from support import SHAPES, distorted, relative_error
+from support import SHAPES, distorted, model_of, relative_error
 
 import fem_westervelt as fw
-from fem_westervelt.parallel import WORLD
-from fem_westervelt.stepping.model import Model
 
 
 @pytest.mark.parametrize(
@@ -20,7 +18,7 @@ from fem_westervelt.stepping.model import Model
     ],
 )
 def test_kernel_equals_the_ufl_form(mesh):
-    model = Model(fw.Problem(mesh=mesh, medium={"sound_speed": 1, "density": 3}, time={"end": 1}), WORLD)
+    model = model_of(fw.Problem(mesh=mesh, medium={"sound_speed": 1, "density": 3}, time={"end": 1}))
     w = np.random.default_rng(0).standard_normal(model.space.nodes)
     assert model.scheme == "explicit"
     assert relative_error(model.stepper.stiffness(w), model.operators.stiffness @ w) < 1e-12
@@ -43,7 +41,7 @@ def test_kernel_on_a_curved_axisymmetric_mesh_of_two_media():
         },
         time={"end": 1},
     )
-    model = Model(problem, WORLD)
+    model = model_of(problem)
     w = np.random.default_rng(0).standard_normal(model.space.nodes)
     w[model.operators.fixed] = 0
     assembled = model.operators.stiffness @ model.operators.with_axis(w)
@@ -60,7 +58,7 @@ def test_the_chosen_step_is_near_the_limit_of_the_real_operator(side):
         boundary={name: {"type": side, "cells": 3 if side == "absorbing" else None} for name in ("right", "top")},
         time={"end": 20},
     )
-    model = Model(problem, WORLD)
+    model = model_of(problem)
     system, nodes = model.stepper.system, model.space.nodes
     coupling, inverse_mass = system.coupling.toarray(), 1 / system.mass.diagonal()[:, None]
     rates = np.zeros((nodes + system.states,) * 2)

@@ -3,6 +3,8 @@
 In the layer, coordinate i is stretched by sᵢ = 1 + σᵢ/z, where z is the Laplace variable plus a small shift.
 The mass gains the factor s₁s₂s₃, and the flux along axis i the factor sⱼsₖ/sᵢ. Around an axis of
 revolution the third stretch is that of the radius itself.
+
+The explicit stepper applies the same filters inside its kernel. Here they are sparse matrices.
 """
 
 from dataclasses import dataclass
@@ -13,9 +15,6 @@ from scipy import sparse
 from ..arrays import Array, Sparse
 from . import reference
 from .space import Space
-
-_DECAY = 9.0  # nepers, one way at normal incidence
-_POWER = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,22 +51,24 @@ class _Chains:
         return numbers
 
 
-def matched_layer(space: Space, lumped: bool, mass: Sparse, density: Array, speed: float, shift: float) -> MatchedLayer:
+def matched_layer(
+    space: Space, cells: Array, lumped: bool, mass: Sparse, density: Array, speed: float, shift: float
+) -> MatchedLayer:
     """Args:
+    cells: All of the layers' cells, or none.
     mass: Weighted by 1/ρc².
     density: Of each medium.
     speed: The greatest sound speed.
     shift: A rate in 1/s that keeps the states bounded under a steady flow.
     """
     chains = _Chains(space.nodes)
-    cells = np.flatnonzero(space.original_cell >= space.domain.stated_cells)
     points, weights = reference.cell_rule(space.cell_type, space.degree, lumped)
     basis = reference.tabulate(space.element, points)
     mass_terms = [sparse.csr_array((space.nodes, space.nodes))] * 3
     for chunk in np.array_split(cells, 1 + len(cells) * basis.size // 2**22) if len(cells) else ():
         inverse, volume = space.metric(chunk, points)
         volume = (volume * weights / density[space.medium[chunk], None]).ravel()
-        sigma = _damping(space, space.positions(chunk, points).reshape(len(volume), -1), speed)
+        sigma = damping(space, space.positions(chunk, points).reshape(len(volume), -1), speed)
         live = np.flatnonzero(sigma.any(axis=1) & (volume > 0))
         for axis in range(space.dimension):
             derivative = np.einsum("cqj,jqn->cqn", inverse[..., axis], basis[1:]).reshape(len(volume), -1)
@@ -83,8 +84,7 @@ def matched_layer(space: Space, lumped: bool, mass: Sparse, density: Array, spee
             )
 
     if len(cells):
-        x, y, z = _damping(space, space.points, speed).T
-        roots = [sparse.diags_array(np.sqrt(term)) for term in (x + y + z, x * y + y * z + z * x, x * y * z)]
+        roots = [sparse.diags_array(np.sqrt(term)) for term in stretch_of_mass(space, space.points, speed)]
         mass_terms = [sparse.csr_array(root @ mass @ root) for root in roots]
         # State k is p / zᵏ, and the force is minus the sum of term k times that state's rate of change.
         numbers = np.zeros(space.nodes, dtype=int)
@@ -105,13 +105,20 @@ def matched_layer(space: Space, lumped: bool, mass: Sparse, density: Array, spee
     )
 
 
-def _damping(space: Space, points: Array, speed: float) -> Array:
+def stretch_of_mass(space: Space, points: Array, speed: float) -> Array:
+    """The coefficients of 1/z, 1/z² and 1/z³ in s₁s₂s₃, shape (3, points)."""
+    x, y, z = damping(space, points, speed).T
+    return np.array([x + y + z, x * y + y * z + z * x, x * y * z])
+
+
+def damping(space: Space, points: Array, speed: float) -> Array:
     """σ along three axes at each point."""
     sigma = np.zeros((len(points), 3))
     for layer in space.domain.layers:
+        nepers, power = layer.absorber.nepers, layer.absorber.power
         depth = layer.sign * (points[:, layer.axis] - layer.face) / layer.thickness
         depth = np.where(depth > 1e-9, depth, 0)
-        sigma[:, layer.axis] += (_POWER + 1) * _DECAY * speed / layer.thickness * depth**_POWER
+        sigma[:, layer.axis] += (power + 1) * nepers * speed / layer.thickness * depth**power
         if space.domain.axisymmetric and layer.axis == 1:
-            sigma[:, 2] += layer.sign * _DECAY * speed * depth ** (_POWER + 1) / np.where(depth > 0, points[:, 1], 1)
+            sigma[:, 2] += layer.sign * nepers * speed * depth ** (power + 1) / np.where(depth > 0, points[:, 1], 1)
     return sigma

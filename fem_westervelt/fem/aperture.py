@@ -34,7 +34,7 @@ class Aperture:
         self._space, self._key = space, f"transducer.{name}"
         source = problem.transducer[name]
         facets = space.facets(source.boundary)
-        facets = facets[space.original_cell[facets[:, 0]] < space.domain.stated_cells]
+        facets = facets[~space.in_layer[facets[:, 0]]]
         self.centre, self.normal = self._orientation(problem, source, facets)
         self._tangents = _tangents(self.normal)
         count = source.elements or 1

@@ -21,8 +21,10 @@ def axis_values(space: Space, lumped: bool) -> Sparse:
     cells = np.flatnonzero(on_axis[space.cell_nodes].any(axis=1))
     points, weights = reference.cell_rule(space.cell_type, space.degree, lumped=True)
     inverse, volume = space.metric(cells, points)
-    gradient = np.einsum("cqji,jqn->cqin", inverse, reference.tabulate(space.element, points)[1:])
-    stiffness = np.einsum("cq,cqim,cqin->cmn", volume * weights, gradient, gradient, optimize=True)
+    gradient = inverse.swapaxes(2, 3) @ reference.tabulate(space.element, points)[1:].swapaxes(0, 1)
+    shape_of_rows = len(cells), len(points) * space.dimension, space.element.dim
+    weighted = (gradient * (volume * weights)[..., None, None]).reshape(shape_of_rows)
+    stiffness = weighted.swapaxes(1, 2) @ gradient.reshape(shape_of_rows)
     cell, node = np.nonzero(on_axis[space.cell_nodes[cells]])
     target = space.cell_nodes[cells[cell], node]
     placed = sparse.csr_array((np.ones(len(target)), (target, np.arange(len(target)))), (space.nodes, len(target)))

@@ -1,6 +1,5 @@
 """The cells of a problem: its mesh, the absorbing layers outside it, and each cell's medium and rank."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +8,10 @@ from ..arrays import Array
 from ..errors import InputError
 from ..physics.mesh import Geometry
 from ..physics.problem import Problem
+from ..planning.plan import Absorber
 from .extrusion import Layer, extruded
 from .grid import built_in_geometry
 
-_LAYER_NODES = 16
 _LAYER_CELL_COST = 4  # relative to a plain cell
 
 
@@ -49,16 +48,7 @@ class Domain:
         return np.sort(cells)
 
 
-def layer_cells(problem: Problem, degree: int) -> dict[str, int]:
-    """The thickness in cells of each absorbing side."""
-    return {
-        name: side.cells or max(3, math.ceil(_LAYER_NODES / degree))
-        for name, side in problem.boundary.items()
-        if side.type == "absorbing"
-    }
-
-
-def build_domain(problem: Problem, counts: list[int], degree: int) -> Domain:
+def build_domain(problem: Problem, counts: list[int], absorbers: dict[str, Absorber]) -> Domain:
     """`counts` are the cells along each axis of a built-in mesh."""
     geometry = problem.mesh.geometry
     if geometry is None:
@@ -71,8 +61,8 @@ def build_domain(problem: Problem, counts: list[int], degree: int) -> Domain:
                     "as a boundary of its own and remove the key, or use a built-in mesh."
                 )
     stated_cells, layers = len(geometry.cells), []
-    for name, count in layer_cells(problem, degree).items():
-        geometry, layer = extruded(geometry, name, count)
+    for name, absorber in absorbers.items():
+        geometry, layer = extruded(geometry, name, absorber)
         if problem.mesh.axisymmetric and geometry.points[:, 1].min() < -1e-6 * layer.thickness:
             raise InputError(f"boundary.{name}: the absorbing layer would cross the axis; remove this boundary.")
         layers.append(layer)

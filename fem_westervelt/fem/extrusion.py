@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from ..arrays import Array
 from ..errors import InputError
 from ..physics.mesh import TENSOR_CELLS, Geometry
+from ..planning.plan import Absorber
 from . import reference
 
 
@@ -20,11 +21,12 @@ class Layer:
     sign: int
     face: float
     thickness: float
+    absorber: Absorber
 
 
-def extruded(geometry: Geometry, side: str, count: int) -> tuple[Geometry, Layer]:
-    """The mesh with `count` more cells beyond `side`. Regions and neighbouring sides continue into them."""
-    kind, facets = geometry.cell_type, geometry.boundaries[side]
+def extruded(geometry: Geometry, side: str, absorber: Absorber) -> tuple[Geometry, Layer]:
+    """The mesh with the absorber's cells beyond `side`. Regions and neighbouring sides continue into them."""
+    kind, facets, count = geometry.cell_type, geometry.boundaries[side], absorber.cells
     base = reference.facet_nodes(kind, geometry.cells, facets)
     axis, sign, face = _plane_of(geometry, side, base)
     parents = geometry.points[geometry.cells[facets[:, 0]]]
@@ -61,7 +63,7 @@ def extruded(geometry: Geometry, side: str, count: int) -> tuple[Geometry, Layer
     roots = np.take_along_axis(geometry.cells[facets[:, 0]], local, axis=1)[:, corner]
     boundaries = _continued_sides(geometry, side, cells[old:], np.tile(roots.reshape(-1, corner.shape[1]), (count, 1)))
     return Geometry(points[kept], cells, kind, geometry.order, regions, boundaries), Layer(
-        axis, sign, face, count * size
+        axis, sign, face, count * size, absorber
     )
 
 

@@ -22,12 +22,14 @@ class Operators:
 
     Attributes:
         axis: Gives the massless nodes of an axisymmetric mesh from their neighbours.
+        layer_speed, layer_shift: See `matched_layer`.
         dirichlet: The nodes of each Dirichlet side; no node is in two.
         fixed: The sorted nodes that have no equation of their own.
     """
 
-    def __init__(self, space: Space, problem: Problem, lumped: bool) -> None:
-        self.space, self.lumped, self._problem = space, lumped, problem
+    def __init__(self, space: Space, problem: Problem, lumped: bool, compiled_layers: bool) -> None:
+        self.space, self.lumped, self.compiled_layers, self._problem = space, lumped, compiled_layers, problem
+        self.layer_speed, self.layer_shift = max(medium.sound_speed for medium in problem.media), 1 / problem.time.end
         self._forms = Forms(space, lumped)
         self.mass = self._forms.mass()
         self.boundary_mass = {
@@ -61,9 +63,10 @@ class Operators:
         return sparse.csr_array(sparse.diags_array(1 / density) @ self._forms.stiffness())
 
     def matched_layer(self, problem: Problem, mass: Sparse) -> MatchedLayer:
+        """Empty where the kernel has the layers."""
         density = np.array([medium.rho for medium in problem.media])
-        speed = max(medium.sound_speed for medium in problem.media)
-        return matched_layer(self.space, self.lumped, mass, density, speed, shift=1 / problem.time.end)
+        cells = np.flatnonzero(self.space.in_layer & (not self.compiled_layers))
+        return matched_layer(self.space, cells, self.lumped, mass, density, self.layer_speed, self.layer_shift)
 
     def off_axis(self, matrix: Sparse) -> Sparse:
         """Move a matrix's columns for the massless nodes on to the nodes that determine them."""
@@ -82,5 +85,5 @@ class Operators:
         return np.clip(self.space.points[nodes], *self._problem.mesh.corners)
 
     def with_axis(self, values: Array) -> Array:
-        """Node values with those of the massless nodes, which a stepper leaves at 0, filled in."""
-        return values + self.axis @ values if self.axis.nnz else values
+        """Node values with those of the massless nodes, which a stepper does not keep, filled in."""
+        return np.where(np.diff(self.axis.indptr), self.axis @ values, values) if self.axis.nnz else values

@@ -100,10 +100,6 @@ def facet_nodes(cell_type: str, cells: Array, facets: Array) -> Array:
     return cells[facets[:, :1], facet_vertices(cell_type)[facets[:, 1]]]
 
 
-def edge_vertices(cell_type: str) -> Array:
-    return np.array(basix.topology(basix.CellType[cell_type])[1])
-
-
 def vtk_cell(cell_type: str, nodes: int) -> tuple[int, Array]:
     """VTK's number for the Lagrange cell, and the Basix node at each of its places."""
     import dolfinx

@@ -36,7 +36,7 @@ def sampling_matrix(space: Space, points: Array) -> tuple[Sparse, Array]:
 
 def _candidates(space: Space, points: Array) -> tuple[Array, Array]:
     """Pairs of a point and a cell whose padded bounding box holds it."""
-    cells = np.flatnonzero(space.original_cell < space.domain.stated_cells).astype(np.int32)
+    cells = np.flatnonzero(~space.in_layer).astype(np.int32)
     if not len(cells) or not len(points):
         return np.zeros(0, dtype=int), np.zeros(0, dtype=int)
     size = np.ptp(space.corners(cells), axis=1).max()

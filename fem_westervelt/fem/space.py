@@ -24,16 +24,20 @@ CHUNK_NODES = 2**17  # bounds the temporary arrays of work that is done cell by 
 class Space:
     """Continuous Lagrange elements on this rank's cells. Collective.
 
+    Args:
+        batch: A number for each cell of the domain; those with the same one lie together in memory.
+
     Attributes:
+        in_layer: Whether each cell belongs to an absorbing layer.
         cell_nodes: Shape (cells, nodes per cell).
-        cell_order: The cells, by medium and then along a space-filling curve, which the nodes follow.
+        cell_order: The cells, by medium, by batch and then along a space-filling curve, which the nodes follow.
         runs: The slice of nodes of each medium.
         dof: The local degree of freedom of each node.
         points: The position of each node.
         shared: The nodes that have other copies.
     """
 
-    def __init__(self, domain: Domain, degree: int, media: int, comm: Communicator) -> None:
+    def __init__(self, domain: Domain, degree: int, media: int, comm: Communicator, batch: Array | None = None) -> None:
         self.domain, self.degree, self.comm = domain, degree, comm
         geometry = domain.geometry
         self.cell_type, self.dimension = geometry.cell_type, geometry.dimension
@@ -45,7 +49,9 @@ class Space:
         self.local_dofs = self.owned + self.index_map.num_ghosts
 
         self.medium = domain.medium[self.original_cell]
-        self.cell_order = np.lexsort([_z_order(self.corners(np.arange(len(self.medium)))), self.medium])
+        self.in_layer = self.original_cell >= domain.stated_cells
+        batches = [] if batch is None else [batch[self.original_cell]]
+        self.cell_order = np.lexsort([_z_order(self.corners(np.arange(len(self.medium)))), *batches, self.medium])
         self.cell_nodes = np.empty_like(self.functions.dofmap.list)
         dofs_of_media, starts = [], [0]
         for medium in range(media):
@@ -60,7 +66,7 @@ class Space:
         self.runs = [slice(*ends) for ends in itertools.pairwise(starts)]
         self.nodes = len(self.dof)
         self.has_copies = comm.size > 1 or self.nodes > self.dofs
-        self._vectors: dict[int, dolfinx.la.Vector] = {}
+        self._vectors: dict[tuple[int, type], dolfinx.la.Vector] = {}
         self.shared = np.flatnonzero(self.add_copies(np.ones(self.nodes)) > 1).astype(np.int32)
 
         self.points = np.empty((self.nodes, self.dimension))
@@ -68,7 +74,7 @@ class Space:
             self.points[self.cell_nodes[cells]] = self.positions(cells, self.element.points)
 
     def chunks(self, cells: Array) -> list[Array]:
-        size = max(8, CHUNK_NODES // self.element.dim // 8 * 8)
+        size = max(16, CHUNK_NODES // self.element.dim // 16 * 16)  # whole batches of the kernel
         return [cells[first : first + size] for first in range(0, len(cells), size)]
 
     def corners(self, cells: Array) -> Array:
@@ -107,11 +113,11 @@ class Space:
         """One value for each medium, spread over its nodes."""
         return np.repeat(values, [run.stop - run.start for run in self.runs])
 
-    def vector(self, columns: int = 1) -> dolfinx.la.Vector:
+    def vector(self, columns: int = 1, real: type = np.float64) -> dolfinx.la.Vector:
         """Scratch space for one row for each local degree of freedom."""
-        if columns not in self._vectors:
-            self._vectors[columns] = dolfinx.la.vector(self.index_map, columns)
-        return self._vectors[columns]
+        if (columns, real) not in self._vectors:
+            self._vectors[columns, real] = dolfinx.la.vector(self.index_map, columns, dtype=real)
+        return self._vectors[columns, real]
 
     def global_numbers(self) -> Array:
         """For each node, its row among the owned values of all ranks."""
@@ -143,9 +149,9 @@ class Space:
         """Give every copy of a node the sum over its copies. Collective."""
         return self.from_owned(self.to_owned(values))
 
-    def add_across_ranks(self, columns: int = 1) -> None:
+    def add_across_ranks(self, columns: int, real: type) -> None:
         """Complete the partial sums that compiled code left in `vector()`. Collective."""
-        vector = self.vector(columns)
+        vector = self.vector(columns, real)
         vector.scatter_reverse(dolfinx.la.InsertMode.add)
         vector.scatter_forward()
 

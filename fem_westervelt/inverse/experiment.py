@@ -3,7 +3,7 @@
 import hashlib
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,8 +15,10 @@ from ..physics.nonlinearity import Nonlinearity, pieces_of
 from ..physics.piecewise import Piecewise
 from ..physics.problem import Problem
 from ..stepping import sweeps
-from ..stepping.checkpoints import Checkpoints
+from ..stepping.checkpoints import Checkpoints, identity, resumed_model
 from ..stepping.model import Model
+from ..stepping.preparing import settled
+from ..stepping.purpose import of_fit
 from ..stepping.stepper import Stepper
 from ..stepping.sweeps import Progress, Record
 from ..stepping.tables import Directions
@@ -26,6 +28,7 @@ type Scalars = Mapping[str, float]
 
 OF_THE_MEDIUM = ("sound_speed", "attenuation")
 OF_THE_HYDROPHONES = ("delay", "gain")
+_IDENTITY = "identity"
 _TANGENT_BYTES = 1e9  # on each rank, for the directions that share a sweep
 
 
@@ -42,6 +45,9 @@ class Experiment:
     """A problem with data, in which the f of one medium is free. Collective.
 
     A method is deterministic, so to resume it is enough to run it again and answer its solves from the checkpoint.
+
+    Args:
+        fits_timing: The model's time may be shifted against the data's, so all of each trace is needed.
     """
 
     def __init__(
@@ -51,6 +57,7 @@ class Experiment:
         comm: Communicator,
         progress: Progress | None = None,
         checkpoint: Checkpoints | None = None,
+        fits_timing: bool = False,
     ) -> None:
         if region is not None and region not in problem.region:
             raise InputError(f"reconstruction.region: there is no [region.{region}]. {choices(region, problem.region)}")
@@ -61,7 +68,10 @@ class Experiment:
         self.data = np.concatenate([series.data for series in self.series])
         pressures = np.concatenate([series.pressure for series in self.series])
         self.covered = float(pressures.min()), float(pressures.max())
-        self.model = Model(problem, comm, nonlinear=True)
+        stored = checkpoint.load(_IDENTITY) if checkpoint else None
+        self.model = resumed_model(problem, lambda: of_fit(problem, fits_timing), comm, checkpoint, stored)
+        self._identified = stored is not None
+        self.model.stepper.drive.checksummed = checkpoint is not None
         if not (self.model.space.domain.medium == self.index).any():
             raise InputError("reconstruction.region: the regions fill the mesh, so name the one whose f is sought.")
         self.observer = Observer(self.model, self.series)
@@ -136,7 +146,8 @@ class Experiment:
 
         def solve() -> list[Array]:
             problem = self._changed(_only(scalars, OF_THE_MEDIUM))
-            finer = Model(problem.replace(mesh=swollen(problem.mesh)), self.model.comm, refining=self.model)
+            plan = replace(self.model.plan, degree=self.model.plan.degree + 1, steps=2 * self.model.steps)
+            finer = settled(problem.replace(mesh=swollen(problem.mesh)), plan, self.model.comm)
             record, _ = sweeps.run(finer, finer.stepper, self._functions(f), self.index, self._tick("refined", finer))
             return [Observer(finer, self.series)(record, **_only(scalars, OF_THE_HYDROPHONES))]
 
@@ -191,6 +202,9 @@ class Experiment:
         stored = self._checkpoint.load(name)
         if stored is None:
             stored = {str(place): array for place, array in enumerate(solve())}
+            if not self._identified:
+                self._checkpoint.save(_IDENTITY, identity(self.model, self.model.steps))
+                self._identified = True
             self._checkpoint.save(name, stored)
         return list(stored.values())
 

@@ -47,7 +47,8 @@ def reconstruct(
         checkpoint.open(fingerprint(problem, method.name, method.region), comm)
     # The dense matrices are small, and every rank has to round alike to take the same decisions.
     with threadpool_limits(1):
-        search = Search(Experiment(problem, method.region, comm, progress, checkpoint), method)
+        fits_timing = bool({"sound_speed", "delay"} & set(getattr(method, "also_fit", ())))
+        search = Search(Experiment(problem, method.region, comm, progress, checkpoint, fits_timing), method)
         announce(search.experiment.model)
         try:
             if isinstance(method, Newton):

@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..inverse.result import Fit, Reconstruction
 from ..physics.piecewise import Piecewise
 from ..physics.trace import Trace
-from ..stepping.results import Discretisation, Field, Focus, Profile, Simulation
+from ..stepping.results import Discretisation, Field, Focus, Profile, Simulation, at_hand
 from .text import reading
 
 FORMAT_VERSION = 1
@@ -35,7 +35,7 @@ def write_archive(result: Simulation | Reconstruction, file: BinaryIO) -> None:
             arrays[name := f"array{len(arrays)}"] = value
             return {"array": name}
         if dataclasses.is_dataclass(value):
-            fields = {field.name: packed(getattr(value, field.name)) for field in dataclasses.fields(value)}
+            fields = {field.name: packed(at_hand(value, field.name)) for field in dataclasses.fields(value)}
             return {"kind": type(value).__name__, "items": fields}
         if isinstance(value, dict):
             return {"items": {key: packed(item) for key, item in value.items()}}

@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..parallel import WORLD, Communicator, largest, on_root
 from .atomic import writing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _IDENTITY = "identity.json"
 
 
@@ -29,6 +29,7 @@ class Checkpoint:
     def __init__(self, folder: str | os.PathLike[str], interval: float = 10.0, resume: bool = True) -> None:
         self.folder, self._interval, self._resume = Path(folder), interval, resume
         self._comm, self._stop = WORLD, False
+        self.version: int | None = None
 
     def interrupt(self) -> None:
         """Ask the run to save and raise KeyboardInterrupt after its current step. Safe in a signal handler."""
@@ -48,14 +49,15 @@ class Checkpoint:
     def open(self, fingerprint: str, comm: Communicator) -> None:
         self._comm, self._next_save = comm, time.monotonic() + self._interval
         self._identity = {"format_version": FORMAT_VERSION, "ranks": comm.size, "problem": fingerprint}
-        self._ours = self._resume and on_root(comm, self._check_identity)
+        self.version = on_root(comm, self._stored_version) if self._resume else None
+        self._ours = self.version is not None
 
-    def _check_identity(self) -> bool:
+    def _stored_version(self) -> int | None:
         if not self.exists():
-            return False
+            return None
         try:
-            stored = json.loads((self.folder / _IDENTITY).read_text())
-        except ValueError:
+            stored = dict(json.loads((self.folder / _IDENTITY).read_text()))
+        except (ValueError, TypeError):
             raise InputError(f"{self.folder}: the checkpoint is damaged; start afresh.") from None
         reasons = {
             "format_version": "was made by a newer release; upgrade",
@@ -63,9 +65,9 @@ class Checkpoint:
             "problem": "belongs to another case or other data; restore them",
         }
         for key, reason in reasons.items():
-            if stored.get(key) != self._identity[key]:
+            if stored.get(key) != self._identity[key] and (key, stored.get(key)) != ("format_version", 1):
                 raise InputError(f"{self.folder}: the checkpoint {reason}, or start afresh.")
-        return True
+        return int(stored["format_version"])
 
     def load(self, name: str) -> dict[str, Array] | None:
         path = self.folder / f"{name}.checkpoint.npz"

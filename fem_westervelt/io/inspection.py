@@ -104,21 +104,22 @@ def _case(path: Path, overrides: dict[str, Any]) -> Facts:
 
     from ..parallel import WORLD
     from ..planning.memory import expected_bytes
-    from ..stepping.model import Model
+    from ..stepping.preparing import prepare
+    from ..stepping.purpose import of_fit, of_simulation
     from .case import read_case
 
     case = read_case(path, overrides)
     problem = case.problem
     has_data = [name for name, sensor in problem.sensors.items() if sensor.data is not None]
-    model = Model(problem, WORLD, nonlinear=bool(has_data))
+    model = prepare(problem, of_fit(problem) if has_data else of_simulation(problem, WORLD), WORLD)
     media = zip(["medium", *problem.region], problem.media, strict=True)
     return {
         "kind": "case",
         "corners": problem.mesh.corners.tolist(),
         "end": problem.time.end,
         **dataclasses.asdict(model.discretisation),
-        "points_per_wavelength": model.resolution.points_per_wavelength,
-        "expected_bytes": round(expected_bytes(problem, model.resolution, model.scheme, WORLD.size)),
+        "points_per_wavelength": model.points_per_wavelength,
+        "expected_bytes": round(expected_bytes(problem, model.plan, WORLD.size)),
         "media": {name: {k: v for k, v in medium if isinstance(v, float | str)} for name, medium in media},
         "boundaries": {
             name: getattr(problem.boundary.get(name), "type", "neumann") for name in problem.mesh.side_names

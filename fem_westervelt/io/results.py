@@ -16,7 +16,7 @@ from .. import __version__
 from ..arrays import Array
 from ..inverse.result import Reconstruction
 from ..physics.trace import Trace
-from ..stepping.results import Field, Profile, Simulation
+from ..stepping.results import Field, Profile, Simulation, at_hand
 from . import archive
 from .atomic import write_csv, writing
 from .case import FORMAT_VERSION as CASE_VERSION
@@ -35,8 +35,8 @@ def write_files(result: Result, folder: Path, case: Case | None) -> None:
         write_csv(folder / name, columns)
     with writing(folder / archive.NAME) as file:
         archive.write_archive(result, file)
-    if isinstance(result, Simulation) and result.field is not None:
-        _write_fields(result.field, folder)
+    if isinstance(result, Simulation) and (field := at_hand(result, "field")) is not None:
+        _write_fields(field, folder)
     if case is not None:
         with writing(folder / "resolved_case.toml") as file:
             tomli_w.dump(_resolved(case, result), file)
@@ -71,7 +71,7 @@ def _tables(result: Result) -> dict[str, dict[str, Array]]:
     tables = {"traces.csv": {"time": result.time, **result.traces}}
     tables |= {f"{name}.csv": _columns(curve) for name, curve in result.curves.items()}
     tables |= {f"noisy/{name}.csv": _columns(samples) for name, samples in result.noisy.items()}
-    field = result.field
+    field = at_hand(result, "field")
     if (
         field is not None
         and len(field.values) > 1
@@ -116,7 +116,7 @@ def _tail(path: Path) -> bytes:
 def summary(result: Result, case: Case | None) -> dict[str, Any]:
     facts: dict[str, Any] = {"format_version": FORMAT_VERSION, **dataclasses.asdict(result.discretisation)}
     if isinstance(result, Simulation):
-        facts["complete"] = result.complete
+        facts |= {"complete": result.complete, "error_estimate": result.error_estimate}
         if result.focus is not None:
             facts["focus"] = dataclasses.asdict(result.focus)
     else:
@@ -149,6 +149,7 @@ def _resolved(case: Case, result: Result) -> dict[str, Any]:
     """The case with every choice written in, so that it runs the same from anywhere."""
     keys, used = copy.deepcopy(case.keys), result.discretisation
     keys["mesh"] |= {"degree": used.degree} | ({"cells": used.cells} if used.cells else {})
+    keys["mesh"] |= {"accuracy": used.accuracy} if used.accuracy else {}
     keys["time"] |= {"steps": used.steps, "scheme": used.scheme}
     return {"format_version": CASE_VERSION, **keys}
 

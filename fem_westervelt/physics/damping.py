@@ -28,6 +28,10 @@ class Relaxation:
         s = 1j * omega[:, None]
         return (self.weights * s / (s + self.rates)).sum(axis=1) + self.viscosity * s[:, 0]
 
+    def attenuation(self, omega: Array, speed: float) -> Array:
+        """In nepers for each metre."""
+        return -(omega / (speed * np.sqrt(self.modulus(omega)))).imag
+
 
 def relaxation(medium: Medium, duration: float, step: float, max_frequency: float) -> Relaxation:
     if medium.attenuation:

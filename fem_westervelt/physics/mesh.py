@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 from typing import Annotated, Self
 
 import numpy as np
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from ..arrays import Array
 from ..errors import InputError
 from .description import Count, Description, one_of, whole_number
-from .units import Frequency, Length, listed
+from .units import Frequency, Length, Number, listed
 
 SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 TENSOR_CELLS = ("interval", "quadrilateral", "hexahedron")
@@ -47,7 +47,11 @@ def side_of(name: str) -> tuple[int, int]:
 
 
 class Mesh(Description):
-    """One of `interval`, `rectangle`, `box` (lower and upper corner) and `geometry` (from `read_mesh`)."""
+    """One of `interval`, `rectangle`, `box` (lower and upper corner) and `geometry` (from `read_mesh`).
+
+    Attributes:
+        accuracy: The relative L2 error wanted in the sensors' records. It chooses whatever is not stated.
+    """
 
     interval: tuple[Length, Length] | None = None
     rectangle: tuple[tuple[Length, Length], tuple[Length, Length]] | None = None
@@ -57,6 +61,7 @@ class Mesh(Description):
     cell_type: Annotated[str, one_of(*TENSOR_CELLS, *SIMPLEX_CELLS[1:])] | None = None
     degree: Annotated[int, BeforeValidator(whole_number(1, MAX_DEGREE))] | None = None
     max_frequency: Frequency | None = None
+    accuracy: Annotated[Number, Field(ge=1e-8, le=0.3)] | None = None
     axisymmetric: bool = False
 
     @model_validator(mode="after")

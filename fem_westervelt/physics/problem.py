@@ -45,12 +45,17 @@ class Output(Description):
 
     Attributes:
         maps: Keep the peak pressures and the harmonics at every node. On by default with a transducer.
+        field: Keep the final pressure at every node. With `maps = false`, a large run drops it where that halves
+            the work.
+        error_estimate: Measure the error of the sensors' records by a second solve.
         frequency: The fundamental of the harmonic maps; by default the transducer's.
         snapshots: How many fields to keep, evenly in time.
         noise_seed: Draw noisy samples for every sensor that states its noise.
     """
 
     maps: bool | None = None
+    field: bool | None = None
+    error_estimate: bool = True
     frequency: Frequency | None = None
     harmonics: Annotated[int, BeforeValidator(whole_number(1, 100))] = 3
     snapshots: Annotated[int, BeforeValidator(whole_number(0, 10_000))] = 0

@@ -9,42 +9,42 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..fem.domain import layer_cells
 from ..parallel import MPI, Communicator, largest
 from ..physics.damping import FRACTIONAL_TERMS
 from ..physics.mesh import TENSOR_CELLS
 from ..physics.problem import Problem
-from .resolution import Resolution
+from .plan import Plan
 
 MAX_STEPS = 10**8
 _PROGRAM_BYTES = 250e6  # Python and the libraries, on each rank
 _MAX_UNKNOWNS_PER_RANK = 2**31 // 32
 
 
-def expected_bytes(problem: Problem, resolution: Resolution, scheme: str, ranks: int) -> float:
+def expected_bytes(problem: Problem, plan: Plan, ranks: int) -> float:
     """A rough peak over all ranks."""
-    mesh, degree, dimension = problem.mesh, resolution.degree, problem.mesh.dimension
+    mesh, degree, dimension = problem.mesh, plan.degree, problem.mesh.dimension
     tensor = mesh.kind_of_cell in TENSOR_CELLS
-    cells = _boxes(problem, resolution)
-    unknowns = cells * degree**dimension
-    layer = sum(layer_cells(problem, degree).values()) * cells ** (1 - 1 / dimension) * degree**dimension
+    cells = _boxes(problem, plan)
+    layer = (
+        sum(absorber.cells for absorber in plan.absorbers.values()) * cells ** (1 - 1 / dimension) * degree**dimension
+    )
     terms = max(FRACTIONAL_TERMS * (m.fractional_order < 1) or 6 * bool(m.attenuation) for m in problem.media)
     per_unknown = 190 + 24 * terms + 8 * problem.output.snapshots
-    if scheme == "implicit":
+    if plan.scheme == "implicit":
         per_unknown += 100 * terms + (50 if tensor else 70) * (degree + 2) ** dimension
     return (
         ranks * _PROGRAM_BYTES
         + cells * (400 + 100 * ranks)
-        + (unknowns + layer) * per_unknown
-        + layer * 1000 * dimension
+        + (unknowns(problem, plan) + layer) * per_unknown
+        + layer * (100 if plan.compiled_layers else 1000) * dimension
     )
 
 
-def _boxes(problem: Problem, resolution: Resolution) -> float:
+def _boxes(problem: Problem, plan: Plan) -> float:
     """The number of cells, with simplices counted by the box that they would fill."""
     mesh = problem.mesh
     if mesh.geometry is None:
-        return float(np.prod(resolution.counts, dtype=float))
+        return float(np.prod(plan.counts, dtype=float))
     return len(mesh.geometry.cells) / (1 if mesh.kind_of_cell in TENSOR_CELLS else math.factorial(mesh.dimension))
 
 
@@ -64,15 +64,24 @@ def available_bytes(comm: Communicator) -> float:
     return -largest(comm, -share) * comm.size
 
 
-def refuse_if_too_large(problem: Problem, resolution: Resolution, scheme: str, comm: Communicator) -> None:
-    needed, available = expected_bytes(problem, resolution, scheme, comm.size), available_bytes(comm)
-    unknowns = _boxes(problem, resolution) * resolution.degree**problem.mesh.dimension
-    if needed > available or unknowns > _MAX_UNKNOWNS_PER_RANK * comm.size:
+def unknowns(problem: Problem, plan: Plan) -> float:
+    """Without the absorbing layers."""
+    return _boxes(problem, plan) * plan.degree**problem.mesh.dimension
+
+
+def fits_in_memory(problem: Problem, plan: Plan, comm: Communicator) -> bool:
+    fits = expected_bytes(problem, plan, comm.size) <= available_bytes(comm)
+    return fits and unknowns(problem, plan) <= _MAX_UNKNOWNS_PER_RANK * comm.size
+
+
+def refuse_if_too_large(problem: Problem, plan: Plan, comm: Communicator) -> None:
+    if not fits_in_memory(problem, plan, comm):
+        needed, available = expected_bytes(problem, plan, comm.size), available_bytes(comm)
         size = " × ".join(f"{length:g}" for length in np.ptp(problem.mesh.corners, axis=0))
         raise InputError(
-            f"mesh: {unknowns:.3g} unknowns need about {needed / 1e9:.3g} GB of memory, and there are "
+            f"mesh: {unknowns(problem, plan):.3g} unknowns need about {needed / 1e9:.3g} GB of memory, and there are "
             f"{available / 1e9:.3g} GB. The domain is {size} m: were millimetres typed as metres? Write lengths "
-            'like "60 mm"; otherwise lower max_frequency, cells or degree, or use more ranks.'
+            'like "60 mm"; otherwise lower max_frequency, cells or degree, ask for less accuracy, or use more ranks.'
         )
 
 

@@ -19,7 +19,7 @@ from ..io.folder import PICTURES
 from ..io.results import Result
 from ..parallel import WORLD, Communicator, on_root
 from ..physics.nonlinearity import Nonlinearity, as_nonlinearity
-from ..stepping.results import Field, Simulation
+from ..stepping.results import Field, Simulation, at_hand
 from . import charts
 from .scales import scaled
 
@@ -64,12 +64,13 @@ def draw(result: Result, folder: Path, truth: Nonlinearity | None, animate: bool
             figures["traces"] = charts.traces(result)
         if result.curves:
             figures["curves"] = charts.curves(result)
-        if result.field is not None and result.field.points.shape[1] == 1:
-            figures["field"] = charts.line_field(result, result.field)
+        field = at_hand(result, "field")
+        if field is not None and field.points.shape[1] == 1:
+            figures["field"] = charts.line_field(result, field)
             if animate:
-                _animate_line(result, result.field, folder / "field.gif")
-        elif result.field is not None:
-            _render(result, result.field, folder, animate=animate)
+                _animate_line(result, field, folder / "field.gif")
+        elif field is not None:
+            _render(result, field, folder, animate=animate)
     for name, figure in figures.items():
         with writing(folder / f"{name}.png") as file:
             figure.savefig(file, format="png")

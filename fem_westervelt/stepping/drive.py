@@ -1,5 +1,6 @@
 """Everything that depends on time, evaluated for many steps at once."""
 
+import zlib
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -41,7 +42,11 @@ class Inputs:
 
 
 class Drive:
-    """Dirichlet values, transducers and forcing. Collective."""
+    """Dirichlet values, transducers and forcing. Collective.
+
+    Attributes:
+        checksummed: Sum each block as it is first used, which spares `checksums` evaluating it again.
+    """
 
     def __init__(self, system: System) -> None:
         self._system = system
@@ -57,6 +62,8 @@ class Drive:
         width = largest(system.space.comm, len(self.nodes) + len(operators.fixed))
         self._length = max(1, min(1024, _BLOCK_VALUES // (3 * width + 1)))
         self._block, self._inputs = -1, Inputs(np.zeros(0), np.zeros(0), None)
+        self.checksummed = False
+        self._checksums: dict[int, int] = {}
 
     def at(self, step: int) -> tuple[Inputs, int]:
         """The block that holds a step, and the step's place in it."""
@@ -64,7 +71,19 @@ class Drive:
         if block != self._block:
             self._inputs = on_all(self._system.space.comm, lambda: self._evaluate(block))
             self._block = block
+            if self.checksummed:
+                self._checksum(block)
         return self._inputs, place
+
+    def checksums(self, steps: int) -> Array:
+        """Of all that drives the first so many steps, on this rank."""
+        return np.array([self._checksum(block) for block in range(-(-steps // self._length))], dtype=np.int64)
+
+    def _checksum(self, block: int) -> int:
+        if block not in self._checksums:
+            inputs = self.at(block * self._length)[0]
+            self._checksums[block] = zlib.crc32(inputs.load, zlib.crc32(inputs.fixed))
+        return self._checksums[block]
 
     def _evaluate(self, block: int) -> Inputs:
         system = self._system

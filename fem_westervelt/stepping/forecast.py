@@ -4,8 +4,10 @@ import contextlib
 import logging
 import time
 
+import numpy as np
+
 from ..errors import ComputationError
-from ..parallel import largest
+from ..parallel import largest, summed
 from ..planning.memory import expected_bytes
 from .model import Model
 
@@ -14,23 +16,30 @@ log = logging.getLogger("fem_westervelt")
 _TRIAL_SECONDS = 0.02
 
 
-def announce(model: Model) -> None:
+def announce(model: Model, data_bytes: float = 0.0) -> None:
     """Log the discretisation, and the time of one solve as a few trial steps give it. Collective."""
-    seconds, done = 0.0, 0
+    seconds, plan = 0.0, model.plan
     with contextlib.suppress(ComputationError):  # the run itself will report it, with what it had
-        model.stepper.start(model.functions)
-        model.stepper.advance(0)  # pays for factorising
-        start = time.perf_counter()
-        while done + 1 < model.steps and seconds < _TRIAL_SECONDS:
-            done += 1
-            model.stepper.advance(done)
-            seconds = largest(model.comm, time.perf_counter() - start)
-    resolution = model.resolution
-    memory = expected_bytes(model.problem, resolution, model.scheme, model.comm.size)
+        seconds = model.stepper.solving(model.functions, lambda: _time_of_a_step(model))
+    memory = expected_bytes(model.problem, plan, model.comm.size) + data_bytes
     if model.comm.rank == 0:
         log.info(
-            f"{model.space.dofs:,} unknowns of degree {resolution.degree}, "
-            f"{resolution.points_per_wavelength:.1f} points per wavelength at {resolution.highest:.3g} Hz; "
+            f"{model.space.dofs:,} unknowns of degree {plan.degree}, "
+            f"{model.points_per_wavelength:.1f} points per wavelength at {plan.highest:.3g} Hz; "
             f"{model.steps:,} {model.scheme} steps of {model.step:.3g} s. "
-            f"Expected time {seconds / max(done, 1) * model.steps:,.1f} s for a solve, memory {memory / 1e9:.2f} GB."
+            f"Expected time {seconds * model.steps:,.1f} s for a solve, memory {memory / 1e9:.2f} GB."
         )
+
+
+def _time_of_a_step(model: Model) -> float:
+    """At the first level where the window is as large as it is on average."""
+    levels = np.linspace(0, model.steps - 1, 32).astype(int)
+    live = summed(model.comm, model.stepper.live_nodes(levels))
+    level, seconds, done = int(levels[np.abs(live - live.mean()).argmin()]), 0.0, 0
+    model.stepper.advance(level)  # pays for factorising
+    start = time.perf_counter()
+    while level + done + 1 < model.steps and seconds < _TRIAL_SECONDS:
+        done += 1
+        model.stepper.advance(level + done)
+        seconds = largest(model.comm, time.perf_counter() - start)
+    return seconds / max(done, 1)

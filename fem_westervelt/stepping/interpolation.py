@@ -6,6 +6,7 @@ from scipy import sparse
 from ..arrays import Array, Sparse
 
 _POINTS = 6
+_BLOCK = 2**16  # times, to bound the memory
 
 
 def time_interpolation(end: float, steps: int, times: Array) -> Sparse:
@@ -21,3 +22,9 @@ def time_interpolation(end: float, steps: int, times: Array) -> Sparse:
     return sparse.csr_array(
         (weights.ravel(), columns.ravel(), count * np.arange(len(times) + 1)), (len(times), steps + 1)
     )
+
+
+def resampled(trace: Array, steps: int) -> Array:
+    """A trace of a whole run, at the levels of so many steps."""
+    parts = np.array_split(np.linspace(0, 1, steps + 1), 1 + steps // _BLOCK)
+    return np.concatenate([time_interpolation(1, len(trace) - 1, times) @ trace for times in parts])

@@ -1,84 +1,107 @@
-"""A problem made discrete: its mesh, scheme and steps, and the sensors on it."""
+"""A problem made discrete by a plan: its mesh, its stepper, and the sensors on it. Nothing here decides."""
 
-import math
-from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Array, Sparse
 from ..errors import InputError
-from ..fem.domain import build_domain
+from ..fem.domain import Domain
+from ..fem.kernel.stiffness import Kernel
 from ..fem.operators import Operators
 from ..fem.space import Space
 from ..fem.system import System
 from ..parallel import Communicator, summed
 from ..physics.mesh import TENSOR_CELLS
-from ..physics.nonlinearity import Nonlinearity, slope_of
+from ..physics.nonlinearity import Nonlinearity
 from ..physics.problem import Problem
-from ..planning.memory import refuse_if_too_large, refuse_if_too_long
-from ..planning.resolution import choose_resolution
-from .explicit.stepper import STABLE_RADIUS, Explicit, stiffness_kernel
+from ..planning.choosing import lowest_speed
+from ..planning.plan import Plan
+from ..planning.resolution import carried_frequencies, cell_sizes
+from .explicit.layout import stiffness_kernel
+from .explicit.stepper import Explicit
+from .explicit.window import LocalWindow, Window
 from .results import Discretisation
 from .stepper import Stepper
 
-_SAFETY = 0.8  # leaves room for the nonlinearity to speed the wave up
-_IMPLICIT_STEP_COST = 15  # in explicit steps
 
-
-class Model:
-    """Chooses what the problem leaves open, and builds the stepper. Collective.
-
-    Args:
-        nonlinear: Resolve harmonics even if the problem's own f is 0, as a first guess may be.
-        refining: Take one degree more than this model, and twice its steps.
+class Meshed:
+    """What does not depend on the steps. Collective.
 
     Attributes:
         hydrophones: The matrix from nodes to the hydrophones, in the problem's order.
         curves: The same for the points of all curves, one curve after another.
+        share: The part of all cells and steps that the window leaves.
     """
 
-    operators: Operators
-    steps: int
-    stepper: Stepper
+    def __init__(self, problem: Problem, plan: Plan, domain: Domain, window: Window | None, comm: Communicator) -> None:
+        mesh, self._corners = problem.mesh, problem.mesh.corners
+        batch = None
+        if plan.compiled_layers:  # the layers' nodes go apart, since they take more work
+            in_layer = np.arange(len(domain.medium)) >= domain.stated_cells
+            batch = in_layer if window is None else window.batch + in_layer * (window.batch.max() + 1)
+        self.space = Space(domain, plan.degree, len(problem.media), comm, batch)
+        # Crank–Nicolson would ring at the massless nodes of the axis, so there it keeps the full mass.
+        lumped = mesh.kind_of_cell in TENSOR_CELLS and not (mesh.axisymmetric and plan.scheme == "implicit")
+        self.operators = Operators(self.space, problem, lumped, plan.compiled_layers)
+        self.hydrophones = self._sampler(
+            {f"hydrophone.{name}": np.array([sensor.position]) for name, sensor in problem.hydrophone.items()}
+        )
+        self.curves = self._sampler({f"curve.{name}": curve.coordinates for name, curve in problem.curve.items()})
+        self.share = 1.0 if window is None else window.share()
+        self.window = None if window is None else LocalWindow(window, self.space)
+        self.kernel: Kernel | None = None
+        if plan.scheme == "explicit":
+            self.kernel = stiffness_kernel(self.operators, [medium.rho for medium in problem.media], plan)
 
-    def __init__(
-        self, problem: Problem, comm: Communicator, nonlinear: bool = False, refining: "Model | None" = None
-    ) -> None:
-        self.problem, self.comm = problem, comm
+    def _sampler(self, sensors: dict[str, Array]) -> Sparse:
+        points = np.concatenate([np.zeros((0, self.space.dimension)), *sensors.values()])
+        matrix, found = self.operators.sampler(points)
+        if not found.all():
+            lost = int(np.argmin(found))
+            key = np.repeat(list(sensors), [len(own) for own in sensors.values()])[lost]
+            low, high = (corner.tolist() for corner in self._corners)
+            raise InputError(
+                f"{key}: the point {points[lost].tolist()} lies outside the mesh, which spans {low} to {high} m. "
+                "Move it inside, or check its unit."
+            )
+        return matrix
+
+
+class Model:
+    """Collective, also its `stepper`."""
+
+    def __init__(self, problem: Problem, plan: Plan, meshed: Meshed) -> None:
+        self.problem, self.plan, self.meshed = problem, plan, meshed
+        self.space, self.operators, self.comm = meshed.space, meshed.operators, meshed.space.comm
+        self.hydrophones, self.curves = meshed.hydrophones, meshed.curves
+        self.scheme, self.steps, self.step = plan.scheme, plan.steps, problem.time.end / plan.steps
         self.functions: list[Nonlinearity] = [medium.f for medium in problem.media]
-        nonlinear = nonlinear or any(slope_of(f) != 0 for f in self.functions)
-        self.resolution, self.scheme = choose_resolution(problem, nonlinear), self._first_choice()
-        self._given_steps, self._given_scheme = problem.time.steps, problem.time.scheme
-        self._least_steps = 0
-        if refining is not None:
-            self.resolution = replace(refining.resolution, degree=refining.resolution.degree + 1)
-            self.scheme = self._given_scheme = refining.scheme
-            self._given_steps, self._least_steps = None, 2 * refining.steps
-        refuse_if_too_large(problem, self.resolution, self.scheme, comm)
-        refuse_if_too_long(problem, self._wanted_steps(self.scheme), comm)
-        domain = build_domain(problem, self.resolution.counts, self.resolution.degree)
-        self.space = Space(domain, self.resolution.degree, len(problem.media), comm)
-        self._choose_operators()
-        if self.scheme == "explicit":
-            self._kernel = stiffness_kernel(self.operators, problem)
-            self._make_stable()
-        if self.scheme == "implicit":
-            self.steps = self._wanted_steps("implicit")
-            self.stepper = self.stepper_for(problem)
-        refuse_if_too_long(problem, self.steps, comm)
 
-    @property
-    def step(self) -> float:
-        return self.problem.time.end / self.steps
+    @cached_property
+    def stepper(self) -> Stepper:
+        return self.stepper_for(self.problem)
 
     @property
     def times(self) -> Array:
         return np.linspace(0, self.problem.time.end, self.steps + 1)
 
     @property
+    def carried(self) -> Array:
+        """The frequency in Hz at which the mesh gives out, along each axis."""
+        return carried_frequencies(self.problem.mesh, self.plan.degree, self.plan.counts, lowest_speed(self.problem))
+
+    @property
+    def points_per_wavelength(self) -> float:
+        """At the top of the band, along the finest axis."""
+        size = cell_sizes(self.problem.mesh, self.plan.counts).min()
+        return float(lowest_speed(self.problem) / self.plan.highest * self.plan.degree / size)
+
+    @property
     def discretisation(self) -> Discretisation:
-        degree, cells = self.resolution.degree, self.resolution.counts
-        return Discretisation(self.scheme, self.space.dofs, self.steps, self.step, degree, cells, self.comm.size)
+        plan = self.plan
+        sizes = self.space.dofs, self.steps, self.step, plan.degree, plan.counts, self.comm.size
+        return Discretisation(self.scheme, *sizes, plan.method, "single" if plan.single else "double", plan.accuracy)
 
     @property
     def curve_rows(self) -> dict[str, slice]:
@@ -93,84 +116,11 @@ class Model:
 
     def stepper_for(self, problem: Problem) -> Stepper:
         """A stepper on this mesh and these steps, for a problem with another sound speed or loss."""
-        system = System(self.operators, problem, self.step, self.resolution.highest)
-        if self.scheme == "explicit":
-            return Explicit(system, self._kernel)
+        system = System(self.operators, problem, self.step, self.plan.highest)
+        if self.meshed.kernel is not None:
+            pairs = zip(problem.media, self.problem.media, strict=True)
+            faster = max(medium.sound_speed / planned.sound_speed for medium, planned in pairs)
+            return Explicit(system, self.meshed.kernel, self.plan, self.meshed.window, faster)
         from .implicit.stepper import Implicit  # loads PETSc
 
         return Implicit(system)
-
-    def _first_choice(self) -> str:
-        problem = self.problem
-        tensor = problem.mesh.kind_of_cell in TENSOR_CELLS
-        if problem.time.scheme == "explicit":
-            if not tensor:
-                raise InputError(
-                    f"time.scheme: the explicit stepper cannot use {problem.mesh.kind_of_cell} cells. Use "
-                    '"implicit", or a mesh of quadrilaterals or hexahedra.'
-                )
-            if problem.solver.petsc_options:
-                raise InputError(
-                    'solver.petsc_options: the explicit stepper solves nothing; use time.scheme = "implicit".'
-                )
-        return problem.time.scheme or ("explicit" if tensor and not problem.solver.petsc_options else "implicit")
-
-    def _wanted_steps(self, scheme: str) -> int:
-        return self._given_steps or self._least_steps or self.resolution.steps(self.problem.time.end, scheme)
-
-    def _choose_operators(self) -> None:
-        mesh = self.problem.mesh
-        # Crank–Nicolson would ring at the massless nodes of the axis, so there it keeps the full mass.
-        lumped = mesh.kind_of_cell in TENSOR_CELLS and not (mesh.axisymmetric and self.scheme == "implicit")
-        if not hasattr(self, "operators") or self.operators.lumped != lumped:
-            self.operators = Operators(self.space, self.problem, lumped)
-            self.hydrophones = self._sampler(
-                {f"hydrophone.{name}": np.array([sensor.position]) for name, sensor in self.problem.hydrophone.items()}
-            )
-            self.curves = self._sampler(
-                {f"curve.{name}": curve.coordinates for name, curve in self.problem.curve.items()}
-            )
-
-    def _sampler(self, sensors: dict[str, Array]) -> Sparse:
-        points = np.concatenate([np.zeros((0, self.space.dimension)), *sensors.values()])
-        matrix, found = self.operators.sampler(points)
-        if not found.all():
-            lost = int(np.argmin(found))
-            key = np.repeat(list(sensors), [len(own) for own in sensors.values()])[lost]
-            low, high = (corner.tolist() for corner in self.problem.mesh.corners)
-            raise InputError(
-                f"{key}: the point {points[lost].tolist()} lies outside the mesh, which spans {low} to {high} m. "
-                "Move it inside, or check its unit."
-            )
-        return matrix
-
-    def _make_stable(self) -> None:
-        """Raise the explicit steps until they are stable, or turn to the implicit stepper."""
-        steps, scheme = self._given_steps, self._given_scheme
-        self.steps = self._wanted_steps("explicit")
-        # The rates of a fractional memory follow the step, so there the limit has to be found again.
-        limit_moves = any(medium.fractional_order < 1 for medium in self.problem.media)
-        affordable = steps or (math.inf if scheme else _IMPLICIT_STEP_COST * self._wanted_steps("implicit"))
-        while True:
-            self.stepper = stepper = self.stepper_for(self.problem)
-            assert isinstance(stepper, Explicit)
-            needed = self.problem.time.end * stepper.spectral_radius() / STABLE_RADIUS
-            if needed <= self.steps * (1 if steps and scheme else _SAFETY):
-                return
-            self.steps = math.ceil(needed / _SAFETY * (1.1 if limit_moves else 1))
-            del self.stepper, stepper
-            if self.steps > affordable:
-                break
-            refuse_if_too_long(self.problem, self.steps, self.comm)
-            if not limit_moves:
-                self.stepper = self.stepper_for(self.problem)
-                return
-        if scheme:
-            raise InputError(
-                f"time.steps: the explicit stepper is unstable with {steps} steps. Give about {self.steps}, "
-                'leave the key out, or use time.scheme = "implicit".'
-            )
-        self.scheme = "implicit"
-        del self._kernel
-        refuse_if_too_large(self.problem, self.resolution, self.scheme, self.comm)
-        self._choose_operators()

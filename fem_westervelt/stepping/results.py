@@ -85,9 +85,35 @@ class Discretisation:
     degree: int
     cells: list[int]
     ranks: int
+    integrator: str | None = None
+    precision: str = "double"
+    accuracy: float | None = None
 
 
-@dataclass(frozen=True, eq=False)
+class OnDemand:
+    """A field of a dataclass that may be given as a function, which is called when the value is first asked for."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, instance: Any, value: Any) -> None:
+        vars(instance)[self._name] = value
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        if instance is None:
+            raise AttributeError(self._name)  # so that the field has no default
+        if callable(value := vars(instance)[self._name]):
+            value = vars(instance)[self._name] = value()
+        return value
+
+
+def at_hand(result: Any, name: str) -> Any:
+    """An attribute, or None where that would have to be computed first."""
+    value = vars(result)[name]
+    return None if callable(value) else value
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
     """The result of `simulate`.
 
@@ -95,8 +121,9 @@ class Simulation:
         traces: The pressure at each hydrophone, at `time`.
         positions: Of each hydrophone.
         noisy: With `output.noise_seed`, noisy samples for each sensor that states its noise.
-        field: On rank 0 only.
+        field: On rank 0 only. If the run did not keep it (see `output.field`), the first use runs again for it.
         complete: False in the `partial` result of a failed run.
+        error_estimate: The relative L2 error of the worst sensor's record, from a second solve.
     """
 
     discretisation: Discretisation
@@ -105,13 +132,23 @@ class Simulation:
     positions: dict[str, Array]
     curves: dict[str, Profile]
     noisy: dict[str, Trace | Profile]
-    field: Field | None
-    focus: Focus | None
-    warnings: list[str]
-    complete: bool
+    field: Field | None = OnDemand()  # type: ignore[assignment]
+    focus: Focus | None  # type: ignore[misc]
+    warnings: list[str]  # type: ignore[misc]
+    complete: bool  # type: ignore[misc]
+    error_estimate: float | None = None
+
+    def __repr__(self) -> str:
+        return f"Simulation({self.discretisation}, sensors={[*self.traces, *self.curves]}, complete={self.complete})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"field": self.field}
 
     def to_pyvista(self, snapshot: int | None = None) -> Any:
         """See `Field.to_pyvista`."""
         if self.field is None:
-            raise InputError("this result has no field: only rank 0 of a completed run holds it.")
+            raise InputError(
+                "this result has no field: only rank 0 of a completed run holds it. "
+                "To save it with a large run, set output.field = true."
+            )
         return self.field.to_pyvista(snapshot)

@@ -1,28 +1,36 @@
 """`simulate`: one run, with everything that is kept along the way."""
 
 import logging
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ..arrays import Array
 from ..errors import ComputationError, InputError
-from ..fem.kernel.product import Product
-from ..parallel import WORLD, Communicator, summed
+from ..parallel import MPI, WORLD, Communicator
 from ..physics.fingerprint import fingerprint
 from ..physics.problem import Problem
-from ..physics.trace import Trace
-from .checkpoints import Checkpoints
+from ..planning.memory import fits_in_memory, unknowns
+from ..planning.rescaling import refined
+from .checkpoints import Checkpoints, identity, resumed_model
+from .estimate import estimate_error
 from .forecast import announce
-from .interpolation import time_interpolation
 from .model import Model
-from .recorders.diagnostics import Monitors
+from .preparing import settled
+from .purpose import of_simulation
+from .recorders import RECORDERS, Maps
+from .recorders.field import gathered_field
 from .recorders.focus import find_focus
-from .recorders.maps import Maps
-from .results import Field, Profile, Simulation
+from .recorders.traces import Traces, final_curves, noisy_samples
+from .results import Field, Simulation
 from .sweeps import Progress
 
 log = logging.getLogger("fem_westervelt")
+
+_REFINEMENTS = 2
+_TOLERATED = 1.25  # times the accuracy: the estimate is no sharper than that
+_UNASKED_WORK = 2e9  # node-steps that a refinement may take where the accuracy is only the default
 
 
 def simulate(
@@ -45,22 +53,23 @@ def simulate(
     _check_output(problem)
     if checkpoint is not None:
         checkpoint.open(fingerprint(problem), comm)
-    run = _Run(Model(problem, comm))
-    announce(run.model)
-    try:
-        run.start(checkpoint.load("state") if checkpoint else None)
-        while run.level < run.model.steps:
-            run.advance()
-            if progress is not None:
-                progress("simulating", run.level, run.model.steps)
-            if checkpoint is not None and checkpoint.due():
-                checkpoint.save("state", run.state())
-                if checkpoint.interrupted():
-                    raise KeyboardInterrupt
-    except ComputationError as error:
-        error.partial = run.result()
-        raise
-    return run.result()
+    state = checkpoint.load("state") if checkpoint else None
+    model = resumed_model(problem, lambda: of_simulation(problem, comm), comm, checkpoint, state)
+    while True:
+        result = _Run(model, progress, checkpoint).result(state)
+        finer = _refinement(model, result)
+        if finer is None:
+            break
+        state, model = None, finer
+    accuracy, estimate = model.plan.accuracy, result.error_estimate
+    if accuracy and estimate and estimate > _TOLERATED * accuracy:
+        result.warnings.append(
+            f"The estimated error is {estimate:.2g}, where mesh.accuracy is {accuracy:g}. Ask for a smaller "
+            "mesh.accuracy, leave cells, degree and steps open, or smooth the source."
+        )
+    for warning in result.warnings if comm.rank == 0 else ():
+        log.warning(warning)
+    return result
 
 
 def _check_output(problem: Problem) -> None:
@@ -72,125 +81,149 @@ def _check_output(problem: Problem) -> None:
     frequencies = [output.frequency, *(source.frequency for source in problem.transducer.values())]
     if "harmonics" in output.model_fields_set and not any(frequencies):
         raise InputError("output.harmonics: needs the fundamental; add output.frequency.")
+    if output.field is False:
+        if any(kind.wanted(problem) for kind in RECORDERS) or "harmonics" in output.model_fields_set:
+            raise InputError("output.field: is false, but maps and snapshots are part of the field; remove one.")
+        if not problem.sensors:
+            raise InputError("output.field: is false, and there is no sensor, so nothing would be kept; add one.")
+
+
+def _refinement(model: Model, result: Simulation) -> Model | None:
+    """A finer model, if the run missed its accuracy and that can be mended."""
+    problem, plan, estimate = model.problem, model.plan, result.error_estimate
+    if not (plan.accuracy and estimate and estimate > plan.accuracy) or plan.refinements == _REFINEMENTS:
+        return None
+    finer = refined(problem, plan, 2 * estimate / plan.accuracy)
+    same = (finer.degree, finer.counts, finer.steps) == (plan.degree, plan.counts, plan.steps)
+    costly = not problem.mesh.accuracy and unknowns(problem, finer) * finer.steps * model.meshed.share > _UNASKED_WORK
+    if same or costly or not fits_in_memory(problem, finer, model.comm):
+        return None
+    try:
+        candidate = settled(problem, replace(finer, refinements=plan.refinements + 1), model.comm)
+    except InputError:
+        return None
+    if candidate.steps != (problem.time.steps or candidate.steps):  # the stated steps would be unstable
+        return None
+    if model.comm.rank == 0:
+        log.info(f"The estimated error is {estimate:.2g}, so the run is repeated on a finer mesh.")
+    return candidate
 
 
 class _Run:
-    def __init__(self, model: Model) -> None:
-        self.model, self.level = model, 0
-        output = model.problem.output
-        self._monitors = Monitors(model)
-        self._sampler = Product(sparse.vstack([model.hydrophones, self._monitors.sampler]))
-        self._sample = self._sampler.reader(model.stepper.pressure)
-        self._traces = np.zeros((model.steps + 1, self._sampler.shape[0]))
-        wanted = bool(model.problem.transducer or output.frequency) if output.maps is None else output.maps
-        self._maps = Maps(model) if wanted else None
-        levels = np.unique(np.linspace(model.steps, 0, output.snapshots).round().astype(int))
-        self._snapshot_of = {level: row for row, level in enumerate(levels.tolist())}
-        self._snapshots = np.zeros((len(levels), model.space.nodes))
+    def __init__(self, model: Model, progress: Progress | None, checkpoint: Checkpoints | None) -> None:
+        self._model, self._progress, self._checkpoint = model, progress, checkpoint
+
+    def result(self, state: dict[str, Array] | None) -> Simulation:
+        model = self._model
+        announce(model)
+        self._begin()
+        model.stepper.drive.checksummed = self._checkpoint is not None
+        try:
+            haste = float(state.get("haste", np.inf)) if state else 1.0
+            model.stepper.solving(model.functions, lambda: self._to_the_end(state), haste)
+        except ComputationError as error:
+            error.partial = self._simulation(self._traces.until(self._level)[0], complete=False)
+            raise
+        return self._finished()
+
+    def _begin(self) -> None:
+        self._level, self._traces = 0, Traces(self._model)
+        self._recorders = [kind(self._model) for kind in RECORDERS if kind.wanted(self._model.problem)]
 
     def _kept(self) -> dict[str, Array]:
-        kept = {"traces": self._traces[: self.level + 1], "snapshots": self._snapshots}
-        return kept | ({"maps": self._maps.arrays} if self._maps else {})
+        return {"traces": self._traces.arrays[: self._level + 1]} | {own.name: own.arrays for own in self._recorders}
 
-    def state(self) -> dict[str, Array]:
-        return self._kept() | {
-            "stepper": self.model.stepper.snapshot(),
-            "steps": np.array([self.level, self.model.steps]),
+    def _to_the_end(self, state: dict[str, Array] | None) -> None:
+        model, stepper, checkpoint = self._model, self._model.stepper, self._checkpoint
+        self._begin()
+        notes = [self._traces.note, *(recorder.note for recorder in self._recorders)]
+        if state is not None and state.get("haste", np.inf) == stepper.haste:
+            self._resume(state)
+        else:
+            for note in notes:
+                note(0)
+        while self._level < model.steps:
+            stepper.advance(self._level)
+            self._level += 1
+            for note in notes:
+                note(self._level)
+            if self._progress is not None:
+                self._progress("simulating", self._level, model.steps)
+            if checkpoint is not None and checkpoint.due():
+                self._save(checkpoint)
+
+    def _save(self, checkpoint: Checkpoints) -> None:
+        model, stepper = self._model, self._model.stepper
+        own = {
+            "stepper": stepper.snapshot(),
+            "steps": np.array([self._level, model.steps]),
+            "haste": np.array(stepper.haste),
         }
+        checkpoint.save("state", self._kept() | own | identity(model, self._level))
+        if checkpoint.interrupted():
+            raise KeyboardInterrupt
 
-    def start(self, state: dict[str, Array] | None) -> None:
-        stepper = self.model.stepper
-        stepper.start(self.model.functions)
-        if state is None:
-            self._note()
-            return
-        if state["steps"][1] != self.model.steps or state["stepper"].shape != stepper.snapshot().shape:
+    def _resume(self, state: dict[str, Array]) -> None:
+        stepper = self._model.stepper
+        if state["steps"][1] != self._model.steps or state["stepper"].shape != stepper.snapshot().shape:
             raise InputError(
-                "the checkpoint has another mesh or step; give the earlier cells and steps, or start afresh."
+                "the checkpoint has another mesh or step, or was made on another kind of processor; start afresh."
             )
-        self.level = int(state["steps"][0])
-        stepper.restore(state["stepper"], self.level)
+        self._level = int(state["steps"][0])
+        stepper.restore(state["stepper"], self._level)
         for name, array in self._kept().items():
             array[:] = state[name]
-        log.info("Resuming at step %d of %d.", self.level, self.model.steps)
+        log.info("Resuming at step %d of %d.", self._level, self._model.steps)
 
-    def advance(self) -> None:
-        self.model.stepper.advance(self.level)
-        self.level += 1
-        self._note()
-
-    def _note(self) -> None:
-        pressure = self.model.stepper.pressure
-        self._traces[self.level] = self._sample()
-        if self._maps is not None:
-            self._maps.update(self.level, pressure)
-        if self.level in self._snapshot_of:
-            self._snapshots[self._snapshot_of[self.level]] = self.model.operators.with_axis(pressure)
-
-    def result(self) -> Simulation:
-        model, problem = self.model, self.model.problem
-        complete = self.level == model.steps
-        recorded = summed(model.comm, self._traces[: self.level + 1])
-        traces = dict(zip(problem.hydrophone, recorded.T.copy(), strict=False))
-        warnings, curves, noisy, field, focus = [], {}, {}, None, None
-        if complete:
-            warnings = self._monitors.warnings(recorded[:, len(traces) :])
-            final = summed(model.comm, model.curves @ model.stepper.pressure)
-            curves = {
-                name: Profile(problem.curve[name].coordinates, final[rows]) for name, rows in model.curve_rows.items()
-            }
-            noisy, field = _noisy(model, traces, curves), self._field()
-            if self._maps is not None and model.space.dimension > 1:
-                focus = find_focus(model, self._maps.beam)
-        positions = {name: np.array(sensor.position) for name, sensor in problem.hydrophone.items()}
-        for warning in warnings if model.comm.rank == 0 else ():
-            log.warning(warning)
-        time = model.times[: self.level + 1]
+    def _simulation(self, traces: dict[str, Array], complete: bool, **parts: Any) -> Simulation:
+        model = self._model
+        positions = {name: np.array(sensor.position) for name, sensor in model.problem.hydrophone.items()}
+        parts = {"curves": {}, "noisy": {}, "field": None, "focus": None, "warnings": []} | parts
         return Simulation(
-            model.discretisation, time, traces, positions, curves, noisy, field, focus, warnings, complete
+            model.discretisation, model.times[: self._level + 1], traces, positions, complete=complete, **parts
         )
 
-    def _field(self) -> Field | None:
-        model, space = self.model, self.model.space
-        cells = space.cell_nodes[space.original_cell < space.domain.stated_cells]
-        used = np.zeros(space.nodes, dtype=bool)
-        used[cells] = True
-        values = {"pressure": model.operators.with_axis(model.stepper.pressure)} | (
-            self._maps.by_name() if self._maps else {}
+    def _finished(self) -> Simulation:
+        model, problem, curves = self._model, self._model.problem, final_curves(self._model)
+        own_part = self._traces.arrays.copy() if model.comm.size > 1 else self._traces.arrays
+        traces, monitored = self._traces.until(self._level)
+        warnings, estimate = self._traces.monitors.warnings(monitored), None
+        self._traces.arrays = own_part  # for a checkpoint
+        if problem.sensors and problem.output.error_estimate:
+            try:
+                estimate = estimate_error(
+                    model, traces, {name: own.pressure for name, own in curves.items()}, self._tick
+                )
+            except (InputError, ComputationError) as error:
+                warnings.append(f"There is no error estimate, because the second solve failed: {error}")
+        maps = next((own for own in self._recorders if isinstance(own, Maps)), None)
+        field: Any = None
+        if model.plan.purpose.whole_field:
+            field = gathered_field(model, self._recorders)
+        elif problem.output.field is None and model.comm.rank == 0:
+            field = _FieldOnDemand(problem)
+        return self._simulation(
+            traces,
+            complete=True,
+            curves=curves,
+            noisy=noisy_samples(model, traces, curves),
+            field=field,
+            focus=find_focus(model, maps.beam) if maps and model.space.dimension > 1 else None,
+            warnings=warnings,
+            error_estimate=estimate,
         )
-        numbers = np.cumsum(used, dtype=np.int32) + ((model.comm.exscan(int(used.sum())) or 0) - 1)
 
-        def joined(array: Array, axis: int = 0) -> Array:
-            parts = model.comm.gather(array) if model.comm.size > 1 else None
-            return np.concatenate(parts, axis) if parts else array
-
-        field = Field(
-            points=joined(space.points[used]),
-            cells=joined(numbers[cells]),
-            cell_type=space.cell_type,
-            degree=space.degree,
-            axisymmetric=space.domain.axisymmetric,
-            values={name: joined(array[used]) for name, array in values.items()},
-            snapshot_times=model.times[list(self._snapshot_of)],
-            snapshots=joined(self._snapshots[:, used], axis=1),
-        )
-        return field if model.comm.rank == 0 else None
+    def _tick(self, done: int, total: int) -> None:
+        if self._progress is not None:
+            self._progress("estimating the error", done, total)
+        if self._checkpoint is not None and self._checkpoint.interrupted():
+            self._save(self._checkpoint)
 
 
-def _noisy(model: Model, traces: dict[str, Array], curves: dict[str, Profile]) -> dict[str, Trace | Profile]:
-    problem = model.problem
-    if problem.output.noise_seed is None:
-        return {}
-    random = np.random.default_rng(problem.output.noise_seed)
-    noisy: dict[str, Trace | Profile] = {}
-    for name, sensor in problem.hydrophone.items():
-        if sensor.noise:
-            time = np.linspace(0, problem.time.end, (sensor.samples or model.steps) + 1)[1:]
-            noisy[name] = Trace(
-                time,
-                random.normal(time_interpolation(time[-1], model.steps, time) @ traces[name], sensor.noise),
-            )
-    for name, curve in problem.curve.items():
-        if curve.noise:
-            noisy[name] = Profile(curves[name].points, random.normal(curves[name].pressure, curve.noise))
-    return noisy
+class _FieldOnDemand:
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem.replace(output=problem.output.replace(field=True, error_estimate=False))
+
+    def __call__(self) -> Field | None:
+        log.info("The run did not keep its final field, so it runs again. Set output.field = true to keep it.")
+        return simulate(self._problem, comm=MPI.COMM_SELF).field

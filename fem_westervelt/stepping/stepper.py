@@ -1,7 +1,8 @@
 """What the two steppers have in common."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -19,7 +20,7 @@ from .tables import SMALLEST_MARGIN, Directions, NodalNonlinearity
 class Tangent(Protocol):
     """The derivative of a run in some directions, advanced beside it."""
 
-    def advance(self, tape: Array) -> None: ...
+    def advance(self, step: int, tape: Array) -> None: ...
 
     def sample(self, sampler: Product) -> Array:
         """Shape (points, directions)."""
@@ -32,7 +33,7 @@ class Adjoint(Protocol):
     def pressure(self) -> Array:
         """The derivative of the objective by the current pressure; add each step's seeds to it."""
 
-    def retreat(self, tape: Array) -> None: ...
+    def retreat(self, step: int, tape: Array) -> None: ...
 
     def gradient(self) -> Array:
         """This rank's part, for each direction, once the first step has been undone."""
@@ -45,10 +46,16 @@ class Stepper(ABC):
         pressure: At the nodes, after the latest step; always the same array.
         steady: The part of the load that lasts: r̃ at the start of the step, weighted by the mass. May be empty.
         tape_rows: How many values for each node the tangent needs to know of a step.
+        haste: How much faster than its linear speed the current window lets a wave be; infinite without one.
+        first_live_level: For each node, the step before which it is at rest; or None.
+        last_right_level: For each node, the level after which the window may have spoilt it; or None.
     """
 
     pressure: Array
     tape_rows: int
+    haste = math.inf
+    first_live_level: Array | None = None
+    last_right_level: Array | None = None
 
     def __init__(self, system: System) -> None:
         self.system, self.space = system, system.space
@@ -56,6 +63,15 @@ class Stepper(ABC):
         problem = system.problem
         lasting = (problem.source.forcing, problem.initial.pressure, problem.initial.pressure_rate)
         self.steady = np.zeros(self.space.nodes if any(lasting) else 0)
+
+    def solving[T](self, functions: Sequence[Nonlinearity], work: Callable[[], T], haste: float = 1.0) -> T:
+        """Start, and do the work in a window of at least this `haste`. If it is outrun, start again in a wider."""
+        self.start(functions)
+        return work()
+
+    def live_nodes(self, levels: Array) -> Array:
+        """How many of this rank's nodes are worked on in each of these steps."""
+        return np.full(len(levels), self.space.nodes)
 
     def start(self, functions: Sequence[Nonlinearity]) -> None:
         """Go to t = 0, with one f for each medium."""

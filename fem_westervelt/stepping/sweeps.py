@@ -16,6 +16,7 @@ from .tables import Directions
 
 FINAL_LEVELS = 3  # curves are kept at the last few times, which gives their rate of change
 SNAPSHOTS = 80  # state vectors that an adjoint may store; its working arrays add fewer than 20
+_RANGE_CHECKS = 200  # looks at the whole field: often enough for a warning
 
 type Progress = Callable[[str, int, int], None]  # what is being done, how much is done, and of how much
 
@@ -59,26 +60,36 @@ def _sampling(stepper: Stepper) -> Callable[[Product], Array]:
     return lambda sampler: readers(sampler)()
 
 
+def record(model: Model, tick: Callable[[int], None]) -> Record:
+    """Of the model's own problem."""
+    return run(model, model.stepper, model.functions, None, tick)[0]
+
+
 def run(
     model: Model,
     stepper: Stepper,
     functions: Sequence[Nonlinearity],
-    medium: int,
+    medium: int | None,
     tick: Callable[[int], None],
 ) -> tuple[Record, Array]:
-    """The record, and the lowest and highest pressure in one medium."""
-    record, nodes = Record.zeros(model), model.space.runs[medium]
-    note = _noting(model, record, _sampling(stepper))
-    stepper.start(functions)
-    low, high = 0.0, 0.0
-    for level in range(model.steps + 1):
-        if level:
-            stepper.advance(level - 1)
-            tick(level)
-        note(level)
-        if (model.steps - level) % 7 == 0:  # often enough for a warning
-            low, high = stepper.pressure[nodes].min(initial=low), stepper.pressure[nodes].max(initial=high)
-    return record.summed(model), np.array([-largest(model.comm, -low), largest(model.comm, high)])
+    """The record, and the lowest and highest pressure in one medium, if one is named."""
+    nodes = slice(0) if medium is None else model.space.runs[medium]
+
+    def sweep() -> tuple[Record, Array]:
+        record, pressure, right = Record.zeros(model), stepper.pressure[nodes], stepper.last_right_level
+        note, low, high = _noting(model, record, _sampling(stepper)), 0.0, 0.0
+        stride = max(7, model.steps // _RANGE_CHECKS)
+        for level in range(model.steps + 1):
+            if level:
+                stepper.advance(level - 1)
+                tick(level)
+            note(level)
+            if (model.steps - level) % stride == 0:
+                trusted = pressure if right is None else pressure[right[nodes] >= level]
+                low, high = trusted.min(initial=low), trusted.max(initial=high)
+        return record.summed(model), np.array([-largest(model.comm, -low), largest(model.comm, high)], dtype=float)
+
+    return stepper.solving(functions, sweep)
 
 
 def run_tangent(
@@ -89,16 +100,18 @@ def run_tangent(
     tolerance: float,
     tick: Callable[[int], None],
 ) -> Record:
-    record, tape = Record.zeros(model, directions.count), stepper.new_tape()
-    stepper.start(functions)
-    tangent = stepper.tangent(directions, tolerance)
-    note = _noting(model, record, tangent.sample)
-    for step in range(model.steps):
-        stepper.advance(step, tape)
-        tangent.advance(tape)
-        note(step + 1)
-        tick(step + 1)
-    return record.summed(model)
+    def sweep() -> Record:
+        record, tape = Record.zeros(model, directions.count), stepper.new_tape()
+        tangent = stepper.tangent(directions, tolerance)
+        note = _noting(model, record, tangent.sample)
+        for step in range(model.steps):
+            stepper.advance(step, tape)
+            tangent.advance(step, tape)
+            note(step + 1)
+            tick(step + 1)
+        return record.summed(model)
+
+    return stepper.solving(functions, sweep)
 
 
 def run_adjoint(
@@ -111,9 +124,19 @@ def run_adjoint(
     tick: Callable[[int], None],
 ) -> Array:
     """The gradient of an objective, whose derivative by the record `seeds_for` gives from the record."""
+    return stepper.solving(functions, lambda: _there_and_back(model, stepper, directions, seeds_for, tolerance, tick))
+
+
+def _there_and_back(
+    model: Model,
+    stepper: Stepper,
+    directions: Directions,
+    seeds_for: Callable[[Record], Record],
+    tolerance: float,
+    tick: Callable[[int], None],
+) -> Array:
     record = Record.zeros(model)
     note = _noting(model, record, _sampling(stepper))
-    stepper.start(functions)
     note(0)
     adjoint = stepper.adjoint(directions, tolerance)
     spreaders = [
@@ -136,7 +159,7 @@ def run_adjoint(
         if step + 1 > model.steps - FINAL_LEVELS:
             nodes, spread = spreaders[1]
             adjoint.pressure[nodes] += spread @ seeds.curves[step - model.steps]
-        adjoint.retreat(tape)
+        adjoint.retreat(step, tape)
         tick(model.steps - step)
 
     sizes = summed(model.comm, np.array([stepper.new_tape().size, stepper.snapshot().size]))

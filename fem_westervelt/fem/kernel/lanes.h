@@ -2,25 +2,42 @@
 #pragma once
 #include <stdint.h>
 
-#if defined(__AVX512F__)
-#define LANES 8
-#elif defined(__AVX__)
-#define LANES 4
+#if SINGLE
+typedef float Real;
 #else
-#define LANES 2
+typedef double Real;
 #endif
 
-typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8)));
+#if defined(__AVX512F__)
+#define VECTOR_BYTES 64
+#elif defined(__AVX__)
+#define VECTOR_BYTES 32
+#else
+#define VECTOR_BYTES 16
+#endif
+
+enum { LANES = VECTOR_BYTES / sizeof(Real) };
+typedef Real Lanes __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(Real))));
 
 /* What a node holds: one number, or with WIDE one for each of LANES tangent directions. */
 #if WIDE
 typedef Lanes Value;
 #else
-typedef double Value;
+typedef Real Value;
 #endif
 
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 17")
 #define EACH(i, count) _Pragma("omp simd") for (int64_t i = 0; i < (count); i++)
+
+#ifdef __SSE2__
+#include <xmmintrin.h>
+/* Ahead of a wave the field decays into subnormal numbers, which are slow. */
+#define FLUSH_SUBNORMALS const unsigned mode = _mm_getcsr(); _mm_setcsr(mode | 0x8040)
+#define KEEP_SUBNORMALS _mm_setcsr(mode)
+#else
+#define FLUSH_SUBNORMALS
+#define KEEP_SUBNORMALS
+#endif
 
 int64_t lanes(void) { return LANES; }

@@ -31,3 +31,16 @@ void multiply(const SparseRows *a, int64_t columns, const double *x, double *y)
         }
     }
 }
+
+/* The same for one column in single precision. */
+void multiply_single(const SparseRows *a, int64_t columns, const float *x, double *y)
+{
+    for (int64_t i = 0; i < a->count; i++) {
+        double sum = 0;
+        for (int64_t k = a->starts[i]; k < a->starts[i + 1]; k++) {
+            __asm__(""); /* as in row_times */
+            sum += a->values[k] * x[a->columns[k]];
+        }
+        y[a->rows[i]] = sum;
+    }
+}

@@ -16,8 +16,7 @@ class Product:
 
     def __init__(self, matrix: Sparse) -> None:
         self.shape, self._data = matrix.shape, sparse_rows(matrix)
-        multiply = declare(library("fem/kernel/product.c").multiply, object, int, object, object)
-        self._multiply = functools.partial(multiply, ctypes.addressof(self._data))
+        self._library = library("fem/kernel/product.c")
 
     def __matmul__(self, values: Array) -> Array:
         result = np.zeros((self.shape[0], *values.shape[1:]))
@@ -26,9 +25,13 @@ class Product:
 
     def bound(self, values: Array, result: Array) -> Callable[[], None]:
         """A call that repeats result = matrix @ values, but for the empty rows. Keep all three alive."""
-        assert (len(result), len(values)) == self.shape and values.dtype == result.dtype == float
-        columns = values.shape[1] if values.ndim > 1 else 1
-        return functools.partial(self._multiply, columns, address(values), address(result))
+        columns, single = values.shape[1] if values.ndim > 1 else 1, values.dtype == np.float32
+        assert (len(result), len(values)) == self.shape and result.dtype == float
+        assert values.dtype == float or (single and columns == 1)
+        multiply = declare(
+            self._library.multiply_single if single else self._library.multiply, object, int, object, object
+        )
+        return functools.partial(multiply, ctypes.addressof(self._data), columns, address(values), address(result))
 
     def reader(self, values: Array) -> Callable[[], Array]:
         """A call that returns matrix @ values as they are then, always in the same array."""

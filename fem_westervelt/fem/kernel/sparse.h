@@ -10,23 +10,32 @@ typedef struct {
     const double *values;
 } SparseRows;
 
+INLINE Value row_times(const SparseRows *a, int64_t i, const Value *x)
+{
+    Value sum = {0};
+    for (int64_t k = a->starts[i]; k < a->starts[i + 1]; k++) {
+        __asm__(""); /* rows are short, and vector gathers would take longer */
+        sum += (Real)a->values[k] * x[a->columns[k]];
+    }
+    return sum;
+}
+
+INLINE void add_row(const SparseRows *a, int64_t i, Value factor, Value *x)
+{
+    for (int64_t k = a->starts[i]; k < a->starts[i + 1]; k++)
+        x[a->columns[k]] += (Real)a->values[k] * factor;
+}
+
 /* y += A x */
 static inline void add_product(const SparseRows *a, const Value *x, Value *y)
 {
-    for (int64_t i = 0; i < a->count; i++) {
-        Value sum = {0};
-        for (int64_t k = a->starts[i]; k < a->starts[i + 1]; k++)
-            sum += a->values[k] * x[a->columns[k]];
-        y[a->rows[i]] += sum;
-    }
+    for (int64_t i = 0; i < a->count; i++)
+        y[a->rows[i]] += row_times(a, i, x);
 }
 
 /* x += Aᵀ y */
 static inline void add_transposed_product(const SparseRows *a, const Value *y, Value *x)
 {
-    for (int64_t i = 0; i < a->count; i++) {
-        const Value factor = y[a->rows[i]];
-        for (int64_t k = a->starts[i]; k < a->starts[i + 1]; k++)
-            x[a->columns[k]] += a->values[k] * factor;
-    }
+    for (int64_t i = 0; i < a->count; i++)
+        add_row(a, i, y[a->rows[i]], x);
 }

@@ -5,25 +5,40 @@
  */
 #pragma once
 #include "sparse.h"
+#include "states.h"
 
 #define EACH_AXIS(axis) UNROLLED for (int axis = 0; axis < DIM; axis++)
 #define STRIDE(axis) ((axis) == 0 ? 1 : (axis) == 1 ? N : N * N)
 
 enum { NODES = N * STRIDE(DIM - 1), FACTORS = DIM * (DIM + 1) / 2 };
 
+/* The steps enter <= level < leave in which a cell or a node is worked on. */
+typedef struct {
+    const int32_t *enter, *leave;
+} Spans;
+
+INLINE int is_live(Spans spans, int64_t i, int32_t level) { return (spans.enter[i] <= level) & (level < spans.leave[i]); }
+
 typedef struct {
     int64_t count;
     const int32_t *nodes; /* [batch][node][lane] */
     const Lanes *factors;
+    const Lanes *damping; /* in a layer: σ[batch][node][reference axis, then the radius] */
+    int64_t first_state;  /* in a layer: of [batch][pass][node][axis][term] */
+    Spans spans;          /* [batch][lane] */
     const int64_t *line_starts;
     const int32_t *lines; /* a node in each cache line that a batch touches and the one before did not */
 } Batches;
 
 typedef struct {
     Batches boxes;   /* right-angled cells: factors[batch][axis] */
-    Batches general; /* all others: factors[batch][node][entry of a symmetric matrix] */
-    const double *derivative, *derivative_transposed, *line_stiffness; /* folded; the last is W^-1 D^T W D */
-    const double *weights;                                             /* of the quadrature, for each node */
+    Batches general; /* factors[batch][node][entry of a symmetric matrix] */
+    Batches sides;   /* the same, in a layer that stretches one way */
+    Batches corners; /* the same, in several layers or in one that stretches the radius */
+    const Real *derivative, *derivative_transposed, *line_stiffness; /* folded; the last is W^-1 D^T W D */
+    const Real *weights;                                             /* of the quadrature, for each node */
+    double shift;                                                    /* see fem/absorbing.py */
+    Spans spans;                                                     /* of the nodes */
     SparseRows axis; /* the values on the axis of revolution, from their neighbours */
 } Kernel;
 
@@ -58,8 +73,9 @@ INLINE void store(Lanes *to, Lanes value, const Lanes *scale, int add)
  *
  * The nodes lie symmetrically, so the matrix acts on the even and the odd part of a line apart, at half the cost.
  * Its first columns hold the even half and its last the odd one. A derivative swaps the two; a stiffness does not.
+ * A matrix that `levels` gives 0 for a constant, and must do so despite its rounding: the potential can be large.
  */
-INLINE void along(int axis, const double *restrict matrix, const Lanes *restrict in, Lanes *restrict out,
+INLINE void along(int axis, const Real *restrict matrix, int levels, const Lanes *restrict in, Lanes *restrict out,
                   const Lanes *scale, int add, Ahead *ahead)
 {
     enum { ODD = N / 2, EVEN = N - ODD };
@@ -74,8 +90,11 @@ INLINE void along(int axis, const double *restrict matrix, const Lanes *restrict
                 if (j < ODD)
                     odd[j] = near - far;
             }
+            UNROLLED for (int j = 1; j < EVEN; j++)
+                if (levels)
+                    even[j] -= j < ODD ? even[0] : even[0] / 2;
             UNROLLED for (int i = 0; i < EVEN; i++) {
-                Lanes a = matrix[i * N] * even[0], b = matrix[i * N + N - 1] * odd[0];
+                Lanes a = levels ? (Lanes){0} : matrix[i * N] * even[0], b = matrix[i * N + N - 1] * odd[0];
                 UNROLLED for (int j = 1; j < EVEN; j++) a += matrix[i * N + j] * even[j];
                 UNROLLED for (int j = 1; j < ODD; j++) b += matrix[i * N + N - 1 - j] * odd[j];
                 store(out + first + i * stride, i < ODD ? a + b : swaps ? b : a, scale, add);
@@ -86,10 +105,10 @@ INLINE void along(int axis, const double *restrict matrix, const Lanes *restrict
 }
 
 #if WIDE
-#define EACH_PASS(pass) for (int pass = 0; pass < LANES; pass++)
+enum { PASSES = LANES };
 #define FACTOR(factors, pass) ((factors)[pass] + (Lanes){0})
 #else
-#define EACH_PASS(pass) for (int pass = 0; pass < 1; pass++)
+enum { PASSES = 1 };
 #define FACTOR(factors, pass) (factors)
 #endif
 
@@ -107,7 +126,7 @@ INLINE void gather(const int32_t *nodes, const Value *from, Lanes *to)
     }
 }
 
-INLINE void scatter(const int32_t *nodes, const Lanes *from, const double *weights, Value *to)
+INLINE void scatter(const int32_t *nodes, const Lanes *from, const Real *weights, Value *to)
 {
     for (int node = 0; node < NODES; node++, nodes += LANES) {
         const Lanes values = weights ? weights[node] * from[node] : from[node];
@@ -125,41 +144,117 @@ INLINE int symmetric_entry(int i, int j)
     return i >= j ? i * (i + 1) / 2 + j : j * (j + 1) / 2 + i;
 }
 
-/* force -= K w. The axis entries of w must be 0, and are filled in. */
-void subtract_stiffness(const Kernel *kernel, Value *w, Value *force)
+/* 1 in the lanes whose cells are live, else 0. Returns whether any is. */
+INLINE int live_lanes(const Batches *batches, int64_t batch, int pass, int32_t level, Lanes *mask)
 {
-    _Alignas(64) Lanes values[NODES], result[NODES], flux[DIM][NODES];
-    add_product(&kernel->axis, w, w);
+    int any = 0;
+    Real *lanes = (Real *)mask;
+#pragma omp simd reduction(| : any)
+    for (int lane = 0; lane < LANES; lane++) {
+        const int live = is_live(batches->spans, batch * LANES + (WIDE ? pass : lane), level);
+        lanes[lane] = live, any |= live;
+    }
+    return any;
+}
 
-    for (int64_t batch = 0; batch < kernel->boxes.count; batch++)
-        EACH_PASS(pass) {
-            const int32_t *nodes = kernel->boxes.nodes + batch * NODES * LANES + pass;
-            Ahead ahead = ahead_of(&kernel->boxes, batch, w, force);
-            gather(nodes, w, values);
-            EACH_AXIS(axis) {
-                const Lanes factor = FACTOR(kernel->boxes.factors[batch * DIM + axis], pass);
-                along(axis, kernel->line_stiffness, values, result, &factor, axis > 0, &ahead);
-            }
-            scatter(nodes, result, kernel->weights, force);
-        }
+#define EACH_LIVE(batches, level)                              \
+    for (int64_t batch = 0; batch < (batches)->count; batch++) \
+        for (int pass = 0; pass < PASSES; pass++)              \
+            if (live_lanes(batches, batch, pass, level, &mask))
 
-    for (int64_t batch = 0; batch < kernel->general.count; batch++)
-        EACH_PASS(pass) {
-            const int32_t *nodes = kernel->general.nodes + batch * NODES * LANES + pass;
-            const Lanes *factors = kernel->general.factors + batch * NODES * FACTORS;
-            Ahead ahead = ahead_of(&kernel->general, batch, w, force);
-            gather(nodes, w, values);
-            EACH_AXIS(axis) along(axis, kernel->derivative, values, flux[axis], 0, 0, &ahead);
-            for (int node = 0; node < NODES; node++, factors += FACTORS) {
-                Lanes gradient[DIM];
-                EACH_AXIS(i) gradient[i] = flux[i][node];
-                EACH_AXIS(i) {
-                    Lanes sum = {0};
-                    EACH_AXIS(j) sum += FACTOR(factors[symmetric_entry(i, j)], pass) * gradient[j];
-                    flux[i][node] = sum;
-                }
-            }
-            EACH_AXIS(axis) along(axis, kernel->derivative_transposed, flux[axis], result, 0, axis > 0, &ahead);
-            scatter(nodes, result, 0, force);
+static void subtract_boxes(const Kernel *kernel, int32_t level, const Value *w, Value *force)
+{
+    _Alignas(64) Lanes values[NODES], result[NODES], mask;
+    EACH_LIVE(&kernel->boxes, level) {
+        const int32_t *nodes = kernel->boxes.nodes + batch * NODES * LANES + pass;
+        Ahead ahead = ahead_of(&kernel->boxes, batch, w, force);
+        gather(nodes, w, values);
+        EACH_AXIS(axis) {
+            const Lanes factor = mask * FACTOR(kernel->boxes.factors[batch * DIM + axis], pass);
+            along(axis, kernel->line_stiffness, 1, values, result, &factor, axis > 0, &ahead);
         }
+        scatter(nodes, result, kernel->weights, force);
+    }
+}
+
+/* Multiply the flux along each axis by sⱼsₖ/sᵢ = 1 + (σⱼ + σₖ - σᵢ) / (z + σᵢ) + σⱼσₖ / (z (z + σᵢ)). */
+INLINE void stretch_flux(const Filters *filters, Real shift, int terms, int64_t first_state, const Lanes *damping,
+                         int pass, Lanes flux[DIM][NODES])
+{
+    enum { VALUES = sizeof(Lanes) / sizeof(Value) };
+    const Real half = to_middle(filters), gain = filters->gain, scale = 1 / gain, slow = 1 / (1 + half * shift);
+    for (int node = 0; node < NODES; node++, damping += 3, first_state += DIM * terms * VALUES) {
+        const Lanes *state = (const Lanes *)current(filters, first_state);
+        Lanes rate[DIM * 2];
+        EACH_AXIS(i) {
+            const Lanes own = FACTOR(damping[i], pass), decay = own + shift;
+            const Lanes a = FACTOR(damping[(i + 1) % 3], pass), b = FACTOR(damping[(i + 2) % 3], pass);
+            rate[i * terms] = (scale * flux[i][node] - decay * state[i * terms]) / (1 + half * decay);
+            const Lanes once = state[i * terms] + half * rate[i * terms];
+            Lanes added = (a + b - own) * once;
+            if (terms == 2) {
+                rate[2 * i + 1] = slow * (once - shift * state[2 * i + 1]);
+                added += a * (b * (state[2 * i + 1] + half * rate[2 * i + 1]));
+            }
+            flux[i][node] += gain * added;
+        }
+        move_on(filters, first_state, DIM * terms * VALUES, (const Value *)rate);
+    }
+}
+
+static void subtract_general(const Kernel *kernel, const Batches *batches, int terms, const Filters *filters,
+                             int32_t level, const Value *w, Value *force)
+{
+    _Alignas(64) Lanes values[NODES], flux[DIM][NODES], mask;
+    EACH_LIVE(batches, level) {
+        const int32_t *nodes = batches->nodes + batch * NODES * LANES + pass;
+        const Lanes *factors = batches->factors + batch * NODES * FACTORS;
+        Ahead ahead = ahead_of(batches, batch, w, force);
+        gather(nodes, w, values);
+        EACH_AXIS(axis) along(axis, kernel->derivative, 1, values, flux[axis], 0, 0, &ahead);
+        for (int node = 0; node < NODES; node++, factors += FACTORS) {
+            Lanes gradient[DIM];
+            EACH_AXIS(i) gradient[i] = mask * flux[i][node];
+            EACH_AXIS(i) {
+                Lanes sum = {0};
+                EACH_AXIS(j) sum += FACTOR(factors[symmetric_entry(i, j)], pass) * gradient[j];
+                flux[i][node] = sum;
+            }
+        }
+        if (terms && filters) {
+            const int64_t first = batches->first_state + (batch * PASSES + pass) * (LANES / PASSES) * NODES * DIM * terms;
+            const Lanes *damping = batches->damping + batch * NODES * 3;
+            if (terms == 1)
+                stretch_flux(filters, kernel->shift, 1, first, damping, pass, flux);
+            else
+                stretch_flux(filters, kernel->shift, 2, first, damping, pass, flux);
+            for (int node = 0; node < NODES; node++)
+                EACH_AXIS(i) flux[i][node] *= mask;
+        }
+        EACH_AXIS(axis) along(axis, kernel->derivative_transposed, 0, flux[axis], values, 0, axis > 0, &ahead);
+        scatter(nodes, values, 0, force);
+    }
+}
+
+/* force -= K w over the cells that are live at a time level. Without `filters` no layer is stretched.
+ * The axis entries of w are filled in, and those of the force passed on to their neighbours. */
+static void subtract_stiffness(const Kernel *kernel, int32_t level, const Filters *filters, Value *w, Value *force)
+{
+    const SparseRows *axis = &kernel->axis;
+    for (int64_t i = 0; i < axis->count; i++)
+        if (is_live(kernel->spans, axis->rows[i], level))
+            w[axis->rows[i]] = row_times(axis, i, w), force[axis->rows[i]] = (Value){0};
+    subtract_boxes(kernel, level, w, force);
+    subtract_general(kernel, &kernel->general, 0, filters, level, w, force);
+    subtract_general(kernel, &kernel->sides, 1, filters, level, w, force);
+    subtract_general(kernel, &kernel->corners, 2, filters, level, w, force);
+    for (int64_t i = 0; i < axis->count; i++)
+        if (is_live(kernel->spans, axis->rows[i], level))
+            add_row(axis, i, force[axis->rows[i]], force), force[axis->rows[i]] = (Value){0};
+}
+
+/* The same from Python. With `states` the layers take one trapezoidal step. */
+void apply_stiffness(const Kernel *kernel, int64_t level, double step, Value *states, Value *w, Value *force)
+{
+    subtract_stiffness(kernel, level, states ? &(Filters){TRAPEZOID, step, 1, {states, states, states}} : 0, w, force);
 }

@@ -1,33 +1,46 @@
-"""The data of the matrix-free stiffness kernel in kernel.h."""
+"""The data of the matrix-free stiffness kernel in stiffness.h."""
 
 import ctypes
 
 import numpy as np
 
-from ...arrays import Array, Sparse
+from ...arrays import Array
 from .. import reference
-from ..space import Space
-from .structs import aligned_zeros, declare, sparse_rows, struct
+from ..absorbing import damping
+from ..operators import Operators
+from .structs import address, aligned_zeros, declare, sparse_rows, struct
 
-_NODES_PER_LINE = 8
+NEVER = np.iinfo(np.int32).max
 _BATCHES_AT_ONCE = 512
+_LAYER_TERMS = {"boxes": 0, "general": 0, "sides": 1, "corners": 2}  # states for each axis at each node of a cell
+
+
+def always(count: int) -> Array:
+    """Spans, shape (2, count), that hold every step."""
+    return np.repeat(np.array([[0], [NEVER]], dtype=np.int32), count, axis=1)
+
+
+def spans_struct(spans: Array) -> ctypes.Structure:
+    return struct(enter=spans[0], leave=spans[1])
 
 
 class Kernel:
     """The action of `forms.stiffness` with the lumped quadrature, weighted by one number for each cell.
 
     Args:
-        library: Compiled code that includes kernel.h.
-        axis: From `axis.axis_values`.
+        library: Compiled code that includes stiffness.h, for numbers of type `real`.
 
     Attributes:
         bytes_read: What one action reads beside its two vectors.
+        states: How many values the absorbing layers keep.
+        node_spans: The first step in which each node is live, and the first in which it no longer is.
     """
 
-    def __init__(self, space: Space, cell_weight: Array, axis: Sparse, library: ctypes.CDLL) -> None:
-        self._space, self._cell_weight = space, cell_weight
+    def __init__(self, operators: Operators, cell_weight: Array, library: ctypes.CDLL, real: type) -> None:
+        self._operators, self._cell_weight, self.real = operators, cell_weight, real
+        self._space = space = operators.space
         self.lanes = declare(library.lanes, returns=int)()
-        self._subtract = declare(library.subtract_stiffness, object, object, object)
+        self._apply = declare(library.apply_stiffness, object, int, float, object, object, object)
         points, weights = reference.cell_rule(space.cell_type, space.degree, lumped=True)
         self._order = np.lexsort(points.round(12).T)  # x runs fastest
         self._points, self._weights = points[self._order], weights[self._order]
@@ -35,22 +48,35 @@ class Kernel:
         line, line_weights = reference.lobatto_rule(space.degree)
         interval = reference.lagrange("interval", space.degree)
         derivative = reference.tabulate(interval, line[:, None])[1][:, np.argsort(interval.points[:, 0])]
-        cells = space.cell_order
-        is_box = np.concatenate([np.zeros(0, dtype=bool), *map(self._are_boxes, space.chunks(cells))])
-        self.bytes_read = 0
+        kinds = np.concatenate([np.zeros(0, dtype=int), *map(self._kinds, space.chunks(space.cell_order))])
+        self.bytes_read = self.states = 0
+        self.node_spans = always(space.nodes)
+        self._cell_spans: list[tuple[Array, Array]] = []
         self.data = struct(
-            boxes=self._batches(cells[is_box], boxes=True),
-            general=self._batches(cells[~is_box], boxes=False),
-            derivative=_folded(derivative),
-            derivative_transposed=_folded(derivative.T),
-            line_stiffness=_folded(derivative.T * line_weights @ derivative / line_weights[:, None]),
-            weights=self._weights,
-            axis=sparse_rows(axis),
+            **{name: self._batches(space.cell_order[kinds == kind], name) for kind, name in enumerate(_LAYER_TERMS)},
+            derivative=_folded(derivative).astype(real),
+            derivative_transposed=_folded(derivative.T).astype(real),
+            line_stiffness=_folded(derivative.T * line_weights @ derivative / line_weights[:, None]).astype(real),
+            weights=self._weights.astype(real),
+            shift=float(operators.layer_shift),
+            spans=spans_struct(self.node_spans),
+            axis=sparse_rows(operators.axis),
         )
 
-    def subtract(self, w: Array, force: Array) -> None:
-        """force -= K w on this rank's nodes, without adding over copies."""
-        self._subtract(ctypes.byref(self.data), w.ctypes.data, force.ctypes.data)
+    def restrict(self, cell_spans: Array, node_spans: Array) -> None:
+        """From now on, work on each cell and node in these steps alone."""
+        self.node_spans[:] = node_spans
+        for cells, spans in self._cell_spans:
+            spans[:, : len(cells)] = cell_spans[:, cells]
+
+    def subtract(self, w: Array, force: Array, layer_step: float | None = None) -> None:
+        """force -= K w on this rank's nodes that are live at the start, without adding over copies.
+
+        With `layer_step` the layers stretch the flux as in a first trapezoidal step, where z is 2 / step + shift.
+        """
+        assert w.dtype == force.dtype == self.real
+        states = None if layer_step is None else aligned_zeros(self.states + 1, dtype=self.real)
+        self._apply(ctypes.byref(self.data), 0, layer_step or 0.0, address(states), address(w), address(force))
 
     def _factors(self, cells: Array, points: Array) -> Array:
         inverse, volume = self._space.metric(cells, points)
@@ -58,50 +84,76 @@ class Kernel:
         products = (inverse[..., rows, :] * inverse[..., columns, :]).sum(axis=-1)
         return products * (volume * self._cell_weight[cells, None])[..., None]
 
-    def _are_boxes(self, cells: Array) -> Array:
-        space = self._space
-        if space.domain.axisymmetric:
-            return np.zeros(len(cells), dtype=bool)
-        factors = self._factors(cells, reference.lagrange(space.cell_type, space.domain.geometry.order).points)
-        of_a_box = factors[:, :1] * np.equal(*np.tril_indices(space.dimension))
-        return np.abs(factors - of_a_box).max(axis=(1, 2)) < 1e-11 * factors.max(axis=(1, 2))
+    def _damping(self, cells: Array, points: Array) -> Array:
+        """σ by reference axis, shape (cells, points, 3). A layer is grown along one of each cell's own axes."""
+        space, dimension = self._space, self._space.dimension
+        positions = space.positions(cells, points).reshape(-1, dimension)
+        sigma = damping(space, positions, self._operators.layer_speed).reshape(len(cells), len(points), 3)
+        jacobians = np.abs(space.jacobians(cells, np.full((1, dimension), 0.5))[:, 0])
+        along = (jacobians / np.linalg.norm(jacobians, axis=1, keepdims=True)).argmax(axis=2)
+        sigma[..., :dimension] = sigma[..., :dimension] @ np.eye(dimension)[along]
+        return sigma
 
-    def _batches(self, cells: Array, boxes: bool) -> ctypes.Structure:
-        space, lanes = self._space, self.lanes
+    def _kinds(self, cells: Array) -> Array:
+        """Each cell's place in `_LAYER_TERMS`."""
+        space, kinds = self._space, np.ones(len(cells), dtype=int)
+        if not space.domain.axisymmetric:
+            factors = self._factors(cells, reference.lagrange(space.cell_type, space.domain.geometry.order).points)
+            of_a_box = factors[:, :1] * np.equal(*np.tril_indices(space.dimension))
+            kinds[np.abs(factors - of_a_box).max(axis=(1, 2)) < 1e-11 * factors.max(axis=(1, 2))] = 0
+        layer = space.in_layer[cells]
+        if self._operators.compiled_layers and layer.any():
+            stretches = np.count_nonzero(self._damping(cells[layer], np.full((1, space.dimension), 0.5))[:, 0], axis=1)
+            kinds[layer] = np.where(stretches > 1, 3, 2)
+        return kinds
+
+    def _batches(self, cells: Array, kind: str) -> ctypes.Structure:
+        space, lanes, size, terms = self._space, self.lanes, len(self._order), _LAYER_TERMS[kind]
         count = -(-len(cells) // lanes)
         padded = np.resize(cells, count * lanes)
         on_diagonal = np.equal(*np.tril_indices(space.dimension))
-        nodes = np.empty((count, len(self._order), lanes), dtype=np.int32)
-        factors = aligned_zeros(count, space.dimension if boxes else len(self._order) * len(on_diagonal), lanes)
+        nodes = np.empty((count, size, lanes), dtype=np.int32)
+        width = space.dimension if kind == "boxes" else size * len(on_diagonal)
+        factors, sigma = (aligned_zeros(count, n, lanes, dtype=self.real) for n in (width, 3 * size * bool(terms)))
+
+        def by_lane(values: Array) -> Array:
+            return values.reshape(len(values) // lanes, lanes, -1).swapaxes(1, 2)
+
         for places in space.chunks(np.arange(len(padded))):
             chunk, batches = padded[places], slice(places[0] // lanes, places[-1] // lanes + 1)
-            if boxes:
-                values = self._factors(chunk, self._points[:1])[..., on_diagonal]
+            if kind == "boxes":
+                factors[batches] = by_lane(self._factors(chunk, self._points[:1])[..., on_diagonal])
             else:
-                values = self._factors(chunk, self._points) * self._weights[:, None]
-            values[places >= len(cells)] = 0
-            factors[batches] = values.reshape(-1, lanes, factors.shape[1]).swapaxes(1, 2)
-            nodes[batches] = space.cell_nodes[chunk][:, self._order].reshape(-1, lanes, nodes.shape[1]).swapaxes(1, 2)
-        self.bytes_read += nodes.nbytes + factors.nbytes
+                factors[batches] = by_lane(self._factors(chunk, self._points) * self._weights[:, None])
+            if terms:
+                sigma[batches] = by_lane(self._damping(chunk, self._points))
+            nodes[batches] = by_lane(space.cell_nodes[chunk][:, self._order])
+        spans = always(len(padded))
+        spans[1, len(cells) :] = 0
+        self._cell_spans.append((cells, spans))
+        first_state, self.states = self.states, self.states + nodes.size * space.dimension * terms
+        self.bytes_read += nodes.nbytes + factors.nbytes + sigma.nbytes
+        lines = _new_lines(nodes.reshape(count, lanes * size), 64 // factors.itemsize)
         return struct(
-            count=count, nodes=nodes, factors=factors, **_new_lines(nodes.reshape(count, lanes * len(self._order)))
-        )
+            count=count, nodes=nodes, factors=factors, damping=sigma, first_state=first_state,
+            spans=spans_struct(spans), **lines,
+        )  # fmt: skip
 
 
 def _folded(matrix: Array) -> Array:
-    """The halves that act on the even and on the odd part of a line; see `along` in kernel.h."""
+    """The halves that act on the even and on the odd part of a line; see `along` in stiffness.h."""
     even = np.arange(len(matrix)) < len(matrix) / 2
     return np.ascontiguousarray(np.where(even, matrix + matrix[:, ::-1], matrix[:, ::-1] - matrix) / 2)
 
 
-def _new_lines(nodes: Array) -> dict[str, Array]:
+def _new_lines(nodes: Array, per_line: int) -> dict[str, Array]:
     """For prefetching: the cache lines of each batch that the batch before did not touch."""
     starts, lines = [0], [np.zeros(0, dtype=np.int32)]
     for first in range(0, len(nodes), _BATCHES_AT_ONCE):
-        chunk = nodes[first : first + _BATCHES_AT_ONCE] // _NODES_PER_LINE
+        chunk = nodes[first : first + _BATCHES_AT_ONCE] // per_line
         # The lowest bit marks this batch's lines, so a line is new where a marked entry opens its run.
         both = np.sort(np.c_[2 * np.roll(chunk, 1, axis=0), 2 * chunk + 1], axis=1)
         new = (both % 2 == 1) & (np.diff(both, axis=1, prepend=-9) > 1)
         starts += (starts[-1] + np.cumsum(new.sum(axis=1))).tolist()
-        lines.append(both[new] // 2 * _NODES_PER_LINE)
+        lines.append(both[new] // 2 * per_line)
     return {"line_starts": np.array([*starts, starts[-1]], dtype=np.int64), "lines": np.concatenate(lines)}

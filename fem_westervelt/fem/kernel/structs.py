@@ -35,11 +35,11 @@ def struct(**fields: Any) -> ctypes.Structure:
     return result
 
 
-def aligned_zeros(*shape: int) -> Array:
+def aligned_zeros(*shape: int, dtype: type = np.float64) -> Array:
     """Zeros that start on a cache line, so that no vector load straddles two."""
     size = int(np.prod(shape))
-    memory = np.zeros(size + 8)
-    first = -memory.ctypes.data % 64 // 8
+    memory: Array = np.zeros(size + 16, dtype)
+    first = -memory.ctypes.data % 64 // memory.itemsize
     return memory[first : first + size].reshape(shape)
 
 

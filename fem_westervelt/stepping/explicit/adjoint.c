@@ -1,35 +1,94 @@
-/* The transpose of explicit_tangent.c. Each array of a Run holds the objective's derivative by its contents. */
-#include "system.h"
+/* The transpose of tangent.c. Each array of a Run holds the objective's derivative by its contents. */
+#define BACKWARDS 1
+#include "leapfrog.h"
 
-/* From the pressure of a taped stage back to its u, and to the coefficients of dF. */
-static void undo_inversion(const System *s, const Table *table, const double *share, const double *tape, int stage, double *p,
-                           double *u, double *moments)
+typedef struct {
+    const Table *table;
+    const double *share, *tape;
+    double *later; /* for Runge-Kutta: [u, s] of the stage after the current one */
+    double *moments;
+} Retreat;
+
+/* From the pressure of a taped stage back to its u, and to the coefficients of dF. Leaves p at 0. */
+static void undo_inversion(const System *s, const Retreat *retreat, const Chunk *chunk, int stage, double *restrict p,
+                           double *restrict u)
 {
-    const int64_t n = s->nodes;
-    EACH(i, n) u[i] = tape[(4 + stage) * n + i] * p[i], p[i] = share[i] * u[i];
-    deposit(table, 0, n, tape + stage * n, p, moments);
-    memset(p, 0, n * sizeof *p);
+    const double *taped = retreat->tape + stage * s->nodes + chunk->first, *slope = taped + STAGES * s->nodes;
+    const double *share = retreat->share + chunk->first;
+    EACH(i, chunk->count) u[i] = slope[i] * p[i], p[i] = share[i] * u[i];
+    deposit(retreat->table, 0, chunk->count, taped, p, retreat->moments);
+    memset(p, 0, chunk->count * sizeof *p);
 }
 
-/* later is [u, s] of the stage after this one on entry, and of this one on return. */
-static void undo_forces(const System *s, const Run *run, int stage, double *later)
+#if LEAPFROG
+static void undo_finish(const System *s, const Run *run, const Retreat *retreat, const Chunk *chunk)
+{
+    const Medium *medium = s->media + chunk->medium;
+    const int64_t count = chunk->count;
+    double *restrict p = run->stage + chunk->first, *restrict w = p + s->nodes;
+    double *restrict u = run->y + chunk->first, *restrict change = run->sum + chunk->first;
+    for (int64_t term = 0; term < medium->terms; term++) {
+        double *restrict memory = run->y + memory_of(s, chunk, term);
+        const double a = kept(s, medium->rates[term]), b = fed(s, medium->rates[term]), weight = medium->weights[term];
+        EACH(i, count) memory[i] += weight * w[i], p[i] += b * memory[i], memory[i] *= a;
+    }
+    EACH(i, count) p[i] += medium->viscosity * w[i], w[i] = 0;
+    undo_inversion(s, retreat, chunk, 1, p, change);
+    EACH(i, count) change[i] = u[i] += change[i];
+    if (chunk->terms) { /* damp() is G change - 2 (1 - G) p, for a filter G */
+        damp(s, run, chunk, p, change);
+        EACH(i, count) p[i] = 2 * (change[i] - u[i]);
+    }
+}
+
+static void undo_prediction(const System *s, const Run *run, const Retreat *retreat, const Chunk *chunk)
+{
+    const double factor = correction(s, s->media + chunk->medium);
+    double *restrict p = run->stage + chunk->first, *restrict w = p + s->nodes, u[CHUNK];
+    EACH(i, chunk->count) w[i] *= factor, p[i] -= w[i];
+    undo_inversion(s, retreat, chunk, 0, w, u);
+    EACH(i, chunk->count) run->y[chunk->first + i] += u[i], run->sum[chunk->first + i] += u[i];
+}
+
+static void undo_phase(const System *s, const Run *run, const Retreat *retreat, int32_t level, int phase)
+{
+    const Filters flux = filters_at(s, run, s->flux_offset, TRAPEZOID, 1);
+    if (phase > 0) {
+        unpack(s, run, level);
+        subtract_stiffness(&s->kernel, level, phase == STAGES ? &flux : 0, run->rate, run->stage + s->nodes);
+    }
+    if (phase == STAGES)
+        return;
+    EACH_CHUNK(chunk, s, level) {
+        const int64_t first = chunk->first;
+        (phase == 0 ? undo_finish : undo_prediction)(s, run, retreat, chunk);
+        EACH(i, chunk->count) run->rate[first + i] = s->step * mobility(s, first + i, level) * run->sum[first + i];
+    }
+    pack(s, run, level);
+}
+
+#else
+/* `later` is of the stage after this one on entry, and of this one on return. */
+static void undo_forces(const System *s, const Run *run, int32_t level, int stage, double *later)
 {
     const int64_t n = s->nodes, layer = n + s->layer_offset;
     const double a = s->step * TO_NEXT_STAGE[stage], b = s->step * TO_END[stage];
+    const Filters flux = filters_at(s, run, s->flux_offset, 3 - stage, b);
     double *restrict p = run->stage, *restrict w = p + n;
     if (run->steady)
         EACH(i, n) run->steady[i] += run->rate[i];
     EACH(i, s->states - s->layer_offset) run->rate[n + i] = b * run->y[layer + i] + a * later[layer + i];
     add_transposed_product(&s->coupling, run->rate, run->stage);
-    subtract_stiffness(&s->kernel, run->rate, w);
+    subtract_stiffness(&s->kernel, level, &flux, run->rate, w);
 
-    for (const Medium *medium = s->media; medium < s->media + s->media_count; medium++) {
-        const int64_t first = medium->first, count = medium->last - first;
+    EACH_CHUNK(chunk, s, level) {
+        const Medium *medium = s->media + chunk->medium;
+        const int64_t first = chunk->first;
         for (int64_t term = 0; term < medium->terms; term++) {
-            const int64_t at = n + medium->offset + term * count;
+            const int64_t at = memory_of(s, chunk, term);
             const double decay = medium->rates[term], weight = medium->weights[term];
             const double viscosity = term == 0 ? medium->viscosity : 0;
-            EACH(i, count) {
+            EACH(i, chunk->count) {
                 const double rate = b * run->y[at + i] + a * later[at + i];
                 p[first + i] += rate + viscosity * w[first + i];
                 later[at + i] = w[at + i] - decay * rate + weight * w[first + i];
@@ -37,37 +96,58 @@ static void undo_forces(const System *s, const Run *run, int stage, double *late
                 w[at + i] = 0; /* the stage's s follows its w */
             }
         }
+        memset(w + first, 0, chunk->count * sizeof *w);
     }
-    memset(w, 0, n * sizeof *w);
     EACH(i, s->states - s->layer_offset) {
         run->sum[layer + i] += later[layer + i] = w[layer + i];
         w[layer + i] = 0;
     }
 }
 
-void retreat(const System *s, const Run *run, int64_t first, int64_t last, const Table *table, const double *share,
-             const double *tape, double *later, double *moments)
+static void gather_sums(const Run *run, int64_t first, int64_t count)
 {
-    const int64_t n = s->nodes;
-    FLUSH_SUBNORMALS;
-    for (int phase = first; phase < last; phase++) {
-        const int stage = 3 - phase; /* whose forces come next */
-        if (phase > 0) {
-            unpack(s, run);
-            undo_forces(s, run, stage + 1, later);
-        }
-        if (phase == 4) {
-            EACH(i, n + s->states) run->y[i] += run->sum[i], run->sum[i] = 0;
-            break;
-        }
-        undo_inversion(s, table, share, tape, stage, run->stage, later, moments);
-        double *total = phase == 0 ? run->y : run->sum;
-        const double a = s->step * TO_NEXT_STAGE[stage], b = s->step * TO_END[stage];
-        EACH(i, n) {
-            total[i] += later[i];
-            run->rate[i] = s->inverse_mass[i] * (b * run->y[i] + a * later[i]);
-        }
-        pack(s, run);
+    EACH(i, count) run->y[first + i] += run->sum[first + i], run->sum[first + i] = 0;
+}
+
+static void undo_phase(const System *s, const Run *run, const Retreat *retreat, int32_t level, int phase)
+{
+    const int stage = 3 - phase; /* whose forces come next */
+    if (phase > 0) {
+        unpack(s, run, level);
+        undo_forces(s, run, level, stage + 1, retreat->later);
     }
+    if (phase == STAGES) {
+        EACH_CHUNK(chunk, s, level) {
+            gather_sums(run, chunk->first, chunk->count);
+            for (int64_t term = 0; term < s->media[chunk->medium].terms; term++)
+                gather_sums(run, memory_of(s, chunk, term), chunk->count);
+        }
+        gather_sums(run, s->nodes + s->layer_offset, s->states - s->layer_offset);
+        return;
+    }
+    const double a = s->step * TO_NEXT_STAGE[stage], b = s->step * TO_END[stage];
+    const Filters stretch = filters_at(s, run, s->stretch_offset, phase, b);
+    EACH_CHUNK(chunk, s, level) {
+        const int64_t first = chunk->first;
+        double *total = (phase == 0 ? run->y : run->sum) + first, *later = retreat->later + first, minus_rate[CHUNK];
+        undo_inversion(s, retreat, chunk, stage, run->stage + first, later);
+        EACH(i, chunk->count) {
+            total[i] += later[i];
+            minus_rate[i] = -(b * run->y[first + i] + a * later[i]);
+            run->rate[first + i] = -mobility(s, first + i, level) * minus_rate[i];
+        }
+        if (chunk->terms)
+            stretch_mass(s, chunk, &stretch, 1, minus_rate, run->stage + first);
+    }
+    pack(s, run, level);
+}
+#endif
+
+void retreat(const System *s, const Run *run, int64_t level, int64_t first, int64_t last, const Table *table,
+             const double *share, const double *tape, double *later, double *moments)
+{
+    FLUSH_SUBNORMALS;
+    for (int phase = first; phase < last; phase++)
+        undo_phase(s, run, &(Retreat){table, share, tape, later, moments}, level, phase);
     KEEP_SUBNORMALS;
 }

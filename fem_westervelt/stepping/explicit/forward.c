@@ -1,50 +1,66 @@
 /* The explicit step itself. */
-#include "stages.h"
+#include <tgmath.h>
+
+#if LEAPFROG
+#include "leapfrog.h"
+#else
+#include "runge_kutta.h"
+#endif
 
 enum { MOST_ITERATIONS = 40 };
-static const int TIME_OF_STAGE[5] = {0, 1, 1, 2, 2};
 
 struct Step {
     const Table *tables;        /* for each medium */
     const double *fixed, *load; /* [start, middle, end of the step][node] */
     double *tape;               /* or NULL */
     double *failure;            /* the first node that failed, which starts as -1, and its pressure */
-    int64_t next_fixed, next_mixed;
 };
 
-/* Solve p - F(p) = u. Returns a node that failed, or -1. */
-INLINE int64_t invert(const Table *table, double margin, int64_t count, const double *restrict u,
-                      double *restrict p, double *restrict one_minus_f)
+/* Newton's method, a pass over all nodes at a time so that they overlap in the processor. */
+static int64_t invert_table(const Table *table, double margin, int64_t count, const Real *restrict u,
+                            Real *restrict result, Real *restrict one_minus_f)
 {
-    int64_t unsettled = 0, degenerate = 0;
-    if (table->straight) {
-        const double slope = table->slope;
+    double p[CHUNK], step[CHUNK], integral[CHUNK], f[CHUNK];
+    int64_t unsettled = 0;
+    EACH(i, count) p[i] = u[i];
+    for (int pass = 0; pass == 0 || (unsettled && pass < MOST_ITERATIONS); pass++) {
+        for (int64_t i = 0; i < count; i++)
+            look_up(table, p[i], integral + i, f + i);
+        unsettled = 0;
+        for (int64_t i = 0; i < count; i++) {
+            step[i] = (u[i] - p[i] + integral[i]) / (1 - f[i]);
+            step[i] = 1 - f[i] > margin ? step[i] : 0;
+            p[i] += step[i];
+            unsettled += fabs(step[i]) > (SINGLE ? 1e-4 : 1e-8) * fabs(p[i]) + 1e-290; /* its square is what is left */
+        }
+    }
+    EACH(i, count) result[i] = p[i], one_minus_f[i] = 1 - f[i];
+    for (int64_t i = 0; unsettled && i < count; i++)
+        if (fabs(step[i]) > (SINGLE ? 1e-3 : 1e-6) * fabs(p[i]) + 1e-290)
+            return i;
+    return -1;
+}
+
+/* Solve p - F(p) = u. Returns a node that failed, or -1. */
+INLINE int64_t invert(const Table *table, Real margin, int64_t count, const Real *restrict u, Real *restrict p,
+                      Real *restrict one_minus_f)
+{
+    if (!table->straight) {
+        const int64_t failed = invert_table(table, margin, count, u, p, one_minus_f);
+        if (failed >= 0)
+            return failed;
+    } else if (table->slope == 0) {
+        EACH(i, count) p[i] = u[i], one_minus_f[i] = 1 + 0 * u[i]; /* which keeps a NaN */
+    } else {
+        const Real slope = table->slope;
         EACH(i, count) {
             one_minus_f[i] = sqrt(1 - 2 * slope * u[i]);
             p[i] = 2 * u[i] / (1 + one_minus_f[i]);
         }
-    } else {
-        /* Newton's method, a pass over all nodes at a time so that they overlap in the processor. */
-        double step[CHUNK], integral[CHUNK];
-        memcpy(p, u, count * sizeof *p);
-        for (int pass = 0; pass == 0 || (unsettled && pass < MOST_ITERATIONS); pass++) {
-            for (int64_t i = 0; i < count; i++)
-                look_up(table, p[i], integral + i, one_minus_f + i);
-            unsettled = 0;
-            for (int64_t i = 0; i < count; i++) {
-                one_minus_f[i] = 1 - one_minus_f[i];
-                step[i] = (u[i] - p[i] + integral[i]) / one_minus_f[i];
-                step[i] = one_minus_f[i] > margin ? step[i] : 0;
-                p[i] += step[i];
-                unsettled += fabs(step[i]) > 1e-8 * fabs(p[i]) + 1e-290;
-            }
-        }
-        for (int64_t i = 0; unsettled && i < count; i++)
-            if (fabs(step[i]) > 1e-6 * fabs(p[i]) + 1e-290)
-                return i;
     }
+    int degenerate = 0;
     for (int64_t i = 0; i < count; i++)
-        degenerate += !(one_minus_f[i] > margin);
+        degenerate |= !(one_minus_f[i] > margin);
     for (int64_t i = 0; degenerate; i++)
         if (!(one_minus_f[i] > margin)) {
             p[i] = isnan(p[i]) ? 2 * u[i] : p[i]; /* for the message: a straight f degenerates at p = 2u */
@@ -82,50 +98,63 @@ INLINE void note_failure(Step *step, int64_t node, double p)
         step->failure[0] = node, step->failure[1] = p;
 }
 
-INLINE void find_pressure(const System *s, Step *step, int stage, int64_t medium, int64_t first, int64_t count,
-                          const double *restrict u, double *restrict p)
+INLINE void find_pressure(const System *s, Step *step, int stage, const Chunk *chunk, const Real *restrict u,
+                          Real *restrict p)
 {
-    double one_minus_f[CHUNK];
-    const int64_t failed = invert(step->tables + medium, s->margin, count, u, p, one_minus_f);
+    const int64_t first = chunk->first, count = chunk->count;
+    _Alignas(64) Real one_minus_f[CHUNK];
+    const int64_t failed = invert(step->tables + chunk->medium, s->margin, count, u, p, one_minus_f);
     if (failed >= 0)
         note_failure(step, first + failed, p[failed]);
 
-    int64_t k = first ? step->next_mixed : 0;
-    for (; k < s->mixed.count && s->mixed.nodes[k] < first + count; k++) {
+    for (int64_t k = chunk->first_mixed; k < chunk->last_mixed; k++) {
         const int64_t i = s->mixed.nodes[k] - first;
-        if (!invert_mixed(s, step->tables, s->shares + k * s->media_count, u[i], p + i, one_minus_f + i))
-            note_failure(step, first + i, p[i]);
+        double pressure, slope;
+        if (!invert_mixed(s, step->tables, s->shares + k * s->media_count, u[i], &pressure, &slope))
+            note_failure(step, first + i, pressure);
+        p[i] = pressure, one_minus_f[i] = slope;
     }
-    step->next_mixed = k;
 
-    for (k = first ? step->next_fixed : 0; k < s->fixed.count && s->fixed.nodes[k] < first + count; k++) {
-        p[s->fixed.nodes[k] - first] = step->fixed[TIME_OF_STAGE[stage + 1] * s->fixed.count + k];
+    const int time = stage < 0 ? 0 : LEAPFROG || stage > 1 ? 2 : 1;
+    for (int64_t k = chunk->first_fixed; k < chunk->last_fixed; k++) {
+        p[s->fixed.nodes[k] - first] = step->fixed[time * s->fixed.count + k];
         one_minus_f[s->fixed.nodes[k] - first] = INFINITY;
     }
-    step->next_fixed = k;
 
     if (step->tape) {
-        double *restrict taped = step->tape + stage * s->nodes + first, *restrict slope = taped + 4 * s->nodes;
+        double *restrict taped = step->tape + stage * s->nodes + first, *restrict slope = taped + STAGES * s->nodes;
         EACH(i, count) taped[i] = p[i], slope[i] = 1 / one_minus_f[i];
     }
 }
 
-INLINE void add_load(const System *s, const Step *step, int stage, double *force)
+INLINE void add_load(const System *s, const Step *step, const double weights[3], Real *force)
 {
-    for (int64_t k = 0; k < s->loaded.count; k++)
-        force[s->loaded.nodes[k]] += step->load[TIME_OF_STAGE[stage] * s->loaded.count + k];
+    const int64_t count = s->loaded.count;
+    const double *load = step->load;
+    for (int64_t k = 0; k < count; k++)
+        force[s->loaded.nodes[k]] += weights[0] * load[k] + weights[1] * load[count + k] + weights[2] * load[2 * count + k];
 }
 
 /* Work out the stage arrays from the state, given the fixed pressures at its time. */
 void settle(const System *s, const Run *run, const Table *tables, const double *fixed)
 {
     FLUSH_SUBNORMALS;
-    finish_stage(s, run, -1, &(Step){tables, fixed, .failure = (double[]){-1, 0}});
+    finish_stage(s, run, -1, -1, &(Step){tables, fixed, .failure = (double[]){-1, 0}});
     KEEP_SUBNORMALS;
 }
 
-void advance(const System *s, const Run *run, int64_t first, int64_t last, const Table *tables,
+/* After the first phase of a Runge-Kutta step, leave y + step / 6 · rate in the sum. */
+void finish_first_stage(const System *s, const Run *run, const Table *tables, const double *fixed)
+{
+    unpack(s, run, 0);
+    finish_stage(s, run, 0, 0, &(Step){tables, fixed, .failure = (double[]){-1, 0}});
+}
+
+void advance(const System *s, const Run *run, int64_t level, int64_t first, int64_t last, const Table *tables,
              const double *fixed, const double *load, double *tape, double *failure)
 {
-    run_phases(s, run, first, last, &(Step){tables, fixed, load, tape, failure});
+    FLUSH_SUBNORMALS;
+    for (int phase = first; phase < last; phase++)
+        run_phase(s, run, level, phase, &(Step){tables, fixed, load, tape, failure});
+    KEEP_SUBNORMALS;
 }

@@ -1,24 +1,14 @@
-/* What the classical Runge-Kutta step of fem/system.py shares with its tangent and its adjoint.
+/* What an explicit step of fem/system.py shares with its tangent and its adjoint.
  *
- * The unknown at a node is u = Φ(p). A step has five phases; between two of them the forces are added over
+ * The unknown at a node is u = Φ(p). A step has STAGES + 1 phases; between two of them the forces are added over
  * the copies of each node, so a parallel caller runs one phase at a time and exchanges `halo` in between.
- * A tape is [p, dp/du][stage][node], for the three inner stages and the end.
+ * A tape is [p, dp/du][stage][node], for the inner stages and the end. Only what is live is read or written.
  */
 #pragma once
 #include "../../fem/kernel/stiffness.h"
 #include "../table.h"
 
-#ifdef __SSE2__
-#include <xmmintrin.h>
-/* Ahead of a wave the field decays into subnormal numbers, which are slow. */
-#define FLUSH_SUBNORMALS const unsigned mode = _mm_getcsr(); _mm_setcsr(mode | 0x8040)
-#define KEEP_SUBNORMALS _mm_setcsr(mode)
-#else
-#define FLUSH_SUBNORMALS
-#define KEEP_SUBNORMALS
-#endif
-
-static const double TO_NEXT_STAGE[4] = {0.5, 0.5, 1, 0}, TO_END[4] = {1. / 6, 1. / 3, 1. / 3, 1. / 6};
+enum { STAGES = LEAPFROG ? 2 : 4 };
 
 typedef struct {
     int64_t first, last, offset, terms;
@@ -31,11 +21,20 @@ typedef struct {
     const int32_t *nodes; /* sorted */
 } NodeList;
 
+/* Up to CHUNK nodes of one medium: what is worked on at once, within the cache. */
 typedef struct {
-    int64_t nodes, states, layer_offset, media_count;
+    int64_t first, count, medium;
+    int64_t first_fixed, last_fixed, first_mixed, last_mixed;
+    int64_t terms, first_term; /* of a layer's stretch of the mass: [term][node of the chunk] */
+} Chunk;
+
+typedef struct {
+    int64_t nodes, states, layer_offset, stretch_offset, flux_offset, media_count, chunk_count;
     double step, margin;
     const Medium *media;
-    const double *inverse_mass;
+    const Chunk *chunks;
+    Spans chunk_spans;
+    const Real *inverse_mass, *stretch;
     Kernel kernel;
     SparseRows coupling;
     NodeList fixed, loaded, shared, mixed;
@@ -44,23 +43,79 @@ typedef struct {
 } System;
 
 typedef struct {
-    Value *y, *sum; /* [u, s] at the start of the step, and its sum over the stages */
-    Value *stage;   /* [p, w, s] at the current stage */
-    Value *rate;    /* [force, rates of the layer's states] */
+    Value *y, *sum; /* [u, s, the kernel's layers] at the start of the step, and its sum over the stages */
+    Value *stage;   /* [p, w, s, the kernel's layers] at the current stage */
+    Value *rate;    /* [force, rates of the coupling's states] */
     Value *steady;  /* the lasting load, or NULL */
     Value *halo;
 } Run;
 
-static void pack(const System *s, const Run *run)
+/* A level below 0 takes them all. */
+#define EACH_CHUNK(chunk, s, level)                                                   \
+    for (const Chunk *chunk = (s)->chunks; chunk < (s)->chunks + (s)->chunk_count; chunk++) \
+        if ((level) < 0 || is_live((s)->chunk_spans, chunk - (s)->chunks, level))
+
+/* 0 outside the window, so that a node there stands still. */
+INLINE Real mobility(const System *s, int64_t node, int32_t level)
+{
+    const Real inverse_mass = s->inverse_mass[node];
+    return is_live(s->kernel.spans, node, level) ? inverse_mass : 0;
+}
+
+/* Where a term of the chunk's memory starts in `Run.y`. */
+INLINE int64_t memory_of(const System *s, const Chunk *chunk, int64_t term)
+{
+    const Medium *medium = s->media + chunk->medium;
+    return s->nodes + medium->offset + term * (medium->last - medium->first) + chunk->first - medium->first;
+}
+
+INLINE Filters filters_at(const System *s, const Run *run, int64_t offset, int stage, Real gain)
+{
+    return (Filters){stage, s->step, gain, states_from((States){run->y, run->sum, run->stage + s->nodes}, offset)};
+}
+
+/* out = z (s₁s₂s₃ - 1) in, through a chain of states in / zᵏ. */
+INLINE void stretch_mass(const System *s, const Chunk *chunk, const Filters *filters, int moving,
+                         const Value *restrict in, Value *restrict out)
+{
+    const int64_t count = chunk->count;
+    const Real half = to_middle(filters), shift = s->kernel.shift, slow = 1 / (1 + half * shift);
+    const Real gain = filters->gain, scale = 1 / gain;
+    _Alignas(64) Value feed[CHUNK], rate[CHUNK];
+    EACH(i, count) feed[i] = scale * in[i], out[i] = (Value){0};
+    for (int64_t term = 0, at = chunk->first_term; term < chunk->terms; term++, at += count) {
+        const Value *state = current(filters, at);
+        const Real *weight = s->stretch + at;
+        EACH(i, count) {
+            rate[i] = slow * (feed[i] - shift * state[i]);
+            feed[i] = state[i] + half * rate[i];
+            out[i] += gain * weight[i] * rate[i];
+        }
+        if (moving)
+            move_on(filters, at, count, rate);
+    }
+}
+
+static void pack(const System *s, const Run *run, int32_t level)
 {
     for (int64_t k = 0; k < s->shared.count; k++)
         run->halo[s->slots[k]] = (Value){0};
     for (int64_t k = 0; k < s->shared.count; k++)
-        run->halo[s->slots[k]] += run->rate[s->shared.nodes[k]];
+        if (is_live(s->kernel.spans, s->shared.nodes[k], level))
+            run->halo[s->slots[k]] += run->rate[s->shared.nodes[k]];
 }
 
-static void unpack(const System *s, const Run *run)
+static void unpack(const System *s, const Run *run, int32_t level)
 {
     for (int64_t k = 0; k < s->shared.count; k++)
-        run->rate[s->shared.nodes[k]] = run->halo[s->slots[k]];
+        run->rate[s->shared.nodes[k]] =
+            is_live(s->kernel.spans, s->shared.nodes[k], level) ? run->halo[s->slots[k]] : (Value){0};
 }
+
+#if !BACKWARDS
+/* The file that steps forwards defines these. The load is weighted over the start, middle and end of the step. */
+typedef struct Step Step;
+INLINE void find_pressure(const System *s, Step *step, int stage, const Chunk *chunk, const Value *restrict u,
+                          Value *restrict p);
+INLINE void add_load(const System *s, const Step *step, const double weights[3], Value *force);
+#endif

@@ -1,5 +1,9 @@
 /* The exact tangent of the explicit step: the same stages, with dp = dp/du (du + share dF(p)). */
-#include "stages.h"
+#if LEAPFROG
+#include "leapfrog.h"
+#else
+#include "runge_kutta.h"
+#endif
 
 /* Where each taped pressure lies in the table of dF, and what multiplies dF there: [stage][node]. */
 typedef struct {
@@ -13,35 +17,41 @@ struct Step {
     const double *tape;
 };
 
-INLINE void find_pressure(const System *s, Step *step, int stage, int64_t medium, int64_t first, int64_t count,
-                          const Value *restrict u, Value *restrict p)
+INLINE void find_pressure(const System *s, Step *step, int stage, const Chunk *chunk, const Value *restrict u,
+                          Value *restrict p)
 {
-    const int64_t taped = stage * s->nodes + first;
+    const int64_t taped = stage * s->nodes + chunk->first;
     const int32_t *piece = step->places->piece + taped;
     const double *offset = step->places->offset + taped, *weight = step->places->weight + taped;
-    const double *slope = step->tape + 4 * s->nodes + taped;
-    for (int64_t i = 0; i < count; i++)
+    const double *slope = step->tape + STAGES * s->nodes + taped;
+    for (int64_t i = 0; i < chunk->count; i++)
         p[i] = slope[i] * u[i] + weight[i] * QUARTIC(step->coefficients + TERMS * piece[i], offset[i]);
 }
 
-INLINE void add_load(const System *s, const Step *step, int stage, Value *force) {}
+INLINE void add_load(const System *s, const Step *step, const double weights[3], Value *force) {}
 
 /* Once for each step, for all the directions. */
-void locate(int64_t nodes, const Table *table, const double *share, const double *tape, const Places *places)
+void locate(const System *s, int64_t level, const Table *table, const double *share, const double *tape,
+            const Places *places)
 {
     Piece piece = NO_PIECE;
-    for (int64_t stage = 0, at = 0; stage < 4; stage++)
-        for (int64_t i = 0; i < nodes; i++, at++) {
-            if (!holds(piece, tape[at]))
-                piece = piece_around(table, tape[at]);
-            places->piece[at] = piece.number;
-            places->offset[at] = tape[at] - piece.origin;
-            places->weight[at] = share[i] * tape[4 * nodes + at];
-        }
+    EACH_CHUNK(chunk, s, level)
+        for (int stage = 0; stage < STAGES; stage++)
+            for (int64_t node = chunk->first; node < chunk->first + chunk->count; node++) {
+                const int64_t at = stage * s->nodes + node;
+                if (!holds(piece, tape[at]))
+                    piece = piece_around(table, tape[at]);
+                places->piece[at] = piece.number;
+                places->offset[at] = tape[at] - piece.origin;
+                places->weight[at] = share[node] * tape[STAGES * s->nodes + at];
+            }
 }
 
-void advance(const System *s, const Run *run, int64_t first, int64_t last, const Places *places,
+void advance(const System *s, const Run *run, int64_t level, int64_t first, int64_t last, const Places *places,
              const Value *coefficients, const double *tape)
 {
-    run_phases(s, run, first, last, &(Step){places, coefficients, tape});
+    FLUSH_SUBNORMALS;
+    for (int phase = first; phase < last; phase++)
+        run_phase(s, run, level, phase, &(Step){places, coefficients, tape});
+    KEEP_SUBNORMALS;
 }

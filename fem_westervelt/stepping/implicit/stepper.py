@@ -135,7 +135,7 @@ class _Tangent:
         self._state = _State(stepper.matrices, stepper.system, directions.count)
         self._state.integral[:] = directions.integrals(self._run, stepper.pressure)
 
-    def advance(self, tape: Array) -> None:
+    def advance(self, step: int, tape: Array) -> None:
         stepper, state = self._stepper, self._state
         f, integrals = stepper.nonlinearity(tape[1])[1], self._directions.integrals(self._run, tape[1])
         right_side = state.right_side()
@@ -153,7 +153,7 @@ class _Adjoint:
         self.pressure, self._steady = np.zeros(stepper.space.nodes), np.zeros(stepper.space.nodes)
         self._states, self._moments = np.zeros(stepper.system.states), directions.new_moments()
 
-    def retreat(self, tape: Array) -> None:
+    def retreat(self, step: int, tape: Array) -> None:
         stepper, nodes = self._stepper, len(self.pressure)
         to_flux, right_side, update = stepper.matrices.transposed
         feeding = update @ self._states

@@ -4,11 +4,14 @@ import numpy as np
 from scipy import fft
 
 from ...arrays import Array, Sparse
+from ...physics.functions import AXES
 from ...physics.nonlinearity import known_range, pieces_of
 from ...physics.trace import filtered, padded_size
+from ...planning.directions import limit_of_mesh
 from ..model import Model
 
 _MONITORS = 24
+_SHARE_OVER_ACCURACY = 10  # what lies just above the limit is still mostly right
 
 
 class Monitors:
@@ -28,36 +31,47 @@ class Monitors:
 
     def warnings(self, traces: Array) -> list[str]:
         """`traces` has a column for each monitor."""
-        if len(traces) < 16 or not traces.any():
+        columns = [trace[: last + 1] for trace, last in zip(traces.T, self._last_right_levels(), strict=True)]
+        self._peak = max(np.abs(trace).max() for trace in columns)
+        if len(traces) < 16 or not self._peak:
             return []
-        return [*self._unresolved(traces), *self._shock(traces), *self._beyond_table(traces)]
+        return [*self._unresolved(columns), *self._shock(columns), *self._beyond_table(columns)]
+
+    def _last_right_levels(self) -> Array:
+        model, entries = self._model, self.sampler.tocoo()
+        levels = np.full(_MONITORS, model.steps)
+        if model.stepper.last_right_level is not None:
+            np.minimum.at(levels, entries.row, model.stepper.last_right_level[entries.col])
+        return np.min(model.comm.allgather(levels), axis=0)
 
     def _where(self, monitor: int) -> str:
         return f"({', '.join(f'{coordinate:.3g}' for coordinate in self._points[monitor])}) m"
 
-    def _unresolved(self, traces: Array) -> list[str]:
+    def _unresolved(self, traces: list[Array]) -> list[str]:
         model = self._model
-        limit = min(model.resolution.resolved, 0.125 / model.step)
+        axis, carried = limit_of_mesh(model.problem, model.plan.purpose, model.carried)
+        limit = min(carried, 0.125 / model.step)
         # A high-pass filter from 0.8 to 1.2 times the limit. Unlike a spectrum, it does not see the record's ends.
+        if 10 / (limit * model.step) >= model.steps:
+            return []
         lags = np.arange(-int(5 / (limit * model.step)), int(5 / (limit * model.step)) + 1)
-        if len(lags) >= len(traces):
-            return []
         taps = np.sinc(2 * limit * model.step * lags) * np.kaiser(len(lags), 6)
-        taps = (lags == 0) - taps / taps.sum()
-        size = padded_size(len(traces))
-        high = np.abs(filtered(traces, fft.rfft(taps, size), size)[len(lags) :]).max(axis=0)
-        share = high.max() / np.abs(traces).max()
-        if share < 0.01:
+        size = padded_size(model.steps + 1)
+        spectrum = fft.rfft((lags == 0) - taps / taps.sum(), size)
+        high = np.array([np.abs(filtered(trace, spectrum, size)[len(lags) :]).max(initial=0) for trace in traces])
+        share = high.max() / self._peak
+        if share < max(0.01, _SHARE_OVER_ACCURACY * (model.plan.accuracy or 0)):
             return []
+        along = f" along {AXES[axis]}" if model.space.dimension > 1 and limit == carried else ""
         return [
-            f"Harmonics reach the limit of the mesh: near {self._where(int(high.argmax()))}, {share:.0%} of the "
-            f"amplitude lies above {limit:.3g} Hz. Raise mesh.max_frequency, or mesh.cells and time.steps."
+            f"Harmonics reach the limit of the mesh{along}: near {self._where(int(high.argmax()))}, {share:.0%} of "
+            f"the amplitude lies above {limit:.3g} Hz. Raise mesh.max_frequency, or mesh.cells and time.steps."
         ]
 
-    def _shock(self, traces: Array) -> list[str]:
+    def _shock(self, traces: list[Array]) -> list[str]:
         model = self._model
-        for monitor, trace in enumerate(traces.T):
-            if np.abs(trace).max() < 0.1 * np.abs(traces).max():
+        for monitor, trace in enumerate(traces):
+            if np.abs(trace).max() < 0.1 * self._peak or len(trace) < 2:
                 continue
             rate = np.diff(pieces_of(model.functions[self._media[monitor]])(trace)[:, 0]) / model.step
             travelled = model.step * np.argmax(np.abs(trace) > 0.1 * np.abs(trace).max())
@@ -69,9 +83,10 @@ class Monitors:
                 ]
         return []
 
-    def _beyond_table(self, traces: Array) -> list[str]:
+    def _beyond_table(self, traces: list[Array]) -> list[str]:
         for medium, f in enumerate(self._model.functions):
-            (low, high), reached = known_range(f), traces[:, self._media == medium]
+            ranges = [(own.min(), own.max()) for own, at in zip(traces, self._media, strict=True) if at == medium]
+            (low, high), reached = known_range(f), np.array(ranges)
             slack = 0.02 * (high - low)
             if reached.size and (reached.min() < low - slack or reached.max() > high + slack):
                 return [

@@ -21,9 +21,9 @@ def find_focus(model: Model, beam: Array) -> Focus | None:
         return None
     position = np.array(found)
     widths: list[float | None] = [None] * space.dimension
-    wavelength = model.problem.medium.sound_speed / model.resolution.resolved
+    wavelengths = (high - low) * model.carried / model.problem.medium.sound_speed
     for axis in [*range(space.dimension)] * 2:
-        line = np.linspace(low[axis], high[axis], int((high - low)[axis] / wavelength * _SAMPLES_PER_WAVELENGTH) + 50)
+        line = np.linspace(low[axis], high[axis], int(wavelengths[axis] * _SAMPLES_PER_WAVELENGTH) + 50)
         points = np.tile(position, (len(line), 1))
         points[:, axis] = line
         profile = np.abs(summed(model.comm, model.operators.sampler(points)[0] @ beam))

@@ -1,29 +1,59 @@
 """Peak pressures and harmonics at every node, kept as the run goes."""
 
+import ctypes
+
 import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ...fem.kernel.structs import declare
+from ...fem.kernel.compiler import library
+from ...fem.kernel.structs import declare, sparse_rows, struct
+from ...parallel import on_all
+from ...physics.problem import Problem
 from ..model import Model
-from ..tables import compiled
 
 _STEADY_PERIODS = 3
+_BLOCK = 256  # nodes
 
 
 class Maps:
-    """Attributes:
-    arrays: All that there is to checkpoint; see `update_maps` in pointwise.c.
-    """
+    """A `Recorder`; maps.c describes its `arrays`."""
+
+    name = "maps"
 
     def __init__(self, model: Model) -> None:
-        output, sources = model.problem.output, list(model.problem.transducer.values())
-        self._model = model
-        self._frequency = output.frequency or next((source.frequency for source in sources if source.frequency), None)
-        self._harmonics = np.arange(1, output.harmonics + 1 if self._frequency else 1)
+        self._model, self._frequency, pressure = model, self.fundamental(model.problem), model.stepper.pressure
+        self._harmonics = np.arange(1, model.problem.output.harmonics + 1 if self._frequency else 1)
         self._weights = self._window() if self._frequency else np.zeros(model.steps + 1)
-        self.arrays = np.zeros((4 + 2 * len(self._harmonics), model.space.nodes))
-        self._update = declare(compiled("pointwise.c").update_maps, int, object, object, int, object)
+        self._turns = -2j * np.pi * (self._frequency or 0) * self._harmonics * model.step
+        self.arrays = np.zeros((4 + 2 * len(self._harmonics), model.space.nodes), pressure.dtype)
+        blocks = self._blocks()
+        self._data = struct(
+            nodes=len(pressure), blocks=len(blocks), block=blocks,
+            axis=sparse_rows(model.operators.axis), p=pressure, maps=self.arrays,
+        )  # fmt: skip
+        code = on_all(model.comm, lambda: library("stepping/recorders/maps.c", SINGLE=int(model.plan.single)))
+        self._update = declare(code.update_maps, object, int, int, object)
+
+    @staticmethod
+    def wanted(problem: Problem) -> bool:
+        output = problem.output
+        if output.maps is None:
+            return bool(output.frequency or (problem.transducer and output.field is not False))
+        return output.maps
+
+    @staticmethod
+    def fundamental(problem: Problem) -> float | None:
+        return next(filter(None, [problem.output.frequency, *(s.frequency for s in problem.transducer.values())]), None)
+
+    def _blocks(self) -> Array:
+        """Those with a node outside the absorbing layers."""
+        space, live_from = self._model.space, self._model.stepper.first_live_level
+        firsts = _BLOCK * np.unique(space.cell_nodes[~space.in_layer] // _BLOCK).astype(np.int64)
+        waking = (
+            np.zeros_like(firsts) if live_from is None or not len(firsts) else np.minimum.reduceat(live_from, firsts)
+        )
+        return np.column_stack([firsts, np.minimum(firsts + _BLOCK, space.nodes), waking])
 
     def _window(self) -> Array:
         """Weights in time that turn a Fourier sum into an amplitude."""
@@ -47,20 +77,18 @@ class Maps:
         hann = np.sin(np.pi * np.minimum(remaining, 1)) ** 2 * (remaining < 1)
         return 2 * hann / hann.sum()
 
-    def update(self, level: int, pressure: Array) -> None:
-        pressure = self._model.operators.with_axis(pressure)
+    def note(self, level: int) -> None:
         if level == 0:
-            self.arrays[:4] = pressure
+            self.arrays[:4] = self._model.operators.with_axis(self._model.stepper.pressure)
         weight = self._weights[level]
-        phases = weight * np.exp(-2j * np.pi * (self._frequency or 0) * self._harmonics * level * self._model.step)
-        parts = 2 * len(phases) if weight else 0
-        self._update(len(pressure), pressure.ctypes.data, self.arrays.ctypes.data, parts, phases.ctypes.data)
+        phases = weight * np.exp(self._turns * level)
+        self._update(ctypes.addressof(self._data), level, 2 * len(phases) if weight else 0, phases.ctypes.data)
 
     @property
     def beam(self) -> Array:
         """The smooth field whose magnitude defines the focus: the complex fundamental, or else the peak."""
-        return self.arrays[4] + 1j * self.arrays[5] if len(self._harmonics) else self.arrays[2]
+        return np.array([1, 1j]) @ self.arrays[4:6] if len(self._harmonics) else self.arrays[2].astype(float)
 
-    def by_name(self) -> dict[str, Array]:
+    def at_nodes(self) -> dict[str, Array]:
         amplitudes = {f"harmonic_{n}": np.hypot(*self.arrays[2 + 2 * n : 4 + 2 * n]) for n in self._harmonics}
         return {"peak_positive": self.arrays[2], "peak_negative": self.arrays[3], **amplitudes}

@@ -1,0 +1,195 @@
+"""From a problem and a purpose to a `Plan`. Its steps are those that accuracy asks for; stability may add more."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import InputError
+from ..physics.mesh import TENSOR_CELLS
+from ..physics.nonlinearity import pieces_of, slope_of
+from ..physics.problem import Problem
+from .absorbers import absorber, grazing_cosine
+from .accuracy import ErrorModel, cheapest, error_model
+from .directions import ray_sines
+from .memory import unknowns
+from .plan import Absorber, Method, Plan, Purpose
+from .resolution import Resolution, carried_frequencies, cell_sizes, resolution_by_frequency
+from .sources import driving_frequency, faces, normal_axis, sensor_points, side_box
+from .wave import Wave, expected_wave
+
+DEFAULT_ACCURACY = 3e-3
+_SAFETY = 0.8  # stable up to f = 0.36
+_WEAK_SAFETY, _WEAK_F = 0.93, 0.03  # where f is known to stay this small
+_SINGLE_ACCURACY = 5e-4  # the finest that single precision is trusted with
+_SINGLE_WORK = 1e7  # node-steps; a shorter run gains nothing by it
+_UNSTATED_ERROR = 3e-4  # what an echo or the leapfrog's loss may add where there is no accuracy to meet
+
+
+def wanted_accuracy(problem: Problem) -> float | None:
+    mesh = problem.mesh
+    return mesh.accuracy or (None if mesh.cells or mesh.max_frequency else DEFAULT_ACCURACY)
+
+
+def make_plan(problem: Problem, purpose: Purpose, accuracy: float | None, scheme: str | None = None) -> Plan:
+    """`scheme` overrides the automatic one."""
+    mesh, end = problem.mesh, problem.time.end
+    scheme = scheme or first_scheme(problem)
+    driven = driving_frequency(problem)
+    wave = expected_wave(problem, purpose, driven) if driven else None
+    model = error_model(problem, purpose, wave) if wave else None
+    safety = _WEAK_SAFETY if wave and not purpose.seeks_f and _stays_weak(problem, wave.peak) else _SAFETY
+    methods = _methods(problem, scheme)
+    if accuracy and model and wave:
+        carried = max(mesh.max_frequency or 0, purpose.harmonics)
+        choice = cheapest(problem, model, accuracy, methods, carried, safety)
+        method, degree, counts, steps = choice.method, choice.degree, choice.counts, choice.steps
+        highest = mesh.max_frequency or max(wave.band(accuracy), carried)
+    else:
+        resolution = by_frequency(problem, purpose, driven)
+        degree, counts, highest = resolution.degree, resolution.counts, resolution.highest
+        steps = problem.time.steps or resolution.steps(end, scheme)
+        method = methods[0] if _loss_is_slight(problem, model, end / steps) else methods[-1]
+    _refuse_if_blind(problem, degree, counts)
+    plan = Plan(
+        purpose=purpose,
+        method=method,
+        degree=degree,
+        counts=counts,
+        steps=steps,
+        single=False,
+        absorbers=_absorbers(problem, purpose, degree, counts, driven, wave, accuracy),
+        highest=highest,
+        accuracy=accuracy,
+        peak=wave.peak if wave else 0.0,
+        safety=safety,
+        windowed=scheme == "explicit",
+        compiled_layers=scheme == "explicit",
+    )
+    long = scheme == "explicit" and not purpose.seeks_f and steps * unknowns(problem, plan) > _SINGLE_WORK
+    return replace(plan, single=long and _suits_single(problem, wave, accuracy))
+
+
+def version_1_plan(problem: Problem, purpose: Purpose, scheme: str | None = None) -> Plan:
+    """What a checkpoint of format 1 was made with. It holds no plan of its own, so this must never change."""
+    scheme = scheme or first_scheme(problem)
+    resolution = by_frequency(problem, purpose, driving_frequency(problem))
+    absorbers = {
+        name: Absorber(side.cells or max(3, math.ceil(16 / resolution.degree)), 9.0, 2)
+        for name, side in problem.boundary.items()
+        if side.type == "absorbing"
+    }
+    return Plan(
+        purpose=replace(purpose, whole_field=True),
+        method="runge_kutta" if scheme == "explicit" else "crank_nicolson",
+        degree=resolution.degree,
+        counts=resolution.counts,
+        steps=problem.time.steps or resolution.steps(problem.time.end, scheme),
+        single=False,
+        absorbers=absorbers,
+        highest=resolution.highest,
+        accuracy=None,
+        peak=0.0,
+        safety=_SAFETY,
+        windowed=False,
+        compiled_layers=False,
+    )
+
+
+def by_frequency(problem: Problem, purpose: Purpose, driven: float | None) -> Resolution:
+    nonlinear = purpose.seeks_f or any(slope_of(medium.f) != 0 for medium in problem.media)
+    return resolution_by_frequency(problem.mesh, lowest_speed(problem), problem.time.end, driven, nonlinear)
+
+
+def lowest_speed(problem: Problem) -> float:
+    return min(medium.sound_speed for medium in problem.media)
+
+
+def first_scheme(problem: Problem) -> str:
+    """The stated one, or else the explicit one wherever it can run."""
+    tensor = problem.mesh.kind_of_cell in TENSOR_CELLS
+    if problem.time.scheme == "explicit":
+        if not tensor:
+            raise InputError(
+                f"time.scheme: the explicit stepper cannot use {problem.mesh.kind_of_cell} cells. Use "
+                '"implicit", or a mesh of quadrilaterals or hexahedra.'
+            )
+        if problem.solver.petsc_options:
+            raise InputError('solver.petsc_options: the explicit stepper solves nothing; use time.scheme = "implicit".')
+    return problem.time.scheme or ("explicit" if tensor and not problem.solver.petsc_options else "implicit")
+
+
+def _methods(problem: Problem, scheme: str) -> list[Method]:
+    """Those that can run. The leapfrog starts from rest, and takes no term but the stiffness, loss and layers."""
+    if scheme == "implicit":
+        return ["crank_nicolson"]
+    plain = (
+        all(key.startswith("boundary") for key in problem.functions)
+        and not any(side.type in ("robin", "impedance") for side in problem.boundary.values())
+        and all(medium.fractional_order == 1 for medium in problem.media)
+    )
+    return ["leapfrog", "runge_kutta"] if plain else ["runge_kutta"]
+
+
+def _loss_is_slight(problem: Problem, model: ErrorModel | None, step: float) -> bool:
+    if not any(medium.diffusivity or medium.attenuation for medium in problem.media):
+        return True
+    return model is not None and model.wave.norm(model.of_loss(step)) < _UNSTATED_ERROR
+
+
+def _stays_weak(problem: Problem, peak: float) -> bool:
+    pressures = np.linspace(-2, 2, 41) * peak
+    return peak > 0 and all(pieces_of(medium.f)(pressures).max() < _WEAK_F for medium in problem.media)
+
+
+def _suits_single(problem: Problem, wave: Wave | None, accuracy: float | None) -> bool:
+    """The bounds keep every product in the kernel far from overflow and underflow."""
+    if wave is None or wave.drifts or (accuracy or 0) < _SINGLE_ACCURACY:
+        return False
+    wavelength = 2 * np.pi * problem.medium.sound_speed / wave.carrier
+    usual = all(1e-2 < medium.sound_speed < 1e4 and 1e-2 < medium.rho < 1e5 for medium in problem.media)
+    return usual and 1e-3 < wave.peak < 1e10 and 1e-5 < wavelength < 1e2
+
+
+def _refuse_if_blind(problem: Problem, degree: int, counts: list[int]) -> None:
+    mesh, size = problem.mesh, float(cell_sizes(problem.mesh, counts).max())
+    tones = [source.frequency for source in problem.transducer.values()]
+    stated = max(filter(None, [mesh.max_frequency, *tones]), default=0)
+    if (mesh.cells or mesh.geometry) and stated * size > lowest_speed(problem) * degree:
+        raise InputError(
+            f"mesh: cells of {size:.3g} m have less than one point for each wavelength at {stated:.3g} Hz. "
+            + ('If it was drawn in millimetres, add unit = "mm"; else refine it.' if mesh.geometry else "Raise cells.")
+        )
+
+
+def _absorbers(
+    problem: Problem,
+    purpose: Purpose,
+    degree: int,
+    counts: list[int],
+    driven: float | None,
+    wave: Wave | None,
+    accuracy: float | None,
+) -> dict[str, Absorber]:
+    mesh, speed = problem.mesh, lowest_speed(problem)
+    sides = {name: side for name, side in problem.boundary.items() if side.type == "absorbing"}
+    if not sides:
+        return {}
+    sizes, carried = cell_sizes(mesh, counts), carried_frequencies(mesh, degree, counts, speed)
+    sources = np.concatenate([np.zeros((0, mesh.dimension)), *(face.rim for face in faces(problem))])
+    sensors = sensor_points(problem, purpose.deadlines)[0]
+    (fundamental, harmonics), chosen = ray_sines(problem, purpose), {}
+    for name, side in sides.items():
+        box = side_box(mesh, name)
+        axis = normal_axis(mesh, box)
+        if wave and driven:
+            frequencies, weights = np.array([0.7 * driven, driven, wave.band(0.1), wave.band(0.01)]), [1, 1, 0.2, 0.02]
+        else:
+            frequencies, weights = carried[axis] * np.array([0.1, 0.3, 1]), [1, 1, 0.05]
+        grazing = grazing_cosine(axis, box[:, axis].mean(), mesh.corners, sources, sensors)
+        phases = np.clip(2 * np.pi * frequencies * sizes[axis] / speed, 1e-3, 1e3)
+        wanted = accuracy / 4 if accuracy else _UNSTATED_ERROR
+        steepest = np.maximum(harmonics[axis], fundamental[axis] * np.minimum(1, (driven or np.inf) / frequencies))
+        cosines = np.geomspace(np.minimum(grazing, steepest), steepest, 5, axis=1)
+        chosen[name] = absorber(degree, phases, np.array(weights), cosines, wanted, side.cells)
+    return chosen

@@ -1,0 +1,76 @@
+"""Every automatic choice, as one frozen value."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from typing import Literal
+
+type Method = Literal["leapfrog", "runge_kutta", "crank_nicolson"]
+
+
+@dataclass(frozen=True)
+class Absorber:
+    """A matched layer whose damping grows as depth to this power, and takes `nepers` one way, head-on."""
+
+    cells: int
+    nepers: float
+    power: int
+
+
+@dataclass(frozen=True)
+class Purpose:
+    """What the solves are for.
+
+    Attributes:
+        deadlines: The last time wanted from each sensor. A sensor that is left out is not wanted.
+        whole_field: Every node is wanted, to the end.
+        harmonics: The highest frequency in Hz that a map will show, or 0.
+        seeks_f: f is unknown, and may be stronger than the problem's own. Derivatives will be taken.
+    """
+
+    deadlines: dict[str, float] = field(default_factory=dict)
+    whole_field: bool = True
+    harmonics: float = 0.0
+    seeks_f: bool = False
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Attributes:
+    counts: Cells along each axis of a built-in mesh.
+    single: Step in single precision.
+    highest: The top of the band that matters, in Hz.
+    accuracy: What was aimed at, or None where the case states its mesh instead.
+    peak: The expected greatest pressure, or 0 where nothing tells.
+    safety: The part of the longest stable step to take, which leaves room for f to speed the wave up.
+    windowed: Step only the cells that can matter to `purpose`.
+    compiled_layers: The kernel applies the absorbers, and not sparse matrices.
+    refinements: How often a measured error has made it finer.
+    """
+
+    purpose: Purpose
+    method: Method
+    degree: int
+    counts: list[int]
+    steps: int
+    single: bool
+    absorbers: dict[str, Absorber]
+    highest: float
+    accuracy: float | None
+    peak: float
+    safety: float
+    windowed: bool
+    compiled_layers: bool
+    refinements: int = 0
+
+    @property
+    def scheme(self) -> str:
+        return "implicit" if self.method == "crank_nicolson" else "explicit"
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self))
+
+    @staticmethod
+    def from_json(text: str) -> "Plan":
+        keys = json.loads(text)
+        absorbers = {name: Absorber(**own) for name, own in keys["absorbers"].items()}
+        return Plan(**keys | {"purpose": Purpose(**keys["purpose"]), "absorbers": absorbers})

@@ -1,0 +1,60 @@
+"""A finer or coarser plan, and how its error should compare."""
+
+import math
+from dataclasses import replace
+
+from ..physics.mesh import MAX_DEGREE
+from ..physics.problem import Problem
+from .accuracy import error_model
+from .plan import Plan
+from .resolution import cell_sizes
+from .sources import driving_frequency
+from .wave import expected_wave
+
+
+def rescaled(plan: Plan, factor: float) -> Plan:
+    """With `factor` times the steps and the cells along each axis; a mesh file changes its degree instead."""
+
+    def scaled(count: int) -> int:
+        return math.ceil(count * factor) if factor > 1 else max(1, math.floor(count * factor))
+
+    absorbers = {
+        name: replace(
+            own, cells=max(2, scaled(own.cells)) if plan.counts else own.cells, nepers=own.nepers * factor**0.7
+        )
+        for name, own in plan.absorbers.items()
+    }
+    degree = plan.degree if plan.counts else min(scaled(plan.degree), MAX_DEGREE)
+    return replace(
+        plan, degree=degree, counts=[*map(scaled, plan.counts)], steps=scaled(plan.steps), absorbers=absorbers
+    )
+
+
+def refined(problem: Problem, plan: Plan, shortfall: float) -> Plan:
+    """A plan that should have 1 / shortfall of the error, by changing only what the problem leaves open."""
+    mesh, finer = problem.mesh, rescaled(plan, min(shortfall ** (1 / _order(plan)), 2))
+    counts, degree = plan.counts if mesh.cells else finer.counts, mesh.degree or finer.degree
+    if mesh.cells and not mesh.degree:
+        degree = min(plan.degree + 2, MAX_DEGREE)
+    absorbers = {
+        name: plan.absorbers[name] if problem.boundary[name].cells else own for name, own in finer.absorbers.items()
+    }
+    return replace(plan, degree=degree, counts=counts, steps=problem.time.steps or finer.steps, absorbers=absorbers)
+
+
+def error_ratio(problem: Problem, coarse: Plan, fine: Plan) -> float:
+    """The error of the coarser plan over that of the finer: as the expected wave has it, or else by the order."""
+    driven = driving_frequency(problem)
+    wave = expected_wave(problem, fine.purpose, driven) if driven else None
+    if wave is None:
+        return float((fine.steps / coarse.steps) ** _order(fine))
+    model = error_model(problem, fine.purpose, wave)
+    larger, smaller = (
+        model.total(plan.method, plan.degree, cell_sizes(problem.mesh, plan.counts), problem.time.end / plan.steps)
+        for plan in (coarse, fine)
+    )
+    return larger / (smaller + 1e-300)
+
+
+def _order(plan: Plan) -> int:
+    return min(2 if plan.scheme == "implicit" else 4, plan.degree + 1)

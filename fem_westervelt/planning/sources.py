@@ -1,0 +1,111 @@
+"""Where the sources lie and what they send, as far as the description tells."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from ..arrays import Array
+from ..physics.mesh import Mesh, side_of
+from ..physics.problem import Problem
+from ..physics.transducer import Transducer
+
+_PROBES = np.array([[0.5] * 3, [0.11, 0.37, 0.73], [0.83, 0.64, 0.29]])  # in the unit box
+_FEWEST_CYCLES = 4  # in the run, for a signal to count as a wave
+
+
+@dataclass(frozen=True, eq=False)
+class Face:
+    """A radiating part of a side.
+
+    Attributes:
+        axis: The one nearest to its normal.
+        rim: Some points of its edge.
+        radius: Half its greatest width; infinite where it is the whole side.
+        focal_length: Infinite where it is not focused.
+    """
+
+    axis: int
+    centre: Array
+    rim: Array
+    radius: float
+    focal_length: float
+
+
+def side_box(mesh: Mesh, name: str) -> Array:
+    """The lower and upper corner of a box around a named side; for a mesh file, around the cells on it."""
+    if mesh.geometry is None:
+        (axis, end), box = side_of(name), mesh.corners.copy()
+        box[:, axis] = box[end, axis]
+        return box
+    points = mesh.geometry.points[mesh.geometry.cells[mesh.geometry.boundaries[name][:, 0]]]
+    return np.array([points.min(axis=(0, 1)), points.max(axis=(0, 1))]) if len(points) else mesh.corners
+
+
+def normal_axis(mesh: Mesh, box: Array) -> int:
+    return int((np.ptp(box, axis=0) / np.ptp(mesh.corners, axis=0)).argmin())
+
+
+def half_width(source: Transducer) -> float:
+    """Of the whole face; infinite where that is the whole side."""
+    if source.diameter:
+        return source.diameter / 2
+    return (source.elements * source.pitch / 2) if source.elements and source.pitch else np.inf
+
+
+def faces(problem: Problem) -> list[Face]:
+    """Of the transducers, then of the driven sides."""
+    mesh, found = problem.mesh, []
+    driven = [name for name, side in problem.boundary.items() if side.pressure is not None]
+    for name, source in [*((own.boundary, own) for own in problem.transducer.values()), *((n, None) for n in driven)]:
+        box = side_box(mesh, name)
+        axis, centre, radius, focal_length = normal_axis(mesh, box), box.mean(axis=0), np.inf, np.inf
+        if source is not None and source.centre is not None:
+            centre, radius = np.array(source.centre), half_width(source)
+            box = np.clip(centre + np.outer([-1, 1], np.full(len(centre), radius)), *box)
+            focal_length = source.radius_of_curvature or np.inf
+            if source.focus is not None:
+                focal_length = float(np.linalg.norm(centre - source.focus)) or np.inf
+        found.append(Face(axis, centre, np.array(list(itertools.product(*box.T))), radius, focal_length))
+    return found
+
+
+def signals(problem: Problem, times: Array) -> dict[str, Array]:
+    """Each source by its key, with a column for each of a few places. All but a forcing are in pascals."""
+    impedance = problem.medium.rho * problem.medium.sound_speed
+    found = {
+        f"transducer.{name}": impedance * source.face_velocity(times, impedance)[:, None]
+        for name, source in problem.transducer.items()
+    }
+    low, high = problem.mesh.corners
+    for key, function in problem.functions.items():
+        if "t" in function.names:
+            values = function.unchecked(low + (high - low) * _PROBES[:, : len(low)], times)
+            found[key] = np.nan_to_num(values, posinf=0, neginf=0)
+    return found
+
+
+def driving_frequency(problem: Problem) -> float | None:
+    """The frequency below which the sources have 99 % of their energy; None if none of them oscillates."""
+    tones = {f"transducer.{name}": own.frequency for name, own in problem.transducer.items() if own.drive is None}
+    sampled = signals(problem, np.linspace(0, problem.time.end, 2**15))
+    frequencies = [tones.get(key) or _bandwidth(signal, problem.time.end) for key, signal in sampled.items()]
+    return max(filter(None, frequencies), default=None)
+
+
+def _bandwidth(signal: Array, duration: float) -> float | None:
+    if not signal.any():
+        return None
+    # The cosine transform mirrors the ends, so a signal that stops abruptly looks no faster than it is.
+    energy = np.cumsum(np.square(fft.dct(signal / np.abs(signal).max(), axis=0)).sum(axis=1))
+    cycles = np.searchsorted(energy, 0.99 * energy[-1]) / 2
+    return float(cycles / duration) if cycles >= _FEWEST_CYCLES else None
+
+
+def sensor_points(problem: Problem, names: dict[str, float]) -> tuple[Array, Array]:
+    """The points of the named sensors, and each one's value from `names`."""
+    points = {name: np.array([sensor.position]) for name, sensor in problem.hydrophone.items()}
+    points |= {name: curve.coordinates for name, curve in problem.curve.items()}
+    chosen = [np.zeros((0, problem.mesh.dimension)), *(points[name] for name in names)]
+    return np.concatenate(chosen), np.repeat(list(names.values()), [len(own) for own in chosen[1:]])

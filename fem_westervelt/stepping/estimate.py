@@ -1,0 +1,49 @@
+"""The error of a run's records, measured against a second solve."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..planning.memory import unknowns
+from ..planning.rescaling import error_ratio, rescaled
+from . import sweeps
+from .interpolation import resampled
+from .model import Model
+from .preparing import settled
+
+_FINER, _COARSER = 1.5, 0.8
+_CHEAP = 3e7  # node-steps; up to here the second solve is finer, and so needs no model of the error
+_IMPLICIT_COST = 15  # explicit steps
+_RATIOS = (1.8, 8)  # the coarser solve's error over the run's is taken to lie between these
+_FAINT = 0.01  # a record weaker than this part of the strongest has its error judged against that
+
+
+def estimate_error(
+    model: Model, traces: dict[str, Array], curves: dict[str, Array], tick: Callable[[int, int], None]
+) -> float:
+    """The relative L2 error of the worst record. Collective."""
+    problem, plan = model.problem, model.plan
+    work = unknowns(problem, plan) * plan.steps * (_IMPLICIT_COST if plan.scheme == "implicit" else 1)
+    finer = work * model.meshed.share < _CHEAP or plan.degree == 1 or max(plan.counts, default=5) < 5
+    sensors_only = replace(plan.purpose, whole_field=False)
+    second = settled(problem, replace(rescaled(plan, _FINER if finer else _COARSER), purpose=sensors_only), model.comm)
+    record = sweeps.record(second, lambda done: tick(done, second.steps))
+
+    pairs = [(curves[name], record.curves[-1, rows]) for name, rows in second.curve_rows.items()]
+    for own, other in zip(traces.values(), record.traces.T, strict=True):  # at the coarser steps
+        pairs.append((own, resampled(other, model.steps)) if finer else (resampled(own, second.steps), other))
+    sizes, differences = np.array([(_size(own), _size(own - other)) for own, other in pairs]).T
+    if not sizes.any():
+        return 0.0
+    difference = float((differences / np.maximum(sizes, _FAINT * sizes.max())).max())
+    if finer:
+        return difference / (1 - _FINER ** -(2 if plan.scheme == "implicit" else 4))
+    return difference / (float(np.clip(error_ratio(problem, second.plan, plan), *_RATIOS)) - 1)
+
+
+def _size(values: Array) -> float:
+    """The root mean square, safe from overflow."""
+    largest = np.abs(values).max()
+    return float(largest * np.sqrt(np.mean(np.square(values / largest)))) if largest else 0.0

@@ -1,0 +1,75 @@
+"""The Python side of tangent.c and adjoint.c."""
+
+import ctypes
+from collections.abc import Callable
+
+import numpy as np
+
+from ...arrays import Array
+from ...fem.kernel.product import Product
+from ...fem.kernel.structs import address, aligned_zeros, declare, struct
+from ...planning.plan import Plan
+from ..stepper import Stepper
+from ..tables import Directions
+from .layout import Layout, Run, library
+
+
+class ExplicitTangent:
+    """The directions go in groups, one in each lane of the processor's vectors."""
+
+    def __init__(self, stepper: Stepper, layout: Layout, plan: Plan, directions: Directions) -> None:
+        self._directions, nodes = directions, stepper.space.nodes
+        width = layout.kernel.lanes if directions.count > 1 else 1
+        code = library(stepper.space, plan, "tangent.c", wide=width > 1)
+        self._locate = declare(code.locate, object, int, *[object] * 4)
+        self._advance = declare(code.advance, object, object, int, int, int, *[object] * 3)
+        self._system, self._share = ctypes.addressof(layout.data), layout.share_of(directions.medium)
+        taped = layout.stages * nodes
+        self._places = struct(piece=np.zeros(taped, dtype=np.int32), offset=np.zeros(taped), weight=np.zeros(taped))
+
+        def in_groups(columns: Array) -> list[Array]:
+            groups = aligned_zeros(-(-directions.count // width), len(columns), width)
+            for column in range(directions.count):
+                groups[column // width, :, column % width] = columns[:, column]
+            return list(groups)
+
+        self._coefficients = in_groups(directions.pieces.flat)
+        self._runs = [Run(layout, steady) for steady in in_groups(stepper.steady_tangent(directions))]
+        self._readers: dict[Product, list[Callable[[], Array]]] = {}
+        if len(stepper.steady):  # the initial pressure is given, so u takes up dF
+            powers = directions.pieces.powers(stepper.pressure, 0)
+            for run, coefficients in zip(self._runs, self._coefficients, strict=True):
+                run.y[:nodes] = -self._share[:, None] * (powers @ coefficients)
+
+    def advance(self, step: int, tape: Array) -> None:
+        places, taped = ctypes.addressof(self._places), address(tape)
+        self._locate(self._system, step, ctypes.addressof(self._directions.table), address(self._share), taped, places)
+        for run, coefficients in zip(self._runs, self._coefficients, strict=True):
+            run.step(self._advance, step, places, coefficients.ctypes.data, taped)
+
+    def sample(self, sampler: Product) -> Array:
+        if sampler not in self._readers:
+            self._readers[sampler] = [sampler.reader(run.pressure) for run in self._runs]
+        return np.concatenate([read() for read in self._readers[sampler]], axis=1)[:, : self._directions.count]
+
+
+class ExplicitAdjoint:
+    def __init__(self, stepper: Stepper, layout: Layout, plan: Plan, directions: Directions) -> None:
+        self._stepper, self._directions, self._share = stepper, directions, layout.share_of(directions.medium)
+        self._retreat = declare(
+            library(stepper.space, plan, "adjoint.c").retreat, object, object, int, int, int, *[object] * 5
+        )
+        self._run = Run(layout, np.zeros(len(stepper.steady)))
+        self._later, self._moments = np.zeros(stepper.space.nodes + stepper.system.states), directions.new_moments()
+        self.pressure = self._run.pressure
+
+    def retreat(self, step: int, tape: Array) -> None:
+        arrays = (self._share, tape, self._later, self._moments)
+        self._run.step(self._retreat, step, ctypes.addressof(self._directions.table), *map(address, arrays))
+
+    def gradient(self) -> Array:
+        stepper, directions = self._stepper, self._directions
+        moments = self._moments + stepper.steady_moments(directions, self._run.steady)
+        of_u = -self._share * self._run.y[: len(self._share)]
+        directions.deposit(slice(0, len(of_u)), stepper.initial_data()[0], of_u, moments)
+        return moments @ directions.pieces.flat

@@ -1,0 +1,175 @@
+"""The arrays that the compiled step works on, as system.h lays them out."""
+
+import ctypes
+from collections.abc import Callable
+
+import numpy as np
+
+from ...arrays import Array
+from ...fem.absorbing import stretch_of_mass
+from ...fem.kernel.stiffness import Kernel, always, spans_struct
+from ...fem.kernel.structs import aligned_zeros, sparse_rows, struct
+from ...fem.operators import Operators
+from ...fem.space import Space
+from ...fem.system import System
+from ...parallel import on_all
+from ...planning.plan import Plan
+from ..tables import SMALLEST_MARGIN, compiled
+
+_CHUNK = 128
+_ALIGNED = 16  # values, in a cache line or two
+
+
+def library(space: Space, plan: Plan, source: str, wide: bool = False) -> ctypes.CDLL:
+    """Collective."""
+    shape = {"DIM": space.dimension, "N": space.degree + 1, "CHUNK": _CHUNK, "WIDE": int(wide)}
+    kind = {"SINGLE": int(plan.single), "LEAPFROG": int(plan.method == "leapfrog")}
+    return on_all(space.comm, lambda: compiled(f"explicit/{source}", **shape, **kind))
+
+
+def stiffness_kernel(operators: Operators, densities: list[float], plan: Plan) -> Kernel:
+    """Collective."""
+    space, real = operators.space, np.float32 if plan.single else np.float64
+    return Kernel(operators, 1 / np.array(densities)[space.medium], library(space, plan, "forward.c"), real)
+
+
+def _node_list(nodes: Array) -> ctypes.Structure:
+    return struct(count=len(nodes), nodes=nodes.astype(np.int32, copy=False))
+
+
+class Layout:
+    """Collective.
+
+    Attributes:
+        data: `System` of system.h.
+        size: Of a whole state.
+    """
+
+    def __init__(self, system: System, kernel: Kernel, loaded: Array, stages: int) -> None:
+        self.system, self.kernel, self.stages = system, kernel, stages
+        space, fixed = system.space, system.operators.fixed
+        total = space.add_copies(system.linear_mass.diagonal())
+        total[fixed] = np.inf
+        self.inverse_mass = 1 / total
+        shares = [self.share_of(medium) for medium in range(len(space.runs))]
+        own_share = np.concatenate([share[run] for share, run in zip(shares, space.runs, strict=True)])
+        mixed = np.flatnonzero((own_share < 1 - 1e-14) & (self.inverse_mass > 0))
+
+        self._firsts = np.concatenate([np.arange(run.start, run.stop, _CHUNK) for run in space.runs])
+        ends = np.r_[self._firsts, space.nodes]
+        self._counts, self._spans = np.diff(ends), always(len(self._firsts))
+        terms, stretch = self._stretch()
+        chunks = np.column_stack(
+            [
+                self._firsts, self._counts, space.by_medium(list(range(len(space.runs))))[self._firsts],
+                *(np.searchsorted(nodes, edge) for nodes in (fixed, mixed) for edge in (ends[:-1], ends[1:])),
+                terms, np.cumsum(terms * self._counts) - terms * self._counts,
+            ]
+        )  # fmt: skip
+        self.size = space.nodes + system.states
+        offsets = []
+        for count in (len(stretch), kernel.states):
+            offsets.append(self.size + -self.size % _ALIGNED if count else self.size)
+            self.size = offsets[-1] + count
+
+        media = [
+            struct(
+                first=run.start, last=run.stop, offset=offset, terms=len(loss.rates),
+                viscosity=float(loss.viscosity), rates=loss.rates, weights=loss.weights,
+            )
+            for run, offset, loss in zip(space.runs, system.offsets, system.relaxations, strict=False)
+        ]  # fmt: skip
+        self.data = struct(
+            nodes=space.nodes,
+            states=system.states,
+            layer_offset=system.offsets[-1],
+            stretch_offset=offsets[0],
+            flux_offset=offsets[1],
+            media_count=len(media),
+            chunk_count=len(chunks),
+            step=float(system.step),
+            margin=SMALLEST_MARGIN,
+            media=media,
+            chunks=np.ascontiguousarray(chunks, dtype=np.int64),
+            chunk_spans=spans_struct(self._spans),
+            inverse_mass=self.inverse_mass.astype(kernel.real, copy=False),
+            stretch=stretch.astype(kernel.real, copy=False),
+            kernel=kernel.data,
+            coupling=sparse_rows(system.coupling),
+            fixed=_node_list(fixed),
+            loaded=_node_list(loaded),
+            shared=_node_list(space.shared),
+            mixed=_node_list(mixed),
+            shares=np.ascontiguousarray(np.column_stack([share[mixed] for share in shares])),
+            slots=space.dof[space.shared],
+        )
+
+    def share_of(self, medium: int) -> Array:
+        """The part of each node's mass that belongs to one medium; 0 at the fixed nodes."""
+        space = self.system.space
+        mass, run = np.zeros(space.nodes), space.runs[medium]
+        mass[run] = self.system.mass.diagonal()[run]
+        return space.add_copies(mass) * self.inverse_mass
+
+    def restrict(self, cell_spans: Array, node_spans: Array) -> None:
+        self.kernel.restrict(cell_spans, node_spans)
+        if len(self._firsts):
+            self._spans[0] = np.minimum.reduceat(node_spans[0], self._firsts)
+            self._spans[1] = np.maximum.reduceat(node_spans[1], self._firsts)
+
+    def live_nodes(self, levels: Array) -> Array:
+        """How many are worked on in each of these steps."""
+        return ((self._spans[0] <= levels[:, None]) & (levels[:, None] < self._spans[1])) @ self._counts
+
+    def _stretch(self) -> tuple[Array, Array]:
+        """How many terms each chunk has of the layers' stretch of the mass, and their weights."""
+        operators, space = self.system.operators, self.system.space
+        terms, parts = np.zeros(len(self._firsts), dtype=int), [np.zeros(0)]
+        if operators.compiled_layers:
+            in_layer = np.unique(np.searchsorted(self._firsts, space.cell_nodes[space.in_layer], side="right") - 1)
+            for chunks in np.array_split(in_layer, 1 + len(in_layer) // 1024):
+                nodes = np.minimum(self._firsts[chunks, None] + np.arange(_CHUNK), space.nodes - 1).ravel()
+                weights = stretch_of_mass(space, space.points[nodes], operators.layer_speed)
+                weights = (weights * (self.inverse_mass[nodes] > 0)).reshape(3, len(chunks), _CHUNK)
+                terms[chunks] = weights.any(axis=2).sum(axis=0)
+                used = (np.arange(3)[:, None] < terms[chunks, None, None]) & (
+                    np.arange(_CHUNK) < self._counts[chunks, None, None]
+                )
+                parts.append(weights.swapaxes(0, 1)[used])
+        return terms, np.concatenate(parts)
+
+
+class Run:
+    """The arrays of `Run` in system.h. Each has a row like those of `steady` for every entry."""
+
+    def __init__(self, layout: Layout, steady: Array) -> None:
+        system, real, self.steady = layout.system, layout.kernel.real, steady
+        self._space, self._phases = system.space, layout.stages + 1
+        nodes, row = system.space.nodes, steady.shape[1:]
+        self._width, self._real = int(np.prod(row)), real
+        self.y, self.sum = (aligned_zeros(layout.size, *row, dtype=real) for _ in range(2))
+        self.stage = aligned_zeros(nodes + layout.size, *row, dtype=real)
+        self.pressure = self.stage[:nodes]
+        self._data = struct(
+            y=self.y,
+            sum=self.sum,
+            stage=self.stage,
+            rate=aligned_zeros(nodes + system.states - system.offsets[-1], *row, dtype=real),
+            steady=steady if len(steady) else None,
+            halo=self._space.vector(self._width, real).array if self._space.has_copies else None,
+        )
+        self.addresses = ctypes.addressof(layout.data), ctypes.addressof(self._data)
+
+    def step(self, function: Callable[..., None], level: int, *arguments: int | None, phases: int = 0) -> None:
+        """All phases, unless a number is given."""
+        if self._space.comm.size == 1:
+            function(*self.addresses, level, 0, phases or self._phases, *arguments)
+            return
+        for phase in range(phases or self._phases):
+            if phase:
+                self.exchange()
+            function(*self.addresses, level, phase, phase + 1, *arguments)
+
+    def exchange(self) -> None:
+        if self._space.comm.size > 1:
+            self._space.add_across_ranks(self._width, self._real)

@@ -1,0 +1,105 @@
+/* The modified-equation leapfrog: fourth order from two stiffness actions.
+ *
+ * The memory ξ lives half a step ahead of u. The first action, on w, predicts the change of the pressure.
+ * The second, on that change, adds the term step² p_t / 12 that a plain leapfrog leaves out of w.
+ * Loss and the layers follow the trapezoid, to second order. The layers stay out of the second action.
+ */
+#pragma once
+#include "system.h"
+
+/* What multiplies the predicted change of the pressure in the second action. */
+INLINE Real correction(const System *s, const Medium *medium)
+{
+    double weights = 0;
+    for (int64_t term = 0; term < medium->terms; term++)
+        weights += medium->weights[term];
+    return s->step / 12 * weights + medium->viscosity / 2;
+}
+
+/* ξ ← kept ξ + fed p, over one step. */
+INLINE Real fed(const System *s, double rate) { return s->step / (1 + s->step / 2 * rate); }
+INLINE Real kept(const System *s, double rate) { return (1 - s->step / 2 * rate) / (1 + s->step / 2 * rate); }
+
+/* Solve change' = change - step · stretch(p + change' / 2), in place. */
+static void damp(const System *s, const Run *run, const Chunk *chunk, const Value *restrict p, Value *restrict change)
+{
+    const Filters filters = filters_at(s, run, s->stretch_offset, TRAPEZOID, 1);
+    const int64_t count = chunk->count;
+    const Real step = s->step, half = step / 2 / (1 + step / 2 * s->kernel.shift);
+    _Alignas(64) Value loss[CHUNK], middle[CHUNK];
+    _Alignas(64) Real direct[CHUNK] = {0};
+    for (int64_t term = chunk->terms - 1; term >= 0; term--) {
+        const Real *weight = s->stretch + chunk->first_term + term * count;
+        EACH(i, count) direct[i] = half * (direct[i] + weight[i]);
+    }
+    stretch_mass(s, chunk, &filters, 0, p, loss);
+    EACH(i, count) {
+        change[i] = (change[i] - step * loss[i]) / (1 + direct[i]);
+        middle[i] = p[i] + change[i] / 2;
+    }
+    stretch_mass(s, chunk, &filters, 1, middle, loss);
+}
+
+#if !BACKWARDS
+static void predict(const System *s, const Run *run, int32_t level, Step *step)
+{
+    const Real dt = s->step;
+    _Alignas(64) Value u[CHUNK], predicted[CHUNK];
+    EACH_CHUNK(chunk, s, level) {
+        const int64_t first = chunk->first, count = chunk->count;
+        const Real factor = correction(s, s->media + chunk->medium);
+        Value *restrict force = run->rate + first, *restrict change = run->sum + first, *restrict y = run->y + first;
+        Value *restrict p = run->stage + first, *restrict w = p + s->nodes;
+        EACH(i, count) {
+            change[i] = dt * mobility(s, first + i, level) * force[i];
+            u[i] = y[i] + change[i], force[i] = (Value){0};
+        }
+        find_pressure(s, step, 0, chunk, u, predicted);
+        EACH(i, count) w[i] = factor * (predicted[i] - p[i]);
+    }
+}
+
+/* From the second action to the new state, p and w. Stage -1 works out p and w from the state as it is. */
+static void finish_stage(const System *s, const Run *run, int32_t level, int stage, Step *step)
+{
+    const Real dt = s->step;
+    EACH_CHUNK(chunk, s, level) {
+        const Medium *medium = s->media + chunk->medium;
+        const int64_t first = chunk->first, count = chunk->count;
+        Value *restrict force = run->rate + first, *restrict change = run->sum + first, *restrict u = run->y + first;
+        Value *restrict p = run->stage + first, *restrict w = p + s->nodes;
+        if (stage >= 0) {
+            EACH(i, count) change[i] += dt * mobility(s, first + i, level) * force[i];
+            if (chunk->terms)
+                damp(s, run, chunk, p, change);
+            EACH(i, count) u[i] += change[i];
+        }
+        find_pressure(s, step, stage, chunk, u, p);
+        const Real viscosity = medium->viscosity;
+        EACH(i, count) w[i] = viscosity * p[i], force[i] = (Value){0};
+        for (int64_t term = 0; term < medium->terms; term++) {
+            Value *restrict memory = run->y + memory_of(s, chunk, term);
+            const Real a = stage < 0 ? 1 : kept(s, medium->rates[term]), b = stage < 0 ? 0 : fed(s, medium->rates[term]);
+            const Real weight = medium->weights[term];
+            EACH(i, count) memory[i] = a * memory[i] + b * p[i], w[i] += weight * memory[i];
+        }
+    }
+}
+
+static void run_phase(const System *s, const Run *run, int32_t level, int phase, Step *step)
+{
+    const Filters flux = filters_at(s, run, s->flux_offset, TRAPEZOID, 1);
+    if (phase == 0)
+        add_load(s, step, (double[]){1. / 6, 4. / 6, 1. / 6}, run->rate);
+    else
+        unpack(s, run, level);
+    if (phase == STAGES) {
+        finish_stage(s, run, level, 1, step);
+        return;
+    }
+    if (phase == 1)
+        predict(s, run, level, step);
+    subtract_stiffness(&s->kernel, level, phase == 0 ? &flux : 0, run->stage + s->nodes, run->rate);
+    pack(s, run, level);
+}
+#endif

@@ -1,0 +1,86 @@
+"""The choices that need the mesh: whether a window pays, and how many steps are stable. All collective."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import InputError
+from ..fem.domain import build_domain
+from ..parallel import Communicator
+from ..physics.problem import Problem
+from ..planning.choosing import make_plan, version_1_plan, wanted_accuracy
+from ..planning.memory import fits_in_memory, refuse_if_too_large, refuse_if_too_long
+from ..planning.plan import Plan, Purpose
+from ..planning.resolution import FEWEST_STEPS
+from .explicit.stability import leapfrog_limit, runge_kutta_limit
+from .explicit.stepper import Explicit
+from .explicit.window import find_window
+from .model import Meshed, Model
+
+_IMPLICIT_STEP_COST = 15  # in explicit steps
+_WORTHWHILE_SHARE = 0.8  # a window that leaves more of the work is not used
+
+
+def prepare(problem: Problem, purpose: Purpose, comm: Communicator, version_1: bool = False) -> Model:
+    """Choose all that the problem leaves open, and build the model. `version_1` is for such a checkpoint."""
+
+    def plan_for(scheme: str | None) -> Plan:
+        return version_1_plan(problem, purpose, scheme) if version_1 else draft(problem, purpose, comm, scheme)
+
+    return settled(problem, plan_for(None), comm, lambda: plan_for("implicit"))
+
+
+def draft(problem: Problem, purpose: Purpose, comm: Communicator, scheme: str | None = None) -> Plan:
+    """The default accuracy gives way to a plain rule by frequency, where only that fits in memory."""
+    plan = make_plan(problem, purpose, wanted_accuracy(problem), scheme)
+    if plan.accuracy and not problem.mesh.accuracy and not fits_in_memory(problem, plan, comm):
+        return make_plan(problem, purpose, None, scheme)
+    return plan
+
+
+def build(problem: Problem, plan: Plan, comm: Communicator) -> Model:
+    """The model of exactly this plan."""
+    refuse_if_too_large(problem, plan, comm)
+    refuse_if_too_long(problem, plan.steps, comm)
+    domain = build_domain(problem, plan.counts, plan.absorbers)
+    window = find_window(domain, problem, plan) if plan.windowed else None
+    worthwhile = window is not None and window.share() < _WORTHWHILE_SHARE
+    return Model(problem, plan, Meshed(problem, plan, domain, window if worthwhile else None, comm))
+
+
+def settled(problem: Problem, plan: Plan, comm: Communicator, implicit: Callable[[], Plan] | None = None) -> Model:
+    """Raise the explicit steps until they are stable.
+
+    With `implicit`, the problem's stated steps and scheme hold, and that plan is taken where it is better.
+    """
+    model, end = build(problem, plan, comm), problem.time.end
+    if plan.scheme == "implicit":
+        return model
+    steps, scheme = (problem.time.steps, problem.time.scheme) if implicit else (None, "explicit")
+    # The rates of a fractional memory follow the step, so there the limit has to be found again.
+    limit_moves = any(medium.fractional_order < 1 for medium in problem.media)
+    while True:
+        assert isinstance(model.stepper, Explicit)
+        limit = leapfrog_limit if plan.method == "leapfrog" else runge_kutta_limit
+        needed = end / limit(model.stepper, np.ptp(problem.mesh.corners, axis=0))
+        if needed <= model.steps * (1 if steps and scheme else plan.safety):
+            return model
+        wanted = math.ceil(min(needed / plan.safety * (1.1 if limit_moves else 1), 1e18))
+        costly = not scheme and wanted > _IMPLICIT_STEP_COST * FEWEST_STEPS["implicit"]
+        if steps or (costly and implicit and wanted > _IMPLICIT_STEP_COST * implicit().steps):
+            break
+        refuse_if_too_long(problem, wanted, comm)
+        model = Model(problem, replace(plan, steps=wanted), model.meshed)
+        if not limit_moves:
+            return model
+    del model
+    if plan.method == "leapfrog" and any(medium.diffusivity or medium.attenuation for medium in problem.media):
+        return settled(problem, replace(plan, method="runge_kutta"), comm, implicit)  # which bears more viscosity
+    if scheme or implicit is None:
+        raise InputError(
+            f"time.steps: the explicit stepper is unstable with {steps} steps. Give about {wanted}, "
+            'leave the key out, or use time.scheme = "implicit".'
+        )
+    return build(problem, implicit(), comm)

@@ -1,0 +1,45 @@
+"""What a simulation or a fit has to keep, which decides how much of it can be left out."""
+
+from dataclasses import replace
+
+from ..fem.domain import build_domain
+from ..parallel import Communicator
+from ..physics.nonlinearity import slope_of
+from ..physics.problem import Problem
+from ..planning.memory import refuse_if_too_large, unknowns
+from ..planning.plan import Purpose
+from .explicit.window import find_window
+from .preparing import draft
+from .recorders import RECORDERS, Maps
+
+_LARGE = 1e7  # node-steps; a smaller run keeps its final field whatever that costs
+_DEAR_FIELD = 2  # the field is dropped where it multiplies the work by more
+
+
+def of_simulation(problem: Problem, comm: Communicator) -> Purpose:
+    """Collective."""
+    output, fundamental = problem.output, Maps.fundamental(problem) if Maps.wanted(problem) else None
+    nonlinear = any(slope_of(medium.f) != 0 for medium in problem.media)
+    harmonics = (fundamental or 0) * (output.harmonics if nonlinear else 1)
+    everything = Purpose(dict.fromkeys(problem.sensors, problem.time.end), True, harmonics)
+    sensors_only = replace(everything, whole_field=False)
+    if output.field is False:
+        return sensors_only
+    if output.field or output.maps is None or not problem.sensors or any(own.wanted(problem) for own in RECORDERS):
+        return everything
+    plan = draft(problem, sensors_only, comm)
+    if not plan.windowed or unknowns(problem, plan) * plan.steps < _LARGE:
+        return everything
+    refuse_if_too_large(problem, plan, comm)
+    window = find_window(build_domain(problem, plan.counts, plan.absorbers), problem, plan)
+    return sensors_only if window.share(whole_field=True) > _DEAR_FIELD * window.share() else everything
+
+
+def of_fit(problem: Problem, fits_timing: bool = False) -> Purpose:
+    """Only the sensors with data count, and a hydrophone only until its last sample, unless later times can show."""
+    end = problem.time.end
+    deadlines = {name: end for name, sensor in problem.sensors.items() if sensor.data is not None}
+    for name, sensor in problem.hydrophone.items():
+        if sensor.data is not None and not fits_timing and sensor.data.response is None:
+            deadlines[name] = min(end, float(sensor.data.time[-1]))
+    return Purpose(deadlines, whole_field=False, seeks_f=True)

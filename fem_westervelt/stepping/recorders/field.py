@@ -1,0 +1,38 @@
+"""Gathering the final field, with what the recorders add to it."""
+
+import numpy as np
+
+from ...arrays import Array
+from ..model import Model
+from ..results import Field
+from .recorder import Recorder
+from .snapshots import Snapshots
+
+
+def gathered_field(model: Model, recorders: list[Recorder]) -> Field | None:
+    """On rank 0. Collective."""
+    space = model.space
+    cells = space.cell_nodes[~space.in_layer]
+    used = np.zeros(space.nodes, dtype=bool)
+    used[cells] = True
+    values = {"pressure": model.operators.with_axis(model.stepper.pressure)}
+    for recorder in recorders:
+        values |= recorder.at_nodes()
+    snapshots = next((own for own in recorders if isinstance(own, Snapshots)), None) or Snapshots(model)
+    numbers = np.cumsum(used, dtype=np.int32) + ((model.comm.exscan(int(used.sum())) or 0) - 1)
+
+    def joined(array: Array, axis: int = 0) -> Array:
+        parts = model.comm.gather(array) if model.comm.size > 1 else None
+        return np.concatenate(parts, axis) if parts else array
+
+    field = Field(
+        points=joined(space.points[used]),
+        cells=joined(numbers[cells]),
+        cell_type=space.cell_type,
+        degree=space.degree,
+        axisymmetric=space.domain.axisymmetric,
+        values={name: joined(array[used].astype(float, copy=False)) for name, array in values.items()},
+        snapshot_times=model.times[snapshots.levels],
+        snapshots=joined(snapshots.arrays[:, used], axis=1),
+    )
+    return field if model.comm.rank == 0 else None
