@@ -9,7 +9,9 @@ from measure import relative_error, row, seconds
 
 import fem_westervelt as fw
 from fem_westervelt.parallel import WORLD
+from fem_westervelt.planning.plan import Purpose
 from fem_westervelt.stepping.model import Model
+from fem_westervelt.stepping.preparing import prepare
 
 import dolfinx.fem.petsc  # isort: skip
 
@@ -32,7 +34,7 @@ def our_model(dimension: int, cells: int, steps: int, end: float = 1.0, **option
         time={"end": end, "steps": steps, "scheme": "implicit"},
         solver={"petsc_options": options},
     )
-    return Model(problem, WORLD)
+    return prepare(problem, Purpose(), WORLD)
 
 
 def solve(model: Model) -> float:

@@ -10,7 +10,8 @@ import fem_westervelt as fw
 from fem_westervelt.fem.grid import built_in_geometry
 from fem_westervelt.fem.kernel.product import Product
 from fem_westervelt.parallel import WORLD
-from fem_westervelt.stepping.model import Model
+from fem_westervelt.planning.plan import Purpose
+from fem_westervelt.stepping.preparing import prepare
 
 SPEED, DENSITY, BETA, DIFFUSIVITY, CELL, PEAK = 1500.0, 1000.0, 3.5, 4e-6, 1e-3, 2e6
 STEP = 0.05 * CELL / SPEED
@@ -49,7 +50,7 @@ class Pulse:
             inner = (grid.points > 0) & (grid.points < 0.999 * cells * CELL)
             shift = np.random.default_rng(0).uniform(-0.1, 0.1, grid.points.shape) * CELL
             problem = problem.replace(mesh={"geometry": replace(grid, points=grid.points + inner * shift)})
-        self.model, self.cells, self.steps = Model(problem, WORLD), cells, steps
+        self.model, self.cells, self.steps = prepare(problem, Purpose(), WORLD), cells, steps
         self.model.stepper.start(self.model.functions)
         self._start = self.model.stepper.snapshot()
         self._sensors = Product(self.model.hydrophones)

@@ -6,6 +6,7 @@ import os
 import sys
 
 SECTIONS = {
+    "beam": ["k_wave", "beam_fit", "estimates"],
     "explicit": ["peers", "bandwidth", "scaling"],
     "implicit": ["implicit"],
     "inversion": ["derivatives", "large_basis", "long_memory", "commands", "reader"],

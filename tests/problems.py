@@ -83,6 +83,24 @@ def open_box(scheme):
     )
 
 
+def channel(scheme, **tables):
+    """Long enough for a window: an axisymmetric piston, a faster slab, a little loss, and absorbing layers."""
+    times = np.linspace(4, 6.2, 40)
+    piston = {"boundary": "left", "centre": [0, 0], "diameter": 0.7, "pressure": 0.01, "frequency": 1.5, "cycles": 2}
+    keys = {
+        "mesh": {"rectangle": [[0, 0], [5, 0.6]], "cells": [40, 3], "axisymmetric": True},
+        "medium": {"sound_speed": 1, "density": 1, "diffusivity": 1e-5, "b_over_a": -1},
+        "region": {"slab": {"layer": [2, 3], "sound_speed": 1.3, "density": 1.2, "b_over_a": 0}},
+        "transducer": {"piston": piston},
+        "boundary": {"right": {"type": "absorbing"}, "top": {"type": "absorbing"}},
+        "time": {"end": 6.5, "scheme": scheme},
+        "hydrophone": {"far": {"position": [4.6, 0.1], "data": fw.Trace(times, 0.003 * np.sin(7 * times))}},
+    }
+    return fw.Problem(**keys | tables)
+
+
+MATCHED_END = {"right": {"type": "impedance"}, "top": {"type": "absorbing"}}
+
 # Each with the region whose f is free.
 PROBLEMS = {
     **{
@@ -95,6 +113,8 @@ PROBLEMS = {
             ("box", open_box, None),
         )
     },
+    "window-leapfrog": (channel, "explicit", "slab"),
+    "window-runge-kutta": (lambda scheme: channel(scheme, boundary=MATCHED_END), "explicit", None),
     "triangles": (lambda scheme: layered(scheme, 2, cell_type="triangle"), "implicit", "slab"),
     "tetrahedra": (lambda scheme: layered(scheme, 3, cell_type="tetrahedron"), "implicit", "slab"),
     "multigrid": (
@@ -110,4 +130,9 @@ def forward_map(name, **options):
     build, scheme, region = PROBLEMS[name]
     forward, random = fw.ForwardMap(build(scheme), basis_size=6, region=region, **options), np.random.default_rng(0)
     point = forward.coefficients("0.15 * sin(3*p)")
-    return forward, point, 0.05 * random.standard_normal((6, 2)), random.standard_normal(len(forward.data))
+    return (
+        forward,
+        point,
+        (2e-4 if name.startswith("window") else 0.05) * random.standard_normal((6, 2)),
+        random.standard_normal(len(forward.data)),
+    )

@@ -1,8 +1,18 @@
+import math
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from support import SHAPES, distorted, model_of, relative_error
+import ufl
+from support import SHAPES, WATER, distorted, model_of, relative_error
 
 import fem_westervelt as fw
+from fem_westervelt.fem.forms import compile_form
+from fem_westervelt.parallel import WORLD
+from fem_westervelt.stepping.preparing import build
+from fem_westervelt.stepping.sweeps import record
+
+import dolfinx  # isort: skip
 
 
 @pytest.mark.parametrize(
@@ -49,16 +59,83 @@ def test_kernel_on_a_curved_axisymmetric_mesh_of_two_media():
     assert np.abs(assembled[model.operators.fixed]).max() < 1e-12
 
 
-@pytest.mark.parametrize("side", ["neumann", "impedance", "absorbing"])
-def test_the_chosen_step_is_near_the_limit_of_the_real_operator(side):
+def test_single_precision_kernel_equals_the_ufl_form_and_ignores_a_constant():
+    model = model_of(fw.Problem(mesh={"geometry": distorted("quadrilateral")}, medium=WATER, time={"end": 1e-3}))
+    single = build(model.problem, replace(model.plan, single=True), WORLD)
+    w = np.random.default_rng(0).standard_normal(model.space.nodes)
+    assert single.stepper.pressure.dtype == np.float32
+    assert relative_error(single.stepper.stiffness(w), model.operators.stiffness @ w) < 1e-6
+    assert not single.stepper.stiffness(np.full(len(w), 1e6 / 3)).any()
+
+
+OPEN_MESHES = [
+    {"interval": [0, 1], "cells": 3},
+    {"geometry": distorted("quadrilateral")},
+    {"geometry": distorted("quadrilateral"), "axisymmetric": True},
+    {"geometry": distorted("hexahedron", 2), "degree": 2},
+]
+
+
+def open_problem(mesh, **tables):
+    sides = ("right", "top", "back")[: fw.Mesh(**mesh).dimension]
+    boundary = {side: {"type": "absorbing", "cells": 2} for side in sides}
+    return fw.Problem(mesh=mesh, medium={"sound_speed": 1}, boundary=boundary, time={"end": 2}, **tables)
+
+
+@pytest.mark.parametrize("mesh", OPEN_MESHES)
+def test_the_layers_in_the_kernel_equal_the_stretched_ufl_form(mesh):
+    """A first trapezoidal step sees the Laplace variable as a real number."""
+    model, step = model_of(open_problem(mesh)), 0.3
+    space, z = model.space, 2 / step + model.operators.layer_shift
+    x, stretches = ufl.SpatialCoordinate(space.mesh), [1, 1, 1]
+    for layer in space.domain.layers:
+        nepers, power = layer.absorber.nepers, layer.absorber.power
+        depth = ufl.max_value(x[layer.axis] - layer.face, 0) / layer.thickness
+        stretches[layer.axis] += (power + 1) * nepers / layer.thickness * depth**power / z
+        if space.domain.axisymmetric and layer.axis == 1:
+            stretches[2] += nepers * depth ** (power + 1) / ufl.max_value(x[1], 0.5) / z
+    values = np.random.default_rng(0).standard_normal(space.nodes)
+    w, v = dolfinx.fem.Function(space.functions), ufl.TestFunction(space.functions)
+    w.x.array[space.dof] = model.operators.with_axis(values)
+    flux = sum(w.dx(i) * v.dx(i) / stretches[i] ** 2 for i in range(space.dimension)) * math.prod(stretches)
+    measure = ufl.dx(metadata={"quadrature_rule": "GLL", "quadrature_degree": 2 * space.degree - 1})
+    form = compile_form(flux * (x[1] if space.domain.axisymmetric else 1) * measure, WORLD)
+    force = np.zeros(space.nodes)
+    model.stepper.kernel.subtract(values, force, layer_step=step)
+    assert relative_error(-force, dolfinx.fem.assemble_vector(form).array[space.dof]) < 1e-11
+    assert relative_error(-force, model.stepper.stiffness(values)) > 0.01
+
+
+@pytest.mark.parametrize("mesh", OPEN_MESHES)
+def test_the_layers_in_the_kernel_step_like_their_sparse_matrices(mesh):
+    point = [0.8] * fw.Mesh(**mesh).dimension
+    model = model_of(open_problem(mesh, initial={"pressure": "exp(-9*x**2)"}, hydrophone={"a": {"position": point}}))
+    matrices = build(model.problem, replace(model.plan, compiled_layers=False, windowed=False), WORLD)
+    assert (model.stepper.kernel.states > 0, matrices.stepper.kernel.states) == (True, 0)
+    ours, theirs = (record(own, lambda _: None).traces for own in (model, matrices))
+    assert relative_error(ours, theirs) < 1e-11
+
+
+@pytest.mark.parametrize(
+    ("side", "initial", "integrator"),
+    [
+        ("neumann", None, "leapfrog"),
+        ("neumann", 1, "runge_kutta"),
+        ("impedance", 1, "runge_kutta"),
+        ("absorbing", 1, "runge_kutta"),
+    ],
+)
+def test_the_chosen_step_is_near_the_limit_of_the_real_operator(side, initial, integrator):
     """The estimate against all eigenvalues of the dense matrix."""
     problem = fw.Problem(
         mesh={"geometry": distorted("quadrilateral"), "max_frequency": 0.01, "degree": 2},
         medium={"sound_speed": 1},
         boundary={name: {"type": side, "cells": 3 if side == "absorbing" else None} for name in ("right", "top")},
+        initial={"pressure": initial},
         time={"end": 20},
     )
-    model = model_of(problem)
+    chosen = model_of(problem).plan
+    model = build(problem, replace(chosen, compiled_layers=False), WORLD)
     system, nodes = model.stepper.system, model.space.nodes
     coupling, inverse_mass = system.coupling.toarray(), 1 / system.mass.diagonal()[:, None]
     rates = np.zeros((nodes + system.states,) * 2)
@@ -71,5 +148,9 @@ def test_the_chosen_step_is_near_the_limit_of_the_real_operator(side):
         rows[nodes:],
     )
     scaled = np.linalg.eigvals(rates) * model.step
-    assert 1.8 < np.abs(scaled).max() < 2.4
-    assert np.abs(np.polyval([1 / 24, 1 / 6, 1 / 2, 1, 1], scaled)).max() < 1 + 1e-6
+    assert chosen.method == integrator
+    if integrator == "leapfrog":
+        assert 0.75 < np.abs(scaled).max() / math.sqrt(12) < 0.8
+    else:
+        assert 1.8 < np.abs(scaled).max() < 2.4
+        assert np.abs(np.polyval([1 / 24, 1 / 6, 1 / 2, 1, 1], scaled)).max() < 1 + 1e-6

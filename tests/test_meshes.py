@@ -91,10 +91,11 @@ def test_named_regions_in_millimetres_with_an_absorbing_side(tmp_path, version, 
 def test_absorbing_layers_on_3d_cells_conform(cell_type):
     from fem_westervelt.fem.extrusion import extruded
     from fem_westervelt.fem.reference import exterior_facets
+    from fem_westervelt.planning.plan import Absorber
 
     geometry = distorted(cell_type, 2)
     for side in ("right", "top", "front"):
-        geometry = extruded(geometry, side, 2)[0]
+        geometry = extruded(geometry, side, Absorber(2, 9, 2))[0]
     per_square = 2 if cell_type == "tetrahedron" else 1
     assert len(exterior_facets(cell_type, geometry.cells)) == 6 * 16 * per_square
     assert [len(geometry.boundaries[side]) for side in ("left", "bottom", "back")] == [16 * per_square] * 3

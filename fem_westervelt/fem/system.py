@@ -12,8 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array, Sparse
-from ..physics.damping import relaxation
 from ..physics.problem import Problem
+from ..planning.plan import Plan
+from .absorbing import stretch_of_mass
 from .operators import Operators
 
 
@@ -24,11 +25,11 @@ class System:
         offsets: Where each medium's ξ start among the states, shape (terms, nodes of the medium); then the layer's.
     """
 
-    def __init__(self, operators: Operators, problem: Problem, step: float, max_frequency: float) -> None:
-        self.operators, self.problem, self.step = operators, problem, step
+    def __init__(self, operators: Operators, problem: Problem, plan: Plan) -> None:
+        self.operators, self.problem, self.step = operators, problem, problem.time.end / plan.steps
         self.space = space = operators.space
         media = problem.media
-        self.relaxations = [relaxation(medium, problem.time.end, step, max_frequency) for medium in media]
+        self.relaxations = [plan.loss(medium, problem.time.end) for medium in media]
         sizes = [
             len(loss.rates) * (run.stop - run.start) for loss, run in zip(self.relaxations, space.runs, strict=True)
         ]
@@ -88,4 +89,8 @@ class System:
         media = zip(self.problem.media, self.relaxations, strict=True)
         w = pressure * self.space.by_medium([loss.viscosity * (medium.fractional_order == 1) for medium, loss in media])
         force = (self.coupling @ np.r_[pressure, w, np.zeros(self.states)])[: self.space.nodes] - stiffness(w)
+        if self.operators.compiled_layers and self.space.domain.layers:  # their damping is not in the coupling
+            force -= self.mass @ (
+                stretch_of_mass(self.space, self.space.points, self.operators.layer_speed)[0] * pressure
+            )
         return self.linear_mass @ rate - self.mass @ (f * rate) - force

@@ -124,7 +124,7 @@ class Search:
 
     def _range_condition(self) -> list[str]:
         (low, high), (lowest, highest) = self.pressure[[0, -1]], self.latest.outcome.reached
-        if max(low - lowest, highest - high) < 0.05 * (high - low):
+        if self.basis.kind == "line" or max(low - lowest, highest - high) < 0.05 * (high - low):
             return []
         return [
             f"The range condition fails: the field reaches {lowest:.3g} to {highest:.3g} Pa, but the sensors saw only "

@@ -14,7 +14,8 @@ from .medium import Medium
 
 FRACTIONAL_TERMS = 20  # fixed, so that a step costs the same however many there are
 _TISSUE_BAND = 100  # a power law holds from the highest frequency down to this fraction of it
-_TISSUE_TERMS = 6
+TISSUE_TERMS = 8
+_FASTEST_RATE = 1.5  # over the step, so that the memory never shortens it
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +29,16 @@ class Relaxation:
         s = 1j * omega[:, None]
         return (self.weights * s / (s + self.rates)).sum(axis=1) + self.viscosity * s[:, 0]
 
-    def attenuation(self, omega: Array, speed: float) -> Array:
-        """In nepers for each metre."""
-        return -(omega / (speed * np.sqrt(self.modulus(omega)))).imag
+    def wavenumber(self, omega: Array, speed: float) -> Array:
+        """Its imaginary part is minus the attenuation."""
+        return omega / (speed * np.sqrt(self.modulus(omega)))
 
 
-def relaxation(medium: Medium, duration: float, step: float, max_frequency: float) -> Relaxation:
+def relaxation(
+    medium: Medium, duration: float, step: float, max_frequency: float, fits_phase: bool = True
+) -> Relaxation:
     if medium.attenuation:
-        return _power_law(medium, 2 * np.pi * max_frequency)
+        return _power_law(medium, 2 * np.pi * max_frequency, step, fits_phase)
     strength = (medium.diffusivity or 0.0) / medium.sound_speed**2
     if strength == 0 or medium.fractional_order == 1:
         return Relaxation(np.zeros(1), np.ones(1), strength)
@@ -56,37 +59,62 @@ def _fractional(strength: float, order: float, slowest: float, fastest: float) -
     return Relaxation(np.r_[0, rates], np.r_[1, weights], linear - weights[-1] / fastest)
 
 
-def _power_law(medium: Medium, highest: float) -> Relaxation:
-    """Fit the attenuation over the band, and the phase speed at the stated frequency."""
-    from scipy.optimize import nnls
-
+def power_law_wavenumber(medium: Medium, omega: Array) -> Array:
+    """The stated attenuation, and the phase speed that Kramers–Kronig carries from the stated frequency."""
     assert medium.attenuation and medium.attenuation_frequency and medium.attenuation_power
-    speed, power, stated = (
-        medium.sound_speed,
-        medium.attenuation_power,
-        2 * np.pi * medium.attenuation_frequency,
-    )
-    anchor = float(np.clip(stated, highest / _TISSUE_BAND, highest))
-    omega = np.r_[np.geomspace(highest / _TISSUE_BAND, highest, 60), anchor]
-    wanted = medium.attenuation * (omega / stated) ** power
-    # Kramers–Kronig carries the stated speed into the band; the offset keeps y = 1 off the pole of tan.
-    y = max(power, 1 + 1e-6)
-    slowness = 1 / speed + medium.attenuation / stated * np.tan(np.pi * y / 2) * ((anchor / stated) ** (y - 1) - 1)
+    stated, y = 2 * np.pi * medium.attenuation_frequency, max(medium.attenuation_power, 1 + 1e-6)  # off tan's pole
+    slowness = medium.attenuation / stated * np.tan(np.pi * y / 2) * ((omega / stated) ** (y - 1) - 1)
+    loss = medium.attenuation * (omega / stated) ** medium.attenuation_power
+    return omega * (1 / medium.sound_speed + slowness) - 1j * loss
 
-    rates = np.geomspace(0.8 * highest / _TISSUE_BAND, highest, _TISSUE_TERMS if power < 2 else 0)
-    shapes = np.c_[omega[:, None] * rates / (omega[:, None] ** 2 + rates**2), omega / highest]
-    target, static = 2 * wanted * speed / omega, 1.0
-    for _ in range(12):
-        weights = nnls(shapes / target[:, None], np.ones(len(omega)))[0]
-        result = Relaxation(np.r_[0, rates], np.r_[static, weights[:-1]], weights[-1] / highest)
-        modulus = result.modulus(omega)
-        wavenumber = omega / (speed * np.sqrt(modulus))
-        target = modulus.imag * wanted / -wavenumber.imag
-        static += modulus[-1].real * ((wavenumber[-1].real / (anchor * slowness)) ** 2 - 1)
-    if not (static > 0 and np.abs(wavenumber.imag / wanted + 1).max() < 0.1):
+
+def _power_law(medium: Medium, highest: float, step: float, fits_phase: bool) -> Relaxation:
+    assert medium.attenuation_frequency
+    anchor = np.clip(2 * np.pi * medium.attenuation_frequency, highest / _TISSUE_BAND, highest)
+    omega = np.r_[np.geomspace(highest / _TISSUE_BAND, highest, 60), anchor]
+    wanted, speed, slowest = power_law_wavenumber(medium, omega), medium.sound_speed, 0.8 * highest / _TISSUE_BAND
+    if medium.attenuation_power == 2:
+        result = _fit_attenuation(omega, wanted, speed, np.zeros(0))
+    elif fits_phase:  # which depends on the loss above the band too
+        fastest = np.clip(_FASTEST_RATE / step, highest, 3 * highest)
+        result = _fit_modulus(omega, wanted, speed, np.geomspace(slowest / 2, fastest, TISSUE_TERMS))
+    else:
+        result = _fit_attenuation(omega, wanted, speed, np.geomspace(slowest, highest, 6))
+    if not (result.weights[0] > 0 and np.abs(result.wavenumber(omega, speed).imag / wanted.imag - 1).max() < 0.1):
         raise InputError(
             f"an attenuation of {medium.attenuation:g} Np/m stops the wave within about a wavelength, where no "
             "power law holds. Check the unit of attenuation, or give diffusivity instead."
         )
     used = result.weights > 0
     return Relaxation(result.rates[used], result.weights[used], result.viscosity)
+
+
+def _fit_modulus(omega: Array, wanted: Array, speed: float, rates: Array) -> Relaxation:
+    """Loss and phase speed together, with the last frequency's speed held."""
+    from scipy.optimize import nnls
+
+    s, highest, modulus = 1j * omega[:, None], omega.max(), (omega / (speed * wanted)) ** 2
+    shapes = np.c_[np.ones(len(omega)), s / (s + rates), s / highest]
+    of_phase = np.sqrt(omega / highest) * np.minimum(1, highest / (2 * omega)) / modulus.imag.max()
+    of_loss = np.maximum(of_phase, 0.1 / modulus.imag)
+    of_phase[-1] = 100 / modulus.imag.max()
+    rows = np.r_[of_phase[:, None] * shapes.real, of_loss[:, None] * shapes.imag]
+    target = np.r_[of_phase * modulus.real, of_loss * modulus.imag]
+    weights = nnls(rows, target, maxiter=1000)[0] if np.isfinite(rows).all() else np.zeros(shapes.shape[1])
+    return Relaxation(np.r_[0, rates], weights[:-1], weights[-1] / highest)
+
+
+def _fit_attenuation(omega: Array, wanted: Array, speed: float, rates: Array) -> Relaxation:
+    """The loss alone, and the phase speed at the last frequency."""
+    from scipy.optimize import nnls
+
+    highest = omega.max()
+    shapes = np.c_[omega[:, None] * rates / (omega[:, None] ** 2 + rates**2), omega / highest]
+    target, static = -2 * wanted.imag * speed / omega, 1.0
+    for _ in range(12):
+        weights = nnls(shapes / target[:, None], np.ones(len(omega)))[0]
+        result = Relaxation(np.r_[0, rates], np.r_[static, weights[:-1]], weights[-1] / highest)
+        modulus, wavenumber = result.modulus(omega), result.wavenumber(omega, speed)
+        target = modulus.imag * wanted.imag / wavenumber.imag
+        static += modulus[-1].real * ((wavenumber[-1].real / wanted[-1].real) ** 2 - 1)
+    return result

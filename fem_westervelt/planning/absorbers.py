@@ -12,13 +12,16 @@ from .plan import Absorber
 
 _POWER = 3
 _NEPERS = np.array([4, 6, 9, 13, 18, 25, 35])
-_NODES = (12, 16, 24, 32, 48, 64)  # across a layer
+_NODES = (12, 16, 24, 32, 48, 64)  # across a layer; in 3D only the first three
+_WORTHWHILE = 0.7  # of the echo, at most, is left by a thicker layer that is taken
 _FEWEST_POINTS = 4.5  # for each wavelength; a shorter wave is lost in the mesh before it comes back
-_DECAY = 0.03  # of the trial wave in time, as of a short burst; it smooths over the stop bands of the cells
+_DECAY = 0.01  # of the trial wave in time, as of a burst; it smooths over the stop bands of the cells
 _STIFFEST = 0.7  # damping as a part of the cells' own highest frequency, so that a layer never shortens the step
 
 
-def absorber(degree: int, phases: Array, weights: Array, cosines: Array, wanted: float, cells: int | None) -> Absorber:
+def absorber(
+    dimension: int, degree: int, phases: Array, weights: Array, cosines: Array, wanted: float, cells: int | None
+) -> Absorber:
     """The thinnest layer that reflects no more than `wanted`, or else the best.
 
     Args:
@@ -28,12 +31,16 @@ def absorber(degree: int, phases: Array, weights: Array, cosines: Array, wanted:
     """
     normal_phases = np.minimum(phases[:, None] * cosines, 2 * np.pi * degree / _FEWEST_POINTS)
     best = np.inf, Absorber(cells or 2, float(_NEPERS[0]), _POWER)
-    for count in [cells] if cells else sorted({max(2, round(nodes / degree)) for nodes in _NODES}):
+    for count in (
+        [cells]
+        if cells
+        else sorted({max(2, round(nodes / degree)) for nodes in _NODES[: 3 if dimension == 3 else None]})
+    ):
         gentle = (_POWER + 1) * _NEPERS / count <= _STIFFEST * line.fastest_mode(degree)
         nepers = _NEPERS[: max(1, gentle.sum())]
         echoes = reflection(degree, min(count, _NODES[-1]), normal_phases, nepers[:, None, None] * cosines)
         worst = (weights[:, None] * echoes).max(axis=(1, 2))
-        if worst.min() < best[0]:
+        if worst.min() < _WORTHWHILE * best[0]:
             best = worst.min(), Absorber(count, float(nepers[worst.argmin()]), _POWER)
         if best[0] <= wanted:
             break

@@ -115,9 +115,7 @@ def _candidate_counts(problem: Problem, model: ErrorModel, aim: float, degree: i
     lengths, speed = np.ptp(mesh.corners, axis=0), min(medium.sound_speed for medium in problem.media)
     longest = lengths / np.where(model.slownesses.max(axis=1) * speed > 0.1, 4, 1)
     if carried:
-        sines = model.slownesses[
-            :, min(np.searchsorted(model.wave.omega, 2 * np.pi * carried), model.wave.omega.size - 1)
-        ]
+        sines = model.slownesses[:, np.abs(model.wave.omega - 2 * np.pi * carried).argmin()]
         sines = np.ones(mesh.dimension) if mesh.max_frequency else np.minimum(sines * speed, 1)
         longest = np.minimum(longest, carrying_size(degree, speed, carried) / sines)
 

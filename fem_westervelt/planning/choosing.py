@@ -36,7 +36,7 @@ def make_plan(problem: Problem, purpose: Purpose, accuracy: float | None, scheme
     mesh, end = problem.mesh, problem.time.end
     scheme = scheme or first_scheme(problem)
     driven = driving_frequency(problem)
-    wave = expected_wave(problem, purpose, driven) if driven else None
+    wave = expected_wave(problem, purpose, driven)
     model = error_model(problem, purpose, wave) if wave else None
     safety = _WEAK_SAFETY if wave and not purpose.seeks_f and _stays_weak(problem, wave.peak) else _SAFETY
     methods = _methods(problem, scheme)
@@ -93,6 +93,7 @@ def version_1_plan(problem: Problem, purpose: Purpose, scheme: str | None = None
         safety=_SAFETY,
         windowed=False,
         compiled_layers=False,
+        fits_phase=False,
     )
 
 
@@ -191,5 +192,5 @@ def _absorbers(
         wanted = accuracy / 4 if accuracy else _UNSTATED_ERROR
         steepest = np.maximum(harmonics[axis], fundamental[axis] * np.minimum(1, (driven or np.inf) / frequencies))
         cosines = np.geomspace(np.minimum(grazing, steepest), steepest, 5, axis=1)
-        chosen[name] = absorber(degree, phases, np.array(weights), cosines, wanted, side.cells)
+        chosen[name] = absorber(mesh.dimension, degree, phases, np.array(weights), cosines, wanted, side.cells)
     return chosen

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..parallel import MPI, Communicator, largest
-from ..physics.damping import FRACTIONAL_TERMS
+from ..physics.damping import FRACTIONAL_TERMS, TISSUE_TERMS
 from ..physics.mesh import TENSOR_CELLS
 from ..physics.problem import Problem
 from .plan import Plan
@@ -28,7 +28,9 @@ def expected_bytes(problem: Problem, plan: Plan, ranks: int) -> float:
     layer = (
         sum(absorber.cells for absorber in plan.absorbers.values()) * cells ** (1 - 1 / dimension) * degree**dimension
     )
-    terms = max(FRACTIONAL_TERMS * (m.fractional_order < 1) or 6 * bool(m.attenuation) for m in problem.media)
+    terms = max(
+        FRACTIONAL_TERMS * (m.fractional_order < 1) or TISSUE_TERMS * bool(m.attenuation) for m in problem.media
+    )
     per_unknown = 190 + 24 * terms + 8 * problem.output.snapshots
     if plan.scheme == "implicit":
         per_unknown += 100 * terms + (50 if tensor else 70) * (degree + 2) ** dimension

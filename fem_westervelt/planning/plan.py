@@ -4,6 +4,9 @@ import json
 from dataclasses import asdict, dataclass, field
 from typing import Literal
 
+from ..physics.damping import Relaxation, relaxation
+from ..physics.medium import Medium
+
 type Method = Literal["leapfrog", "runge_kutta", "crank_nicolson"]
 
 
@@ -44,6 +47,7 @@ class Plan:
     safety: The part of the longest stable step to take, which leaves room for f to speed the wave up.
     windowed: Step only the cells that can matter to `purpose`.
     compiled_layers: The kernel applies the absorbers, and not sparse matrices.
+    fits_phase: A power law of loss is fitted in its phase speed too, over the whole band.
     refinements: How often a measured error has made it finer.
     """
 
@@ -60,11 +64,15 @@ class Plan:
     safety: float
     windowed: bool
     compiled_layers: bool
+    fits_phase: bool = True
     refinements: int = 0
 
     @property
     def scheme(self) -> str:
         return "implicit" if self.method == "crank_nicolson" else "explicit"
+
+    def loss(self, medium: Medium, end: float) -> Relaxation:
+        return relaxation(medium, end, end / self.steps, self.highest, self.fits_phase)
 
     def to_json(self) -> str:
         return json.dumps(asdict(self))

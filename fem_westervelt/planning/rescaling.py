@@ -3,13 +3,15 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
+from ..physics.damping import power_law_wavenumber
 from ..physics.mesh import MAX_DEGREE
 from ..physics.problem import Problem
 from .accuracy import error_model
 from .plan import Plan
 from .resolution import cell_sizes
-from .sources import driving_frequency
-from .wave import expected_wave
+from .wave import Wave
 
 
 def rescaled(plan: Plan, factor: float) -> Plan:
@@ -42,10 +44,20 @@ def refined(problem: Problem, plan: Plan, shortfall: float) -> Plan:
     return replace(plan, degree=degree, counts=counts, steps=problem.time.steps or finer.steps, absorbers=absorbers)
 
 
-def error_ratio(problem: Problem, coarse: Plan, fine: Plan) -> float:
+def error_of_loss(problem: Problem, plan: Plan, wave: Wave | None) -> float:
+    """What the fit of a power law adds, which no finer solve reveals."""
+    errors = [0.0]
+    for medium in problem.media:
+        if wave is not None and medium.attenuation:
+            omega = np.maximum(wave.omega, 1e-3 * wave.omega[-1])
+            exact = power_law_wavenumber(medium, omega)
+            fitted = plan.loss(medium, problem.time.end).wavenumber(omega, medium.sound_speed)
+            errors.append(wave.norm(np.abs((fitted - exact) / exact.imag) * wave.nepers))
+    return max(errors)
+
+
+def error_ratio(problem: Problem, wave: Wave | None, coarse: Plan, fine: Plan) -> float:
     """The error of the coarser plan over that of the finer: as the expected wave has it, or else by the order."""
-    driven = driving_frequency(problem)
-    wave = expected_wave(problem, fine.purpose, driven) if driven else None
     if wave is None:
         return float((fine.steps / coarse.steps) ** _order(fine))
     model = error_model(problem, fine.purpose, wave)

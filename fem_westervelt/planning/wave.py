@@ -53,10 +53,10 @@ class Wave:
         return max(self.carrier, float(self.omega[::-1][np.argmax(above > tail)])) / (2 * np.pi)
 
 
-def expected_wave(problem: Problem, purpose: Purpose, driven: float) -> Wave | None:
-    """None where the sources are silent, or too fast to sample."""
+def expected_wave(problem: Problem, purpose: Purpose, driven: float | None) -> Wave | None:
+    """None where the sources are silent, do not oscillate, or are too fast to sample."""
     end = problem.time.end
-    if not 4 * _BAND * driven * end < _MOST_SAMPLES * 8:
+    if not driven or not 4 * _BAND * driven * end < _MOST_SAMPLES * 8:
         return None
     # A long signal is judged by its start, where it is switched on.
     duration = min(max(end, 4 / driven), _MOST_SAMPLES / (4 * _BAND * driven))
@@ -152,7 +152,7 @@ def _attenuation(medium: Medium, omega: Array, end: float, driven: float) -> Arr
     if medium.attenuation and medium.attenuation_frequency and medium.attenuation_power:
         return medium.attenuation * (omega / (2 * np.pi * medium.attenuation_frequency)) ** medium.attenuation_power
     loss = relaxation(medium, end, min(end, 1 / driven) / 100, driven)
-    return np.r_[0, loss.attenuation(omega[1:], medium.sound_speed)]
+    return np.r_[0, -loss.wavenumber(omega[1:], medium.sound_speed).imag]
 
 
 def _path_length(problem: Problem, purpose: Purpose, face: Face | None) -> float:

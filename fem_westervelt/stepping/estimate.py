@@ -1,5 +1,6 @@
 """The error of a run's records, measured against a second solve."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -7,7 +8,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..planning.memory import unknowns
-from ..planning.rescaling import error_ratio, rescaled
+from ..planning.rescaling import error_of_loss, error_ratio, rescaled
+from ..planning.sources import driving_frequency
+from ..planning.wave import expected_wave
 from . import sweeps
 from .interpolation import resampled
 from .model import Model
@@ -38,9 +41,12 @@ def estimate_error(
     if not sizes.any():
         return 0.0
     difference = float((differences / np.maximum(sizes, _FAINT * sizes.max())).max())
+    wave = expected_wave(problem, plan.purpose, driving_frequency(problem))
     if finer:
-        return difference / (1 - _FINER ** -(2 if plan.scheme == "implicit" else 4))
-    return difference / (float(np.clip(error_ratio(problem, second.plan, plan), *_RATIOS)) - 1)
+        of_mesh = difference / (1 - _FINER ** -(2 if plan.scheme == "implicit" else 4))
+    else:
+        of_mesh = difference / (float(np.clip(error_ratio(problem, wave, second.plan, plan), *_RATIOS)) - 1)
+    return math.hypot(of_mesh, error_of_loss(problem, plan, wave))
 
 
 def _size(values: Array) -> float:

@@ -116,7 +116,7 @@ class Model:
 
     def stepper_for(self, problem: Problem) -> Stepper:
         """A stepper on this mesh and these steps, for a problem with another sound speed or loss."""
-        system = System(self.operators, problem, self.step, self.plan.highest)
+        system = System(self.operators, problem, self.plan)
         if self.meshed.kernel is not None:
             pairs = zip(problem.media, self.problem.media, strict=True)
             faster = max(medium.sound_speed / planned.sound_speed for medium, planned in pairs)

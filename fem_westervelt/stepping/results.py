@@ -1,5 +1,6 @@
 """What a simulation returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -90,8 +91,13 @@ class Discretisation:
     accuracy: float | None = None
 
 
+@dataclass(frozen=True)
+class Deferred:
+    compute: Callable[[], Any]
+
+
 class OnDemand:
-    """A field of a dataclass that may be given as a function, which is called when the value is first asked for."""
+    """A field of a dataclass that may be given as `Deferred`, and is then computed when it is first asked for."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
@@ -102,15 +108,15 @@ class OnDemand:
     def __get__(self, instance: Any, owner: type) -> Any:
         if instance is None:
             raise AttributeError(self._name)  # so that the field has no default
-        if callable(value := vars(instance)[self._name]):
-            value = vars(instance)[self._name] = value()
+        if isinstance(value := vars(instance)[self._name], Deferred):
+            value = vars(instance)[self._name] = value.compute()
         return value
 
 
 def at_hand(result: Any, name: str) -> Any:
     """An attribute, or None where that would have to be computed first."""
     value = vars(result)[name]
-    return None if callable(value) else value
+    return None if isinstance(value, Deferred) else value
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -23,7 +23,7 @@ from .recorders import RECORDERS, Maps
 from .recorders.field import gathered_field
 from .recorders.focus import find_focus
 from .recorders.traces import Traces, final_curves, noisy_samples
-from .results import Field, Simulation
+from .results import Deferred, Field, Simulation
 from .sweeps import Progress
 
 log = logging.getLogger("fem_westervelt")
@@ -201,7 +201,7 @@ class _Run:
         if model.plan.purpose.whole_field:
             field = gathered_field(model, self._recorders)
         elif problem.output.field is None and model.comm.rank == 0:
-            field = _FieldOnDemand(problem)
+            field = Deferred(lambda: _final_field(problem))
         return self._simulation(
             traces,
             complete=True,
@@ -220,10 +220,8 @@ class _Run:
             self._save(self._checkpoint)
 
 
-class _FieldOnDemand:
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem.replace(output=problem.output.replace(field=True, error_estimate=False))
-
-    def __call__(self) -> Field | None:
-        log.info("The run did not keep its final field, so it runs again. Set output.field = true to keep it.")
-        return simulate(self._problem, comm=MPI.COMM_SELF).field
+def _final_field(problem: Problem) -> Field | None:
+    """On this rank alone, since the others do not know that it was asked for."""
+    log.info("The run did not keep its final field, so it runs again. Set output.field = true to keep it.")
+    output = problem.output.replace(field=True, error_estimate=False)
+    return simulate(problem.replace(output=output), comm=MPI.COMM_SELF).field

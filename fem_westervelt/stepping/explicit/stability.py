@@ -47,7 +47,8 @@ def leapfrog_limit(stepper: Explicit, extent: Array) -> float:
         return float(summed(space.comm, np.array([(a / copies) @ b]))[0])
 
     vector, before = _noise(space, extent) * (root > 0), np.zeros(space.nodes)
-    diagonal, norms = [], [math.sqrt(dot(vector, vector))]
+    diagonal: list[float] = []
+    norms = [math.sqrt(dot(vector, vector))]
     while len(diagonal) < _LANCZOS_ITERATIONS and norms[-1] > 1e-5 * max(diagonal, default=0):
         vector = vector / norms[-1]
         image = root * space.add_copies(stepper.stiffness(root * vector).astype(float))

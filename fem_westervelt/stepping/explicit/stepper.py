@@ -74,7 +74,7 @@ class Explicit(Stepper):
         return self.layout.live_nodes(levels)
 
     def stiffness(self, w: Array) -> Array:
-        force = np.zeros(len(w), self.kernel.real)
+        force: Array = np.zeros(len(w), self.kernel.real)
         self.kernel.subtract(w.astype(self.kernel.real), force)
         return -force
 

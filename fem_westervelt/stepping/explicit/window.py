@@ -10,7 +10,6 @@ from ...arrays import Array
 from ...fem.domain import Domain
 from ...fem.kernel.stiffness import NEVER
 from ...fem.space import Space
-from ...physics.damping import relaxation
 from ...physics.problem import Problem
 from ...planning.plan import Plan
 from ...planning.sources import half_width, sensor_points
@@ -49,7 +48,7 @@ class Window:
 
 def find_window(domain: Domain, problem: Problem, plan: Plan) -> Window:
     cells, end = domain.geometry.cells, problem.time.end
-    losses = [relaxation(medium, end, end / plan.steps, plan.highest) for medium in problem.media]
+    losses = [plan.loss(medium, end) for medium in problem.media]
     speeds = [own.sound_speed * math.sqrt(loss.weights.sum()) for own, loss in zip(problem.media, losses, strict=True)]
     hops = max(2, math.ceil(_MARGIN_NODES / plan.degree))
     from_sources = to_sensors = np.zeros(cells.shape)

@@ -1,0 +1,84 @@
+"""A checkpoint resumes the run that made it, and no other."""
+
+import shutil
+
+import numpy as np
+import pytest
+import stored_cases
+from problems import channel
+from support import ROOT, ramp_data, ramp_problem, relative_error
+
+import fem_westervelt as fw
+
+STORED = ROOT / "tests/stored"
+
+
+def interrupted(task, problem, folder, when):
+    checkpoint = fw.Checkpoint(folder)
+    with pytest.raises(KeyboardInterrupt):
+        task(problem, checkpoint=checkpoint, progress=lambda *state: when(*state) and checkpoint.interrupt())
+    return fw.Checkpoint(folder)
+
+
+def halfway(label, done, total):
+    return done == total // 2
+
+
+def test_a_simulation_of_format_1_resumes_on_its_own_mesh_and_steps(tmp_path):
+    folder, levels = shutil.copytree(STORED / "simulation_checkpoint_v1", tmp_path / "old"), []
+    unbroken = np.load(STORED / "unbroken_v1.npz")["trace"]
+    again = interrupted(fw.simulate, stored_cases.beam(), folder, lambda _, done, total: done == total - 5)
+    result = fw.simulate(stored_cases.beam(), checkpoint=again, progress=lambda _, done, total: levels.append(done))
+    assert levels[0] == len(unbroken) - 5
+    assert relative_error(result.traces["far"], unbroken) < 1e-10
+    assert fw.simulate(stored_cases.beam()).discretisation.steps != result.discretisation.steps
+
+
+def test_a_reconstruction_of_format_1_resumes_on_its_own_mesh_and_steps(tmp_path):
+    folder, labels = shutil.copytree(STORED / "reconstruction_checkpoint_v1", tmp_path / "old"), []
+    unbroken = np.load(STORED / "unbroken_v1.npz")
+    result = fw.reconstruct(
+        stored_cases.fit(fw.Trace(unbroken["time"], unbroken["data"])),
+        fw.Newton(basis_size=4),
+        checkpoint=fw.Checkpoint(folder),
+        progress=lambda label, *_: labels.append(label),
+    )
+    assert not labels[0].startswith("solve 1")
+    assert result.discretisation.steps == unbroken["steps"]
+    assert relative_error(result.f, unbroken["f"]) < 1e-6
+
+
+@pytest.mark.parametrize("when", [halfway, lambda label, *_: label == "estimating the error"])
+@pytest.mark.parametrize("output", [{"field": False}, {"snapshots": 2}])
+def test_a_windowed_run_resumes_exactly(tmp_path, output, when):
+    problem = channel(None, output=output)
+    resumed = fw.simulate(problem, checkpoint=interrupted(fw.simulate, problem, tmp_path, when))
+    whole = fw.simulate(problem)
+    assert np.array_equal(resumed.traces["far"], whole.traces["far"])
+    assert resumed.error_estimate == whole.error_estimate
+    if whole.field is not None:
+        assert np.array_equal(resumed.field.snapshots, whole.field.snapshots)
+        assert np.array_equal(resumed.field.values["peak_positive"], whole.field.values["peak_positive"])
+
+
+def spike(height, of="x", at=0.5):
+    """Too narrow for any coarse sampling, but on a node and at a step."""
+    return f"{height} * max(0, 1 - abs({of} - {at}) / 1e-5)"
+
+
+CHANGES = {
+    "forcing": lambda height: {"source": {"forcing": spike(height)}},
+    "initial rate": lambda height: {"initial": {"pressure_rate": spike(height)}},
+    "boundary": lambda height: {"boundary": {"left": {"type": "dirichlet", "pressure": spike(height / 99, "t", 0.11)}}},
+    "python": lambda height: {"source": {"forcing": lambda x: height * (np.abs(x - 0.5) < 1e-5)}},
+}
+
+
+@pytest.mark.parametrize("name", CHANGES)
+@pytest.mark.parametrize("task", [fw.simulate, fw.reconstruct])
+def test_a_narrow_change_of_a_source_is_another_run(tmp_path, task, name):
+    data = ramp_data("p/5") if task is fw.reconstruct else None
+    before, after = (ramp_problem(data=data, **CHANGES[name](height)) for height in (0.1, 0.3))
+    when = halfway if data is None else lambda label, *_: "solve 2" in label
+    with pytest.raises(fw.InputError, match="another source"):
+        task(after, checkpoint=interrupted(task, before, tmp_path, when))

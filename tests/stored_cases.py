@@ -1,0 +1,31 @@
+"""The problems whose checkpoints of format 1 are in stored/. Those were made by the release that wrote that format."""
+
+import fem_westervelt as fw
+
+TISSUE = {"sound_speed": 1.1, "density": 1.1, "attenuation": 0.2, "attenuation_frequency": 1, "attenuation_power": 1.1}
+
+
+def beam():
+    """It leaves the mesh and the steps open."""
+    piston = {"boundary": "left", "centre": [0, 0], "diameter": 0.6, "pressure": 0.05, "frequency": 0.3, "ramp": 0.5}
+    return fw.Problem(
+        mesh={"rectangle": [[0, 0], [1.5, 0.4]], "axisymmetric": True, "degree": 2},
+        medium={"sound_speed": 1, "density": 1, "b_over_a": -1.5},
+        region={"slab": {"layer": [1.4, 1.5], **TISSUE}},
+        transducer={"piston": piston},
+        boundary={"right": {"type": "absorbing"}, "top": {"type": "absorbing", "cells": 3}},
+        time={"end": 3},
+        hydrophone={"far": {"position": [1.2, 0]}},
+        output={"maps": False},
+    )
+
+
+def fit(data=None, f=None):
+    return fw.Problem(
+        mesh={"interval": [0, 2]},
+        medium={"sound_speed": 1, "nonlinearity": f},
+        transducer={"plate": {"boundary": "left", "pressure": 0.1, "frequency": 1, "cycles": 3}},
+        boundary={"right": {"type": "absorbing"}},
+        time={"end": 5},
+        hydrophone={"far": {"position": [1.8], "data": data}},
+    )
