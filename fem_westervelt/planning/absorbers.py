@@ -31,11 +31,8 @@ def absorber(
     """
     normal_phases = np.minimum(phases[:, None] * cosines, 2 * np.pi * degree / _FEWEST_POINTS)
     best = np.inf, Absorber(cells or 2, float(_NEPERS[0]), _POWER)
-    for count in (
-        [cells]
-        if cells
-        else sorted({max(2, round(nodes / degree)) for nodes in _NODES[: 3 if dimension == 3 else None]})
-    ):
+    thicknesses = sorted({max(2, round(nodes / degree)) for nodes in _NODES[: 3 if dimension == 3 else None]})
+    for count in [cells] if cells else thicknesses:
         gentle = (_POWER + 1) * _NEPERS / count <= _STIFFEST * line.fastest_mode(degree)
         nepers = _NEPERS[: max(1, gentle.sum())]
         echoes = reflection(degree, min(count, _NODES[-1]), normal_phases, nepers[:, None, None] * cosines)
