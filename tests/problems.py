@@ -4,7 +4,7 @@ import numpy as np
 from support import SHAPES, distorted
 
 import fem_westervelt as fw
-from fem_westervelt.physics.trace import Response
+from fem_westervelt.quantities.trace import Response
 
 _TIMES = np.linspace(0.05, 1, 23)
 _RESPONSE = Response(np.array([0.5, 3, 8]), np.array([1, 1.3, 0.6]))

@@ -10,9 +10,9 @@ from support import ROOT, python, run, summary
 
 import fem_westervelt as fw
 from fem_westervelt.cli import main
-from fem_westervelt.inverse.methods import METHODS
-from fem_westervelt.io.calibration import CalibrationFile
-from fem_westervelt.io.recording import Recording
+from fem_westervelt.inverse.methods.method import METHODS
+from fem_westervelt.io.instruments.calibration import CalibrationFile
+from fem_westervelt.io.instruments.recording import Recording
 from fem_westervelt.physics.problem import Initial, Output, Solver, Source, Time
 
 

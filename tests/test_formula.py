@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fem_westervelt as fw
-from fem_westervelt.physics.formula import Formula
+from fem_westervelt.quantities.formula import Formula
 
 X = 0.37
 

@@ -5,7 +5,7 @@ import pytest
 from support import WATER, example, ramp_data, ramp_problem, simple_wave
 
 import fem_westervelt as fw
-from fem_westervelt.physics.trace import Response
+from fem_westervelt.quantities.trace import Response
 
 SMOOTH = "0.2 * sin(4*p)"
 

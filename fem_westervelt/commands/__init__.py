@@ -19,7 +19,7 @@ reconstruct = simulate
 
 
 def _keys(options: Namespace) -> dict[str, Any]:
-    from ..io.assignment import parse_assignment
+    from ..io.cases.assignment import parse_assignment
 
     return dict(map(parse_assignment, options.set))
 
@@ -39,10 +39,10 @@ def inspect(options: Namespace) -> None:
 
 
 def deconvolve(options: Namespace) -> None:
-    from ..io.assignment import assign
     from ..io.atomic import write_csv
-    from ..io.recording import read_trace
-    from ..physics.units import convert, split
+    from ..io.cases.assignment import assign
+    from ..io.instruments.recording import read_trace
+    from ..quantities.units import convert, split
 
     if options.out.exists():
         raise InputError(f"{options.out}: exists already; choose another name.")
@@ -61,7 +61,7 @@ def deconvolve(options: Namespace) -> None:
 
 
 def examples(options: Namespace) -> None:
-    from ..io.examples import copy_example, descriptions
+    from ..io.cases.examples import copy_example, descriptions
 
     if options.name is None:
         if options.out is not None:

@@ -12,11 +12,11 @@ from pathlib import Path
 
 from ..errors import ComputationError, InputError
 from ..inverse.result import Reconstruction
-from ..io.assignment import parse_assignment
-from ..io.case import Case, read_case
-from ..io.checkpoint import Checkpoint
-from ..io.folder import claimed, commit, refuse_earlier_results
-from ..io.results import SUMMARY, Result, summary
+from ..io.cases.assignment import parse_assignment
+from ..io.cases.case import Case, read_case
+from ..io.results.checkpoint import Checkpoint
+from ..io.results.files import SUMMARY, Result, summary
+from ..io.results.folder import claimed, commit, refuse_earlier_results
 from ..parallel import WORLD, on_root
 from ..stepping.sweeps import Progress
 from .console import console

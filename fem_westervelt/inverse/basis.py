@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline, CubicSpline
 
 from ..arrays import Array
 from ..physics.nonlinearity import Nonlinearity, from_pieces, straight_line
-from ..physics.piecewise import Piecewise, from_cubics
+from ..quantities.piecewise import Piecewise, from_cubics
 
 KINDS = ("spline", "piecewise_linear", "sine")
 

@@ -12,8 +12,8 @@ from ..errors import ComputationError, InputError, choices
 from ..fem.shape_error import swollen
 from ..parallel import Communicator
 from ..physics.nonlinearity import Nonlinearity, pieces_of
-from ..physics.piecewise import Piecewise
 from ..physics.problem import Problem
+from ..quantities.piecewise import Piecewise
 from ..stepping import sweeps
 from ..stepping.checkpoints import Checkpoints, identity, resumed_model
 from ..stepping.model import Model
@@ -21,7 +21,7 @@ from ..stepping.preparing import settled
 from ..stepping.purpose import of_fit
 from ..stepping.stepper import Stepper
 from ..stepping.sweeps import Progress, Record
-from ..stepping.tables import Directions
+from ..stepping.tables.nodal import Directions
 from .observations import Observer, measured
 
 type Scalars = Mapping[str, float]

@@ -11,7 +11,7 @@ from ..parallel import WORLD, Communicator
 from ..physics.nonlinearity import Nonlinearity, as_nonlinearity
 from ..physics.problem import Problem
 from .experiment import Experiment
-from .methods import Newton
+from .methods.method import Newton
 
 _TOLERANCE = 1e-13
 

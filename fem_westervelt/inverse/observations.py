@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array, Sparse, length_along
 from ..errors import InputError
 from ..physics.problem import Problem
-from ..physics.trace import Response, filtered, padded_size
+from ..quantities.trace import Response, filtered, padded_size
 from ..stepping.interpolation import time_interpolation
 from ..stepping.model import Model
 from ..stepping.sweeps import Record

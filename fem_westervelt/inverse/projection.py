@@ -5,7 +5,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import ComputationError, InputError
 from .basis import Basis
-from .methods import Method
+from .methods.method import Method
 
 
 def nearest_feasible(point: Array, root: Array, rows: Array, limits: Array) -> Array:

@@ -12,9 +12,9 @@ from ..stepping.checkpoints import Checkpoints
 from ..stepping.forecast import announce
 from ..stepping.sweeps import Progress
 from .experiment import Experiment
-from .fixed_point import apply_linearised_formula, iterate_fixed_point
-from .methods import Method, Newton, Picard
-from .newton import NewtonIteration
+from .methods.fixed_point import apply_linearised_formula, iterate_fixed_point
+from .methods.method import Method, Newton, Picard
+from .methods.newton import NewtonIteration
 from .result import Reconstruction
 from .search import Search
 

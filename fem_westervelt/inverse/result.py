@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..physics.nonlinearity import Nonlinearity, as_nonlinearity, from_pieces
-from ..physics.piecewise import Piecewise
+from ..quantities.piecewise import Piecewise
 from ..stepping.results import Discretisation
 
 _DECISIVE = 5.0  # log Bayes factor: odds of 150 to 1

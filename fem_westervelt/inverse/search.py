@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array, rms
 from ..physics.nonlinearity import Nonlinearity, pieces_of
 from .experiment import Experiment, Outcome, Scalars
-from .methods import Method
+from .methods.method import Method
 from .projection import Admissible
 from .result import Fit, Reconstruction
 

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from . import calibration, columns
-from .containers import read_table
-from .recording import Recording, load_recording
+from .instruments import calibration
+from .instruments.recording import Recording, load_recording
+from .instruments.waveform import waveform
+from .tables import columns
+from .tables.containers import read_table
 from .text import reading
-from .waveform import waveform
 
 type Facts = dict[str, Any]
 
@@ -82,7 +83,7 @@ def _calibration(found: calibration.Calibration) -> Facts:
 
 
 def _mesh(path: Path, keys: dict[str, Any]) -> Facts:
-    from .meshes import read_mesh
+    from .meshes.reading import read_mesh
 
     for key in keys.keys() - {"unit"}:
         raise InputError(f"{key}: a mesh takes only the key unit; remove it.")
@@ -106,7 +107,7 @@ def _case(path: Path, overrides: dict[str, Any]) -> Facts:
     from ..planning.memory import expected_bytes
     from ..stepping.preparing import prepare
     from ..stepping.purpose import of_fit, of_simulation
-    from .case import read_case
+    from .cases.case import read_case
 
     case = read_case(path, overrides)
     problem = case.problem

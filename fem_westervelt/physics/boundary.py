@@ -5,9 +5,9 @@ from typing import Annotated, Self
 from pydantic import model_validator
 
 from ..errors import InputError
-from .description import Count, Description, one_of
-from .functions import Function, function_of
-from .units import NotNegative, Positive, in_units
+from ..quantities.description import Count, Description, one_of
+from ..quantities.functions import Function, function_of
+from ..quantities.units import NotNegative, Positive, in_units
 
 # Each kind, and the key that belongs to it.
 _KEY_OF = {

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .description import Description
-from .functions import Function
+from ..quantities.description import Description
+from ..quantities.functions import Function
 from .nonlinearity import Nonlinearity, pieces_of
 from .problem import Problem
 

@@ -5,10 +5,10 @@ from typing import Annotated, Any, Self
 from pydantic import Field, TypeAdapter, ValidationError, model_validator
 
 from ..errors import InputError
+from ..quantities.description import Description, Increasing, explain, one_of
+from ..quantities.units import Attenuation, Frequency, Length, NotNegative, Number, Positive, Speed, in_units
 from . import materials
-from .description import Description, Increasing, explain, one_of
 from .nonlinearity import AnyNonlinearity, Nonlinearity, straight_line
-from .units import Attenuation, Frequency, Length, NotNegative, Number, Positive, Speed, in_units
 
 Material = Annotated[str, one_of(*materials.NAMES)]
 Celsius = Annotated[float, in_units("degC")]

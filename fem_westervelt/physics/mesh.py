@@ -8,8 +8,8 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from ..arrays import Array
 from ..errors import InputError
-from .description import Count, Description, one_of, whole_number
-from .units import Frequency, Length, Number, listed
+from ..quantities.description import Count, Description, one_of, whole_number
+from ..quantities.units import Frequency, Length, Number, listed
 
 SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 TENSOR_CELLS = ("interval", "quadrilateral", "hexahedron")

@@ -10,9 +10,9 @@ from pydantic import BeforeValidator
 
 from ..arrays import Array
 from ..errors import InputError
-from .formula import Formula
-from .piecewise import Piecewise, from_cubics, tabulated
-from .units import split
+from ..quantities.formula import Formula
+from ..quantities.piecewise import Piecewise, from_cubics, tabulated
+from ..quantities.units import split
 
 
 class Nonlinearity:

@@ -7,14 +7,14 @@ from typing import Annotated, Self
 from pydantic import BeforeValidator, model_validator
 
 from ..errors import InputError, choices
+from ..quantities.description import Count, Description, one_of, whole_number
+from ..quantities.functions import AXES, Function, function_of
+from ..quantities.units import Frequency, Positive, Seconds
 from .boundary import Boundary
-from .description import Count, Description, one_of, whole_number
-from .functions import AXES, Function, function_of
 from .medium import Medium, Region
 from .mesh import Mesh
 from .sensors import Curve, Hydrophone
 from .transducer import Transducer
-from .units import Frequency, Positive, Seconds
 
 # A sensor's name becomes a file name and a column heading.
 _SENSOR_NAME = re.compile(r"\w([\w .-]{0,62}\w)?")

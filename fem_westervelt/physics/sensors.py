@@ -7,9 +7,9 @@ from pydantic import AfterValidator, BeforeValidator, model_validator
 
 from ..arrays import Array
 from ..errors import InputError
-from .description import Description, whole_number
-from .trace import Trace
-from .units import Point, Positive, Pressure
+from ..quantities.description import Description, whole_number
+from ..quantities.trace import Trace
+from ..quantities.units import Point, Positive, Pressure
 
 Samples = Annotated[int, BeforeValidator(whole_number(2, 1e7))]
 

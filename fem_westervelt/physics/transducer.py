@@ -7,9 +7,9 @@ from pydantic import model_validator
 
 from ..arrays import Array
 from ..errors import InputError
-from .description import Count, Description
-from .trace import Trace
-from .units import Frequency, NotNegative, Number, Point, Positive, Pressure, Seconds, Size, Speed
+from ..quantities.description import Count, Description
+from ..quantities.trace import Trace
+from ..quantities.units import Frequency, NotNegative, Number, Point, Positive, Pressure, Seconds, Size, Speed
 
 
 class Transducer(Description):

@@ -15,8 +15,8 @@ import numpy as np
 from ..errors import InputError
 from ..inverse.result import Reconstruction
 from ..io.atomic import writing
-from ..io.folder import PICTURES
-from ..io.results import Result
+from ..io.results.files import Result
+from ..io.results.folder import PICTURES
 from ..parallel import WORLD, Communicator, on_root
 from ..physics.nonlinearity import Nonlinearity, as_nonlinearity
 from ..stepping.results import Field, Simulation, at_hand

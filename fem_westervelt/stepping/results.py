@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..fem import reference
-from ..physics.trace import Trace
+from ..quantities.trace import Trace
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from ..fem.system import System
 from ..parallel import largest, on_all
 from ..physics.nonlinearity import Nonlinearity, pieces_of
 from .drive import Drive
-from .tables import SMALLEST_MARGIN, Directions, NodalNonlinearity
+from .tables.nodal import SMALLEST_MARGIN, Directions, NodalNonlinearity
 
 
 class Tangent(Protocol):

@@ -12,7 +12,7 @@ from ..parallel import largest, summed
 from ..physics.nonlinearity import Nonlinearity
 from .model import Model
 from .stepper import Stepper
-from .tables import Directions
+from .tables.nodal import Directions
 
 FINAL_LEVELS = 3  # curves are kept at the last few times, which gives their rate of change
 SNAPSHOTS = 80  # state vectors that an adjoint may store; its working arrays add fewer than 20

@@ -10,7 +10,7 @@ from ...fem.kernel.product import Product
 from ...fem.kernel.structs import address, aligned_zeros, declare, struct
 from ...planning.plan import Plan
 from ..stepper import Stepper
-from ..tables import Directions
+from ..tables.nodal import Directions
 from .layout import Layout, Run, library
 
 

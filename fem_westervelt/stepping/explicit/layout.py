@@ -14,7 +14,7 @@ from ...fem.space import Space
 from ...fem.system import System
 from ...parallel import on_all
 from ...planning.plan import Plan
-from ..tables import SMALLEST_MARGIN, compiled
+from ..tables.nodal import SMALLEST_MARGIN, compiled
 
 _CHUNK = 128
 _ALIGNED = 16  # values, in a cache line or two

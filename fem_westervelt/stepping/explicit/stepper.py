@@ -14,7 +14,7 @@ from ...parallel import largest
 from ...physics.nonlinearity import Nonlinearity, pieces_of, straight_line
 from ...planning.plan import Plan
 from ..stepper import Stepper
-from ..tables import SMALLEST_MARGIN, Directions, NodalNonlinearity
+from ..tables.nodal import SMALLEST_MARGIN, Directions, NodalNonlinearity
 from .derivatives import ExplicitAdjoint, ExplicitTangent
 from .layout import Layout, Run, library
 from .window import LocalWindow

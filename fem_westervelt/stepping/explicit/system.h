@@ -6,7 +6,7 @@
  */
 #pragma once
 #include "../../fem/kernel/stiffness.h"
-#include "../table.h"
+#include "../tables/table.h"
 
 enum { STAGES = LEAPFROG ? 2 : 4 };
 

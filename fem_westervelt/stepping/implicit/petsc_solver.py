@@ -12,7 +12,7 @@ from ...errors import ComputationError
 from ...fem.kernel.product import Product
 from ...fem.space import Space
 from ...parallel import largest, summed
-from ..tables import NodalNonlinearity
+from ..tables.nodal import NodalNonlinearity
 from .petsc_options import Options, refusal
 
 from petsc4py import PETSc  # isort: skip

@@ -8,7 +8,7 @@ from ...fem.kernel.product import Product
 from ...fem.system import System
 from ...parallel import largest
 from ..stepper import Stepper
-from ..tables import Directions
+from ..tables.nodal import Directions
 from .crank_nicolson import StepMatrices
 from .petsc_solver import PetscSolver
 

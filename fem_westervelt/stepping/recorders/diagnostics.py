@@ -4,10 +4,10 @@ import numpy as np
 from scipy import fft
 
 from ...arrays import Array, Sparse
-from ...physics.functions import AXES
 from ...physics.nonlinearity import known_range, pieces_of
-from ...physics.trace import filtered, padded_size
 from ...planning.directions import limit_of_mesh
+from ...quantities.functions import AXES
+from ...quantities.trace import filtered, padded_size
 from ..model import Model
 
 _MONITORS = 24

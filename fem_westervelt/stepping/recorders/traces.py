@@ -6,7 +6,7 @@ from scipy import sparse
 from ...arrays import Array
 from ...fem.kernel.product import Product
 from ...parallel import summed
-from ...physics.trace import Trace
+from ...quantities.trace import Trace
 from ..interpolation import time_interpolation
 from ..model import Model
 from ..results import Profile

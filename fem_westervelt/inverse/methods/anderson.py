@@ -1,0 +1,30 @@
+"""Anderson acceleration of a fixed-point iteration. Depth 0 is Picard's plain iteration."""
+
+from collections import deque
+
+import numpy as np
+
+from ...arrays import Array
+
+
+class Mixer:
+    def __init__(self, depth: int, damping: float, nonnegative: bool) -> None:
+        self._history: deque[tuple[Array, Array]] = deque(maxlen=depth + 1)
+        self._damping, self._nonnegative = damping, nonnegative
+
+    def __call__(self, iterate: Array, image: Array) -> Array:
+        """The next iterate: the mix of the latest ones, with weights that sum to 1, whose update is least."""
+        self._history.append((iterate, image - iterate))
+        iterates, updates = (np.column_stack(columns) for columns in zip(*self._history, strict=True))
+        return (iterates + self._damping * updates) @ self.weights(updates)
+
+    def weights(self, updates: Array) -> Array:
+        if self._nonnegative:
+            from scipy.optimize import nnls
+
+            # Scaling the solution of this problem to sum 1 solves the constrained one.
+            system = np.r_[updates / (np.linalg.norm(updates[:, -1]) or 1), np.ones((1, updates.shape[1]))]
+            weights = nnls(system, np.eye(1, len(system), len(system) - 1)[0])[0]
+            return weights / weights.sum()
+        earlier = np.linalg.lstsq(updates[:, -1:] - updates[:, :-1], updates[:, -1], rcond=1e-10)[0]
+        return np.r_[earlier, 1 - earlier.sum()]

@@ -1,0 +1,112 @@
+"""Linear regression in which the data choose the smoothness and the noise.
+
+The answer is averaged over the kernels of `prior.py` and over a grid of amplitudes, each weighted by its
+marginal likelihood.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+from scipy.special import logsumexp
+
+from ...arrays import Array, rms
+
+_AMPLITUDES = np.geomspace(1e-7, 3, 46)
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Of the plain unknowns, then the coefficients of the process.
+
+    Attributes:
+        evidence: The log Bayes factor for the process against its absence.
+        prior_weights: The posterior mean of amplitude² for each kernel.
+    """
+
+    mean: Array
+    covariance: Array
+    evidence: float
+    prior_weights: Array
+
+
+def posterior(design: Array, data: Array, spreads: Array, priors: list[Array]) -> Posterior:
+    """For unit noise. The first columns of `design` belong to plain unknowns, with prior 0 ± `spreads`."""
+    plain, size = len(spreads), design.shape[1] - len(spreads)
+    stacked = np.r_[
+        np.c_[design, data],
+        np.diag(1 / spreads) @ np.eye(plain, plain + size + 1),
+        np.zeros((size + 1, plain + size + 1)),
+    ]
+    triangle = np.linalg.qr(stacked, mode="r")
+    mean, covariance, evidence, prior_weights = _averaged(triangle[plain:-1, plain:-1], triangle[plain:-1, -1], priors)
+    inverse = linalg.solve_triangular(triangle[:plain, :plain], np.eye(plain))
+    lift = np.r_[-inverse @ triangle[:plain, plain:-1], np.eye(size)]
+    mean, covariance = lift @ mean, lift @ covariance @ lift.T
+    mean[:plain] += inverse @ triangle[:plain, -1]
+    covariance[:plain, :plain] += inverse @ inverse.T
+    return Posterior(mean, covariance, evidence, prior_weights)
+
+
+def _averaged(design: Array, data: Array, priors: list[Array]) -> tuple[Array, Array, float, Array]:
+    if not priors:
+        return np.zeros(0), np.zeros((0, 0)), 0.0, np.zeros(0)
+    left, singular, right = np.linalg.svd(design @ np.array(priors), full_matrices=False)
+    modes, projected = np.array(priors) @ right.mT, data @ left
+    squares = _AMPLITUDES[:, None] ** 2
+    shrink = 1 / (1 + squares * singular[:, None] ** 2)  # (kernel, amplitude, mode)
+    scores = (np.log(shrink) - projected[:, None] ** 2 * shrink).sum(axis=2) / 2
+    weights = np.exp(scores - logsumexp(scores))
+    means = (squares * shrink * (singular * projected)[:, None]) @ modes.mT
+    mean = np.einsum("ka,kac->c", weights, means)
+    scatter = (np.sqrt(weights)[..., None] * (means - mean)).reshape(-1, len(mean))
+    variances = np.einsum("ka,kam->km", weights, squares * shrink)
+    covariance = ((modes * variances[:, None]) @ modes.mT).sum(axis=0) + scatter.T @ scatter
+    evidence = logsumexp(scores) - np.log(scores.size) + data @ data / 2
+    return mean, covariance, float(evidence), weights @ squares[:, 0]
+
+
+def with_estimated_noise(
+    design: Array,
+    data: Array,
+    spreads: Array,
+    priors: list[Array],
+    groups: list[slice],
+    stated: list[float | None],
+    floors: Array,
+) -> tuple[Posterior, Array]:
+    """The posterior, and each group's noise: as stated, or else from what the fit leaves.
+
+    The weights use more than that where `floors` is higher, where the fit leaves clearly more than was
+    stated, and where the residuals are correlated and so say less than their number suggests.
+    """
+    noise = np.array([level or roughness(data[rows]) for rows, level in zip(groups, stated, strict=True)])
+    used = np.maximum(noise, floors)
+    for _ in range(12):
+        scale = np.repeat(used, [rows.stop - rows.start for rows in groups])
+        weighted = design / scale[:, None]
+        result = posterior(weighted, data / scale, spreads, priors)
+        residual, before = data - design @ result.mean, used.copy()
+        for group, (rows, level) in enumerate(zip(groups, stated, strict=True)):
+            own = residual[rows]
+            freedom = len(own) - np.sum(weighted[rows] @ result.covariance * weighted[rows])
+            left = np.sqrt(own @ own / max(freedom, 0.1 * len(own)))
+            noise[group] = level or left
+            used[group] = max(max(noise[group], left / 1.3) * np.sqrt(_correlation_length(own)), floors[group])
+        if np.abs(used / before - 1).max() < 0.01:
+            break
+    return result, noise
+
+
+def roughness(values: Array) -> float:
+    """The standard deviation of the white noise on smooth samples, from their high differences."""
+    order = min(8, len(values) // 3)
+    gain = np.linalg.norm(np.diff(np.eye(2 * order + 1)[order], order))
+    return float(np.median(np.abs(np.diff(values, order))) / (0.6745 * gain)) if order else rms(values)
+
+
+def _correlation_length(residual: Array) -> float:
+    """In samples, as for a first-order autoregression; 1 unless the correlation is beyond doubt."""
+    correlation = residual[1:] @ residual[:-1] / (residual @ residual + 1e-300)
+    correlation = float(np.clip(correlation - 2 / np.sqrt(len(residual)), 0, 1))
+    return (1 + correlation) / (1 - correlation)

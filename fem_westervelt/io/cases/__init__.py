@@ -1,0 +1,1 @@
+"""Case files, their overrides, and the examples."""

@@ -1,0 +1,33 @@
+"""Setting one key of a case by its dotted name."""
+
+import tomllib
+from typing import Any
+
+from ...errors import InputError
+
+
+def parse_assignment(text: str) -> tuple[str, Any]:
+    """KEY=VALUE from the command line. The value is TOML if it can be, else text; an empty one is None."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals or not key:
+        raise InputError(f"--set {text:.60}: write it as KEY=VALUE, like time.steps=800.")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"] if value else None
+    except (ValueError, RecursionError):
+        if value.startswith("[") and value.endswith("]") and "[" not in value[1:]:  # the shell ate the quotes
+            return key, [parse_assignment(f"item={item}")[1] for item in value[1:-1].split(",")]
+        return key, value
+
+
+def assign(keys: dict[str, Any], dotted: str, value: Any) -> None:
+    *tables, last = dotted.split(".")
+    for name in tables:
+        if isinstance(keys.get(name), str) and name in ("data", "calibration", "drive"):
+            keys[name] = {"file": keys[name]}
+        keys = keys.setdefault(name, {})
+        if not isinstance(keys, dict):
+            raise InputError(f"{dotted}: '{name}' is a value, not a table; set it whole.")
+    if value is not None:
+        keys[last] = value
+    elif keys.pop(last, None) is None:
+        raise InputError(f"{dotted}: an empty value removes a key, but the case has no such key.")

@@ -1,0 +1,200 @@
+"""Case files: TOML whose tables are the descriptions of `physics`, with files in place of some values."""
+
+import contextlib
+import copy
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ...errors import InputError, choices
+from ...inverse.methods.method import METHODS, Method
+from ...physics.mesh import Mesh
+from ...physics.nonlinearity import Nonlinearity
+from ...physics.problem import Problem
+from ...physics.sensors import Curve, Hydrophone
+from ...quantities.trace import Trace
+from ..instruments.recording import Recording, file_table, load_recording
+from ..tables.columns import CurveFile, NonlinearityFile, curve_keys, load_nonlinearity
+from ..text import decode, reading
+from .assignment import assign
+
+FORMAT_VERSION = 1
+MAX_CASE_BYTES = 10_000_000
+
+type Keys = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A case file, read.
+
+    Attributes:
+        truth: For error reports and pictures alone.
+        keys: The tables as written, after any overrides and with absolute paths.
+        warnings: What the readers of its files noticed.
+    """
+
+    problem: Problem
+    method: Method
+    truth: Nonlinearity | None
+    keys: Keys
+    warnings: list[str]
+
+
+def read_case(file: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Case:
+    """Read a case and the files that it names. Collective.
+
+    Args:
+        overrides: Values by dotted key, such as {"time.steps": 800}. None removes the key.
+    """
+    path = Path(file)
+    with reading(path, MAX_CASE_BYTES):
+        keys = _parse(decode(path.read_bytes()))
+    for key, value in (overrides or {}).items():
+        assign(keys, key, value)
+    if keys.pop("format_version", FORMAT_VERSION) != FORMAT_VERSION:
+        raise InputError(f"format_version: this release reads version {FORMAT_VERSION}; upgrade fem-westervelt.")
+    for key in keys.keys() - {*Problem.model_fields, "reconstruction"}:
+        raise InputError(f"{key}: unknown table. {choices(key, [*Problem.model_fields, 'reconstruction'])}")
+    _make_paths_absolute(keys, path.parent)
+
+    tables, warnings = copy.deepcopy(keys), []  # type: ignore[var-annotated]
+    settings = tables.pop("reconstruction", {})
+    if not isinstance(settings, dict):
+        raise InputError("reconstruction: must be a table, headed [reconstruction].")
+    with _within("reconstruction.truth"):
+        truth = _nonlinearity(settings.pop("truth")) if "truth" in settings else None
+    method = _method(settings)
+    _load_files(tables, warnings)
+    return Case(Problem(**tables), method, truth, keys, warnings)
+
+
+def _parse(text: str) -> Keys:
+    # In a Windows path a backslash is no escape.
+    path_value = re.compile(r'\b((?:file|data|calibration|drive)\s*=\s*")([^"\n]*\\[^"\n]*)"')
+    text = path_value.sub(lambda match: match[1] + re.sub(r"\\+", "/", match[2]) + '"', text)
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("nests its brackets too deeply; simplify it.") from None
+    except ValueError as error:
+        hint = (
+            "Use straight quotes."
+            if re.search("[“”‘’]", text)
+            else 'Put quotes around text and quantities, like "20 mm", and use decimal points.'
+        )
+        raise InputError(f"is not valid TOML: {error}. {hint}") from None
+
+
+def _make_paths_absolute(keys: Keys, folder: Path) -> None:
+    for key, value in keys.items():
+        if isinstance(value, dict):
+            _make_paths_absolute(value, folder)
+        elif key in ("file", "data", "calibration", "drive") and isinstance(value, str | os.PathLike):
+            keys[key] = os.path.abspath(folder / os.path.expanduser(str(value).replace("\\", "/").replace("\0", "")))
+
+
+@contextlib.contextmanager
+def _within(key: str) -> Iterator[None]:
+    """Put the key in front of a complaint."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}{'.' if re.match(r'[a-z_.]+: ', str(error)) else ': '}{error}") from None
+
+
+def _method(settings: Keys) -> Method:
+    name = str(settings.pop("method", "newton")).strip().lower()
+    if name not in METHODS:
+        raise InputError(f"reconstruction.method: '{name}' is unknown. {choices(name, METHODS)}")
+    for key in settings:
+        users = [other for other, kind in METHODS.items() if key in kind.model_fields]
+        if users and name not in users:
+            raise InputError(f'reconstruction.{key}: {name} cannot honour it. Remove it, or use method = "{users[0]}".')
+        if not users:
+            raise InputError(
+                f"reconstruction.{key}: unknown key. {choices(key, ['method', 'truth', *METHODS[name].model_fields])}"
+            )
+    with _within("reconstruction"):
+        return METHODS[name](**settings)
+
+
+def _nonlinearity(value: Any) -> Nonlinearity:
+    return load_nonlinearity(NonlinearityFile(**value)) if isinstance(value, dict) else Nonlinearity(value)
+
+
+def _tables(keys: Keys, kind: str) -> Iterator[tuple[str, Keys]]:
+    """The [kind.NAME] tables. Anything malformed is left for `Problem` to explain."""
+    for name, table in keys[kind].items() if isinstance(keys.get(kind), dict) else ():
+        if isinstance(table, dict):
+            yield f"{kind}.{name}", table
+
+
+def _file_keys(table: Keys, key: str, kind: type[Recording | CurveFile], neighbours: set[str]) -> Keys:
+    """The keys for reading a file may stand in its own table or beside it."""
+    source = file_table(table[key])
+    if not isinstance(source, dict):
+        raise InputError(f'{key}: must be the name of a file, like "trace.csv".')
+    for other in table.keys() - neighbours - kind.model_fields.keys():
+        raise InputError(f"{other}: unknown key. {choices(other, [*sorted(neighbours), *list(kind.model_fields)[1:]])}")
+    beside = {name: table.pop(name) for name in list(table) if name not in neighbours}
+    for name in beside.keys() & source.keys():
+        raise InputError(f"{name}: is given twice; remove one.")
+    return source | beside
+
+
+def _load_files(tables: Keys, warnings: list[str]) -> None:
+    def trace(keys: Keys, expected: str | None) -> Trace:
+        source = Recording(**keys)
+        result = load_recording(source)
+        warnings.extend(result.warnings)
+        if expected and not result.unit:
+            warnings.append(
+                f'{source.file}: states no unit, so it is taken as {expected}. Confirm with unit = "{expected}".'
+            )
+        return result
+
+    for key, table in [*_tables({"": tables}, ""), *_tables(tables, "region")]:
+        if key.startswith((".medium", "region.")) and isinstance(table.get("nonlinearity"), dict):
+            with _within(f"{key.lstrip('.')}.nonlinearity"):
+                table["nonlinearity"] = _nonlinearity(table["nonlinearity"])
+        if key == ".source" and isinstance(table.get("forcing"), dict):
+            with _within("source.forcing"):
+                table["forcing"] = trace(table["forcing"], None)
+    for key, table in _tables(tables, "boundary"):
+        if isinstance(table.get("pressure"), dict):
+            with _within(f"{key}.pressure"):
+                table["pressure"] = trace(table["pressure"], "Pa")
+    for key, table in _tables(tables, "transducer"):
+        if isinstance(table.get("drive"), str | dict):
+            with _within(f"{key}.drive"):
+                table["drive"] = trace(file_table(table["drive"]), None)
+    for key, table in _tables(tables, "hydrophone"):
+        if "data" in table:
+            with _within(key):
+                table["data"] = trace(_file_keys(table, "data", Recording, set(Hydrophone.model_fields)), "Pa")
+    for key, table in _tables(tables, "curve"):
+        if isinstance(table.get("data"), str | dict):
+            with _within(key):
+                if "points" in table:
+                    raise InputError("points: the data file has the points already; remove it.")
+                table.update(curve_keys(CurveFile(**_file_keys(table, "data", CurveFile, set(Curve.model_fields)))))
+    if isinstance(mesh := tables.get("mesh"), dict):
+        _load_mesh(mesh)
+
+
+def _load_mesh(mesh: Keys) -> None:
+    known = ["file", "unit", *(key for key in Mesh.model_fields if key != "geometry")]
+    for key in mesh.keys() - set(known):
+        raise InputError(f"mesh.{key}: unknown key. {choices(key, known)}")
+    if "file" in mesh:
+        from ..meshes.reading import read_mesh  # loads DOLFINx
+
+        with _within("mesh"):
+            mesh["geometry"] = read_mesh(str(mesh.pop("file")), str(mesh.pop("unit", "m")))
+    elif "unit" in mesh:
+        raise InputError('mesh.unit: applies only to a mesh file; write lengths like "60 mm".')

@@ -1,0 +1,31 @@
+"""The example cases that come with the package."""
+
+import shutil
+from pathlib import Path
+
+from ...errors import InputError, choices
+
+_FOLDER = Path(__file__).parents[2] / "examples"
+
+
+def descriptions() -> dict[str, str]:
+    """Each example's name, and the first line of its case."""
+    return {
+        case.parent.name: case.read_text().splitlines()[0].lstrip("# ") for case in sorted(_FOLDER.glob("*/case.toml"))
+    }
+
+
+def example(name: str) -> Path:
+    """The folder of an example: its case.toml and its data."""
+    if name not in descriptions():
+        raise InputError(f"there is no example '{name}'. {choices(name, descriptions())}")
+    return _FOLDER / name
+
+
+def copy_example(name: str, target: Path) -> None:
+    source = example(name)
+    if target.exists() and (not target.is_dir() or any(target.iterdir())):
+        raise InputError(f"{target}: exists already; choose another folder.")
+    target.mkdir(parents=True, exist_ok=True)
+    for path in source.iterdir():
+        shutil.copyfile(path, target / path.name)

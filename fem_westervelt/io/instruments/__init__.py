@@ -1,0 +1,1 @@
+"""From what an instrument saved to a `Trace`: a file for each format, behind one list, and the certificates."""

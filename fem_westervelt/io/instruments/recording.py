@@ -1,0 +1,174 @@
+"""Reading a trace: choosing its channel and segment, and turning volts into pascals."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from ...arrays import Array
+from ...errors import InputError
+from ...quantities.description import Description, Increasing, whole_number
+from ...quantities.trace import Trace
+from ...quantities.units import Gain, Number, Positive, Seconds, Sensitivity, convert, split
+from ..tables import headers
+from ..tables.containers import read_table
+from ..text import reading
+from .calibration import CalibrationFile, read_calibration
+from .waveform import Waveform, waveform
+
+
+def _segment(value: Any) -> Any:
+    return value if value == "average" else _numbered(value)
+
+
+def _numbered(value: Any) -> int:
+    try:
+        return whole_number(1, 1e6)(value)
+    except InputError:
+        raise InputError(f'must be a number from 1, or "average", not {value!r:.40}.') from None
+
+
+def _polarity(value: Any) -> int:
+    signs = {"positive": 1, "negative": -1, "1": 1, "-1": -1, "1.0": 1, "-1.0": -1}
+    if str(value).lower() not in signs:
+        raise InputError(f'must be 1 or -1 ("positive" or "negative"), not {value!r:.40}.')
+    return signs[str(value).lower()]
+
+
+def file_table(value: Any) -> Any:
+    """Let a bare path stand for { file = path }."""
+    return {"file": value} if isinstance(value, str | os.PathLike) else value
+
+
+class Recording(Description):
+    """A file and how to read it. docs/files.md explains each key."""
+
+    file: Path
+    sheet: str | None = None
+    channel: Annotated[str, BeforeValidator(str)] | None = None
+    segment: Annotated[Any, BeforeValidator(_segment)] = None
+    unit: str | None = None
+    time_unit: str | None = None
+    interval: Annotated[Seconds, Positive] | None = None
+    delay: Seconds = 0.0
+    window: Annotated[tuple[Seconds, Seconds], Increasing] | None = None
+    offset: Any = None
+    polarity: Annotated[int, BeforeValidator(_polarity)] | None = None
+    gain: Gain = 1.0
+    sensitivity: Sensitivity | None = None
+    calibration: Annotated[CalibrationFile, BeforeValidator(file_table)] | None = None
+    uncertainty: Annotated[Number, Field(ge=0, lt=1)] = 0.0
+
+    @model_validator(mode="after")
+    def _one_calibration(self) -> Self:
+        if self.calibration is not None:
+            self._refuse(["sensitivity"], "give either sensitivity or calibration, not both.")
+        return self
+
+
+def read_trace(file: str | os.PathLike[str], **keys: Any) -> Trace:
+    """Read an oscilloscope export or a table of times and values.
+
+    Args:
+        keys: As in a case file: channel, segment, sheet, unit, time_unit, interval, delay, window, offset,
+            polarity, gain, sensitivity, calibration and uncertainty.
+    """
+    return load_recording(Recording(file=file, **keys))
+
+
+def load_recording(source: Recording, wave: Waveform | None = None) -> Trace:
+    """`wave` is the file's, where it has been read already."""
+    certificate = read_calibration(source.calibration) if source.calibration else None
+    with reading(source.file):
+        wave = wave or waveform(read_table(source.file, source.sheet), source.time_unit, source.interval)
+        sensitivity, response, calibrated = source.sensitivity, None, bool(source.sensitivity or certificate)
+        channel = wave.channel(source.channel)
+        unit, scale = _unit(wave, channel, source.unit, calibrated)
+        if calibrated and unit != "V":
+            raise InputError(f"is in {unit} already; remove sensitivity and calibration.")
+
+        time = wave.time - source.delay
+        inside = np.ones(len(time), dtype=bool)
+        if source.window is not None:
+            slack = 1e-6 * np.ptp(time) / len(time)
+            inside = (time >= source.window[0] - slack) & (time <= source.window[1] + slack)
+            if inside.sum() < 2:
+                raise InputError(f"runs from {time[0]:g} to {time[-1]:g} s, which the window misses; move window.")
+        segments = _chosen_segments(wave, source.segment)[:, inside, channel] * scale
+        values = segments.mean(axis=0)
+        if certificate is not None:
+            sensitivity, response = certificate.for_signal(values, np.ptp(time) / (len(time) - 1))
+        polarity = source.polarity or (-1 if certificate and certificate.inverted else 1)
+        values = (values - _offset(source.offset, values, unit)) * (polarity / source.gain / (sensitivity or 1))
+
+    warnings = list(wave.warnings)
+    if source.segment is None and len(wave.values) > 1:
+        warnings.append(
+            f'has {len(wave.values)} segments, and the first was taken. Choose with segment = 2 or "average".'
+        )
+    if source.channel is None and len(wave.channels) > 1:
+        warnings.append(f"has {len(wave.channels)} channels, and the first was taken. Choose with channel.")
+    if any(map(_is_clipped, segments)):
+        warnings.append("looks clipped: it stays flat at its extreme. Record again with a wider vertical range.")
+    return Trace(
+        time[inside],
+        values,
+        "Pa" if sensitivity else unit,
+        response,
+        source.uncertainty,
+        tuple(f"{source.file}: {warning}" for warning in warnings),
+    )
+
+
+def _unit(wave: Waveform, channel: int, given: str | None, calibrated: bool) -> tuple[str, float]:
+    """The SI unit of a channel, "" if nothing tells, and the factor to it."""
+    column = wave.channels[channel]
+    if not (given or column.unit):
+        if "pressure" in column.word:
+            return "Pa", 1.0
+        return ("V" if wave.in_volts or calibrated else ""), 1.0
+    for target in ("Pa", "V", "m/s"):
+        try:
+            convert(1.0, given or column.unit or "", target)
+        except InputError:
+            continue
+        return target, headers.factor(column.unit, given, target, "unit")
+    raise InputError(
+        f"cannot take '{given or column.unit:.30}' as a pressure, voltage or velocity. State one, like unit = \"mV\"."
+    )
+
+
+def _chosen_segments(wave: Waveform, segment: Any) -> Array:
+    if segment == "average":
+        return wave.values
+    if (segment or 1) > len(wave.values):
+        raise InputError(f"has {len(wave.values)} segment(s), so there is no segment {segment}.")
+    return wave.values[(segment or 1) - 1][None]
+
+
+def _offset(offset: Any, values: Array, unit: str) -> float:
+    if offset == "mean":
+        return float(values.mean())
+    try:
+        number, own = split(offset or 0)
+        return convert(number, own or unit, unit)
+    except InputError:
+        raise InputError(f'offset must be "mean" or a value in the trace\'s own unit, not {offset!r:.40}.') from None
+
+
+def _is_clipped(values: Array) -> bool:
+    for signal in (values, -values):
+        top = signal == signal.max()
+        edges = np.flatnonzero(np.diff(top, prepend=False, append=False)).reshape(-1, 2)
+        # A flat start or end is silence, and so is a plateau at 0.
+        runs = edges[(np.diff(edges)[:, 0] >= 3) & (edges[:, 0] > 0) & (edges[:, 1] < len(signal))]
+        if not len(runs) or signal.max() == 0:
+            continue
+        levels, counts = np.unique(signal, return_counts=True)
+        # A true crest is flat too once it is digitised, but it is entered gently and the levels below are as busy.
+        drops = signal.max() - np.minimum(signal[runs[:, 0] - 1], signal[runs[:, 1]])
+        if drops.max() > 4.5 * np.diff(levels).min() or counts[-1] > 5 * counts[-4:-1].mean():
+            return True
+    return False

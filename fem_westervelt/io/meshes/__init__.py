@@ -1,0 +1,1 @@
+"""Mesh files: Gmsh's and XDMF."""

@@ -1,0 +1,160 @@
+"""The files of a result."""
+
+import copy
+import dataclasses
+import errno
+import json
+import platform
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from ... import __version__
+from ...arrays import Array
+from ...inverse.result import Reconstruction
+from ...quantities.trace import Trace
+from ...stepping.results import Field, Profile, Simulation, at_hand
+from . import archive
+from ..atomic import write_csv, writing
+from ..cases.case import FORMAT_VERSION as CASE_VERSION
+from ..cases.case import Case
+
+FORMAT_VERSION = 1
+SUMMARY = "summary.json"
+_MOST_MAP_ROWS = 1_000_000
+
+type Result = Simulation | Reconstruction
+
+
+def write_files(result: Result, folder: Path, case: Case | None) -> None:
+    """Write everything into an empty folder."""
+    for name, columns in _tables(result).items():
+        write_csv(folder / name, columns)
+    with writing(folder / archive.NAME) as file:
+        archive.write_archive(result, file)
+    if isinstance(result, Simulation) and (field := at_hand(result, "field")) is not None:
+        _write_fields(field, folder)
+    if case is not None:
+        with writing(folder / "resolved_case.toml") as file:
+            tomli_w.dump(_resolved(case, result), file)
+    files = sorted(path.name for path in folder.iterdir())
+    with writing(folder / SUMMARY) as file:
+        file.write(
+            json.dumps(summary(result, case) | {"versions": _versions(), "files": files}, indent=2).encode() + b"\n"
+        )
+
+
+def _columns(samples: Trace | Profile) -> dict[str, Array]:
+    if isinstance(samples, Trace):
+        return {"time": samples.time, "pressure": samples.values}
+    return dict(zip("xyz", samples.points.T, strict=False)) | {"pressure": samples.pressure}
+
+
+def _tables(result: Result) -> dict[str, dict[str, Array]]:
+    if isinstance(result, Reconstruction):
+        band = {} if result.lower is None or result.upper is None else {"lower": result.lower, "upper": result.upper}
+        return {
+            "nonlinearity.csv": {"pressure": result.pressure, "f": result.f, **band},
+            "history.csv": {"iteration": np.arange(len(result.history)), "misfit": result.history},
+            **{
+                f"fit/{name}.csv": {
+                    "time" if fit.in_time else "length": fit.abscissa,
+                    "data": fit.data,
+                    "model": fit.model,
+                }
+                for name, fit in result.fits.items()
+            },
+        }
+    tables = {"traces.csv": {"time": result.time, **result.traces}}
+    tables |= {f"{name}.csv": _columns(curve) for name, curve in result.curves.items()}
+    tables |= {f"noisy/{name}.csv": _columns(samples) for name, samples in result.noisy.items()}
+    field = at_hand(result, "field")
+    if (
+        field is not None
+        and len(field.values) > 1
+        and field.points.shape[1] < 3
+        and len(field.points) <= _MOST_MAP_ROWS
+    ):
+        order = np.lexsort(field.points.round(12).T)
+        columns = dict(zip("xyz", field.points.T, strict=False)) | field.values
+        tables["maps.csv"] = {name: values[order] for name, values in columns.items()}
+    return tables
+
+
+def _write_fields(field: Field, folder: Path) -> None:
+    def save(snapshot: int | None, path: Path) -> None:
+        path.parent.mkdir(exist_ok=True)
+        grid = field.to_pyvista(snapshot)
+        try:
+            grid.save(path)
+        finally:
+            # VTK does not raise when the disk fills; it leaves a short file, or none.
+            if not path.exists() or b"</VTKFile>" not in _tail(path):
+                raise OSError(errno.ENOSPC, "No space left on device", str(path))
+
+    if field.points.shape[1] > 1 or len(field.snapshots):
+        save(None, folder / "field.vtu")
+    entries = []
+    for number, time in enumerate(field.snapshot_times.tolist()):
+        save(number, folder / (name := f"snapshots/{number:05d}.vtu"))
+        entries.append(f'<DataSet timestep="{time!r}" part="0" file="{name}"/>\n')
+    if entries:
+        with writing(folder / "snapshots.pvd") as file:
+            head = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n<Collection>\n'
+            file.write(f"{head}{''.join(entries)}</Collection>\n</VTKFile>\n".encode())
+
+
+def _tail(path: Path) -> bytes:
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - 64))
+        return file.read()
+
+
+def summary(result: Result, case: Case | None) -> dict[str, Any]:
+    facts: dict[str, Any] = {"format_version": FORMAT_VERSION, **dataclasses.asdict(result.discretisation)}
+    if isinstance(result, Simulation):
+        facts |= {"complete": result.complete, "error_estimate": result.error_estimate}
+        if result.focus is not None:
+            facts["focus"] = dataclasses.asdict(result.focus)
+    else:
+        for key in (
+            "method",
+            "converged",
+            "reason",
+            "misfit",
+            "forward_solves",
+            "tangent_solves",
+            "adjoint_solves",
+            "noise",
+        ):
+            facts[key] = getattr(result, key)
+        facts["iterations"] = len(result.history) - 1
+        for name, value in result.scalars.items():
+            facts |= {name: value, f"{name}_std": result.scalar_std[name]}
+        if result.b_over_a_evidence is not None:
+            facts |= {
+                "b_over_a_rejected": result.b_over_a_rejected,
+                "b_over_a_evidence": result.b_over_a_evidence,
+            }
+        if case is not None and case.truth is not None:
+            error = result.error(case.truth)
+            facts["error"] = error if np.isfinite(error) else None
+    return facts | {"warnings": [*(case.warnings if case else ()), *result.warnings]}
+
+
+def _resolved(case: Case, result: Result) -> dict[str, Any]:
+    """The case with every choice written in, so that it runs the same from anywhere."""
+    keys, used = copy.deepcopy(case.keys), result.discretisation
+    keys["mesh"] |= {"degree": used.degree} | ({"cells": used.cells} if used.cells else {})
+    keys["mesh"] |= {"accuracy": used.accuracy} if used.accuracy else {}
+    keys["time"] |= {"steps": used.steps, "scheme": used.scheme}
+    return {"format_version": CASE_VERSION, **keys}
+
+
+def _versions() -> dict[str, str]:
+    libraries = ("dolfinx", "basix", "petsc4py", "mpi4py", "numpy", "scipy")
+    loaded = {name: sys.modules[name].__version__ for name in libraries if name in sys.modules}
+    return {"fem_westervelt": __version__, "python": platform.python_version(), **loaded}

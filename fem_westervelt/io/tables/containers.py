@@ -1,0 +1,109 @@
+"""Any supported file as a `Table`: text, NumPy, MATLAB or Excel."""
+
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import InputError, choices
+from ..text import MAX_DATA_BYTES, decode, plain_text
+from .table import Table, parse_table
+
+
+def read_table(path: Path, sheet: str | None = None) -> Table:
+    """The kind of file is told by its content, not by its name."""
+    with path.open("rb") as file:
+        magic = file.read(16)
+    try:
+        members = _members(path) if magic.startswith(b"PK\x03\x04") else None
+        if members is not None and "xl/workbook.xml" in members:
+            return parse_table(plain_text(_sheet_as_text(path, sheet)))
+        if sheet is not None:
+            raise InputError("sheet applies only to .xlsx files; remove it.")
+        if members is not None:
+            with np.load(path, allow_pickle=False) as archive:
+                return _from_arrays(dict(archive))
+        if magic.startswith(b"\x93NUMPY"):
+            return _from_arrays({"": np.array(np.load(path, mmap_mode="r", allow_pickle=False))})
+        if magic.startswith(b"MATLAB 7.3"):
+            raise InputError("is in MATLAB's version 7.3 format; save it with the option -v7.")
+        if magic.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
+            from scipy.io import loadmat
+
+            return _from_arrays(loadmat(path, simplify_cells=True))
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # each library has its own errors for a damaged file
+        raise InputError(f"is damaged, or holds more than plain numbers ({error!s:.100}); export it again.") from None
+    return parse_table(decode(path.read_bytes()))
+
+
+def _members(path: Path) -> list[str]:
+    with zipfile.ZipFile(path) as archive:
+        if sum(member.file_size for member in archive.infolist()) > MAX_DATA_BYTES:
+            raise InputError(
+                f"unpacks to more than the limit of {MAX_DATA_BYTES / 1e6:g} MB; export only what you need."
+            )
+        return archive.namelist()
+
+
+def _sheet_as_text(path: Path, sheet: str | None) -> str:
+    import openpyxl
+
+    with path.open("rb") as file:
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        if sheet is not None and sheet not in book.sheetnames:
+            raise InputError(f"has no sheet '{sheet}'. {choices(sheet, book.sheetnames)}")
+        texts = {}
+        for page in [book[sheet]] if sheet else book.worksheets:
+            page.reset_dimensions()  # some programs state them wrongly
+            rows = [["" if cell is None else " ".join(str(cell).split()) for cell in row] for row in page.values]
+            # Text that was pasted in without being split still has its own separators.
+            separator = ";" if any(any(row[1:]) for row in rows) else ""
+            if sheet or sum(any(cell.lstrip("+-.")[:1].isdigit() for cell in row) for row in rows) > 2:
+                texts[page.title] = "\n".join(
+                    separator.join(cell.replace(separator, " ") if separator else cell for cell in row) for row in rows
+                )
+    if len(texts) > 1:
+        raise InputError(f'has numbers on several sheets ({", ".join(texts)}); choose one with sheet = "NAME".')
+    return next(iter(texts.values()), "")
+
+
+def _flattened(arrays: dict[str, Any]) -> Iterator[tuple[str, Array]]:
+    for name, value in arrays.items():
+        if isinstance(value, dict):
+            yield from _flattened(value)
+        elif not name.startswith("__"):
+            array = np.squeeze(value)
+            if array.dtype.names:
+                yield from _flattened({field: array[field] for field in array.dtype.names})
+            else:
+                yield ("" if name.startswith("arr_") else name), array
+
+
+def _from_arrays(arrays: dict[str, Any]) -> Table:
+    """Long arrays become named columns, and single values become settings."""
+    settings, names, columns = [], [], []
+    for name, array in _flattened(arrays):
+        if array.size == 1:
+            settings.append([f"{name} = {array.item()}"])
+        elif array.dtype.kind in "fiu" and array.size:
+            if array.ndim > 2:
+                raise InputError(f"the array '{name}' has {array.ndim} dimensions; save a column for each channel.")
+            rows = np.atleast_2d(array if len(array) < array.shape[-1] else array.T)
+            names += [name] if len(rows) == 1 else [""] * len(rows)
+            columns += list(rows)
+        elif array.dtype.kind == "c":
+            raise InputError(f"the array '{name}' is complex; save real numbers.")
+    if len({len(column) for column in columns}) != 1:
+        found = ", ".join(f"{name or 'unnamed'} ({len(column)})" for name, column in zip(names, columns, strict=True))
+        raise InputError(
+            f"needs arrays of numbers of one length, but has {found or 'none'}; save only times and channels."
+        )
+    values = np.column_stack(columns).astype(float)
+    if not np.isfinite(values).all():
+        raise InputError(f"row {np.argwhere(~np.isfinite(values))[0, 0] + 1} is NaN or infinite; remove such rows.")
+    return Table(values, list(range(len(names))), [*settings, names] if any(names) else settings, [])

@@ -1,0 +1,1 @@
+"""What a description is made of: units, formulas, functions of space, time and pressure, and recorded signals."""

@@ -1,0 +1,1 @@
+"""Each f as a table that compiled code can step."""
