@@ -1,15 +1,17 @@
 """The command line: arguments in, messages and an exit status out."""
 
 import argparse
+import contextlib
 import errno
 import gc
+import io
 import os
 import sys
 import traceback
 from collections.abc import Sequence
 from pathlib import Path
 
-from . import __version__
+from . import __version__, streams
 from .errors import ComputationError, InputError
 
 _FEM_LIBRARIES = ("basix", "dolfinx", "mpi4py", "petsc4py", "ufl")
@@ -63,14 +65,31 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # cores are used through MPI
         os.environ.setdefault(variable, "1")
     gc.set_threshold(50_000)  # the default searches the libraries for garbage again and again as they load
-    try:
-        from . import commands
+    with streams.forgiving():
+        return _run(arguments)
 
-        getattr(commands, options.command)(options)
+
+def _options(arguments: Sequence[str] | None) -> argparse.Namespace:
+    """Every rank parses them, but a complaint is made once."""
+    with contextlib.redirect_stderr(io.StringIO()) as complaint:
+        try:
+            return _parser().parse_args(arguments)
+        except SystemExit as stop:
+            if not stop.code:
+                raise
+    raise SystemExit(_report(complaint.getvalue(), 2))
+
+
+def _run(arguments: Sequence[str] | None) -> int:
+    try:
+        with contextlib.redirect_stdout(io.StringIO() if streams.rank() else sys.stdout):
+            options = _options(arguments)
+            from . import commands
+
+            getattr(commands, options.command)(options)
     except InputError as error:
         return _report(f"error: {error}", 2)
     except ComputationError as error:

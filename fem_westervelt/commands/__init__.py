@@ -3,10 +3,24 @@
 import json
 import sys
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+
+
+def _once(command: Callable[[Namespace], None]) -> Callable[[Namespace], None]:
+    """Under a launcher, only rank 0 writes the files."""
+
+    def run(options: Namespace) -> None:
+        if "fem_westervelt.parallel" not in sys.modules:
+            return command(options)
+        from ..parallel import WORLD, on_root
+
+        return on_root(WORLD, lambda: command(options))
+
+    return run
 
 
 def simulate(options: Namespace) -> None:
@@ -32,12 +46,15 @@ def inspect(options: Namespace) -> None:
         print(json.dumps(facts, indent=2))
         return
     for key, value in facts.items():
-        if key != "warnings":
+        if key == "commands":
+            print("commands:", *value, sep="\n    ")
+        elif key != "warnings":
             print(f"{key + ':':<23}{value:.9g}" if isinstance(value, float) else f"{key + ':':<23}{value or 'none'}")
     for warning in facts.get("warnings", ()):
         print(f"warning: {warning}")
 
 
+@_once
 def deconvolve(options: Namespace) -> None:
     from ..io.atomic import write_csv
     from ..io.cases.assignment import assign
@@ -60,6 +77,7 @@ def deconvolve(options: Namespace) -> None:
     print(f"Peak pressures {pressure.values.max():+.4g} and {pressure.values.min():+.4g} Pa, written to {options.out}.")
 
 
+@_once
 def examples(options: Namespace) -> None:
     from ..io.cases.examples import copy_example, descriptions
 

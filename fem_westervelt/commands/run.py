@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import logging
 import os
+import re
 import shlex
 import signal
 from argparse import Namespace
@@ -15,8 +16,9 @@ from ..inverse.result import Reconstruction
 from ..io.cases.assignment import parse_assignment
 from ..io.cases.case import Case, read_case
 from ..io.results.checkpoint import Checkpoint
-from ..io.results.files import SUMMARY, Result, summary
-from ..io.results.folder import claimed, commit, refuse_earlier_results
+from ..io.results.files import Result, possible_names, summary
+from ..io.results.folder import additions, claimed, commit, refuse_earlier_results, refuse_obstacles
+from ..io.results.ledger import earlier_summary
 from ..parallel import WORLD, on_root
 from ..stepping.sweeps import Progress
 from .console import console
@@ -32,6 +34,7 @@ def run(options: Namespace) -> None:
         case = _read(options)
         folder = on_root(WORLD, lambda: _claim(options, case, stack))
         checkpoint = Checkpoint(folder / _CHECKPOINT, getattr(options, "checkpoint_interval", 0), options.resume)
+        checkpoint.origin = str(case.inputs[0])
         for warning in case.warnings:
             log.warning(warning)
         try:
@@ -45,13 +48,14 @@ def run(options: Namespace) -> None:
             if error.partial is None:
                 raise
             partial = error.partial
-            on_root(WORLD, lambda: _keep(partial, folder, case, options))
-            raise ComputationError(f"{error} What it had is in {folder}.") from None
+            place = on_root(WORLD, lambda: _keep(partial, folder, case, options))
+            spared = "" if place == folder else f", and the earlier result is still in {folder}"
+            raise ComputationError(f"{error} What it had is in {place}{spared}.") from None
 
         def finish() -> None:
-            _keep(result, folder, case, options)
+            place = _keep(result, folder, case, options)
             checkpoint.remove()
-            _tell(result, case, folder)
+            _tell(result, case, place)
 
         on_root(WORLD, finish)
     if getattr(options, "show", False) and WORLD.rank == 0:
@@ -79,19 +83,21 @@ def _read(options: Namespace) -> Case:
         raise InputError("--show: needs a 2D or 3D field. Remove it, and open field.png.")
     if options.animate and not case.problem.output.snapshots:
         return read_case(options.case, overrides | {"output.snapshots": _FRAMES})
+    if options.show and not case.problem.output.field:
+        if case.problem.output.field is False:
+            raise InputError("--show: needs the field, and output.field is false; remove one.")
+        return (
+            read_case(options.case, overrides | {"output.field": True}) if case.problem.output.maps is False else case
+        )
     return case
 
 
 def _claim(options: Namespace, case: Case, stack: contextlib.ExitStack) -> Path:
-    folder = options.out or _default_folder(options)
+    folder = options.out or _default_folder(options, str(case.inputs[0]))
     stack.enter_context(claimed(folder))
-    curves = list(case.problem.curve) if options.command == "simulate" else []
     unfinished = Checkpoint(folder / _CHECKPOINT).exists()
-    for name in curves:
-        if str((folder / f"{name}.csv").resolve()) in str(case.keys):
-            raise InputError(f"--out: the result {name}.csv would replace the case's own data; choose another folder.")
     if options.resume and not unfinished:
-        if (folder / SUMMARY).exists():
+        if earlier_summary(folder):
             raise InputError(
                 f"{folder}: that run has ended, so there is nothing to resume. Use --overwrite to repeat it."
             )
@@ -101,20 +107,31 @@ def _claim(options: Namespace, case: Case, stack: contextlib.ExitStack) -> Path:
             f"{folder}: holds an unfinished run. Add --resume to carry on, or --overwrite to start afresh."
         )
     if not (options.overwrite or unfinished):
-        refuse_earlier_results(folder, curves, "add --overwrite")
+        refuse_earlier_results(folder, "add --overwrite")
+    refuse_obstacles(folder, possible_names(case.problem, options.command == "reconstruct"), case.inputs)
     return folder
 
 
-def _default_folder(options: Namespace) -> Path:
-    """results/NAME, then results/NAME-2 and so on: the next free one, or the latest to resume or overwrite."""
+def _default_folder(options: Namespace, origin: str) -> Path:
+    """results/NAME, then results/NAME-2 and so on: the next one, or this case's latest to resume or overwrite."""
     name = options.case.resolve().parent.name if options.case.stem == "case" else options.case.stem
-    latest = Path("results") / name
-    for number in itertools.count(1):
-        folder = Path("results") / (name if number == 1 else f"{name}-{number}")
-        if not folder.exists():
-            break
-        latest = folder
-    return latest if options.resume or options.overwrite else folder
+    numbered = {
+        int(match[1] or 1): folder
+        for folder in Path("results").glob("*")
+        if (match := re.fullmatch(rf"{re.escape(name)}(?:-([1-9]\d*))?", folder.name))
+    }
+    latest_first = [numbered[number] for number in sorted(numbered, reverse=True)]
+    for folder in latest_first if options.resume or options.overwrite else ():
+        checkpoint, facts = Checkpoint(folder / _CHECKPOINT), earlier_summary(folder)
+        origins = {
+            *([facts.get("case")] if facts else ()),
+            *([checkpoint.stored_origin()] if checkpoint.exists() else ()),
+        }
+        # A checkpoint that does not name its case refuses another one by itself.
+        if origins == {origin} or (options.resume and checkpoint.exists() and origins == {None}):
+            return folder
+    number = next(number for number in itertools.count(1) if number not in numbered)
+    return Path("results") / (name if number == 1 else f"{name}-{number}")
 
 
 @contextlib.contextmanager
@@ -143,12 +160,14 @@ def _compute(command: str, case: Case, progress: Progress | None, checkpoint: Ch
     return reconstruct(case.problem, case.method, progress=progress, checkpoint=checkpoint)
 
 
-def _keep(result: Result, folder: Path, case: Case, options: Namespace) -> None:
-    commit(result, folder, case)
+def _keep(result: Result, folder: Path, case: Case, options: Namespace) -> Path:
+    place = commit(result, folder, case)
     if not options.no_pictures:
         from ..plot.pictures import draw
 
-        draw(result, folder, case.truth, getattr(options, "animate", False))
+        with additions(place) as staging:
+            draw(result, staging, case.truth, getattr(options, "animate", False))
+    return place
 
 
 def _tell(result: Result, case: Case, folder: Path) -> None:

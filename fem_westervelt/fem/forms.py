@@ -8,13 +8,18 @@ With w = ψ + (b/c²) I^(1-α) p, and for every test function v,
 """
 
 import contextlib
+import sys
+import sysconfig
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import ufl
+from cffi import VerificationError
 from scipy import sparse
 
 from ..arrays import Array, Sparse
+from ..errors import InputError
 from .kernel.compiler import c_compiler, cache_folder, cache_lock
 from .space import Space
 
@@ -86,4 +91,16 @@ def compile_form(form: Any, comm: Any) -> Any:
                 source.unlink(missing_ok=True)
         # FFCx rounds table entries within 1e-6 of a whole number unless told otherwise.
         options = {"table_rtol": 1e-13, "table_atol": 1e-13}
-        return dolfinx.fem.form(form, form_compiler_options=options, jit_options={"cache_dir": folder})
+        try:
+            return dolfinx.fem.form(form, form_compiler_options=options, jit_options={"cache_dir": folder})
+        except (RuntimeError, VerificationError) as error:
+            raise InputError(_compiler_advice(error)) from None
+
+
+def _compiler_advice(error: Exception) -> str:
+    if not Path(sysconfig.get_path("include"), "Python.h").exists():
+        return f"the C headers of {sys.executable} are missing. On Debian or Ubuntu: apt-get install python3-dev"
+    return (
+        f"the C compiler could not build a form ({error!s:.300}). It needs the headers of Python "
+        "(apt-get install python3-dev); check those, and CC."
+    )

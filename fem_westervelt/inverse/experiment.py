@@ -22,14 +22,15 @@ from ..stepping.purpose import of_fit
 from ..stepping.stepper import Stepper
 from ..stepping.sweeps import Progress, Record
 from ..stepping.tables.nodal import Directions
-from .observations import Observer, measured
+from .observations import Observer, check_data, measured
+from .statistics.averaging import finest_time
 
 type Scalars = Mapping[str, float]
 
 OF_THE_MEDIUM = ("sound_speed", "attenuation")
 OF_THE_HYDROPHONES = ("delay", "gain")
 _IDENTITY = "identity"
-_TANGENT_BYTES = 1e9  # on each rank, for the directions that share a sweep
+_TANGENT_BYTES = 5e8  # on each rank, for the directions that share a sweep
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,7 @@ class Experiment:
 
     Args:
         fits_timing: The model's time may be shifted against the data's, so all of each trace is needed.
+        averages: Reduce a long record to what the model can use.
     """
 
     def __init__(
@@ -58,22 +60,24 @@ class Experiment:
         progress: Progress | None = None,
         checkpoint: Checkpoints | None = None,
         fits_timing: bool = False,
+        averages: bool = True,
     ) -> None:
         if region is not None and region not in problem.region:
             raise InputError(f"reconstruction.region: there is no [region.{region}]. {choices(region, problem.region)}")
         self.problem, self._region, self._progress, self._checkpoint = problem, region, progress, checkpoint
         self.index = 0 if region is None else 1 + list(problem.region).index(region)
         self.medium = problem.media[self.index]
-        self.series = measured(problem)
-        self.data = np.concatenate([series.data for series in self.series])
-        pressures = np.concatenate([series.pressure for series in self.series])
-        self.covered = float(pressures.min()), float(pressures.max())
+        check_data(problem)
         stored = checkpoint.load(_IDENTITY) if checkpoint else None
         self.model = resumed_model(problem, lambda: of_fit(problem, fits_timing), comm, checkpoint, stored)
         self._identified = stored is not None
         self.model.stepper.drive.checksummed = checkpoint is not None
         if not (self.model.space.domain.medium == self.index).any():
             raise InputError("reconstruction.region: the regions fill the mesh, so name the one whose f is sought.")
+        self.series = measured(problem, finest_time(self.model.step, self.model.plan.highest) if averages else 0.0)
+        self.data = np.concatenate([series.data for series in self.series])
+        pressures = np.concatenate([series.pressure for series in self.series])
+        self.covered = float(pressures.min()), float(pressures.max())
         self.observer = Observer(self.model, self.series)
         self.solves: Counter[str] = Counter()
         self._latest: tuple[dict[str, float], Stepper] = ({}, self.model.stepper)
@@ -94,9 +98,7 @@ class Experiment:
     def tangent(self, f: Nonlinearity, scalars: Scalars, changes: Piecewise, tolerance: float) -> Array:
         """The change of the prediction for each column of `changes`, shape (data, columns)."""
         count = changes.coefficients.shape[2]
-        nodes = self.model.space.dofs / self.model.comm.size
-        terms = max(len(loss.rates) for loss in self.model.stepper.system.relaxations)
-        batches = np.ceil(count * nodes * (150 + 24 * terms) / _TANGENT_BYTES)
+        batches = np.ceil(count * self._bytes_of_a_direction() / _TANGENT_BYTES)
         columns = []
         for batch in np.array_split(np.eye(count), min(count, int(batches)), axis=1):
             directions = Directions(changes.combined(batch), self.index)
@@ -109,6 +111,15 @@ class Experiment:
             columns.append(self.observe(record, scalars))
         self.solves["tangent"] += count
         return np.concatenate(columns, axis=1)
+
+    def _bytes_of_a_direction(self) -> float:
+        terms = max(len(loss.rates) for loss in self.model.stepper.system.relaxations)
+        of_record = 8 * self.model.steps * len(self.problem.hydrophone)
+        return self.model.space.dofs / self.model.comm.size * (70 + 24 * terms) + of_record
+
+    def bytes_of_jacobian(self, columns: int) -> float:
+        """On each rank, while it is made and solved with."""
+        return min(columns * self._bytes_of_a_direction(), _TANGENT_BYTES) + 64 * columns * len(self.data)
 
     def adjoint(
         self,

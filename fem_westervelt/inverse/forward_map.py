@@ -41,7 +41,7 @@ class ForwardMap:
         comm: Communicator = WORLD,
     ) -> None:
         settings = Newton(basis=basis, basis_size=basis_size)
-        self._experiment = Experiment(problem, region, comm)
+        self._experiment = Experiment(problem, region, comm, averages=False)
         self._basis = settings.make_basis(*self._experiment.covered)
         self._at_zero = float(self._experiment.medium.f(0.0))
         self.basis_size, self.data = basis_size, self._experiment.data

@@ -11,6 +11,7 @@ from ..quantities.trace import Response, filtered, padded_size
 from ..stepping.interpolation import time_interpolation
 from ..stepping.model import Model
 from ..stepping.sweeps import Record
+from .statistics.averaging import Bins, averaged
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,7 @@ class Series:
         abscissa: Time for a hydrophone, length along it for a curve.
         pressure: The data with any hydrophone response divided out.
         rows: Its place in the vector of all data.
+        bins: Where the data are means of a longer record. `noise` is then that of a mean.
     """
 
     name: str
@@ -31,14 +33,34 @@ class Series:
     noise: float | None
     rows: slice
     response: Response | None = None
+    bins: Bins | None = None
 
     @property
     def key(self) -> str:
         return f"{'hydrophone' if self.in_time else 'curve'}.{self.name}"
 
 
-def measured(problem: Problem) -> list[Series]:
-    """The sensors that have data, hydrophones first."""
+def check_data(problem: Problem) -> None:
+    traces = {name: sensor.data for name, sensor in problem.hydrophone.items() if sensor.data is not None}
+    for name, trace in traces.items():
+        if trace.time[0] < -1e-6 * problem.time.end or trace.time[-1] > (1 + 1e-6) * problem.time.end:
+            raise InputError(
+                f"hydrophone.{name}.data: runs from {trace.time[0]:g} to {trace.time[-1]:g} s, outside the "
+                f"simulated 0 to {problem.time.end:g} s. Raise time.end, cut it with window = [from, to], "
+                "or check its time unit."
+            )
+    data = {f"hydrophone.{name}": trace.values for name, trace in traces.items()}
+    data |= {f"curve.{name}": curve.data for name, curve in problem.curve.items() if curve.data is not None}
+    if not data:
+        raise InputError('there is nothing to fit: add data = "FILE" to a hydrophone or a curve.')
+    if sum(map(len, data.values())) < 5 or not any(map(np.ptp, data.values())):
+        raise InputError(
+            f"{next(iter(data))}.data: needs at least 5 samples that vary; check the file and its channel."
+        )
+
+
+def measured(problem: Problem, finest: float) -> list[Series]:
+    """The sensors that have data, hydrophones first. A long record is averaged over times up to `finest`."""
     found: list[Series] = []
 
     def rows(count: int) -> slice:
@@ -46,34 +68,15 @@ def measured(problem: Problem) -> list[Series]:
         return slice(first, first + count)
 
     for name, sensor in problem.hydrophone.items():
-        if (trace := sensor.data) is not None:
-            if trace.time[0] < -1e-6 * problem.time.end or trace.time[-1] > (1 + 1e-6) * problem.time.end:
-                raise InputError(
-                    f"hydrophone.{name}.data: runs from {trace.time[0]:g} to {trace.time[-1]:g} s, outside the "
-                    f"simulated 0 to {problem.time.end:g} s. Raise time.end, cut it with window = [from, to], "
-                    "or check its time unit."
-                )
-            pressure = trace.deconvolved().values
-            found.append(
-                Series(
-                    name,
-                    True,
-                    trace.time,
-                    trace.values,
-                    pressure,
-                    sensor.noise,
-                    rows(len(pressure)),
-                    trace.response,
-                )
-            )
+        if sensor.data is not None:
+            trace, bins = averaged(sensor.data, finest)
+            noise = bins.noise_of_means(sensor.noise, trace.values) if bins and sensor.noise else sensor.noise
+            pressure, own = trace.deconvolved().values, rows(len(trace.time))
+            found.append(Series(name, True, trace.time, trace.values, pressure, noise, own, trace.response, bins))
     for name, curve in problem.curve.items():
         if curve.data is not None:
             length = length_along(curve.coordinates)
             found.append(Series(name, False, length, curve.data, curve.data, curve.noise, rows(len(length))))
-    if not found:
-        raise InputError('there is nothing to fit: add data = "FILE" to a hydrophone or a curve.')
-    if found[-1].rows.stop < 5 or not any(np.ptp(series.data) for series in found):
-        raise InputError(f"{found[0].key}.data: needs at least 5 samples that vary; check the file and its channel.")
     return found
 
 
@@ -86,8 +89,11 @@ class Observer:
         self._size = padded_size(model.steps + 1)
         self._spectra = {s.name: s.response.on_grid(self._size, model.step) for s in all_series if s.response}
 
-    def _interpolation(self, times: Array) -> Sparse:
-        return time_interpolation(self._model.problem.time.end, self._model.steps, times)
+    def _interpolation(self, series: Series, delay: float) -> Sparse:
+        """A mean is matched by two values, as far apart as its samples are spread."""
+        shifts = [-series.bins.spread, series.bins.spread] if series.bins else [0]
+        end, steps = self._model.problem.time.end, self._model.steps
+        return sum(time_interpolation(end, steps, series.abscissa - delay + shift) for shift in shifts) / len(shifts)
 
     def trace(self, record: Record, series: Series) -> Array:
         """What the hydrophone would give at every step."""
@@ -98,7 +104,7 @@ class Observer:
         """The hydrophones' clocks run `delay` ahead, and they read `gain` times too much."""
         return np.concatenate(
             [
-                gain * (self._interpolation(series.abscissa - delay) @ self.trace(record, series))
+                gain * (self._interpolation(series, delay) @ self.trace(record, series))
                 if series.in_time
                 else record.curves[-1, self._model.curve_rows[series.name]]
                 for series in self._series
@@ -109,7 +115,7 @@ class Observer:
         seeds = Record.zeros(self._model)
         for series in self._series:
             if series.in_time:
-                spread = gain * (self._interpolation(series.abscissa - delay).T @ weights[series.rows])
+                spread = gain * (self._interpolation(series, delay).T @ weights[series.rows])
                 if series.response:
                     spread = filtered(spread, self._spectra[series.name].conj(), self._size)
                 seeds.traces[:, self._column[series.name]] = spread

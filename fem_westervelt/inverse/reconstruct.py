@@ -49,7 +49,8 @@ def reconstruct(
     with threadpool_limits(1):
         fits_timing = bool({"sound_speed", "delay"} & set(getattr(method, "also_fit", ())))
         search = Search(Experiment(problem, method.region, comm, progress, checkpoint, fits_timing), method)
-        announce(search.experiment.model)
+        columns = min(search.basis.size, 64) if isinstance(method, Newton) else 0
+        announce(search.experiment.model, search.experiment.bytes_of_jacobian(columns))
         try:
             if isinstance(method, Newton):
                 reason = NewtonIteration(search, method).run()

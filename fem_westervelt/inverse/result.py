@@ -15,12 +15,17 @@ _DECISIVE = 5.0  # log Bayes factor: odds of 150 to 1
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """One sensor's data and the model's, against time or against the length along a curve."""
+    """One sensor's data and the model's, against time or against the length along a curve.
+
+    Attributes:
+        averaged: How many samples of a long record each datum is the mean of.
+    """
 
     in_time: bool
     abscissa: Array
     data: Array
     model: Array
+    averaged: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)

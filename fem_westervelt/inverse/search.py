@@ -111,15 +111,27 @@ class Search:
             iterates=np.array([iterate.f(pressure) for iterate in self.iterates]),
             history=np.array([self.misfit(iterate) for iterate in self.iterates]),
             fits={
-                series.name: Fit(series.in_time, series.abscissa, series.data, latest.outcome.prediction[series.rows])
+                series.name: Fit(
+                    series.in_time,
+                    series.abscissa,
+                    series.data,
+                    latest.outcome.prediction[series.rows],
+                    series.bins.count if series.bins else 1.0,
+                )
                 for series in experiment.series
             },
-            noise=findings.noise,
+            noise={name: self._noise_of_a_sample(name, level) for name, level in findings.noise.items()},
             forward_solves=experiment.solves["forward"],
             tangent_solves=experiment.solves["tangent"],
             adjoint_solves=experiment.solves["adjoint"],
             warnings=[*findings.warnings, *self._range_condition()],
             _pieces=pieces_of(latest.f),
+        )
+
+    def _noise_of_a_sample(self, name: str, of_data: float) -> float:
+        bins = next(series.bins for series in self.experiment.series if series.name == name)
+        return (
+            of_data if bins is None else self.experiment.problem.sensors[name].noise or bins.noise_of_samples(of_data)
         )
 
     def _range_condition(self) -> list[str]:

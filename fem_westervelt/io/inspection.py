@@ -9,6 +9,7 @@ from ..errors import InputError
 from .instruments import calibration
 from .instruments.recording import Recording, load_recording
 from .instruments.waveform import waveform
+from .meshes.geo import side_effects
 from .tables import columns
 from .tables.containers import read_table
 from .text import reading
@@ -19,9 +20,11 @@ type Facts = dict[str, Any]
 def inspect_file(path: Path, keys: dict[str, Any]) -> Facts:
     """`keys` say how to read a data file, or override those of a case."""
     if path.suffix.lower() == ".toml":
-        return _case(path, keys)
+        from .cases.case import case_keys
+
+        return _unrun("case", case_keys(path, keys)[1]) or _case(path, keys)
     if path.suffix.lower() in (".msh", ".geo", ".xdmf"):
-        return _mesh(path, keys)
+        return _unrun("mesh", [path]) or _mesh(path, keys)
     with reading(path):
         table = read_table(path, keys.get("sheet"))
         if calibration.is_calibration(table):
@@ -63,6 +66,15 @@ def inspect_file(path: Path, keys: dict[str, Any]) -> Facts:
         "segments": len(wave.values),
         "warnings": list(trace.warnings),
     }
+
+
+def _unrun(kind: str, files: list[Path]) -> Facts | None:
+    """Looking must be safe, so a Gmsh script that would do more than draw is shown and not run."""
+    commands = [
+        line for path in files if path.suffix.lower() == ".geo" and path.is_file() for line in side_effects(path)
+    ]
+    warning = "Nothing was run. simulate and reconstruct would carry out the commands above; read them first."
+    return {"kind": kind, "commands": commands, "warnings": [warning]} if commands else None
 
 
 def _extremes(values: Any) -> Facts:

@@ -64,7 +64,8 @@ def decode(raw: bytes) -> str:
     except UnicodeDecodeError:
         # Digits are the same in all code pages, and a unit that comes out wrong is refused as unknown.
         text = raw.decode("cp1252" if encoding.startswith("utf-8") else encoding, errors="replace")
-    if len(re.findall(r"[\x00-\x08]", text.rstrip("\0")[:4000])) > min(len(text), 4000) / 50:
+    del raw  # a long record should be held only twice at a time
+    if len(re.findall(r"[\x00-\x08]", text[:8000].rstrip("\0")[:4000])) > min(len(text), 4000) / 50:
         raise InputError("is not a text file. Export it as CSV, or as .npy, .npz, .mat or .xlsx.")
     return plain_text(text)
 

@@ -4,6 +4,7 @@ import contextlib
 import math
 import os
 import resource
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from .plan import Plan
 MAX_STEPS = 10**8
 _PROGRAM_BYTES = 250e6  # Python and the libraries, on each rank
 _MAX_UNKNOWNS_PER_RANK = 2**31 // 32
+_BYTES_PER_SAMPLE = 70  # of a measured record, while it is read
 
 
 def expected_bytes(problem: Problem, plan: Plan, ranks: int) -> float:
@@ -34,12 +36,18 @@ def expected_bytes(problem: Problem, plan: Plan, ranks: int) -> float:
     per_unknown = 190 + 24 * terms + 8 * problem.output.snapshots
     if plan.scheme == "implicit":
         per_unknown += 100 * terms + (50 if tensor else 70) * (degree + 2) ** dimension
+    samples = sum(len(sensor.data.time) for sensor in problem.hydrophone.values() if sensor.data is not None)
     return (
-        ranks * _PROGRAM_BYTES
+        ranks * (_PROGRAM_BYTES + _recorded_bytes(problem, plan.steps) + _BYTES_PER_SAMPLE * samples)
         + cells * (400 + 100 * ranks)
         + (unknowns(problem, plan) + layer) * per_unknown
         + layer * (100 if plan.compiled_layers else 1000) * dimension
     )
+
+
+def _recorded_bytes(problem: Problem, steps: int) -> float:
+    """The traces, with the copies that estimating their error, writing and drawing them take."""
+    return steps * (100.0 + 50 * len(problem.hydrophone))
 
 
 def _boxes(problem: Problem, plan: Plan) -> float:
@@ -72,7 +80,8 @@ def unknowns(problem: Problem, plan: Plan) -> float:
 
 
 def fits_in_memory(problem: Problem, plan: Plan, comm: Communicator) -> bool:
-    fits = expected_bytes(problem, plan, comm.size) <= available_bytes(comm)
+    """The mesh does; `refuse_if_too_long` sees to the steps."""
+    fits = expected_bytes(problem, replace(plan, steps=0), comm.size) <= available_bytes(comm)
     return fits and unknowns(problem, plan) <= _MAX_UNKNOWNS_PER_RANK * comm.size
 
 
@@ -88,8 +97,7 @@ def refuse_if_too_large(problem: Problem, plan: Plan, comm: Communicator) -> Non
 
 
 def refuse_if_too_long(problem: Problem, steps: int, comm: Communicator) -> None:
-    traces = 8.0 * steps * (len(problem.hydrophone) + 40) * comm.size
-    if steps > MAX_STEPS or 3 * traces > available_bytes(comm):
+    if steps > MAX_STEPS or 2 * comm.size * _recorded_bytes(problem, steps) > available_bytes(comm):
         raise InputError(
             f"time.end: {problem.time.end:g} s takes {steps:.3g} steps, too many to record. Were microseconds "
             'typed as seconds? Write times like "44 us"; otherwise lower time.steps or max_frequency.'

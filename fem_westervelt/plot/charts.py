@@ -80,8 +80,7 @@ def fit(result: Reconstruction) -> Figure:
         lower.plot(x, factor * (one.data - one.model), ".", color="C3", ms=size)
         if name in result.noise:
             lower.axhspan(
-                -factor * result.noise[name],
-                factor * result.noise[name],
+                *np.array([-factor, factor]) * result.noise[name] / np.sqrt(one.averaged),
                 color="0.5",
                 alpha=0.25,
                 lw=0,

@@ -4,6 +4,7 @@ import io
 import json
 import logging
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -16,11 +17,13 @@ from ..errors import InputError
 from ..inverse.result import Reconstruction
 from ..io.atomic import writing
 from ..io.results.files import Result
-from ..io.results.folder import PICTURES
+from ..io.results.folder import additions, claimed
+from ..io.results.ledger import PICTURES
 from ..parallel import WORLD, Communicator, on_root
 from ..physics.nonlinearity import Nonlinearity, as_nonlinearity
 from ..stepping.results import Field, Simulation, at_hand
 from . import charts
+from .fonts import able_to_show
 from .scales import scaled
 
 log = logging.getLogger("fem_westervelt")
@@ -48,12 +51,18 @@ def save_pictures(
         for name in () if overwrite else PICTURES:
             if (Path(folder) / name).exists():
                 raise InputError(f"{folder}: already holds {name}. Choose another folder, or pass overwrite=True.")
-        draw(result, Path(folder), None if truth is None else as_nonlinearity(truth), animate)
+        with claimed(Path(folder)), additions(Path(folder), PICTURES) as staging:
+            draw(result, staging, None if truth is None else as_nonlinearity(truth), animate)
 
     on_root(comm, save)
 
 
 def draw(result: Result, folder: Path, truth: Nonlinearity | None, animate: bool) -> None:
+    with able_to_show(result.fits if isinstance(result, Reconstruction) else [*result.traces, *result.curves]):
+        _draw(result, folder, truth, animate)
+
+
+def _draw(result: Result, folder: Path, truth: Nonlinearity | None, animate: bool) -> None:
     figures = {}
     if isinstance(result, Reconstruction):
         figures["nonlinearity"] = charts.nonlinearity(result, truth)
@@ -124,11 +133,19 @@ def _render(result: Simulation, field: Field, folder: Path, animate: bool = Fals
             with writing(folder / name) as file:
                 file.write(Path(scratch, name).read_bytes())
     if outcome.returncode:
-        note = (
-            "The field could not be drawn; the numbers are not affected. pyvista needs OpenGL, and found none. "
-            "On Debian or Ubuntu without a screen, run: apt-get install libosmesa6 (or libegl1). "
-            "Or open field.vtu in ParaView."
-        )
+        note = f"The field could not be drawn, but field.vtu and the numbers are sound. {_cause(outcome)}"
         log.warning(note)
         with writing(folder / "pictures.txt") as file:
             file.write(f"{note}\n\nThe renderer said:\n{outcome.stderr[-2000:]}".encode())
+
+
+def _cause(outcome: "subprocess.CompletedProcess[str]") -> str:
+    """Without OpenGL, VTK warns of it and then crashes. A Python exception is some other fault."""
+    said = outcome.stderr.strip()
+    if "Traceback" not in said and re.search("OpenGL|OSMesa|EGL|X server", said + outcome.stdout, re.IGNORECASE):
+        return (
+            "pyvista needs OpenGL, and found none. On Debian or Ubuntu without a screen, run: "
+            "apt-get install libosmesa6 (or libegl1)."
+        )
+    last = said.splitlines()[-1] if said else f"exit status {outcome.returncode}"
+    return f"The renderer failed with: {last:.300}. Upgrading pyvista may help."

@@ -1,7 +1,6 @@
 """Formulas from a case file, parsed into a list of NumPy operations. Nothing is passed to eval."""
 
 import ast
-import functools
 import itertools
 import warnings
 from collections.abc import Callable, Sequence
@@ -35,15 +34,14 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
     "hypot": (np.hypot, 2),
     "heaviside": (lambda value: np.heaviside(value, 0.5), 1),
     "where": (np.where, 3),
-    "min": (lambda *values: functools.reduce(np.minimum, values), None),
-    "max": (lambda *values: functools.reduce(np.maximum, values), None),
+    "min": (np.minimum, None),
+    "max": (np.maximum, None),
 }
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
     ast.Div: np.divide,
-    ast.Pow: np.power,
     ast.Mod: np.mod,
     ast.USub: np.negative,
     ast.UAdd: np.positive,
@@ -97,6 +95,8 @@ class Formula:
                     return _CONSTANTS[name], []
                 known = [*self._variables, *_CONSTANTS]
                 raise InputError(f"the formula does not know '{name:.40}'. {choices(name, known)}")
+            case ast.BinOp(left=base, op=ast.Pow(), right=exponent):  # it chains to the right, so that goes first
+                return (lambda exponent, base: np.power(base, exponent), 2), [exponent, base]
             case ast.UnaryOp(op=operator, operand=operand) if type(operator) in _OPERATORS:
                 return (_OPERATORS[type(operator)], 1), [operand]
             case (
@@ -110,11 +110,24 @@ class Formula:
                 function, count = _FUNCTIONS[name]
                 if len(arguments) != (count or max(2, len(arguments))):
                     raise InputError(f"{name}() takes {count or 'two or more'} argument(s).")
+                if count is None and len(arguments) > 2:  # in pairs, so that the terms are not all held at once
+                    half = len(arguments) // 2
+                    parts = arguments[:half], arguments[half:]
+                    arguments = [ast.Call(node.func, part, []) if len(part) > 1 else part[0] for part in parts]
                 return (function, len(arguments)), arguments
         raise InputError(
             "a formula may hold only numbers (with a decimal point), names, + - * / ** %, "
             "single comparisons and calls such as sin(x)."
         )
+
+
+def _without_repeats(tree: ast.expr, text: bytes) -> ast.expr:
+    """A term counts once in min or max, however often it is written."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("min", "max") and len(node.args) > 2:
+            terms = list({text[term.col_offset : term.end_col_offset]: term for term in node.args}.values())
+            node.args = terms if len(terms) > 1 else node.args[:2]
+    return tree
 
 
 def _syntax_tree(text: str) -> ast.expr:
@@ -127,7 +140,7 @@ def _syntax_tree(text: str) -> ast.expr:
         if "#" in plain:  # Python would drop the rest as a comment
             raise SyntaxError
         with warnings.catch_warnings(action="ignore"):
-            return ast.parse(plain, mode="eval").body
+            return _without_repeats(ast.parse(plain, mode="eval").body, plain.encode())
     except (RecursionError, MemoryError):
         raise InputError("the formula chains too many operations; give a table in a file.") from None
     except (SyntaxError, ValueError):

@@ -16,12 +16,16 @@ log = logging.getLogger("fem_westervelt")
 _TRIAL_SECONDS = 0.02
 
 
-def announce(model: Model, data_bytes: float = 0.0) -> None:
-    """Log the discretisation, and the time of one solve as a few trial steps give it. Collective."""
+def announce(model: Model, more_bytes: float = 0.0) -> None:
+    """Log the discretisation, and the time of one solve as a few trial steps give it. Collective.
+
+    Args:
+        more_bytes: What each rank will hold beside the solver.
+    """
     seconds, plan = 0.0, model.plan
     with contextlib.suppress(ComputationError):  # the run itself will report it, with what it had
         seconds = model.stepper.solving(model.functions, lambda: _time_of_a_step(model))
-    memory = expected_bytes(model.problem, plan, model.comm.size) + data_bytes
+    memory = expected_bytes(model.problem, plan, model.comm.size) + model.comm.size * more_bytes
     if model.comm.rank == 0:
         log.info(
             f"{model.space.dofs:,} unknowns of degree {plan.degree}, "

@@ -122,7 +122,7 @@ class _Run:
             haste = float(state.get("haste", np.inf)) if state else 1.0
             model.stepper.solving(model.functions, lambda: self._to_the_end(state), haste)
         except ComputationError as error:
-            error.partial = self._simulation(self._traces.until(self._level)[0], complete=False)
+            error.partial = self._simulation(self._traces.until(self._level), complete=False)
             raise
         return self._finished()
 
@@ -131,7 +131,7 @@ class _Run:
         self._recorders = [kind(self._model) for kind in RECORDERS if kind.wanted(self._model.problem)]
 
     def _kept(self) -> dict[str, Array]:
-        return {"traces": self._traces.arrays[: self._level + 1]} | {own.name: own.arrays for own in self._recorders}
+        return self._traces.kept(self._level) | {own.name: own.arrays for own in self._recorders}
 
     def _to_the_end(self, state: dict[str, Array] | None) -> None:
         model, stepper, checkpoint = self._model, self._model.stepper, self._checkpoint
@@ -171,8 +171,9 @@ class _Run:
             )
         self._level = int(state["steps"][0])
         stepper.restore(state["stepper"], self._level)
-        for name, array in self._kept().items():
-            array[:] = state[name]
+        self._traces.restore(state, self._level)
+        for recorder in self._recorders:
+            recorder.arrays[:] = state[recorder.name]
         log.info("Resuming at step %d of %d.", self._level, self._model.steps)
 
     def _simulation(self, traces: dict[str, Array], complete: bool, **parts: Any) -> Simulation:
@@ -185,10 +186,7 @@ class _Run:
 
     def _finished(self) -> Simulation:
         model, problem, curves = self._model, self._model.problem, final_curves(self._model)
-        own_part = self._traces.arrays.copy() if model.comm.size > 1 else self._traces.arrays
-        traces, monitored = self._traces.until(self._level)
-        warnings, estimate = self._traces.monitors.warnings(monitored), None
-        self._traces.arrays = own_part  # for a checkpoint
+        traces, warnings, estimate = self._traces.until(self._level), self._traces.warnings(), None
         if problem.sensors and problem.output.error_estimate:
             try:
                 estimate = estimate_error(

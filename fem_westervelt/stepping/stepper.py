@@ -44,7 +44,8 @@ class Stepper(ABC):
 
     Attributes:
         pressure: At the nodes, after the latest step; always the same array.
-        steady: The part of the load that lasts: r̃ at the start of the step, weighted by the mass. May be empty.
+        steady: The part of the load that lasts: r̃ at the start of the step, weighted by the mass.
+        has_steady: If not, `steady` is empty. So it is on a rank without cells, which must still take part.
         tape_rows: How many values for each node the tangent needs to know of a step.
         haste: How much faster than its linear speed the current window lets a wave be; infinite without one.
         first_live_level: For each node, the step before which it is at rest; or None.
@@ -62,7 +63,8 @@ class Stepper(ABC):
         self.drive = Drive(system)
         problem = system.problem
         lasting = (problem.source.forcing, problem.initial.pressure, problem.initial.pressure_rate)
-        self.steady = np.zeros(self.space.nodes if any(lasting) else 0)
+        self.has_steady = any(lasting)
+        self.steady = np.zeros(self.space.nodes if self.has_steady else 0)
 
     def solving[T](self, functions: Sequence[Nonlinearity], work: Callable[[], T], haste: float = 1.0) -> T:
         """Start, and do the work in a window of at least this `haste`. If it is outrun, start again in a wider."""
@@ -79,7 +81,7 @@ class Stepper(ABC):
         pressure, rate = self.initial_data()
         integral, f = self.nonlinearity(pressure)
         self.check(-1, pressure, f)
-        if len(self.steady):
+        if self.has_steady:
             self.steady[:] = self.system.steady_load(pressure, rate, f, self.stiffness)
         self._begin(pressure, integral)
 
@@ -94,7 +96,7 @@ class Stepper(ABC):
     def steady_tangent(self, directions: Directions) -> Array:
         """The derivative of `steady`, shape (its length, directions)."""
         change = np.zeros((len(self.steady), directions.count))
-        if len(self.steady):
+        if self.has_steady:
             pressure, rate = self.initial_data()
             run = self.space.runs[directions.medium]
             change[run] = -self.system.mass[run][:, run] @ (rate[run, None] * directions.pieces(pressure[run]))
@@ -102,7 +104,7 @@ class Stepper(ABC):
 
     def steady_moments(self, directions: Directions, weights: Array) -> Array:
         """The transpose of `steady_tangent`, as moments."""
-        if not len(self.steady):
+        if not self.has_steady:
             return directions.new_moments()
         pressure, rate = self.initial_data()
         run = self.space.runs[directions.medium]

@@ -10,7 +10,8 @@ import numpy as np
 from scipy import linalg
 from scipy.special import logsumexp
 
-from ...arrays import Array, rms
+from ...arrays import Array
+from .noise import roughness
 
 _AMPLITUDES = np.geomspace(1e-7, 3, 46)
 
@@ -96,13 +97,6 @@ def with_estimated_noise(
         if np.abs(used / before - 1).max() < 0.01:
             break
     return result, noise
-
-
-def roughness(values: Array) -> float:
-    """The standard deviation of the white noise on smooth samples, from their high differences."""
-    order = min(8, len(values) // 3)
-    gain = np.linalg.norm(np.diff(np.eye(2 * order + 1)[order], order))
-    return float(np.median(np.abs(np.diff(values, order))) / (0.6745 * gain)) if order else rms(values)
 
 
 def _correlation_length(residual: Array) -> float:

@@ -9,7 +9,8 @@ from ...errors import InputError
 from ..basis import Basis
 from ..observations import Series
 from ..projection import nearest_feasible
-from .posterior import roughness, with_estimated_noise
+from .noise import roughness
+from .posterior import with_estimated_noise
 from .prior import Prior, square_root
 
 _EXACT = 2e-6  # noise, relative to the range, below which smoothing does more harm than good

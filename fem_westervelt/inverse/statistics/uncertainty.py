@@ -9,7 +9,7 @@ from ...physics.nonlinearity import pieces_of
 from ...quantities.trace import Trace
 from ..scalars import hydrophone_uncertainty
 from ..search import Findings, Search
-from .posterior import roughness
+from .noise import roughness
 
 _CONFOUNDED = 0.995  # correlation
 

@@ -36,6 +36,7 @@ class Case:
         truth: For error reports and pictures alone.
         keys: The tables as written, after any overrides and with absolute paths.
         warnings: What the readers of its files noticed.
+        inputs: The case's own file, then all that it reads.
     """
 
     problem: Problem
@@ -43,6 +44,7 @@ class Case:
     truth: Nonlinearity | None
     keys: Keys
     warnings: list[str]
+    inputs: tuple[Path, ...] = ()
 
 
 def read_case(file: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Case:
@@ -52,16 +54,7 @@ def read_case(file: str | os.PathLike[str], overrides: Mapping[str, Any] | None 
         overrides: Values by dotted key, such as {"time.steps": 800}. None removes the key.
     """
     path = Path(file)
-    with reading(path, MAX_CASE_BYTES):
-        keys = _parse(decode(path.read_bytes()))
-    for key, value in (overrides or {}).items():
-        assign(keys, key, value)
-    if keys.pop("format_version", FORMAT_VERSION) != FORMAT_VERSION:
-        raise InputError(f"format_version: this release reads version {FORMAT_VERSION}; upgrade fem-westervelt.")
-    for key in keys.keys() - {*Problem.model_fields, "reconstruction"}:
-        raise InputError(f"{key}: unknown table. {choices(key, [*Problem.model_fields, 'reconstruction'])}")
-    _make_paths_absolute(keys, path.parent)
-
+    keys, inputs = case_keys(path, overrides or {})
     tables, warnings = copy.deepcopy(keys), []  # type: ignore[var-annotated]
     settings = tables.pop("reconstruction", {})
     if not isinstance(settings, dict):
@@ -70,7 +63,20 @@ def read_case(file: str | os.PathLike[str], overrides: Mapping[str, Any] | None 
         truth = _nonlinearity(settings.pop("truth")) if "truth" in settings else None
     method = _method(settings)
     _load_files(tables, warnings)
-    return Case(Problem(**tables), method, truth, keys, warnings)
+    return Case(Problem(**tables), method, truth, keys, warnings, (path.resolve(), *inputs))
+
+
+def case_keys(path: Path, overrides: Mapping[str, Any]) -> tuple[Keys, list[Path]]:
+    """The tables with absolute paths, and those paths. No other file is opened."""
+    with reading(path, MAX_CASE_BYTES):
+        keys = _parse(decode(path.read_bytes()))
+    for key, value in overrides.items():
+        assign(keys, key, value)
+    if keys.pop("format_version", FORMAT_VERSION) != FORMAT_VERSION:
+        raise InputError(f"format_version: this release reads version {FORMAT_VERSION}; upgrade fem-westervelt.")
+    for key in keys.keys() - {*Problem.model_fields, "reconstruction"}:
+        raise InputError(f"{key}: unknown table. {choices(key, [*Problem.model_fields, 'reconstruction'])}")
+    return keys, _make_paths_absolute(keys, path.parent)
 
 
 def _parse(text: str) -> Keys:
@@ -90,12 +96,16 @@ def _parse(text: str) -> Keys:
         raise InputError(f"is not valid TOML: {error}. {hint}") from None
 
 
-def _make_paths_absolute(keys: Keys, folder: Path) -> None:
+def _make_paths_absolute(keys: Keys, folder: Path) -> list[Path]:
+    """Returns them."""
+    paths = []
     for key, value in keys.items():
         if isinstance(value, dict):
-            _make_paths_absolute(value, folder)
+            paths += _make_paths_absolute(value, folder)
         elif key in ("file", "data", "calibration", "drive") and isinstance(value, str | os.PathLike):
             keys[key] = os.path.abspath(folder / os.path.expanduser(str(value).replace("\\", "/").replace("\0", "")))
+            paths.append(Path(keys[key]))
+    return paths
 
 
 @contextlib.contextmanager

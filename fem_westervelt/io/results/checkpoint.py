@@ -1,5 +1,6 @@
 """Keeping the progress of a long run in a folder."""
 
+import contextlib
 import json
 import os
 import time
@@ -16,6 +17,7 @@ from ..atomic import writing
 
 FORMAT_VERSION = 2
 _IDENTITY = "identity.json"
+_PARTS = "*.checkpoint.npz"
 
 
 class Checkpoint:
@@ -23,8 +25,10 @@ class Checkpoint:
 
     Args:
         interval: Seconds between a simulation's saves, stretched so that saving takes under 5 % of the time.
-        resume: False starts afresh, and replaces what the folder holds at the first save.
+        resume: False starts afresh, and replaces the checkpoint in the folder at the first save.
     """
+
+    origin = ""  # the case file, by which a command finds its own unfinished run
 
     def __init__(self, folder: str | os.PathLike[str], interval: float = 10.0, resume: bool = True) -> None:
         self.folder, self._interval, self._resume = Path(folder), interval, resume
@@ -36,11 +40,21 @@ class Checkpoint:
         self._stop = True
 
     def exists(self) -> bool:
-        return (self.folder / _IDENTITY).exists()
+        """A damaged checkpoint counts; someone else's file of the same name does not."""
+        return "problem" in self._stored() or ((self.folder / _IDENTITY).exists() and any(self.folder.glob(_PARTS)))
+
+    def stored_origin(self) -> str | None:
+        return self._stored().get("case")
+
+    def _stored(self) -> dict[str, Any]:
+        with contextlib.suppress(OSError, ValueError, TypeError):
+            stored = dict(json.loads((self.folder / _IDENTITY).read_text()))
+            return stored if "format_version" in stored else {}
+        return {}
 
     def remove(self) -> None:
         """Delete the checkpoint's own files, and its folder if that leaves it empty."""
-        for pattern in (_IDENTITY, "*.checkpoint.npz", ".*.partial"):
+        for pattern in (_PARTS, f".{_PARTS}.partial", _IDENTITY) if self.exists() else ():
             for path in self.folder.glob(pattern):
                 path.unlink()
         if self.folder.is_dir() and not any(self.folder.iterdir()):
@@ -49,16 +63,16 @@ class Checkpoint:
     def open(self, fingerprint: str, comm: Communicator) -> None:
         self._comm, self._next_save = comm, time.monotonic() + self._interval
         self._identity = {"format_version": FORMAT_VERSION, "ranks": comm.size, "problem": fingerprint}
-        self.version = on_root(comm, self._stored_version) if self._resume else None
+        self.version = on_root(comm, self._stored_version)
         self._ours = self.version is not None
 
     def _stored_version(self) -> int | None:
-        if not self.exists():
+        if self.folder.is_file() or ((self.folder / _IDENTITY).exists() and not self.exists()):
+            raise InputError(f"{self.folder}: a file of yours stands where the checkpoint goes; choose another folder.")
+        if not (self._resume and self.exists()):
             return None
-        try:
-            stored = dict(json.loads((self.folder / _IDENTITY).read_text()))
-        except (ValueError, TypeError):
-            raise InputError(f"{self.folder}: the checkpoint is damaged; start afresh.") from None
+        if not (stored := self._stored()):
+            raise InputError(f"{self.folder}: the checkpoint is damaged; start afresh.")
         reasons = {
             "format_version": "was made by a newer release; upgrade",
             "ranks": f"was made on {stored.get('ranks')} rank(s); resume on as many",
@@ -95,7 +109,7 @@ class Checkpoint:
             if not self._ours:
                 self.remove()
                 with writing(self.folder / _IDENTITY) as file:
-                    file.write(json.dumps(self._identity).encode())
+                    file.write(json.dumps(self._identity | {"case": self.origin}).encode())
             with writing(self.folder / f"{name}.checkpoint.npz") as file:
                 np.savez(
                     file,

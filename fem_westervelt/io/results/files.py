@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import errno
 import json
+import os
 import platform
 import sys
 from pathlib import Path
@@ -15,7 +16,9 @@ import tomli_w
 from ... import __version__
 from ...arrays import Array
 from ...inverse.result import Reconstruction
+from ...physics.problem import Problem
 from ...quantities.trace import Trace
+from ...stepping.recorders import Maps
 from ...stepping.results import Field, Profile, Simulation, at_hand
 from . import archive
 from ..atomic import write_csv, writing
@@ -30,7 +33,7 @@ type Result = Simulation | Reconstruction
 
 
 def write_files(result: Result, folder: Path, case: Case | None) -> None:
-    """Write everything into an empty folder."""
+    """Write all but the summary into an empty folder."""
     for name, columns in _tables(result).items():
         write_csv(folder / name, columns)
     with writing(folder / archive.NAME) as file:
@@ -40,11 +43,31 @@ def write_files(result: Result, folder: Path, case: Case | None) -> None:
     if case is not None:
         with writing(folder / "resolved_case.toml") as file:
             tomli_w.dump(_resolved(case, result), file)
-    files = sorted(path.name for path in folder.iterdir())
+
+
+def write_summary(folder: Path, facts: dict[str, Any], paths: list[str], case: Case | None) -> None:
+    """Beside what `write_files` wrote. `paths` are all that a later run may replace."""
+    origin = {"case": str(case.inputs[0])} if case and case.inputs else {}
+    listing = {"versions": _versions(), **origin, "files": sorted(os.listdir(folder)), "paths": paths}
     with writing(folder / SUMMARY) as file:
-        file.write(
-            json.dumps(summary(result, case) | {"versions": _versions(), "files": files}, indent=2).encode() + b"\n"
-        )
+        file.write(json.dumps(facts | listing, indent=2).encode() + b"\n")
+
+
+def possible_names(problem: Problem, fitting: bool) -> list[str]:
+    """The files that a run may write, but for pictures."""
+    names = [SUMMARY, archive.NAME, "resolved_case.toml"]
+    if fitting:
+        fits = [f"fit/{name}.csv" for name, sensor in problem.sensors.items() if sensor.data is not None]
+        return [*names, "nonlinearity.csv", "history.csv", *fits]
+    output = problem.output
+    names += ["traces.csv", *(f"{name}.csv" for name in problem.curve)]
+    names += [f"noisy/{name}.csv" for name, own in problem.sensors.items() if own.noise and output.noise_seed is not None]
+    names += ["maps.csv"] * Maps.wanted(problem) + ["field.vtu"] * (problem.mesh.dimension > 1 or output.snapshots > 0)
+    return names + ["snapshots.pvd"] * bool(output.snapshots) + [_snapshot_name(n) for n in range(output.snapshots)]
+
+
+def _snapshot_name(number: int) -> str:
+    return f"snapshots/{number:05d}.vtu"
 
 
 def _columns(samples: Trace | Profile) -> dict[str, Array]:
@@ -99,7 +122,7 @@ def _write_fields(field: Field, folder: Path) -> None:
         save(None, folder / "field.vtu")
     entries = []
     for number, time in enumerate(field.snapshot_times.tolist()):
-        save(number, folder / (name := f"snapshots/{number:05d}.vtu"))
+        save(number, folder / (name := _snapshot_name(number)))
         entries.append(f'<DataSet timestep="{time!r}" part="0" file="{name}"/>\n')
     if entries:
         with writing(folder / "snapshots.pvd") as file:

@@ -1,9 +1,13 @@
 """Finding the block of numbers in a text file, whatever separates them and whatever stands around them."""
 
+import array
 import csv
 import itertools
+import math
 import re
+import warnings
 from collections import Counter
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +17,7 @@ from ...errors import InputError
 
 _SAMPLE = 200
 _MAX_LINE = 100_000
+_BLOCK = 2**20  # characters
 _NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?(nan|inf|infinity|∞)", re.IGNORECASE)
 _WITH_UNIT = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)? ?[a-zA-Zµμ%]{1,4}")
 _GROUPED = {
@@ -101,9 +106,9 @@ def parse_table(text: str) -> Table:
         if len(places) > 2 and 2 * named <= len(places) + 1:
             raise InputError("seems to use commas both between columns and as decimal marks; save it with semicolons.")
     before, after = (sum(map(len, part)) + len(part) for part in (lines[:start], lines[stop:]))
-    values = _quickly(text[before : len(text) - after], dialect, places)
+    values = _quickly(text, before, len(text) - after, dialect, places)
     if values is None:
-        values = _carefully(text[: len(text) - after].split("\n"), start, dialect, places)
+        values = _carefully(_blocks(text, before, len(text) - after), lines[:start], dialect, places)
     return Table(values, places, [row for row in above if any(row)], [row for row in beside if any(row)])
 
 
@@ -203,29 +208,46 @@ def _header_cells(line: str, dialect: _Dialect, columns: int) -> list[str]:
     return [cell.strip() for cell in line.strip().split("\t")]
 
 
-def _quickly(block: str, dialect: _Dialect, places: list[int]) -> Array | None:
-    """NumPy's parser, if every row is regular; otherwise None."""
+def _quickly(text: str, start: int, stop: int, dialect: _Dialect, places: list[int]) -> Array | None:
+    """NumPy's parser, if every row is regular; otherwise None. A block at a time, since lines take much memory."""
+    values, filled = np.empty((text.count("\n", start, stop) + 1, len(places))), 0
     delimiter = dialect.delimiter
-    if dialect.decimal == ",":
-        if "." in block or delimiter == ",":
+    separators = text[start : start + _MAX_LINE].partition("\n")[0].count(delimiter) if delimiter else 0
+    for block in _blocks(text, start, stop):
+        if dialect.decimal == ",":
+            if "." in block or delimiter == ",":
+                return None
+            block = block.replace(",", ".")
+        try:
+            columns = places if delimiter else None
+            with warnings.catch_warnings(action="ignore"):  # of a block that is blank
+                rows = np.loadtxt(
+                    block.split("\n"), delimiter=delimiter, usecols=columns, quotechar='"', ndmin=2, comments=None
+                )
+        except ValueError:
             return None
-        block = block.replace(",", ".")
-    lines = block.split("\n")
-    try:
-        values = np.loadtxt(
-            lines, delimiter=delimiter, usecols=places if delimiter else None, quotechar='"', ndmin=2, comments=None
-        )
-    except ValueError:
-        return None
-    if delimiter and block.count(delimiter) != len(values) * lines[0].count(delimiter):
-        return None  # a row has more cells, which the parser would pass over
-    return values if values.shape[1] == len(places) and np.isfinite(values).all() else None
+        if delimiter and block.count(delimiter) != len(rows) * separators:
+            return None  # a row has more cells, which the parser would pass over
+        if rows.shape[1] != len(places) or not np.isfinite(rows).all():
+            return None
+        values[filled : filled + len(rows)] = rows
+        filled += len(rows)
+    return values[:filled]
 
 
-def _carefully(lines: list[str], start: int, dialect: _Dialect, places: list[int]) -> Array:
+def _blocks(text: str, start: int, stop: int) -> Iterator[str]:
+    """Whole lines, without the last line end."""
+    while start < stop:
+        end = text.find("\n", start + _BLOCK, stop)
+        end = stop if end < 0 else end
+        yield text[start:end]
+        start = end + 1
+
+
+def _carefully(blocks: Iterable[str], above: list[str], dialect: _Dialect, places: list[int]) -> Array:
     """Row by row, to pass over blanks, comments and repeated headers, and to name a line that is wrong."""
-    rows, header = [], set(lines[:start])
-    for number, line in enumerate(lines[start:], start=start + 1):
+    values, header = array.array("d"), set(above)
+    for number, line in enumerate((line for block in blocks for line in block.split("\n")), start=len(above) + 1):
         cells = dialect.cells(line)
         if not any(cells) or _is_comment(line) or line in header:
             continue
@@ -234,10 +256,9 @@ def _carefully(lines: list[str], start: int, dialect: _Dialect, places: list[int
             continue  # settings that go on below the data
         if any(_NUMBER.fullmatch(cell) for cell in cells[places[-1] + 1 :]):
             raise InputError(f"line {number} has more numbers than the others; mend or remove it.")
-        row = []
         for cell in wanted:
             try:
-                row.append(dialect.number(cell))
+                values.append(dialect.number(cell))
             except ValueError:
                 what = (
                     f"'{cell:.30}' where a number with a decimal '{dialect.decimal}' belongs"
@@ -245,9 +266,8 @@ def _carefully(lines: list[str], start: int, dialect: _Dialect, places: list[int
                     else "an empty cell"
                 )
                 raise InputError(f"line {number} has {what}; mend or remove that row.") from None
-            if not np.isfinite(row[-1]):
+            if not math.isfinite(values[-1]):
                 raise InputError(
                     f"line {number} holds '{cell}'. Remove NaN rows; if the scope was over range, record again."
                 )
-        rows.append(row)
-    return np.array(rows)
+    return np.reshape(values, (-1, len(places)))

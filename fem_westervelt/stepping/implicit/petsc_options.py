@@ -1,6 +1,7 @@
 """The options of the implicit stepper's SNES: our defaults, under the user's."""
 
 import itertools
+import re
 import weakref
 from typing import Any
 
@@ -13,6 +14,7 @@ from petsc4py import PETSc  # isort: skip
 _DIRECT_UP_TO = {1: float("inf"), 2: 400_000, 3: 30_000}  # unknowns, by dimension
 _MUMPS_FROM = 2000  # unknowns; it is slow to start, but solves for many columns at once
 _SOLVER_PREFIXES = ("snes_", "ksp_", "pc_", "mat_", "mg_", "sub_")
+_VIEWER = re.compile(r"(?:^|_)(?:monitor|view|converged_reason|converged_rate)(?:_|$)(?!cancel)")
 _numbers = itertools.count()
 
 
@@ -30,6 +32,11 @@ class Options:
         self.chosen = {
             key: value for key, value in database.getAll().items() if key.startswith(_SOLVER_PREFIXES)
         } | stated
+        for key in filter(_VIEWER.search, list(stated)):  # its value says where to write, so true and false are no use
+            if str(stated[key]).lower() == "true":
+                self.chosen[key] = None
+            elif str(stated[key]).lower() == "false":
+                del self.chosen[key], stated[key]
         self.unconfirmed = list(stated)
         self.prefix = f"fem_westervelt_{next(_numbers)}_"
         options = {self.prefix + key: value for key, value in (self._defaults(space) | self.chosen).items()}
@@ -38,7 +45,8 @@ class Options:
                 database[key] = value
         except PETSc.Error as error:
             raise refusal(error) from None
-        weakref.finalize(self, _forget, list(options)).atexit = False
+        # At exit too, or PETSc would list them as unused.
+        weakref.finalize(self, _forget, list(options))
 
     def _defaults(self, space: Space) -> dict[str, Any]:
         options: dict[str, Any] = {"snes_linesearch_type": "basic", "snes_rtol": 1e-12, "snes_stol": 1e-12}

@@ -11,11 +11,16 @@ from ...quantities.trace import filtered, padded_size
 from ..model import Model
 
 _MONITORS = 24
+_SAMPLES_PER_PERIOD = 64  # at the limit of the mesh; finer steps show nothing more
 _SHARE_OVER_ACCURACY = 10  # what lies just above the limit is still mostly right
 
 
 class Monitors:
-    """Points along the first transducer's beam, or else across the domain. Collective."""
+    """Points along the first transducer's beam, or else across the domain. Collective.
+
+    Attributes:
+        stride: They are sampled at every so many levels.
+    """
 
     def __init__(self, model: Model) -> None:
         self._model = model
@@ -28,10 +33,16 @@ class Monitors:
             self._points = aperture.centre + fractions * direction * (np.abs(direction) @ (high - low))
         self.sampler: Sparse = model.operators.sampler(self._points)[0]
         self._media = model.media_at(self.sampler)
+        self.stride = int(
+            np.clip(1 / (_SAMPLES_PER_PERIOD * model.carried.max() * model.step), 1, 1 + model.steps // 1000)
+        )
+        self._interval = self.stride * model.step
 
     def warnings(self, traces: Array) -> list[str]:
         """`traces` has a column for each monitor."""
-        columns = [trace[: last + 1] for trace, last in zip(traces.T, self._last_right_levels(), strict=True)]
+        columns = [
+            trace[: last // self.stride + 1] for trace, last in zip(traces.T, self._last_right_levels(), strict=True)
+        ]
         self._peak = max(np.abs(trace).max() for trace in columns)
         if len(traces) < 16 or not self._peak:
             return []
@@ -52,11 +63,11 @@ class Monitors:
         axis, carried = limit_of_mesh(model.problem, model.plan.purpose, model.carried)
         limit = min(carried, 0.125 / model.step)
         # A high-pass filter from 0.8 to 1.2 times the limit. Unlike a spectrum, it does not see the record's ends.
-        if 10 / (limit * model.step) >= model.steps:
+        if 10 / (limit * self._interval) >= model.steps // self.stride:
             return []
-        lags = np.arange(-int(5 / (limit * model.step)), int(5 / (limit * model.step)) + 1)
-        taps = np.sinc(2 * limit * model.step * lags) * np.kaiser(len(lags), 6)
-        size = padded_size(model.steps + 1)
+        lags = np.arange(-int(5 / (limit * self._interval)), int(5 / (limit * self._interval)) + 1)
+        taps = np.sinc(2 * limit * self._interval * lags) * np.kaiser(len(lags), 6)
+        size = padded_size(model.steps // self.stride + 1)
         spectrum = fft.rfft((lags == 0) - taps / taps.sum(), size)
         high = np.array([np.abs(filtered(trace, spectrum, size)[len(lags) :]).max(initial=0) for trace in traces])
         share = high.max() / self._peak
@@ -73,8 +84,8 @@ class Monitors:
         for monitor, trace in enumerate(traces):
             if np.abs(trace).max() < 0.1 * self._peak or len(trace) < 2:
                 continue
-            rate = np.diff(pieces_of(model.functions[self._media[monitor]])(trace)[:, 0]) / model.step
-            travelled = model.step * np.argmax(np.abs(trace) > 0.1 * np.abs(trace).max())
+            rate = np.diff(pieces_of(model.functions[self._media[monitor]])(trace)[:, 0]) / self._interval
+            travelled = self._interval * np.argmax(np.abs(trace) > 0.1 * np.abs(trace).max())
             # A plane wave breaks 2 / (∂f/∂t) later; half of the way behind it is near enough.
             if rate.max() * travelled > 4 and rate.max() > -3 * rate.min():
                 return [

@@ -1,7 +1,6 @@
 """What the sensors and the monitors see."""
 
 import numpy as np
-from scipy import sparse
 
 from ...arrays import Array
 from ...fem.kernel.product import Product
@@ -14,25 +13,37 @@ from .diagnostics import Monitors
 
 
 class Traces:
-    """Collective.
-
-    Attributes:
-        arrays: A row for each level, and a column for each hydrophone and then each monitor: this rank's part.
-    """
+    """This rank's part of the hydrophones' records at every level, and of the monitors' at every few. Collective."""
 
     def __init__(self, model: Model) -> None:
         self._model, self.monitors = model, Monitors(model)
-        self._sampler = Product(sparse.vstack([model.hydrophones, self.monitors.sampler]))
-        self._sample = self._sampler.reader(model.stepper.pressure)
-        self.arrays = np.zeros((model.steps + 1, self._sampler.shape[0]))
+        self._samplers = Product(model.hydrophones), Product(self.monitors.sampler)
+        self._of_sensors, self._of_monitors = (sampler.reader(model.stepper.pressure) for sampler in self._samplers)
+        self._traces = np.zeros((model.steps + 1, model.hydrophones.shape[0]))
+        self._monitored = np.zeros((model.steps // self.monitors.stride + 1, self.monitors.sampler.shape[0]))
 
     def note(self, level: int) -> None:
-        self.arrays[level] = self._sample()
+        self._traces[level] = self._of_sensors()
+        row, between = divmod(level, self.monitors.stride)
+        if not between:
+            self._monitored[row] = self._of_monitors()
 
-    def until(self, level: int) -> tuple[dict[str, Array], Array]:
-        """Each hydrophone's trace, and the monitors' columns. It adds over the ranks in place, so call it once."""
-        recorded, names = summed(self._model.comm, self.arrays[: level + 1]), self._model.problem.hydrophone
-        return {name: recorded[:, column].copy() for column, name in enumerate(names)}, recorded[:, len(names) :]
+    def kept(self, level: int) -> dict[str, Array]:
+        return {"traces": self._traces[: level + 1], "monitors": self._monitored[: level // self.monitors.stride + 1]}
+
+    def restore(self, state: dict[str, Array], level: int) -> None:
+        if "monitors" not in state:  # format 1 has them beside the hydrophones
+            traces, monitored = np.hsplit(state["traces"], [self._traces.shape[1]])
+            state = {"traces": traces, "monitors": monitored[:: self.monitors.stride]}
+        for name, array in self.kept(level).items():
+            array[:] = state[name]
+
+    def until(self, level: int) -> dict[str, Array]:
+        recorded = summed(self._model.comm, self._traces[: level + 1].T.copy())
+        return dict(zip(self._model.problem.hydrophone, recorded, strict=True))
+
+    def warnings(self) -> list[str]:
+        return self.monitors.warnings(summed(self._model.comm, self._monitored.copy()))
 
 
 def final_curves(model: Model) -> dict[str, Profile]:
