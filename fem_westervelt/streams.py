@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import signal
 import sys
 from collections.abc import Iterator
 from typing import Any, TextIO
@@ -38,6 +39,8 @@ class _Forgiving:
 
     @contextlib.contextmanager
     def _forgiven(self) -> Iterator[None]:
+        with contextlib.suppress(ValueError):  # only the main thread may
+            signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc takes it over as it loads, and would abort
         try:
             yield
         except BrokenPipeError:

@@ -127,3 +127,9 @@ def test_a_table_that_is_too_short_warns():
 def test_the_api_names_the_key_too():
     with pytest.raises(fw.InputError, match=r"^time\.steps: must be a whole number"):
         example("plane_wave").problem.replace(time={"end": 1, "steps": 0})
+
+
+@pytest.mark.parametrize("wanted", [True, False])
+def test_a_petsc_monitor_is_switched_by_true_and_false(capfd, wanted):
+    fw.simulate(ramp_problem("p/5", steps=2, solver={"petsc_options": {"snes_monitor": wanted}}))
+    assert ("SNES Function norm" in capfd.readouterr().out) == wanted

@@ -1,4 +1,5 @@
 import math
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -76,3 +77,22 @@ def test_precedence_and_size(text, value):
 def test_refusals(text, message):
     with pytest.raises(fw.InputError, match=message):
         Formula(text, ["x"])
+
+
+@pytest.mark.parametrize(
+    ("text", "exact"),
+    [
+        (f"max({','.join(['p*p'] * 4900)})", lambda p: p * p),
+        (f"min({','.join(f'p+{n}' for n in range(2500, 0, -1))})", lambda p: p + 1),
+        ("**".join(["(0*p+1)"] * 500), lambda p: 1 + 0 * p),
+    ],
+    ids=["max", "min", "powers"],
+)
+def test_a_long_formula_holds_few_of_its_terms_at_once(text, exact):
+    f, pressure = fw.Nonlinearity(text), np.linspace(-1, 1, 50_000)
+    tracemalloc.start()
+    values = f(pressure)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert np.array_equal(values, exact(pressure))
+    assert peak < 20 * pressure.nbytes

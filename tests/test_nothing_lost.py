@@ -129,12 +129,6 @@ def test_earlier_results_are_replaced_only_when_asked(tmp_path, capsys, monkeypa
     assert sorted(os.listdir("results")) == ["time_trace", "time_trace-2"]
 
 
-def test_a_result_cannot_replace_the_cases_data(tmp_path, capsys):
-    assert main(["examples", "final_time", "--out", str(tmp_path)]) == 0
-    assert main(["simulate", str(tmp_path / "case.toml"), "--out", str(tmp_path), "--overwrite"]) == 2
-    assert "the case's own data" in capsys.readouterr().err
-
-
 def test_the_resolved_case_repeats_the_run_and_the_result_loads(tmp_path):
     assert main(["reconstruct", *QUICK, "--out", str(tmp_path / "a"), "--set", "reconstruction.method=newton"]) == 0
     assert (

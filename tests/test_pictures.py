@@ -69,3 +69,21 @@ def test_importing_the_package_and_asking_for_help_load_nothing_heavy():
     script = "import sys, fem_westervelt.cli; print(sorted({'mpi4py', 'numpy', 'dolfinx'} & set(sys.modules)))"
     assert run([sys.executable, "-c", script]).stdout == "[]\n"
     assert all(getattr(fw, name).__doc__ for name in fw.__all__)
+
+
+def test_a_renderers_own_error_is_reported(tmp_path, caplog, monkeypatch):
+    (tmp_path / "broken").mkdir()
+    (tmp_path / "broken/pyvista.py").write_text("raise TypeError('no such keyword')")
+    result = fw.simulate(focused("explicit").replace(output={"maps": False, "error_estimate": False}))
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "broken"))
+    fw.save_pictures(result, tmp_path / "out")
+    assert "TypeError: no such keyword" in caplog.text
+    assert "OpenGL" not in caplog.text
+
+
+def test_a_chinese_name_costs_one_warning_at_most(tmp_path):
+    settings = ["--set", "hydrophone.水听器.position=[0.5]", "--set", "time.steps=50"]
+    outcome = command("simulate", fw.example("time_trace") / "case.toml", "--out", tmp_path, *settings)
+    assert (outcome.returncode, "Glyph" in outcome.stderr) == (0, False)
+    assert outcome.stderr.count("font") <= 1
+    assert colours(tmp_path / "traces.png") > 100

@@ -53,6 +53,9 @@ def check_data(problem: Problem) -> None:
     data |= {f"curve.{name}": curve.data for name, curve in problem.curve.items() if curve.data is not None}
     if not data:
         raise InputError('there is nothing to fit: add data = "FILE" to a hydrophone or a curve.')
+    for key, values in data.items():
+        if (largest := np.abs(values).max()) and not 1e-30 < largest < 1e30:
+            raise InputError(f"{key}.data: reaches {largest:g} Pa, which cannot be computed with; check its unit.")
     if sum(map(len, data.values())) < 5 or not any(map(np.ptp, data.values())):
         raise InputError(
             f"{next(iter(data))}.data: needs at least 5 samples that vary; check the file and its channel."

@@ -7,7 +7,7 @@ from pydantic import model_validator
 from ..errors import InputError
 from ..quantities.description import Count, Description, one_of
 from ..quantities.functions import Function, function_of
-from ..quantities.units import NotNegative, Positive, in_units
+from ..quantities.units import Bounded, Divisor, NotNegative, Positive, in_units
 
 # Each kind, and the key that belongs to it.
 _KEY_OF = {
@@ -29,8 +29,8 @@ class Boundary(Description):
 
     type: Annotated[str, one_of(*_KEY_OF)]
     pressure: Annotated[Function, function_of("xyzt", "Pa")] | None = None
-    gamma: Annotated[float, in_units("1/m"), NotNegative] | None = None
-    impedance: Annotated[float, in_units("Pa*s/m"), Positive] | None = None
+    gamma: Annotated[float, in_units("1/m"), NotNegative, Bounded] | None = None
+    impedance: Annotated[float, in_units("Pa*s/m"), Positive, Divisor] | None = None
     cells: Count | None = None
 
     @model_validator(mode="after")

@@ -111,7 +111,10 @@ def _fit_attenuation(omega: Array, wanted: Array, speed: float, rates: Array) ->
     highest = omega.max()
     shapes = np.c_[omega[:, None] * rates / (omega[:, None] ** 2 + rates**2), omega / highest]
     target, static = -2 * wanted.imag * speed / omega, 1.0
+    result = Relaxation(np.zeros(1), np.zeros(1), 0.0)  # which is refused
     for _ in range(12):
+        if not (np.isfinite(target).all() and target.min() > 1e-300):
+            break
         weights = nnls(shapes / target[:, None], np.ones(len(omega)))[0]
         result = Relaxation(np.r_[0, rates], np.r_[static, weights[:-1]], weights[-1] / highest)
         modulus, wavenumber = result.modulus(omega), result.wavenumber(omega, speed)

@@ -6,7 +6,18 @@ from pydantic import Field, TypeAdapter, ValidationError, model_validator
 
 from ..errors import InputError
 from ..quantities.description import Description, Increasing, explain, one_of
-from ..quantities.units import Attenuation, Frequency, Length, NotNegative, Number, Positive, Speed, in_units
+from ..quantities.units import (
+    Attenuation,
+    Bounded,
+    Divisor,
+    Frequency,
+    Length,
+    NotNegative,
+    Number,
+    Positive,
+    Speed,
+    in_units,
+)
 from . import materials
 from .nonlinearity import AnyNonlinearity, Nonlinearity, straight_line
 
@@ -20,15 +31,15 @@ class Medium(Description):
 
     material: Material | None = None
     temperature: Celsius | None = None
-    sound_speed: Annotated[Speed, Positive]
-    density: Annotated[float, in_units("kg/m^3"), Positive] | None = None
-    diffusivity: Annotated[float, in_units("m^2/s"), NotNegative] | None = None
-    fractional_order: Annotated[Number, Field(gt=0, le=1)] = 1.0
+    sound_speed: Annotated[Speed, Positive, Divisor]
+    density: Annotated[float, in_units("kg/m^3"), Positive, Divisor] | None = None
+    diffusivity: Annotated[float, in_units("m^2/s"), NotNegative, Bounded] | None = None
+    fractional_order: Annotated[Number, Field(ge=1e-9, le=1)] = 1.0
     attenuation: Attenuation | None = None
     attenuation_frequency: Frequency | None = None
     attenuation_power: Annotated[Number, Field(ge=1, le=2)] | None = None
     nonlinearity: AnyNonlinearity | None = None
-    b_over_a: Annotated[Number, Field(ge=-2)] | None = None
+    b_over_a: Annotated[Number, Field(ge=-2), Bounded] | None = None
 
     @model_validator(mode="before")
     @classmethod

@@ -74,6 +74,8 @@ class Mesh(Description):
         low, high = self.corners
         if (low >= high).any():
             raise InputError(f".{shapes[0]}: give the lower end or corner first, then the upper one.")
+        if (high - low).min() < 1e-30:
+            raise InputError(f".{shapes[0]}: is too small to compute with; check the numbers and their unit.")
         if self.cells is not None and len(self.cells) not in (1, self.dimension):
             raise InputError(f".cells: give one count, or one for each of the {self.dimension} axes.")
         fitting = {TENSOR_CELLS[self.dimension - 1], SIMPLEX_CELLS[self.dimension - 1]}

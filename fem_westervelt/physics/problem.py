@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, model_validator
 from ..errors import InputError, choices
 from ..quantities.description import Count, Description, one_of, whole_number
 from ..quantities.functions import AXES, Function, function_of
-from ..quantities.units import Frequency, Positive, Seconds
+from ..quantities.units import Divisor, Frequency, Positive, Seconds
 from .boundary import Boundary
 from .medium import Medium, Region
 from .mesh import Mesh
@@ -22,7 +22,7 @@ _RESERVED_NAMES = ("time", "traces", "nonlinearity", "history", "maps")
 
 
 class Time(Description):
-    end: Annotated[Seconds, Positive]
+    end: Annotated[Seconds, Positive, Divisor]
     steps: Count | None = None
     scheme: Annotated[str, one_of("explicit", "implicit")] | None = None
 

@@ -9,7 +9,7 @@ from ..arrays import Array
 from ..errors import InputError
 from ..quantities.description import Description, whole_number
 from ..quantities.trace import Trace
-from ..quantities.units import Point, Positive, Pressure
+from ..quantities.units import Divisor, Point, Positive, Pressure
 
 Samples = Annotated[int, BeforeValidator(whole_number(2, 1e7))]
 
@@ -17,7 +17,7 @@ Samples = Annotated[int, BeforeValidator(whole_number(2, 1e7))]
 def _finite(values: Any) -> Array:
     try:
         array = np.array(values, dtype=float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise InputError("must be a list of numbers.") from None
     if array.ndim != 1 or not np.isfinite(array).all():
         raise InputError("must be a list of finite numbers; remove NaN entries.")
@@ -34,7 +34,7 @@ class Hydrophone(Description):
 
     position: Point
     data: Annotated[Trace, AfterValidator(lambda trace: trace.require("Pa"))] | None = None
-    noise: Annotated[Pressure, Positive] | None = None
+    noise: Annotated[Pressure, Positive, Divisor] | None = None
     samples: Samples | None = None
 
 
@@ -46,7 +46,7 @@ class Curve(Description):
     end: Point | None = None
     samples: Samples = 101
     data: Annotated[np.ndarray, BeforeValidator(_finite)] | None = None
-    noise: Annotated[Pressure, Positive] | None = None
+    noise: Annotated[Pressure, Positive, Divisor] | None = None
 
     @model_validator(mode="after")
     def _points_are_known(self) -> Self:

@@ -5,11 +5,12 @@ import math
 import re
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from ..errors import InputError
 
 NEPERS_PER_DECIBEL = math.log(10) / 20
+_LARGEST = 1e30
 
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
 # Pint evaluates arithmetic, so let through only names with small powers.
@@ -73,7 +74,10 @@ def split(value: Any) -> tuple[float, str]:
     elif hasattr(value, "magnitude"):
         return float(value.magnitude), f"{value.units:~C}"
     elif hasattr(value, "__float__") and not isinstance(value, bool):
-        return float(value), ""
+        try:
+            return float(value), ""
+        except OverflowError:
+            raise InputError("is too large; stay below 1e308.") from None
     raise InputError(f'must be a number in SI units or a string such as "20 mm", not {value!r:.60}.')
 
 
@@ -111,19 +115,32 @@ def sensitivity_of(value: Any) -> float:
     return convert(10 ** (number / 20), reference[1], "V/Pa")
 
 
+def _within(least: float) -> AfterValidator:
+    def check(value: float) -> float:
+        if not least <= abs(value) <= _LARGEST:
+            size = "large" if abs(value) > 1 else "small"
+            raise InputError(f"{value:g} in SI units is too {size} to compute with; check the number and its unit.")
+        return value
+
+    return AfterValidator(check)
+
+
+# Products of several quantities must neither overflow nor vanish.
+Bounded = _within(0)
+Divisor = _within(1 / _LARGEST)
 Positive = Field(gt=0)
 NotNegative = Field(ge=0)
 
 Number = Annotated[float, in_units("")]
-Length = Annotated[float, in_units("m")]
-Size = Annotated[Length, Positive]
+Length = Annotated[float, in_units("m"), Bounded]
+Size = Annotated[Length, Positive, Divisor]
 Seconds = Annotated[float, in_units("s")]
-Frequency = Annotated[float, in_units("Hz"), Positive]
-Pressure = Annotated[float, in_units("Pa")]
-Speed = Annotated[float, in_units("m/s")]
-Attenuation = Annotated[float, BeforeValidator(_attenuation), NotNegative]
-Gain = Annotated[float, BeforeValidator(_gain), Positive]
-Sensitivity = Annotated[float, BeforeValidator(sensitivity_of), Positive]
+Frequency = Annotated[float, in_units("Hz"), Positive, Divisor]
+Pressure = Annotated[float, in_units("Pa"), Bounded]
+Speed = Annotated[float, in_units("m/s"), Bounded]
+Attenuation = Annotated[float, BeforeValidator(_attenuation), NotNegative, Bounded]
+Gain = Annotated[float, BeforeValidator(_gain), Positive, Divisor]
+Sensitivity = Annotated[float, BeforeValidator(sensitivity_of), Positive, Divisor]
 
 
 def listed(value: Any) -> Any:

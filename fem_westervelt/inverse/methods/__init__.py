@@ -1,1 +1,5 @@
 """The reconstruction methods."""
+
+from .method import METHODS
+
+__all__ = ["METHODS"]

@@ -1,0 +1,151 @@
+"""Whatever number a key holds, the outcome is a run, a refusal or a failure: never a traceback, nor a NaN."""
+
+import copy
+import os
+import random
+import re
+import typing
+
+import numpy as np
+import pytest
+import tomli_w
+from pydantic import BaseModel
+
+import fem_westervelt as fw
+from fem_westervelt.cli import main
+from fem_westervelt.inverse.methods import METHODS
+from fem_westervelt.io.instruments.recording import Recording
+from fem_westervelt.planning import memory
+
+NUMBERS = [0, -1, 1e-300, -1e-300, 5e-324, 1e-30, 1e-9, 1e9, 1e30, 1e300, -1e300, 1.7e308, 2**63, 10**400]
+NUMBERS += [float("nan"), float("inf")]
+DRAWS = int(os.environ.get("DRAWS", 2))  # for each key
+
+LINE = {
+    "mesh": {"interval": [0, 1], "cells": 3, "degree": 4},
+    "medium": {"sound_speed": 1, "density": 1, "diffusivity": 0.01, "fractional_order": 0.5, "b_over_a": -1.9},
+    "boundary": {"left": {"type": "dirichlet", "pressure": 0.01}, "right": {"type": "robin", "gamma": 1}},
+    "initial": {"pressure": 0.01, "pressure_rate": 0.1},
+    "source": {"forcing": 0.1},
+    "time": {"end": 1, "steps": 60},
+    "hydrophone": {"tip": {"position": [1], "noise": 0.01, "samples": 9}},
+    "curve": {"c": {"start": [0.1], "end": [0.9], "samples": 5, "noise": 0.1}},
+    "output": {"noise_seed": 1, "snapshots": 2, "frequency": 4, "harmonics": 1},
+}
+TISSUE = {"attenuation": 0.1, "attenuation_frequency": 1, "attenuation_power": 1.2}
+BURST = {"boundary": "left", "frequency": 1, "cycles": 2, "ramp": 1}
+OPEN = {
+    "mesh": {"interval": [0, 1], "accuracy": 0.1, "max_frequency": 1, "degree": 4},
+    "medium": {"sound_speed": 1, "density": 1, "nonlinearity": 0.1, **TISSUE},
+    "region": {"water": {"layer": [0.5, 1], "material": "water", "temperature": 20, "sound_speed": 1, "density": 1}},
+    "boundary": {"right": {"type": "absorbing", "cells": 2}},
+    "transducer": {"plate": {"velocity": 0.01, **BURST}},
+    "time": {"end": 2},
+    "hydrophone": {"tip": {"position": [1]}},
+}
+PLANE = {
+    "mesh": {"rectangle": [[0, -1], [2, 1]], "cells": [3, 4]},
+    "medium": {"sound_speed": 1, "density": 1},
+    "boundary": {"top": {"type": "impedance", "impedance": 1}},
+    "transducer": {
+        "bowl": {"centre": [0, 0], "diameter": 1, "radius_of_curvature": 2, "pressure": 1, **BURST},
+        "row": BURST
+        | {"boundary": "right", "centre": [2, 0], "elements": 2, "pitch": 0.5, "width": 0.4, "pressure": 1},
+    },
+    "curve": {"c": {"points": [[1, 0], [1, 0.5]]}},
+    "time": {"end": 1},
+}
+PLANE["transducer"]["row"]["delays"] = [0, 0.1]
+BOX = {
+    "mesh": {"box": [[0, 0, 0], [1, 1, 1]], "cells": 1, "degree": 2},
+    "medium": {"sound_speed": 1},
+    "transducer": {"row": BURST | {"centre": [0, 0.5, 0.5], "elements": 2, "pitch": 0.4, "height": 0.5, "pressure": 1}},
+    "time": {"end": 1},
+}
+BOX["transducer"]["row"]["focus"] = [0.5, 0.5, 0.5]
+READING = {"delay": 0.0, "window": [0, 1], "offset": 0.0, "polarity": 1, "gain": 1, "uncertainty": 0.01, "segment": 1}
+SEARCH = {"basis_size": 3, "bounds": [-1, 0.5], "max_slope": 9, "max_iterations": 3, "tolerance": 0.1, "discrepancy": 1}
+FIT = {
+    "mesh": {"interval": [0, 1], "cells": 2},
+    "medium": {"sound_speed": 1, "diffusivity": 0.1},
+    "boundary": {"left": {"type": "dirichlet"}},
+    "initial": {"pressure_rate": "sin(pi*x/2)"},
+    "source": {"forcing": "pi**2/4 * sin(pi*x/2) * (0.1 + t)"},
+    "time": {"end": 1, "steps": 50, "scheme": "implicit"},
+    "hydrophone": {"tip": {"position": [1], "data": "volts.csv", "interval": 0.05, "sensitivity": 1, "noise": 1e-3}},
+}
+FIT["hydrophone"]["tip"] |= READING
+NEWTON = FIT | {"reconstruction": {"linear_solver": "cg", "cg_iterations": 1, "truth": 0.1, **SEARCH}}
+MIXING = {"method": "anderson", "depth": 2, "damping": 1, "rate_bounds": [0.1, 9], **SEARCH}
+CERTIFIED = {"position": [1], "data": "volts.csv", "interval": 0.05, "calibration": {"file": "m.csv", "band": [0.1, 9]}}
+ANDERSON = FIT | {"reconstruction": MIXING, "time": {"end": 1}, "hydrophone": {"tip": CERTIFIED}}
+FINAL = {key: FIT[key] for key in FIT if key != "hydrophone"} | {
+    "curve": {"c": {"start": [0.1], "end": [1], "samples": 9, "data": np.sin(np.linspace(0.1, 1, 9) * 1.57).tolist()}},
+    "reconstruction": {"method": "picard", "inverse_rate_bounds": [0.1, 9], "max_iterations": 2},
+}
+CASES = {"line": LINE, "open": OPEN, "plane": PLANE, "box": BOX, "newton": NEWTON, "anderson": ANDERSON, "final": FINAL}
+
+
+def places(value, path=()):
+    if isinstance(value, dict | list):
+        for key, inner in value.items() if isinstance(value, dict) else enumerate(value[:3]):
+            yield from places(inner, (*path, key))
+    elif not isinstance(value, str):
+        yield path
+
+
+def holds_numbers(annotation):
+    return annotation in (int, float) or any(map(holds_numbers, typing.get_args(annotation)))
+
+
+def numeric_keys(annotation):
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        for key, field in annotation.model_fields.items():
+            yield from (
+                [key] if holds_numbers(field.annotation) and key != "petsc_options" else numeric_keys(field.annotation)
+            )
+    else:
+        for inner in typing.get_args(annotation):
+            yield from numeric_keys(inner)
+
+
+def test_the_cases_use_every_numeric_key():
+    used = {key for case in CASES.values() for path in places(case) for key in path}
+    assert {key for kind in (fw.Problem, Recording, *METHODS.values()) for key in numeric_keys(kind)} - used == set()
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_any_number_in_any_key(name, tmp_path, capsys, monkeypatch):
+    # A run that would only be long is refused here.
+    monkeypatch.setattr(memory, "MAX_STEPS", 3000)
+    monkeypatch.setattr(memory, "available_bytes", lambda _: 2.6e8)
+    np.savetxt(tmp_path / "volts.csv", np.linspace(0, 1, 21) * np.linspace(1, 1.1, 21))
+    (tmp_path / "m.csv").write_text("frequency (Hz),sensitivity (V/Pa)\n0.1,0.9\n1,0.9\n5,0.9\n9,0.9\n")
+    verb, draws, faults = "reconstruct" if "reconstruction" in CASES[name] else "simulate", random.Random(name), []
+    trials = [(path, number) for path in places(CASES[name]) for number in draws.sample(NUMBERS, DRAWS)]
+    for count, (path, number) in enumerate([((), None), *trials]):
+        case = inner = copy.deepcopy(CASES[name])
+        for key in path[:-1]:
+            inner = inner[key]
+        if path:
+            inner[path[-1]] = number
+        (tmp_path / "case.toml").write_text(tomli_w.dumps(case))
+        status = main([verb, str(tmp_path / "case.toml"), "--out", str(out := tmp_path / str(count)), "--no-pictures"])
+        said = capsys.readouterr().err
+        if status not in ((0, 2, 3) if path else (0, 3)):
+            faults.append(
+                (path, number, [line for line in said.splitlines() if "fem_westervelt/" in line][-1:], said[-200:])
+            )
+        elif status == 0:
+            texts = [file.read_text() for file in (out / "summary.json", *out.glob("*.csv"))]
+            if any(re.search(r"\b(nan|NaN|inf|Infinity)\b", text) for text in texts):
+                faults.append((path, number, "a result is not finite"))
+    assert not faults, "\n".join(map(str, faults))
+
+
+@pytest.mark.parametrize(
+    ("name", "setting"), [("plane_wave", "medium.sound_speed=1e300"), ("time_trace", "time.end=1e-300")]
+)
+def test_an_absurd_size_is_refused_by_its_key(name, setting, tmp_path, capsys):
+    assert main(["simulate", str(fw.example(name) / "case.toml"), "--out", str(tmp_path), "--set", setting]) == 2
+    assert setting.partition("=")[0] in capsys.readouterr().err
