@@ -34,7 +34,7 @@ def run(options: Namespace) -> None:
         case = _read(options)
         folder = on_root(WORLD, lambda: _claim(options, case, stack))
         checkpoint = Checkpoint(folder / _CHECKPOINT, getattr(options, "checkpoint_interval", 0), options.resume)
-        checkpoint.origin = str(case.inputs[0])
+        checkpoint.origin = case.origin
         for warning in case.warnings:
             log.warning(warning)
         try:
@@ -93,7 +93,7 @@ def _read(options: Namespace) -> Case:
 
 
 def _claim(options: Namespace, case: Case, stack: contextlib.ExitStack) -> Path:
-    folder = options.out or _default_folder(options, str(case.inputs[0]))
+    folder = options.out or _default_folder(options, case.origin)
     stack.enter_context(claimed(folder))
     unfinished = Checkpoint(folder / _CHECKPOINT).exists()
     if options.resume and not unfinished:

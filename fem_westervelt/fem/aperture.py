@@ -12,6 +12,7 @@ from scipy import sparse
 from ..arrays import Array, Sparse
 from ..errors import InputError
 from ..parallel import summed
+from ..physics.paths import uncertain_within
 from ..physics.problem import Problem
 from ..physics.transducer import Transducer
 from . import reference
@@ -102,6 +103,8 @@ class Aperture:
         position = space.positions(cells, points)
         across = (position - self.centre) @ self._tangents.T
         piece = area.mean(axis=1, keepdims=True) ** (1 / max(space.dimension - 1, 1))
+        if any(uncertain_within(source)):  # over a whole pair of points, the area grows evenly with the size
+            piece = 2 * piece
         if space.domain.axisymmetric:
             area = area * position[..., 1]
         basis = reference.tabulate(space.element, points)[0]

@@ -48,11 +48,13 @@ class Domain:
         return np.sort(cells)
 
 
-def build_domain(problem: Problem, counts: list[int], absorbers: dict[str, Absorber]) -> Domain:
-    """`counts` are the cells along each axis of a built-in mesh."""
+def build_domain(
+    problem: Problem, counts: list[int], absorbers: dict[str, Absorber], like: Problem | None = None
+) -> Domain:
+    """`counts` are the cells along each axis of a built-in mesh; see `built_in_geometry` for `like`."""
     geometry = problem.mesh.geometry
     if geometry is None:
-        geometry = built_in_geometry(problem, counts)
+        geometry = built_in_geometry(problem, counts, like)
     else:
         for name, source in problem.transducer.items():
             if source.radius_of_curvature:

@@ -1,224 +1,291 @@
-"""The solves that every method is built from: counted, reported, and remembered for resuming."""
+"""The forward map from f and the other unknowns to all the data, with its derivatives."""
 
-import hashlib
-from collections import Counter
+import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Array
-from ..errors import ComputationError, InputError, choices
-from ..fem.shape_error import swollen
-from ..parallel import Communicator
+from ..errors import ComputationError
+from ..physics.medium import Medium
 from ..physics.nonlinearity import Nonlinearity, pieces_of
+from ..physics.paths import with_values
 from ..physics.problem import Problem
+from ..physics.unknowns import Acts, Unknown, changes_in
+from ..planning.memory import expected_bytes
 from ..quantities.piecewise import Piecewise
 from ..stepping import sweeps
-from ..stepping.checkpoints import Checkpoints, identity, resumed_model
 from ..stepping.model import Model
-from ..stepping.preparing import settled
-from ..stepping.purpose import of_fit
-from ..stepping.stepper import Stepper
-from ..stepping.sweeps import Progress, Record
+from ..stepping.results import Discretisation
+from ..stepping.sweeps import Record
 from ..stepping.tables.nodal import Directions
-from .observations import Observer, check_data, measured
+from .observations import Observer, Series, measured
+from .shot import Changes, ShotModel
+from .solves import Solves
 from .statistics.averaging import finest_time
 
-type Scalars = Mapping[str, float]
+type Scalars = Mapping[str, float]  # by the unknowns' names
 
-OF_THE_MEDIUM = ("sound_speed", "attenuation")
-OF_THE_HYDROPHONES = ("delay", "gain")
-_IDENTITY = "identity"
 _TANGENT_BYTES = 5e8  # on each rank, for the directions that share a sweep
+
+
+@dataclass(frozen=True)
+class Planned:
+    """What every rank knows of a shot's model. `work` counts the node-steps of a solve."""
+
+    used: Discretisation
+    highest: float
+    work: float
+    has_sought: bool
+    bytes: float
+    bytes_of_a_direction: float
+
+    @staticmethod
+    def of(model: Model, index: int | None) -> "Planned":
+        terms, dofs = max(len(loss.rates) for loss in model.stepper.system.relaxations), model.space.dofs
+        return Planned(
+            model.discretisation,
+            model.plan.highest,
+            dofs * model.steps * model.meshed.share,
+            index is not None and bool((model.space.domain.medium == index).any()),
+            expected_bytes(model.problem, model.plan, 0),
+            dofs / model.comm.size * (70 + 24 * terms) + 8 * model.steps * len(model.problem.hydrophone),
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """One forward solve. `reached` is the lowest and highest pressure in the medium that is sought."""
+    """One forward solve of each shot.
 
-    record: Record
+    Attributes:
+        records: For each shot its record, then one for each unknown that only moves a sensor, with that nudged.
+        reached: The lowest and highest pressure in the medium that is sought.
+    """
+
+    records: dict[str, list[Record]]
     prediction: Array
     reached: Array
 
 
 class Experiment:
-    """A problem with data, in which the f of one medium is free. Collective.
+    """A problem with data, in which the f of one medium is free. `setup.set_up` makes it. Collective.
 
-    A method is deterministic, so to resume it is enough to run it again and answer its solves from the checkpoint.
-
-    Args:
-        fits_timing: The model's time may be shifted against the data's, so all of each trace is needed.
-        averages: Reduce a long record to what the model can use.
+    Attributes:
+        medium: The sought one, as it was stated.
+        own_b_over_a: The unknown, if any, that is its B/A. That is a prior on f, and so not among `unknowns`.
+        roughened: Makes a far cheaper experiment with the same data, if there is one.
     """
+
+    roughened: Callable[[], "Experiment"] | None = None
 
     def __init__(
         self,
         problem: Problem,
         region: str | None,
-        comm: Communicator,
-        progress: Progress | None = None,
-        checkpoint: Checkpoints | None = None,
-        fits_timing: bool = False,
-        averages: bool = True,
+        unknowns: list[Unknown],
+        models: dict[str, ShotModel],
+        planned: dict[str, Planned],
+        solves: Solves,
+        averages: bool,
     ) -> None:
-        if region is not None and region not in problem.region:
-            raise InputError(f"reconstruction.region: there is no [region.{region}]. {choices(region, problem.region)}")
-        self.problem, self._region, self._progress, self._checkpoint = problem, region, progress, checkpoint
-        self.index = 0 if region is None else 1 + list(problem.region).index(region)
-        self.medium = problem.media[self.index]
-        check_data(problem)
-        stored = checkpoint.load(_IDENTITY) if checkpoint else None
-        self.model = resumed_model(problem, lambda: of_fit(problem, fits_timing), comm, checkpoint, stored)
-        self._identified = stored is not None
-        self.model.stepper.drive.checksummed = checkpoint is not None
-        if not (self.model.space.domain.medium == self.index).any():
-            raise InputError("reconstruction.region: the regions fill the mesh, so name the one whose f is sought.")
-        self.series = measured(problem, finest_time(self.model.step, self.model.plan.highest) if averages else 0.0)
+        self.problem, self.models, self.planned, self.solves, self._label = problem, models, planned, solves, ""
+        self._path = "medium" if region is None else f"region.{region}"
+        self._sought_in = next(name for name, own in planned.items() if own.has_sought)
+        self._region, self.medium = region, self._medium_of(problem.shots[self._sought_in], region)
+        of_f = [own for own in unknowns if (f"{self._path}.b_over_a",) in own.places.values()]
+        self.own_b_over_a, self.unknowns = next(iter(of_f), None), [own for own in unknowns if own not in of_f]
+        self.series: list[Series] = []
+        for name, own in problem.shots.items():
+            finest = finest_time(planned[name].used.step, planned[name].highest) if averages else 0.0
+            self.series += measured(own, name, finest, self.series[-1].rows.stop if self.series else 0)
         self.data = np.concatenate([series.data for series in self.series])
         pressures = np.concatenate([series.pressure for series in self.series])
         self.covered = float(pressures.min()), float(pressures.max())
-        self.observer = Observer(self.model, self.series)
-        self.solves: Counter[str] = Counter()
-        self._latest: tuple[dict[str, float], Stepper] = ({}, self.model.stepper)
+        self.observers = {name: self._observer(name, own.used.steps) for name, own in planned.items()}
 
-    def forward(self, f: Nonlinearity, scalars: Scalars) -> Outcome:
-        def solve() -> list[Array]:
-            record, reached = sweeps.run(
-                self.model, self._stepper(scalars), self._functions(f), self.index, self._tick("forward")
-            )
+    def with_models(self, models: dict[str, ShotModel], planned: dict[str, Planned], label: str) -> "Experiment":
+        other = copy.copy(self)
+        other.models, other.planned, other.roughened, other._label = models, planned, None, f"{label} "
+        other.observers = {name: self._observer(name, own.used.steps) for name, own in planned.items()}
+        return other
+
+    @staticmethod
+    def _medium_of(problem: Problem, region: str | None) -> Medium:
+        return problem.medium if region is None else problem.region[region]
+
+    def medium_at(self, scalars: Scalars) -> Medium:
+        changes, prefix = self.changes(self._sought_in, scalars), f"{self._path}."
+        own = {path.removeprefix(prefix): value for path, value in changes.items() if path.startswith(prefix)}
+        return with_values(self.medium, own)
+
+    def changes(self, shot: str, scalars: Scalars) -> Changes:
+        return changes_in(self.problem.shots[shot], shot, self.unknowns, dict(scalars))
+
+    def _observer(self, shot: str, steps: int) -> Observer:
+        return Observer(self.problem.shots[shot], steps, [series for series in self.series if series.shot == shot])
+
+    def _acting_on(self, shot: str, acts: Acts) -> list[Unknown]:
+        return [unknown for unknown in self.unknowns if unknown.kind.acts == acts and shot in unknown.places]
+
+    def _solved(
+        self,
+        kind: str,
+        f: Nonlinearity,
+        scalars: Scalars,
+        shots: list[str],
+        solve: Callable[..., list[Array]],
+        *more: Array,
+    ) -> dict[str, list[Array]]:
+        """`solve` takes a shot's name, its model, its changes, and a function that makes a ticker for so many steps."""
+        inputs, label = [pieces_of(f).coefficients, np.array(list(scalars.values())), *more], self._label + kind
+
+        def of_shot(shot: str) -> list[Array]:
+            return solve(shot, self.models[shot], self.changes(shot, scalars), lambda n: self.solves.ticker(label, n))
+
+        return self.solves.each(label.replace(" ", "-"), inputs, shots, of_shot)
+
+    def _records(self, f: Nonlinearity, scalars: Scalars, shots: list[str]) -> tuple[dict[str, list[Record]], Array]:
+        def solve(shot: str, own: ShotModel, changes: Changes, ticker: Callable) -> list[Array]:
+            moved = [self.changes(shot, nudged(scalars, unknown)) for unknown in self._acting_on(shot, Acts.SAMPLING)]
+            model = own.also_sampling(changes, moved)
+            record, reached = sweeps.run(model, model.stepper, own.functions(model, f), own.index, ticker(model.steps))
             return [*record, reached]
 
-        traces, curves, reached = self._remembered("forward", f, scalars, solve)
-        return Outcome(Record(traces, curves), self.observe(Record(traces, curves), scalars), reached)
+        records, ranges = {}, []
+        for shot, (*arrays, reached) in self._solved("forward", f, scalars, shots, solve).items():
+            copies = 1 + len(self._acting_on(shot, Acts.SAMPLING))
+            records[shot] = list(map(Record, *(np.split(array, copies, axis=1) for array in arrays)))
+            ranges.append(reached)
+        return records, np.array([np.min(ranges), np.max(ranges)])
 
-    def observe(self, record: Record, scalars: Scalars) -> Array:
-        return self.observer(record, **_only(scalars, OF_THE_HYDROPHONES))
+    def forward(self, f: Nonlinearity, scalars: Scalars) -> Outcome:
+        records, reached = self._records(f, scalars, list(self.planned))
+        return Outcome(records, self.observe({shot: own[0] for shot, own in records.items()}, scalars), reached)
 
-    def tangent(self, f: Nonlinearity, scalars: Scalars, changes: Piecewise, tolerance: float) -> Array:
-        """The change of the prediction for each column of `changes`, shape (data, columns)."""
-        count = changes.coefficients.shape[2]
-        batches = np.ceil(count * self._bytes_of_a_direction() / _TANGENT_BYTES)
-        columns = []
-        for batch in np.array_split(np.eye(count), min(count, int(batches)), axis=1):
-            directions = Directions(changes.combined(batch), self.index)
+    def observe(self, records: dict[str, Record], scalars: Scalars) -> Array:
+        return np.concatenate([self.observers[shot](own, self.changes(shot, scalars)) for shot, own in records.items()])
 
-            def solve(directions: Directions = directions) -> Record:
-                stepper, tick = self._stepper(scalars), self._tick("tangent")
-                return sweeps.run_tangent(self.model, stepper, self._functions(f), directions, tolerance, tick)
+    def nudged_records(
+        self, f: Nonlinearity, scalars: Scalars, outcome: Outcome, unknown: Unknown
+    ) -> tuple[dict[str, Record], Scalars]:
+        """Each shot's record with one unknown moved a little, and the values that they are for."""
+        records, moved = {shot: own[0] for shot, own in outcome.records.items()}, nudged(scalars, unknown)
+        if unknown.kind.acts == Acts.SAMPLING:
+            for shot in unknown.places:
+                records[shot] = outcome.records[shot][1 + self._acting_on(shot, Acts.SAMPLING).index(unknown)]
+        elif unknown.kind.acts != Acts.READOUT:
+            try:
+                solved = self._records(f, moved, list(unknown.places))[0]
+            except ComputationError:  # it may stand at the end of its range
+                solved = self._records(f, moved := nudged(scalars, unknown, -1), list(unknown.places))[0]
+            records |= {shot: own[0] for shot, own in solved.items()}
+        return records, moved
 
-            record = Record(*self._remembered("tangent", f, scalars, solve, directions.pieces.coefficients))
-            columns.append(self.observe(record, scalars))
-        self.solves["tangent"] += count
-        return np.concatenate(columns, axis=1)
+    def jacobian(
+        self, f: Nonlinearity, scalars: Scalars, outcome: Outcome, changes: Piecewise, tolerance: float
+    ) -> tuple[Array, Array]:
+        """The columns for `changes` of f, and those for the unknowns. A load's rides in the same sweep as f's."""
+        explicit = all(own.used.scheme == "explicit" for own in self.planned.values())
+        riders = [unknown for unknown in self.unknowns if unknown.kind.acts == Acts.LOAD and explicit]
+        count, swept = changes.coefficients.shape[2], self.tangent(f, scalars, changes, tolerance, riders)
+        of_unknowns = np.zeros((len(self.data), len(self.unknowns)))
+        for column, unknown in zip(of_unknowns.T, self.unknowns, strict=True):
+            if unknown in riders:
+                column[:] = swept[:, count + riders.index(unknown)]
+            else:
+                records, moved = self.nudged_records(f, scalars, outcome, unknown)
+                step = moved[unknown.name] - scalars[unknown.name]
+                column[:] = (self.observe(records, moved) - outcome.prediction) / step
+        return swept[:, :count], of_unknowns
 
-    def _bytes_of_a_direction(self) -> float:
-        terms = max(len(loss.rates) for loss in self.model.stepper.system.relaxations)
-        of_record = 8 * self.model.steps * len(self.problem.hydrophone)
-        return self.model.space.dofs / self.model.comm.size * (70 + 24 * terms) + of_record
+    def tangent(
+        self,
+        f: Nonlinearity,
+        scalars: Scalars,
+        changes: Piecewise,
+        tolerance: float,
+        riders: list[Unknown] | None = None,
+    ) -> Array:
+        """The change of the prediction for each column of `changes`, and then for each of `riders`."""
+        riders, count = riders or [], changes.coefficients.shape[2]
+        largest = max(own.bytes_of_a_direction for own in self.planned.values())
+        batches = np.array_split(
+            np.arange(count + len(riders)), min(count, int(np.ceil(count * largest / _TANGENT_BYTES)))
+        )
+        weights, result = np.eye(count, count + len(riders)), np.zeros((len(self.data), count + len(riders)))
+        for batch in batches:
+            wanted = {
+                shot: [c for c in batch.tolist() if (own.has_sought if c < count else shot in riders[c - count].places)]
+                for shot, own in self.planned.items()
+            }
+
+            def solve(
+                shot: str, own: ShotModel, moved: Changes, ticker: Callable, wanted: dict = wanted
+            ) -> list[Array]:
+                model, carried = own.at(moved), [riders[column - count] for column in wanted[shot] if column >= count]
+                loads = [(own.problem_at(self.changes(shot, nudged(scalars, u))), u.nudge) for u in carried]
+                directions = Directions(changes.combined(weights[:, wanted[shot]]), own.index or 0, loads)
+                functions, tick = own.functions(model, f), ticker(model.steps)
+                return list(sweeps.run_tangent(model, model.stepper, functions, directions, tolerance, tick))
+
+            shots, more = [shot for shot in wanted if wanted[shot]], changes.combined(weights[:, batch]).coefficients
+            for shot, arrays in self._solved("tangent", f, scalars, shots, solve, more).items():
+                observer = self.observers[shot]
+                result[observer.rows, wanted[shot]] = observer.linear(Record(*arrays), self.changes(shot, scalars))
+                self.solves.counts["tangent"] += len(wanted[shot])
+        return result
 
     def bytes_of_jacobian(self, columns: int) -> float:
         """On each rank, while it is made and solved with."""
-        return min(columns * self._bytes_of_a_direction(), _TANGENT_BYTES) + 64 * columns * len(self.data)
+        largest = max(own.bytes_of_a_direction for own in self.planned.values())
+        return min(columns * largest, _TANGENT_BYTES) + 64 * columns * len(self.data)
 
     def adjoint(
         self,
         f: Nonlinearity,
         scalars: Scalars,
         changes: Piecewise,
-        weights: Array | Callable[[Array], Array],
+        weights: Array | Callable[[slice, Array], Array],
         tolerance: float,
-    ) -> Array:
-        """The transpose of `tangent` times `weights`, which may be a function of the prediction."""
+    ) -> tuple[Array, Array]:
+        """The transpose of `tangent` times `weights`, and those. They may be a function of some rows' prediction."""
 
-        def seeds(record: Record) -> Record:
-            values = weights(self.observe(record, scalars)) if callable(weights) else weights
-            return self.observer.transposed(values, **_only(scalars, OF_THE_HYDROPHONES))
+        def solve(shot: str, own: ShotModel, moved: Changes, ticker: Callable) -> list[Array]:
+            model, observer, used = own.at(moved), self.observers[shot], []
 
-        def solve() -> list[Array]:
-            stepper, directions = self._stepper(scalars), Directions(changes, self.index)
-            return [
-                sweeps.run_adjoint(
-                    self.model,
-                    stepper,
-                    self._functions(f),
-                    directions,
-                    seeds,
-                    tolerance,
-                    self._tick("adjoint"),
+            def seeds(record: Record) -> Record:
+                used.append(
+                    weights(observer.rows, observer(record, moved)) if callable(weights) else weights[observer.rows]
                 )
-            ]
+                return observer.transposed(used[-1], moved)
 
-        self.solves["adjoint"] += 1
-        return self._remembered("adjoint", f, scalars, solve, None if callable(weights) else weights)[0]
+            directions, functions, tick = (
+                Directions(changes, own.index or 0),
+                own.functions(model, f),
+                ticker(model.steps),
+            )
+            gradient = sweeps.run_adjoint(model, model.stepper, functions, directions, seeds, tolerance, tick)
+            return [gradient * (own.index is not None), *([used[-1]] if callable(weights) else ())]
+
+        self.solves.counts["adjoint"] += len(self.planned)
+        more = () if callable(weights) else (weights,)
+        solved = list(self._solved("adjoint", f, scalars, list(self.planned), solve, *more).values())
+        used = np.concatenate([own[1] for own in solved]) if callable(weights) else weights
+        return np.sum([own[0] for own in solved], axis=0), used
 
     def refined_prediction(self, f: Nonlinearity, scalars: Scalars) -> Array:
-        """The prediction with one degree more, twice the steps, and curved walls moved by their likely error."""
+        """See `ShotModel.refined`."""
 
-        def solve() -> list[Array]:
-            problem = self._changed(_only(scalars, OF_THE_MEDIUM))
-            plan = replace(self.model.plan, degree=self.model.plan.degree + 1, steps=2 * self.model.steps)
-            finer = settled(problem.replace(mesh=swollen(problem.mesh)), plan, self.model.comm)
-            record, _ = sweeps.run(finer, finer.stepper, self._functions(f), self.index, self._tick("refined", finer))
-            return [Observer(finer, self.series)(record, **_only(scalars, OF_THE_HYDROPHONES))]
+        def solve(shot: str, own: ShotModel, changes: Changes, ticker: Callable) -> list[Array]:
+            finer = own.refined(changes)
+            record, _ = sweeps.run(finer, finer.stepper, own.functions(finer, f), None, ticker(finer.steps))
+            return [self._observer(shot, finer.steps)(record, changes)]
 
-        return self._remembered("refined", f, scalars, solve)[0]
-
-    def _functions(self, f: Nonlinearity) -> list[Nonlinearity]:
-        return [f if index == self.index else own for index, own in enumerate(self.model.functions)]
-
-    def _changed(self, changes: dict[str, float]) -> Problem:
-        medium = self.medium.replace(**changes)
-        if self._region is None:
-            return self.problem.replace(medium=medium)
-        return self.problem.replace(region=self.problem.region | {self._region: medium})
-
-    def _stepper(self, scalars: Scalars) -> Stepper:
-        changes = _only(scalars, OF_THE_MEDIUM)
-        if changes != self._latest[0]:
-            try:
-                self._latest = changes, self.model.stepper_for(self._changed(changes))
-            except InputError as error:
-                raise ComputationError(f"the fit left the physical range: {error}") from None
-        return self._latest[1]
-
-    def _tick(self, kind: str, model: Model | None = None) -> Callable[[int], None]:
-        label, steps = f"solve {self.solves['forward']} ({kind})", (model or self.model).steps
-
-        def tick(done: int) -> None:
-            if self._progress is not None:
-                self._progress(label, done, steps)
-            if self._checkpoint is not None and self._checkpoint.interrupted():
-                raise KeyboardInterrupt
-
-        return tick
-
-    def _remembered(
-        self,
-        kind: str,
-        f: Nonlinearity,
-        scalars: Scalars,
-        solve: Callable[[], list[Array] | Record],
-        more: Array | None = None,
-    ) -> list[Array]:
-        self.solves["forward"] += 1  # a tangent or an adjoint runs the forward solve too
-        if self._checkpoint is None:
-            return list(solve())
-        inputs = [
-            pieces_of(f).coefficients,
-            np.array(list(scalars.values())),
-            np.zeros(0) if more is None else more,
-        ]
-        name = f"{kind}-{hashlib.sha256(b''.join(array.tobytes() for array in inputs)).hexdigest()[:24]}"
-        stored = self._checkpoint.load(name)
-        if stored is None:
-            stored = {str(place): array for place, array in enumerate(solve())}
-            if not self._identified:
-                self._checkpoint.save(_IDENTITY, identity(self.model, self.model.steps))
-                self._identified = True
-            self._checkpoint.save(name, stored)
-        return list(stored.values())
+        return np.concatenate(
+            [own[0] for own in self._solved("refined", f, scalars, list(self.planned), solve).values()]
+        )
 
 
-def _only(scalars: Scalars, names: tuple[str, ...]) -> dict[str, float]:
-    return {name: float(value) for name, value in scalars.items() if name in names}
+def nudged(scalars: Scalars, unknown: Unknown, sign: int = 1) -> Scalars:
+    return {**scalars, unknown.name: scalars[unknown.name] + sign * unknown.nudge}

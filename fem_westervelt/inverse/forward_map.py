@@ -10,8 +10,8 @@ from ..errors import InputError
 from ..parallel import WORLD, Communicator
 from ..physics.nonlinearity import Nonlinearity, as_nonlinearity
 from ..physics.problem import Problem
-from .experiment import Experiment
-from .methods.method import Newton
+from .methods.newton import Newton
+from .setup import set_up
 
 _TOLERANCE = 1e-13
 
@@ -20,14 +20,14 @@ class ForwardMap:
     """From the coefficients of f to what the sensors with data would measure, with the exact discrete derivatives.
 
     The basis vanishes at p = 0 and is orthonormal over the pressures that the data cover. Every method is
-    collective and gives the same result on all ranks.
+    collective and gives the same result on all ranks. An uncertain quantity is taken at its value.
 
     Args:
         basis: "spline", "piecewise_linear" or "sine".
         region: Whose f is free; by default the background medium's.
 
     Attributes:
-        data: All measurements: the hydrophones in their order, then the curves.
+        data: All measurements: the hydrophones in their order, then the curves, shot after shot.
         rows: Each sensor's slice of `data`.
     """
 
@@ -41,7 +41,7 @@ class ForwardMap:
         comm: Communicator = WORLD,
     ) -> None:
         settings = Newton(basis=basis, basis_size=basis_size)
-        self._experiment = Experiment(problem, region, comm, averages=False)
+        self._experiment = set_up(problem, region, comm, averages=False)
         self._basis = settings.make_basis(*self._experiment.covered)
         self._at_zero = float(self._experiment.medium.f(0.0))
         self.basis_size, self.data = basis_size, self._experiment.data
@@ -68,21 +68,18 @@ class ForwardMap:
     def adjoint(self, coefficients: ArrayLike, weights: ArrayLike) -> Array:
         """Jᵀ @ weights, at a cost that does not depend on the size of the basis."""
         weights = _sized(weights, len(self.data), "weights")
-        return self._experiment.adjoint(self.nonlinearity(coefficients), {}, self._basis.pieces, weights, _TOLERANCE)
+        return self._experiment.adjoint(self.nonlinearity(coefficients), {}, self._basis.pieces, weights, _TOLERANCE)[0]
 
     def misfit_and_gradient(self, coefficients: ArrayLike) -> tuple[float, Array]:
         """½‖(value - data) / noise‖² and its gradient, with noise 1 where a sensor states none."""
         noise = np.concatenate([np.full(len(s.data), s.noise or 1.0) for s in self._experiment.series])
-        residual = np.zeros(len(self.data))
 
-        def weights(prediction: Array) -> Array:
-            residual[:] = (prediction - self.data) / noise
-            return residual / noise
+        def weights(rows: slice, prediction: Array) -> Array:
+            return (prediction - self.data[rows]) / noise[rows] ** 2
 
-        gradient = self._experiment.adjoint(
-            self.nonlinearity(coefficients), {}, self._basis.pieces, weights, _TOLERANCE
-        )
-        return float(residual @ residual / 2), gradient
+        f, pieces = self.nonlinearity(coefficients), self._basis.pieces
+        gradient, weighted = self._experiment.adjoint(f, {}, pieces, weights, _TOLERANCE)
+        return float(np.sum((weighted * noise) ** 2) / 2), gradient
 
 
 def _sized(values: ArrayLike, size: int, name: str) -> Array:

@@ -1,16 +1,18 @@
 """The measurements as one vector, and the linear map from a run's record to it."""
 
-from dataclasses import dataclass
+import functools
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, Sparse, length_along
 from ..errors import InputError
 from ..physics.problem import Problem
-from ..quantities.trace import Response, filtered, padded_size
-from ..stepping.interpolation import time_interpolation
-from ..stepping.model import Model
-from ..stepping.sweeps import Record
+from ..quantities.trace import Conversion, Response, Trace, filtered, padded_size
+from ..stepping.interpolation import LowPass, time_interpolation
+from ..stepping.model import curve_rows
+from ..stepping.sweeps import FINAL_LEVELS, Record
 from .statistics.averaging import Bins, averaged
 
 
@@ -22,22 +24,29 @@ class Series:
         abscissa: Time for a hydrophone, length along it for a curve.
         pressure: The data with any hydrophone response divided out.
         rows: Its place in the vector of all data.
+        noisy_drive: The model is driven by a recording, whose noise then shows in the residual.
         bins: Where the data are means of a longer record. `noise` is then that of a mean.
     """
 
-    name: str
+    shot: str
+    sensor: str
     in_time: bool
     abscissa: Array
     data: Array
     pressure: Array
     noise: float | None
     rows: slice
+    noisy_drive: bool = False
     response: Response | None = None
     bins: Bins | None = None
 
     @property
     def key(self) -> str:
-        return f"{'hydrophone' if self.in_time else 'curve'}.{self.name}"
+        return f"{f'shot.{self.shot}.' * bool(self.shot)}{'hydrophone' if self.in_time else 'curve'}.{self.sensor}"
+
+    @property
+    def name(self) -> str:
+        return f"{self.shot}.{self.sensor}" if self.shot else self.sensor
 
 
 def check_data(problem: Problem) -> None:
@@ -62,66 +71,113 @@ def check_data(problem: Problem) -> None:
         )
 
 
-def measured(problem: Problem, finest: float) -> list[Series]:
-    """The sensors that have data, hydrophones first. A long record is averaged over times up to `finest`."""
+def measured(problem: Problem, shot: str, finest: float, first_row: int) -> list[Series]:
+    """A shot's sensors that have data, hydrophones first. A long record is averaged over times up to `finest`."""
     found: list[Series] = []
 
     def rows(count: int) -> slice:
-        first = found[-1].rows.stop if found else 0
+        first = found[-1].rows.stop if found else first_row
         return slice(first, first + count)
 
+    noisy = bool(recorded_drives(problem))
     for name, sensor in problem.hydrophone.items():
         if sensor.data is not None:
             trace, bins = averaged(sensor.data, finest)
             noise = bins.noise_of_means(sensor.noise, trace.values) if bins and sensor.noise else sensor.noise
-            pressure, own = trace.deconvolved().values, rows(len(trace.time))
-            found.append(Series(name, True, trace.time, trace.values, pressure, noise, own, trace.response, bins))
+            arrays = trace.time, trace.values, trace.deconvolved().values
+            found.append(Series(shot, name, True, *arrays, noise, rows(len(trace.time)), noisy, trace.response, bins))
     for name, curve in problem.curve.items():
         if curve.data is not None:
             length = length_along(curve.coordinates)
-            found.append(Series(name, False, length, curve.data, curve.data, curve.noise, rows(len(length))))
+            found.append(Series(shot, name, False, length, curve.data, curve.data, curve.noise, rows(len(length))))
     return found
 
 
+def recorded_drives(problem: Problem) -> list[Trace]:
+    drives = [
+        *(own.evaluate for own in problem.functions.values()),
+        *(own.drive for own in problem.transducer.values()),
+    ]
+    return [drive for drive in drives if isinstance(drive, Trace)]
+
+
+class Readout(NamedTuple):
+    """How data differ from the pressure: their clock runs `delay` ahead, and they read gain · p + offset."""
+
+    delay: float
+    gain: float
+    offset: float
+
+
 class Observer:
-    """Takes a record of `model` to the data's times and points, through each hydrophone's response."""
+    """Takes a shot's record to its data's times and points, through each hydrophone's response and recorder.
 
-    def __init__(self, model: Model, all_series: list[Series]) -> None:
-        self._model, self._series = model, all_series
-        self._column = {name: column for column, name in enumerate(model.problem.hydrophone)}
-        self._size = padded_size(model.steps + 1)
-        self._spectra = {s.name: s.response.on_grid(self._size, model.step) for s in all_series if s.response}
+    `changes` are what the unknowns have made of some of the problem's paths.
+    """
 
-    def _interpolation(self, series: Series, delay: float) -> Sparse:
+    def __init__(self, problem: Problem, steps: int, all_series: list[Series]) -> None:
+        self._problem, self._steps, self._series = problem, steps, all_series
+        self.step, self.rows = problem.time.end / steps, slice(all_series[0].rows.start, all_series[-1].rows.stop)
+        self._column = {name: column for column, name in enumerate(problem.hydrophone)}
+        self._size, self._curve_rows = padded_size(steps + 1), curve_rows(problem.curve)
+        self._spectra = {s.sensor: s.response.on_grid(self._size, self.step) for s in all_series if s.response}
+        self._low_pass = functools.lru_cache(len(all_series))(functools.partial(LowPass, problem.time.end, steps))
+
+    def readout(self, series: Series, changes: dict[str, float]) -> Readout:
+        data = self._problem.hydrophone[series.sensor].data
+        old = (data and data.conversion) or Conversion()
+        new = replace(
+            old, **{key: changes.get(f"hydrophone.{series.sensor}.{key}", own) for key, own in old.adjustable().items()}
+        )
+        return Readout(new.delay - old.delay, old.scale / new.scale, (new.offset - old.offset) * old.scale)
+
+    def _recorder(self, series: Series, changes: dict[str, float]) -> LowPass | None:
+        bandwidth = changes.get(
+            f"hydrophone.{series.sensor}.bandwidth", self._problem.hydrophone[series.sensor].bandwidth
+        )
+        return self._low_pass(bandwidth) if bandwidth else None
+
+    def _to_data(self, series: Series, changes: dict[str, float]) -> Sparse:
         """A mean is matched by two values, as far apart as its samples are spread."""
+        (delay, gain, _), end = self.readout(series, changes), self._problem.time.end
         shifts = [-series.bins.spread, series.bins.spread] if series.bins else [0]
-        end, steps = self._model.problem.time.end, self._model.steps
-        return sum(time_interpolation(end, steps, series.abscissa - delay + shift) for shift in shifts) / len(shifts)
+        return sum(time_interpolation(end, self._steps, series.abscissa - delay + own) for own in shifts) * (
+            gain / len(shifts)
+        )
 
-    def trace(self, record: Record, series: Series) -> Array:
-        """What the hydrophone would give at every step."""
-        trace = record.traces[:, self._column[series.name]]
-        return filtered(trace, self._spectra[series.name], self._size) if series.response else trace
+    def trace(self, record: Record, series: Series, changes: dict[str, float]) -> Array:
+        """What the hydrophone and its recorder would give at every step."""
+        trace, recorder = record.traces[:, self._column[series.sensor]], self._recorder(series, changes)
+        trace = filtered(trace, self._spectra[series.sensor], self._size) if series.response else trace
+        return recorder(trace) if recorder else trace
 
-    def __call__(self, record: Record, delay: float = 0.0, gain: float = 1.0) -> Array:
-        """The hydrophones' clocks run `delay` ahead, and they read `gain` times too much."""
+    def linear(self, record: Record, changes: dict[str, float]) -> Array:
+        """Without the offsets, as a tangent needs it."""
         return np.concatenate(
             [
-                gain * (self._interpolation(series, delay) @ self.trace(record, series))
+                self._to_data(series, changes) @ self.trace(record, series, changes)
                 if series.in_time
-                else record.curves[-1, self._model.curve_rows[series.name]]
+                else record.curves[-1, self._curve_rows[series.sensor]]
                 for series in self._series
             ]
         )
 
-    def transposed(self, weights: Array, delay: float = 0.0, gain: float = 1.0) -> Record:
-        seeds = Record.zeros(self._model)
+    def __call__(self, record: Record, changes: dict[str, float]) -> Array:
+        offsets = [self.readout(series, changes).offset if series.in_time else 0.0 for series in self._series]
+        return self.linear(record, changes) + np.repeat(offsets, [len(series.data) for series in self._series])
+
+    def transposed(self, weights: Array, changes: dict[str, float]) -> Record:
+        """Of `linear`."""
+        points = sum(len(curve.coordinates) for curve in self._problem.curve.values())
+        seeds = Record(np.zeros((self._steps + 1, len(self._column))), np.zeros((FINAL_LEVELS, points)))
         for series in self._series:
+            own = weights[series.rows.start - self.rows.start : series.rows.stop - self.rows.start]
             if series.in_time:
-                spread = gain * (self._interpolation(series, delay).T @ weights[series.rows])
+                spread, recorder = self._to_data(series, changes).T @ own, self._recorder(series, changes)
+                spread = recorder.transposed(spread) if recorder else spread
                 if series.response:
-                    spread = filtered(spread, self._spectra[series.name].conj(), self._size)
-                seeds.traces[:, self._column[series.name]] = spread
+                    spread = filtered(spread, self._spectra[series.sensor].conj(), self._size)
+                seeds.traces[:, self._column[series.sensor]] = spread
             else:
-                seeds.curves[-1, self._model.curve_rows[series.name]] = weights[series.rows]
+                seeds.curves[-1, self._curve_rows[series.sensor]] = own
         return seeds

@@ -5,7 +5,6 @@ import numpy as np
 from ..arrays import Array
 from ..errors import ComputationError, InputError
 from .basis import Basis
-from .methods.method import Method
 
 
 def nearest_feasible(point: Array, root: Array, rows: Array, limits: Array) -> Array:
@@ -30,18 +29,20 @@ def nearest_feasible(point: Array, root: Array, rows: Array, limits: Array) -> A
 class Admissible:
     """The constraints `rows` @ coefficients ≤ `limits` that the settings ask for."""
 
-    def __init__(self, method: Method, basis: Basis, at_zero: float) -> None:
+    def __init__(
+        self, bounds: tuple[float, float] | None, max_slope: float | None, basis: Basis, at_zero: float
+    ) -> None:
         rows, limits = [np.zeros((0, basis.size))], [np.zeros(0)]
-        if method.bounds is not None:
-            low, high = method.bounds
+        if bounds is not None:
+            low, high = bounds
             if not low <= at_zero <= high:
                 raise InputError(f"reconstruction.bounds: must include f(0) = {at_zero:g}; widen them.")
             values = basis.pieces(np.union1d(basis.grid, basis.pieces.edges))
             rows += [values, -values]
             limits += [np.full(len(values), high - at_zero), np.full(len(values), at_zero - low)]
-        if method.max_slope is not None:
+        if max_slope is not None:
             rows += [basis.slopes, -basis.slopes]
-            limits.append(np.full(2 * len(basis.slopes), method.max_slope))
+            limits.append(np.full(2 * len(basis.slopes), max_slope))
         self.rows, self.limits = np.concatenate(rows), np.concatenate(limits)
 
     def project(self, coefficients: Array) -> Array:

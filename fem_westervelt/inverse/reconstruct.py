@@ -8,15 +8,15 @@ from ..errors import ComputationError, InputError
 from ..parallel import WORLD, Communicator
 from ..physics.fingerprint import fingerprint
 from ..physics.problem import Problem
+from ..physics.unknowns import stated_unknowns
 from ..stepping.checkpoints import Checkpoints
 from ..stepping.forecast import announce
 from ..stepping.sweeps import Progress
-from .experiment import Experiment
-from .methods.fixed_point import apply_linearised_formula, iterate_fixed_point
-from .methods.method import Method, Newton, Picard
-from .methods.newton import NewtonIteration
+from .methods import Method
+from .methods.newton import Newton
 from .result import Reconstruction
 from .search import Search
+from .setup import set_up
 
 log = logging.getLogger("fem_westervelt")
 
@@ -43,21 +43,23 @@ def reconstruct(
     method = Newton() if method is None else method
     if not isinstance(method, Method):
         raise InputError(f"method: give an object such as Newton() or Anderson(), not {method!r:.40}.")
+    if method.other_unknowns() is None:
+        for key in ["shot"] * bool(problem.shot) + [unknown.name for unknown in stated_unknowns(problem)]:
+            raise InputError(f'{key}: {method.name} takes no shots and no uncertain quantity; use method = "newton".')
     if checkpoint is not None:
         checkpoint.open(fingerprint(problem, method.name, method.region), comm)
     # The dense matrices are small, and every rank has to round alike to take the same decisions.
     with threadpool_limits(1):
-        fits_timing = bool({"sound_speed", "delay"} & set(getattr(method, "also_fit", ())))
-        search = Search(Experiment(problem, method.region, comm, progress, checkpoint, fits_timing), method)
-        columns = min(search.basis.size, 64) if isinstance(method, Newton) else 0
-        announce(search.experiment.model, search.experiment.bytes_of_jacobian(columns))
+        also_fit = method.other_unknowns()
+        experiment = set_up(problem, method.region, comm, also_fit=also_fit, progress=progress, checkpoint=checkpoint)
+        search, model = (
+            Search(experiment, method, speaks=comm.rank == 0),
+            next(iter(experiment.models.values())).planned,
+        )
+        of_other_shots = sum(own.bytes for own in list(experiment.planned.values())[1:]) / comm.size
+        announce(model, experiment.bytes_of_jacobian(method.jacobian_columns()) + of_other_shots, speaks=comm.rank == 0)
         try:
-            if isinstance(method, Newton):
-                reason = NewtonIteration(search, method).run()
-            elif isinstance(method, Picard):
-                reason = iterate_fixed_point(search, method)
-            else:
-                reason = apply_linearised_formula(search)
+            reason = method.run(search)
         except ComputationError as error:
             if search.iterates:
                 error.partial = search.result(False, str(error))

@@ -1,7 +1,7 @@
 """What a reconstruction returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -42,6 +42,9 @@ class Reconstruction:
         history: The misfit of each iterate: the residual's rms over the data's.
         noise: Each sensor's, as stated or estimated.
         forward_solves: Nonlinear solves, those within tangent and adjoint sweeps included.
+        parameters: The "value", "std" and "prior_std" of each other unknown, by its path.
+        budget: What each source adds to the standard deviation of B/A, or for a free f of the B/A of its mean slope.
+        shots: What each shot was solved with; `discretisation` is the dearest's.
     """
 
     method: str
@@ -64,6 +67,9 @@ class Reconstruction:
     adjoint_solves: int
     warnings: list[str]
     _pieces: Piecewise
+    parameters: dict[str, dict[str, float]] = field(default_factory=dict)
+    budget: dict[str, float] = field(default_factory=dict)
+    shots: dict[str, Discretisation] = field(default_factory=dict)
 
     @property
     def misfit(self) -> float:

@@ -1,16 +1,21 @@
 """The iterates of any method, and the result that they make."""
 
+import contextlib
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..arrays import Array, rms
 from ..physics.nonlinearity import Nonlinearity, pieces_of
 from .experiment import Experiment, Outcome, Scalars
-from .methods.method import Method
 from .projection import Admissible
 from .result import Fit, Reconstruction
+
+if TYPE_CHECKING:
+    from .methods.method import Method
 
 log = logging.getLogger("fem_westervelt")
 
@@ -35,17 +40,19 @@ class Findings:
     scalars: dict[str, float] = field(default_factory=dict)
     scalar_std: dict[str, float] = field(default_factory=dict)
     b_over_a_evidence: float | None = None
+    parameters: dict[str, dict[str, float]] = field(default_factory=dict)
+    budget: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
 
 class Search:
     """Evaluates and records iterates. f is the first guess's value at 0 plus a member of the basis."""
 
-    def __init__(self, experiment: Experiment, method: Method) -> None:
-        self.experiment, self.method = experiment, method
+    def __init__(self, experiment: Experiment, method: "Method", speaks: bool) -> None:
+        self.experiment, self.method, self._speaks = experiment, method, speaks
         self.basis = method.make_basis(*experiment.covered)
         self._at_zero = 0.0 if self.basis.kind == "line" else float(experiment.medium.f(0.0))
-        self.admissible = Admissible(method, self.basis, self._at_zero)
+        self.admissible = Admissible(method.bounds, method.max_slope, self.basis, self._at_zero)
         self.iterates: list[Iterate] = []
         self.findings = Findings()
 
@@ -56,7 +63,23 @@ class Search:
     @property
     def pressure(self) -> Array:
         """Even points over the pressures that the data cover."""
-        return np.linspace(*self.experiment.covered, _OUTPUT_POINTS) / self.latest.scalars.get("gain", 1.0)
+        experiment, scalars = self.experiment, self.latest.scalars
+        strongest = max(experiment.series, key=lambda series: np.abs(series.pressure).max())
+        changes = experiment.changes(strongest.shot, scalars)
+        gain = experiment.observers[strongest.shot].readout(strongest, changes).gain if strongest.in_time else 1.0
+        return np.linspace(*experiment.covered, _OUTPUT_POINTS) / gain
+
+    @contextlib.contextmanager
+    def roughly(self) -> Iterator[bool]:
+        """Work on a rough model, if there is one, and then evaluate the latest iterate on the real one."""
+        real = self.experiment
+        self.experiment = real.roughened() if real.roughened else real
+        try:
+            yield self.experiment is not real
+        finally:
+            rough, self.experiment = self.experiment, real
+        if rough is not real:
+            self.accept(self.evaluate(self.latest.coefficients, self.latest.scalars))
 
     def first_guess(self) -> Array:
         values = pieces_of(self.experiment.medium.f)(self.basis.grid)[:, 0] - self._at_zero
@@ -68,17 +91,18 @@ class Search:
         return Iterate(coefficients, scalars, f, outcome, self.experiment.data - outcome.prediction)
 
     def accept(self, iterate: Iterate) -> None:
-        if self.experiment.model.comm.rank == 0:
+        if self._speaks:
             log.info("iteration %d: misfit %.3g", len(self.iterates), self.misfit(iterate))
         self.iterates.append(iterate)
 
     def misfit(self, iterate: Iterate) -> float:
         return rms(iterate.residual) / rms(self.experiment.data)
 
-    def change(self, coefficients: Array) -> float:
-        """How far f would move from the latest iterate, relative to its size."""
-        size = max(np.linalg.norm(coefficients), np.linalg.norm(self.latest.coefficients), 1e-7)
-        return float(np.linalg.norm(coefficients - self.latest.coefficients) / size)
+    def change(self, coefficients: Array, origin: Iterate | None = None) -> float:
+        """How far f would move from an iterate, by default the latest, relative to its size."""
+        before = (origin or self.latest).coefficients
+        size = max(np.linalg.norm(coefficients), np.linalg.norm(before), 1e-7)
+        return float(np.linalg.norm(coefficients - before) / size)
 
     def discrepancy(self, noise: Array) -> float:
         """The latest misfit in units of each sensor's noise."""
@@ -100,7 +124,7 @@ class Search:
             method=self.method.name,
             converged=converged,
             reason=reason,
-            discretisation=experiment.model.discretisation,
+            discretisation=max(experiment.planned.values(), key=lambda own: own.work).used,
             pressure=pressure,
             f=f,
             lower=lower,
@@ -121,18 +145,20 @@ class Search:
                 for series in experiment.series
             },
             noise={name: self._noise_of_a_sample(name, level) for name, level in findings.noise.items()},
-            forward_solves=experiment.solves["forward"],
-            tangent_solves=experiment.solves["tangent"],
-            adjoint_solves=experiment.solves["adjoint"],
+            forward_solves=experiment.solves.counts["forward"],
+            tangent_solves=experiment.solves.counts["tangent"],
+            adjoint_solves=experiment.solves.counts["adjoint"],
             warnings=[*findings.warnings, *self._range_condition()],
             _pieces=pieces_of(latest.f),
+            parameters=findings.parameters,
+            budget=findings.budget,
+            shots={name: own.used for name, own in experiment.planned.items() if name},
         )
 
     def _noise_of_a_sample(self, name: str, of_data: float) -> float:
-        bins = next(series.bins for series in self.experiment.series if series.name == name)
-        return (
-            of_data if bins is None else self.experiment.problem.sensors[name].noise or bins.noise_of_samples(of_data)
-        )
+        series = next(series for series in self.experiment.series if series.name == name)
+        stated = self.experiment.problem.shots[series.shot].sensors[series.sensor].noise
+        return of_data if series.bins is None else stated or series.bins.noise_of_samples(of_data)
 
     def _range_condition(self) -> list[str]:
         (low, high), (lowest, highest) = self.pressure[[0, -1]], self.latest.outcome.reached

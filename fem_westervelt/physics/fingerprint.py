@@ -10,7 +10,10 @@ import numpy as np
 from ..quantities.description import Description
 from ..quantities.functions import Function
 from .nonlinearity import Nonlinearity, pieces_of
+from .paths import uncertain_within
 from .problem import Problem
+
+_APART = ("warnings", "conversion")  # the values show the conversion, but for its uncertainties
 
 
 def fingerprint(problem: Problem, *more: Any) -> str:
@@ -29,7 +32,7 @@ def fingerprint(problem: Problem, *more: Any) -> str:
             yield np.ascontiguousarray(value).tobytes()
         elif isinstance(value, Description | dict | list | tuple) or dataclasses.is_dataclass(value):
             if dataclasses.is_dataclass(value):
-                value = [getattr(value, field.name) for field in dataclasses.fields(value) if field.name != "warnings"]
+                value = [getattr(value, field.name) for field in dataclasses.fields(value) if field.name not in _APART]
             for item in value.items() if isinstance(value, dict) else value:
                 # Unset keys do not count, so that a key added later leaves old checkpoints valid.
                 if not (isinstance(value, Description) and item[0] not in value.model_fields_set):
@@ -38,6 +41,6 @@ def fingerprint(problem: Problem, *more: Any) -> str:
             yield repr(value).encode()
 
     digest = hashlib.sha256()
-    for part in parts([problem, *more]):
+    for part in parts([problem, *more, *(own for shot in problem.shots.values() for own in uncertain_within(shot))]):
         digest.update(part)
     return digest.hexdigest()

@@ -6,6 +6,7 @@ from pydantic import Field, TypeAdapter, ValidationError, model_validator
 
 from ..errors import InputError
 from ..quantities.description import Description, Increasing, explain, one_of
+from ..quantities.uncertain import Uncertain
 from ..quantities.units import (
     Attenuation,
     Bounded,
@@ -75,6 +76,18 @@ class Medium(Description):
             if getattr(self, key) is None:
                 raise InputError(f".{key}: is missing, and attenuation needs it; add it.")
         return self
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with some keys changed. What the material filled in follows a new temperature."""
+        keys = self.stated()
+        if self.material and "temperature" in changes:
+            filled = materials.properties(self.material, self.temperature)
+            keys = {
+                key: value
+                for key, value in keys.items()
+                if key not in filled or filled[key] != value or isinstance(value, Uncertain)
+            }
+        return type(self)(**keys | changes)
 
     @property
     def rho(self) -> float:

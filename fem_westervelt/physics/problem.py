@@ -1,8 +1,11 @@
 """A whole problem: the tables of a case file, checked against each other."""
 
+import contextlib
 import itertools
 import re
-from typing import Annotated, Self
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, model_validator
 
@@ -13,6 +16,7 @@ from ..quantities.units import Divisor, Frequency, Positive, Seconds
 from .boundary import Boundary
 from .medium import Medium, Region
 from .mesh import Mesh
+from .paths import assigned, flattened, uncertain_within
 from .sensors import Curve, Hydrophone
 from .transducer import Transducer
 
@@ -62,8 +66,23 @@ class Output(Description):
     noise_seed: Annotated[int, BeforeValidator(whole_number(0, 2**63))] | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Shot:
+    """One of several measurements: the whole problem, and the dotted keys that it states for itself."""
+
+    problem: Any
+    own: tuple[str, ...]
+
+    def states(self, path: str) -> bool:
+        """A key may stand in the table of its file, or beside it."""
+        return any(f"{path}.".startswith(f"{key}.") or key.replace(".data.", ".") == path for key in self.own)
+
+
 class Problem(Description):
-    """Everything that a simulation needs. Each argument is a table of the case file, as an object or a dict."""
+    """Everything that a simulation needs. Each argument is a table of the case file, as an object or a dict.
+
+    With `shot`, the other tables need be complete only together with each shot's keys; they then show the first's.
+    """
 
     mesh: Mesh
     medium: Medium
@@ -77,6 +96,35 @@ class Problem(Description):
     curve: dict[str, Curve] = {}  # noqa: RUF012
     solver: Solver = Solver()
     output: Output = Output()
+    shot: dict[str, Shot] = {}  # noqa: RUF012
+
+    @model_validator(mode="before")
+    @classmethod
+    def _complete_each_shot(cls, keys: Any) -> Any:
+        if not isinstance(keys, dict) or not isinstance(keys.get("shot"), dict) or not keys["shot"]:
+            return keys
+        common, shots = {key: value for key, value in keys.items() if key != "shot"}, {}
+        for name, own in keys["shot"].items():
+            with within_shot(name or " "):
+                shots[name] = (
+                    own if isinstance(own, Shot) else Shot(cls(**shot_tables(common, own)), tuple(flattened(own)))
+                )
+        if len({name.lower() for name in shots}) < len(shots):
+            raise InputError("shot: two names differ only in their capitals, and would share a folder; rename one.")
+        return next(iter(shots.values())).problem.stated() | {"shot": shots}
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with some tables changed. Each shot keeps what it states for itself."""
+        if not self.shot:
+            return super().replace(**changes)
+        if "shot" in changes:
+            return type(self)(**_without_own(next(iter(self.shot.values()))) | changes)
+        return type(self)(shot={name: _changed(shot, changes) for name, shot in self.shot.items()})
+
+    @property
+    def shots(self) -> dict[str, "Problem"]:
+        """Each shot as a problem of its own. Without shots, this problem under the name ""."""
+        return {name: shot.problem for name, shot in self.shot.items()} or {"": self}
 
     @property
     def media(self) -> list[Medium]:
@@ -94,6 +142,13 @@ class Problem(Description):
         functions |= {f"initial.{key}": value for key, value in self.initial}
         functions["source.forcing"] = self.source.forcing
         return {key: function for key, function in functions.items() if function is not None}
+
+    @model_validator(mode="after")
+    def _only_the_set_up_is_uncertain(self) -> Self:
+        for path, _ in uncertain_within(self):
+            if path.startswith(("mesh.", "time.", "output.")) or path.endswith(".noise"):
+                raise InputError(f"{path}: is a setting and no quantity of the experiment; remove the ±.")
+        return self
 
     @model_validator(mode="after")
     def _sides_exist(self) -> Self:
@@ -174,3 +229,57 @@ class Problem(Description):
                     raise InputError(f"{table}.{name}: another sensor or an output has this name; rename it.")
                 taken.add(name.lower())
         return self
+
+
+@contextlib.contextmanager
+def within_shot(name: str) -> Iterator[None]:
+    """Check a shot's name, and put it in front of any complaint. A problem without shots has the name ""."""
+    if not name:
+        yield
+        return
+    if not _SENSOR_NAME.fullmatch(name) or "." in name:
+        raise InputError(f"shot: the name {name!r:.80} cannot be a folder's. Use letters, digits and _, with - inside.")
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"shot.{name}: {str(error).lstrip('.')}") from None
+
+
+def shot_tables(common: dict[str, Any], own: Any) -> dict[str, Any]:
+    """The common tables with a shot's keys, nested or dotted, set in them."""
+    if not isinstance(own, dict):
+        raise InputError("must be a table of keys, like transducer.piston.pressure.")
+    for key, value in flattened(own).items():
+        if key.partition(".")[0] in ("shot", "reconstruction"):
+            raise InputError(f"{key}: holds for all shots together; move it out of this one.")
+        common = assigned(common, key, value)
+    return common
+
+
+def _own_values(shot: Shot) -> dict[str, Any]:
+    """Each of its own keys, as far down as the problem has it; a key for reading a file is held by the data."""
+    values = {}
+    for key in shot.own:
+        value, reached = shot.problem, list[str]()
+        for part in key.split("."):
+            inner = value.stated() if isinstance(value, Description) else value
+            if not isinstance(inner, dict):
+                break
+            part = part if part in inner or "data" not in inner else "data"
+            value, reached = inner.get(part), [*reached, part]
+        values[".".join(reached)] = value
+    return values
+
+
+def _changed(shot: Shot, changes: dict[str, Any]) -> Shot:
+    own = {key: value for key, value in _own_values(shot).items() if key.partition(".")[0] in changes}
+    return Shot(Problem(**shot_tables(shot.problem.stated() | changes, own)), shot.own)
+
+
+def _without_own(shot: Shot) -> dict[str, Any]:
+    tables = shot_tables(shot.problem.stated(), dict.fromkeys(_own_values(shot)))
+    named = ("region", "boundary", "transducer", "hydrophone", "curve")
+    return {
+        key: {n: own for n, own in table.items() if own != {}} if key in named else table
+        for key, table in tables.items()
+    }

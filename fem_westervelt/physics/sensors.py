@@ -1,5 +1,6 @@
 """Where the pressure is recorded, and what was measured there."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -8,8 +9,20 @@ from pydantic import AfterValidator, BeforeValidator, model_validator
 from ..arrays import Array
 from ..errors import InputError
 from ..quantities.description import Description, whole_number
-from ..quantities.trace import Trace
-from ..quantities.units import Divisor, Point, Positive, Pressure
+from ..quantities.trace import Conversion, Trace
+from ..quantities.units import (
+    Divisor,
+    Frequency,
+    Gain,
+    Point,
+    Positive,
+    Pressure,
+    Seconds,
+    Sensitivity,
+    Size,
+    in_si,
+    maybe_uncertain,
+)
 
 Samples = Annotated[int, BeforeValidator(whole_number(2, 1e7))]
 
@@ -24,18 +37,64 @@ def _finite(values: Any) -> Array:
     return array
 
 
+def offset_in(unit: str, offset: Any) -> float:
+    try:
+        return maybe_uncertain(offset or 0, lambda value: in_si(value, unit))
+    except InputError:
+        raise InputError(f'offset must be "mean" or a value in the trace\'s own unit, not {offset!r:.40}.') from None
+
+
+class _Conversion(Description):
+    delay: Seconds | None = None
+    offset: Any = None
+    gain: Gain | None = None
+    sensitivity: Sensitivity | None = None
+
+
 class Hydrophone(Description):
-    """Records the pressure in time at one point.
+    """Records the pressure in time at one point, or its mean over a disc that faces the beam.
+
+    `delay`, `offset`, `gain` and `sensitivity` convert `data`, as they would in `read_trace`.
 
     Attributes:
+        bandwidth: The -3 dB frequency of the recorder, which is taken to be a first-order filter.
         noise: Standard deviation of one sample; `reconstruct` estimates it when absent.
         samples: How many evenly spaced noisy samples `simulate` writes.
     """
 
+    other_keys = tuple(_Conversion.model_fields)
+
     position: Point
+    diameter: Size | None = None
+    bandwidth: Frequency | None = None
     data: Annotated[Trace, AfterValidator(lambda trace: trace.require("Pa"))] | None = None
     noise: Annotated[Pressure, Positive, Divisor] | None = None
     samples: Samples | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _convert_data(cls, keys: Any) -> Any:
+        given = {key: keys[key] for key in cls.other_keys if key in keys} if isinstance(keys, dict) else {}
+        if not given:
+            return keys
+        if not isinstance(trace := keys.get("data"), Trace):
+            raise InputError(f".{next(iter(given))}: says how to read data; add data, or remove it.")
+        try:
+            changes = {key: value for key, value in _Conversion(**given) if value is not None}
+        except InputError as error:
+            raise InputError(f".{error}") from None
+        if "sensitivity" in changes and trace.unit not in ("V", ""):
+            raise InputError(f".sensitivity: the data are in {trace.unit} already; remove it.")
+        if "offset" in changes:
+            unit = "V" if "sensitivity" in changes else trace.unit
+            changes["offset"] = (
+                trace.values.mean() if changes["offset"] == "mean" else offset_in(unit, changes["offset"])
+            )
+        before = (trace.conversion or Conversion()).adjustable()
+        for key in (key for key in changes if before[key] != Conversion().adjustable()[key]):
+            raise InputError(f".{key}: the data were read with one already; give it once.")
+        trace = replace(trace.reconverted(**changes), unit="Pa" if "sensitivity" in changes else trace.unit)
+        return {key: value for key, value in keys.items() if key not in given} | {"data": trace}
 
 
 class Curve(Description):

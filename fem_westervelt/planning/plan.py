@@ -28,12 +28,14 @@ class Purpose:
         whole_field: Every node is wanted, to the end.
         harmonics: The highest frequency in Hz that a map will show, or 0.
         seeks_f: f is unknown, and may be stronger than the problem's own. Derivatives will be taken.
+        slack: The seconds by which a fit may shorten a path, by moving its ends or its layers.
     """
 
     deadlines: dict[str, float] = field(default_factory=dict)
     whole_field: bool = True
     harmonics: float = 0.0
     seeks_f: bool = False
+    slack: float = 0.0
 
 
 @dataclass(frozen=True)

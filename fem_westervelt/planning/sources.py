@@ -9,9 +9,12 @@ from scipy import fft
 from ..arrays import Array
 from ..physics.mesh import Mesh, side_of
 from ..physics.problem import Problem
+from ..physics.sensors import Hydrophone
 from ..physics.transducer import Transducer
+from ..quantities.uncertain import Uncertain
 
 _PROBES = np.array([[0.5] * 3, [0.11, 0.37, 0.73], [0.83, 0.64, 0.29]])  # in the unit box
+_RINGS, _SPOKES = 6, 20  # on a hydrophone's disc: enough for three wavelengths across it
 _FEWEST_CYCLES = 4  # in the run, for a signal to count as a wave
 
 
@@ -105,7 +108,28 @@ def _bandwidth(signal: Array, duration: float) -> float | None:
 
 def sensor_points(problem: Problem, names: dict[str, float]) -> tuple[Array, Array]:
     """The points of the named sensors, and each one's value from `names`."""
-    points = {name: np.array([sensor.position]) for name, sensor in problem.hydrophone.items()}
+    points = {name: sensitive_points(problem, sensor)[0] for name, sensor in problem.hydrophone.items()}
     points |= {name: curve.coordinates for name, curve in problem.curve.items()}
     chosen = [np.zeros((0, problem.mesh.dimension)), *(points[name] for name in names)]
     return np.concatenate(chosen), np.repeat(list(names.values()), [len(own) for own in chosen[1:]])
+
+
+def sensitive_points(problem: Problem, sensor: Hydrophone) -> tuple[Array, Array]:
+    """Points and weights for the mean over a hydrophone's disc, which faces along the first source's beam."""
+    mesh, centre = problem.mesh, np.array(sensor.position)
+    if mesh.axisymmetric and isinstance(sensor.position[1], Uncertain):  # a fit may cross the axis
+        centre[1] = abs(centre[1])
+    if sensor.diameter is None or mesh.dimension == 1:
+        return centre[None], np.ones(1)
+    squares, weights = np.polynomial.legendre.leggauss(_RINGS)
+    turns = np.exp(2j * np.pi * (np.arange(_SPOKES) + 0.5) / _SPOKES)
+    disc = np.outer(sensor.diameter / 2 * np.sqrt((squares + 1) / 2), turns).ravel()
+    facing = next((face.axis for face in faces(problem)), 0)
+    across = [axis for axis in range(mesh.dimension) if axis != facing]
+    points = np.tile(centre, (len(disc), 1))
+    points[:, across] += np.c_[disc.real, disc.imag][:, : len(across)]
+    if mesh.axisymmetric:
+        points[:, 1] = np.hypot(points[:, 1], disc.imag)
+    for end, sign in zip(mesh.corners, (1, -1), strict=True):  # a side through its centre is a plane of symmetry
+        points = np.where(np.abs(centre - end) < 1e-6 * sensor.diameter, end + sign * np.abs(points - end), points)
+    return points, np.repeat(weights / 2 / _SPOKES, _SPOKES)

@@ -47,18 +47,23 @@ class Description(BaseModel, metaclass=_Explaining):
         frozen=True, extra="forbid", arbitrary_types_allowed=True, allow_inf_nan=False, defer_build=True
     )
 
+    other_keys: typing.ClassVar[tuple[str, ...]] = ()  # that a validator takes in
+
     @model_validator(mode="before")
     @classmethod
     def _know_every_key(cls, keys: Any) -> Any:
         for key in keys if isinstance(keys, dict) else ():
-            if key not in cls.model_fields:
-                raise InputError(f".{key}: unknown key. {choices(str(key), cls.model_fields)}")
+            if key not in cls.model_fields and key not in cls.other_keys:
+                raise InputError(f".{key}: unknown key. {choices(str(key), [*cls.model_fields, *cls.other_keys])}")
         return keys
 
     def replace(self, **changes: Any) -> typing.Self:
         """A validated copy with some keys changed."""
-        kept = {key: getattr(self, key) for key in self.model_fields_set}
-        return type(self)(**(kept | changes))
+        return type(self)(**(self.stated() | changes))
+
+    def stated(self) -> dict[str, Any]:
+        """The keys that would give this description again."""
+        return {key: getattr(self, key) for key in self.model_fields_set}
 
     def _refuse(self, keys: typing.Iterable[str], reason: str) -> None:
         for key in keys:

@@ -52,6 +52,27 @@ def padded_size(samples: int) -> int:
     return 2 * fft.next_fast_len(samples, real=True)
 
 
+@dataclass(frozen=True)
+class Conversion:
+    """How a record became a trace: values = (record - offset) · factor / (gain · sensitivity), times less `delay`.
+
+    It is kept because any of its numbers may be uncertain.
+    """
+
+    delay: float = 0.0
+    offset: float = 0.0
+    gain: float = 1.0
+    sensitivity: float = 1.0
+    factor: float = 1.0
+
+    @property
+    def scale(self) -> float:
+        return self.factor / self.gain / self.sensitivity
+
+    def adjustable(self) -> dict[str, float]:
+        return {key: value for key, value in vars(self).items() if key != "factor"}
+
+
 @dataclass(frozen=True, eq=False)
 class Trace:
     """Samples of a signal in time.
@@ -63,6 +84,7 @@ class Trace:
         response: What the hydrophone did to the pressure; a fit does the same to the model.
         uncertainty: Relative standard uncertainty of the calibration.
         warnings: What the reader noticed, such as clipping.
+        conversion: What was applied to the record.
     """
 
     time: Array
@@ -71,6 +93,7 @@ class Trace:
     response: Response | None = None
     uncertainty: float = 0.0
     warnings: tuple[str, ...] = ()
+    conversion: Conversion | None = None
 
     def __post_init__(self) -> None:
         for name in ("time", "values"):
@@ -86,6 +109,13 @@ class Trace:
     def interval(self) -> float:
         """The mean time between samples."""
         return float((self.time[-1] - self.time[0]) / (len(self.time) - 1))
+
+    def reconverted(self, **changes: float) -> "Trace":
+        """As if the record had been converted with another delay, offset, gain or sensitivity."""
+        old = self.conversion or Conversion()
+        new = replace(old, **changes)
+        values = self.values * (new.scale / old.scale) + (old.offset - new.offset) * new.scale
+        return replace(self, time=self.time + (old.delay - new.delay), values=values, conversion=new)
 
     def deconvolved(self, low_pass: float | None = None) -> "Trace":
         """The pressure, with the hydrophone's response divided out.

@@ -3,16 +3,19 @@
 import functools
 import math
 import re
+from collections.abc import Callable
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, WrapValidator
 
 from ..errors import InputError
+from .uncertain import Uncertain, like
 
 NEPERS_PER_DECIBEL = math.log(10) / 20
 _LARGEST = 1e30
 
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
+_PLUS_MINUS = re.compile(r"±|\+/?[-−]")
 # Pint evaluates arithmetic, so let through only names with small powers.
 _FACTOR = r"\(?(?:1|[^\W\d]+|%|°[CF])(?:(?:\^|\*\*)-?\d)?\)?"
 _UNIT = re.compile(rf"/?{_FACTOR}(?:(?:\s*[*/·]\s*|\s+){_FACTOR}){{0,6}}")
@@ -81,12 +84,49 @@ def split(value: Any) -> tuple[float, str]:
     raise InputError(f'must be a number in SI units or a string such as "20 mm", not {value!r:.60}.')
 
 
-def in_units(target: str) -> BeforeValidator:
-    def read(value: Any) -> float:
-        number, unit = split(value)
-        return convert(number, unit or target, target)
+def maybe_uncertain(value: Any, read: Callable[[Any], float]) -> float:
+    """`read` takes a plain quantity to SI units. This also takes "12.7 ± 0.3 mm" and "300 kPa +/- 10 %"."""
+    if isinstance(value, Uncertain):
+        return value
+    parts = _PLUS_MINUS.split(re.sub(r"^\s*\((.*±.*|.*\+/?-.*?)\)", r"\1", value)) if isinstance(value, str) else []
+    if len(parts) < 2 or len(value) > 200:
+        return read(value)
+    if len(parts) > 2:
+        raise InputError('takes one ±, as in "12.7 ± 0.3 mm".')
+    (number, unit), (spread, own_unit) = map(split, parts)
+    if not 0 <= spread < math.inf:
+        raise InputError(f"the standard deviation in '{value:.60}' must be 0 or more.")
+    if own_unit == "%" or (own_unit == "dB" and unit and not unit.startswith("dB")):
+        middle = read(f"{number!r} {unit}")
+        std = abs(middle) * spread * (0.01 if own_unit == "%" else NEPERS_PER_DECIBEL)
+    elif not unit or own_unit in ("", "dB", unit):
+        middle, low, high = (read(f"{number + side * spread!r} {unit or own_unit}") for side in (0, -1, 1))
+        std = abs(high - low) / 2
+    else:  # a difference, since the unit may have an origin of its own
+        middle, std = (
+            read(f"{number!r} {unit}"),
+            abs(read(f"{2 * spread!r} {own_unit}") - read(f"{spread!r} {own_unit}")),
+        )
+    if std and not 1 / _LARGEST < std < _LARGEST:
+        raise InputError(f"the standard deviation in '{value:.60}' cannot be computed with; check its unit.")
+    return Uncertain(middle, float(f"{std:.12g}")) if std else middle
 
-    return BeforeValidator(read)
+
+def read_by(read: Callable[[Any], float]) -> WrapValidator:
+    def validate(value: Any, as_float: Callable[[Any], float]) -> float:
+        quantity = maybe_uncertain(value, read)
+        return like(quantity, as_float(quantity))
+
+    return WrapValidator(validate)
+
+
+def in_si(value: Any, target: str) -> float:
+    number, unit = split(value)
+    return convert(number, unit or target, target)
+
+
+def in_units(target: str) -> WrapValidator:
+    return read_by(lambda value: in_si(value, target))
 
 
 def _attenuation(value: Any) -> float:
@@ -138,9 +178,9 @@ Seconds = Annotated[float, in_units("s")]
 Frequency = Annotated[float, in_units("Hz"), Positive, Divisor]
 Pressure = Annotated[float, in_units("Pa"), Bounded]
 Speed = Annotated[float, in_units("m/s"), Bounded]
-Attenuation = Annotated[float, BeforeValidator(_attenuation), NotNegative, Bounded]
-Gain = Annotated[float, BeforeValidator(_gain), Positive, Divisor]
-Sensitivity = Annotated[float, BeforeValidator(sensitivity_of), Positive, Divisor]
+Attenuation = Annotated[float, read_by(_attenuation), NotNegative, Bounded]
+Gain = Annotated[float, read_by(_gain), Positive, Divisor]
+Sensitivity = Annotated[float, read_by(sensitivity_of), Positive, Divisor]
 
 
 def listed(value: Any) -> Any:

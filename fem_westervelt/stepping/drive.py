@@ -8,8 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
+from ..fem.aperture import apertures
 from ..fem.system import System
 from ..parallel import largest, on_all
+from ..physics.problem import Problem
 
 _BLOCK_VALUES = 2**17
 # The integral of the parabola through a step's start, middle and end, up to each of them.
@@ -44,20 +46,26 @@ class Inputs:
 class Drive:
     """Dirichlet values, transducers and forcing. Collective.
 
+    Args:
+        transducers: A problem that differs from the system's in those alone.
+        nodes: Those to load, if not all that the sources touch.
+
     Attributes:
         checksummed: Sum each block as it is first used, which spares `checksums` evaluating it again.
     """
 
-    def __init__(self, system: System) -> None:
-        self._system = system
-        operators, problem = system.operators, system.problem
+    def __init__(self, system: System, transducers: Problem | None = None, nodes: Array | None = None) -> None:
+        self._system, operators = system, system.operators
+        self._problem = problem = transducers or system.problem
+        self._apertures = apertures(system.space, transducers) if transducers else operators.apertures
         self._forcing = problem.source.forcing
-        shapes = [operators.off_axis(aperture.loads) for aperture in operators.apertures]
+        shapes = [operators.off_axis(aperture.loads) for aperture in self._apertures]
         if self._forcing is None:
             self.nodes = np.unique(np.concatenate([np.zeros(0), *(shape.indices for shape in shapes)])).astype(np.int32)
         else:
             self.nodes = np.arange(system.space.nodes, dtype=np.int32)
             self._points = operators.stated_points(slice(None))
+        self.nodes = self.nodes if nodes is None else nodes
         self._shapes = [sparse.csr_array(shape[:, self.nodes].T) for shape in shapes]
         width = largest(system.space.comm, len(self.nodes) + len(operators.fixed))
         self._length = max(1, min(1024, _BLOCK_VALUES // (3 * width + 1)))
@@ -87,7 +95,7 @@ class Drive:
 
     def _evaluate(self, block: int) -> Inputs:
         system = self._system
-        operators, problem = system.operators, system.problem
+        operators, problem = system.operators, self._problem
         halves = 2 * block * self._length + np.arange(2 * self._length + 1)
         times = np.minimum(halves * system.step / 2, problem.time.end)
         by_step = 2 * np.arange(self._length)[:, None] + np.arange(3)
@@ -100,7 +108,7 @@ class Drive:
                 fixed[:, np.searchsorted(operators.fixed, nodes)] = values
 
         load = np.zeros((len(times), len(self.nodes)))
-        for source, aperture, shape in zip(problem.transducer.values(), operators.apertures, self._shapes, strict=True):
+        for source, aperture, shape in zip(problem.transducer.values(), self._apertures, self._shapes, strict=True):
             medium = problem.media[aperture.medium]
             load += (shape @ source.face_velocity(times - aperture.delays[:, None], medium.rho * medium.sound_speed)).T
         if self._forcing is None:

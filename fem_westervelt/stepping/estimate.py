@@ -15,6 +15,7 @@ from . import sweeps
 from .interpolation import resampled
 from .model import Model
 from .preparing import settled
+from .recorders.traces import as_recorded
 
 _FINER, _COARSER = 1.5, 0.8
 _CHEAP = 3e7  # node-steps; up to here the second solve is finer, and so needs no model of the error
@@ -35,7 +36,8 @@ def estimate_error(
     record = sweeps.record(second, lambda done: tick(done, second.steps))
 
     pairs = [(curves[name], record.curves[-1, rows]) for name, rows in second.curve_rows.items()]
-    for own, other in zip(traces.values(), record.traces.T, strict=True):  # at the coarser steps
+    others = as_recorded(dict(zip(traces, record.traces.T, strict=True)), problem.hydrophone, second.step)
+    for own, other in zip(traces.values(), others.values(), strict=True):  # at the coarser steps
         pairs.append((own, resampled(other, model.steps)) if finer else (resampled(own, second.steps), other))
     sizes, differences = np.array([(_size(own), _size(own - other)) for own, other in pairs]).T
     if not sizes.any():

@@ -16,7 +16,7 @@ log = logging.getLogger("fem_westervelt")
 _TRIAL_SECONDS = 0.02
 
 
-def announce(model: Model, more_bytes: float = 0.0) -> None:
+def announce(model: Model, more_bytes: float = 0.0, speaks: bool = True) -> None:
     """Log the discretisation, and the time of one solve as a few trial steps give it. Collective.
 
     Args:
@@ -26,7 +26,7 @@ def announce(model: Model, more_bytes: float = 0.0) -> None:
     with contextlib.suppress(ComputationError):  # the run itself will report it, with what it had
         seconds = model.stepper.solving(model.functions, lambda: _time_of_a_step(model))
     memory = expected_bytes(model.problem, plan, model.comm.size) + model.comm.size * more_bytes
-    if model.comm.rank == 0:
+    if speaks and model.comm.rank == 0:
         log.info(
             f"{model.space.dofs:,} unknowns of degree {plan.degree}, "
             f"{model.points_per_wavelength:.1f} points per wavelength at {plan.highest:.3g} Hz; "

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ..arrays import Array, Sparse
 from ..errors import InputError
@@ -15,9 +16,11 @@ from ..parallel import Communicator, summed
 from ..physics.mesh import TENSOR_CELLS
 from ..physics.nonlinearity import Nonlinearity
 from ..physics.problem import Problem
+from ..physics.sensors import Curve
 from ..planning.choosing import lowest_speed
 from ..planning.plan import Plan
 from ..planning.resolution import carried_frequencies, cell_sizes
+from ..planning.sources import sensitive_points
 from .explicit.layout import stiffness_kernel
 from .explicit.stepper import Explicit
 from .explicit.window import LocalWindow, Window
@@ -35,7 +38,7 @@ class Meshed:
     """
 
     def __init__(self, problem: Problem, plan: Plan, domain: Domain, window: Window | None, comm: Communicator) -> None:
-        mesh, self._corners = problem.mesh, problem.mesh.corners
+        mesh = problem.mesh
         batch = None
         if plan.compiled_layers:  # the layers' nodes go apart, since they take more work
             in_layer = np.arange(len(domain.medium)) >= domain.stated_cells
@@ -44,34 +47,46 @@ class Meshed:
         # Crank–Nicolson would ring at the massless nodes of the axis, so there it keeps the full mass.
         lumped = mesh.kind_of_cell in TENSOR_CELLS and not (mesh.axisymmetric and plan.scheme == "implicit")
         self.operators = Operators(self.space, problem, lumped, plan.compiled_layers)
-        self.hydrophones = self._sampler(
-            {f"hydrophone.{name}": np.array([sensor.position]) for name, sensor in problem.hydrophone.items()}
-        )
-        self.curves = self._sampler({f"curve.{name}": curve.coordinates for name, curve in problem.curve.items()})
+        self.hydrophones, self.curves = samplers(self.operators, problem)
+        self.global_window = window
         self.share = 1.0 if window is None else window.share()
         self.window = None if window is None else LocalWindow(window, self.space)
         self.kernel: Kernel | None = None
         if plan.scheme == "explicit":
             self.kernel = stiffness_kernel(self.operators, [medium.rho for medium in problem.media], plan)
 
-    def _sampler(self, sensors: dict[str, Array]) -> Sparse:
-        points = np.concatenate([np.zeros((0, self.space.dimension)), *sensors.values()])
-        matrix, found = self.operators.sampler(points)
+
+def samplers(operators: Operators, problem: Problem) -> tuple[Sparse, Sparse]:
+    """The matrices from nodes to the hydrophones, and to the curves' points. Collective."""
+
+    def sampler(sensors: dict[str, Array]) -> Sparse:
+        points = np.concatenate([np.zeros((0, problem.mesh.dimension)), *sensors.values()])
+        matrix, found = operators.sampler(points)
         if not found.all():
             lost = int(np.argmin(found))
             key = np.repeat(list(sensors), [len(own) for own in sensors.values()])[lost]
-            low, high = (corner.tolist() for corner in self._corners)
+            low, high = (corner.tolist() for corner in problem.mesh.corners)
             raise InputError(
                 f"{key}: the point {points[lost].tolist()} lies outside the mesh, which spans {low} to {high} m. "
                 "Move it inside, or check its unit."
             )
         return matrix
 
+    discs = {f"hydrophone.{name}": sensitive_points(problem, sensor) for name, sensor in problem.hydrophone.items()}
+    means = sparse.block_diag([np.zeros((0, 0)), *(weights[None] for _, weights in discs.values())], format="csr")
+    hydrophones = sparse.csr_array(means @ sampler({key: points for key, (points, _) in discs.items()}))
+    return hydrophones, sampler({f"curve.{name}": curve.coordinates for name, curve in problem.curve.items()})
+
 
 class Model:
-    """Collective, also its `stepper`."""
+    """Collective, also its `stepper`.
 
-    def __init__(self, problem: Problem, plan: Plan, meshed: Meshed) -> None:
+    Args:
+        faster: How much the problem's sound speeds exceed those that the window was made for.
+    """
+
+    def __init__(self, problem: Problem, plan: Plan, meshed: Meshed, faster: float = 1.0) -> None:
+        self._faster = faster
         self.problem, self.plan, self.meshed = problem, plan, meshed
         self.space, self.operators, self.comm = meshed.space, meshed.operators, meshed.space.comm
         self.hydrophones, self.curves = meshed.hydrophones, meshed.curves
@@ -80,7 +95,12 @@ class Model:
 
     @cached_property
     def stepper(self) -> Stepper:
-        return self.stepper_for(self.problem)
+        system = System(self.operators, self.problem, self.plan)
+        if self.meshed.kernel is not None:
+            return Explicit(system, self.meshed.kernel, self.plan, self.meshed.window, self._faster)
+        from .implicit.stepper import Implicit  # loads PETSc
+
+        return Implicit(system)
 
     @property
     def times(self) -> Array:
@@ -105,22 +125,15 @@ class Model:
 
     @property
     def curve_rows(self) -> dict[str, slice]:
-        """Each curve's rows of `curves`."""
-        ends = np.cumsum([0, *(len(curve.coordinates) for curve in self.problem.curve.values())])
-        return {name: slice(ends[index], ends[index + 1]) for index, name in enumerate(self.problem.curve)}
+        return curve_rows(self.problem.curve)
 
     def media_at(self, sampler: Sparse) -> Array:
         """The medium at each point of a sampler. Collective."""
         media = self.space.by_medium(list(range(len(self.space.runs))))
         return summed(self.comm, sampler @ media.astype(float)).round().astype(int)
 
-    def stepper_for(self, problem: Problem) -> Stepper:
-        """A stepper on this mesh and these steps, for a problem with another sound speed or loss."""
-        system = System(self.operators, problem, self.plan)
-        if self.meshed.kernel is not None:
-            pairs = zip(problem.media, self.problem.media, strict=True)
-            faster = max(medium.sound_speed / planned.sound_speed for medium, planned in pairs)
-            return Explicit(system, self.meshed.kernel, self.plan, self.meshed.window, faster)
-        from .implicit.stepper import Implicit  # loads PETSc
 
-        return Implicit(system)
+def curve_rows(curves: dict[str, Curve]) -> dict[str, slice]:
+    """Each curve's rows among the points of all."""
+    ends = np.cumsum([0, *(len(curve.coordinates) for curve in curves.values())])
+    return {name: slice(ends[index], ends[index + 1]) for index, name in enumerate(curves)}

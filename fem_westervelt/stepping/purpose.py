@@ -35,11 +35,11 @@ def of_simulation(problem: Problem, comm: Communicator) -> Purpose:
     return sensors_only if window.share(whole_field=True) > _DEAR_FIELD * window.share() else everything
 
 
-def of_fit(problem: Problem, fits_timing: bool = False) -> Purpose:
+def of_fit(problem: Problem, fits_timing: bool = False, slack: float = 0.0) -> Purpose:
     """Only the sensors with data count, and a hydrophone only until its last sample, unless later times can show."""
     end = problem.time.end
     deadlines = {name: end for name, sensor in problem.sensors.items() if sensor.data is not None}
     for name, sensor in problem.hydrophone.items():
         if sensor.data is not None and not fits_timing and sensor.data.response is None:
             deadlines[name] = min(end, float(sensor.data.time[-1]))
-    return Purpose(deadlines, whole_field=False, seeks_f=True)
+    return Purpose(deadlines, whole_field=False, seeks_f=True, slack=slack)

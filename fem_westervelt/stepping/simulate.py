@@ -50,6 +50,8 @@ def simulate(
         InputError: Before the long work starts.
         ComputationError: Its `partial` holds the traces so far.
     """
+    if problem.shot:
+        raise InputError("shot: simulate takes one shot at a time; give it each of problem.shots.values().")
     _check_output(problem)
     if checkpoint is not None:
         checkpoint.open(fingerprint(problem), comm)

@@ -1,5 +1,6 @@
-"""The reconstruction methods."""
+"""The reconstruction methods: a file for each, whose class holds its settings and runs it on a `Search`."""
 
-from .method import METHODS
+from . import anderson, frozen_newton, linearised, newton, picard
+from .method import METHODS, Method
 
-__all__ = ["METHODS"]
+__all__ = ["METHODS", "Method", "anderson", "frozen_newton", "linearised", "newton", "picard"]

@@ -1,10 +1,26 @@
 """Anderson acceleration of a fixed-point iteration. Depth 0 is Picard's plain iteration."""
 
 from collections import deque
+from typing import Annotated
 
 import numpy as np
+from pydantic import BeforeValidator
 
 from ...arrays import Array
+from ...quantities.description import whole_number
+from .picard import Picard
+
+
+class Anderson(Picard):
+    """The fixed-point iteration, accelerated over the last `depth` iterates."""
+
+    name = "anderson"
+
+    depth: Annotated[int, BeforeValidator(whole_number(0, 50))] = 3
+    nonnegative_weights: bool = False
+
+    def mixer(self) -> "Mixer":
+        return Mixer(self.depth, self.damping, self.nonnegative_weights)
 
 
 class Mixer:

@@ -10,13 +10,33 @@ from ...stepping.interpolation import time_interpolation
 from ...stepping.sweeps import Record
 from ..basis import Basis
 from ..experiment import Experiment
+from ..search import Search
 from ..statistics.smoothing import Monotone, monotone, well_apart
-from .method import Method, Picard
 
 _DEGREE = 7  # of the splines that differentiate
 _NO_KNOTS = 0.25  # of the range
 
+type Bounds = tuple[float, float] | None
 type Estimate = tuple[Array, Array]  # increasing pressures, and f there
+
+
+def start(
+    search: Search, rate_bounds: Bounds = None, inverse_rate_bounds: Bounds = None, linearised: bool = False
+) -> "Scheme":
+    """Accept the first guess."""
+    experiment = search.experiment
+    scheme = Scheme(experiment, search.basis, rate_bounds, inverse_rate_bounds, linearised)
+    search.findings.noise = {
+        one.name: level for one, level in zip(experiment.series, scheme.noise, strict=True) if level
+    }
+    search.accept(search.evaluate(search.first_guess(), {}))
+    return scheme
+
+
+def image_of(search: Search, scheme: "Scheme") -> Array:
+    """The coefficients that the scheme makes of the latest iterate."""
+    latest = search.latest
+    return search.admissible.project(search.basis.fit(scheme(latest.f, latest.outcome.records[""][0]) - latest.f(0.0)))
 
 
 class Scheme:
@@ -26,26 +46,32 @@ class Scheme:
         noise: Of each sensor; None where the data are exact.
     """
 
-    def __init__(self, experiment: Experiment, method: Method, basis: Basis) -> None:
-        self._experiment, self._method, self._basis = experiment, method, basis
+    def __init__(
+        self, experiment: Experiment, basis: Basis, rate_bounds: Bounds, inverse_rate_bounds: Bounds, linearised: bool
+    ) -> None:
+        self._experiment, self._basis, self._linearised = experiment, basis, linearised
+        self._rate_bounds, self._inverse_rate_bounds = rate_bounds, inverse_rate_bounds
+        self._model = experiment.models[""].planned
         self._data = [monotone(series) for series in experiment.series]
         self.noise = [data.noise for data in self._data]
         self._check()
 
     def _check(self) -> None:
-        experiment, model, medium = self._experiment, self._experiment.model, self._experiment.medium
+        experiment, model, medium = self._experiment, self._model, self._experiment.medium
         in_time = {series.in_time for series in experiment.series}
         for key, needs in (("rate_bounds", True), ("inverse_rate_bounds", False)):
-            if getattr(self._method, key, None) and needs not in in_time:
+            if (self._rate_bounds if needs else self._inverse_rate_bounds) and needs not in in_time:
                 raise InputError(
                     f"reconstruction.{key}: applies only to {'time traces' if needs else 'curves'}; remove it."
                 )
         for series in experiment.series:
             if series.in_time:
+                if model.problem.hydrophone[series.name].bandwidth:
+                    raise InputError(f'{series.key}.bandwidth: only method = "newton" can honour it; use that.')
                 sampler = model.hydrophones[[list(model.problem.hydrophone).index(series.name)]]
             else:
                 sampler = model.curves[model.curve_rows[series.name]]
-                if not isinstance(self._method, Picard):
+                if self._linearised:
                     raise InputError(
                         f'{series.key}: the linearised formula takes time traces only; use method = "newton".'
                     )
@@ -54,7 +80,7 @@ class Scheme:
                         f"{series.key}: the final-time fixed point exists only with diffusivity > 0 and "
                         'fractional_order = 1. Use method = "newton".'
                     )
-            if (model.media_at(sampler) != experiment.index).any():
+            if (model.media_at(sampler) != experiment.models[""].index).any():
                 raise InputError(
                     f"{series.key}: a fixed-point method needs the sensor inside the medium that is sought; "
                     'use method = "newton".'
@@ -75,7 +101,7 @@ class Scheme:
 
     def _from_trace(self, data: Monotone, f: Nonlinearity, record: Record) -> Estimate:
         """f(h) = 1 - (1 - f(p)) p_t / h', taken in its integrated form Φ_new(h) = Φ(p)."""
-        model = self._experiment.model
+        model = self._model
         trace = record.traces[:, list(model.problem.hydrophone).index(data.series.name)]
         times, measured = data.abscissa, data.values
         if (
@@ -88,7 +114,7 @@ class Scheme:
                 np.r_[trace[0], measured],
             )  # the initial pressure is a sample too
         computed = time_interpolation(model.problem.time.end, model.steps, times) @ trace
-        if not isinstance(self._method, Picard):
+        if self._linearised:
             # The linearised formula: dF(η) = h - η, for the computed η.
             if (np.diff(computed) * np.diff(measured) <= 0).any():
                 raise InputError(
@@ -97,23 +123,22 @@ class Scheme:
             pressure, change = _derivative(computed, measured - computed)
             return pressure, f(pressure) + change
         gained = np.diff(computed - pieces_of(f)(computed, derivative=0)[:, 0])
-        if self._method.rate_bounds is not None:
+        if self._rate_bounds is not None:
             rate = np.diff(computed) / np.diff(times)
             one_minus_f = np.divide(gained, np.diff(computed), out=1 - f(computed[1:]), where=rate != 0)
-            gained = one_minus_f * np.clip(rate, *self._method.rate_bounds) * np.diff(times)
+            gained = one_minus_f * np.clip(rate, *self._rate_bounds) * np.diff(times)
         return _derivative(measured, measured - np.r_[0, np.cumsum(gained)])
 
     def _from_curve(self, data: Monotone, f: Nonlinearity, record: Record) -> Estimate:
         """f(g) = f(p) - b Δ(g - p) / p_t, with the second derivative along the curve for Δ."""
-        experiment, model = self._experiment, self._experiment.model
-        assert isinstance(self._method, Picard)
+        experiment, model = self._experiment, self._model
         earlier, before, final = record.curves[:, model.curve_rows[data.series.name]][:, data.kept]
         rate = (3 * final - 4 * before + earlier) / (2 * model.step)
         # On a Dirichlet wall p_t vanishes, and the scheme says nothing.
         moving = np.abs(rate) > 1e-6 * np.abs(rate).max()
         if moving.sum() < 4:
             raise InputError(f'{data.series.key}: the pressure stands still at the final time; use method = "newton".')
-        inverse_rate = np.clip(1 / rate[moving], *(self._method.inverse_rate_bounds or (-np.inf, np.inf)))
+        inverse_rate = np.clip(1 / rate[moving], *(self._inverse_rate_bounds or (-np.inf, np.inf)))
         curvature = make_interp_spline(data.abscissa, data.values - final, k=_DEGREE)(data.abscissa[moving], 2)
         values = f(final[moving]) - experiment.medium.diffusivity * curvature * inverse_rate
         return _evened(data.values[moving], values, rate[moving], float(f(0.0)))

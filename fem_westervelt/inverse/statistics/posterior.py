@@ -8,12 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
+from scipy.ndimage import uniform_filter1d
 from scipy.special import logsumexp
 
 from ...arrays import Array
 from .noise import roughness
 
 _AMPLITUDES = np.geomspace(1e-7, 3, 46)
+_NOISE_ITERATIONS = 12
+_CLEARLY_MORE = 1.3  # than the stated noise: chance alone does not leave that
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +70,20 @@ def _averaged(design: Array, data: Array, priors: list[Array]) -> tuple[Array, A
     return mean, covariance, float(evidence), weights @ squares[:, 0]
 
 
+@dataclass(frozen=True, eq=False)
+class NoisyFit:
+    """Attributes:
+    noise: Of each group: as stated, or else from what the fit leaves.
+    levels: That, or its floor if that is higher.
+    used: What weighed each group.
+    """
+
+    posterior: Posterior
+    noise: Array
+    levels: Array
+    used: Array
+
+
 def with_estimated_noise(
     design: Array,
     data: Array,
@@ -75,28 +92,36 @@ def with_estimated_noise(
     groups: list[slice],
     stated: list[float | None],
     floors: Array,
-) -> tuple[Posterior, Array]:
-    """The posterior, and each group's noise: as stated, or else from what the fit leaves.
-
-    The weights use more than that where `floors` is higher, where the fit leaves clearly more than was
+    driven: list[bool] | None = None,
+) -> NoisyFit:
+    """The weights use more than the noise where `floors` is higher, where the fit leaves clearly more than was
     stated, and where the residuals are correlated and so say less than their number suggests.
+
+    Args:
+        driven: A recorded drive adds its noise to the group, though only while the wave passes.
     """
     noise = np.array([level or roughness(data[rows]) for rows, level in zip(groups, stated, strict=True)])
     used = np.maximum(noise, floors)
-    for _ in range(12):
+    for _ in range(_NOISE_ITERATIONS):
         scale = np.repeat(used, [rows.stop - rows.start for rows in groups])
         weighted = design / scale[:, None]
         result = posterior(weighted, data / scale, spreads, priors)
         residual, before = data - design @ result.mean, used.copy()
         for group, (rows, level) in enumerate(zip(groups, stated, strict=True)):
-            own = residual[rows]
-            freedom = len(own) - np.sum(weighted[rows] @ result.covariance * weighted[rows])
-            left = np.sqrt(own @ own / max(freedom, 0.1 * len(own)))
+            own, leverage = residual[rows], np.sum(weighted[rows] @ result.covariance * weighted[rows], axis=1)
+            left = np.sqrt(own @ own / max(len(own) - leverage.sum(), 0.1 * len(own)))
             noise[group] = level or left
-            used[group] = max(max(noise[group], left / 1.3) * np.sqrt(_correlation_length(own)), floors[group])
+            seen = left * _where_it_counts(own, leverage) if driven and driven[group] else left / _CLEARLY_MORE
+            used[group] = max(max(noise[group], seen) * np.sqrt(_correlation_length(own)), floors[group])
         if np.abs(used / before - 1).max() < 0.01:
             break
-    return result, noise
+    return NoisyFit(result, noise, np.maximum(noise, floors), before)
+
+
+def _where_it_counts(residual: Array, leverage: Array) -> float:
+    """The residual's size where the data decide the fit, over its size throughout."""
+    weights = uniform_filter1d(leverage, 1 + len(leverage) // 20)
+    return float(np.sqrt(weights @ residual**2 / (weights.sum() * np.mean(residual**2) + 1e-300)))
 
 
 def _correlation_length(residual: Array) -> float:

@@ -80,7 +80,7 @@ def _smoothed(abscissa: Array, values: Array, noise: float | None) -> tuple[Arra
     position = (abscissa - abscissa[0]) / np.ptp(abscissa)
     basis = Basis("spline", 60, 0, 1)
     design = np.c_[np.ones(len(position)), position, basis.pieces(position)]
-    fit, level = with_estimated_noise(
+    fitted = with_estimated_noise(
         design,
         values,
         np.full(2, 10.0),
@@ -90,6 +90,6 @@ def _smoothed(abscissa: Array, values: Array, noise: float | None) -> tuple[Arra
         np.array([1e-8]),
     )
     slopes = np.c_[np.zeros(len(basis.grid)), np.ones(len(basis.grid)), basis.slopes]
-    return design @ nearest_feasible(fit.mean, square_root(fit.covariance), -slopes, np.zeros(len(slopes))), float(
-        level[0]
-    )
+    fit = fitted.posterior
+    rising = nearest_feasible(fit.mean, square_root(fit.covariance), -slopes, np.zeros(len(slopes)))
+    return design @ rising, float(fitted.noise[0])

@@ -1,111 +1,100 @@
-"""From Newton's posterior to error bars and warnings."""
+"""From Newton's posterior to error bars, and to the budget of B/A."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array, rms
+from ...arrays import Array
 from ...physics.nonlinearity import pieces_of
-from ...quantities.trace import Trace
-from ..scalars import hydrophone_uncertainty
+from ...physics.unknowns import Unknown, calibration_uncertainty
+from ..experiment import nudged
+from ..observations import recorded_drives
 from ..search import Findings, Search
-from .noise import roughness
-
-_CONFOUNDED = 0.995  # correlation
+from .diagnoses import confounded, diagnoses
 
 
 @dataclass(frozen=True, eq=False)
 class Belief:
-    """Attributes:
-    covariance: Of the coefficients, then the scalars.
-    spreads: The scalars' prior standard deviations.
-    noise: Of each sensor.
+    """A source that has the matrix R here adds ‖R g‖ to the standard deviation of g · unknowns.
+
+    Attributes:
+        covariance: Of the coefficients, then the other unknowns.
+        of_priors: A row for the prior of f's straight line, then one for that of each other unknown.
+        noise, coloured: Of each sensor.
     """
 
     covariance: Array
-    spreads: Array
+    of_priors: Array
+    of_discretisation: Array
     noise: Array
+    coloured: list[bool]
     evidence: float | None
 
 
 def report(search: Search, belief: Belief, model_error: Array | None, remarks: list[str]) -> None:
     """Write the findings for the latest iterate."""
-    basis, latest, pressure = search.basis, search.latest, search.pressure
-    size, calibration = basis.size, _scale_uncertainty(search)
-    values = basis.pieces(pressure)
+    basis, latest, pressure, experiment = search.basis, search.latest, search.pressure, search.experiment
+    size, calibration, values = basis.size, _scale_uncertainty(search), basis.pieces(pressure)
     # If all pressures are off by a factor, the true function is f(p / factor).
     stretch = calibration * pressure * pieces_of(latest.f)(pressure, derivative=2)[:, 0]
     variance = np.sum(values @ belief.covariance[:size, :size] * values, axis=1) + stretch**2
-
-    # The scalars, and last the mean slope of f, as linear functions of the unknowns.
-    slope = basis.grid @ basis.values / (basis.grid @ basis.grid)
-    functionals = np.r_[np.eye(len(belief.covariance))[size:], [np.pad(slope, (0, len(latest.scalars)))]]
-    covariance = functionals @ belief.covariance @ functionals.T
-    scalars = dict(latest.scalars)
-    deviations = dict(zip(scalars, np.sqrt(np.diag(covariance)).tolist(), strict=False))
-    if basis.kind == "line":
-        medium = search.experiment.medium
-        speed = scalars.get("sound_speed", medium.sound_speed)
-        twice_beta = float(slope @ latest.coefficients) * medium.rho * speed**2
-        gradient = np.array(
-            [*(2 * twice_beta / speed * (name == "sound_speed") for name in scalars), medium.rho * speed**2]
-        )
-        deviations["b_over_a"] = float(np.sqrt(gradient @ covariance @ gradient + (calibration * twice_beta) ** 2))
-        scalars["b_over_a"] = twice_beta - 2
-
-    names = [*latest.scalars, "b_over_a" if basis.kind == "line" else "the slope of f"]
-    search.findings = Findings(
-        noise={series.name: float(level) for series, level in zip(search.experiment.series, belief.noise, strict=True)},
+    findings = search.findings = Findings(
+        noise={series.name: float(level) for series, level in zip(experiment.series, belief.noise, strict=True)},
         deviation=np.sqrt(np.maximum(variance, 0)),
-        scalars=scalars,
-        scalar_std=deviations,
         b_over_a_evidence=belief.evidence,
-        warnings=[*_confounded(names, covariance, belief.spreads), *_unexplained(search, model_error), *remarks],
     )
+    for unknown, std in zip(experiment.unknowns, np.sqrt(np.diag(belief.covariance)[size:]).tolist(), strict=True):
+        value = latest.scalars[unknown.name]
+        findings.parameters[unknown.path] = {"value": value, "std": std, "prior_std": unknown.std}
+        if unknown.is_a_word:
+            findings.scalars[unknown.name], findings.scalar_std[unknown.name] = value, std
+
+    twice_beta, gradient = _twice_beta(search)
+    std = float(np.sqrt(gradient @ belief.covariance @ gradient + (calibration * twice_beta) ** 2))
+    name = "b_over_a" if basis.kind == "line" else "mean_b_over_a"
+    if experiment.medium.density is not None:
+        findings.scalars[name], findings.scalar_std[name] = twice_beta - 2, std
+        findings.budget = _budget(search, belief, gradient, std, abs(calibration * twice_beta))
+    if (own := experiment.own_b_over_a) is not None:
+        findings.parameters[own.path] = {"value": twice_beta - 2, "std": std, "prior_std": own.std}
+
+    functionals = np.r_[np.eye(len(gradient))[size:], [gradient]]
+    subject = "b_over_a" if basis.kind == "line" else "the slope of f"
+    findings.warnings = [
+        *diagnoses(search, belief.noise, belief.coloured, model_error, twice_beta / std if std else 0.0),
+        *confounded(experiment.unknowns, subject, functionals @ belief.covariance @ functionals.T),
+        *remarks,
+    ]
+
+
+def _twice_beta(search: Search) -> tuple[float, Array]:
+    """2 + B/A from the mean slope of f, and its gradient by the coefficients and the other unknowns."""
+    basis, latest, experiment = search.basis, search.latest, search.experiment
+
+    def modulus(unknown: Unknown | None = None) -> float:
+        medium = experiment.medium_at(
+            nudged(latest.scalars, unknown) if unknown and unknown.sets_modulus else latest.scalars
+        )
+        return medium.rho * medium.sound_speed**2
+
+    of_f = basis.grid @ basis.values / (basis.grid @ basis.grid)
+    slope = float(of_f @ latest.coefficients)
+    of_others = [slope * (modulus(unknown) - modulus()) / unknown.nudge for unknown in experiment.unknowns]
+    return slope * modulus(), np.r_[of_f * modulus(), of_others]
+
+
+def _budget(search: Search, belief: Belief, gradient: Array, total: float, calibration: float) -> dict[str, float]:
+    """Largest first. The noise takes what is left, and so also the doubt about how smooth a free f is."""
+    experiment = search.experiment
+    sources = zip([experiment.own_b_over_a, *experiment.unknowns], np.abs(belief.of_priors @ gradient), strict=True)
+    budget = {unknown.path: float(size) for unknown, size in sources if unknown is not None}
+    budget |= {"calibration": calibration, "discretisation": float(np.linalg.norm(belief.of_discretisation @ gradient))}
+    budget["noise"] = float(np.sqrt(max(total**2 - sum(size**2 for size in budget.values()), 0)))
+    return dict(sorted(budget.items(), key=lambda item: -item[1]))
 
 
 def _scale_uncertainty(search: Search) -> float:
-    """Of the pressure scale: that of any recorded drive, and of the hydrophones unless their gain is fitted."""
+    """Of the pressure scale: that of any recorded drive, and the hydrophones' unless it is their gain's prior."""
     problem = search.experiment.problem
-    drives = [function.evaluate for function in problem.functions.values()] + [
-        s.drive for s in problem.transducer.values()
-    ]
-    stated = [drive.uncertainty for drive in drives if isinstance(drive, Trace)]
-    return max([0.0 if "gain" in search.latest.scalars else hydrophone_uncertainty(search.experiment), *stated])
-
-
-def _confounded(names: list[str], covariance: Array, spreads: Array) -> list[str]:
-    deviation = np.sqrt(np.diag(covariance))
-    correlation = np.triu(covariance / np.outer(deviation, deviation), 1)
-    pairs = np.argwhere(np.abs(correlation) > _CONFOUNDED)
-    warnings = [
-        f"The data cannot tell {names[first]} and {names[second]} apart "
-        f"(correlation {correlation[first, second]:+.4f}). Fix one of them, or add a hydrophone at another distance."
-        for first, second in pairs
-    ]
-    for index, spread in enumerate(spreads):
-        if deviation[index] > 0.7 * spread and index not in pairs:
-            warnings.append(
-                f"The data say almost nothing about {names[index]}; remove it from also_fit, or measure more."
-            )
-    return warnings
-
-
-def _unexplained(search: Search, model_error: Array | None) -> list[str]:
-    warnings = []
-    for series in search.experiment.series:
-        residual = search.latest.residual[series.rows]
-        noise = series.noise or roughness(residual)
-        discretisation = 0.0 if model_error is None else rms(model_error[series.rows])
-        # Exact data always leave more than their noise, so without a stated level the misfit must matter too.
-        if rms(residual) > (2 * noise if series.noise else max(3 * noise, 1e-3 * rms(series.data))):
-            cause = (
-                "Refine the mesh and the steps."
-                if discretisation > rms(residual) / 3
-                else ("Check the sound speed, the loss, the drive and the calibration.")
-            )
-            warnings.append(
-                f"The misfit of {series.key} ({rms(residual):.3g} Pa) stays far above its noise ({noise:.3g} Pa), "
-                f"so do not trust the result or its error bars. {cause}"
-            )
-    return warnings
+    drives = [drive.uncertainty for own in problem.shots.values() for drive in recorded_drives(own)]
+    return max([0.0 if "gain" in search.latest.scalars else calibration_uncertainty(problem), *drives])

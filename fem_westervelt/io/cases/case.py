@@ -2,19 +2,21 @@
 
 import contextlib
 import copy
+import hashlib
 import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from ...errors import InputError, choices
-from ...inverse.methods.method import METHODS, Method
-from ...physics.mesh import Mesh
+from ...inverse.methods import METHODS, Method
+from ...physics.mesh import Geometry, Mesh
 from ...physics.nonlinearity import Nonlinearity
-from ...physics.problem import Problem
+from ...physics.paths import flattened
+from ...physics.problem import Problem, Shot, shot_tables, within_shot
 from ...physics.sensors import Curve, Hydrophone
 from ...quantities.trace import Trace
 from ..instruments.recording import Recording, file_table, load_recording
@@ -36,7 +38,7 @@ class Case:
         truth: For error reports and pictures alone.
         keys: The tables as written, after any overrides and with absolute paths.
         warnings: What the readers of its files noticed.
-        inputs: The case's own file, then all that it reads.
+        inputs: The SHA-256 of the case's own file, then of all that it reads.
     """
 
     problem: Problem
@@ -44,7 +46,12 @@ class Case:
     truth: Nonlinearity | None
     keys: Keys
     warnings: list[str]
-    inputs: tuple[Path, ...] = ()
+    inputs: dict[Path, str] = field(default_factory=dict)
+
+    @property
+    def origin(self) -> str:
+        """The case's own file."""
+        return str(next(iter(self.inputs), ""))
 
 
 def read_case(file: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Case:
@@ -62,8 +69,33 @@ def read_case(file: str | os.PathLike[str], overrides: Mapping[str, Any] | None 
     with _within("reconstruction.truth"):
         truth = _nonlinearity(settings.pop("truth")) if "truth" in settings else None
     method = _method(settings)
+    problem = _with_shots(tables, warnings) if "shot" in tables else _problem(tables, warnings)
+    checksums = {file: _checksum(file) for file in (path.resolve(), *inputs)}
+    return Case(problem, method, truth, keys, list(dict.fromkeys(warnings)), checksums)
+
+
+def _checksum(path: Path) -> str:
+    with reading(path, limit=2**62), path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _problem(tables: Keys, warnings: list[str]) -> Problem:
     _load_files(tables, warnings)
-    return Case(Problem(**tables), method, truth, keys, warnings, (path.resolve(), *inputs))
+    return Problem(**tables)
+
+
+def _with_shots(tables: Keys, warnings: list[str]) -> Problem:
+    stated, shots = tables.pop("shot"), {}
+    if not isinstance(stated, dict) or not stated:
+        raise InputError("shot: must hold tables, each headed like [shot.low].")
+    if isinstance(tables.get("mesh"), dict) and not any(
+        isinstance(own, dict) and "mesh" in own for own in stated.values()
+    ):
+        _load_mesh(tables["mesh"])  # once for all
+    for name, own in stated.items():
+        with within_shot(name):
+            shots[name] = Shot(_problem(copy.deepcopy(shot_tables(tables, own)), warnings), tuple(flattened(own)))
+    return Problem(shot=shots)
 
 
 def case_keys(path: Path, overrides: Mapping[str, Any]) -> tuple[Keys, list[Path]]:
@@ -102,7 +134,9 @@ def _make_paths_absolute(keys: Keys, folder: Path) -> list[Path]:
     for key, value in keys.items():
         if isinstance(value, dict):
             paths += _make_paths_absolute(value, folder)
-        elif key in ("file", "data", "calibration", "drive") and isinstance(value, str | os.PathLike):
+        elif key.rpartition(".")[2] in ("file", "data", "calibration", "drive") and isinstance(
+            value, str | os.PathLike
+        ):
             keys[key] = os.path.abspath(folder / os.path.expanduser(str(value).replace("\\", "/").replace("\0", "")))
             paths.append(Path(keys[key]))
     return paths
@@ -199,7 +233,7 @@ def _load_files(tables: Keys, warnings: list[str]) -> None:
 
 def _load_mesh(mesh: Keys) -> None:
     known = ["file", "unit", *(key for key in Mesh.model_fields if key != "geometry")]
-    for key in mesh.keys() - set(known):
+    for key in mesh.keys() - set(known) if not isinstance(mesh.get("geometry"), Geometry) else ():
         raise InputError(f"mesh.{key}: unknown key. {choices(key, known)}")
     if "file" in mesh:
         from ..meshes.reading import read_mesh  # loads DOLFINx

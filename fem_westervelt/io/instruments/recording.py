@@ -9,9 +9,10 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from ...arrays import Array
 from ...errors import InputError
+from ...physics.sensors import offset_in
 from ...quantities.description import Description, Increasing, whole_number
-from ...quantities.trace import Trace
-from ...quantities.units import Gain, Number, Positive, Seconds, Sensitivity, convert, split
+from ...quantities.trace import Conversion, Trace
+from ...quantities.units import Gain, Number, Positive, Seconds, Sensitivity, convert
 from ..tables import headers
 from ..tables.containers import read_table
 from ..text import reading
@@ -101,7 +102,11 @@ def load_recording(source: Recording, wave: Waveform | None = None) -> Trace:
         if certificate is not None:
             sensitivity, response = certificate.for_signal(values, np.ptp(time) / (len(time) - 1))
         polarity = source.polarity or (-1 if certificate and certificate.inverted else 1)
-        values = (values - _offset(source.offset, values, unit)) * (polarity / source.gain / (sensitivity or 1))
+        # A certificate's own sensitivity is no key, so it is part of the factor.
+        factor = polarity / (sensitivity if certificate and sensitivity else 1)
+        offset = float(values.mean()) if source.offset == "mean" else offset_in(unit, source.offset)
+        conversion = Conversion(source.delay, offset, source.gain, source.sensitivity or 1.0, factor)
+        values = (values - offset) * (polarity / source.gain / (sensitivity or 1))
 
     warnings = list(wave.warnings)
     if source.segment is None and len(wave.values) > 1:
@@ -119,6 +124,7 @@ def load_recording(source: Recording, wave: Waveform | None = None) -> Trace:
         response,
         source.uncertainty,
         tuple(f"{source.file}: {warning}" for warning in warnings),
+        conversion,
     )
 
 
@@ -146,16 +152,6 @@ def _chosen_segments(wave: Waveform, segment: Any) -> Array:
     if (segment or 1) > len(wave.values):
         raise InputError(f"has {len(wave.values)} segment(s), so there is no segment {segment}.")
     return wave.values[(segment or 1) - 1][None]
-
-
-def _offset(offset: Any, values: Array, unit: str) -> float:
-    if offset == "mean":
-        return float(values.mean())
-    try:
-        number, own = split(offset or 0)
-        return convert(number, own or unit, unit)
-    except InputError:
-        raise InputError(f'offset must be "mean" or a value in the trace\'s own unit, not {offset!r:.40}.') from None
 
 
 def _is_clipped(values: Array) -> bool:

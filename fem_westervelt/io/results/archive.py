@@ -13,7 +13,7 @@ from ...arrays import Array
 from ...errors import InputError
 from ...inverse.result import Fit, Reconstruction
 from ...quantities.piecewise import Piecewise
-from ...quantities.trace import Trace
+from ...quantities.trace import Conversion, Trace
 from ...stepping.results import Discretisation, Field, Focus, Profile, Simulation, at_hand
 from ..text import reading
 
@@ -23,7 +23,7 @@ NAME = "result.npz"
 # These classes' names and fields are the stored format: a new field needs a default, a rename a migration.
 _KINDS = {
     kind.__name__: kind
-    for kind in (Discretisation, Field, Fit, Focus, Piecewise, Profile, Reconstruction, Simulation, Trace)
+    for kind in (Conversion, Discretisation, Field, Fit, Focus, Piecewise, Profile, Reconstruction, Simulation, Trace)
 }
 
 

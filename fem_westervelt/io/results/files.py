@@ -47,7 +47,7 @@ def write_files(result: Result, folder: Path, case: Case | None) -> None:
 
 def write_summary(folder: Path, facts: dict[str, Any], paths: list[str], case: Case | None) -> None:
     """Beside what `write_files` wrote. `paths` are all that a later run may replace."""
-    origin = {"case": str(case.inputs[0])} if case and case.inputs else {}
+    origin = {"case": case.origin} if case and case.origin else {}
     listing = {"versions": _versions(), **origin, "files": sorted(os.listdir(folder)), "paths": paths}
     with writing(folder / SUMMARY) as file:
         file.write(json.dumps(facts | listing, indent=2).encode() + b"\n")
@@ -157,6 +157,9 @@ def summary(result: Result, case: Case | None) -> dict[str, Any]:
         facts["iterations"] = len(result.history) - 1
         for name, value in result.scalars.items():
             facts |= {name: value, f"{name}_std": result.scalar_std[name]}
+        facts["parameters"] = result.parameters
+        facts |= {"budget": result.budget} if result.budget else {}
+        facts |= {"shots": {name: dataclasses.asdict(own) for name, own in result.shots.items()}} if result.shots else {}
         if result.b_over_a_evidence is not None:
             facts |= {
                 "b_over_a_rejected": result.b_over_a_rejected,

@@ -9,20 +9,21 @@ from ...arrays import Array
 from ...fem.kernel.product import Product
 from ...fem.kernel.structs import address, aligned_zeros, declare, struct
 from ...planning.plan import Plan
+from ..drive import Drive
 from ..stepper import Stepper
 from ..tables.nodal import Directions
 from .layout import Layout, Run, library
 
 
 class ExplicitTangent:
-    """The directions go in groups, one in each lane of the processor's vectors."""
+    """The directions go in groups, one in each lane of the processor's vectors; a few go one by one."""
 
     def __init__(self, stepper: Stepper, layout: Layout, plan: Plan, directions: Directions) -> None:
         self._directions, nodes = directions, stepper.space.nodes
-        width = layout.kernel.lanes if directions.count > 1 else 1
+        width = layout.kernel.lanes if directions.count > layout.kernel.lanes // 2 else 1
         code = library(stepper.space, plan, "tangent.c", wide=width > 1)
         self._locate = declare(code.locate, object, int, *[object] * 4)
-        self._advance = declare(code.advance, object, object, int, int, int, *[object] * 3)
+        self._advance = declare(code.advance, object, object, int, int, int, *[object] * 4)
         self._system, self._share = ctypes.addressof(layout.data), layout.share_of(directions.medium)
         taped = layout.stages * nodes
         self._places = struct(piece=np.zeros(taped, dtype=np.int32), offset=np.zeros(taped), weight=np.zeros(taped))
@@ -35,6 +36,9 @@ class ExplicitTangent:
 
         self._coefficients = in_groups(directions.pieces.flat)
         self._runs = [Run(layout, steady) for steady in in_groups(stepper.steady_tangent(directions))]
+        self._drive, self._width = stepper.drive, width
+        self._moved = [(Drive(stepper.system, own, stepper.drive.nodes), size) for own, size in directions.loads]
+        self._loads = aligned_zeros(len(self._runs), 3, len(stepper.drive.nodes), width) if self._moved else None
         self._readers: dict[Product, list[Callable[[], Array]]] = {}
         if len(stepper.steady):  # the initial pressure is given, so u takes up dF
             powers = directions.pieces.powers(stepper.pressure, 0)
@@ -44,8 +48,18 @@ class ExplicitTangent:
     def advance(self, step: int, tape: Array) -> None:
         places, taped = ctypes.addressof(self._places), address(tape)
         self._locate(self._system, step, ctypes.addressof(self._directions.table), address(self._share), taped, places)
-        for run, coefficients in zip(self._runs, self._coefficients, strict=True):
-            run.step(self._advance, step, places, coefficients.ctypes.data, taped)
+        loads = self._changes_of_load(step)
+        for run, coefficients, load in zip(self._runs, self._coefficients, loads, strict=True):
+            run.step(self._advance, step, places, coefficients.ctypes.data, taped, address(load))
+
+    def _changes_of_load(self, step: int) -> list[Array | None]:
+        if self._loads is None:
+            return [None] * len(self._runs)
+        inputs, place = self._drive.at(step)
+        for column, (drive, size) in enumerate(self._moved, start=self._directions.count - len(self._moved)):
+            group, lane = divmod(column, self._width)
+            self._loads[group, :, :, lane] = (drive.at(step)[0].load[place] - inputs.load[place]) / size
+        return list(self._loads)
 
     def sample(self, sampler: Product) -> Array:
         if sampler not in self._readers:

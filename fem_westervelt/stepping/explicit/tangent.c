@@ -15,6 +15,7 @@ struct Step {
     const Places *places;
     const Value *coefficients; /* of dF: [piece][term] */
     const double *tape;
+    const Value *load; /* its change: [start, middle, end of the step][loaded node], or NULL */
 };
 
 INLINE void find_pressure(const System *s, Step *step, int stage, const Chunk *chunk, const Value *restrict u,
@@ -28,7 +29,12 @@ INLINE void find_pressure(const System *s, Step *step, int stage, const Chunk *c
         p[i] = slope[i] * u[i] + weight[i] * QUARTIC(step->coefficients + TERMS * piece[i], offset[i]);
 }
 
-INLINE void add_load(const System *s, const Step *step, const double weights[3], Value *force) {}
+INLINE void add_load(const System *s, const Step *step, const double weights[3], Value *force)
+{
+    for (int time = 0; step->load && time < 3; time++)
+        for (int64_t k = 0; k < s->loaded.count; k++)
+            force[s->loaded.nodes[k]] += weights[time] * step->load[time * s->loaded.count + k];
+}
 
 /* Once for each step, for all the directions. */
 void locate(const System *s, int64_t level, const Table *table, const double *share, const double *tape,
@@ -48,10 +54,10 @@ void locate(const System *s, int64_t level, const Table *table, const double *sh
 }
 
 void advance(const System *s, const Run *run, int64_t level, int64_t first, int64_t last, const Places *places,
-             const Value *coefficients, const double *tape)
+             const Value *coefficients, const double *tape, const Value *load)
 {
     FLUSH_SUBNORMALS;
     for (int phase = first; phase < last; phase++)
-        run_phase(s, run, level, phase, &(Step){places, coefficients, tape});
+        run_phase(s, run, level, phase, &(Step){places, coefficients, tape, load});
     KEEP_SUBNORMALS;
 }

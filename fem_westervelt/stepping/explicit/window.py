@@ -65,7 +65,7 @@ def find_window(domain: Domain, problem: Problem, plan: Plan) -> Window:
         waking=widened(cells, arrival, 1),
         lateness=widened(cells, to_sensors.min(axis=1), hops),
         spoilt=to_sensors.max(axis=1),
-        blur=_DIFFUSED * math.sqrt(end * max(loss.viscosity for loss in losses)),
+        blur=plan.purpose.slack + _DIFFUSED * math.sqrt(end * max(loss.viscosity for loss in losses)),
         end=end,
         batch=np.floor(leading.min(axis=1) / (_BATCH_CELLS * crossing)),
     )

@@ -5,8 +5,9 @@ import numpy as np
 from ...arrays import Array
 from ...fem.kernel.product import Product
 from ...parallel import summed
+from ...physics.sensors import Hydrophone
 from ...quantities.trace import Trace
-from ..interpolation import time_interpolation
+from ..interpolation import LowPass, time_interpolation
 from ..model import Model
 from ..results import Profile
 from .diagnostics import Monitors
@@ -40,10 +41,21 @@ class Traces:
 
     def until(self, level: int) -> dict[str, Array]:
         recorded = summed(self._model.comm, self._traces[: level + 1].T.copy())
-        return dict(zip(self._model.problem.hydrophone, recorded, strict=True))
+        sensors = self._model.problem.hydrophone
+        return as_recorded(dict(zip(sensors, recorded, strict=True)), sensors, self._model.step)
 
     def warnings(self) -> list[str]:
         return self.monitors.warnings(summed(self._model.comm, self._monitored.copy()))
+
+
+def as_recorded(traces: dict[str, Array], sensors: dict[str, Hydrophone], step: float) -> dict[str, Array]:
+    """Through each recorder's bandwidth."""
+    return {
+        name: LowPass(step * (len(trace) - 1), len(trace) - 1, band)(trace)
+        if (band := sensors[name].bandwidth) and len(trace) > 1
+        else trace
+        for name, trace in traces.items()
+    }
 
 
 def final_curves(model: Model) -> dict[str, Profile]:

@@ -10,6 +10,7 @@ from ...arrays import Array
 from ...fem.kernel.compiler import library
 from ...fem.kernel.structs import declare, struct
 from ...physics.nonlinearity import Nonlinearity, pieces_of, slope_of
+from ...physics.problem import Problem
 from ...quantities.piecewise import OCTAVES, Piecewise
 
 SMALLEST_MARGIN = 0.02  # of 1 - f(p); the wave is then seven times as fast as c
@@ -69,9 +70,15 @@ class NodalNonlinearity:
 
 
 class Directions:
-    """Changes df to the f of one medium, one for each column of `pieces`."""
+    """Changes df to the f of one medium, one for each column of `pieces`.
 
-    def __init__(self, pieces: Piecewise, medium: int) -> None:
+    Args:
+        loads: The last columns also change the transducers: to those of a problem, for so much of the direction.
+            Only the explicit stepper's tangent takes them.
+    """
+
+    def __init__(self, pieces: Piecewise, medium: int, loads: Sequence[tuple[Problem, float]] = ()) -> None:
+        self.loads = loads
         self.pieces, self.medium, self.count = pieces, medium, pieces.coefficients.shape[2]
         self.table = table(pieces)
         self._evaluate = declare(compiled("tables/pointwise.c").evaluate_columns, object, int, int, int, object, object)

@@ -1,0 +1,1 @@
+"""The pieces of a Gauss–Newton iteration: its linearisation, its target, and the step towards that."""

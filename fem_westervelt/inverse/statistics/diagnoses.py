@@ -1,0 +1,130 @@
+"""Naming what is wrong with a fit, from what it leaves."""
+
+import numpy as np
+
+from ...arrays import Array, rms
+from ...physics.unknowns import Unknown
+from ..alignment import correlations
+from ..observations import Series
+from ..search import Search
+from .noise import roughness
+
+_CONFOUNDED = 0.995  # correlation
+_UNMOVED = 0.7  # of its prior's deviation is left of an unknown that the data hardly touch
+_SIGNIFICANT = 5  # standard deviations
+_EXPLAINS = 0.4  # a cause is named if it accounts for this part of the residual's energy beyond the noise
+_MATTERS = 1e-3  # of the data; exact data always leave more than their noise
+_FEWEST_CYCLES = 2  # for a trace to have cycles to confuse
+_FAINTEST_ECHO = 0.01
+
+
+def confounded(unknowns: list[Unknown], subject: str, covariance: Array) -> list[str]:
+    """`covariance` is of the unknowns, and last of the `subject`."""
+    names, deviation = [*(own.name for own in unknowns), subject], np.sqrt(np.diag(covariance))
+    correlation = np.triu(covariance / (np.outer(deviation, deviation) + 1e-300), 1)
+    pairs, warnings = np.argwhere(np.abs(correlation) > _CONFOUNDED), []
+    for first, second in pairs:
+        remedies = dict.fromkeys(own.kind.remedy for own in unknowns[first : first + 1] + unknowns[second : second + 1])
+        warnings.append(
+            f"The data cannot tell {names[first]} and {names[second]} apart (correlation "
+            f"{correlation[first, second]:+.4f}). Measure one of them by itself, or {', or '.join(remedies)}."
+        )
+    for index, own in enumerate(unknowns):
+        if own.is_a_word and deviation[index] > _UNMOVED * own.std and index not in pairs:
+            warnings.append(f"The data say almost nothing about {own.name}; remove it from also_fit, or measure more.")
+    return warnings
+
+
+def diagnoses(search: Search, noise: Array, coloured: list[bool], model_error: Array | None, beta: float) -> list[str]:
+    """`beta` is the mean slope of f, in its standard deviations."""
+    warnings = []
+    for series, level, is_coloured in zip(search.experiment.series, noise, coloured, strict=True):
+        residual = search.latest.residual[series.rows]
+        floor = series.noise or (level if is_coloured else roughness(residual))
+        causes = _causes(search, series, residual, beta) if series.in_time else []
+        warnings += [f"{series.key}: {cause}" for cause in causes]
+        if rms(residual) > (2 * floor if series.noise else max(3 * floor, _MATTERS * rms(series.data))):
+            of_mesh = model_error is not None and rms(model_error[series.rows]) > rms(residual) / 3
+            advice = (
+                "Refine the mesh and the steps."
+                if of_mesh
+                else "Check the sound speed, the loss, the drive and the calibration."
+            )
+            warnings.append(
+                f"The misfit of {series.key} ({rms(residual):.3g} Pa) stays far above its noise ({floor:.3g} Pa), "
+                f"so do not trust the result or its error bars. {'' if causes else advice}".rstrip()
+            )
+    for own in search.experiment.unknowns:
+        if not own.is_a_word and (far := abs(search.latest.scalars[own.name] - own.start) / own.std) > _SIGNIFICANT:
+            warnings.append(f"The fit puts {own.name} {far:.0f} standard deviations from what was stated; check it.")
+    return warnings
+
+
+def _causes(search: Search, series: Series, residual: Array, beta: float) -> list[str]:
+    model, times = search.latest.outcome.prediction[series.rows], series.abscissa
+    if len(times) < 16 or rms(residual) < _MATTERS * rms(series.data) or not np.ptp(model):
+        return _polarity(series, model, beta) if len(times) >= 16 and _period(model, times) else []
+    found, period = _offset(residual), _period(model, times)
+    if period is None:
+        return found
+    excess = np.sum((residual - residual.mean()) ** 2) - len(residual) * roughness(residual) ** 2
+    polarity = _polarity(series, model, beta)
+    return [
+        *polarity,
+        *found,
+        *([] if polarity else _cycle(search, series, period) or _echo(search, series, period, excess)),
+    ]
+
+
+def _period(model: Array, times: Array) -> float | None:
+    """Of the strongest frequency; None unless the trace oscillates."""
+    even = np.interp(np.linspace(times[0], times[-1], len(times)), times, model - model.mean())
+    cycles = np.abs(np.fft.rfft(even, 4 * len(even))).argmax() / 4
+    return float(np.ptp(times) / cycles) if cycles >= _FEWEST_CYCLES else None
+
+
+def _polarity(series: Series, model: Array, beta: float) -> list[str]:
+    """Half a cycle's shift can hide a reversed fundamental, but the even harmonics then make f fall."""
+    data, model = series.data - series.data.mean(), model - model.mean()
+    opposed = data @ model < -0.5 * np.linalg.norm(data) * np.linalg.norm(model)
+    if not (opposed or beta < -_SIGNIFICANT):
+        return []
+    sign = "the record is the model upside down" if opposed else "f falls with the pressure, as in no plain fluid"
+    return [f"{sign}, so its polarity is probably reversed. Set polarity = -1, or remove that if it is set."]
+
+
+def _offset(residual: Array) -> list[str]:
+    """Judged by the means of a few parts, which also allows for slow noise."""
+    means = np.array([part.mean() for part in np.array_split(residual, 8)])
+    if abs(means.mean()) < max(_SIGNIFICANT * means.std(ddof=1) / np.sqrt(len(means)), 0.3 * roughness(residual)):
+        return []
+    return [
+        f'the record has an offset of about {means.mean():.3g} Pa. State offset, or fit it with a ±, like "0 ± 5 mV".'
+    ]
+
+
+def _cycle(search: Search, series: Series, period: float) -> list[str]:
+    data = series.data - series.data.mean()
+    shifts, scores = correlations(search.experiment, search.latest, series, np.ptp(series.abscissa) / 2, data)
+    own = np.abs(shifts) < period / 2
+    left_here, left_there = (data @ data - max(part.max(initial=0), 0) ** 2 for part in (scores[own], scores[~own]))
+    if left_there > (1 - _EXPLAINS) * left_here:
+        return []
+    shift = shifts[~own][scores[~own].argmax()]
+    return [
+        f"the fit is about {abs(shift) / period:.0f} cycle(s) off: the model would match better {abs(shift):.3g} s "
+        f"{'later' if shift > 0 else 'earlier'}. Correct the distance, the sound speed or the delay, or widen its ±."
+    ]
+
+
+def _echo(search: Search, series: Series, period: float, excess: float) -> list[str]:
+    residual, model = search.latest.residual[series.rows], search.latest.outcome.prediction[series.rows]
+    shifts, scores = correlations(search.experiment, search.latest, series, np.inf, residual - residual.mean())
+    scores = np.abs(scores) * (shifts > 1.5 * period)
+    size, least = scores.max(), max(_EXPLAINS * excess, (2 * _SIGNIFICANT * roughness(residual)) ** 2)
+    if size**2 < least or size < _FAINTEST_ECHO * np.linalg.norm(model):
+        return []
+    return [
+        f"an echo of about {size / np.linalg.norm(model):.0%} seems to follow the wave by "
+        f"{shifts[scores.argmax()]:.3g} s. End the record before it with window, or put the reflector in the model."
+    ]
