@@ -10,24 +10,29 @@ from ..errors import InputError
 from ..physics.mesh import SIDES, TENSOR_CELLS, Geometry, side_of
 from ..physics.problem import Problem
 from . import reference
+from .stretching import stretched
 
 
 def built_in_geometry(problem: Problem, counts: list[int], like: Problem | None = None) -> Geometry:
     """The problem's interval, rectangle or box, with `counts` cells along the axes.
 
-    With `like`, it has that problem's cells, stretched to follow this one's layers and bowl.
+    With `like`, it has that problem's cells, stretched to follow this one's layers, bowl and hydrophones.
     """
     bowls = {name: source for name, source in problem.transducer.items() if source.radius_of_curvature}
     lines = [_grid_lines(like or problem, axis, count) for axis, count in enumerate(counts)]
-    if like is not None:
-        lines = [_stretched(line, _features(like, axis), _features(problem, axis)) for axis, line in enumerate(lines)]
     geometry = _grid(lines, problem.mesh.kind_of_cell, order=2 if bowls else 1)
     middle = geometry.points[geometry.cells, 0].mean(axis=1)
     regions = {
         name: np.flatnonzero((middle > region.layer[0]) & (middle < region.layer[1]))
-        for name, region in problem.region.items()
+        for name, region in (like or problem).region.items()
         if region.layer
     }
+    if like is not None:
+        moved = [
+            np.interp(geometry.points[:, axis], own, stretched(own, axis, like, problem))
+            for axis, own in enumerate(lines)
+        ]
+        geometry = replace(geometry, points=np.column_stack(moved))
     if len(bowls) > 1:
         raise InputError("transducer: a built-in mesh takes one bowl; draw more in Gmsh.")
     for name in bowls:
@@ -37,23 +42,6 @@ def built_in_geometry(problem: Problem, counts: list[int], like: Problem | None 
 
 def _layer_faces(problem: Problem) -> list[float]:
     return [face for region in problem.region.values() for face in region.layer or ()]
-
-
-def _features(problem: Problem, axis: int) -> list[float]:
-    """The places along an axis that the cells have to follow."""
-    features = _layer_faces(problem) if axis == 0 else []
-    for bowl in problem.transducer.values():
-        if bowl.radius_of_curvature and bowl.centre and bowl.diameter and side_of(bowl.boundary)[0] != axis:
-            features += [bowl.centre[axis] + sign * bowl.diameter / 2 for sign in (-1, 1)]
-    return features
-
-
-def _stretched(lines: Array, old: list[float], new: list[float]) -> Array:
-    moves = {before: after for before, after in zip(old, new, strict=True) if lines[0] < before < lines[-1]}
-    before, after = np.array(sorted((moves | {lines[0]: lines[0], lines[-1]: lines[-1]}).items())).T
-    if (np.diff(after) < np.diff(before) / 2).any():
-        raise InputError("a layer or a bowl has moved too far for the cells; start nearer to its place.")
-    return np.interp(lines, before, after)
 
 
 def _grid_lines(problem: Problem, axis: int, count: int) -> Array:

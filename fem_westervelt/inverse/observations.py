@@ -14,6 +14,7 @@ from ..stepping.interpolation import LowPass, time_interpolation
 from ..stepping.model import curve_rows
 from ..stepping.sweeps import FINAL_LEVELS, Record
 from .statistics.averaging import Bins, averaged
+from .statistics.noise import roughness
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,7 @@ class Series:
         abscissa: Time for a hydrophone, length along it for a curve.
         pressure: The data with any hydrophone response divided out.
         rows: Its place in the vector of all data.
-        noisy_drive: The model is driven by a recording, whose noise then shows in the residual.
+        drive_noise: Where a recording drives the model, about how much of its noise shows in the residual.
         bins: Where the data are means of a longer record. `noise` is then that of a mean.
     """
 
@@ -36,7 +37,7 @@ class Series:
     pressure: Array
     noise: float | None
     rows: slice
-    noisy_drive: bool = False
+    drive_noise: float | None = None
     response: Response | None = None
     bins: Bins | None = None
 
@@ -79,12 +80,13 @@ def measured(problem: Problem, shot: str, finest: float, first_row: int) -> list
         first = found[-1].rows.stop if found else first_row
         return slice(first, first + count)
 
-    noisy = bool(recorded_drives(problem))
+    relative = [roughness(own.values) / (np.abs(own.values).max() or 1) for own in recorded_drives(problem)]
     for name, sensor in problem.hydrophone.items():
         if sensor.data is not None:
             trace, bins = averaged(sensor.data, finest)
             noise = bins.noise_of_means(sensor.noise, trace.values) if bins and sensor.noise else sensor.noise
             arrays = trace.time, trace.values, trace.deconvolved().values
+            noisy = float(max(relative) * np.abs(trace.values).max()) if relative else None
             found.append(Series(shot, name, True, *arrays, noise, rows(len(trace.time)), noisy, trace.response, bins))
     for name, curve in problem.curve.items():
         if curve.data is not None:

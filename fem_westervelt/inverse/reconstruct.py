@@ -20,6 +20,8 @@ from .setup import set_up
 
 log = logging.getLogger("fem_westervelt")
 
+_MODELS_HELD = 2  # beside the planned one: one with the unknowns moved, and a finer one
+
 
 def reconstruct(
     problem: Problem,
@@ -56,8 +58,8 @@ def reconstruct(
             Search(experiment, method, speaks=comm.rank == 0),
             next(iter(experiment.models.values())).planned,
         )
-        of_other_shots = sum(own.bytes for own in list(experiment.planned.values())[1:]) / comm.size
-        announce(model, experiment.bytes_of_jacobian(method.jacobian_columns()) + of_other_shots, speaks=comm.rank == 0)
+        of_models = _MODELS_HELD * sum(own.bytes for own in experiment.planned.values()) / comm.size
+        announce(model, experiment.bytes_of_jacobian(method.jacobian_columns()) + of_models, speaks=comm.rank == 0)
         try:
             reason = method.run(search)
         except ComputationError as error:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("fem_westervelt")
 
 _OUTPUT_POINTS = 401
+_CLOSE = 0.02  # of the data; a rough model this close has the derivatives by B/A right to a few per cent
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,11 @@ class Findings:
 
 
 class Search:
-    """Evaluates and records iterates. f is the first guess's value at 0 plus a member of the basis."""
+    """Evaluates and records iterates. f is the first guess's value at 0 plus a member of the basis.
+
+    Attributes:
+        stand_in: A rough model whose Jacobian serves for the real one's.
+    """
 
     def __init__(self, experiment: Experiment, method: "Method", speaks: bool) -> None:
         self.experiment, self.method, self._speaks = experiment, method, speaks
@@ -55,6 +60,7 @@ class Search:
         self.admissible = Admissible(method.bounds, method.max_slope, self.basis, self._at_zero)
         self.iterates: list[Iterate] = []
         self.findings = Findings()
+        self.stand_in: Experiment | None = None
 
     @property
     def latest(self) -> Iterate:
@@ -79,7 +85,10 @@ class Search:
         finally:
             rough, self.experiment = self.experiment, real
         if rough is not real:
-            self.accept(self.evaluate(self.latest.coefficients, self.latest.scalars))
+            before = self.latest
+            self.accept(self.evaluate(before.coefficients, before.scalars))
+            close = rms(self.latest.residual - before.residual) < _CLOSE * rms(real.data)
+            self.stand_in = rough if close and self.basis.kind == "line" else None
 
     def first_guess(self) -> Array:
         values = pieces_of(self.experiment.medium.f)(self.basis.grid)[:, 0] - self._at_zero
@@ -158,7 +167,7 @@ class Search:
     def _noise_of_a_sample(self, name: str, of_data: float) -> float:
         series = next(series for series in self.experiment.series if series.name == name)
         stated = self.experiment.problem.shots[series.shot].sensors[series.sensor].noise
-        return of_data if series.bins is None else stated or series.bins.noise_of_samples(of_data)
+        return stated or (of_data if series.bins is None else series.bins.noise_of_samples(of_data))
 
     def _range_condition(self) -> list[str]:
         (low, high), (lowest, highest) = self.pressure[[0, -1]], self.latest.outcome.reached

@@ -116,13 +116,14 @@ def _case(path: Path, overrides: dict[str, Any]) -> Facts:
     import dataclasses
 
     from ..parallel import WORLD
+    from ..physics.unknowns import stated_unknowns
     from ..planning.memory import expected_bytes
     from ..stepping.preparing import prepare
     from ..stepping.purpose import of_fit, of_simulation
     from .cases.case import read_case
 
     case = read_case(path, overrides)
-    problem = case.problem
+    problem = next(iter(case.problem.shots.values()))
     has_data = [name for name, sensor in problem.sensors.items() if sensor.data is not None]
     model = prepare(problem, of_fit(problem) if has_data else of_simulation(problem, WORLD), WORLD)
     media = zip(["medium", *problem.region], problem.media, strict=True)
@@ -140,6 +141,8 @@ def _case(path: Path, overrides: dict[str, Any]) -> Facts:
         "transducers": list(problem.transducer),
         "sensors": list(problem.sensors),
         "sensors_with_data": has_data,
+        "shots": list(case.problem.shot),
+        "uncertain": {own.name: [own.start, own.std] for own in stated_unknowns(case.problem)},
         "method": case.method.name,
         "warnings": case.warnings,
     }

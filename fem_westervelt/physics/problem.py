@@ -15,7 +15,7 @@ from ..quantities.functions import AXES, Function, function_of
 from ..quantities.units import Divisor, Frequency, Positive, Seconds
 from .boundary import Boundary
 from .medium import Medium, Region
-from .mesh import Mesh
+from .mesh import Mesh, side_of
 from .paths import assigned, flattened, uncertain_within
 from .sensors import Curve, Hydrophone
 from .transducer import Transducer
@@ -130,6 +130,13 @@ class Problem(Description):
     def media(self) -> list[Medium]:
         """The background, then each region."""
         return [self.medium, *self.region.values()]
+
+    @property
+    def source_axes(self) -> set[int]:
+        """Of a built-in mesh: those along which a transducer or a driven side sends its wave."""
+        sides = [own.boundary for own in self.transducer.values()]
+        sides += [name for name, side in self.boundary.items() if side.pressure is not None]
+        return {side_of(name)[0] for name in sides} if self.mesh.geometry is None else set()
 
     @property
     def sensors(self) -> dict[str, Hydrophone | Curve]:

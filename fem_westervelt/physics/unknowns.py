@@ -106,9 +106,11 @@ class Unknown:
 
 
 def kind_of(problem: Problem, path: str) -> Kind:
+    """The cells follow a bowl, and a hydrophone along the beam."""
     kind = next(kind for kind in KINDS if re.fullmatch(kind.pattern, path))
     bowls = [f"transducer.{name}." for name, own in problem.transducer.items() if own.radius_of_curvature]
-    return replace(kind, acts=Acts.MESH) if kind.rebuilds and path.startswith(tuple(bowls)) else kind
+    along = path.startswith("hydrophone.") and path.endswith(tuple(f".position.{axis}" for axis in problem.source_axes))
+    return replace(kind, acts=Acts.MESH) if along or (kind.rebuilds and path.startswith(tuple(bowls))) else kind
 
 
 def stated_unknowns(problem: Problem) -> list[Unknown]:

@@ -7,7 +7,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..arrays import Array, length_along
+from ..arrays import Array, extremes, length_along
 from ..inverse.result import Reconstruction
 from ..physics.nonlinearity import Nonlinearity
 from ..stepping.results import Field, Simulation
@@ -29,16 +29,6 @@ def _axis(set_label: Any, quantity: str, unit: str, *arrays: Array) -> float:
     factor, label = scaled(max(float(np.abs(array).max()) for array in arrays), quantity, unit)
     set_label(label)
     return factor
-
-
-def _extremes(values: Array) -> Array:
-    """The samples that draw the same line as all of them: the lowest and highest of each few."""
-    size = len(values) // _COLUMNS
-    if size < 3:
-        return np.arange(len(values))
-    groups = values[: len(values) // size * size].reshape(-1, size)
-    inner = size * np.arange(len(groups)) + [groups.argmin(axis=1), groups.argmax(axis=1)]
-    return np.union1d(inner, np.arange(groups.size - 1, len(values)))
 
 
 def nonlinearity(result: Reconstruction, truth: Nonlinearity | None) -> Figure:
@@ -126,9 +116,9 @@ def traces(result: Simulation) -> Figure:
     count = min(len(frequency), 8 + int(1.3 * np.flatnonzero((decibels > -60).any(axis=0))[-1]))
     per_hertz = _axis(lower.set_xlabel, "frequency", "Hz", frequency[:count])
     for (name, trace), level in zip(shown.items(), decibels, strict=True):
-        drawn = _extremes(trace)
+        drawn = extremes(trace, _COLUMNS)
         upper.plot(time[drawn], factor * trace[drawn], lw=0.9, label=name.lstrip("_"))
-        drawn = _extremes(level[:count])
+        drawn = extremes(level[:count], _COLUMNS)
         lower.plot(per_hertz * frequency[drawn], level[drawn], lw=0.9)
     lower.set(ylabel="spectrum (dB)", ylim=(-80, 3))
     figure.legend(loc="outside upper center", ncols=6, frameon=False)

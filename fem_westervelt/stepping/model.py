@@ -73,7 +73,9 @@ def samplers(operators: Operators, problem: Problem) -> tuple[Sparse, Sparse]:
         return matrix
 
     discs = {f"hydrophone.{name}": sensitive_points(problem, sensor) for name, sensor in problem.hydrophone.items()}
-    means = sparse.block_diag([np.zeros((0, 0)), *(weights[None] for _, weights in discs.values())], format="csr")
+    means = sparse.block_diag(
+        [sparse.csr_array((0, 0)), *(weights[None] for _, weights in discs.values())], format="csr"
+    )
     hydrophones = sparse.csr_array(means @ sampler({key: points for key, (points, _) in discs.items()}))
     return hydrophones, sampler({f"curve.{name}": curve.coordinates for name, curve in problem.curve.items()})
 

@@ -39,7 +39,8 @@ class Linearisation:
 
 def linearised(search: Search, subspace: Subspace) -> Linearisation:
     at, changes = search.latest, search.basis.pieces.combined(subspace.directions)
-    columns = search.experiment.jacobian(at.f, at.scalars, at.outcome, changes, TANGENT_TOLERANCE)
+    outcome = search.stand_in.forward(at.f, at.scalars) if search.stand_in else at.outcome
+    columns = (search.stand_in or search.experiment).jacobian(at.f, at.scalars, outcome, changes, TANGENT_TOLERANCE)
     return Linearisation(at, len(search.iterates), subspace, *columns)
 
 

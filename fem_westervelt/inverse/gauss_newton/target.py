@@ -105,16 +105,18 @@ def _regression(
     """For white noise first, and again if what that leaves is coloured noise."""
     all_series, least = search.experiment.series, _ROUNDING * rms(search.experiment.data)
     groups, stated = [series.rows for series in all_series], [series.noise for series in all_series]
-    driven = [series.noisy_drive for series in all_series]
+    driven = [group for group, series in enumerate(all_series) if series.drive_noise is not None]
 
-    def fitted(white: Whitening) -> NoisyFit:
+    def fitted(white: Whitening, measured: dict[int, float]) -> NoisyFit:
         pairs = zip(white.split(white(residual)), white.split(white(model_error)), strict=True)
         floors = np.array([max(_TRUST * rms(own), rms(error), least) for own, error in pairs])
-        priors = linear.subspace.priors
-        return with_estimated_noise(white(design), white(data), spreads, priors, groups, stated, floors, driven)
+        priors, levels = linear.subspace.priors, [measured.get(group, own) for group, own in enumerate(stated)]
+        return with_estimated_noise(
+            white(design), white(data), spreads, priors, groups, levels, floors, driven, measured
+        )
 
     colours = Whitening(groups, [None] * len(groups), np.ones(len(groups)))
-    fit = fitted(colours)
+    fit = fitted(colours, {})
     left = data - design @ fit.posterior.mean
     noisy = [own.in_time and rms(left[own.rows]) > _EXACT * rms(own.data) for own in all_series]
     found = [
@@ -122,7 +124,7 @@ def _regression(
     ]
     if any(colour is not None for colour in found):
         colours = Whitening(groups, found, np.ones(len(groups)))
-        fit = fitted(colours)
+        fit = fitted(colours, {group: rms(left[groups[group]]) for group, own in enumerate(found) if own is not None})
     return colours, fit
 
 

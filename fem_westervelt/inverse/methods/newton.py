@@ -76,7 +76,7 @@ class Newton(Method):
         return 1 if self.model == "b_over_a" else min(self.basis_size or self.default_size, _LARGE_BASIS)
 
     def run(self, search: Search) -> str:
-        linear = linearised(search, self._start(search))
+        linear = self._start(search)
         for iteration in range(self.max_iterations + 1):
             target = target_from(search, linear, search.latest)
             near = is_near(search, target)
@@ -116,12 +116,13 @@ class Newton(Method):
     def renew(self, search: Search, linear: Linearisation) -> Linearisation:
         return renewed(search, linear)
 
-    def _start(self, search: Search) -> Subspace:
+    def _start(self, search: Search) -> Linearisation:
         """Accept the first guess and put it on the right cycle; where solves are dear, approach on a rough model."""
         experiment = search.experiment
         if self.model == "b_over_a" and experiment.medium.density is None:
             raise InputError('reconstruction.model: "b_over_a" needs the density of the medium; add it.')
         subspace = Subspace(search.basis, self.matrix_free, search.first_guess())
+        linear = None
         with search.roughly() as rough:
             search.accept(search.evaluate(search.first_guess(), {own.name: own.start for own in experiment.unknowns}))
             if (start := aligned(search, search.latest)) is not search.latest:
@@ -131,7 +132,7 @@ class Newton(Method):
                     target = target_from(search, linear := linearised(search, subspace), before := search.latest)
                     if not step_towards(search, linear, target, 1) or _is_slight(search, before):
                         break
-        return subspace
+        return linear if linear and search.stand_in else linearised(search, subspace)
 
 
 def _is_slight(search: Search, before: Iterate) -> bool:

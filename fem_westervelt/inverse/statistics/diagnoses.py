@@ -16,6 +16,8 @@ _EXPLAINS = 0.4  # a cause is named if it accounts for this part of the residual
 _MATTERS = 1e-3  # of the data; exact data always leave more than their noise
 _FEWEST_CYCLES = 2  # for a trace to have cycles to confuse
 _FAINTEST_ECHO = 0.01
+_FEWEST_SAMPLES = 16
+_REVERSED = "so the polarity is probably reversed. Set polarity = -1, or remove that if it is set."
 
 
 def confounded(unknowns: list[Unknown], subject: str, covariance: Array) -> list[str]:
@@ -41,6 +43,7 @@ def diagnoses(search: Search, noise: Array, coloured: list[bool], model_error: A
     for series, level, is_coloured in zip(search.experiment.series, noise, coloured, strict=True):
         residual = search.latest.residual[series.rows]
         floor = series.noise or (level if is_coloured else roughness(residual))
+        floor = float(np.hypot(floor, series.drive_noise or 0)) if series.noise else floor
         causes = _causes(search, series, residual, beta) if series.in_time else []
         warnings += [f"{series.key}: {cause}" for cause in causes]
         if rms(residual) > (2 * floor if series.noise else max(3 * floor, _MATTERS * rms(series.data))):
@@ -61,18 +64,20 @@ def diagnoses(search: Search, noise: Array, coloured: list[bool], model_error: A
 
 
 def _causes(search: Search, series: Series, residual: Array, beta: float) -> list[str]:
-    model, times = search.latest.outcome.prediction[series.rows], series.abscissa
-    if len(times) < 16 or rms(residual) < _MATTERS * rms(series.data) or not np.ptp(model):
-        return _polarity(series, model, beta) if len(times) >= 16 and _period(model, times) else []
-    found, period = _offset(residual), _period(model, times)
+    model = search.latest.outcome.prediction[series.rows]
+    period = _period(model, series.abscissa) if len(model) >= _FEWEST_SAMPLES else None
+    # Half a cycle's shift can hide a reversed fundamental, but the even harmonics then make f fall.
+    falling = (
+        [f"f falls with the pressure, as in no plain fluid, {_REVERSED}"] if period and beta < -_SIGNIFICANT else []
+    )
+    if len(model) < _FEWEST_SAMPLES or rms(residual) < _MATTERS * rms(series.data):
+        return falling
     if period is None:
-        return found
+        return _offset(residual)
     excess = np.sum((residual - residual.mean()) ** 2) - len(residual) * roughness(residual) ** 2
-    polarity = _polarity(series, model, beta)
     return [
-        *polarity,
-        *found,
-        *([] if polarity else _cycle(search, series, period) or _echo(search, series, period, excess)),
+        *(_misplaced(search, series, period) or falling or _echo(search, series, period, excess)),
+        *_offset(residual),
     ]
 
 
@@ -81,16 +86,6 @@ def _period(model: Array, times: Array) -> float | None:
     even = np.interp(np.linspace(times[0], times[-1], len(times)), times, model - model.mean())
     cycles = np.abs(np.fft.rfft(even, 4 * len(even))).argmax() / 4
     return float(np.ptp(times) / cycles) if cycles >= _FEWEST_CYCLES else None
-
-
-def _polarity(series: Series, model: Array, beta: float) -> list[str]:
-    """Half a cycle's shift can hide a reversed fundamental, but the even harmonics then make f fall."""
-    data, model = series.data - series.data.mean(), model - model.mean()
-    opposed = data @ model < -0.5 * np.linalg.norm(data) * np.linalg.norm(model)
-    if not (opposed or beta < -_SIGNIFICANT):
-        return []
-    sign = "the record is the model upside down" if opposed else "f falls with the pressure, as in no plain fluid"
-    return [f"{sign}, so its polarity is probably reversed. Set polarity = -1, or remove that if it is set."]
 
 
 def _offset(residual: Array) -> list[str]:
@@ -103,17 +98,19 @@ def _offset(residual: Array) -> list[str]:
     ]
 
 
-def _cycle(search: Search, series: Series, period: float) -> list[str]:
+def _misplaced(search: Search, series: Series, period: float) -> list[str]:
+    """Whether the model would match far better upside down, or some cycles away."""
     data = series.data - series.data.mean()
     shifts, scores = correlations(search.experiment, search.latest, series, np.ptp(series.abscissa) / 2, data)
-    own = np.abs(shifts) < period / 2
-    left_here, left_there = (data @ data - max(part.max(initial=0), 0) ** 2 for part in (scores[own], scores[~own]))
-    if left_there > (1 - _EXPLAINS) * left_here:
+    best, here = np.abs(scores).argmax(), scores[np.abs(shifts) < period / 4].max(initial=0)
+    if scores[best] == here or data @ data - scores[best] ** 2 >= (1 - _EXPLAINS) * (data @ data - here**2):
         return []
-    shift = shifts[~own][scores[~own].argmax()]
+    if scores[best] < 0:
+        return [f"the model would match better upside down, {_REVERSED}"]
     return [
-        f"the fit is about {abs(shift) / period:.0f} cycle(s) off: the model would match better {abs(shift):.3g} s "
-        f"{'later' if shift > 0 else 'earlier'}. Correct the distance, the sound speed or the delay, or widen its ±."
+        f"the fit is about {abs(shifts[best]) / period:.0f} cycle(s) off: the model would match better "
+        f"{abs(shifts[best]):.3g} s {'later' if shifts[best] > 0 else 'earlier'}. Correct the distance, the sound "
+        "speed or the delay, or widen its ±."
     ]
 
 

@@ -4,6 +4,7 @@ The answer is averaged over the kernels of `prior.py` and over a grid of amplitu
 marginal likelihood.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -92,13 +93,15 @@ def with_estimated_noise(
     groups: list[slice],
     stated: list[float | None],
     floors: Array,
-    driven: list[bool] | None = None,
+    driven: Collection[int] = (),
+    whitened: Collection[int] = (),
 ) -> NoisyFit:
     """The weights use more than the noise where `floors` is higher, where the fit leaves clearly more than was
     stated, and where the residuals are correlated and so say less than their number suggests.
 
     Args:
-        driven: A recorded drive adds its noise to the group, though only while the wave passes.
+        driven: The groups to which a recorded drive adds its noise, though only while the wave passes.
+        whitened: Those whose correlation has been taken out already, and whose stated level is what was measured.
     """
     noise = np.array([level or roughness(data[rows]) for rows, level in zip(groups, stated, strict=True)])
     used = np.maximum(noise, floors)
@@ -111,8 +114,9 @@ def with_estimated_noise(
             own, leverage = residual[rows], np.sum(weighted[rows] @ result.covariance * weighted[rows], axis=1)
             left = np.sqrt(own @ own / max(len(own) - leverage.sum(), 0.1 * len(own)))
             noise[group] = level or left
-            seen = left * _where_it_counts(own, leverage) if driven and driven[group] else left / _CLEARLY_MORE
-            used[group] = max(max(noise[group], seen) * np.sqrt(_correlation_length(own)), floors[group])
+            left, length = (noise[group], 1.0) if group in whitened else (left, _correlation_length(own))
+            seen = left * _where_it_counts(own, leverage) if group in driven else left / _CLEARLY_MORE
+            used[group] = max(max(noise[group], seen) * np.sqrt(length), floors[group])
         if np.abs(used / before - 1).max() < 0.01:
             break
     return NoisyFit(result, noise, np.maximum(noise, floors), before)

@@ -7,7 +7,7 @@ import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +52,11 @@ class Case:
     def origin(self) -> str:
         """The case's own file."""
         return str(next(iter(self.inputs), ""))
+
+    def of_shot(self, name: str) -> "Case":
+        """One shot as a case of its own."""
+        common = {key: table for key, table in self.keys.items() if key != "shot"}
+        return replace(self, problem=self.problem.shots[name], keys=shot_tables(common, self.keys["shot"][name]))
 
 
 def read_case(file: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Case:

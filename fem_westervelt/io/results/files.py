@@ -21,6 +21,7 @@ from ...quantities.trace import Trace
 from ...stepping.recorders import Maps
 from ...stepping.results import Field, Profile, Simulation, at_hand
 from . import archive
+from .report import report
 from ..atomic import write_csv, writing
 from ..cases.case import FORMAT_VERSION as CASE_VERSION
 from ..cases.case import Case
@@ -40,6 +41,9 @@ def write_files(result: Result, folder: Path, case: Case | None) -> None:
         archive.write_archive(result, file)
     if isinstance(result, Simulation) and (field := at_hand(result, "field")) is not None:
         _write_fields(field, folder)
+    if isinstance(result, Reconstruction):
+        with writing(folder / "report.html") as file:
+            file.write(report(result, summary(result, case), _versions(), case.inputs if case else {}).encode())
     if case is not None:
         with writing(folder / "resolved_case.toml") as file:
             tomli_w.dump(_resolved(case, result), file)
@@ -57,8 +61,9 @@ def possible_names(problem: Problem, fitting: bool) -> list[str]:
     """The files that a run may write, but for pictures."""
     names = [SUMMARY, archive.NAME, "resolved_case.toml"]
     if fitting:
-        fits = [f"fit/{name}.csv" for name, sensor in problem.sensors.items() if sensor.data is not None]
-        return [*names, "nonlinearity.csv", "history.csv", *fits]
+        sensors = {(shot, name): own for shot, each in problem.shots.items() for name, own in each.sensors.items()}
+        fits = [f"fit/{'.'.join(filter(None, key))}.csv" for key, sensor in sensors.items() if sensor.data is not None]
+        return [*names, "nonlinearity.csv", "history.csv", "report.html", *fits]
     output = problem.output
     names += ["traces.csv", *(f"{name}.csv" for name in problem.curve)]
     names += [f"noisy/{name}.csv" for name, own in problem.sensors.items() if own.noise and output.noise_seed is not None]
@@ -173,10 +178,12 @@ def summary(result: Result, case: Case | None) -> dict[str, Any]:
 
 def _resolved(case: Case, result: Result) -> dict[str, Any]:
     """The case with every choice written in, so that it runs the same from anywhere."""
-    keys, used = copy.deepcopy(case.keys), result.discretisation
-    keys["mesh"] |= {"degree": used.degree} | ({"cells": used.cells} if used.cells else {})
-    keys["mesh"] |= {"accuracy": used.accuracy} if used.accuracy else {}
-    keys["time"] |= {"steps": used.steps, "scheme": used.scheme}
+    keys = copy.deepcopy(case.keys)
+    for shot, used in (getattr(result, "shots", None) or {"": result.discretisation}).items():
+        tables = keys["shot"][shot] if shot else keys
+        chosen = {"degree": used.degree, "cells": used.cells, "accuracy": used.accuracy}
+        tables.setdefault("mesh", {}).update({key: value for key, value in chosen.items() if value})
+        tables.setdefault("time", {}).update(steps=used.steps, scheme=used.scheme)
     return {"format_version": CASE_VERSION, **keys}
 
 

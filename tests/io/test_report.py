@@ -1,0 +1,65 @@
+import hashlib
+import re
+from html.parser import HTMLParser
+
+import pytest
+from support import summary
+
+import fem_westervelt as fw
+from fem_westervelt.cli import main
+from fem_westervelt.io.results.report import with_deviation
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.attributes, self.text = [], set(), ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.attributes |= {name for name, _ in attributes}
+
+    def handle_data(self, data):
+        self.text += data + "\n"
+
+
+def test_the_report_stands_alone_and_keeps_names_as_text(tmp_path, capsys):
+    folder = tmp_path / "<img src=x onerror=alert(1)>"
+    assert main(["examples", "water_tank", "--out", str(folder)]) == 0
+    words = ["--out", str(tmp_path / "out"), "--no-pictures", "--set", "medium.density=998 ± 5"]
+    assert main(["reconstruct", str(folder / "case.toml"), *words]) == 0
+    page, facts = Page((tmp_path / "out/report.html").read_text()), summary(tmp_path / "out")
+    assert not {"img", "script", "link"} & set(page.tags) and not {"src", "href"} & page.attributes
+    assert page.tags.count("svg") == 3
+    checksum = hashlib.sha256((folder / "far.csv").read_bytes()).hexdigest()
+    headline = with_deviation(facts["b_over_a"], facts["b_over_a_std"])
+    for text in (str(folder / "far.csv"), checksum, headline, facts["versions"]["dolfinx"], *facts["budget"]):
+        assert text in page.text
+    assert re.search(r"medium\.density +0\.03", capsys.readouterr().out)
+    assert fw.load_result(tmp_path / "out").parameters == facts["parameters"]
+
+
+@pytest.mark.parametrize(
+    ("value", "std", "text"),
+    [(5.01081, 0.0136, "5.011 ± 0.014"), (366082.7, 876.6, "366080 ± 880"), (5.191e-7, 4.79e-10, "(519.10 ± 0.48)e-9")],
+)
+def test_a_value_is_given_to_the_digits_of_its_deviation(value, std, text):
+    assert with_deviation(value, std) == text
+
+
+def test_simulate_writes_a_folder_for_each_shot_and_the_resolved_case_fits_them(tmp_path):
+    shots = [f"shot.{name}.medium.diffusivity={value}" for name, value in (("thin", 0), ("thick", 1e-5))]
+    words = ["--no-pictures", *(word for shot in shots for word in ("--set", shot))]
+    case = str(fw.example("water_tank") / "case.toml")
+    assert main(["simulate", case, "--out", str(tmp_path / "a"), *words]) == 0
+    thin, thick = (fw.load_result(tmp_path / "a" / name).traces["far"].max() for name in ("thin", "thick"))
+    assert 0.99 * thin < thick < thin
+    assert main(["simulate", case, "--out", str(tmp_path / "a"), *words]) == 2
+    assert main(["reconstruct", case, "--out", str(tmp_path / "b"), *words]) == 0
+    assert (
+        main(["reconstruct", str(tmp_path / "b/resolved_case.toml"), "--out", str(tmp_path / "c"), "--no-pictures"])
+        == 0
+    )
+    assert summary(tmp_path / "c")["b_over_a"] == summary(tmp_path / "b")["b_over_a"]
+    assert {path.name for path in (tmp_path / "b/fit").iterdir()} == {"thin.far.csv", "thick.far.csv"}
