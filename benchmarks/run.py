@@ -7,6 +7,7 @@ import sys
 
 SECTIONS = {
     "beam": ["k_wave", "beam_fit", "estimates"],
+    "laboratory": ["tank", "substitution", "free_tank", "coverage"],
     "explicit": ["peers", "bandwidth", "scaling"],
     "implicit": ["implicit"],
     "inversion": ["derivatives", "large_basis", "long_memory", "commands", "reader"],

@@ -20,7 +20,7 @@ from .setup import set_up
 
 log = logging.getLogger("fem_westervelt")
 
-_MODELS_HELD = 2  # beside the planned one: one with the unknowns moved, and a finer one
+_MODELS_HELD = 3  # beside the planned one: a rough one, one with the unknowns moved, and a finer one
 
 
 def reconstruct(

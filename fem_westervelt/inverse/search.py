@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("fem_westervelt")
 
 _OUTPUT_POINTS = 401
-_CLOSE = 0.02  # of the data; a rough model this close has the derivatives by B/A right to a few per cent
+_CLOSE = 0.02  # of the data; a rough model this close has its derivatives right to a few per cent
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +88,7 @@ class Search:
             before = self.latest
             self.accept(self.evaluate(before.coefficients, before.scalars))
             close = rms(self.latest.residual - before.residual) < _CLOSE * rms(real.data)
-            self.stand_in = rough if close and self.basis.kind == "line" else None
+            self.stand_in = rough if close else None
 
     def first_guess(self) -> Array:
         values = pieces_of(self.experiment.medium.f)(self.basis.grid)[:, 0] - self._at_zero

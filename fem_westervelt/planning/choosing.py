@@ -23,6 +23,7 @@ _SAFETY = 0.8  # stable up to f = 0.36
 _WEAK_SAFETY, _WEAK_F = 0.93, 0.03  # where f is known to stay this small
 _SINGLE_ACCURACY = 5e-4  # the finest that single precision is trusted with
 _SINGLE_WORK = 1e7  # node-steps; a shorter run gains nothing by it
+_CHEAP_LAYER = 30  # in 1D a layer costs nothing, so its echo is made this much fainter
 _UNSTATED_ERROR = 3e-4  # what an echo or the leapfrog's loss may add where there is no accuracy to meet
 
 
@@ -189,7 +190,7 @@ def _absorbers(
             frequencies, weights = carried[axis] * np.array([0.1, 0.3, 1]), [1, 1, 0.05]
         grazing = grazing_cosine(axis, box[:, axis].mean(), mesh.corners, sources, sensors)
         phases = np.clip(2 * np.pi * frequencies * sizes[axis] / speed, 1e-3, 1e3)
-        wanted = accuracy / 4 if accuracy else _UNSTATED_ERROR
+        wanted = (accuracy / 4 if accuracy else _UNSTATED_ERROR) / (_CHEAP_LAYER if mesh.dimension == 1 else 1)
         steepest = np.maximum(harmonics[axis], fundamental[axis] * np.minimum(1, (driven or np.inf) / frequencies))
         cosines = np.geomspace(np.minimum(grazing, steepest), steepest, 5, axis=1)
         chosen[name] = absorber(mesh.dimension, degree, phases, np.array(weights), cosines, wanted, side.cells)

@@ -15,7 +15,7 @@ from fem_westervelt.inverse.setup import set_up
 from fem_westervelt.parallel import WORLD
 from fem_westervelt.physics.unknowns import stated_unknowns
 
-FINE = {"interval": [0, 0.021], "max_frequency": 14e6}
+FINE = {"interval": [0, 0.027], "max_frequency": 10e6}  # too long for an echo to return
 LINE = fw.Newton(model="b_over_a")
 
 
