@@ -20,11 +20,11 @@ from ...physics.problem import Problem
 from ...quantities.trace import Trace
 from ...stepping.recorders import Maps
 from ...stepping.results import Field, Profile, Simulation, at_hand
-from . import archive
-from .report import report
 from ..atomic import write_csv, writing
 from ..cases.case import FORMAT_VERSION as CASE_VERSION
 from ..cases.case import Case
+from . import archive
+from .report import report
 
 FORMAT_VERSION = 1
 SUMMARY = "summary.json"
@@ -66,7 +66,9 @@ def possible_names(problem: Problem, fitting: bool) -> list[str]:
         return [*names, "nonlinearity.csv", "history.csv", "report.html", *fits]
     output = problem.output
     names += ["traces.csv", *(f"{name}.csv" for name in problem.curve)]
-    names += [f"noisy/{name}.csv" for name, own in problem.sensors.items() if own.noise and output.noise_seed is not None]
+    names += [
+        f"noisy/{name}.csv" for name, own in problem.sensors.items() if own.noise and output.noise_seed is not None
+    ]
     names += ["maps.csv"] * Maps.wanted(problem) + ["field.vtu"] * (problem.mesh.dimension > 1 or output.snapshots > 0)
     return names + ["snapshots.pvd"] * bool(output.snapshots) + [_snapshot_name(n) for n in range(output.snapshots)]
 
@@ -164,7 +166,9 @@ def summary(result: Result, case: Case | None) -> dict[str, Any]:
             facts |= {name: value, f"{name}_std": result.scalar_std[name]}
         facts["parameters"] = result.parameters
         facts |= {"budget": result.budget} if result.budget else {}
-        facts |= {"shots": {name: dataclasses.asdict(own) for name, own in result.shots.items()}} if result.shots else {}
+        facts |= (
+            {"shots": {name: dataclasses.asdict(own) for name, own in result.shots.items()}} if result.shots else {}
+        )
         if result.b_over_a_evidence is not None:
             facts |= {
                 "b_over_a_rejected": result.b_over_a_rejected,

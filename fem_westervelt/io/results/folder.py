@@ -170,6 +170,8 @@ def additions(folder: Path, replacing: Iterable[str] = ()) -> Iterator[Path]:
                 names.append(name)
         if facts is not None:
             with writing(folder / SUMMARY) as file:
-                file.write(json.dumps(facts | {"paths": sorted({*ours, *names} - {SUMMARY})}, indent=2).encode() + b"\n")
+                file.write(
+                    json.dumps(facts | {"paths": sorted({*ours, *names} - {SUMMARY})}, indent=2).encode() + b"\n"
+                )
         for name in names:
             (staging / name).replace(folder / name)
