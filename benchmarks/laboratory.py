@@ -74,5 +74,6 @@ def coverage() -> None:
         result = fw.reconstruct(problem, fw.Newton(model="b_over_a"))
         scores.append((result.scalars["b_over_a"] - 6) / result.scalar_std["b_over_a"])
         alarms += any("cannot tell" not in warning for warning in result.warnings)
-    figure = f"{np.sum(np.abs(scores) < 1.96)} of 100; the errors are {np.sqrt(np.mean(np.square(scores))):.2f} deviations rms"
+    held, spread = np.sum(np.abs(scores) < 1.96), np.sqrt(np.mean(np.square(scores)))
+    figure = f"{held} of 100; the errors are {spread:.2f} deviations rms"
     row("the 95 % interval of B/A holds the truth", figure, "88 to 99", f"{alarms} false alarms")

@@ -19,8 +19,23 @@ _TDS_SETTINGS = [
     "Probe Atten,1.000000e+00", "Model Number,TDS2024C", "Serial Number,C000001", "Firmware Version,FV:v24.26",
 ] + [","] * 102  # fmt: skip
 
+
+def _infiniium(revision, channels):
+    settings = [
+        ("Revision", revision), ("Type", "raw"), ("Start", 0), ("Points", 120), ("XInc", "4.0E-09"),
+        ("XOrg", "-2.0E-07"), ("Units" if revision else "XUnits", "second"), ("YInc", "2.0E-06"), ("YOrg", "1.0E-03"),
+        ("Units" if revision else "YUnits", "Volt"), ("Time", "10:15:00"),
+    ]  # fmt: skip
+    return [",".join([f"{key}:", *[str(value)] * channels]) for key, value in settings]
+
+
 LAYOUTS = {
     "tektronix_tds": [f"{a},{b}" for a, b in zip(_TDS_SETTINGS, rows(",{t:16.12f},{v:10.6f},"), strict=True)],
+    "tektronix_dpo": [
+        f"{a},{b}" for a, b in zip(
+            ['"Record Length",120,"Points"', '"Sample Interval",4e-09,s', *[",,"] * 118], rows("{t:e},{v}"), strict=True
+        )
+    ],
     "tektronix_mso": [
         "Model,MSO4104", "Firmware Version,2.4", "", "Waveform Type,ANALOG,", "Horizontal Units,us,us",
         "Sample Interval,4e-03,4e-03", "Record Length,120,120", "Vertical Units,mV,mV", ",,", "Label,,", "TIME,CH1,CH2",
@@ -43,5 +58,22 @@ LAYOUTS = {
     "spaces": ["# run 7", "# time (ns)  signal (mV)", *rows("  {t:9.2f} {v:10.4f}", 1e-9, 1e-3)],
     "pandas": [",time_us,ch1_V", *rows("{i},{t:.6f},{v}", 1e-6)],
     "interval": ["Sample rate: 250 MS/s", "Start: -200 ns", "CH1 (V)", *rows("{v}")],
-    "ptb": ["120", "4.e-09", "500", ".492645", *(row.replace("0.", ".") for row in rows("{v}"))],
+    "mathcad": ["120", "4.e-09", "49", "1.", *(row.replace("0.", ".") for row in rows("{v}"))],
+    "mathcad_with_start": ["120", "4e-09", "0", "0", "-2e-07", *rows("{v}")],
+    "siglent_without_units": [
+        "Record Length,Analog:120", "Vertical Units,CH1:mV,", "Source,CH1", "Second,Value",
+        *rows("{t:.11f},{v:.3f}", 1, 1e-3),
+    ],
+    "dashes": ["Time - us,Voltage - mV", *rows("{t:.6f},{v:.4f}", 1e-6, 1e-3)],
+    "rigol_dho": ["Time(s),CH1V,CH2V", *rows("{t:e},{v:e},{w:e}")],
+    "rigol_dho_memory": ["CH1V,t0 =-2.000000e-07, tInc = 4.000000e-09,", *rows("{v:e},,")],
+    "infiniium": [*_infiniium(0, 1), "Data:", *rows("{v}")],
+    "infiniium_2": [",Channel 1,Channel 2", *_infiniium(2, 2), "Data:,,", *rows(",{v},{w}")],
+    "infiniium_pairs": [
+        '"",Channel 1,Channel 2', *_infiniium(2, 2), "Time Tags,Channel 1,Time Tags,Channel 2",
+        *rows("{t:e},{v},{t:e},{w}"),
+    ],
+    "infiniivision": [
+        "Points per Segment,120", "x-axis,1", "second,Volt", *rows("{t:+.5E},{v:+.6E}"), *rows("{t:+.5E},{w:+.6E}"),
+    ],
 }  # fmt: skip

@@ -57,7 +57,7 @@ def wavenumber(result, frequency):
     return np.log(far / near) * 1j / distance, distance
 
 
-@pytest.mark.parametrize("power", [1.0, 1.05, 1.5, 2.0])
+@pytest.mark.parametrize("power", [0.5, 0.85, 1.0, 1.05, 1.5, 2.0])
 def test_tissue_loss_and_phase_speed(power):
     result = fw.simulate(example("liver", medium__attenuation_power=power).problem)
     for megahertz in (1, 2, 3):

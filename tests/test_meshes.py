@@ -132,16 +132,15 @@ def test_xdmf_with_tags(tmp_path):
 
 
 def test_meshes_that_cannot_be_used_say_why(tmp_path):
-    with pytest.raises(fw.InputError, match="mixes cell types"):
-        fw.read_mesh(meshed(tmp_path, SQUARES + "Recombine Surface{1};"))
     whole = meshed(tmp_path, SQUARES).read_bytes()
     for content, message in ((whole[: len(whole) // 2], "cut short"), (b'SystemCall "touch ran";', "MeshFormat")):
         (tmp_path / "mesh.msh").write_bytes(content)
         with pytest.raises(fw.InputError, match=message):
             fw.read_mesh(tmp_path / "mesh.msh")
-    (tmp_path / "bad.geo").write_text("Point(1) = {0, 0;\n")
-    with pytest.raises(fw.InputError, match="Gmsh cannot read"):
-        fw.read_mesh(tmp_path / "bad.geo")
+    for text, message in (("Point(1) = {0, 0;\n", "Gmsh cannot read"), (SQUARES + "a = 1; b = 2;", "add a line end")):
+        (tmp_path / "bad.geo").write_text(text)
+        with pytest.raises(fw.InputError, match=message):
+            fw.read_mesh(tmp_path / "bad.geo")
 
 
 def test_a_mesh_file_under_mpirun(tmp_path):

@@ -12,9 +12,9 @@ def saved(folder, lines, name="trace.csv", encoding="utf-8", newline="\n"):
     return folder / name
 
 
-def assert_is_the_signal(trace, start=TIME[0], values=VOLTS):
+def assert_is_the_signal(trace, values=VOLTS):
     assert trace.unit == "V"
-    assert trace.time - start == pytest.approx(TIME - TIME[0], abs=1e-13)
+    assert trace.time == pytest.approx(TIME, abs=1e-13)
     assert trace.values == pytest.approx(values, abs=1e-9)
 
 
@@ -39,7 +39,7 @@ RESAVINGS = {
 def test_every_layout_however_it_was_saved(tmp_path, layout, resaving):
     change, options = RESAVINGS[resaving]
     trace = fw.read_trace(saved(tmp_path, change(LAYOUTS[layout]), **options))
-    assert_is_the_signal(trace, start=0 if layout == "ptb" else TIME[0])
+    assert_is_the_signal(trace)
     assert not any("clipped" in warning for warning in trace.warnings)
 
 
@@ -64,12 +64,15 @@ def test_binary_files(tmp_path):
 
 
 def test_channels_and_segments(tmp_path):
-    for layout, channel in (("keysight", 2), ("tektronix_mso", "ch2"), ("picoscope", "B"), ("rigol", 2)):
+    for layout, channel in (("keysight", 2), ("tektronix_mso", "ch2"), ("picoscope", "B"), ("infiniium_2", 2)):
         assert_is_the_signal(fw.read_trace(saved(tmp_path, LAYOUTS[layout]), channel=channel), values=OTHER)
-    path = saved(tmp_path, LAYOUTS["lecroy"])
-    assert "2 segments" in fw.read_trace(path).warnings[0]
-    assert_is_the_signal(fw.read_trace(path, segment=2), values=OTHER)
-    assert_is_the_signal(fw.read_trace(path, segment="average"), values=(VOLTS + OTHER) / 2)
+    for layout in ("rigol", "rigol_dho", "infiniium_pairs"):
+        assert_is_the_signal(fw.read_trace(saved(tmp_path, LAYOUTS[layout]), channel=2), values=OTHER)
+    for layout in ("lecroy", "infiniivision"):
+        path = saved(tmp_path, LAYOUTS[layout])
+        assert "2 segments" in fw.read_trace(path).warnings[0]
+        assert_is_the_signal(fw.read_trace(path, segment=2), values=OTHER)
+        assert_is_the_signal(fw.read_trace(path, segment="average"), values=(VOLTS + OTHER) / 2)
 
 
 def test_volts_become_pascals(tmp_path):
@@ -111,7 +114,7 @@ def spoilt(row, text):
         (["time\tpressure", "1\t1,234", "2\t2,345", "3\t3,456"], {}, "thousands separator"),
         (rows("{t} s,{v},{w}"), {}, "units among the numbers"),
         (rows("{v}"), {}, "interval"),
-        (LAYOUTS["ptb"][:-5], {}, "interval"),
+        (LAYOUTS["mathcad"][:-5], {}, "states 120 samples"),
         ([""], {}, "no table of numbers"),
     ],
 )
@@ -240,6 +243,15 @@ def test_an_ambiguous_certificate_is_refused(tmp_path, header, columns, message)
     calibration = saved(tmp_path, certificate([header], FREQUENCY, *columns), "certificate.txt")
     with pytest.raises(fw.InputError, match=message):
         fw.read_trace(saved(tmp_path, LAYOUTS["plain"]), calibration=calibration)
+
+
+def test_a_curve_or_certificate_with_gaps_in_a_column_is_refused(tmp_path):
+    lines = ["x,y,pressure", *(f"{n},{n if n < 3 else ''},{n}.5" for n in range(12))]
+    with pytest.raises(fw.InputError, match="column 2 stops at line 5"):
+        fw.read_curve(saved(tmp_path, lines))
+    lines = [line if n < 9 else line.rpartition(",")[0] + "," for n, line in enumerate(CERTIFICATES["degrees"])]
+    with pytest.raises(fw.InputError, match="column 3 stops at line 10"):
+        fw.read_trace(saved(tmp_path, LAYOUTS["plain"]), calibration=saved(tmp_path, lines, "certificate.txt"))
 
 
 def test_curves_and_tables_of_f_take_units_and_any_column_order(tmp_path):

@@ -119,6 +119,8 @@ def damping(space: Space, points: Array, speed: float) -> Array:
         depth = layer.sign * (points[:, layer.axis] - layer.face) / layer.thickness
         depth = np.where(depth > 1e-9, depth, 0)
         sigma[:, layer.axis] += (power + 1) * nepers * speed / layer.thickness * depth**power
-        if space.domain.axisymmetric and layer.axis == 1:
-            sigma[:, 2] += layer.sign * nepers * speed * depth ** (power + 1) / np.where(depth > 0, points[:, 1], 1)
+        if space.domain.axisymmetric and layer.axis == space.domain.radial:
+            sigma[:, 2] += (
+                layer.sign * nepers * speed * depth ** (power + 1) / np.where(depth > 0, points[:, layer.axis], 1)
+            )
     return sigma

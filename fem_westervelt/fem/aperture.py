@@ -49,7 +49,10 @@ class Aperture:
                 self.loads = self.loads + self._load(source, chunk, facet)
         areas = summed(space.comm, np.array([self.loads.sum(axis=1)], dtype=float))[0]
         if areas.max() <= 0:
-            raise InputError(f"{self._key}.centre: the face misses the boundary '{source.boundary}'; move it there.")
+            hint = " If that side is the axis, check mesh.axis." * space.domain.axisymmetric
+            raise InputError(
+                f"{self._key}.centre: the face misses the boundary '{source.boundary}'; move it there.{hint}"
+            )
         self.medium = int(np.argmax(summed(space.comm, np.array([self.loads[:, run].sum() for run in space.runs]))))
         self.delays = np.array(source.delays or np.zeros(count))
         if source.focus is not None:
@@ -73,9 +76,9 @@ class Aperture:
         normal = direction / np.linalg.norm(direction) if np.linalg.norm(direction) > 1e-6 * area[0] else along_x
         centre = np.array(source.centre) if source.centre else moment / area
         largest = np.abs(normal).argmax()
-        if source.radius_of_curvature or (problem.mesh.axisymmetric and largest == 0):
+        if source.radius_of_curvature or (problem.mesh.axisymmetric and largest != problem.mesh.radial):
             normal = np.sign(normal[largest]) * np.eye(space.dimension)[largest]
-            centre[1] *= not (problem.mesh.axisymmetric and source.centre is None)
+            centre[problem.mesh.radial] *= not (problem.mesh.axisymmetric and source.centre is None)
         return centre, normal
 
     def _check_shape(self, problem: Problem, source: Transducer) -> None:
@@ -86,8 +89,12 @@ class Aperture:
             raise InputError(f"{self._key}.centre: in 1D the whole end moves; remove centre and the sizes.")
         if space.dimension == 2 and source.height:
             raise InputError(f"{self._key}.height: applies only in 3D; remove it.")
-        if problem.mesh.axisymmetric and source.radius_of_curvature and (source.centre[1] or not self.normal[0]):
-            raise InputError(f"{self._key}.centre: an axisymmetric bowl sits on the axis, at y = 0 on left or right.")
+        if (
+            problem.mesh.axisymmetric
+            and source.radius_of_curvature
+            and (source.centre[problem.mesh.radial] or self.normal[problem.mesh.radial])
+        ):
+            raise InputError(f"{self._key}.centre: an axisymmetric bowl sits on the axis, and faces along it.")
         geometry = space.domain.geometry
         on_side = reference.facet_nodes(space.cell_type, geometry.cells, geometry.boundaries[source.boundary])
         heights = (geometry.points[on_side] - self.centre) @ self.normal
@@ -106,7 +113,7 @@ class Aperture:
         if any(uncertain_within(source)):  # over a whole pair of points, the area grows evenly with the size
             piece = 2 * piece
         if space.domain.axisymmetric:
-            area = area * position[..., 1]
+            area = area * position[..., space.domain.radial]
         basis = reference.tabulate(space.element, points)[0]
 
         def covered(distance: Array, size: float) -> Array:

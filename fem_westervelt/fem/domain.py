@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..physics.mesh import Geometry
 from ..physics.problem import Problem
 from ..planning.plan import Absorber
-from .extrusion import Layer, extruded
+from .extrusion import Layer, extruded, with_flat_parts
 from .grid import built_in_geometry
 
 _LAYER_CELL_COST = 4  # relative to a plain cell
@@ -22,6 +22,7 @@ class Domain:
     Attributes:
         medium: For each cell, its index in `Problem.media`.
         stated_cells: Cells from this number on belong to absorbing layers.
+        radial: The coordinate that is the radius, if the mesh is axisymmetric.
     """
 
     geometry: Geometry
@@ -29,6 +30,7 @@ class Domain:
     stated_cells: int
     layers: tuple[Layer, ...]
     axisymmetric: bool
+    radial: int
 
     def share_of(self, rank: int, ranks: int) -> Array:
         """The cells of one rank, by recursive bisection.
@@ -64,13 +66,17 @@ def build_domain(
                 )
     stated_cells, layers = len(geometry.cells), []
     for name, absorber in absorbers.items():
-        geometry, layer = extruded(geometry, name, absorber)
-        if problem.mesh.axisymmetric and geometry.points[:, 1].min() < -1e-6 * layer.thickness:
-            raise InputError(f"boundary.{name}: the absorbing layer would cross the axis; remove this boundary.")
-        layers.append(layer)
+        geometry, parts = with_flat_parts(geometry, name)
+        for part in parts:
+            geometry, layer = extruded(geometry, part, absorber)
+            if problem.mesh.axisymmetric and geometry.points[:, problem.mesh.radial].min() < -1e-6 * layer.thickness:
+                raise InputError(
+                    f"boundary.{name}: the absorbing layer would cross the axis; leave the axis out of it."
+                )
+            layers.append(layer)
     medium = np.zeros(len(geometry.cells), dtype=np.int32)
     for index, name in enumerate(problem.region, start=1):
         if medium[geometry.regions[name]].any():
             raise InputError(f"region.{name}: shares cells with another region; give each cell one medium.")
         medium[geometry.regions[name]] = index
-    return Domain(geometry, medium, stated_cells, tuple(layers), problem.mesh.axisymmetric)
+    return Domain(geometry, medium, stated_cells, tuple(layers), problem.mesh.axisymmetric, problem.mesh.radial)

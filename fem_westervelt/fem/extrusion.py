@@ -1,7 +1,8 @@
 """Growing a layer of cells outside a flat side of any mesh."""
 
 import itertools
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -28,7 +29,7 @@ def extruded(geometry: Geometry, side: str, absorber: Absorber) -> tuple[Geometr
     """The mesh with the absorber's cells beyond `side`. Regions and neighbouring sides continue into them."""
     kind, facets, count = geometry.cell_type, geometry.boundaries[side], absorber.cells
     base = reference.facet_nodes(kind, geometry.cells, facets)
-    axis, sign, face = _plane_of(geometry, side, base)
+    axis, sign, face = next(plane[:3] for plane in _planes(geometry, base) if plane[3].all())
     parents = geometry.points[geometry.cells[facets[:, 0]]]
     size = float(np.median(np.ptp(parents[..., axis], axis=1)))
 
@@ -67,16 +68,27 @@ def extruded(geometry: Geometry, side: str, absorber: Absorber) -> tuple[Geometr
     )
 
 
-def _plane_of(geometry: Geometry, side: str, base: Array) -> tuple[int, int, float]:
+def _planes(geometry: Geometry, base: Array) -> Iterator[tuple[int, int, float, Array]]:
+    """Each outermost plane of the mesh, with a mask of the facets that lie in it."""
     slack = 1e-9 * np.ptp(geometry.points, axis=0).max()
     for axis, sign in itertools.product(range(geometry.dimension), (-1, 1)):
         outward = sign * geometry.points[:, axis]
-        if outward[base].min() >= outward.max() - slack:
-            return axis, sign, float(sign * outward.max())
-    raise InputError(
-        f"boundary.{side}: an absorbing layer needs one flat, outermost side, normal to x, y or z. "
-        'Name each such side apart, or use type = "impedance".'
-    )
+        yield axis, sign, float(sign * outward.max()), outward[base].min(axis=1) >= outward.max() - slack
+
+
+def with_flat_parts(geometry: Geometry, side: str) -> tuple[Geometry, list[str]]:
+    """The mesh with a side cut into one for each plane that it lies in, and their names."""
+    facets = geometry.boundaries[side]
+    base = reference.facet_nodes(geometry.cell_type, geometry.cells, facets)
+    parts = {f"{side}\0{axis}{sign}": within for axis, sign, _, within in _planes(geometry, base) if within.any()}
+    if not (flat := np.any([np.zeros(len(facets), dtype=bool), *parts.values()], axis=0)).all():
+        where = geometry.points[base[flat.argmin()]].mean(axis=0).round(9).tolist()
+        raise InputError(
+            f"boundary.{side}: an absorbing layer needs flat, outermost sides, normal to x, y or z, and the part near "
+            f'{where} is none. Name that part apart, or use type = "impedance".'
+        )
+    others = {name: own for name, own in geometry.boundaries.items() if name != side}
+    return replace(geometry, boundaries=others | {name: facets[own] for name, own in parts.items()}), list(parts)
 
 
 def _prism_cells(cell_type: str, corners: int) -> tuple[Array, Array]:

@@ -36,7 +36,7 @@ class Forms:
     def __init__(self, space: Space, lumped: bool) -> None:
         self._space, self._lumped = space, lumped
         self._trial, self._test = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
-        self._radius = ufl.SpatialCoordinate(space.mesh)[1] if space.domain.axisymmetric else 1
+        self._radius = ufl.SpatialCoordinate(space.mesh)[space.domain.radial] if space.domain.axisymmetric else 1
         self._cells = np.arange(len(space.medium), dtype=np.int32)[:, None]
 
     def stiffness(self) -> Sparse:

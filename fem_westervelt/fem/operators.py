@@ -48,9 +48,11 @@ class Operators:
                 continue
             on_side = space.nodes_on(name) if side.type != "absorbing" else None
             if on_side is not None and space.domain.axisymmetric:
-                reach = largest(space.comm, space.points[on_side, 1].max(initial=0))
-                if reach < 1e-9 * problem.mesh.corners[1, 1]:
-                    raise InputError(f"boundary.{name}: this is the axis, which takes no condition; remove it.")
+                reach = largest(space.comm, space.points[on_side, problem.mesh.radial].max(initial=0))
+                if reach < 1e-9 * problem.mesh.corners[1, problem.mesh.radial]:
+                    raise InputError(
+                        f"boundary.{name}: this is the axis, which takes no condition. Remove it, or check mesh.axis."
+                    )
             if side.type == "dirichlet":
                 self.dirichlet[name] = np.flatnonzero(on_side & ~taken)
                 taken |= on_side

@@ -119,3 +119,16 @@ def inward_normal(cell_type: str, facet: int) -> Array:
     edges, inward = corners[1:] - corners[0], cell.mean(axis=0) - corners[0]
     inward -= np.linalg.pinv(edges) @ edges @ inward
     return inward / np.linalg.norm(inward)
+
+
+def pull_back(cell_type: str, order: int, corners: Array, points: Array) -> Array:
+    """Reference coordinates by Newton's method; infinite where it fails, as it may far outside a curved cell."""
+    shape = lagrange(cell_type, order, even=True)
+    corners = corners - points[:, None]
+    coordinates = np.tile(shape.points.mean(axis=0), (len(corners), 1))
+    with np.errstate(all="ignore"):
+        for _ in range(12):
+            mapped = np.einsum("jcn,cni->cij", tabulate(shape, coordinates), corners)
+            step = np.einsum("cij,cj->ci", inverse_and_size(mapped[..., 1:])[0], mapped[..., 0])
+            coordinates = np.clip(np.nan_to_num(coordinates - step), -1, 2)
+    return np.where((np.abs(step) < 1e-8).all(axis=1, keepdims=True), coordinates, np.inf)

@@ -19,7 +19,7 @@ def sampling_matrix(space: Space, points: Array) -> tuple[Sparse, Array]:
     Exactly one rank has a row for each such point, so the ranks' results add up. Collective.
     """
     point, cell = _candidates(space, points)
-    coordinates = _pull_back(space, cell, points[point])
+    coordinates = reference.pull_back(space.cell_type, space.domain.geometry.order, space.corners(cell), points[point])
     outside = reference.distance_outside(space.cell_type, coordinates)
     # The nearest cell wins, and among equals the first, on any number of ranks.
     near = np.flatnonzero(outside <= _SLACK)
@@ -44,16 +44,3 @@ def _candidates(space: Space, points: Array) -> tuple[Array, Array]:
     tree = dolfinx.geometry.bb_tree(space.mesh, space.dimension, padding=bulge * size, entities=cells)
     found = dolfinx.geometry.compute_collisions_points(tree, np.pad(points, [(0, 0), (0, 3 - space.dimension)]))
     return np.repeat(np.arange(len(points)), np.diff(found.offsets)), found.array
-
-
-def _pull_back(space: Space, cells: Array, points: Array) -> Array:
-    """Reference coordinates by Newton's method; infinite where it fails, as it may far outside a curved cell."""
-    shape = reference.lagrange(space.cell_type, space.domain.geometry.order, even=True)
-    corners = space.corners(cells) - points[:, None]
-    coordinates = np.tile(shape.points.mean(axis=0), (len(cells), 1))
-    with np.errstate(all="ignore"):
-        for _ in range(12):
-            mapped = np.einsum("jcn,cni->cij", reference.tabulate(shape, coordinates), corners)
-            step = np.einsum("cij,cj->ci", reference.inverse_and_size(mapped[..., 1:])[0], mapped[..., 0])
-            coordinates = np.clip(np.nan_to_num(coordinates - step), -1, 2)
-    return np.where((np.abs(step) < 1e-8).all(axis=1, keepdims=True), coordinates, np.inf)

@@ -34,6 +34,6 @@ def swollen(mesh: Mesh) -> Mesh:
     # The mean gap between an arc and its chord, or the polynomial through even points of it.
     gap = np.mean(np.where(kinks < _CORNER, kinks, 0) * sizes) / (12 if geometry.order == 1 else 60)
 
-    centre = mesh.corners.mean(axis=0) * ([1, 0] if mesh.axisymmetric else 1)
+    centre = mesh.corners.mean(axis=0) * (np.arange(2) != mesh.radial if mesh.axisymmetric else 1)
     factor = 1 + gap / np.abs(mesh.corners - centre).max()
     return mesh.replace(geometry=replace(geometry, points=centre + factor * (geometry.points - centre)))

@@ -92,7 +92,7 @@ class Space:
         """∂X/∂x, and the volume for each unit of reference volume, at reference points of each cell."""
         inverse, volume = reference.inverse_and_size(self.jacobians(cells, points))
         if self.domain.axisymmetric:
-            volume = volume * self.positions(cells, points)[..., 1]
+            volume = volume * self.positions(cells, points)[..., self.domain.radial]
         return inverse, volume
 
     def facets(self, side: str) -> Array:

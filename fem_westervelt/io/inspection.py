@@ -7,11 +7,11 @@ import numpy as np
 
 from ..errors import InputError
 from .instruments import calibration
+from .instruments.formats import read_waveform, readers
 from .instruments.recording import Recording, load_recording
-from .instruments.waveform import waveform
 from .meshes.geo import side_effects
 from .tables import columns
-from .tables.containers import read_table
+from .tables.source import Source
 from .text import reading
 
 type Facts = dict[str, Any]
@@ -26,10 +26,11 @@ def inspect_file(path: Path, keys: dict[str, Any]) -> Facts:
     if path.suffix.lower() in (".msh", ".geo", ".xdmf"):
         return _unrun("mesh", [path]) or _mesh(path, keys)
     with reading(path):
-        table = read_table(path, keys.get("sheet"))
-        if calibration.is_calibration(table):
+        file = Source(path, keys.get("sheet"))
+        table = None if any(reader.recognises(file) for reader in readers()) else file.table
+        if table and calibration.is_calibration(table):
             return _calibration(calibration.calibration(table, calibration.CalibrationFile(file=path, **keys)))
-        is_curve, is_nonlinearity = columns.is_curve(table), columns.is_nonlinearity(table)
+        is_curve, is_nonlinearity = table and columns.is_curve(table), table and columns.is_nonlinearity(table)
     if is_curve:
         curve = columns.read_curve(path, **keys)
         ends = {"first": curve.coordinates[0].tolist(), "last": curve.coordinates[-1].tolist()}
@@ -53,7 +54,7 @@ def inspect_file(path: Path, keys: dict[str, Any]) -> Facts:
 
     source = Recording(file=path, **keys)
     with reading(path):
-        wave = waveform(table, source.time_unit, source.interval)
+        wave = read_waveform(file, source.time_unit, source.interval)
     trace = load_recording(source, wave)
     return {
         "kind": "trace",
@@ -91,24 +92,42 @@ def _calibration(found: calibration.Calibration) -> Facts:
         **_extremes(found.magnitude),
         "phase": "minimum" if found.phase is None else "stated",
         "polarity": -1 if found.inverted else 1,
+        "warnings": list(found.warnings),
     }
 
 
 def _mesh(path: Path, keys: dict[str, Any]) -> Facts:
-    from .meshes.reading import read_mesh
+    """A mesh that cannot be run is described as it is drawn, with the reason."""
+    from .meshes.reading import metres_for, read_drawing, sound_geometry
 
-    for key in keys.keys() - {"unit"}:
-        raise InputError(f"{key}: a mesh takes only the key unit; remove it.")
-    mesh = read_mesh(path, str(keys.get("unit", "m")))
+    for key in keys.keys() - {"unit", "boundary_file"}:
+        raise InputError(f"{key}: a mesh takes only the keys unit and boundary_file; remove it.")
+    drawing, unit = read_drawing(path, keys.get("boundary_file")), str(keys.get("unit", "m"))
+    top, points = drawing.dimension, metres_for(drawing, unit) * drawing.points
+    try:
+        mesh = sound_geometry(path, drawing, unit)
+        blocks, points, warnings = [(mesh.cell_type, mesh.order, len(mesh.cells))], mesh.points, []
+        regions, sides = (
+            {name: len(own) for name, own in groups.items()} for groups in (mesh.regions, mesh.boundaries)
+        )
+    except InputError as error:
+        if not top:
+            raise
+        blocks, warnings = (
+            [(own.kind, own.order, len(own.nodes)) for own in drawing.of_dimension(top)],
+            [f"It cannot be run: {error}"],
+        )
+        regions, sides = ({name: sum(map(len, own)) for name, own in drawing.groups(n).items()} for n in (top, top - 1))
     return {
         "kind": "mesh",
-        "dimension": mesh.dimension,
-        "cell_type": mesh.cell_type,
-        "order": mesh.order,
-        "cells": len(mesh.cells),
-        "corners": [mesh.points.min(axis=0).tolist(), mesh.points.max(axis=0).tolist()],
-        "regions": {name: len(cells) for name, cells in mesh.regions.items()},
-        "boundaries": {name: len(facets) for name, facets in mesh.boundaries.items()},
+        "dimension": top,
+        "cell_type": " and ".join(sorted({kind for kind, _, _ in blocks})),
+        "order": max(order for _, order, _ in blocks),
+        "cells": sum(count for _, _, count in blocks),
+        "corners": [points.min(axis=0).tolist(), points.max(axis=0).tolist()],
+        "regions": regions,
+        "boundaries": sides,
+        "warnings": warnings,
     }
 
 

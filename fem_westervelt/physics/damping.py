@@ -62,7 +62,8 @@ def _fractional(strength: float, order: float, slowest: float, fastest: float) -
 def power_law_wavenumber(medium: Medium, omega: Array) -> Array:
     """The stated attenuation, and the phase speed that Kramers–Kronig carries from the stated frequency."""
     assert medium.attenuation and medium.attenuation_frequency and medium.attenuation_power
-    stated, y = 2 * np.pi * medium.attenuation_frequency, max(medium.attenuation_power, 1 + 1e-6)  # off tan's pole
+    stated, y = 2 * np.pi * medium.attenuation_frequency, medium.attenuation_power
+    y = y if abs(y - 1) > 1e-6 else 1 + 1e-6  # off the pole of tan
     slowness = medium.attenuation / stated * np.tan(np.pi * y / 2) * ((omega / stated) ** (y - 1) - 1)
     loss = medium.attenuation * (omega / stated) ** medium.attenuation_power
     return omega * (1 / medium.sound_speed + slowness) - 1j * loss

@@ -38,7 +38,7 @@ class Medium(Description):
     fractional_order: Annotated[Number, Field(ge=1e-9, le=1)] = 1.0
     attenuation: Attenuation | None = None
     attenuation_frequency: Frequency | None = None
-    attenuation_power: Annotated[Number, Field(ge=1, le=2)] | None = None
+    attenuation_power: Annotated[Number, Field(ge=0.5, le=2)] | None = None
     nonlinearity: AnyNonlinearity | None = None
     b_over_a: Annotated[Number, Field(ge=-2), Bounded] | None = None
 

@@ -1,5 +1,6 @@
 """The domain: a built-in shape, or cells that were read from a file."""
 
+import re
 from dataclasses import dataclass, field
 from typing import Annotated, Self
 
@@ -15,6 +16,7 @@ SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 TENSOR_CELLS = ("interval", "quadrilateral", "hexahedron")
 SIMPLEX_CELLS = ("interval", "triangle", "tetrahedron")
 MAX_DEGREE = 16
+_AXIS_NAME = re.compile(r"axis|achse|\baxe\b|cent(er|re)[ _-]?line", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,7 @@ class Mesh(Description):
 
     Attributes:
         accuracy: The relative L2 error wanted in the sensors' records. It chooses whatever is not stated.
+        axis: What an axisymmetric mesh turns about.
     """
 
     interval: tuple[Length, Length] | None = None
@@ -63,6 +66,7 @@ class Mesh(Description):
     max_frequency: Frequency | None = None
     accuracy: Annotated[Number, Field(ge=1e-8, le=0.3)] | None = None
     axisymmetric: bool = False
+    axis: Annotated[str, one_of("x", "y")] = "x"
 
     @model_validator(mode="after")
     def _one_sound_shape(self) -> Self:
@@ -81,9 +85,32 @@ class Mesh(Description):
         fitting = {TENSOR_CELLS[self.dimension - 1], SIMPLEX_CELLS[self.dimension - 1]}
         if self.cell_type not in {None, *fitting}:
             raise InputError(f".cell_type: a {self.dimension}D mesh takes {' or '.join(sorted(fitting))}.")
-        if self.axisymmetric and (self.dimension != 2 or low[1] < -1e-9 * high[1]):
-            raise InputError(".axisymmetric: needs a 2D mesh with y ≥ 0, which turns about the x axis.")
+        if self.axisymmetric:
+            self._check_axis()
+        else:
+            self._refuse(["axis"], "applies only to an axisymmetric mesh; add axisymmetric = true, or remove it.")
         return self
+
+    def _check_axis(self) -> None:
+        (low, high), radius = self.corners, "xy"[self.radial]
+        advice = f'If the mesh turns about {radius}, set mesh.axis = "{radius}".'
+        if self.dimension != 2 or low[self.radial] < -1e-9 * high[self.radial]:
+            raise InputError(
+                f".axisymmetric: needs a 2D mesh with {radius} ≥ 0, which turns about {self.axis}. {advice}"
+            )
+        for name, facets in self.geometry.boundaries.items() if self.geometry else ():
+            assert self.geometry
+            if _AXIS_NAME.search(name):
+                on_zero = (np.abs(self.geometry.points[self.geometry.cells[facets[:, 0]]]) < 1e-9 * high.max()).sum(
+                    axis=1
+                ) > 1
+                if on_zero[:, 1 - self.radial].all() and not on_zero[:, self.radial].all():
+                    raise InputError(f".axis: is {self.axis}, but the boundary '{name}' lies along {radius}. {advice}")
+
+    @property
+    def radial(self) -> int:
+        """The coordinate that is the radius of an axisymmetric mesh."""
+        return int(self.axis == "x")
 
     @property
     def corners(self) -> Array:

@@ -9,7 +9,7 @@ from ..arrays import Array
 from ..errors import InputError
 from ..quantities.description import Count, Description
 from ..quantities.trace import Trace
-from ..quantities.units import Frequency, NotNegative, Number, Point, Positive, Pressure, Seconds, Size, Speed
+from ..quantities.units import Cycles, Frequency, NotNegative, Point, Positive, Pressure, Seconds, Size, Speed
 
 
 class Transducer(Description):
@@ -32,8 +32,8 @@ class Transducer(Description):
     velocity: Speed | None = None
     pressure: Pressure | None = None
     frequency: Frequency | None = None
-    cycles: Annotated[Number, Positive] | None = None
-    ramp: Annotated[Number, NotNegative] | None = None
+    cycles: Annotated[Cycles, Positive] | None = None
+    ramp: Annotated[Cycles, NotNegative] | None = None
     drive: Trace | None = None
 
     @model_validator(mode="after")

@@ -39,7 +39,9 @@ def ray_sines(problem: Problem, purpose: Purpose) -> tuple[Array, Array]:
         converging = 1.0
     harmonics[across] = min(1, converging + _HARMONIC_SPREAD)
     if not (purpose.whole_field or _has_walls(problem, face)):
-        rim = np.r_[face.rim, face.rim * [1, -1]] if mesh.axisymmetric else face.rim
+        rim = (
+            np.r_[face.rim, face.rim * np.where(np.arange(2) == mesh.radial, -1, 1)] if mesh.axisymmetric else face.rim
+        )
         sensors = sensor_points(problem, purpose.deadlines)[0]
         direct = max(_steepest(rim, sensors, face.axis), converging)
         echoes = _steepest(_images(problem, face), sensors, face.axis)

@@ -117,19 +117,19 @@ def sensor_points(problem: Problem, names: dict[str, float]) -> tuple[Array, Arr
 def sensitive_points(problem: Problem, sensor: Hydrophone) -> tuple[Array, Array]:
     """Points and weights for the mean over a hydrophone's disc, which faces along the first source's beam."""
     mesh, centre = problem.mesh, np.array(sensor.position)
-    if mesh.axisymmetric and isinstance(sensor.position[1], Uncertain):  # a fit may cross the axis
-        centre[1] = abs(centre[1])
+    if mesh.axisymmetric and isinstance(sensor.position[mesh.radial], Uncertain):  # a fit may cross the axis
+        centre[mesh.radial] = abs(centre[mesh.radial])
     if sensor.diameter is None or mesh.dimension == 1:
         return centre[None], np.ones(1)
     squares, weights = np.polynomial.legendre.leggauss(_RINGS)
     turns = np.exp(2j * np.pi * (np.arange(_SPOKES) + 0.5) / _SPOKES)
     disc = np.outer(sensor.diameter / 2 * np.sqrt((squares + 1) / 2), turns).ravel()
-    facing = next((face.axis for face in faces(problem)), 0)
+    facing = next((face.axis for face in faces(problem)), 1 - mesh.radial)
     across = [axis for axis in range(mesh.dimension) if axis != facing]
     points = np.tile(centre, (len(disc), 1))
     points[:, across] += np.c_[disc.real, disc.imag][:, : len(across)]
     if mesh.axisymmetric:
-        points[:, 1] = np.hypot(points[:, 1], disc.imag)
+        points[:, mesh.radial] = np.hypot(points[:, mesh.radial], disc.imag)
     for end, sign in zip(mesh.corners, (1, -1), strict=True):  # a side through its centre is a plane of symmetry
         points = np.where(np.abs(centre - end) < 1e-6 * sensor.diameter, end + sign * np.abs(points - end), points)
     return points, np.repeat(weights / 2 / _SPOKES, _SPOKES)

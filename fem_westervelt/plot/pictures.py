@@ -120,6 +120,7 @@ def _render(result: Simulation, field: Field, folder: Path, animate: bool = Fals
             "limit": float(np.abs(field.snapshots).max(initial=0)),
             "dimension": field.points.shape[1],
             "axisymmetric": field.axisymmetric,
+            "axis": field.axis,
             "through": result.focus.position if result.focus else next(iter(sensors.values()), [None])[0],
             "sensors": sensors | {name: curve.points.tolist() for name, curve in result.curves.items()},
             "window": window,

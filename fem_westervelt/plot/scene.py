@@ -35,7 +35,9 @@ class Scene:
             level = 1 if grid.n_points > 200_000 else 2 + (grid.n_points < 20_000)
             surface = grid.extract_surface(nonlinear_subdivision=level + 1, algorithm="dataset_surface")
             if self._job["axisymmetric"]:
-                surface = surface + surface.reflect((0, 1, 0), point=(0, 0, 0))
+                surface = surface + surface.reflect(
+                    (1, 0, 0) if self._job["axis"] == "y" else (0, 1, 0), point=(0, 0, 0)
+                )
         else:
             low, high = np.reshape(grid.bounds, (3, 2)).T
             margin = 1e-4 * (high - low)  # a slice along a face would find nothing

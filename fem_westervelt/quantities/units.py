@@ -16,6 +16,7 @@ _LARGEST = 1e30
 
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
 _PLUS_MINUS = re.compile(r"±|\+/?[-−]")
+_CYCLES = re.compile(r"(?<![^\W\d])(kilo|mega|giga|k|M|G|)(?:[cC]ycles?|cyc|periods?)\b")
 # Pint evaluates arithmetic, so let through only names with small powers.
 _FACTOR = r"\(?(?:1|[^\W\d]+|%|°[CF])(?:(?:\^|\*\*)-?\d)?\)?"
 _UNIT = re.compile(rf"/?{_FACTOR}(?:(?:\s*[*/·]\s*|\s+){_FACTOR}){{0,6}}")
@@ -25,7 +26,7 @@ _UNIT = re.compile(rf"/?{_FACTOR}(?:(?:\s*[*/·]\s*|\s+){_FACTOR}){{0,6}}")
 _USUAL_UNITS = """
     pico- = 1e-12 = p-; nano- = 1e-9 = n-; micro- = 1e-6 = µ- = μ- = u-; milli- = 1e-3 = m-; centi- = 1e-2 = c-;
     kilo- = 1e3 = k-; mega- = 1e6 = M-; giga- = 1e9 = G-; meter = [length] = m; second = [time] = s; gram = [mass] = g;
-    volt = [voltage] = V; hertz = 1 / s = Hz; pascal = kg / m / s ** 2 = Pa; percent = 0.01"""
+    volt = [voltage] = V; hertz = 1 / s = Hz; pascal = kg / m / s ** 2 = Pa; percent = 0.01; count = 1"""
 
 
 @functools.cache
@@ -39,12 +40,29 @@ def _registry(whole: bool) -> Any:
 
 
 def _quantity(number: float, unit: str, target: str) -> float:
+    """Pint takes an angle, a count, a ratio and a level all for plain numbers, and a cycle for 2π. None is."""
     import pint
 
+    unit, target = (_CYCLES.sub(r"\1count", text) for text in (unit, target))
     try:
-        return _registry(whole=False).Quantity(number, unit).to(target).magnitude
+        quantity = _registry(whole=False).Quantity(number, unit)
+        result = quantity.to(target)
     except pint.UndefinedUnitError:
-        return _registry(whole=True).Quantity(number, unit).to(target).magnitude
+        quantity = _registry(whole=True).Quantity(number, unit)
+        result = quantity.to(target)
+    for name, _ in quantity.unit_items():
+        if not (own := type(quantity)(1.0, name)).dimensionality and not _is_meant(name, target):
+            raise pint.DimensionalityError(own.units, target)
+        if "radian" in str(own.to_root_units().units) or name.startswith(("decibel", "neper")):
+            raise pint.DimensionalityError(own.units, target)
+    return result.magnitude
+
+
+def _is_meant(name: str, target: str) -> bool:
+    """A unit without dimension."""
+    return (
+        name.endswith("count") if target in ("Hz", "count") else target == "" and name in ("percent", "permille", "ppm")
+    )
 
 
 def convert(number: float, unit: str, target: str) -> float:
@@ -55,15 +73,13 @@ def convert(number: float, unit: str, target: str) -> float:
         raise InputError(
             f"cannot read the unit '{unit:.40}'. Write a number with a decimal point, then a unit such as '{target}'."
         )
-    wrong_kind = InputError(f"'{unit}' has the wrong dimension; give a unit like '{target or '%'}'.")
-    if "rad" in unit or "rpm" in unit:  # Pint would take rad/s for Hz
-        raise wrong_kind
     import pint
 
     try:
         return float(_quantity(number, "1" + unit if unit[0] == "/" else unit, target))
-    except pint.DimensionalityError:
-        raise wrong_kind from None
+    except (pint.DimensionalityError, pint.OffsetUnitCalculusError):
+        remedy = f"give a unit like '{target}'" if target else "give a plain number"
+        raise InputError(f"'{unit}' has the wrong dimension; {remedy}.") from None
     except Exception:  # Pint's parser raises many kinds
         raise InputError(f"unknown unit '{unit}'. Units are case-sensitive, like 'mm' or 'MHz'.") from None
 
@@ -133,6 +149,8 @@ def _attenuation(value: Any) -> float:
     number, unit = split(value)
     if "Hz" in unit:
         raise InputError('give the loss at one frequency, like "0.5 dB/cm", with attenuation_frequency.')
+    if unit.strip() in ("dB", "Np"):
+        raise InputError(f'needs a length, as in "{number:g} {unit}/cm".')
     if unit.startswith("dB"):
         number *= NEPERS_PER_DECIBEL
     return convert(number, unit.removeprefix("dB").removeprefix("Np").strip() or "1/m", "1/m")
@@ -172,6 +190,7 @@ Positive = Field(gt=0)
 NotNegative = Field(ge=0)
 
 Number = Annotated[float, in_units("")]
+Cycles = Annotated[float, in_units("cycles")]
 Length = Annotated[float, in_units("m"), Bounded]
 Size = Annotated[Length, Positive, Divisor]
 Seconds = Annotated[float, in_units("s")]

@@ -41,6 +41,7 @@ class Field:
         cells: The nodes of each cell, in Basix's order.
         values: "pressure" at the final time, and any maps.
         snapshots: Shape (len(snapshot_times), nodes).
+        axis: What an axisymmetric field turns about.
     """
 
     points: Array
@@ -51,6 +52,7 @@ class Field:
     values: dict[str, Array]
     snapshot_times: Array
     snapshots: Array
+    axis: str = "x"
 
     def to_pyvista(self, snapshot: int | None = None) -> Any:
         """A `pyvista.UnstructuredGrid` of Lagrange cells, with `values` or with one snapshot."""

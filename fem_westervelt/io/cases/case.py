@@ -139,7 +139,7 @@ def _make_paths_absolute(keys: Keys, folder: Path) -> list[Path]:
     for key, value in keys.items():
         if isinstance(value, dict):
             paths += _make_paths_absolute(value, folder)
-        elif key.rpartition(".")[2] in ("file", "data", "calibration", "drive") and isinstance(
+        elif key.rpartition(".")[2] in ("file", "boundary_file", "data", "calibration", "drive") and isinstance(
             value, str | os.PathLike
         ):
             keys[key] = os.path.abspath(folder / os.path.expanduser(str(value).replace("\\", "/").replace("\0", "")))
@@ -237,13 +237,17 @@ def _load_files(tables: Keys, warnings: list[str]) -> None:
 
 
 def _load_mesh(mesh: Keys) -> None:
-    known = ["file", "unit", *(key for key in Mesh.model_fields if key != "geometry")]
+    known = ["file", "boundary_file", "unit", *(key for key in Mesh.model_fields if key != "geometry")]
     for key in mesh.keys() - set(known) if not isinstance(mesh.get("geometry"), Geometry) else ():
         raise InputError(f"mesh.{key}: unknown key. {choices(key, known)}")
     if "file" in mesh:
         from ..meshes.reading import read_mesh  # loads DOLFINx
 
         with _within("mesh"):
-            mesh["geometry"] = read_mesh(str(mesh.pop("file")), str(mesh.pop("unit", "m")))
+            mesh["geometry"] = read_mesh(
+                str(mesh.pop("file")), str(mesh.pop("unit", "m")), boundary_file=mesh.pop("boundary_file", None)
+            )
+    elif "boundary_file" in mesh:
+        raise InputError("mesh.boundary_file: goes with a mesh file; add file, or remove it.")
     elif "unit" in mesh:
         raise InputError('mesh.unit: applies only to a mesh file; write lengths like "60 mm".')

@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
 from ...arrays import Array
 from ...errors import InputError
 from ...quantities.description import Description, Increasing, one_of
 from ...quantities.trace import Response
-from ...quantities.units import Frequency, convert, sensitivity_of
+from ...quantities.units import Frequency, NotNegative, Positive, convert, in_units, sensitivity_of
 from ..tables import headers
 from ..tables.containers import read_table
 from ..tables.table import Table
@@ -23,6 +24,10 @@ _VOLTS = {"": 1.0, "m": 1e-3, "u": 1e-6, "n": 1e-9}
 _PASCALS = {"": 1.0, "u": 1e-6, "k": 1e3, "m": 1e6}
 _PER_PASCAL = re.compile(r"(?<![a-z])([mun]?)v\s*(?:/|_?per_?)\s*([ukm]?)pa")
 _NOT_THE_VALUE = re.compile(r"(?<![a-z])(var|uns|unc|std|err|[ck]orr|cov|sigma|u\()")
+_ABOVE_NOISE = 20  # times the median power
+_REAL_PART = 0.1  # of the signal's root mean square
+
+Capacitance = Annotated[float, in_units("F"), NotNegative, Field(le=1e-6)]
 
 
 class CalibrationFile(Description):
@@ -30,6 +35,8 @@ class CalibrationFile(Description):
     band: Trust only these frequencies; beyond them the nearest magnitude holds.
     phase: "stated" uses the file's phase if it has one, else and with "minimum" it follows from the magnitude.
     unit, frequency_unit: For a file that does not state them.
+    load_capacitance: Of the cable and preamplifier, for a sensitivity that was stated for an open circuit.
+    capacitance: The hydrophone's own, where the certificate does not give it.
     """
 
     file: Path
@@ -38,6 +45,8 @@ class CalibrationFile(Description):
     phase: Annotated[str, one_of("stated", "minimum")] = "stated"
     unit: str | None = None
     frequency_unit: str | None = None
+    load_capacitance: Capacitance | None = None
+    capacitance: Annotated[Capacitance, Positive] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +57,24 @@ class Calibration:
     magnitude: Array
     phase: Array | None
     inverted: bool
+    warnings: tuple[str, ...] = ()
+
+    def beyond(self, values: Array, interval: float) -> list[str]:
+        """A warning if a real part of a signal, above its noise, lies outside the frequencies."""
+        power = np.abs(np.fft.rfft(values - values.mean())) ** 2
+        frequency, power = (
+            np.fft.rfftfreq(len(values), interval),
+            np.where(power > _ABOVE_NOISE * np.median(power), power, 0),
+        )
+        outside = power * ((frequency < self.frequency[0]) | (frequency > self.frequency[-1]))
+        if not outside.sum() > _REAL_PART**2 * power.sum():
+            return []
+        share, strongest = np.sqrt(outside.sum() / power.sum()), frequency[outside.argmax()]
+        return [
+            f"{share:.0%} of the signal, most near {strongest / 1e6:.3g} MHz, "
+            f"lies outside the calibration's {self.frequency[0] / 1e6:.3g} to {self.frequency[-1] / 1e6:.3g} MHz. The "
+            "nearest sensitivity was used there; get a wider calibration, or check the units."
+        ]
 
     def for_signal(self, values: Array, interval: float) -> tuple[float, Response]:
         """The sensitivity at the signal's strongest frequency, and the response relative to that."""
@@ -86,6 +113,9 @@ def read_calibration(source: CalibrationFile) -> Calibration:
 
 
 def calibration(table: Table, source: CalibrationFile) -> Calibration:
+    table.require_columns()
+    for name in table.unread:
+        raise InputError(f"has no numbers under '{name:.30}'; fill that column in, or remove it.")
     names = _names(table)
     if len(names) < 2 or len(table.values) < 2:
         raise InputError("needs two or more rows of frequency and sensitivity; for a single value use sensitivity.")
@@ -127,6 +157,10 @@ def calibration(table: Table, source: CalibrationFile) -> Calibration:
             'has sensitivities that are not between 0 and 1 V/Pa. State their unit, like unit = "dB re 1 V/uPa".'
         )
 
+    of_capacitance = find(r"(?<![a-z])(cap|pf(?![a-z]))")
+    own = None if of_capacitance is None else _farads(values[:, of_capacitance], names[of_capacitance])
+    loading, warnings = _loading(table, source, own)
+    magnitude = magnitude * loading
     inside = (
         np.ones(len(frequency), dtype=bool)
         if source.band is None
@@ -136,7 +170,34 @@ def calibration(table: Table, source: CalibrationFile) -> Calibration:
         raise InputError(f"covers {frequency[0]:g} to {frequency[-1]:g} Hz, too little of the band; widen band.")
     inverted = any(re.search(r"polarity\W+negative", " ".join(row).lower()) for row in table.above)
     stated_phase = phase[inside] if phase is not None and source.phase == "stated" else None
-    return Calibration(frequency[inside], magnitude[inside], stated_phase, inverted)
+    return Calibration(frequency[inside], magnitude[inside], stated_phase, inverted, warnings)
+
+
+def _farads(values: Array, name: str) -> Array | None:
+    stated = re.search(r"(?<![a-z])([pn]?)f(?![a-z])", name)
+    return values * {"p": 1e-12, "n": 1e-9, "": 1.0}[stated[1]] if stated and values.min() > 0 else None
+
+
+def _loading(table: Table, source: CalibrationFile, own: Array | None) -> tuple[Array | float, tuple[str, ...]]:
+    """The part of an open-circuit voltage that the load leaves, and a warning if that is needed and not known."""
+    header = "\n".join(" ".join(row).lower() for row in table.above)
+    is_open = bool(re.search(r"open[\s_-]*circuit|end[\s_-]of[\s_-]cable open|\beoc\b|leerlauf", header))
+    if source.load_capacitance is None:
+        if source.capacitance is not None:
+            raise InputError("capacitance has no effect without load_capacitance; add that, or remove it.")
+        warning = (
+            "its certificate holds for an open circuit, and a cable and preamplifier lower the sensitivity. Give "
+            'their capacitance, like calibration.load_capacitance = "10 pF"; 0 confirms that there is none.'
+        )
+        return 1.0, (warning,) * is_open
+    if not is_open and (load := re.search(r"electrical_load\W+(.+)", header)):
+        raise InputError(f"was measured into its load ({load[1]:.20}) already; remove load_capacitance.")
+    if stated := re.search(r"cap\w*\W+(\d+(?:\.\d+)?)\s*pf", header):
+        own = float(stated[1]) * 1e-12 * np.ones(1) if own is None else own
+    capacitance = own if source.capacitance is None else np.array([source.capacitance])
+    if capacitance is None and source.load_capacitance:
+        raise InputError('does not give the hydrophone\'s own capacitance; add capacitance = "30 pF" beside file.')
+    return (1.0 if capacitance is None else capacitance / (capacitance + source.load_capacitance)), ()
 
 
 def _hertz(name: str, given: str | None) -> float:

@@ -14,10 +14,11 @@ from ...quantities.description import Description, Increasing, whole_number
 from ...quantities.trace import Conversion, Trace
 from ...quantities.units import Gain, Number, Positive, Seconds, Sensitivity, convert
 from ..tables import headers
-from ..tables.containers import read_table
+from ..tables.source import Source
 from ..text import reading
 from .calibration import CalibrationFile, read_calibration
-from .waveform import Waveform, waveform
+from .formats import read_waveform
+from .waveform import Waveform
 
 
 def _segment(value: Any) -> Any:
@@ -83,7 +84,7 @@ def load_recording(source: Recording, wave: Waveform | None = None) -> Trace:
     """`wave` is the file's, where it has been read already."""
     certificate = read_calibration(source.calibration) if source.calibration else None
     with reading(source.file):
-        wave = wave or waveform(read_table(source.file, source.sheet), source.time_unit, source.interval)
+        wave = wave or read_waveform(Source(source.file, source.sheet), source.time_unit, source.interval)
         sensitivity, response, calibrated = source.sensitivity, None, bool(source.sensitivity or certificate)
         channel = wave.channel(source.channel)
         unit, scale = _unit(wave, channel, source.unit, calibrated)
@@ -99,8 +100,11 @@ def load_recording(source: Recording, wave: Waveform | None = None) -> Trace:
                 raise InputError(f"runs from {time[0]:g} to {time[-1]:g} s, which the window misses; move window.")
         segments = _chosen_segments(wave, source.segment)[:, inside, channel] * scale
         values = segments.mean(axis=0)
+        warnings = list(wave.warnings)
         if certificate is not None:
-            sensitivity, response = certificate.for_signal(values, np.ptp(time) / (len(time) - 1))
+            interval = np.ptp(time) / (len(time) - 1)
+            sensitivity, response = certificate.for_signal(values, interval)
+            warnings += [*certificate.warnings, *certificate.beyond(values, interval)]
         polarity = source.polarity or (-1 if certificate and certificate.inverted else 1)
         # A certificate's own sensitivity is no key, so it is part of the factor.
         factor = polarity / (sensitivity if certificate and sensitivity else 1)
@@ -108,7 +112,6 @@ def load_recording(source: Recording, wave: Waveform | None = None) -> Trace:
         conversion = Conversion(source.delay, offset, source.gain, source.sensitivity or 1.0, factor)
         values = (values - offset) * (polarity / source.gain / (sensitivity or 1))
 
-    warnings = list(wave.warnings)
     if source.segment is None and len(wave.values) > 1:
         warnings.append(
             f'has {len(wave.values)} segments, and the first was taken. Choose with segment = 2 or "average".'

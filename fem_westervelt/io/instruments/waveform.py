@@ -1,40 +1,14 @@
-"""From a table to times and channels: the layouts in which oscilloscopes and programs save a trace."""
+"""What every format is read into."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, choices
-from ...quantities.units import convert, split
-from ..tables import headers
-from ..tables.headers import Column
-from ..tables.table import Table
-
-_TIME_UNITS = ("s", "ms", "us", "ns", "ps")
-_TIME_NAME = re.compile(r"t|(.*[\s_])?(times?|zeit|temps|tiempo)([\s_].*)?|timestamps?|x-axis")
-_INDEX_NAME = re.compile(r"index|idx|samples?|sequence|points?|no\.?|nr\.?|n|i|#|unnamed: 0")
-_VOLTAGE_NAME = re.compile(r"ampl|(ch|chan|channel|c|math|ref)[\s_]*(\d|[a-h])|volt.*")
-_KEYS = {
-    "interval": (
-        "increment",
-        "sampleinterval",
-        "samplinginterval",
-        "sampleperiod",
-        "tinterval",
-        "interval",
-        "dt",
-        "xincr",
-        "xincrement",
-        "xinc",
-        "deltat",
-    ),
-    "rate": ("samplerate", "samplingrate", "samplingfrequency", "fs"),
-    "start": ("start", "tstart", "t", "xzero", "xorigin", "xorg"),
-    "time_unit": ("horizontalunits", "horizontalunit", "xunits", "xunit", "timeunit", "timeunits"),
-    "unit": ("verticalunits", "verticalunit", "yunits", "yunit", "unit", "units"),
-}
+from ..tables.headers import Column, known_unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,23 +17,26 @@ class Waveform:
     time: In seconds, for one segment.
     values: Shape (segments, samples, channels), in each channel's own unit.
     in_volts: Whether the layout is an oscilloscope's, for a channel that states no unit.
+    gap: Why a column was left out, if one was; only a channel that is asked for by name can then be trusted.
     """
 
     time: Array
     values: Array
     channels: list[Column]
-    in_volts: bool
-    warnings: list[str]
+    in_volts: bool = True
+    warnings: list[str] = field(default_factory=list)
+    gap: str | None = None
 
     def channel(self, choice: str | int | None) -> int:
         """By name, or by number from 1. A name that ends in the number, like CH2, comes before the position."""
-        names = [column.word for column in self.channels]
-        wanted = str(choice).strip().lower()
-        if choice is None:
-            return 0
-        for pattern in (re.escape(wanted), rf"(ch|chan|channel|c)[\s_]*{re.escape(wanted)}"):
+        names, wanted = [column.word for column in self.channels], str(choice).strip().lower()
+        for pattern in (re.escape(wanted), rf"(ch|chan|channel|c)[\s_]*{re.escape(wanted)}") if choice else ():
             if found := [index for index, name in enumerate(names) if re.fullmatch(pattern, name)]:
                 return found[0]
+        if self.gap:
+            raise InputError(self.gap)
+        if choice is None:
+            return 0
         numbered = all(re.fullmatch(r"(ch|chan|channel|c)?[\s_]*\d+", name) for name in names)
         if wanted.isdigit() and 1 <= int(wanted) <= len(names) and not numbered:
             return int(wanted) - 1
@@ -67,118 +44,49 @@ class Waveform:
         raise InputError(f"has no channel '{choice}'. {choices(str(choice), known)}")
 
 
-def waveform(table: Table, time_unit: str | None, interval: float | None) -> Waveform:
-    values, columns, found = table.values, headers.columns(table), headers.settings(table)
-    stated = {meaning: next((found[key] for key in keys if key in found), None) for meaning, keys in _KEYS.items()}
-    if len(values) < 2:
-        raise InputError("has fewer than 2 samples; check that the export is complete.")
-    if values.shape[1] == 1 and values[0, 0] == len(values) - 4 and values[1, 0] > 0:
-        # PTB's layout: the count, the interval, two more lines, then volts.
-        stated["interval"], values, columns = str(values[1, 0]), values[4:], [Column("", "V")]
-    has_interval = stated["interval"] or stated["rate"] or interval
-    if (
-        has_interval
-        and len(columns) > 1
-        and (np.diff(values[:, 0]) == 1).all()
-        and columns[0].unit not in _TIME_UNITS
-        and not stated["time_unit"]
-    ):
-        columns = [Column("index"), *columns[1:]]
-    time_column = _time_column(values, columns, has_interval)
-    counters = [
-        index for index, column in enumerate(columns) if index != time_column and _counts_rows(values, index, column)
-    ]
+@dataclass(frozen=True, eq=False)
+class Record:
+    """Evenly spaced samples of one channel, in one segment. An empty unit is one that the file does not state."""
 
-    if time_column is None:
-        step = _interval(stated, interval, time_unit)
-        index = values[:, counters[0]] if counters else np.arange(len(values))
-        time = (_setting(stated["start"], "s") or 0.0) + step * index
-    elif interval is not None:
-        raise InputError("has its own column of times; remove interval.")
-    else:
-        unit = columns[time_column].unit or _unit_of(stated["time_unit"])
-        time = values[:, time_column] * headers.factor(unit, time_unit, "s", "time_unit")
-
-    kept = [index for index in range(len(columns)) if index != time_column and index not in counters]
-    if not kept:
-        raise InputError("has times but no channel; export the signal too.")
-    channels = [Column(columns[index].name, columns[index].unit or _unit_of(stated["unit"])) for index in kept]
-    in_volts = bool(table.beside) or any(_VOLTAGE_NAME.fullmatch(column.word) for column in channels)
-    in_volts = in_volts or ("tinterval" in found and time_column is None)
-    time, segments, warnings = _segments(time, values[:, kept])
-    return Waveform(time, segments, channels, in_volts, warnings)
+    channel: str
+    unit: str
+    start: float
+    interval: float
+    values: Array
 
 
-def _unit_of(setting: str | None) -> str | None:
-    return setting and (headers.known_unit(setting) or setting)
+def from_records(records: Sequence[Record]) -> Waveform:
+    """Records of the same channel are its segments. Each segment counts from its own trigger, like the first."""
+    by_channel: dict[str, list[Record]] = {}
+    for record in records:
+        by_channel.setdefault(record.channel, []).append(record)
+    if not records or len(records[0].values) < 2:
+        raise InputError("holds no analogue channel with 2 or more samples; save the waveform again.")
+    (first, *_), warnings = next(iter(by_channel.values())), []
+    if not (0 < first.interval < np.inf and np.isfinite(first.start)):
+        raise InputError(f"states {first.interval:g} s between samples, from {first.start:g} s; save it again.")
+    for name, own in list(by_channel.items()):
+        sizes = [len(record.values) for record in own]
+        drift = abs(own[0].start - first.start) + abs(own[0].interval - first.interval) * sizes[0]
+        if sizes != [len(first.values)] * len(by_channel[first.channel]) or not drift < first.interval / 100:
+            if name == first.channel:
+                raise InputError("has segments of different lengths; save them one by one.")
+            warnings.append(f"'{name}' has other times than '{first.channel}', and was left out; save it by itself.")
+            del by_channel[name]
+    values = np.array([[record.values for record in own] for own in by_channel.values()], dtype=float).transpose(
+        1, 2, 0
+    )
+    if not np.isfinite(values).all():
+        raise InputError(f"sample {np.argwhere(~np.isfinite(values))[0, 1] + 1} is not finite; record again.")
+    channels = [Column(name, known_unit(own[0].unit) or own[0].unit or None) for name, own in by_channel.items()]
+    return Waveform(first.start + first.interval * np.arange(len(first.values)), values, channels, warnings=warnings)
 
 
-def _counts_rows(values: Array, index: int, column: Column) -> bool:
-    plausible = _INDEX_NAME.fullmatch(column.word) or (index == 0 and column.word in ("", "x") and not column.unit)
-    return bool(plausible) and values.shape[1] > 1 and bool((np.diff(values[:, index]) == 1).all())
+def require_seconds(unit: str) -> None:
+    if unit and known_unit(unit) != "s":
+        raise InputError(f"is saved against '{unit:.20}' and not against seconds; save the trace itself.")
 
 
-def _time_column(values: Array, columns: list[Column], has_interval: object) -> int | None:
-    for index, column in enumerate(columns):
-        if _TIME_NAME.fullmatch(column.word) or column.unit in _TIME_UNITS:
-            return index
-    if len(columns) == 1 or _INDEX_NAME.fullmatch(columns[0].word) or _VOLTAGE_NAME.fullmatch(columns[0].word):
-        return None
-    if _counts_rows(values, 0, columns[0]) and len(columns) > 2 and (np.diff(values[:, 1]) > 0).all():
-        raise InputError("has a column that counts the rows and no heading 'time'; head the column of times so.")
-    rising = np.diff(values, axis=0) >= 0
-    if rising[:, 0].mean() > 0.9 or not rising[:, 0].any():
-        return 0
-    if has_interval:
-        return None
-    raise InputError("has no column of times: the first does not increase. Head that column 'time', or give interval.")
-
-
-def _setting(text: str | None, unit: str) -> float | None:
-    if text is None:
-        return None
-    try:
-        number, own = split(text.replace(",", "."))
-        if rate := re.fullmatch(r"([kmg]?)(hz|s/s|sa/s|samples/s)", own.lower()):
-            own = {"m": "M", "g": "G"}.get(rate[1], rate[1]) + "Hz"
-        return convert(number, headers.known_unit(own) or own or unit, unit)
-    except InputError:
-        raise InputError(
-            f"cannot read the setting '{text:.30}' in the header as a value in {unit}; mend or remove it."
-        ) from None
-
-
-def _interval(stated: dict[str, str | None], given: float | None, time_unit: str | None) -> float:
-    if time_unit is not None:
-        raise InputError("has no column of times; remove time_unit.")
-    own = _setting(stated["interval"], "s")
-    if own is None and (rate := _setting(stated["rate"], "Hz")):
-        own = 1 / rate
-    if own and given and abs(own / given - 1) > 1e-6:
-        raise InputError(f"states an interval of {own:g} s, not {given:g} s; remove interval.")
-    if not (step := own or given) or step < 0:
-        raise InputError('has no times. Give the time between samples, like interval = "2 ns".')
-    return step
-
-
-def _segments(time: Array, values: Array) -> tuple[Array, Array, list[str]]:
-    """Split where the time starts again."""
-    if (np.diff(time) < 0).all():
-        time, values = time[::-1], values[::-1]
-    restarts = np.flatnonzero(np.diff(time) < 0) + 1
-    length = restarts[0] if len(restarts) else len(time)
-    step = (time[length - 1] - time[0]) / max(length - 1, 1)
-    if len(time) % length or np.ptp(time.reshape(-1, length), axis=0).max() > 2 * step or length < 2:
-        raise InputError(
-            f"the time goes back at sample {length + 1}, but not as in equal segments; sort or split the file."
-        )
-    time, values, warnings = time[:length], values.reshape(-1, length, values.shape[1]), []
-    if repeats := np.flatnonzero(np.diff(time) == 0).tolist():
-        even = np.linspace(time[0], time[-1], length)
-        if len(repeats) < max(3, length / 50) or not step or np.abs(time - even).max() > np.diff(time).max():
-            raise InputError(
-                f"the time {time[repeats[0]]:g} s stands twice, at sample {repeats[0] + 2}; remove the repeat."
-            )
-        time = even
-        warnings.append("the times are rounded so that they repeat; they were taken as evenly spaced.")
-    return time, values, warnings
+def text_of(raw: bytes) -> str:
+    """A field that ends with a zero byte."""
+    return raw.partition(b"\0")[0].decode("latin-1").strip()

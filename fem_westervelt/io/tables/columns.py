@@ -32,6 +32,7 @@ class NonlinearityFile(Description):
 
 
 def _without_row_numbers(table: Table) -> tuple[np.ndarray, list[Column]]:
+    table.require_columns()
     columns = headers.columns(table)
     counted = len(columns) > 2 and columns[0].word in ("", "index", "#", "n") and columns[1].name
     return (table.values[:, 1:], columns[1:]) if counted else (table.values, columns)

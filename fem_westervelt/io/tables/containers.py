@@ -1,5 +1,7 @@
-"""Any supported file as a `Table`: text, NumPy, MATLAB or Excel."""
+"""Any supported file as a `Table`: text, NumPy, MATLAB, HDF5 or Excel."""
 
+import contextlib
+import functools
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,35 +12,67 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError, choices
 from ..text import MAX_DATA_BYTES, decode, plain_text
+from ..workers import read_hdf5
 from .table import Table, parse_table
+
+_ZIP = b"PK\x03\x04"
 
 
 def read_table(path: Path, sheet: str | None = None) -> Table:
     """The kind of file is told by its content, not by its name."""
-    with path.open("rb") as file:
-        magic = file.read(16)
-    try:
-        members = _members(path) if magic.startswith(b"PK\x03\x04") else None
-        if members is not None and "xl/workbook.xml" in members:
+    with _undamaged():
+        if _is_workbook(path):
             return parse_table(plain_text(_sheet_as_text(path, sheet)))
-        if sheet is not None:
-            raise InputError("sheet applies only to .xlsx files; remove it.")
-        if members is not None:
+    if sheet is not None:
+        raise InputError("sheet applies only to .xlsx files; remove it.")
+    arrays = read_arrays(path)
+    return parse_table(decode(path.read_bytes())) if arrays is None else table_of_arrays(arrays)
+
+
+def read_arrays(path: Path) -> dict[str, Any] | None:
+    """Nested, by name; None if the file is text or a workbook."""
+    magic = _magic(path)
+    with _undamaged():
+        if magic.startswith(_ZIP) and not _is_workbook(path):
             with np.load(path, allow_pickle=False) as archive:
-                return _from_arrays(dict(archive))
+                return dict(archive)
         if magic.startswith(b"\x93NUMPY"):
-            return _from_arrays({"": np.array(np.load(path, mmap_mode="r", allow_pickle=False))})
-        if magic.startswith(b"MATLAB 7.3"):
-            raise InputError("is in MATLAB's version 7.3 format; save it with the option -v7.")
+            return {"": np.array(np.load(path, mmap_mode="r", allow_pickle=False))}
+        if magic.startswith((b"MATLAB 7.3", b"\x89HDF")):
+            return _nested(read_hdf5(path))
         if magic.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
             from scipy.io import loadmat
 
-            return _from_arrays(loadmat(path, simplify_cells=True))
-    except (InputError, MemoryError):
+            return dict(loadmat(path, simplify_cells=True))
+    return None
+
+
+def _magic(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(16)
+
+
+def _is_workbook(path: Path) -> bool:
+    return _magic(path).startswith(_ZIP) and "xl/workbook.xml" in _members(path)
+
+
+@contextlib.contextmanager
+def _undamaged() -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError, PermissionError):
         raise
     except Exception as error:  # each library has its own errors for a damaged file
         raise InputError(f"is damaged, or holds more than plain numbers ({error!s:.100}); export it again.") from None
-    return parse_table(decode(path.read_bytes()))
+
+
+def _nested(by_path: dict[str, Array]) -> dict[str, Any]:
+    tree: dict[str, Any] = {}
+    for path, array in by_path.items():
+        *groups, name = path[1:].split("/")
+        inner = functools.reduce(lambda outer, group: outer.setdefault(group, {}), groups, tree)
+        inner[name] = array.item() if array.size == 1 and not array.dtype.names else array
+    return tree
 
 
 def _members(path: Path) -> list[str]:
@@ -77,14 +111,15 @@ def _flattened(arrays: dict[str, Any]) -> Iterator[tuple[str, Array]]:
         if isinstance(value, dict):
             yield from _flattened(value)
         elif not name.startswith("__"):
-            array = np.squeeze(value)
+            with _undamaged():
+                array = np.squeeze(value)
             if array.dtype.names:
                 yield from _flattened({field: array[field] for field in array.dtype.names})
             else:
                 yield ("" if name.startswith("arr_") else name), array
 
 
-def _from_arrays(arrays: dict[str, Any]) -> Table:
+def table_of_arrays(arrays: dict[str, Any]) -> Table:
     """Long arrays become named columns, and single values become settings."""
     settings, names, columns = [], [], []
     for name, array in _flattened(arrays):

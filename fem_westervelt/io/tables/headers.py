@@ -31,7 +31,10 @@ _SPELLINGS = {
     "": "-",
 }
 _UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
+_OF_CHANNEL = re.compile(r"^ch\d:\s*|\s+ch\d:.*", re.IGNORECASE)
 _BRACKETED = re.compile(r"(.*?)\s*[(\[{]\s*(?:in\s+)?([^()\[\]]*?)\s*[)\]}]\s*([^()\[\]]*)", re.IGNORECASE)
+_DASHED = re.compile(r"(.+?)\s*[-—:.]\s*([^-—:.\s]+)")
+_RIGOL = re.compile(r"((?:ch|math)\d)([mu]?v)", re.IGNORECASE)
 _SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[\s_]+)(\S+)", re.IGNORECASE)
 
 
@@ -52,12 +55,16 @@ def known_unit(text: str) -> str | None:
     return plain if plain == "mPa" else _UNITS.get(re.sub("Â?[µμΜ]", "u", plain).lower())
 
 
-def _column(cell: str) -> Column:
+def column_of(cell: str) -> Column:
+    if match := _RIGOL.fullmatch(cell):
+        return Column(match[1], known_unit(match[2]))
     if match := _BRACKETED.fullmatch(cell):
         unit = known_unit(match[2])
         return Column(f"{match[1]} {match[3]}".strip(), match[2] if unit is None else unit)
     if (unit := known_unit(cell)) is not None:
         return Column("", unit)
+    if (match := _DASHED.fullmatch(cell)) and (unit := known_unit(match[2])):
+        return Column(match[1], unit)
     if match := _SUFFIXED.fullmatch(cell):
         if unit := known_unit(match[2]):
             return Column(match[1], unit)
@@ -69,7 +76,15 @@ def _column(cell: str) -> Column:
 def heading_rows(table: Table) -> list[list[str]]:
     """The rows that could head the columns, with a cell for each, nearest to the numbers first."""
     rows = [[row[place] if place < len(row) else "" for place in table.places] for row in reversed(table.above)]
-    return [row for row in rows if sum(map(bool, row)) >= min(2, len(row)) or (not row[0] and any(row))]
+    return [
+        row
+        for row in rows
+        if sum(map(bool, row)) >= min(2, len(row)) or (not row[0] and any(row)) or _is_a_unit(row[0])
+    ]
+
+
+def _is_a_unit(cell: str) -> bool:
+    return not (column := column_of(cell)).name and bool(column.unit and known_unit(column.unit))
 
 
 def columns(table: Table) -> list[Column]:
@@ -87,11 +102,11 @@ def _headed_columns(table: Table) -> list[Column]:
     rows = heading_rows(table)
     if not rows:
         return [Column("")] * len(table.places)
-    nearest = [_column(cell) for cell in rows[0]]
+    nearest = [column_of(cell) for cell in rows[0]]
     if len(rows) == 1 or any(column.name for column in nearest[1:]) or all(column.unit is None for column in nearest):
         return nearest
     # A row of units under a row of names. Its first cell may say "Sequence", which is no unit of time.
-    named = [_column(cell) for cell in rows[1]]
+    named = [column_of(cell) for cell in rows[1]]
     return [
         Column(above.name, below.unit or below.name or above.unit) for above, below in zip(named, nearest, strict=True)
     ]
@@ -108,8 +123,23 @@ def settings(table: Table) -> dict[str, str]:
     found: dict[str, str] = {}
     for key, value in pairs:
         if value:
-            found.setdefault(re.sub(r"[^a-z]", "", key.lower()), value)
+            found.setdefault(_plain(key), _OF_CHANNEL.sub("", value))
     return found
+
+
+def _plain(key: str) -> str:
+    return re.sub(r"[^a-z0]", "", key.lower())
+
+
+def of_each_channel(table: Table, keys: tuple[str, ...], names: list[str]) -> list[str | None]:
+    """A setting whose row has a value for each channel: in their order, or marked like "CH2:mV"."""
+    row = next((row[1:] for row in table.above if _plain(row[0]) in keys), [])
+    marked = {name.lower(): value for name, value in re.findall(r"(?i)(ch\d):\s*([^\s,;]+)", " ".join(row))}
+    if marked:
+        in_order = list(marked.values()) + [None] * len(names)
+        return [marked.get(name.lower(), in_order[place]) for place, name in enumerate(names)]
+    values = [cell for cell in row if cell]
+    return [*values] if len(values) == len(names) else [None] * len(names)
 
 
 def factor(stated: str | None, given: str | None, target: str, key: str) -> float:

@@ -1,7 +1,6 @@
 """Finding the block of numbers in a text file, whatever separates them and whatever stands around them."""
 
 import array
-import csv
 import itertools
 import math
 import re
@@ -14,16 +13,12 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
+from .dialect import MAX_LINE, NUMBER, Dialect, dialect_of, is_comment, sample_of
 
-_SAMPLE = 200
-_MAX_LINE = 100_000
+_SETTINGS_COLUMNS = 3  # a name, a value and a unit, to the left of the numbers
 _BLOCK = 2**20  # characters
-_NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?(nan|inf|infinity|∞)", re.IGNORECASE)
 _WITH_UNIT = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)? ?[a-zA-Zµμ%]{1,4}")
-_GROUPED = {
-    ".": re.compile(r"[-+]?[1-9]\d{0,2}([,' ]\d{3})+(\.\d*)?"),
-    ",": re.compile(r"[-+]?[1-9]\d{0,2}([.' ]\d{3})+(,\d*)?"),
-}
+_LOST = re.compile(r"n/?a|ovl(d|oad)?|over(flow|load|range)|null|none|err(or)?|#(n/a|[a-z/0]+[!?])", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,48 +28,45 @@ class Table:
     places: Where each column stands among the cells of a row.
     above: The cells of the rows above the numbers.
     beside: The cells to the left of the first rows of numbers.
+    gap: The complaint about a column that was left out because many of its numbers are missing.
+    blank_line: An empty line amid the numbers, unless every row has one.
+    unread: The headings of columns that hold no numbers, before the last that does.
     """
 
     values: Array
     places: list[int]
     above: list[list[str]]
     beside: list[list[str]]
+    gap: str | None = None
+    blank_line: int | None = None
+    unread: tuple[str, ...] = ()
 
+    def require_columns(self) -> None:
+        """Refuse a table that has lost a column."""
+        if self.gap:
+            raise InputError(self.gap)
 
-@dataclass(frozen=True)
-class _Dialect:
-    delimiter: str | None  # None for white space
-    decimal: str = "."
-
-    def cells(self, line: str) -> list[str]:
-        if len(line) > _MAX_LINE:
-            raise InputError(f"has a line of over {_MAX_LINE:,} characters; save one sample on each line.")
-        if self.delimiter is None:
-            return [cell.strip("\"'") for cell in line.split()]
-        cells = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True), [])
-        return [cell.strip().strip("'") for cell in cells]
-
-    def number(self, cell: str) -> float:
-        """Raises ValueError for anything but a number in this dialect."""
-        if not _NUMBER.fullmatch(cell):
-            raise ValueError
-        if _GROUPED[self.decimal].fullmatch(cell):
-            cell = re.sub(rf"[^-+\d{self.decimal}]", "", cell)
-        elif self.decimal == "," and "." in cell:
-            raise ValueError
-        return float(re.sub("[dD]", "e", cell.replace(self.decimal, ".").replace("∞", "inf")))
+    def require_whole(self) -> None:
+        """Also refuse one that may have lost a row, where only a row's place tells its time."""
+        self.require_columns()
+        if self.blank_line:
+            raise InputError(
+                f"line {self.blank_line} is empty amid the samples, so one may be lost; mend or remove it."
+            )
 
 
 def parse_table(text: str) -> Table:
     lines = _outline(text)
-    sample = _sample(lines)
-    dialect = _dialect(sample, lines)
+    sample = sample_of(lines)
+    dialect = dialect_of(sample, lines)
     rows = [dialect.cells(line) for line in sample]
-    counts = Counter(place for row in rows for place, cell in enumerate(row) if _NUMBER.fullmatch(cell))
+    counts = Counter(place for row in rows for place, cell in enumerate(row) if NUMBER.fullmatch(cell))
     # Settings beside the data, as on a Tektronix TDS, come with a gap before the columns that are always full.
     most = max(counts.values(), default=0)
     full = [place for place, count in counts.items() if count >= 0.9 * most]
     places = sorted(place for place, count in counts.items() if count >= 0.5 * most and place >= min(full))
+    while places and counts[places[0] - 1] > 2:
+        places.insert(0, places[0] - 1)
     if not places:
         raise InputError("holds no table of numbers. Give columns of plain numbers, with any units in the header.")
 
@@ -84,11 +76,13 @@ def parse_table(text: str) -> Table:
 
     def is_data(line: str) -> bool:
         cells = dialect.cells(line)
-        return len(cells) > places[0] and bool(_NUMBER.fullmatch(cells[places[0]])) and not _is_comment(line)
+        first = cells[places[0]] if len(cells) > places[0] else ""
+        lost = len(places) == 1 and _LOST.fullmatch(first)  # no neighbour shows that this is a sample
+        return bool(NUMBER.fullmatch(first) or lost) and not is_comment(line)
 
     start = next(number for number, line in enumerate(lines) if is_data(line))
-    if sum(map(len, lines[:start])) + start > _MAX_LINE:
-        raise InputError(f"has over {_MAX_LINE:,} characters before its numbers; shorten the header.")
+    if sum(map(len, lines[:start])) + start > MAX_LINE:
+        raise InputError(f"has over {MAX_LINE:,} characters before its numbers; shorten the header.")
     # A title or a count that happens to be a number is followed by more header.
     while start < 100 and len(places) > 1 and sum(map(bool, dialect.cells(lines[start]))) == 1:
         following = next((number for number in range(start + 1, len(lines)) if is_data(lines[number])), start)
@@ -106,27 +100,68 @@ def parse_table(text: str) -> Table:
         if len(places) > 2 and 2 * named <= len(places) + 1:
             raise InputError("seems to use commas both between columns and as decimal marks; save it with semicolons.")
     before, after = (sum(map(len, part)) + len(part) for part in (lines[:start], lines[stop:]))
-    values = _quickly(text, before, len(text) - after, dialect, places)
+    above, beside = ([row for row in rows if any(row)] for rows in (above, beside))
+    block = (text, before, len(text) - after)
+
+    has_settings = places[0] >= 2 and any(re.search(r"[^\W\d]{2}", row[0]) for row in beside[:2])
+    own = min(places[0], _SETTINGS_COLUMNS) * has_settings
+    others = [place for place in range(own, places[-1]) if place not in places]
+    top = [dialect.cells(line) + [""] * places[-1] for line in lines[start:stop][:40]]
+    counted = {*counts, *(place for row in top for place, cell in enumerate(row) if NUMBER.fullmatch(cell))}
+    partial = sorted(place for place in counted if place >= own and place not in places)
+    gap = _first_gap(_blocks(*block), start, dialect, places[0], partial) if partial else None
+    if gap and dialect.delimiter is None and counts[partial[0]] > 1:
+        raise InputError(gap)  # between spaces the cells close up, so none keeps its place
+    headings = next(
+        (row for row in above[::-1] if len(row) > places[-1] and re.search(r"[^\W\d]", "".join(row))), [""] * places[-1]
+    )
+    unread = [place for place in others if place not in partial and (headings[place] or own)]
+    for place in (place for place in unread if not any(row[place] for row in top)):
+        gap = gap or f"column {place + 1} is empty from line {start + 1}; fill it in, or remove that column."
+
+    values = _quickly(*block, dialect, places)
     if values is None:
-        values = _carefully(_blocks(text, before, len(text) - after), lines[:start], dialect, places)
-    return Table(values, places, [row for row in above if any(row)], [row for row in beside if any(row)])
+        values = _carefully(_blocks(*block), lines[:start], dialect, places)
+    blank_line = _blank_line(*block, len(values), start)
+    return Table(values, places, above, beside, gap, blank_line, tuple(headings[place] for place in unread))
+
+
+def _first_gap(blocks: Iterable[str], above: int, dialect: Dialect, full: int, partial: list[int]) -> str | None:
+    """Where the first of the `partial` columns starts or stops, in the rows that have a number at `full`."""
+    before: list[bool] | None = None
+    for number, line in enumerate((line for block in blocks for line in block.split("\n")), start=above + 1):
+        cells = dialect.cells(line) + [""] * (max(full, *partial) + 1)
+        if NUMBER.fullmatch(cells[full]):
+            filled = [bool(NUMBER.fullmatch(cells[place])) for place in partial]
+            for place, was, now in zip(partial, before or filled, filled, strict=True):
+                if was != now:
+                    change = "stops" if was else "starts only"
+                    return f"column {place + 1} {change} at line {number}; fill it in, or remove that column."
+            before = filled
+    return None
+
+
+def _blank_line(text: str, start: int, stop: int, rows: int, above: int) -> int | None:
+    others = text.count("\n", start, stop) + 1 - rows
+    found = re.compile(r'\n[ \t,;|"]*\n').search(text, start, stop) if 0 < others < rows - 1 else None
+    return found and above + 2 + text.count("\n", start, found.start())
 
 
 def _outline(text: str) -> list[str]:
     """The lines that show the layout: all of a short file; the start, the end and some between of a long one."""
-    if len(text) < 20 * _MAX_LINE:
+    if len(text) < 20 * MAX_LINE:
         return text.split("\n")
-    lines = text[: 2 * _MAX_LINE].split("\n")[:-1]
+    lines = text[: 2 * MAX_LINE].split("\n")[:-1]
     if not lines:
         return text.split("\n")
-    for place in np.linspace(2 * _MAX_LINE, len(text) - 3 * _MAX_LINE, 400).astype(int):
+    for place in np.linspace(2 * MAX_LINE, len(text) - 3 * MAX_LINE, 400).astype(int):
         lines += text[place : place + 2000].split("\n")[1:-1]
-    return lines + text[-2 * _MAX_LINE :].split("\n")[1:]
+    return lines + text[-2 * MAX_LINE :].split("\n")[1:]
 
 
-def _with_spoilt_rows(lines: list[str], start: int, dialect: _Dialect, places: list[int]) -> int:
+def _with_spoilt_rows(lines: list[str], start: int, dialect: Dialect, places: list[int]) -> int:
     """Move the start up over rows of data whose first cell is damaged, lest they pass for the header."""
-    rows = [(number, dialect.cells(line)) for number, line in enumerate(lines[:start]) if not _is_comment(line)]
+    rows = [(number, dialect.cells(line)) for number, line in enumerate(lines[:start]) if not is_comment(line)]
     rows = [(number, cells + [""] * places[-1]) for number, cells in rows if any(cells)]
     while rows and len(places) > 1:
         number, cells = rows.pop()
@@ -144,60 +179,8 @@ def _with_spoilt_rows(lines: list[str], start: int, dialect: _Dialect, places: l
     return start
 
 
-def _is_comment(line: str) -> bool:
-    return line.lstrip(' "').startswith(("#", "%", "//")) and not re.match(
-        r'[ "]*#(N/A|[A-Z/0]+[!?]|#{3,}[,;\t])', line
-    )
-
-
-def _sample(lines: list[str]) -> list[str]:
-    """Lines that look like data, from all over the file."""
-    spread = lines if len(lines) < 10 * _SAMPLE else lines[:: len(lines) // _SAMPLE] + lines[-5:]
-    numeric = [line for line in spread if re.search(r"\d", line) and not _is_comment(line)]
-    wordless = [line for line in numeric if not re.search(r"[^\W\d_]{2}", line)]
-    return wordless if len(wordless) > 1 else numeric
-
-
-def _dialect(sample: list[str], lines: list[str]) -> _Dialect:
-    def mostly(pattern: str) -> bool:
-        return sum(bool(re.search(pattern, line)) for line in sample) > len(sample) / 2
-
-    delimiter: str | None
-    if found := [mark for mark in ";\t|" if mostly(rf"\d.*{re.escape(mark)}" + ("(?!\t*$)" if mark == "\t" else ""))]:
-        delimiter = found[0]
-        if delimiter == "\t" and mostly(r"\d(\t\t| +[-+]?\d+\.)|,\t"):
-            delimiter = "," if mostly(",\t") else None  # tabs that only align the columns
-    elif mostly(r"\d\.? +[-+]?[.,]?\d") and not mostly(r',\s|",'):
-        delimiter = None
-    else:
-        delimiter = "," if mostly(",") and not _is_one_column(sample, lines) else ";"
-    cells = [cell for line in sample for cell in _Dialect(delimiter).cells(line) if _NUMBER.fullmatch(cell)]
-    # A mark that cannot be grouping thousands is the decimal one.
-    proves = {
-        mark: any(mark in cell and not _GROUPED[other].fullmatch(cell) for cell in cells)
-        for mark, other in (".,", ",.")
-    }
-    if not proves["."] and not proves[","] and delimiter != ";":
-        for cell in (cell for cell in cells if "," in cell and "." not in cell):
-            raise InputError(
-                f"'{cell}' may have a decimal comma or a thousands separator. Save the file with decimal points."
-            )
-    comma = proves[","] or (not proves["."] and any(cell.rfind(",") > cell.rfind(".") for cell in cells))
-    return _Dialect(delimiter, "," if comma else ".")
-
-
-def _is_one_column(sample: list[str], lines: list[str]) -> bool:
-    """Whether the commas are decimal ones in a single column, not separators between two."""
-    if not all(re.fullmatch(r"\s*[-+]?\d*(,\d*)?([eE][-+]?\d+)?\s*", line) for line in sample):
-        return False
-    if any(re.search(r"[^\W\d_]{2}.*,|^\w,\w", line) for line in lines[:50] if not re.fullmatch(r"[-+\d,eE\s]*", line)):
-        return False
-    first = [float(re.match(r"\s*[-+]?(\d*)", line)[1] or 0) for line in sample]  # type: ignore[index]
-    return len(set(first)) < len(first)  # a first column of times would not repeat
-
-
-def _header_cells(line: str, dialect: _Dialect, columns: int) -> list[str]:
-    line = line.lstrip("#%/ ") if _is_comment(line) else line
+def _header_cells(line: str, dialect: Dialect, columns: int) -> list[str]:
+    line = line.lstrip("#%/ ") if is_comment(line) else line
     if dialect.delimiter is not None and (dialect.delimiter in line or columns == 1):
         return dialect.cells(line)
     # Names hold spaces and units, and a header need not use the separator of the numbers.
@@ -208,11 +191,11 @@ def _header_cells(line: str, dialect: _Dialect, columns: int) -> list[str]:
     return [cell.strip() for cell in line.strip().split("\t")]
 
 
-def _quickly(text: str, start: int, stop: int, dialect: _Dialect, places: list[int]) -> Array | None:
+def _quickly(text: str, start: int, stop: int, dialect: Dialect, places: list[int]) -> Array | None:
     """NumPy's parser, if every row is regular; otherwise None. A block at a time, since lines take much memory."""
     values, filled = np.empty((text.count("\n", start, stop) + 1, len(places))), 0
     delimiter = dialect.delimiter
-    separators = text[start : start + _MAX_LINE].partition("\n")[0].count(delimiter) if delimiter else 0
+    separators = text[start : start + MAX_LINE].partition("\n")[0].count(delimiter) if delimiter else 0
     for block in _blocks(text, start, stop):
         if dialect.decimal == ",":
             if "." in block or delimiter == ",":
@@ -244,17 +227,17 @@ def _blocks(text: str, start: int, stop: int) -> Iterator[str]:
         start = end + 1
 
 
-def _carefully(blocks: Iterable[str], above: list[str], dialect: _Dialect, places: list[int]) -> Array:
+def _carefully(blocks: Iterable[str], above: list[str], dialect: Dialect, places: list[int]) -> Array:
     """Row by row, to pass over blanks, comments and repeated headers, and to name a line that is wrong."""
     values, header = array.array("d"), set(above)
     for number, line in enumerate((line for block in blocks for line in block.split("\n")), start=len(above) + 1):
         cells = dialect.cells(line)
-        if not any(cells) or _is_comment(line) or line in header:
+        if not any(cells) or is_comment(line) or line in header:
             continue
         wanted = [cells[place] if place < len(cells) else "" for place in places]
         if places[0] > 0 and not any(wanted):
             continue  # settings that go on below the data
-        if any(_NUMBER.fullmatch(cell) for cell in cells[places[-1] + 1 :]):
+        if any(NUMBER.fullmatch(cell) for cell in cells[places[-1] + 1 :]):
             raise InputError(f"line {number} has more numbers than the others; mend or remove it.")
         for cell in wanted:
             try:

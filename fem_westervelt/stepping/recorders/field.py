@@ -34,5 +34,6 @@ def gathered_field(model: Model, recorders: list[Recorder]) -> Field | None:
         values={name: joined(array[used].astype(float, copy=False)) for name, array in values.items()},
         snapshot_times=model.times[snapshots.levels],
         snapshots=joined(snapshots.arrays[:, used], axis=1),
+        axis=model.problem.mesh.axis,
     )
     return field if model.comm.rank == 0 else None

@@ -1,0 +1,49 @@
+"""Splitting cells of any type into intervals, quadrilaterals or hexahedra, one at each vertex."""
+
+import itertools
+
+import numpy as np
+
+from ..arrays import Array
+from ..physics.mesh import TENSOR_CELLS
+from . import reference
+
+
+def split_cells(points: Array, blocks: list[tuple[str, int, Array]]) -> tuple[Array, list[Array]]:
+    """New points, and for each block of (cell type, order, nodes) its parts, cell after cell, of the same order.
+
+    A new node is known by its weights on the old vertices, so neighbours agree on it whatever their type.
+    """
+    marks = np.random.default_rng(0).integers(2**64, size=len(points), dtype=np.uint64)
+    denominator = 12 * (2 * max(order for _, order, _ in blocks)) ** 3
+    keys, places = [], []
+    for kind, order, nodes in blocks:
+        within = _nodes_of_parts(kind, order)
+        flat = within.reshape(-1, within.shape[-1])
+        weights = np.rint(denominator * reference.tabulate(reference.lagrange(kind, 1), flat)[0]).astype(np.uint64)
+        keys.append((marks[nodes[:, : weights.shape[1]]] @ weights.T).reshape(-1, within.shape[1]))
+        places.append(reference.positions(kind, order, points[nodes], flat).reshape(-1, points.shape[1]))
+    _, firsts, numbers = np.unique(
+        np.concatenate([key.ravel() for key in keys]), return_index=True, return_inverse=True
+    )
+    parts = np.split(numbers, np.cumsum([key.size for key in keys])[:-1])
+    return np.concatenate(places)[firsts], [part.reshape(key.shape) for part, key in zip(parts, keys, strict=True)]
+
+
+def _nodes_of_parts(kind: str, order: int) -> Array:
+    """In the reference cell, shape (parts, nodes, dimension)."""
+    vertices = reference.vertices(kind)
+    dimension = vertices.shape[1]
+    tensor = TENSOR_CELLS[dimension - 1]
+    if kind == tensor:
+        corners = (vertices[:, None] + vertices) / 2
+    else:  # each corner is the middle of the vertex and some of the others
+        subsets = [np.array(bits[::-1], dtype=bool) for bits in itertools.product((0, 1), repeat=dimension)]
+        others = [np.delete(vertices, vertex, axis=0) for vertex in range(len(vertices))]
+        corners = np.array(
+            [
+                [np.r_[[own], rest[bits]].mean(axis=0) for bits in subsets]
+                for own, rest in zip(vertices, others, strict=True)
+            ]
+        )
+    return reference.positions(tensor, 1, corners, reference.lagrange(tensor, order, even=True).points)

@@ -1,0 +1,68 @@
+"""Infiniium's text, of Y values or XY pairs. Revision 2 has a column for each channel or segment. Values are volts."""
+
+import re
+
+import numpy as np
+
+from ....arrays import Array
+from ....errors import InputError
+from ...tables.source import Source
+from ..waveform import Record, Waveform, from_records, require_seconds
+
+_ROW_OF_NUMBERS = re.compile(r'(?i)(\W*data:)?[\s,;"]*[-+]?[\d.][-+\d.,;e\s"]*')
+
+
+def recognises(source: Source) -> bool:
+    return all(re.search(rf"(?im)^\W*{key}:", source.text) for key in ("xinc", "xorg"))
+
+
+def _header(text: str) -> list[str]:
+    """It ends with "Data:", or with the last line above the numbers."""
+    lines = text.split("\n")
+    for number, line in enumerate(lines):
+        if re.fullmatch(r"(?i)\W*data:\W*", line):
+            return lines[: number + 1]
+    last_setting = max(number for number, line in enumerate(lines) if re.match(r"(?i)\W*x(inc|org):", line))
+    first_row = next(n for n in range(last_setting, len(lines)) if _ROW_OF_NUMBERS.fullmatch(lines[n]))
+    return lines[:first_row]
+
+
+def _settings(header: list[str]) -> dict[str, list[str]]:
+    separator = next((mark for mark in ";\t" if any(mark in line for line in header)), ",")
+    stated: dict[str, list[str]] = {}
+    for key, colon, rest in (line.partition(":") for line in header):
+        if not colon and not key.lstrip('"').startswith(separator):
+            continue  # a title; the row of names has an empty first cell
+        key, rest = (key.strip('" ').lower(), rest) if colon else ("names", key)
+        cells = [cell for cell in (own.strip('" \t') for own in rest.split(separator)) if cell]
+        if cells:  # revision 2 calls both units the same
+            stated.setdefault(("yunits" if "xunits" in stated else "xunits") if key == "units" else key, cells)
+    return stated
+
+
+def _is_time(values: Array, interval: float) -> bool:
+    return bool((np.diff(values) >= 0).all() and abs(np.ptp(values) / interval - (len(values) - 1)) < 1.5)
+
+
+def read(source: Source) -> Waveform:
+    header = _header(source.text)
+    stated, table, records = _settings(header), source.table_below(len(header)), []
+    table.require_whole()
+
+    def setting(key: str, column: int) -> str:
+        cells = stated.get(key, [""])
+        return cells[min(column, len(cells) - 1)]
+
+    def number(key: str, column: int) -> float:
+        return float(setting(key, column).replace(",", "."))
+
+    columns = [values for values in table.values.T if not _is_time(values, number("xinc", 0))]
+    if len(stated["xinc"]) > 1 and len(columns) != len(stated["xinc"]):
+        raise InputError(f"describes {len(stated['xinc'])} columns of values, but has {len(columns)}; save it again.")
+    for column, values in enumerate(columns):
+        require_seconds(setting("xunits", column))
+        if (points := setting("points", column)) not in ("", str(len(values))):
+            raise InputError(f"states {points} points, but has {len(values)} lines of them; save it again.")
+        name = re.sub(r"(?i)[\s_-]*seg(ment)?\s*\d+", "", setting("names", column)) or f"CH{column + 1}"
+        records.append(Record(name, setting("yunits", column), number("xorg", column), number("xinc", column), values))
+    return from_records(records)

@@ -1,0 +1,33 @@
+"""Each folder of faults/ once went wrong. Its README says how to read `expect.toml`."""
+
+import json
+import shlex
+import shutil
+import tomllib
+
+import numpy as np
+import pytest
+from support import ROOT
+
+from fem_westervelt.cli import main
+
+
+@pytest.mark.parametrize("folder", sorted(ROOT.glob("tests/faults/*/")), ids=lambda folder: folder.name)
+def test_fault(folder, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(shutil.copytree(folder, tmp_path / "copy"))
+    expected = tomllib.loads((folder / "expect.toml").read_text())
+    words = shlex.split(expected["command"])
+    status = main(words + ["--out", "out", "--no-pictures"] * (words[0] == "simulate"))
+    out, err = capsys.readouterr()
+    if "refusal" in expected and (status or not {"peak", "inspect"} & set(expected)):
+        assert (status, any(word in err for word in expected["refusal"])) == (2, True), err
+        return
+    assert status == 0, err
+    assert "says" not in expected or any(word in err for word in expected["says"])
+    if "inspect" in expected:
+        facts = [json.loads(out)[key] for key in ("samples", "start", "interval", "min", "max")]
+        assert facts == pytest.approx(expected["inspect"], rel=1e-5, abs=1e-15)
+    if "peak" in expected:
+        time, trace = np.loadtxt("out/traces.csv", delimiter=",", skiprows=1).T
+        assert trace.max() == pytest.approx(expected["peak"], rel=0.03)
+        assert np.abs(trace[time > expected.get("quiet_after", np.inf)]).max(initial=0) < 0.01 * expected["peak"]
