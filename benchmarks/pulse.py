@@ -7,8 +7,8 @@ import numpy as np
 from measure import relative_error
 
 import fem_westervelt as fw
-from fem_westervelt.fem.grid import built_in_geometry
 from fem_westervelt.fem.kernel.product import Product
+from fem_westervelt.fem.meshing.grid import built_in_geometry
 from fem_westervelt.parallel import WORLD
 from fem_westervelt.planning.plan import Purpose
 from fem_westervelt.stepping.preparing import prepare

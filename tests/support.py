@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import fem_westervelt as fw
-from fem_westervelt.fem.grid import built_in_geometry
+from fem_westervelt.fem.meshing.grid import built_in_geometry
 from fem_westervelt.parallel import WORLD
 from fem_westervelt.planning.plan import Purpose
 from fem_westervelt.stepping.preparing import prepare

@@ -14,7 +14,7 @@ from scipy import sparse
 from ..arrays import Array
 from ..parallel import Communicator  # MPI must start before DOLFINx loads
 from . import reference
-from .domain import Domain
+from .meshing.domain import Domain
 
 import dolfinx  # isort: skip
 

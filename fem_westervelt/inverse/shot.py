@@ -8,8 +8,8 @@ from dataclasses import replace
 from scipy import sparse
 
 from ..errors import ComputationError, InputError
-from ..fem.domain import build_domain
-from ..fem.shape_error import swollen
+from ..fem.meshing.domain import build_domain
+from ..fem.meshing.shape_error import swollen
 from ..physics.nonlinearity import Nonlinearity
 from ..physics.paths import with_values
 from ..physics.problem import Problem

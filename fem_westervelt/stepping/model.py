@@ -7,8 +7,8 @@ from scipy import sparse
 
 from ..arrays import Array, Sparse
 from ..errors import InputError
-from ..fem.domain import Domain
 from ..fem.kernel.stiffness import Kernel
+from ..fem.meshing.domain import Domain
 from ..fem.operators import Operators
 from ..fem.space import Space
 from ..fem.system import System

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import InputError
-from ..fem.domain import build_domain
+from ..fem.meshing.domain import build_domain
 from ..parallel import Communicator
 from ..physics.problem import Problem
 from ..planning.choosing import make_plan, version_1_plan, wanted_accuracy

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from ..fem.domain import build_domain
+from ..fem.meshing.domain import build_domain
 from ..parallel import Communicator
 from ..physics.nonlinearity import slope_of
 from ..physics.problem import Problem

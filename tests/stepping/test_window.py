@@ -8,8 +8,8 @@ from problems import MATCHED_END, channel
 from support import model_of, relative_error
 
 import fem_westervelt as fw
-from fem_westervelt.fem.domain import build_domain
-from fem_westervelt.fem.grid import built_in_geometry
+from fem_westervelt.fem.meshing.domain import build_domain
+from fem_westervelt.fem.meshing.grid import built_in_geometry
 from fem_westervelt.parallel import WORLD
 from fem_westervelt.planning.plan import Purpose
 from fem_westervelt.stepping import purpose, sweeps

@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...fem import reference
-from ...fem.splitting import split_cells
+from ...fem.meshing.splitting import split_cells
 from ...physics.mesh import Geometry
 
 type Groups = dict[str, list[Array]]  # rows of vertices, by name

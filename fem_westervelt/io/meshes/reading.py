@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from ...fem.seams import seam_fault
+from ...fem.meshing.seams import seam_fault
 from ...parallel import WORLD, Communicator, on_root
 from ...physics.mesh import Geometry
 from ...quantities.units import convert

@@ -14,7 +14,8 @@ from .sketch import Line, sketch
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2330; max-width: 58rem; margin: 2rem auto; padding: 0 1rem }
 h1 { margin-bottom: 0.2rem } h2 { margin-top: 2rem; border-bottom: 1px solid #d5dae3 } h3 { margin-bottom: 0 }
-table { border-collapse: collapse } td, th { padding: 0.2rem 1.2rem 0.2rem 0; text-align: left; overflow-wrap: anywhere }
+table { border-collapse: collapse }
+td, th { padding: 0.2rem 1.2rem 0.2rem 0; text-align: left; overflow-wrap: anywhere }
 td { border-top: 1px solid #e8ebf0; font-variant-numeric: tabular-nums } meter { width: 9rem }
 .headline { font-size: 1.7rem; margin: 0.4rem 0 } .small td { font-size: 12px }
 .warning { background: #fff4dc; border-left: 4px solid #d98e04; padding: 0.4rem 0.8rem }

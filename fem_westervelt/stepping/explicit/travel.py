@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ...arrays import Array
-from ...fem.domain import Domain
+from ...fem.meshing.domain import Domain
 
 _PAIRS = 2e7  # distances in one pass over a medium
 _FEWEST_SEEDS = 64

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ...arrays import Array
-from ...fem.domain import Domain
 from ...fem.kernel.stiffness import NEVER
+from ...fem.meshing.domain import Domain
 from ...fem.space import Space
 from ...physics.problem import Problem
 from ...planning.plan import Plan

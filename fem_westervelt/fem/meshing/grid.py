@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
-from ..physics.mesh import SIDES, TENSOR_CELLS, Geometry, side_of
-from ..physics.problem import Problem
-from . import reference
+from ...arrays import Array
+from ...errors import InputError
+from ...physics.mesh import SIDES, TENSOR_CELLS, Geometry, side_of
+from ...physics.problem import Problem
+from .. import reference
 from .stretching import stretched
 
 

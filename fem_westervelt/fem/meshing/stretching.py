@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
-from ..physics.mesh import SIDES, side_of
-from ..physics.problem import Problem
+from ...arrays import Array
+from ...errors import InputError
+from ...physics.mesh import SIDES, side_of
+from ...physics.problem import Problem
 
 _FOLLOWED = 0.1  # of the way to its neighbour, the cells follow a hydrophone; more could outrun the step
 _LEAST_SIZE = 0.5  # of a cell, after stretching

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import Array
-from ..errors import InputError
-from ..physics.mesh import TENSOR_CELLS, Geometry
-from ..planning.plan import Absorber
-from . import reference
+from ...arrays import Array
+from ...errors import InputError
+from ...physics.mesh import TENSOR_CELLS, Geometry
+from ...planning.plan import Absorber
+from .. import reference
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..physics.mesh import Mesh
-from . import reference
+from ...physics.mesh import Mesh
+from .. import reference
 
 _CORNER = 0.5  # radians; a sharper kink is meant
 

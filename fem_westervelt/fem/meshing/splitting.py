@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 
-from ..arrays import Array
-from ..physics.mesh import TENSOR_CELLS
-from . import reference
+from ...arrays import Array
+from ...physics.mesh import TENSOR_CELLS
+from .. import reference
 
 
 def split_cells(points: Array, blocks: list[tuple[str, int, Array]]) -> tuple[Array, list[Array]]:

@@ -5,9 +5,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ..arrays import Array
-from ..physics.mesh import Geometry
-from . import reference
+from ...arrays import Array
+from ...physics.mesh import Geometry
+from .. import reference
 
 _PROBE = 1e-3  # of a cell, to either side of an outer facet
 _REMEDY = "In Gmsh, share the points and curves, or use BooleanFragments or Coherence."

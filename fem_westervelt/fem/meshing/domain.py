@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
-from ..physics.mesh import Geometry
-from ..physics.problem import Problem
-from ..planning.plan import Absorber
+from ...arrays import Array
+from ...errors import InputError
+from ...physics.mesh import Geometry
+from ...physics.problem import Problem
+from ...planning.plan import Absorber
 from .extrusion import Layer, extruded, with_flat_parts
 from .grid import built_in_geometry
 
