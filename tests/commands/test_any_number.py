@@ -28,7 +28,7 @@ LINE = {
     "initial": {"pressure": 0.01, "pressure_rate": 0.1},
     "source": {"forcing": 0.1},
     "time": {"end": 1, "steps": 60},
-    "hydrophone": {"tip": {"position": [1], "noise": 0.01, "samples": 9}},
+    "hydrophone": {"tip": {"position": [1], "noise": 0.01, "samples": 9, "bandwidth": 20}},
     "curve": {"c": {"start": [0.1], "end": [0.9], "samples": 5, "noise": 0.1}},
     "output": {"noise_seed": 1, "snapshots": 2, "frequency": 4, "harmonics": 1},
 }
@@ -52,6 +52,7 @@ PLANE = {
         "row": BURST
         | {"boundary": "right", "centre": [2, 0], "elements": 2, "pitch": 0.5, "width": 0.4, "pressure": 1},
     },
+    "hydrophone": {"needle": {"position": [1, 0], "diameter": 0.1}},
     "curve": {"c": {"points": [[1, 0], [1, 0.5]]}},
     "time": {"end": 1},
 }
@@ -78,6 +79,7 @@ FIT["hydrophone"]["tip"] |= READING
 NEWTON = FIT | {"reconstruction": {"linear_solver": "cg", "cg_iterations": 1, "truth": 0.1, **SEARCH}}
 MIXING = {"method": "anderson", "depth": 2, "damping": 1, "rate_bounds": [0.1, 9], **SEARCH}
 CERTIFIED = {"position": [1], "data": "volts.csv", "interval": 0.05, "calibration": {"file": "m.csv", "band": [0.1, 9]}}
+CERTIFIED["calibration"] |= {"load_capacitance": 1e-12, "capacitance": 1e-9}
 ANDERSON = FIT | {"reconstruction": MIXING, "time": {"end": 1}, "hydrophone": {"tip": CERTIFIED}}
 FINAL = {key: FIT[key] for key in FIT if key != "hydrophone"} | {
     "curve": {"c": {"start": [0.1], "end": [1], "samples": 9, "data": np.sin(np.linspace(0.1, 1, 9) * 1.57).tolist()}},
