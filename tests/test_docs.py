@@ -28,7 +28,8 @@ def test_the_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for line in "".join(blocks("tutorial", "console")).splitlines():
         assert main(shlex.split(line)[1:]) == 0, line
-    assert tomllib.loads(blocks("tutorial", "toml")[0]) == tomllib.loads((tmp_path / "tank/case.toml").read_text())
+    tank, scope = (tomllib.loads((tmp_path / name / "case.toml").read_text()) for name in ("tank", "scope"))
+    assert list(map(tomllib.loads, blocks("tutorial", "toml"))) == [tank, {"hydrophone": scope["hydrophone"]}]
     assert f"{summary(tmp_path / 'line')['b_over_a']:.3f}".startswith("5.21")
     assert summary(tmp_path / "free")["b_over_a_rejected"] is False
     assert fw.read_trace("far_pressure.csv").values.max() == pytest.approx(1.6e6, rel=0.03)

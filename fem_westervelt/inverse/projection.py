@@ -19,6 +19,7 @@ def nearest_feasible(point: Array, root: Array, rows: Array, limits: Array) -> A
     movable = lengths > 1e-14 * lengths.max()
     normals, excess = normals[movable] / lengths[movable, None], excess[movable] / lengths[movable]
     scale = max(excess.max(), 1e-300)
+    excess = np.maximum(excess, -1e100 * scale)  # a limit out of all reach must not overflow
     system, target = np.c_[-normals, excess / scale].T, np.r_[np.zeros(root.shape[1]), 1.0]
     residual = system @ nnls(system, target, maxiter=30 * len(excess))[0] - target
     if residual[-1] > -1e-15:

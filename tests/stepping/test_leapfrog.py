@@ -69,7 +69,7 @@ def test_its_layers_stay_quiet_for_hundreds_of_crossings_at_the_longest_step(mes
         medium={"sound_speed": 1},
         boundary={side: {"type": "absorbing"} for side in ("right", "top", "back")[:dimension]},
         transducer={"piston": piston},
-        time={"end": 300 if dimension == 2 else 100, "scheme": "explicit"},
+        time={"end": 300, "scheme": "explicit"},
         hydrophone={"probe": {"position": [0.9] * dimension}},
         output={"field": False, "error_estimate": False},
     )

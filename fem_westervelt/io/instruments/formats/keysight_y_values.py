@@ -23,8 +23,10 @@ def _header(text: str) -> list[str]:
         if re.fullmatch(r"(?i)\W*data:\W*", line):
             return lines[: number + 1]
     last_setting = max(number for number, line in enumerate(lines) if re.match(r"(?i)\W*x(inc|org):", line))
-    first_row = next(n for n in range(last_setting, len(lines)) if _ROW_OF_NUMBERS.fullmatch(lines[n]))
-    return lines[:first_row]
+    for number in range(last_setting, len(lines)):
+        if _ROW_OF_NUMBERS.fullmatch(lines[number]):
+            return lines[:number]
+    raise InputError("has Infiniium's header, but no row of plain numbers below it; save it again.")
 
 
 def _settings(header: list[str]) -> dict[str, list[str]]:
@@ -57,8 +59,9 @@ def read(source: Source) -> Waveform:
         return float(setting(key, column).replace(",", "."))
 
     columns = [values for values in table.values.T if not _is_time(values, number("xinc", 0))]
-    if len(stated["xinc"]) > 1 and len(columns) != len(stated["xinc"]):
-        raise InputError(f"describes {len(stated['xinc'])} columns of values, but has {len(columns)}; save it again.")
+    described = max(len(stated["xinc"]), len(stated.get("names", [])))
+    if (described > 1 and len(columns) != described) or table.places[0] > 1:
+        raise InputError(f"has lost a column of values from line {len(header) + 1} on; save it again.")
     for column, values in enumerate(columns):
         require_seconds(setting("xunits", column))
         if (points := setting("points", column)) not in ("", str(len(values))):
