@@ -11,6 +11,8 @@ from ..stepping.results import Simulation
 
 log = logging.getLogger("fem_westervelt")
 
+_MOST_POINTS = 8  # the summary has them all
+
 
 def tell(result: Result, case: Case, folder: Path) -> None:
     if isinstance(result, Reconstruction):
@@ -45,3 +47,14 @@ def _of_simulation(result: Simulation) -> None:
         position = ", ".join(f"{1e3 * x:.2f}" for x in result.focus.position)
         widths = " × ".join("?" if width is None else f"{1e3 * width:.2f}" for width in result.focus.widths)
         log.info(f"Focus: {result.focus.pressure / 1e3:.4g} kPa at ({position}) mm, -6 dB widths {widths} mm.")
+    points = result.exposure | ({"the focus": result.focus.exposure} if result.focus and result.focus.exposure else {})
+    for name, own in list(points.items())[-_MOST_POINTS:]:
+        if own.mechanical_index is not None and own.pulse_intensity_integral is not None:
+            log.info(
+                f"At {name}: p+ {own.peak_positive / 1e6:.4g} MPa, p- {own.peak_negative / 1e6:.4g} MPa, pulse "
+                f"intensity integral {own.pulse_intensity_integral:.4g} J/m², "
+                f"mechanical index {own.mechanical_index:.3g}."
+            )
+    if result.fronts is not None and result.fronts.region is not None:
+        low, high = (", ".join(f"{1e3 * x:.4g}" for x in corner) for corner in result.fronts.region)
+        log.info(f"Shock capturing acted between ({low}) and ({high}) mm.")

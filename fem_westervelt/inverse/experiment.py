@@ -13,6 +13,7 @@ from ..physics.nonlinearity import Nonlinearity, pieces_of
 from ..physics.paths import with_values
 from ..physics.problem import Problem
 from ..physics.unknowns import Acts, Unknown, changes_in
+from ..planning.fronts import carried_width, faithful_band
 from ..planning.memory import expected_bytes
 from ..quantities.piecewise import Piecewise
 from ..stepping import sweeps
@@ -32,7 +33,12 @@ _TANGENT_BYTES = 5e8  # on each rank, for the directions that share a sweep
 
 @dataclass(frozen=True)
 class Planned:
-    """What every rank knows of a shot's model. `work` counts the node-steps of a solve."""
+    """What every rank knows of a shot's model.
+
+    Attributes:
+        work: The node-steps of a solve.
+        band: With shock capturing, the frequency up to which it is right.
+    """
 
     used: Discretisation
     highest: float
@@ -40,6 +46,7 @@ class Planned:
     has_sought: bool
     bytes: float
     bytes_of_a_direction: float
+    band: float | None
 
     @staticmethod
     def of(model: Model, index: int | None) -> "Planned":
@@ -51,6 +58,9 @@ class Planned:
             index is not None and bool((model.space.domain.medium == index).any()),
             expected_bytes(model.problem, model.plan, 0),
             dofs / model.comm.size * (70 + 24 * terms) + 8 * model.steps * len(model.problem.hydrophone),
+            faithful_band(carried_width(model.problem, model.plan.degree, model.plan.counts))
+            if model.plan.capturing
+            else None,
         )
 
 
@@ -98,7 +108,13 @@ class Experiment:
         self.series: list[Series] = []
         for name, own in problem.shots.items():
             finest = finest_time(planned[name].used.step, planned[name].highest) if averages else 0.0
-            self.series += measured(own, name, finest, self.series[-1].rows.stop if self.series else 0)
+            self.series += measured(
+                own,
+                name,
+                finest,
+                planned[name].band if averages else None,
+                self.series[-1].rows.stop if self.series else 0,
+            )
         self.data = np.concatenate([series.data for series in self.series])
         pressures = np.concatenate([series.pressure for series in self.series])
         self.covered = float(pressures.min()), float(pressures.max())

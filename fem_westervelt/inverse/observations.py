@@ -14,6 +14,7 @@ from ..stepping.interpolation import LowPass, time_interpolation
 from ..stepping.model import curve_rows
 from ..stepping.sweeps import FINAL_LEVELS, Record
 from .statistics.averaging import Bins, averaged
+from .statistics.banding import Band
 from .statistics.noise import roughness
 
 
@@ -27,6 +28,7 @@ class Series:
         rows: Its place in the vector of all data.
         drive_noise: Where a recording drives the model, about how much of its noise shows in the residual.
         bins: Where the data are means of a longer record. `noise` is then that of a mean.
+        band: Where the data, or those means, were cut to a band. `noise` is then that of what is left.
     """
 
     shot: str
@@ -40,6 +42,7 @@ class Series:
     drive_noise: float | None = None
     response: Response | None = None
     bins: Bins | None = None
+    band: Band | None = None
 
     @property
     def key(self) -> str:
@@ -72,8 +75,11 @@ def check_data(problem: Problem) -> None:
         )
 
 
-def measured(problem: Problem, shot: str, finest: float, first_row: int) -> list[Series]:
-    """A shot's sensors that have data, hydrophones first. A long record is averaged over times up to `finest`."""
+def measured(problem: Problem, shot: str, finest: float, highest: float | None, first_row: int) -> list[Series]:
+    """A shot's sensors that have data, hydrophones first.
+
+    A long record is averaged over times up to `finest`, and any is cut to the frequencies below `highest`.
+    """
     found: list[Series] = []
 
     def rows(count: int) -> slice:
@@ -85,9 +91,12 @@ def measured(problem: Problem, shot: str, finest: float, first_row: int) -> list
         if sensor.data is not None:
             trace, bins = averaged(sensor.data, finest)
             noise = bins.noise_of_means(sensor.noise, trace.values) if bins and sensor.noise else sensor.noise
-            arrays = trace.time, trace.values, trace.deconvolved().values
+            time, values, band = trace.time, trace.values, Band.up_to(highest, trace.time)
+            if band is not None:
+                time, values, noise = band.abscissa, band(values), noise and noise * band.noise_factor
+            arrays = time, values, trace.deconvolved().values
             noisy = float(max(relative) * np.abs(trace.values).max()) if relative else None
-            found.append(Series(shot, name, True, *arrays, noise, rows(len(trace.time)), noisy, trace.response, bins))
+            found.append(Series(shot, name, True, *arrays, noise, rows(len(time)), noisy, trace.response, bins, band))
     for name, curve in problem.curve.items():
         if curve.data is not None:
             length = length_along(curve.coordinates)
@@ -143,9 +152,12 @@ class Observer:
         """A mean is matched by two values, as far apart as its samples are spread."""
         (delay, gain, _), end = self.readout(series, changes), self._problem.time.end
         shifts = [-series.bins.spread, series.bins.spread] if series.bins else [0]
-        return sum(time_interpolation(end, self._steps, series.abscissa - delay + own) for own in shifts) * (
-            gain / len(shifts)
-        )
+        times = series.band.times if series.band else series.abscissa
+        return sum(time_interpolation(end, self._steps, times - delay + own) for own in shifts) * (gain / len(shifts))
+
+    def _as_data(self, record: Record, series: Series, changes: dict[str, float]) -> Array:
+        samples = self._to_data(series, changes) @ self.trace(record, series, changes)
+        return series.band(samples) if series.band else samples
 
     def trace(self, record: Record, series: Series, changes: dict[str, float]) -> Array:
         """What the hydrophone and its recorder would give at every step."""
@@ -157,7 +169,7 @@ class Observer:
         """Without the offsets, as a tangent needs it."""
         return np.concatenate(
             [
-                self._to_data(series, changes) @ self.trace(record, series, changes)
+                self._as_data(record, series, changes)
                 if series.in_time
                 else record.curves[-1, self._curve_rows[series.sensor]]
                 for series in self._series
@@ -175,6 +187,7 @@ class Observer:
         for series in self._series:
             own = weights[series.rows.start - self.rows.start : series.rows.stop - self.rows.start]
             if series.in_time:
+                own = series.band.transposed(own) if series.band else own
                 spread, recorder = self._to_data(series, changes).T @ own, self._recorder(series, changes)
                 spread = recorder.transposed(spread) if recorder else spread
                 if series.response:

@@ -149,7 +149,7 @@ class Search:
                     series.abscissa,
                     series.data,
                     latest.outcome.prediction[series.rows],
-                    series.bins.count if series.bins else 1.0,
+                    (series.bins.count if series.bins else 1.0) / (series.band.noise_factor**2 if series.band else 1),
                 )
                 for series in experiment.series
             },
@@ -167,6 +167,7 @@ class Search:
     def _noise_of_a_sample(self, name: str, of_data: float) -> float:
         series = next(series for series in self.experiment.series if series.name == name)
         stated = self.experiment.problem.shots[series.shot].sensors[series.sensor].noise
+        of_data /= series.band.noise_factor if series.band else 1
         return stated or (of_data if series.bins is None else series.bins.noise_of_samples(of_data))
 
     def _range_condition(self) -> list[str]:

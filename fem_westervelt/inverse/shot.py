@@ -14,10 +14,13 @@ from ..physics.nonlinearity import Nonlinearity
 from ..physics.paths import with_values
 from ..physics.problem import Problem
 from ..physics.unknowns import Acts, kind_of
+from ..planning.rescaling import rescaled
 from ..stepping.model import Meshed, Model, samplers
 from ..stepping.preparing import settled
 
 type Changes = dict[str, float]  # by path
+
+_THINNER_FRONTS = 1.5
 
 
 class ShotModel:
@@ -63,6 +66,8 @@ class ShotModel:
         """With one degree more, twice the steps, and curved walls moved by their likely error."""
         problem, plan = self.problem_at(changes), self.planned.plan
         finer = replace(plan, degree=plan.degree + 1, steps=2 * plan.steps)
+        if plan.capturing and plan.counts:  # a degree more would hardly thin a front
+            finer = rescaled(plan, _THINNER_FRONTS)
         return settled(problem.replace(mesh=swollen(problem.mesh)), finer, self.planned.comm)
 
     def functions(self, model: Model, f: Nonlinearity) -> list[Nonlinearity]:

@@ -41,6 +41,9 @@ class Source(Description):
 
 
 class Solver(Description):
+    """`shock_capturing` is by default on where a front forms."""
+
+    shock_capturing: bool | None = None
     petsc_options: dict[str, str | bool | int | float | None] = {}  # noqa: RUF012 (pydantic copies it)
 
 

@@ -9,6 +9,7 @@ from ..errors import InputError
 from ..physics.mesh import TENSOR_CELLS
 from ..physics.nonlinearity import pieces_of, slope_of
 from ..physics.problem import Problem
+from . import fronts
 from .absorbers import absorber, grazing_cosine
 from .accuracy import ErrorModel, cheapest, error_model
 from .directions import ray_sines
@@ -23,6 +24,8 @@ _SAFETY = 0.8  # stable up to f = 0.36
 _WEAK_SAFETY, _WEAK_F = 0.93, 0.03  # where f is known to stay this small
 _SINGLE_ACCURACY = 5e-4  # the finest that single precision is trusted with
 _SINGLE_WORK = 1e7  # node-steps; a shorter run gains nothing by it
+_FRONT_DEGREES = {1: 8, 2: 8, 3: 6}  # a high degree tells a front from a wave best
+_FRONT_BAND = 40  # times the driving frequency, at most, so that a power law of loss still holds at that frequency
 _CHEAP_LAYER = 30  # in 1D a layer costs nothing, so its echo is made this much fainter
 _UNSTATED_ERROR = 3e-4  # what an echo or the leapfrog's loss may add where there is no accuracy to meet
 
@@ -41,6 +44,15 @@ def make_plan(problem: Problem, purpose: Purpose, accuracy: float | None, scheme
     model = error_model(problem, purpose, wave) if wave else None
     safety = _WEAK_SAFETY if wave and not purpose.seeks_f and _stays_weak(problem, wave.peak) else _SAFETY
     methods = _methods(problem, scheme)
+    open_mesh = not (mesh.cells or mesh.max_frequency or mesh.geometry)
+    sharpens = (
+        open_mesh
+        and scheme == "explicit"
+        and problem.solver.shock_capturing is not False
+        and fronts.forms(purpose, wave)
+    )
+    if sharpens and accuracy and not mesh.degree:
+        problem = problem.replace(mesh=mesh.replace(degree=_FRONT_DEGREES[mesh.dimension]))
     if accuracy and model and wave:
         carried = max(mesh.max_frequency or 0, purpose.harmonics)
         choice = cheapest(problem, model, accuracy, methods, carried, safety)
@@ -51,6 +63,10 @@ def make_plan(problem: Problem, purpose: Purpose, accuracy: float | None, scheme
         degree, counts, highest = resolution.degree, resolution.counts, resolution.highest
         steps = problem.time.steps or resolution.steps(end, scheme)
         method = methods[0] if _loss_is_slight(problem, model, end / steps) else methods[-1]
+    if sharpens and accuracy:
+        sharp = fronts.sharpened(problem, purpose, wave, accuracy, degree, counts)
+        counts, steps, method = sharp.counts, problem.time.steps or max(steps, sharp.steps), methods[0]
+        highest = max(highest, min(1 / (2 * np.pi * sharp.width), _FRONT_BAND * (driven or np.inf)))
     _refuse_if_blind(problem, degree, counts)
     plan = Plan(
         purpose=purpose,
@@ -66,6 +82,7 @@ def make_plan(problem: Problem, purpose: Purpose, accuracy: float | None, scheme
         safety=safety,
         windowed=scheme == "explicit",
         compiled_layers=scheme == "explicit",
+        capturing=fronts.capturing_for(problem, purpose, wave, scheme, degree, counts),
     )
     long = scheme == "explicit" and not purpose.seeks_f and steps * unknowns(problem, plan) > _SINGLE_WORK
     return replace(plan, single=long and _suits_single(problem, wave, accuracy))
@@ -110,6 +127,10 @@ def lowest_speed(problem: Problem) -> float:
 def first_scheme(problem: Problem) -> str:
     """The stated one, or else the explicit one wherever it can run."""
     tensor = problem.mesh.kind_of_cell in TENSOR_CELLS
+    if problem.solver.shock_capturing and (
+        problem.time.scheme == "implicit" or problem.solver.petsc_options or not tensor
+    ):
+        raise InputError("solver.shock_capturing: only the explicit stepper has it; use that, or remove the key.")
     if problem.time.scheme == "explicit":
         if not tensor:
             raise InputError(

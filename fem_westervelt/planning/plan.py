@@ -20,6 +20,18 @@ class Absorber:
 
 
 @dataclass(frozen=True)
+class Capturing:
+    """Attributes:
+    slope: The greatest |f'|, up to the pressure `peak`.
+    viscosity: The most, in seconds, that the steps can bear; 0 until their limit has been measured.
+    """
+
+    slope: float
+    peak: float
+    viscosity: float = 0.0
+
+
+@dataclass(frozen=True)
 class Purpose:
     """What the solves are for.
 
@@ -29,6 +41,7 @@ class Purpose:
         harmonics: The highest frequency in Hz that a map will show, or 0.
         seeks_f: f is unknown, and may be stronger than the problem's own. Derivatives will be taken.
         slack: The seconds by which a fit may shorten a path, by moving its ends or its layers.
+        front: The greatest pressure, if data or an earlier run show a front; else 0.
     """
 
     deadlines: dict[str, float] = field(default_factory=dict)
@@ -36,6 +49,7 @@ class Purpose:
     harmonics: float = 0.0
     seeks_f: bool = False
     slack: float = 0.0
+    front: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -68,6 +82,7 @@ class Plan:
     compiled_layers: bool
     fits_phase: bool = True
     refinements: int = 0
+    capturing: Capturing | None = None
 
     @property
     def scheme(self) -> str:
@@ -83,4 +98,5 @@ class Plan:
     def from_json(text: str) -> "Plan":
         keys = json.loads(text)
         absorbers = {name: Absorber(**own) for name, own in keys["absorbers"].items()}
-        return Plan(**keys | {"purpose": Purpose(**keys["purpose"]), "absorbers": absorbers})
+        capturing = Capturing(**keys["capturing"]) if keys.get("capturing") else None
+        return Plan(**keys | {"purpose": Purpose(**keys["purpose"]), "absorbers": absorbers, "capturing": capturing})

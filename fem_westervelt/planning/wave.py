@@ -14,12 +14,13 @@ from .plan import Purpose
 from .sources import Face, faces, sensor_points, signals
 
 _STATIONS = 12
+_FOCAL_STATIONS = 32  # within each, since a focus is short
 _BAND = 12  # times the driving frequency; a shock or a jump has no end of harmonics, and no mesh could follow them
 _BINS = 240
 _MOST_SAMPLES = 2**18
 _STEEPEST = 0.85  # of the way to a shock
 _NEAR_FIELD = 1.2  # a piston's near field steepens its wave this much more than a Gaussian beam's does
-_SOUGHT_B_OVER_A = 7  # an unknown f is allowed the strength of soft tissue
+SOUGHT_B_OVER_A = 7  # an unknown f is allowed the strength of soft tissue
 _UNKNOWN_STEEPENING = 0.3  # where not even that can be told
 
 
@@ -33,6 +34,8 @@ class Wave:
     carrier: The driving frequency, in radians a second.
     peak: The greatest pressure, or 0 where nothing tells.
     drifts: The mean pressure is not 0, so the potential grows.
+    shock_distances: How many of them the path is, for the media's own f.
+    front_width: In seconds, as loss would hold a front; 0 where it cannot.
     """
 
     omega: Array
@@ -42,6 +45,8 @@ class Wave:
     carrier: float
     peak: float
     drifts: bool
+    shock_distances: float
+    front_width: float
 
     def norm(self, errors: Array) -> float:
         """The relative error at the worst station, from that of each band. Nothing is worse than lost."""
@@ -106,6 +111,8 @@ def expected_wave(problem: Problem, purpose: Purpose, driven: float | None) -> W
     present = np.minimum(amplitudes / amplitudes[:, None], 1) * np.tri(_STATIONS)[..., None]
     present[range(_STATIONS), range(_STATIONS)] = 0.7
     widths = np.diff(edges)
+    source = columns[:, strongest] * scale * in_pascals
+    shock_distances, front_width = _front(problem, face, source, times[1], length, driven)
     potential = np.abs(np.cumsum(columns, axis=0)).max() * times[1] * 2 * np.pi * driven
     return Wave(
         omega=binned(omega) / widths,
@@ -115,7 +122,31 @@ def expected_wave(problem: Problem, purpose: Purpose, driven: float | None) -> W
         carrier=2 * np.pi * driven,
         peak=float(2 * scale * max(gains.max(), 1)) if in_pascals else 0.0,
         drifts=bool(potential > 20),
+        shock_distances=shock_distances,
+        front_width=front_width,
     )
+
+
+def _front(
+    problem: Problem, face: Face | None, source: Array, interval: float, length: float, driven: float
+) -> tuple[float, float]:
+    """See `Wave`. A jump Δf is held where the loss over a radian is Δf / 8, as in Burgers' equation."""
+    stride, omega = length / _STATIONS, 2 * np.pi * driven * np.geomspace(1, 1e4, 200)
+    fine = (np.arange(_STATIONS * _FOCAL_STATIONS) + 0.5) * stride / _FOCAL_STATIONS
+    gains = _gains(problem, face, omega[0], fine).reshape(_STATIONS, -1)
+    lead, nepers, widths = np.zeros(len(source)), 0.0, []
+    for station, gain in enumerate(gains):
+        media = _media_at(problem, face, (station + 0.5) * stride)
+        speed = min(medium.sound_speed for medium in media)
+        loss = np.min([_attenuation(own, np.r_[0, omega], problem.time.end, driven)[1:] for own in media], axis=0)
+        pressure = source * gain.mean() * np.exp(-nepers - stride * loss[0] / 2)
+        own = _lead(media, False, pressure, source, stride / speed, driven)
+        lead, nepers = lead + own, nepers + stride * loss[0]
+        if (sigma := float(np.diff(lead).max() / interval)) > 1:
+            jump = 2 * np.ptp(own) * speed / stride * gain.max() / gain.mean() * min(1, np.pi / (1 + sigma))
+            holds = loss * speed / omega >= jump / 8
+            widths.append(float(1 / omega[holds.argmax()]) if holds.any() else 0.0)
+    return sigma, min(widths, default=0.0)
 
 
 def _continued(problem: Problem, times: Array) -> dict[str, Array]:
@@ -142,7 +173,7 @@ def _lead(
         f = np.clip(f[1:] - f[0], -1, 1)
         leads.append(unknown * f.any() if pressure is None else flight * f / 2)
         if sought and pressure is not None and medium.density:
-            leads.append(flight * (1 + _SOUGHT_B_OVER_A / 2) * pressure / (medium.rho * medium.sound_speed**2))
+            leads.append(flight * (1 + SOUGHT_B_OVER_A / 2) * pressure / (medium.rho * medium.sound_speed**2))
         elif sought:
             leads.append(unknown)
     return max(leads, key=np.ptp)

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from ..arrays import Array, extremes, length_along
 from ..inverse.result import Reconstruction
 from ..physics.nonlinearity import Nonlinearity
-from ..stepping.results import Field, Simulation
+from ..stepping.results import POWER_UNITS, Field, Simulation
 from .scales import scaled
 
 _MOST_SENSORS = 12
@@ -140,7 +140,8 @@ def line_field(result: Simulation, field: Field, snapshot: int | None = None) ->
     """A 1D field with its maps, or one snapshot of it."""
     figure, ((axes,),) = _figure()
     order = np.argsort(field.points[:, 0])
-    shown = field.values if snapshot is None else {"pressure": field.snapshots[snapshot]}
+    pressures = {name: values for name, values in field.values.items() if name not in POWER_UNITS}
+    shown = pressures if snapshot is None else {"pressure": field.snapshots[snapshot]}
     per_metre = _axis(axes.set_xlabel, "x", "m", field.points)
     factor = _axis(axes.set_ylabel, "pressure", "Pa", *(shown.values() if snapshot is None else [field.snapshots]))
     for name, values in shown.items():

@@ -21,7 +21,7 @@ from ..io.results.folder import additions, claimed
 from ..io.results.ledger import PICTURES
 from ..parallel import WORLD, Communicator, on_root
 from ..physics.nonlinearity import Nonlinearity, as_nonlinearity
-from ..stepping.results import Field, Simulation, at_hand
+from ..stepping.results import POWER_UNITS, Field, Simulation, at_hand
 from . import charts
 from .fonts import able_to_show
 from .scales import scaled
@@ -121,6 +121,7 @@ def _render(result: Simulation, field: Field, folder: Path, animate: bool = Fals
             "dimension": field.points.shape[1],
             "axisymmetric": field.axisymmetric,
             "axis": field.axis,
+            "units": {name: unit.replace("²", "^2").replace("³", "^3") for name, unit in POWER_UNITS.items()},
             "through": result.focus.position if result.focus else next(iter(sensors.values()), [None])[0],
             "sensors": sensors | {name: curve.points.tolist() for name, curve in result.curves.items()},
             "window": window,

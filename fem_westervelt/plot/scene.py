@@ -75,7 +75,7 @@ class Scene:
     def _draw(self, plotter: Any, surface: Any, name: str, limit: float) -> None:
         values = surface[name]
         limit = limit or float(np.abs(values).max()) or 1.0
-        factor, label = scaled(limit, name.replace("_", " "), "Pa")
+        factor, label = scaled(limit, name.replace("_", " "), self._job["units"].get(name, "Pa"))
         surface["shown"] = factor * values
         signs, colours = {"pressure": ((-1, 1), "RdBu_r"), "peak_negative": ((-1, 0), "magma_r")}.get(
             name, ((0, 1), "magma")
@@ -134,7 +134,7 @@ class Scene:
 def main(job: dict[str, Any]) -> None:
     scene = Scene(job)
     surface = scene.surface()
-    maps = [name for name in scene.names if name != "pressure"][:6]
+    maps = [name for name in scene.names if name not in ("pressure", *job["units"])][:6]
     if job.get("window"):
         scene.plotter(surface, maps[:1] or ["pressure"], off_screen=False).show()
         return
@@ -142,6 +142,8 @@ def main(job: dict[str, Any]) -> None:
     scene.picture(surface, ["pressure"], job["titles"][-1]).save(folder / "field.png")
     if maps:
         scene.picture(surface, maps).save(folder / "maps.png")
+    if powers := [name for name in scene.names if name in job["units"]]:
+        scene.picture(surface, powers).save(folder / "power.png")
     frames = [
         scene.picture(scene.surface(pyvista.read(file)), ["pressure"], title, job["limit"])
         for file, title in zip(job["frames"], job["titles"], strict=False)

@@ -5,8 +5,10 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy import fft
 
 from ..arrays import Array
+from ..planning.fronts import carried_width, faithful_band
 from ..planning.memory import unknowns
 from ..planning.rescaling import error_of_loss, error_ratio, rescaled
 from ..planning.sources import driving_frequency
@@ -25,7 +27,7 @@ _FAINT = 0.01  # a record weaker than this part of the strongest has its error j
 
 
 def estimate_error(
-    model: Model, traces: dict[str, Array], curves: dict[str, Array], tick: Callable[[int, int], None]
+    model: Model, traces: dict[str, Array], curves: dict[str, Array], has_fronts: bool, tick: Callable[[int, int], None]
 ) -> float:
     """The relative L2 error of the worst record. Collective."""
     problem, plan = model.problem, model.plan
@@ -42,13 +44,30 @@ def estimate_error(
     sizes, differences = np.array([(_size(own), _size(own - other)) for own, other in pairs]).T
     if not sizes.any():
         return 0.0
-    difference = float((differences / np.maximum(sizes, _FAINT * sizes.max())).max())
+    sizes = np.maximum(sizes, _FAINT * sizes.max())
+    if has_fronts:
+        band = faithful_band(carried_width(problem, plan.degree, plan.counts)) * problem.time.end
+        errors = [
+            _error_at_fronts(own - other, finer, band if place >= len(curves) else 0)
+            for place, (own, other) in enumerate(pairs)
+        ]
+        return float((errors / sizes).max())
+    difference = float((differences / sizes).max())
     wave = expected_wave(problem, plan.purpose, driving_frequency(problem))
     if finer:
         of_mesh = difference / (1 - _FINER ** -(2 if plan.scheme == "implicit" else 4))
     else:
         of_mesh = difference / (float(np.clip(error_ratio(problem, wave, second.plan, plan), *_RATIOS)) - 1)
     return math.hypot(of_mesh, error_of_loss(problem, plan, wave))
+
+
+def _error_at_fronts(difference: Array, finer: bool, cycles: float) -> float:
+    """Up to so many cycles in the record the error goes as the square of a front's width; beyond, as its root."""
+    spectrum, factor = fft.dct(difference, norm="ortho"), _FINER if finer else _COARSER
+    low, high = (np.linalg.norm(part) for part in np.split(spectrum, [int(2 * cycles)]))
+    times = np.linspace(0, 20, 2001)
+    over_difference = np.linalg.norm(1 - np.tanh(times)) / np.linalg.norm(np.tanh(factor * times) - np.tanh(times))
+    return math.hypot(low / abs(1 - factor**-2), high * over_difference) / math.sqrt(len(difference))
 
 
 def _size(values: Array) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import ComputationError
 from ..parallel import largest, summed
+from ..planning.fronts import RISE, carried_width
 from ..planning.memory import expected_bytes
 from .model import Model
 
@@ -33,6 +34,9 @@ def announce(model: Model, more_bytes: float = 0.0, speaks: bool = True) -> None
             f"{model.steps:,} {model.scheme} steps of {model.step:.3g} s. "
             f"Expected time {seconds * model.steps:,.1f} s for a solve, memory {memory / 1e9:.2f} GB."
         )
+        if plan.capturing:
+            rise = RISE * carried_width(model.problem, plan.degree, plan.counts)
+            log.info(f"Shock capturing is on. The thinnest front rises from 10 to 90 % in {rise:.2g} s.")
 
 
 def _time_of_a_step(model: Model) -> float:

@@ -11,15 +11,17 @@ from ..fem.meshing.domain import build_domain
 from ..parallel import Communicator
 from ..physics.problem import Problem
 from ..planning.choosing import make_plan, version_1_plan, wanted_accuracy
+from ..planning.fronts import carried_width, needed_viscosity
 from ..planning.memory import fits_in_memory, refuse_if_too_large, refuse_if_too_long
 from ..planning.plan import Plan, Purpose
 from ..planning.resolution import FEWEST_STEPS
-from .explicit.stability import leapfrog_limit, runge_kutta_limit
+from .explicit.stability import bearable_viscosity, leapfrog_limit, runge_kutta_limit
 from .explicit.stepper import Explicit
 from .explicit.window import find_window
 from .model import Meshed, Model
 
 _IMPLICIT_STEP_COST = 15  # in explicit steps
+_MOST_ADDED_STEPS = 8  # times those that the waves need, for the viscosity of a very strong front
 _WORTHWHILE_SHARE = 0.8  # a window that leaves more of the work is not used
 
 
@@ -55,16 +57,45 @@ def settled(problem: Problem, plan: Plan, comm: Communicator, implicit: Callable
 
     With `implicit`, the problem's stated steps and scheme hold, and that plan is taken where it is better.
     """
+    if plan.capturing is None:
+        return _stable(problem, plan, comm, implicit)
+    model = _stable(problem, replace(plan, capturing=replace(plan.capturing, viscosity=0.0)), comm, implicit)
+    return _with_viscosity(model, may_add_steps=not (implicit and problem.time.steps))
+
+
+def _limit(model: Model) -> float:
+    assert isinstance(model.stepper, Explicit)
+    measure = leapfrog_limit if model.plan.method == "leapfrog" else runge_kutta_limit
+    return measure(model.stepper, np.ptp(model.problem.mesh.corners, axis=0))
+
+
+def _with_viscosity(model: Model, may_add_steps: bool) -> Model:
+    """Give shock capturing all that the steps can bear, and more steps if that is too little."""
+    problem, plan = model.problem, model.plan
+    if plan.capturing is None:
+        return model
+    limit, steps = _limit(model), plan.steps
+    needed = needed_viscosity(plan.capturing, carried_width(problem, plan.degree, plan.counts))
+    while (bearable := bearable_viscosity(plan.method, problem.time.end / steps, limit)) < needed:
+        if not may_add_steps or steps > _MOST_ADDED_STEPS * plan.steps:
+            break
+        steps = math.ceil(1.1 * steps)
+    refuse_if_too_long(problem, steps, model.comm)
+    return Model(
+        problem, replace(plan, steps=steps, capturing=replace(plan.capturing, viscosity=bearable)), model.meshed
+    )
+
+
+def _stable(problem: Problem, plan: Plan, comm: Communicator, implicit: Callable[[], Plan] | None) -> Model:
     model, end = build(problem, plan, comm), problem.time.end
     if plan.scheme == "implicit":
         return model
     steps, scheme = (problem.time.steps, problem.time.scheme) if implicit else (None, "explicit")
+    scheme = "explicit" if plan.capturing else scheme
     # The rates of a fractional memory follow the step, so there the limit has to be found again.
     limit_moves = any(medium.fractional_order < 1 for medium in problem.media)
     while True:
-        assert isinstance(model.stepper, Explicit)
-        limit = leapfrog_limit if plan.method == "leapfrog" else runge_kutta_limit
-        needed = end / limit(model.stepper, np.ptp(problem.mesh.corners, axis=0))
+        needed = end / _limit(model)
         if needed <= model.steps * (1 if steps and scheme else plan.safety):
             return model
         wanted = math.ceil(min(needed / plan.safety * (1.1 if limit_moves else 1), 1e18))
@@ -77,7 +108,7 @@ def settled(problem: Problem, plan: Plan, comm: Communicator, implicit: Callable
             return model
     del model
     if plan.method == "leapfrog" and any(medium.diffusivity or medium.attenuation for medium in problem.media):
-        return settled(problem, replace(plan, method="runge_kutta"), comm, implicit)  # which bears more viscosity
+        return _stable(problem, replace(plan, method="runge_kutta"), comm, implicit)  # which bears more viscosity
     if scheme or implicit is None:
         raise InputError(
             f"time.steps: the explicit stepper is unstable with {steps} steps. Give about {wanted}, "

@@ -6,8 +6,11 @@ from ..fem.meshing.domain import build_domain
 from ..parallel import Communicator
 from ..physics.nonlinearity import slope_of
 from ..physics.problem import Problem
+from ..planning.fronts import forms, shows_a_front
 from ..planning.memory import refuse_if_too_large, unknowns
 from ..planning.plan import Purpose
+from ..planning.sources import driving_frequency
+from ..planning.wave import expected_wave
 from .explicit.window import find_window
 from .preparing import draft
 from .recorders import RECORDERS, Maps
@@ -25,10 +28,18 @@ def of_simulation(problem: Problem, comm: Communicator) -> Purpose:
     sensors_only = replace(everything, whole_field=False)
     if output.field is False:
         return sensors_only
-    if output.field or output.maps is None or not problem.sensors or any(own.wanted(problem) for own in RECORDERS):
+    if output.field or not problem.sensors or any(own.wanted(problem) for own in RECORDERS):
+        return everything
+    if output.maps is None and not (
+        nonlinear and forms(sensors_only, expected_wave(problem, sensors_only, driving_frequency(problem)))
+    ):
         return everything
     plan = draft(problem, sensors_only, comm)
-    if not plan.windowed or unknowns(problem, plan) * plan.steps < _LARGE:
+    if (
+        not plan.windowed
+        or (output.maps is None and not plan.capturing)
+        or unknowns(problem, plan) * plan.steps < _LARGE
+    ):
         return everything
     refuse_if_too_large(problem, plan, comm)
     window = find_window(build_domain(problem, plan.counts, plan.absorbers), problem, plan)
@@ -42,4 +53,6 @@ def of_fit(problem: Problem, fits_timing: bool = False, slack: float = 0.0) -> P
     for name, sensor in problem.hydrophone.items():
         if sensor.data is not None and not fits_timing and sensor.data.response is None:
             deadlines[name] = min(end, float(sensor.data.time[-1]))
-    return Purpose(deadlines, whole_field=False, seeks_f=True, slack=slack)
+    traces, driven = [own.data for own in problem.hydrophone.values() if own.data], driving_frequency(problem)
+    front = max((float(abs(own.values).max()) for own in traces if shows_a_front(own, driven)), default=0.0)
+    return Purpose(deadlines, whole_field=False, seeks_f=True, slack=slack, front=front)

@@ -1,5 +1,6 @@
 """What a simulation returns."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +22,24 @@ class Profile:
 
 
 @dataclass(frozen=True)
+class Exposure:
+    """What IEC 62127-1 asks of a point, in SI units. Those that need a density, a wave or a source are else None.
+
+    Attributes:
+        frequency: The acoustic working frequency.
+        mechanical_index: -peak_negative in MPa, over the root of that frequency in MHz.
+        derated_mechanical_index: The same less 0.3 dB/cm for each MHz, over the depth from the first source.
+    """
+
+    peak_positive: float
+    peak_negative: float
+    pulse_intensity_integral: float | None
+    frequency: float | None
+    mechanical_index: float | None
+    derated_mechanical_index: float | None
+
+
+@dataclass(frozen=True)
 class Focus:
     """The maximum of the fundamental's amplitude (without a frequency, of the peak pressure).
 
@@ -31,6 +50,26 @@ class Focus:
     position: list[float]
     pressure: float
     widths: list[float | None]
+    exposure: Exposure | None = None
+
+
+@dataclass(frozen=True)
+class Fronts:
+    """What shock capturing did.
+
+    Attributes:
+        rise_time: From 10 to 90 %, of the thinnest front that the mesh carries.
+        region: The lower and upper corner of a box around where it acted; None if it never did.
+        energy: What it absorbed, in J; in 1D for each m², and in a plane for each m.
+    """
+
+    rise_time: float
+    region: list[list[float]] | None
+    energy: float
+
+
+# Of the values of a `Field` that are no pressures.
+POWER_UNITS = {"intensity": "W/m²", "absorbed_power": "W/m³", "front_loss": "J/m³"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +171,8 @@ class Simulation:
         field: On rank 0 only. If the run did not keep it (see `output.field`), the first use runs again for it.
         complete: False in the `partial` result of a failed run.
         error_estimate: The relative L2 error of the worst sensor's record, from a second solve.
+        fronts: None unless shock capturing was on.
+        exposure: At each hydrophone.
     """
 
     discretisation: Discretisation
@@ -145,6 +186,8 @@ class Simulation:
     warnings: list[str]  # type: ignore[misc]
     complete: bool  # type: ignore[misc]
     error_estimate: float | None = None
+    fronts: Fronts | None = None
+    exposure: dict[str, Exposure] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"Simulation({self.discretisation}, sensors={[*self.traces, *self.curves]}, complete={self.complete})"

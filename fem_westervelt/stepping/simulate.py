@@ -11,17 +11,20 @@ from ..errors import ComputationError, InputError
 from ..parallel import MPI, WORLD, Communicator
 from ..physics.fingerprint import fingerprint
 from ..physics.problem import Problem
+from ..planning.fronts import LEAST_DEGREE
 from ..planning.memory import fits_in_memory, unknowns
 from ..planning.rescaling import refined
 from .checkpoints import Checkpoints, identity, resumed_model
 from .estimate import estimate_error
 from .forecast import announce
 from .model import Model
-from .preparing import settled
+from .preparing import prepare, settled
 from .purpose import of_simulation
 from .recorders import RECORDERS, Maps
+from .recorders.exposure import at_hydrophones
 from .recorders.field import gathered_field
 from .recorders.focus import find_focus
+from .recorders.fronts import FrontLoss
 from .recorders.traces import Traces, final_curves, noisy_samples
 from .results import Deferred, Field, Simulation
 from .sweeps import Progress
@@ -58,13 +61,13 @@ def simulate(
     state = checkpoint.load("state") if checkpoint else None
     model = resumed_model(problem, lambda: of_simulation(problem, comm), comm, checkpoint, state)
     while True:
-        result = _Run(model, progress, checkpoint).result(state)
-        finer = _refinement(model, result)
+        result = (run := _Run(model, progress, checkpoint)).result(state)
+        finer = _capturing(model, run.front) or _refinement(model, result)
         if finer is None:
             break
         state, model = None, finer
     accuracy, estimate = model.plan.accuracy, result.error_estimate
-    if accuracy and estimate and estimate > _TOLERATED * accuracy:
+    if accuracy and estimate and estimate > _TOLERATED * accuracy and not _has_fronts(result):
         result.warnings.append(
             f"The estimated error is {estimate:.2g}, where mesh.accuracy is {accuracy:g}. Ask for a smaller "
             "mesh.accuracy, leave cells, degree and steps open, or smooth the source."
@@ -90,10 +93,29 @@ def _check_output(problem: Problem) -> None:
             raise InputError("output.field: is false, and there is no sensor, so nothing would be kept; add one.")
 
 
+def _has_fronts(result: Simulation) -> bool:
+    """No mesh makes a jump right in L², so the accuracy then holds for the low harmonics, and nothing is refined."""
+    return result.fronts is not None and result.fronts.region is not None
+
+
+def _capturing(model: Model, front: float) -> Model | None:
+    """A model with shock capturing, if the run met a front that was not foreseen."""
+    problem, purpose = model.problem, model.plan.purpose
+    if not front or purpose.front or problem.solver.shock_capturing is False or model.scheme != "explicit":
+        return None
+    if model.plan.degree < LEAST_DEGREE and problem.mesh.degree:
+        return None
+    if model.comm.rank == 0:
+        log.info("A front has formed, so the run is repeated with shock capturing.")
+    return prepare(problem, replace(purpose, front=front), model.comm)
+
+
 def _refinement(model: Model, result: Simulation) -> Model | None:
     """A finer model, if the run missed its accuracy and that can be mended."""
     problem, plan, estimate = model.problem, model.plan, result.error_estimate
     if not (plan.accuracy and estimate and estimate > plan.accuracy) or plan.refinements == _REFINEMENTS:
+        return None
+    if _has_fronts(result):
         return None
     finer = refined(problem, plan, 2 * estimate / plan.accuracy)
     same = (finer.degree, finer.counts, finer.steps) == (plan.degree, plan.counts, plan.steps)
@@ -128,9 +150,15 @@ class _Run:
             raise
         return self._finished()
 
+    @property
+    def front(self) -> float:
+        return self._traces.monitors.front
+
     def _begin(self) -> None:
         self._level, self._traces = 0, Traces(self._model)
+        self._front_loss = FrontLoss(self._model) if self._model.plan.capturing else None
         self._recorders = [kind(self._model) for kind in RECORDERS if kind.wanted(self._model.problem)]
+        self._recorders += [self._front_loss] if self._front_loss else []
 
     def _kept(self) -> dict[str, Array]:
         return self._traces.kept(self._level) | {own.name: own.arrays for own in self._recorders}
@@ -138,12 +166,12 @@ class _Run:
     def _to_the_end(self, state: dict[str, Array] | None) -> None:
         model, stepper, checkpoint = self._model, self._model.stepper, self._checkpoint
         self._begin()
-        notes = [self._traces.note, *(recorder.note for recorder in self._recorders)]
-        if state is not None and state.get("haste", np.inf) == stepper.haste:
+        resumes = state is not None and state.get("haste", np.inf) == stepper.haste
+        if state is not None and resumes:
             self._resume(state)
-        else:
-            for note in notes:
-                note(0)
+        notes = [self._traces.note, *(recorder.note for recorder in self._recorders)]
+        for note in () if resumes else notes:
+            note(0)
         while self._level < model.steps:
             stepper.advance(self._level)
             self._level += 1
@@ -174,8 +202,11 @@ class _Run:
         self._level = int(state["steps"][0])
         stepper.restore(state["stepper"], self._level)
         self._traces.restore(state, self._level)
+        self._recorders = [own for own in self._recorders if own.name in state]  # format 1 has no maps of power
         for recorder in self._recorders:
             recorder.arrays[:] = state[recorder.name]
+        if self._front_loss:
+            self._front_loss.note(self._level)
         log.info("Resuming at step %d of %d.", self._level, self._model.steps)
 
     def _simulation(self, traces: dict[str, Array], complete: bool, **parts: Any) -> Simulation:
@@ -189,17 +220,23 @@ class _Run:
     def _finished(self) -> Simulation:
         model, problem, curves = self._model, self._model.problem, final_curves(self._model)
         traces, warnings, estimate = self._traces.until(self._level), self._traces.warnings(), None
+        fronts = self._front_loss.fronts() if self._front_loss else None
         if problem.sensors and problem.output.error_estimate:
             try:
                 estimate = estimate_error(
-                    model, traces, {name: own.pressure for name, own in curves.items()}, self._tick
+                    model,
+                    traces,
+                    {name: own.pressure for name, own in curves.items()},
+                    bool(fronts and fronts.region),
+                    self._tick,
                 )
             except (InputError, ComputationError) as error:
                 warnings.append(f"There is no error estimate, because the second solve failed: {error}")
         maps = next((own for own in self._recorders if isinstance(own, Maps)), None)
         field: Any = None
+        at_nodes = {name: values for own in self._recorders for name, values in own.at_nodes().items()}
         if model.plan.purpose.whole_field:
-            field = gathered_field(model, self._recorders)
+            field = gathered_field(model, self._recorders, at_nodes)
         elif problem.output.field is None and model.comm.rank == 0:
             field = Deferred(lambda: _final_field(problem))
         return self._simulation(
@@ -208,9 +245,11 @@ class _Run:
             curves=curves,
             noisy=noisy_samples(model, traces, curves),
             field=field,
-            focus=find_focus(model, maps.beam) if maps and model.space.dimension > 1 else None,
+            focus=find_focus(model, maps.beam, at_nodes) if maps and model.space.dimension > 1 else None,
             warnings=warnings,
             error_estimate=estimate,
+            fronts=fronts,
+            exposure=at_hydrophones(model, traces),
         )
 
     def _tick(self, done: int, total: int) -> None:

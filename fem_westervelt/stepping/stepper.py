@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from ..parallel import largest, on_all
 from ..physics.nonlinearity import Nonlinearity, pieces_of
 from .drive import Drive
 from .tables.nodal import SMALLEST_MARGIN, Directions, NodalNonlinearity
+
+if TYPE_CHECKING:
+    from .explicit.heat import FrontHeat
 
 
 class Tangent(Protocol):
@@ -57,6 +60,7 @@ class Stepper(ABC):
     haste = math.inf
     first_live_level: Array | None = None
     last_right_level: Array | None = None
+    front_heat: "FrontHeat | None" = None
 
     def __init__(self, system: System) -> None:
         self.system, self.space = system, system.space

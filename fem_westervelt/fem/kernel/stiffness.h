@@ -236,21 +236,32 @@ static void subtract_general(const Kernel *kernel, const Batches *batches, int t
     }
 }
 
-/* force -= K w over the cells that are live at a time level. Without `filters` no layer is stretched.
- * The axis entries of w are filled in, and those of the force passed on to their neighbours. */
-static void subtract_stiffness(const Kernel *kernel, int32_t level, const Filters *filters, Value *w, Value *force)
+static void fill_axis(const Kernel *kernel, int32_t level, Value *w, Value *force)
 {
     const SparseRows *axis = &kernel->axis;
     for (int64_t i = 0; i < axis->count; i++)
         if (is_live(kernel->spans, axis->rows[i], level))
             w[axis->rows[i]] = row_times(axis, i, w), force[axis->rows[i]] = (Value){0};
+}
+
+static void empty_axis(const Kernel *kernel, int32_t level, Value *force)
+{
+    const SparseRows *axis = &kernel->axis;
+    for (int64_t i = 0; i < axis->count; i++)
+        if (is_live(kernel->spans, axis->rows[i], level))
+            add_row(axis, i, force[axis->rows[i]], force), force[axis->rows[i]] = (Value){0};
+}
+
+/* force -= K w over the cells that are live at a time level. Without `filters` no layer is stretched.
+ * The axis entries of w are filled in, and those of the force passed on to their neighbours. */
+static void subtract_stiffness(const Kernel *kernel, int32_t level, const Filters *filters, Value *w, Value *force)
+{
+    fill_axis(kernel, level, w, force);
     subtract_boxes(kernel, level, w, force);
     subtract_general(kernel, &kernel->general, 0, filters, level, w, force);
     subtract_general(kernel, &kernel->sides, 1, filters, level, w, force);
     subtract_general(kernel, &kernel->corners, 2, filters, level, w, force);
-    for (int64_t i = 0; i < axis->count; i++)
-        if (is_live(kernel->spans, axis->rows[i], level))
-            add_row(axis, i, force[axis->rows[i]], force), force[axis->rows[i]] = (Value){0};
+    empty_axis(kernel, level, force);
 }
 
 /* The same from Python. With `states` the layers take one trapezoidal step. */

@@ -32,6 +32,7 @@ class Kernel:
 
     Attributes:
         bytes_read: What one action reads beside its two vectors.
+        cells: Of each kind of batch, filled up to whole batches.
         states: How many values the absorbing layers keep.
         node_spans: The first step in which each node is live, and the first in which it no longer is.
     """
@@ -51,12 +52,13 @@ class Kernel:
         kinds = np.concatenate([np.zeros(0, dtype=int), *map(self._kinds, space.chunks(space.cell_order))])
         self.bytes_read = self.states = 0
         self.node_spans = always(space.nodes)
+        self.cells: dict[str, Array] = {}
         self._cell_spans: list[tuple[Array, Array]] = []
         self.data = struct(
             **{name: self._batches(space.cell_order[kinds == kind], name) for kind, name in enumerate(_LAYER_TERMS)},
-            derivative=_folded(derivative).astype(real),
-            derivative_transposed=_folded(derivative.T).astype(real),
-            line_stiffness=_folded(derivative.T * line_weights @ derivative / line_weights[:, None]).astype(real),
+            derivative=folded(derivative).astype(real),
+            derivative_transposed=folded(derivative.T).astype(real),
+            line_stiffness=folded(derivative.T * line_weights @ derivative / line_weights[:, None]).astype(real),
             weights=self._weights.astype(real),
             shift=float(operators.layer_shift),
             spans=spans_struct(self.node_spans),
@@ -110,7 +112,7 @@ class Kernel:
     def _batches(self, cells: Array, kind: str) -> ctypes.Structure:
         space, lanes, size, terms = self._space, self.lanes, len(self._order), _LAYER_TERMS[kind]
         count = -(-len(cells) // lanes)
-        padded = np.resize(cells, count * lanes)
+        padded = self.cells[kind] = np.resize(cells, count * lanes)
         on_diagonal = np.equal(*np.tril_indices(space.dimension))
         nodes = np.empty((count, size, lanes), dtype=np.int32)
         width = space.dimension if kind == "boxes" else size * len(on_diagonal)
@@ -140,7 +142,7 @@ class Kernel:
         )  # fmt: skip
 
 
-def _folded(matrix: Array) -> Array:
+def folded(matrix: Array) -> Array:
     """The halves that act on the even and on the odd part of a line; see `along` in stiffness.h."""
     even = np.arange(len(matrix)) < len(matrix) / 2
     return np.ascontiguousarray(np.where(even, matrix + matrix[:, ::-1], matrix[:, ::-1] - matrix) / 2)

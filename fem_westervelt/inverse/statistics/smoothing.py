@@ -39,6 +39,8 @@ class Monotone:
 def monotone(series: Series) -> Monotone:
     from scipy.optimize import isotonic_regression
 
+    if series.band is not None:
+        raise InputError(f'{series.key}: a fixed point cannot work through a shock; use method = "newton".')
     span = np.ptp(series.pressure)
     sign = np.sign(series.pressure[-1] - series.pressure[0]) or 1.0
     rising = sign * series.pressure

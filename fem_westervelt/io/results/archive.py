@@ -14,7 +14,7 @@ from ...errors import InputError
 from ...inverse.result import Fit, Reconstruction
 from ...quantities.piecewise import Piecewise
 from ...quantities.trace import Conversion, Trace
-from ...stepping.results import Discretisation, Field, Focus, Profile, Simulation, at_hand
+from ...stepping.results import Discretisation, Exposure, Field, Focus, Fronts, Profile, Simulation, at_hand
 from ..text import reading
 
 FORMAT_VERSION = 1
@@ -23,7 +23,11 @@ NAME = "result.npz"
 # These classes' names and fields are the stored format: a new field needs a default, a rename a migration.
 _KINDS = {
     kind.__name__: kind
-    for kind in (Conversion, Discretisation, Field, Fit, Focus, Piecewise, Profile, Reconstruction, Simulation, Trace)
+    for kinds in (
+        (Conversion, Fit, Piecewise, Reconstruction, Trace),
+        (Discretisation, Exposure, Field, Focus, Fronts, Profile, Simulation),
+    )
+    for kind in kinds
 }
 
 

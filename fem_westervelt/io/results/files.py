@@ -147,8 +147,9 @@ def summary(result: Result, case: Case | None) -> dict[str, Any]:
     facts: dict[str, Any] = {"format_version": FORMAT_VERSION, **dataclasses.asdict(result.discretisation)}
     if isinstance(result, Simulation):
         facts |= {"complete": result.complete, "error_estimate": result.error_estimate}
-        if result.focus is not None:
-            facts["focus"] = dataclasses.asdict(result.focus)
+        facts["exposure"] = {name: dataclasses.asdict(own) for name, own in result.exposure.items()}
+        for key in ("focus", "fronts"):
+            facts |= {key: dataclasses.asdict(own)} if (own := getattr(result, key)) else {}
     else:
         for key in (
             "method",

@@ -18,6 +18,7 @@ PICTURES = (
     "curves.png",
     "field.png",
     "maps.png",
+    "power.png",
     "field.gif",
     "pictures.txt",
 )

@@ -20,6 +20,12 @@ static void undo_inversion(const System *s, const Retreat *retreat, const Chunk 
     memset(p, 0, chunk->count * sizeof *p);
 }
 
+static void undo_capturing(const System *s, const Run *run, const Retreat *retreat, int32_t level, int stage)
+{
+    const Capture job = {.level = level, .base = retreat->tape + captured_at(s, stage), .in = run->rate, .out = run->stage};
+    capture(&s->kernel, &s->capturing, ADJOINT, &job);
+}
+
 #if LEAPFROG
 static void undo_finish(const System *s, const Run *run, const Retreat *retreat, const Chunk *chunk)
 {
@@ -57,8 +63,10 @@ static void undo_phase(const System *s, const Run *run, const Retreat *retreat, 
         unpack(s, run, level);
         subtract_stiffness(&s->kernel, level, phase == STAGES ? &flux : 0, run->rate, run->stage + s->nodes);
     }
-    if (phase == STAGES)
+    if (phase == STAGES) {
+        undo_capturing(s, run, retreat, level, 0);
         return;
+    }
     EACH_CHUNK(chunk, s, level) {
         const int64_t first = chunk->first;
         (phase == 0 ? undo_finish : undo_prediction)(s, run, retreat, chunk);
@@ -115,6 +123,7 @@ static void undo_phase(const System *s, const Run *run, const Retreat *retreat, 
     if (phase > 0) {
         unpack(s, run, level);
         undo_forces(s, run, level, stage + 1, retreat->later);
+        undo_capturing(s, run, retreat, level, stage + 1);
     }
     if (phase == STAGES) {
         EACH_CHUNK(chunk, s, level) {

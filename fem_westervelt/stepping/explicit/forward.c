@@ -135,6 +135,16 @@ INLINE void add_load(const System *s, const Step *step, const double weights[3],
         force[s->loaded.nodes[k]] += weights[0] * load[k] + weights[1] * load[count + k] + weights[2] * load[2 * count + k];
 }
 
+static void add_capturing(const System *s, const Run *run, const Step *step, int32_t level, int stage, Real weight)
+{
+    capture(&s->kernel, &s->capturing, VALUE, &(Capture){s->nodes, level, weight * s->step, run->stage, run->stage, run->rate});
+    if (step->tape)
+        EACH_CHUNK(chunk, s, level) {
+            double *taped = step->tape + captured_at(s, stage) + chunk->first;
+            EACH(i, chunk->count) taped[i] = run->stage[chunk->first + i];
+        }
+}
+
 /* Work out the stage arrays from the state, given the fixed pressures at its time. */
 void settle(const System *s, const Run *run, const Table *tables, const double *fixed)
 {

@@ -15,6 +15,7 @@ from ...fem.system import System
 from ...parallel import on_all
 from ...planning.plan import Plan
 from ..tables.nodal import SMALLEST_MARGIN, compiled
+from .capturing import capturing_struct
 
 _CHUNK = 128
 _ALIGNED = 16  # values, in a cache line or two
@@ -23,7 +24,11 @@ _ALIGNED = 16  # values, in a cache line or two
 def library(space: Space, plan: Plan, source: str, wide: bool = False) -> ctypes.CDLL:
     """Collective."""
     shape = {"DIM": space.dimension, "N": space.degree + 1, "CHUNK": _CHUNK, "WIDE": int(wide)}
-    kind = {"SINGLE": int(plan.single), "LEAPFROG": int(plan.method == "leapfrog")}
+    kind = {
+        "SINGLE": int(plan.single),
+        "LEAPFROG": int(plan.method == "leapfrog"),
+        "CAPTURING": int(plan.capturing is not None),
+    }
     return on_all(space.comm, lambda: compiled(f"explicit/{source}", **shape, **kind))
 
 
@@ -45,8 +50,8 @@ class Layout:
         size: Of a whole state.
     """
 
-    def __init__(self, system: System, kernel: Kernel, loaded: Array, stages: int) -> None:
-        self.system, self.kernel, self.stages = system, kernel, stages
+    def __init__(self, system: System, kernel: Kernel, loaded: Array, plan: Plan) -> None:
+        self.system, self.kernel, self.stages = system, kernel, 2 if plan.method == "leapfrog" else 4
         space, fixed = system.space, system.operators.fixed
         total = space.add_copies(system.linear_mass.diagonal())
         total[fixed] = np.inf
@@ -95,6 +100,7 @@ class Layout:
             inverse_mass=self.inverse_mass.astype(kernel.real, copy=False),
             stretch=stretch.astype(kernel.real, copy=False),
             kernel=kernel.data,
+            capturing=capturing_struct(system, kernel, plan.capturing),
             coupling=sparse_rows(system.coupling),
             fixed=_node_list(fixed),
             loaded=_node_list(loaded),

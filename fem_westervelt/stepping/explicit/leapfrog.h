@@ -3,6 +3,7 @@
  * The memory ξ lives half a step ahead of u. The first action, on w, predicts the change of the pressure.
  * The second, on that change, adds the term step² p_t / 12 that a plain leapfrog leaves out of w.
  * Loss and the layers follow the trapezoid, to second order. The layers stay out of the second action.
+ * Shock capturing acts on the pressure at the start of the step.
  */
 #pragma once
 #include "system.h"
@@ -100,6 +101,8 @@ static void run_phase(const System *s, const Run *run, int32_t level, int phase,
     if (phase == 1)
         predict(s, run, level, step);
     subtract_stiffness(&s->kernel, level, phase == 0 ? &flux : 0, run->stage + s->nodes, run->rate);
+    if (CAPTURING && phase == 0)
+        add_capturing(s, run, step, level, 0, 1);
     pack(s, run, level);
 }
 #endif

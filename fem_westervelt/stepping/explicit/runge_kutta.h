@@ -57,6 +57,8 @@ static void run_phase(const System *s, const Run *run, int32_t level, int phase,
         add_load(s, step, TIME_OF_STAGE[phase], run->rate);
         add_product(&s->coupling, run->stage, run->rate);
         subtract_stiffness(&s->kernel, level, &flux, run->stage + s->nodes, run->rate);
+        if (CAPTURING)
+            add_capturing(s, run, step, level, phase, TO_END[phase]);
         pack(s, run, level);
     }
 }

@@ -14,6 +14,7 @@ _STABLE_RADIUS = 2.6  # the half disc in the left half plane that fits inside Ru
 _LANCZOS_ITERATIONS = 16
 _LANCZOS_SLACK = 1.04  # its estimate of an eigenvalue comes from below
 _POWER_ITERATIONS = 30
+_VISCOUS_SAFETY = 0.6  # leaves room for f, and for the way that the viscosity grows with the pressure
 
 
 def _noise(space: Space, extent: Array) -> Array:
@@ -36,6 +37,14 @@ def runge_kutta_limit(stepper: Explicit, extent: Array) -> float:
         growth.append(largest(space.comm, float(np.abs(state[: space.nodes]).max(initial=0))) or 1e-30)
         state /= growth[-1]
     return _STABLE_RADIUS * stepper.system.step / (6 * float(np.exp(np.mean(np.log(growth[-8:])) / 2)))
+
+
+def bearable_viscosity(method: str, step: float, limit: float) -> float:
+    """The most, in seconds, that shock capturing may add where `limit` is the longest stable step."""
+    if method == "leapfrog":  # stable while z (1 - z / 12) (1 + 2 viscosity / step) ≤ 4, for z = λ step²
+        z = min(12 * (step / limit) ** 2, 6)
+        return _VISCOUS_SAFETY * step / 2 * (4 / (z * (1 - z / 12)) - 1)
+    return _VISCOUS_SAFETY * limit / _STABLE_RADIUS * max(2, limit / step)
 
 
 def leapfrog_limit(stepper: Explicit, extent: Array) -> float:

@@ -16,6 +16,7 @@ from ...planning.plan import Plan
 from ..stepper import Stepper
 from ..tables.nodal import SMALLEST_MARGIN, Directions, NodalNonlinearity
 from .derivatives import ExplicitAdjoint, ExplicitTangent
+from .heat import FrontHeat
 from .layout import Layout, Run, library
 from .window import LocalWindow
 
@@ -37,8 +38,8 @@ class Explicit(Stepper):
     ) -> None:
         super().__init__(system)
         self.kernel, self._plan, self._window, self._faster = kernel, plan, window, faster
-        self.layout = Layout(system, kernel, self.drive.nodes, 2 if plan.method == "leapfrog" else 4)
-        self.tape_rows = 2 * self.layout.stages
+        self.layout = Layout(system, kernel, self.drive.nodes, plan)
+        self.tape_rows = 2 * self.layout.stages + bool(plan.capturing) * (1 if plan.method == "leapfrog" else 4)
         self.steady = self.steady.astype(kernel.real, copy=False)
         code = library(system.space, plan, "forward.c")
         self._advance = declare(code.advance, object, object, int, int, int, *[object] * 5)
@@ -69,6 +70,10 @@ class Explicit(Stepper):
             self.layout.restrict(*self._window.spans(step, haste))
             self.last_right_level = self._window.last_right_level(step, haste)
         self.first_live_level = self.kernel.node_spans[0]
+
+    def keep_front_heat(self) -> FrontHeat:
+        self.front_heat = FrontHeat(self.system.operators, self.layout.data.capturing, self.last_right_level)
+        return self.front_heat
 
     def live_nodes(self, levels: Array) -> Array:
         return self.layout.live_nodes(levels)

@@ -2,11 +2,12 @@
  *
  * The unknown at a node is u = Φ(p). A step has STAGES + 1 phases; between two of them the forces are added over
  * the copies of each node, so a parallel caller runs one phase at a time and exchanges `halo` in between.
- * A tape is [p, dp/du][stage][node], for the inner stages and the end. Only what is live is read or written.
+ * A tape is [p, dp/du][stage][node], for the inner stages and the end; with capturing, then p where each force is
+ * taken. Only what is live is read or written.
  */
 #pragma once
-#include "../../fem/kernel/stiffness.h"
 #include "../tables/table.h"
+#include "capturing.h"
 
 enum { STAGES = LEAPFROG ? 2 : 4 };
 
@@ -36,6 +37,7 @@ typedef struct {
     Spans chunk_spans;
     const Real *inverse_mass, *stretch;
     Kernel kernel;
+    Capturing capturing;
     SparseRows coupling;
     NodeList fixed, loaded, shared, mixed;
     const double *shares; /* [mixed node][medium]: there u = p - Σ share F(p) */
@@ -96,6 +98,9 @@ INLINE void stretch_mass(const System *s, const Chunk *chunk, const Filters *fil
     }
 }
 
+/* Where a tape has the pressure from which a stage's capturing follows. */
+INLINE int64_t captured_at(const System *s, int stage) { return (2 * STAGES + stage) * s->nodes; }
+
 static void pack(const System *s, const Run *run, int32_t level)
 {
     for (int64_t k = 0; k < s->shared.count; k++)
@@ -118,4 +123,5 @@ typedef struct Step Step;
 INLINE void find_pressure(const System *s, Step *step, int stage, const Chunk *chunk, const Value *restrict u,
                           Value *restrict p);
 INLINE void add_load(const System *s, const Step *step, const double weights[3], Value *force);
+static void add_capturing(const System *s, const Run *run, const Step *step, int32_t level, int stage, Real weight);
 #endif

@@ -36,6 +36,12 @@ INLINE void add_load(const System *s, const Step *step, const double weights[3],
             force[s->loaded.nodes[k]] += weights[time] * step->load[time * s->loaded.count + k];
 }
 
+static void add_capturing(const System *s, const Run *run, const Step *step, int32_t level, int stage, Real weight)
+{
+    const Capture job = {.level = level, .base = step->tape + captured_at(s, stage), .in = run->stage, .out = run->rate};
+    capture(&s->kernel, &s->capturing, TANGENT, &job);
+}
+
 /* Once for each step, for all the directions. */
 void locate(const System *s, int64_t level, const Table *table, const double *share, const double *tape,
             const Places *places)

@@ -6,12 +6,15 @@ from scipy import fft
 from ...arrays import Array, Sparse
 from ...physics.nonlinearity import known_range, pieces_of
 from ...planning.directions import limit_of_mesh
+from ...planning.fronts import RISE, carried_width
+from ...planning.sources import driving_frequency
 from ...quantities.functions import AXES
 from ...quantities.trace import filtered, padded_size
 from ..model import Model
 
 _MONITORS = 24
 _SAMPLES_PER_PERIOD = 64  # at the limit of the mesh; finer steps show nothing more
+_THICK_FRONT = 0.05  # of a period
 _SHARE_OVER_ACCURACY = 10  # what lies just above the limit is still mostly right
 
 
@@ -20,10 +23,11 @@ class Monitors:
 
     Attributes:
         stride: They are sampled at every so many levels.
+        front: After `warnings`: the greatest pressure if there was a front that the mesh did not resolve, else 0.
     """
 
     def __init__(self, model: Model) -> None:
-        self._model = model
+        self._model, self.front = model, 0.0
         low, high = model.problem.mesh.corners
         fractions = (np.arange(_MONITORS)[:, None] + 0.5) / _MONITORS
         self._points = low + fractions * (high - low)
@@ -46,7 +50,21 @@ class Monitors:
         self._peak = max(np.abs(trace).max() for trace in columns)
         if len(traces) < 16 or not self._peak:
             return []
-        return [*self._unresolved(columns), *self._shock(columns), *self._beyond_table(columns)]
+        if self._model.plan.capturing:
+            return [*self._thick_front(), *self._beyond_table(columns)]
+        unresolved, shock = self._unresolved(columns), self._shock(columns)
+        self.front = float(self._peak) if unresolved and shock else 0.0
+        return [*unresolved, *shock * bool(unresolved), *self._beyond_table(columns)]
+
+    def _thick_front(self) -> list[str]:
+        problem, plan = self._model.problem, self._model.plan
+        periods = RISE * carried_width(problem, plan.degree, plan.counts) * (driving_frequency(problem) or 0)
+        if periods < _THICK_FRONT:
+            return []
+        return [
+            f"A captured front takes {periods:.0%} of a period to rise, so peaks and harmonics near one are too low. "
+            "Lower mesh.accuracy, or raise mesh.max_frequency or mesh.cells."
+        ]
 
     def _last_right_levels(self) -> Array:
         model, entries = self._model, self.sampler.tocoo()
@@ -85,12 +103,13 @@ class Monitors:
             if np.abs(trace).max() < 0.1 * self._peak or len(trace) < 2:
                 continue
             rate = np.diff(pieces_of(model.functions[self._media[monitor]])(trace)[:, 0]) / self._interval
-            travelled = self._interval * np.argmax(np.abs(trace) > 0.1 * np.abs(trace).max())
+            arrival = np.argmax(np.abs(trace) > 0.1 * np.abs(trace).max())
+            travelled = self._interval * (rate.argmax() if model.stepper.has_steady else arrival)
             # A plane wave breaks 2 / (∂f/∂t) later; half of the way behind it is near enough.
             if rate.max() * travelled > 4 and rate.max() > -3 * rate.min():
                 return [
-                    f"A shock forms near {self._where(monitor)}. Beyond it the result holds only if the medium's "
-                    "loss and the mesh resolve the front; add loss, refine, or lower the amplitude."
+                    f"A shock forms near {self._where(monitor)}. It is not captured, so the result beyond it is wrong. "
+                    "Use the explicit stepper with solver.shock_capturing, or add loss, or lower the amplitude."
                 ]
         return []
 

@@ -9,15 +9,13 @@ from .recorder import Recorder
 from .snapshots import Snapshots
 
 
-def gathered_field(model: Model, recorders: list[Recorder]) -> Field | None:
+def gathered_field(model: Model, recorders: list[Recorder], maps: dict[str, Array]) -> Field | None:
     """On rank 0. Collective."""
     space = model.space
     cells = space.cell_nodes[~space.in_layer]
     used = np.zeros(space.nodes, dtype=bool)
     used[cells] = True
-    values = {"pressure": model.operators.with_axis(model.stepper.pressure)}
-    for recorder in recorders:
-        values |= recorder.at_nodes()
+    values = {"pressure": model.operators.with_axis(model.stepper.pressure), **maps}
     snapshots = next((own for own in recorders if isinstance(own, Snapshots)), None) or Snapshots(model)
     numbers = np.cumsum(used, dtype=np.int32) + ((model.comm.exscan(int(used.sum())) or 0) - 1)
 

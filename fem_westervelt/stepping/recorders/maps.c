@@ -3,7 +3,7 @@
 
 typedef struct {
     int64_t nodes, blocks;
-    const int64_t (*block)[3]; /* first node, last node, and the level before which they are at rest */
+    const int64_t (*block)[4]; /* see averaging.py */
     SparseRows axis;
     Real *p;
     Real *maps; /* [older p, old p, highest, lowest, then the real and imaginary part of each harmonic][node] */

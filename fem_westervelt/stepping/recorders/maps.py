@@ -11,9 +11,7 @@ from ...fem.kernel.structs import declare, sparse_rows, struct
 from ...parallel import on_all
 from ...physics.problem import Problem
 from ..model import Model
-
-_STEADY_PERIODS = 3
-_BLOCK = 256  # nodes
+from .averaging import amplitude_weights, node_blocks
 
 
 class Maps:
@@ -24,10 +22,14 @@ class Maps:
     def __init__(self, model: Model) -> None:
         self._model, self._frequency, pressure = model, self.fundamental(model.problem), model.stepper.pressure
         self._harmonics = np.arange(1, model.problem.output.harmonics + 1 if self._frequency else 1)
-        self._weights = self._window() if self._frequency else np.zeros(model.steps + 1)
+        if self._frequency and 2 * self._harmonics[-1] * self._frequency * model.step >= 1:
+            raise InputError(
+                "output.harmonics: the steps cannot resolve so many; lower it or raise mesh.max_frequency."
+            )
+        self._weights = amplitude_weights(model, self._frequency) if self._frequency else np.zeros(model.steps + 1)
         self._turns = -2j * np.pi * (self._frequency or 0) * self._harmonics * model.step
         self.arrays = np.zeros((4 + 2 * len(self._harmonics), model.space.nodes), pressure.dtype)
-        blocks = self._blocks()
+        blocks = node_blocks(model)
         self._data = struct(
             nodes=len(pressure), blocks=len(blocks), block=blocks,
             axis=sparse_rows(model.operators.axis), p=pressure, maps=self.arrays,
@@ -45,37 +47,6 @@ class Maps:
     @staticmethod
     def fundamental(problem: Problem) -> float | None:
         return next(filter(None, [problem.output.frequency, *(s.frequency for s in problem.transducer.values())]), None)
-
-    def _blocks(self) -> Array:
-        """Those with a node outside the absorbing layers."""
-        space, live_from = self._model.space, self._model.stepper.first_live_level
-        firsts = _BLOCK * np.unique(space.cell_nodes[~space.in_layer] // _BLOCK).astype(np.int64)
-        waking = (
-            np.zeros_like(firsts) if live_from is None or not len(firsts) else np.minimum.reduceat(live_from, firsts)
-        )
-        return np.column_stack([firsts, np.minimum(firsts + _BLOCK, space.nodes), waking])
-
-    def _window(self) -> Array:
-        """Weights in time that turn a Fourier sum into an amplitude."""
-        model, sources = self._model, list(self._model.problem.transducer.values())
-        assert self._frequency
-        if 2 * self._harmonics[-1] * self._frequency * model.step >= 1:
-            raise InputError(
-                "output.harmonics: the steps cannot resolve so many; lower it or raise mesh.max_frequency."
-            )
-        if sources and sources[0].drive is not None:
-            drive = sources[0].drive(model.times)
-            spectrum = abs(drive @ np.exp(2j * np.pi * self._frequency * model.times))
-            return np.full(model.steps + 1, np.abs(drive).max() / spectrum)
-        if sources and sources[0].cycles:
-            return np.full(model.steps + 1, 2 / sources[0].envelope(model.times).sum())
-        remaining = (model.times[-1] - model.times) * self._frequency / _STEADY_PERIODS
-        if remaining[0] < 1:
-            raise InputError(
-                f"time.end: maps of harmonics need {_STEADY_PERIODS} periods; raise it, or set output.maps = false."
-            )
-        hann = np.sin(np.pi * np.minimum(remaining, 1)) ** 2 * (remaining < 1)
-        return 2 * hann / hann.sum()
 
     def note(self, level: int) -> None:
         if level == 0:
