@@ -99,6 +99,7 @@ def channel(scheme, **tables):
     return fw.Problem(**keys | tables)
 
 
+CAPTURED = {"solver": {"shock_capturing": True}}
 MATCHED_END = {"right": {"type": "impedance"}, "top": {"type": "absorbing"}}
 
 # Each with the region whose f is free.
@@ -115,6 +116,8 @@ PROBLEMS = {
     },
     "window-leapfrog": (channel, "explicit", "slab"),
     "window-runge-kutta": (lambda scheme: channel(scheme, boundary=MATCHED_END), "explicit", None),
+    "fronts-leapfrog": (lambda scheme: focused(scheme).replace(**CAPTURED), "explicit", "slab"),
+    "fronts-runge-kutta": (lambda scheme: layered(scheme, 2).replace(**CAPTURED), "explicit", None),
     "triangles": (lambda scheme: layered(scheme, 2, cell_type="triangle"), "implicit", "slab"),
     "tetrahedra": (lambda scheme: layered(scheme, 3, cell_type="tetrahedron"), "implicit", "slab"),
     "multigrid": (

@@ -91,9 +91,14 @@ def measured(problem: Problem, shot: str, finest: float, highest: float | None, 
         if sensor.data is not None:
             trace, bins = averaged(sensor.data, finest)
             noise = bins.noise_of_means(sensor.noise, trace.values) if bins and sensor.noise else sensor.noise
-            time, values, band = trace.time, trace.values, Band.up_to(highest, trace.time)
+            time, values, band = (
+                trace.time,
+                trace.values,
+                Band.up_to(highest, trace.time, trace.values) if highest else None,
+            )
             if band is not None:
-                time, values, noise = band.abscissa, band(values), noise and noise * band.noise_factor
+                time, values = band.abscissa, band(values)
+                noise = noise and float(np.hypot(noise * band.noise_factor, band.aliasing))
             arrays = time, values, trace.deconvolved().values
             noisy = float(max(relative) * np.abs(trace.values).max()) if relative else None
             found.append(Series(shot, name, True, *arrays, noise, rows(len(time)), noisy, trace.response, bins, band))

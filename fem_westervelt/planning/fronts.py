@@ -32,6 +32,7 @@ _RESOLVED = 2  # the mesh's width is this much less than that of a front which l
 _STEPS_PER_WIDTH = 2.5
 _AFFORDABLE = 3e9  # node-steps that may go into resolving the front's own width
 _UNASKED = 5e10  # node-steps, beyond which fronts thicken if the accuracy is only the default
+_STRONGEST_SOUGHT = 0.1  # f at the peak
 _WINDOW_GAIN = 5  # what is saved where only the sensors are wanted
 
 
@@ -92,8 +93,9 @@ def capturing_for(
     peak = max(purpose.front, wave.peak / 2 if wave else 0.0) or _stated_peak(problem)
     pressures = np.linspace(-1, 1, 41) * peak
     slopes = [np.abs(np.nan_to_num(pieces_of(own.f)(pressures, derivative=2))).max() for own in problem.media]
-    if purpose.seeks_f:
-        slopes += [(2 + SOUGHT_B_OVER_A) / (own.rho * own.sound_speed**2) for own in problem.media if own.density]
+    if purpose.seeks_f and peak:
+        modulus = min(own.rho * own.sound_speed**2 for own in problem.media)
+        slopes.append(min((2 + SOUGHT_B_OVER_A) / modulus, _STRONGEST_SOUGHT / peak))
     return Capturing(float(max(slopes)), peak) if peak and max(slopes) else None
 
 
@@ -136,7 +138,7 @@ def sharpened(
         nodes = math.prod(float(count * degree) for count in own.counts)
         return nodes * own.steps / (1 if purpose.whole_field else _WINDOW_GAIN)
 
-    period = 2 * np.pi / wave.carrier if wave else lengths.max() / speed
+    period = 2 * np.pi / wave.carrier if wave else purpose.period or lengths.max() / speed
     width, own = period * math.sqrt(accuracy / _THIRD_HARMONIC), wave.front_width / _RESOLVED if wave else 0.0
     if own > width or (own and work(carrying(own)) < _AFFORDABLE):
         width = own

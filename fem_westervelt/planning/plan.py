@@ -42,6 +42,7 @@ class Purpose:
         seeks_f: f is unknown, and may be stronger than the problem's own. Derivatives will be taken.
         slack: The seconds by which a fit may shorten a path, by moving its ends or its layers.
         front: The greatest pressure, if data or an earlier run show a front; else 0.
+        period: That of the wave in that earlier run, for want of a source that oscillates.
     """
 
     deadlines: dict[str, float] = field(default_factory=dict)
@@ -50,6 +51,7 @@ class Purpose:
     seeks_f: bool = False
     slack: float = 0.0
     front: float = 0.0
+    period: float = 0.0
 
 
 @dataclass(frozen=True)

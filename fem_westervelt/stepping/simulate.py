@@ -98,7 +98,7 @@ def _has_fronts(result: Simulation) -> bool:
     return result.fronts is not None and result.fronts.region is not None
 
 
-def _capturing(model: Model, front: float) -> Model | None:
+def _capturing(model: Model, front: dict[str, float]) -> Model | None:
     """A model with shock capturing, if the run met a front that was not foreseen."""
     problem, purpose = model.problem, model.plan.purpose
     if not front or purpose.front or problem.solver.shock_capturing is False or model.scheme != "explicit":
@@ -107,7 +107,7 @@ def _capturing(model: Model, front: float) -> Model | None:
         return None
     if model.comm.rank == 0:
         log.info("A front has formed, so the run is repeated with shock capturing.")
-    return prepare(problem, replace(purpose, front=front), model.comm)
+    return prepare(problem, replace(purpose, front=front["front"], period=front["period"]), model.comm)
 
 
 def _refinement(model: Model, result: Simulation) -> Model | None:
@@ -151,7 +151,7 @@ class _Run:
         return self._finished()
 
     @property
-    def front(self) -> float:
+    def front(self) -> dict[str, float]:
         return self._traces.monitors.front
 
     def _begin(self) -> None:

@@ -124,8 +124,8 @@ def test_harmonic_maps_follow_fubini():
         )
 
 
-def test_a_shock_and_unresolved_harmonics_warn_without_refusing():
-    result = fw.simulate(example("plane_wave", medium__b_over_a=30).problem)
+def test_a_shock_that_is_not_captured_warns_without_refusing():
+    result = fw.simulate(example("plane_wave", medium__b_over_a=30, solver__shock_capturing=False).problem)
     assert result.complete
     assert [warning.split()[:2] for warning in result.warnings] == [["Harmonics", "reach"], ["A", "shock"]]
 

@@ -8,20 +8,27 @@ from scipy import fft
 from ...arrays import Array
 
 _FEWEST_KEPT = 16
+_LEAST_JUMP = 0.1  # of the range
 
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """Takes samples at `times` to `kept` evenly spread ones. The map is orthogonal, so white noise stays white."""
+    """Takes samples at `times` to `kept` evenly spread ones. The map is orthogonal, so white noise stays white.
+
+    Attributes:
+        aliasing: A jump may lie anywhere between its two samples. That acts as this much noise on the kept ones.
+    """
 
     times: Array
     kept: int
+    aliasing: float
 
     @staticmethod
-    def up_to(frequency: float | None, times: Array) -> "Band | None":
-        """None where the samples hold no more than that."""
-        kept = max(int(2 * (frequency or 0) * np.ptp(times)), _FEWEST_KEPT)
-        return Band(times, kept) if frequency and kept < 0.9 * len(times) else None
+    def up_to(frequency: float, times: Array, values: Array) -> "Band":
+        kept = min(max(int(2 * frequency * np.ptp(times)), _FEWEST_KEPT), len(times))
+        changes = np.abs(np.diff(values, prepend=values[0], append=values[-1]))
+        sudden = (changes[1:-1] > 2 * (changes[:-2] + changes[2:])) & (changes[1:-1] > _LEAST_JUMP * np.ptp(values))
+        return Band(times, kept, float(np.linalg.norm(changes[1:-1][sudden]) * np.sqrt(kept / 12) / len(times)))
 
     @property
     def noise_factor(self) -> float:

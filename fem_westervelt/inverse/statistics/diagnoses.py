@@ -44,6 +44,7 @@ def diagnoses(search: Search, noise: Array, coloured: list[bool], model_error: A
         residual = search.latest.residual[series.rows]
         floor = series.noise or (level if is_coloured else roughness(residual))
         floor = float(np.hypot(floor, series.drive_noise or 0)) if series.noise else floor
+        floor = max(floor, series.band.aliasing if series.band else 0.0)
         causes = _causes(search, series, residual, beta) if series.in_time else []
         warnings += [f"{series.key}: {cause}" for cause in causes]
         if rms(residual) > (2 * floor if series.noise else max(3 * floor, _MATTERS * rms(series.data))):

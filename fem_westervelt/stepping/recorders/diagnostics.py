@@ -23,11 +23,12 @@ class Monitors:
 
     Attributes:
         stride: They are sampled at every so many levels.
-        front: After `warnings`: the greatest pressure if there was a front that the mesh did not resolve, else 0.
+        front: After `warnings`: if there was a front that the mesh did not resolve, what a `Purpose` needs of it.
     """
 
     def __init__(self, model: Model) -> None:
-        self._model, self.front = model, 0.0
+        self._model = model
+        self.front: dict[str, float] = {}
         low, high = model.problem.mesh.corners
         fractions = (np.arange(_MONITORS)[:, None] + 0.5) / _MONITORS
         self._points = low + fractions * (high - low)
@@ -52,9 +53,8 @@ class Monitors:
             return []
         if self._model.plan.capturing:
             return [*self._thick_front(), *self._beyond_table(columns)]
-        unresolved, shock = self._unresolved(columns), self._shock(columns)
-        self.front = float(self._peak) if unresolved and shock else 0.0
-        return [*unresolved, *shock * bool(unresolved), *self._beyond_table(columns)]
+        unresolved = self._unresolved(columns)
+        return [*unresolved, *self._shock(columns, bool(unresolved)), *self._beyond_table(columns)]
 
     def _thick_front(self) -> list[str]:
         problem, plan = self._model.problem, self._model.plan
@@ -97,21 +97,32 @@ class Monitors:
             f"the amplitude lies above {limit:.3g} Hz. Raise mesh.max_frequency, or mesh.cells and time.steps."
         ]
 
-    def _shock(self, traces: list[Array]) -> list[str]:
-        model = self._model
+    def _shock(self, traces: list[Array], unresolved: bool) -> list[str]:
+        """A young front is lopsided. An old one rings, but is then steep all along the line."""
+        model, steep, lopsided, periods = self._model, [], [], []
+        width = carried_width(model.problem, model.plan.degree, model.plan.counts)
         for monitor, trace in enumerate(traces):
-            if np.abs(trace).max() < 0.1 * self._peak or len(trace) < 2:
+            if np.abs(trace).max() < 0.1 * self._peak or np.ptp(trace) == 0:
                 continue
-            rate = np.diff(pieces_of(model.functions[self._media[monitor]])(trace)[:, 0]) / self._interval
-            arrival = np.argmax(np.abs(trace) > 0.1 * np.abs(trace).max())
+            medium = self._media[monitor]
+            f, loss = pieces_of(model.functions[medium])(trace)[:, 0], model.stepper.system.relaxations[medium]
+            rate, arrival = np.diff(f) / self._interval, np.argmax(np.abs(trace) > 0.1 * np.abs(trace).max())
             travelled = self._interval * (rate.argmax() if model.stepper.has_steady else arrival)
+            too_thin = len(loss.rates) == 1 and 4 * loss.viscosity < np.ptp(f) * width
             # A plane wave breaks 2 / (∂f/∂t) later; half of the way behind it is near enough.
-            if rate.max() * travelled > 4 and rate.max() > -3 * rate.min():
-                return [
-                    f"A shock forms near {self._where(monitor)}. It is not captured, so the result beyond it is wrong. "
-                    "Use the explicit stepper with solver.shock_capturing, or add loss, or lower the amplitude."
-                ]
-        return []
+            if rate.max() * travelled > 4 and (unresolved or too_thin):
+                steep.append(monitor)
+                lopsided += [monitor] * bool(unresolved and rate.max() > -3 * rate.min())
+            periods.append(
+                2 * np.pi * self._interval * np.std(trace / self._peak) / np.std(np.diff(trace / self._peak))
+            )
+        if not lopsided and len(steep) < _MONITORS / 2:
+            return []
+        self.front = {"front": float(self._peak), "period": float(np.median(periods[:3]))}
+        return [
+            f"A shock forms near {self._where((lopsided or steep)[0])}. It is not captured, so the result beyond it is "
+            "wrong. Use the explicit stepper with solver.shock_capturing, or add loss, or lower the amplitude."
+        ]
 
     def _beyond_table(self, traces: list[Array]) -> list[str]:
         for medium, f in enumerate(self._model.functions):
