@@ -1,4 +1,4 @@
-"""`python benchmarks/run.py [SECTION]...` prints a Markdown table. With no section it runs all, in about 40 minutes."""
+"""`python benchmarks/run.py [SECTION]...` prints a Markdown table. With no section it runs all, in about two hours."""
 
 import importlib
 import logging
@@ -8,6 +8,8 @@ import sys
 SECTIONS = {
     "beam": ["k_wave", "beam_fit", "estimates"],
     "laboratory": ["tank", "substitution", "free_tank", "coverage"],
+    "shocks": ["shock", "fronts", "therapy"],
+    "simplices": ["triangles", "tetrahedra"],
     "explicit": ["peers", "bandwidth", "scaling"],
     "implicit": ["implicit"],
     "inversion": ["derivatives", "large_basis", "long_memory", "commands", "reader"],

@@ -1,6 +1,7 @@
 """The true errors of some examples, from exact solutions."""
 
 import numpy as np
+from scipy import special
 from scipy.interpolate import CubicSpline
 from support import relative_error
 
@@ -44,3 +45,18 @@ ERRORS = {
     "liver": liver_error,
     "piston": piston_error,
 }
+
+
+def bowl_harmonics(source, medium):
+    """The fundamental and the second harmonic at a weakly driven bowl's centre of curvature.
+
+    Rayleigh's integral is a series of spherical waves about that point, and so is the source that it makes.
+    """
+    k, radius = 2 * np.pi * source.frequency / medium.sound_speed, source.radius_of_curvature
+    rim, orders = np.sqrt(1 - (source.diameter / 2 / radius) ** 2), np.arange(int(k * radius))[:, None]
+    cap = (special.eval_legendre(orders - 1, rim) - special.eval_legendre(orders + 1, rim)) / (2 * orders + 1)
+    outgoing = special.spherical_jn(orders, k * radius) + 1j * special.spherical_yn(orders, k * radius)
+    weights, r = source.pressure * (k * radius) ** 2 * outgoing * cap, np.linspace(0, radius, int(10 * k * radius))
+    mean_square = ((2 * orders + 1) * (weights * special.spherical_jn(orders, k * r)) ** 2).sum(axis=0)
+    strength = (2 + medium.b_over_a) * k**2 / (medium.density * medium.sound_speed**2)
+    return abs(weights[0, 0]), abs(strength * np.trapezoid(mean_square * r * np.exp(2j * k * r), r))

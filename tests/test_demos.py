@@ -1,13 +1,14 @@
 import re
 
+import numpy as np
 import pytest
 from support import ROOT, python, run
 
 
 @pytest.fixture
 def demo(tmp_path):
-    def numbers(name, pictures=(), ranks=1):
-        outcome = run(python(ROOT / f"demos/{name}.py", ranks=ranks), cwd=tmp_path)
+    def numbers(name, pictures=(), ranks=1, arguments=()):
+        outcome = run(python(ROOT / f"demos/{name}.py", *arguments, ranks=ranks), cwd=tmp_path)
         assert outcome.returncode == 0, outcome.stderr
         assert set(pictures) <= {path.stem for path in tmp_path.glob(f"results/{name}/*.png")}
         return {key: float(value) for key, value in re.findall(r"(?m)^(.+?) = (\S+)", outcome.stdout)}
@@ -42,6 +43,13 @@ def test_focused_beam(demo):
     assert found["focal distance in mm"] == pytest.approx(18.0, abs=0.3)
     assert found["harmonic_1 in MPa"] == pytest.approx(2.75 * 1.061, rel=0.02)
     assert 0.05 < found["harmonic_2 in MPa"] / found["harmonic_1 in MPa"] < 0.2
+
+
+def test_therapy_at_a_fifth_of_its_frequency(demo):
+    found = demo("therapy", ["maps", "power", "traces"], arguments=[0.2])
+    gain = 2e6 * np.pi * 0.2 / 1485 * (0.09 - np.sqrt(0.09**2 - 0.05**2))  # O'Neil's
+    swing = found["peak_positive in MPa"] - found["peak_negative in MPa"]
+    assert swing / 2 == pytest.approx(0.15 * gain, rel=0.03)
 
 
 def test_liver_slab(demo):

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
-from typing import Annotated, Self
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
@@ -55,6 +55,8 @@ class Mesh(Description):
         accuracy: The relative L2 error wanted in the sensors' records. It chooses whatever is not stated.
         axis: What an axisymmetric mesh turns about.
     """
+
+    is_split: ClassVar[bool] = False
 
     interval: tuple[Length, Length] | None = None
     rectangle: tuple[tuple[Length, Length], tuple[Length, Length]] | None = None
@@ -134,3 +136,9 @@ class Mesh(Description):
         if self.geometry is not None:
             return list(self.geometry.boundaries)
         return [name for pair in SIDES[: self.dimension] for name in pair]
+
+
+class SplitMesh(Mesh):
+    """Triangles or tetrahedra as the explicit stepper takes them: a quadrilateral or hexahedron at each vertex."""
+
+    is_split = True

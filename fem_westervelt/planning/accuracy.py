@@ -67,7 +67,7 @@ def error_model(problem: Problem, purpose: Purpose, wave: Wave) -> ErrorModel:
         of_harmonics, of_fundamental * np.minimum(1, _FUNDAMENTAL_BAND * wave.carrier / (wave.omega + 1e-300))
     )
     crossing = np.minimum(1, np.ptp(mesh.corners, axis=0)[:, None] / (speed * wave.ages.max())) * sines
-    stretch = 1 if mesh.kind_of_cell in TENSOR_CELLS else _SIMPLEX
+    stretch = 1 if mesh.kind_of_cell in TENSOR_CELLS or mesh.is_split else _SIMPLEX
     return ErrorModel(wave, stretch * sines / speed, np.where(of_harmonics == 1, 1.0, crossing))
 
 
@@ -93,6 +93,7 @@ def cheapest(
     degrees = [default_degree(mesh)]
     if mesh.degree is None and "crank_nicolson" not in methods:
         degrees = [4, 6] if mesh.dimension == 3 else [4, 6, 8]
+        degrees = [2, 3, 4, 5, 6] if mesh.is_split else degrees
     elif mesh.degree is None and stated_counts(mesh) is not None:
         degrees = [degrees[0], degrees[0] + 1]
     choices = [
@@ -123,7 +124,7 @@ def _candidate_counts(problem: Problem, model: ErrorModel, aim: float, degree: i
         return _largest(lambda h: model.wave.norm(np.hypot(*model.in_space(degree, axis, h))), allowed, longest[axis])
 
     shares = np.array([0.35, 0.6, 0.8]) * aim / np.sqrt(mesh.dimension)
-    return [counts_for(lengths, np.array([size(axis, share) for axis in range(mesh.dimension)])) for share in shares]
+    return [counts_for(mesh, np.array([size(axis, share) for axis in range(mesh.dimension)])) for share in shares]
 
 
 def _with_steps(

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import InputError
-from ..physics.mesh import TENSOR_CELLS
+from ..physics.mesh import TENSOR_CELLS, Mesh, SplitMesh
 from ..physics.nonlinearity import pieces_of, slope_of
 from ..physics.problem import Problem
 from . import fronts
@@ -37,8 +37,9 @@ def wanted_accuracy(problem: Problem) -> float | None:
 
 def make_plan(problem: Problem, purpose: Purpose, accuracy: float | None, scheme: str | None = None) -> Plan:
     """`scheme` overrides the automatic one."""
-    mesh, end = problem.mesh, problem.time.end
     scheme = scheme or first_scheme(problem)
+    problem = as_stepped(problem, scheme)
+    mesh, end = problem.mesh, problem.time.end
     driven = driving_frequency(problem)
     wave = expected_wave(problem, purpose, driven)
     model = error_model(problem, purpose, wave) if wave else None
@@ -90,7 +91,7 @@ def make_plan(problem: Problem, purpose: Purpose, accuracy: float | None, scheme
 
 def version_1_plan(problem: Problem, purpose: Purpose, scheme: str | None = None) -> Plan:
     """What a checkpoint of format 1 was made with. It holds no plan of its own, so this must never change."""
-    scheme = scheme or first_scheme(problem)
+    scheme = scheme or first_scheme(problem, splits=False)
     resolution = by_frequency(problem, purpose, driving_frequency(problem))
     absorbers = {
         name: Absorber(side.cells or max(3, math.ceil(16 / resolution.degree)), 9.0, 2)
@@ -124,22 +125,26 @@ def lowest_speed(problem: Problem) -> float:
     return min(medium.sound_speed for medium in problem.media)
 
 
-def first_scheme(problem: Problem) -> str:
-    """The stated one, or else the explicit one wherever it can run."""
-    tensor = problem.mesh.kind_of_cell in TENSOR_CELLS
-    if problem.solver.shock_capturing and (
-        problem.time.scheme == "implicit" or problem.solver.petsc_options or not tensor
-    ):
-        raise InputError("solver.shock_capturing: only the explicit stepper has it; use that, or remove the key.")
-    if problem.time.scheme == "explicit":
-        if not tensor:
-            raise InputError(
-                f"time.scheme: the explicit stepper cannot use {problem.mesh.kind_of_cell} cells. Use "
-                '"implicit", or a mesh of quadrilaterals or hexahedra.'
-            )
-        if problem.solver.petsc_options:
-            raise InputError('solver.petsc_options: the explicit stepper solves nothing; use time.scheme = "implicit".')
-    return problem.time.scheme or ("explicit" if tensor and not problem.solver.petsc_options else "implicit")
+def first_scheme(problem: Problem, splits: bool = True) -> str:
+    """The stated one, or else the explicit one. Simplices are split for it only where there is a wave to carry."""
+    solver, stated = problem.solver, problem.time.scheme
+    if solver.petsc_options and stated == "explicit":
+        raise InputError('solver.petsc_options: the explicit stepper solves nothing; use time.scheme = "implicit".')
+    if stated == "implicit" or solver.petsc_options:
+        if solver.shock_capturing:
+            raise InputError("solver.shock_capturing: only the explicit stepper has it; use that, or remove the key.")
+        return "implicit"
+    if stated or solver.shock_capturing or problem.mesh.kind_of_cell in TENSOR_CELLS:
+        return "explicit"
+    return "explicit" if splits and driving_frequency(problem) else "implicit"
+
+
+def as_stepped(problem: Problem, scheme: str) -> Problem:
+    """With its mesh marked as split if the scheme needs that, and else not."""
+    split = scheme == "explicit" and problem.mesh.kind_of_cell not in TENSOR_CELLS
+    if split == problem.mesh.is_split:
+        return problem
+    return problem.replace(mesh=(SplitMesh if split else Mesh)(**problem.mesh.stated()))
 
 
 def _methods(problem: Problem, scheme: str) -> list[Method]:

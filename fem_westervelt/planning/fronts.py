@@ -128,7 +128,7 @@ def sharpened(
     along = ray_sines(problem, purpose)[1] == 1
 
     def carrying(width: float) -> Sharpened:
-        finer = counts_for(lengths, width * speed * degree / _WIDTH_IN_NODES)
+        finer = counts_for(problem.mesh, width * speed * degree / _WIDTH_IN_NODES)
         steps = math.ceil(min(_STEPS_PER_WIDTH * end / width, 1e18))
         return Sharpened(
             [max(a, b * is_along) for a, b, is_along in zip(counts, finer, along.tolist(), strict=True)], steps, width

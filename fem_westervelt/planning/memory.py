@@ -51,11 +51,11 @@ def _recorded_bytes(problem: Problem, steps: int) -> float:
 
 
 def _boxes(problem: Problem, plan: Plan) -> float:
-    """The number of cells, with simplices counted by the box that they would fill."""
+    """The number of cells, with simplices counted by the box that they would fill, or by their parts."""
     mesh = problem.mesh
-    if mesh.geometry is None:
-        return float(np.prod(plan.counts, dtype=float))
-    return len(mesh.geometry.cells) / (1 if mesh.kind_of_cell in TENSOR_CELLS else math.factorial(mesh.dimension))
+    in_box = 1 if mesh.kind_of_cell in TENSOR_CELLS else math.factorial(mesh.dimension)
+    boxes = float(np.prod(plan.counts, dtype=float)) if mesh.geometry is None else len(mesh.geometry.cells) / in_box
+    return boxes * (in_box * (mesh.dimension + 1) if in_box > 1 and plan.scheme == "explicit" else 1)
 
 
 def available_bytes(comm: Communicator) -> float:

@@ -18,6 +18,7 @@ FEWEST_STEPS = {"explicit": 50, "implicit": 400}
 _CARRIED = 2e-3  # the relative error in wavenumber at which a mesh gives out
 _PHASE_ERROR = 0.01  # radians over the run, for each of space and time
 _HARMONICS = 5  # resolved in a nonlinear medium when max_frequency is absent
+_PART_OF_BOX, _PART_OF_EDGE = 0.66, 0.33  # see `cell_sizes`; measured on plane waves
 _DEFAULT_NODES = {1: 200, 2: 64, 3: 24}  # along the longest side, when no frequency is known
 
 
@@ -45,23 +46,28 @@ class Resolution:
 
 def resolution_by_frequency(mesh: Mesh, speed: float, end: float, driven: float | None, nonlinear: bool) -> Resolution:
     """`speed` is the lowest."""
-    degree = default_degree(mesh)
     highest = mesh.max_frequency or (driven and driven * (_HARMONICS if nonlinear else 1))
     carrier = min(driven * (2 if nonlinear else 1), highest) if driven and highest else highest
-    lengths, counts = np.ptp(mesh.corners, axis=0), stated_counts(mesh)
+    degree, counts = default_degree(mesh), stated_counts(mesh)
+
+    def longest_cell(degree: int) -> float:
+        if not (highest and carrier):
+            return np.inf
+        phase = max(2 * np.pi * carrier * end, 300)
+        accurate = phase_per_cell(degree, _PHASE_ERROR / phase) * speed / (2 * np.pi * carrier)
+        return min(accurate, carrying_size(degree, speed, highest))
+
     if counts is None:
-        size = lengths.max() * degree / _DEFAULT_NODES[mesh.dimension]
-        if highest and carrier:
-            phase = max(2 * np.pi * carrier * end, 300)
-            accurate = phase_per_cell(degree, _PHASE_ERROR / phase) * speed / (2 * np.pi * carrier)
-            size = min(accurate, carrying_size(degree, speed, highest), np.inf if mesh.max_frequency else size)
-        counts = counts_for(lengths, size)
+        plain = np.ptp(mesh.corners, axis=0).max() * degree / _DEFAULT_NODES[mesh.dimension]
+        counts = counts_for(mesh, min(longest_cell(degree), np.inf if mesh.max_frequency else plain))
+    elif mesh.is_split and mesh.degree is None:  # the parts are small, so a low degree may do
+        degree = next((own for own in range(2, degree) if longest_cell(own) >= cell_sizes(mesh, counts).max()), degree)
     highest = highest or float(carried_frequencies(mesh, degree, counts, speed).min())
     return Resolution(degree, counts, carrier, highest)
 
 
 def default_degree(mesh: Mesh) -> int:
-    return mesh.degree or (4 if mesh.kind_of_cell in TENSOR_CELLS else 3)
+    return mesh.degree or (4 if mesh.kind_of_cell in TENSOR_CELLS or mesh.is_split else 3)
 
 
 def stated_counts(mesh: Mesh) -> list[int] | None:
@@ -71,7 +77,9 @@ def stated_counts(mesh: Mesh) -> list[int] | None:
     return None if mesh.cells is None else list(mesh.cells) * (mesh.dimension // len(mesh.cells))
 
 
-def counts_for(lengths: Array, sizes: Array | float) -> list[int]:
+def counts_for(mesh: Mesh, sizes: Array | float) -> list[int]:
+    """The inverse of `cell_sizes`."""
+    lengths = np.ptp(mesh.corners, axis=0) * (_PART_OF_BOX if mesh.is_split else 1)
     return [max(1, math.ceil(min(count, 1e18) - 1e-9)) for count in lengths / np.maximum(sizes, 1e-300)]
 
 
@@ -86,10 +94,13 @@ def carried_frequencies(mesh: Mesh, degree: int, counts: list[int], speed: float
 
 
 def cell_sizes(mesh: Mesh, counts: list[int]) -> Array:
-    """Along each axis. In a mesh file, what nine in ten cells stay under; the longest edge unless they are upright."""
+    """Along each axis. In a mesh file, what nine in ten cells stay under; the longest edge unless they are upright.
+
+    For a split mesh, the size of the boxes that would carry a wave as well as its parts do.
+    """
     geometry = mesh.geometry
     if geometry is None:
-        return np.ptp(mesh.corners, axis=0) / np.array(counts, dtype=float)
+        return np.ptp(mesh.corners, axis=0) / np.array(counts, dtype=float) * (_PART_OF_BOX if mesh.is_split else 1)
     tensor = geometry.cell_type in TENSOR_CELLS
     pairs = itertools.combinations(range(2**mesh.dimension if tensor else mesh.dimension + 1), 2)
     ends = geometry.points[geometry.cells[:, [(a, b) for a, b in pairs if not tensor or (a ^ b).bit_count() == 1]]]
@@ -97,4 +108,4 @@ def cell_sizes(mesh: Mesh, counts: list[int]) -> Array:
     lengths = np.linalg.norm(edges, axis=-1)
     if np.allclose(edges.max(axis=-1), lengths, rtol=1e-6, atol=0):
         return np.quantile(edges.max(axis=1), 0.9, axis=0)
-    return np.full(mesh.dimension, np.quantile(lengths.max(axis=1), 0.9))
+    return np.full(mesh.dimension, np.quantile(lengths.max(axis=1), 0.9)) * (_PART_OF_EDGE if mesh.is_split else 1)

@@ -84,13 +84,15 @@ def expected_wave(problem: Problem, purpose: Purpose, driven: float | None) -> W
     face = next(iter(faces(problem)), None)
     length = _path_length(problem, purpose, face)
     distances = (np.arange(_STATIONS) + 0.5) * length / _STATIONS
-    gains = _gains(problem, face, 2 * np.pi * driven, distances)
+    fine = (np.arange(_STATIONS * _FOCAL_STATIONS) + 0.5) * length / (_STATIONS * _FOCAL_STATIONS)
+    gains = _gains(problem, face, 2 * np.pi * driven, fine).reshape(_STATIONS, -1)
+    near_field = 1 if face and face.focal_length < np.inf else _NEAR_FIELD
     power_of_others = np.square(np.abs(fft.rfft(others, axis=0))).max(axis=1, initial=0)
     spectra, losses, flights, steepened = [], [], [], 0.0
-    for distance, gain in zip(distances, gains, strict=True):
+    for distance, gain in zip(distances, gains.mean(axis=1), strict=True):
         media, stride = _media_at(problem, face, distance), length / _STATIONS
         flights.append(stride / min(medium.sound_speed for medium in media))
-        pressure = signal * gain * scale * _NEAR_FIELD if in_pascals else None
+        pressure = signal * gain * scale * near_field if in_pascals else None
         lead = _lead(media, purpose.seeks_f, pressure, signal, flights[-1], driven)
         steepening = np.gradient(lead, times).max()
         share = np.clip((1 - steepened / _STEEPEST) / (steepening + 1e-300), 0, 1) if steepening > 0 else 1.0
@@ -112,7 +114,7 @@ def expected_wave(problem: Problem, purpose: Purpose, driven: float | None) -> W
     present[range(_STATIONS), range(_STATIONS)] = 0.7
     widths = np.diff(edges)
     source = columns[:, strongest] * scale * in_pascals
-    shock_distances, front_width = _front(problem, face, source, times[1], length, driven)
+    shock_distances, front_width = _front(problem, face, gains, source, times[1], length, driven)
     potential = np.abs(np.cumsum(columns, axis=0)).max() * times[1] * 2 * np.pi * driven
     return Wave(
         omega=binned(omega) / widths,
@@ -128,12 +130,10 @@ def expected_wave(problem: Problem, purpose: Purpose, driven: float | None) -> W
 
 
 def _front(
-    problem: Problem, face: Face | None, source: Array, interval: float, length: float, driven: float
+    problem: Problem, face: Face | None, gains: Array, source: Array, interval: float, length: float, driven: float
 ) -> tuple[float, float]:
     """See `Wave`. A jump Δf is held where the loss over a radian is Δf / 8, as in Burgers' equation."""
     stride, omega = length / _STATIONS, 2 * np.pi * driven * np.geomspace(1, 1e4, 200)
-    fine = (np.arange(_STATIONS * _FOCAL_STATIONS) + 0.5) * stride / _FOCAL_STATIONS
-    gains = _gains(problem, face, omega[0], fine).reshape(_STATIONS, -1)
     lead, nepers, widths = np.zeros(len(source)), 0.0, []
     for station, gain in enumerate(gains):
         media = _media_at(problem, face, (station + 0.5) * stride)

@@ -5,6 +5,7 @@ import json
 import logging
 import os
 import re
+import signal
 import subprocess
 import sys
 import tempfile
@@ -144,6 +145,8 @@ def _render(result: Simulation, field: Field, folder: Path, animate: bool = Fals
 def _cause(outcome: "subprocess.CompletedProcess[str]") -> str:
     """Without OpenGL, VTK warns of it and then crashes. A Python exception is some other fault."""
     said = outcome.stderr.strip()
+    if outcome.returncode == -signal.SIGKILL:
+        return "The renderer was killed, probably for lack of memory. Open field.vtu in ParaView."
     if "Traceback" not in said and re.search("OpenGL|OSMesa|EGL|X server", said + outcome.stdout, re.IGNORECASE):
         return (
             "pyvista needs OpenGL, and found none. On Debian or Ubuntu without a screen, run: "

@@ -32,8 +32,10 @@ class Scene:
         """What is drawn: the plane itself, or three slices through the point of interest."""
         grid = self._grid if grid is None else grid
         if self._flat:
-            level = 1 if grid.n_points > 200_000 else 2 + (grid.n_points < 20_000)
-            surface = grid.extract_surface(nonlinear_subdivision=level + 1, algorithm="dataset_surface")
+            level = 1 + sum(
+                grid.n_points < most for most in (500_000, 200_000, 20_000)
+            )  # each takes four times as much
+            surface = grid.extract_surface(nonlinear_subdivision=level, algorithm="dataset_surface")
             if self._job["axisymmetric"]:
                 surface = surface + surface.reflect(
                     (1, 0, 0) if self._job["axis"] == "y" else (0, 1, 0), point=(0, 0, 0)
@@ -75,13 +77,13 @@ class Scene:
     def _draw(self, plotter: Any, surface: Any, name: str, limit: float) -> None:
         values = surface[name]
         limit = limit or float(np.abs(values).max()) or 1.0
-        factor, label = scaled(limit, name.replace("_", " "), self._job["units"].get(name, "Pa"))
+        factor, label = scaled(limit, "", self._job["units"].get(name, "Pa"))
         surface["shown"] = factor * values
         signs, colours = {"pressure": ((-1, 1), "RdBu_r"), "peak_negative": ((-1, 0), "magma_r")}.get(
             name, ((0, 1), "magma")
         )
         bar = {
-            "title": label,
+            "title": label.strip() + " " * self.names.index(name),  # VTK wants each its own
             "vertical": True,
             "position_x": 0.88,
             "position_y": 0.15,

@@ -34,6 +34,8 @@ def announce(model: Model, more_bytes: float = 0.0, speaks: bool = True) -> None
             f"{model.steps:,} {model.scheme} steps of {model.step:.3g} s. "
             f"Expected time {seconds * model.steps:,.1f} s for a solve, memory {memory / 1e9:.2f} GB."
         )
+        for warning in model.warnings:  # the result repeats them, but this may spare the wait
+            log.info(warning)
         if plan.capturing:
             rise = RISE * carried_width(model.problem, plan.degree, plan.counts)
             log.info(f"Shock capturing is on. The thinnest front rises from 10 to 90 % in {rise:.2g} s.")

@@ -9,6 +9,7 @@ from ..arrays import Array, Sparse
 from ..errors import InputError
 from ..fem.kernel.stiffness import Kernel
 from ..fem.meshing.domain import Domain
+from ..fem.meshing.slivers import limiting_cell
 from ..fem.operators import Operators
 from ..fem.space import Space
 from ..fem.system import System
@@ -45,7 +46,7 @@ class Meshed:
             batch = in_layer if window is None else window.batch + in_layer * (window.batch.max() + 1)
         self.space = Space(domain, plan.degree, len(problem.media), comm, batch)
         # Crank–Nicolson would ring at the massless nodes of the axis, so there it keeps the full mass.
-        lumped = mesh.kind_of_cell in TENSOR_CELLS and not (mesh.axisymmetric and plan.scheme == "implicit")
+        lumped = self.space.cell_type in TENSOR_CELLS and not (mesh.axisymmetric and plan.scheme == "implicit")
         self.operators = Operators(self.space, problem, lumped, plan.compiled_layers)
         self.hydrophones, self.curves = samplers(self.operators, problem)
         self.global_window = window
@@ -124,6 +125,12 @@ class Model:
         plan = self.plan
         sizes = self.space.dofs, self.steps, self.step, plan.degree, plan.counts, self.comm.size
         return Discretisation(self.scheme, *sizes, plan.method, "single" if plan.single else "double", plan.accuracy)
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        drawn = self.scheme == "explicit" and self.problem.mesh.geometry is not None
+        found = drawn and limiting_cell(self.space.domain, [medium.sound_speed for medium in self.problem.media])
+        return [found] if found else []
 
     @property
     def curve_rows(self) -> dict[str, slice]:

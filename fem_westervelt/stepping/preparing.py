@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..fem.meshing.domain import build_domain
 from ..parallel import Communicator
 from ..physics.problem import Problem
-from ..planning.choosing import make_plan, version_1_plan, wanted_accuracy
+from ..planning.choosing import as_stepped, make_plan, version_1_plan, wanted_accuracy
 from ..planning.fronts import carried_width, needed_viscosity
 from ..planning.memory import fits_in_memory, refuse_if_too_large, refuse_if_too_long
 from ..planning.plan import Plan, Purpose
@@ -44,6 +44,7 @@ def draft(problem: Problem, purpose: Purpose, comm: Communicator, scheme: str | 
 
 def build(problem: Problem, plan: Plan, comm: Communicator) -> Model:
     """The model of exactly this plan."""
+    problem = as_stepped(problem, plan.scheme)
     refuse_if_too_large(problem, plan, comm)
     refuse_if_too_long(problem, plan.steps, comm)
     domain = build_domain(problem, plan.counts, plan.absorbers)
@@ -103,7 +104,7 @@ def _stable(problem: Problem, plan: Plan, comm: Communicator, implicit: Callable
         if steps or (costly and implicit and wanted > _IMPLICIT_STEP_COST * implicit().steps):
             break
         refuse_if_too_long(problem, wanted, comm)
-        model = Model(problem, replace(plan, steps=wanted), model.meshed)
+        model = Model(model.problem, replace(plan, steps=wanted), model.meshed)
         if not limit_moves:
             return model
     del model

@@ -6,6 +6,7 @@ from ..fem.meshing.domain import build_domain
 from ..parallel import Communicator
 from ..physics.nonlinearity import slope_of
 from ..physics.problem import Problem
+from ..planning.choosing import as_stepped
 from ..planning.fronts import forms, shows_a_front
 from ..planning.memory import refuse_if_too_large, unknowns
 from ..planning.plan import Purpose
@@ -42,6 +43,7 @@ def of_simulation(problem: Problem, comm: Communicator) -> Purpose:
     ):
         return everything
     refuse_if_too_large(problem, plan, comm)
+    problem = as_stepped(problem, plan.scheme)
     window = find_window(build_domain(problem, plan.counts, plan.absorbers), problem, plan)
     return sensors_only if window.share(whole_field=True) > _DEAR_FIELD * window.share() else everything
 

@@ -219,7 +219,7 @@ class _Run:
 
     def _finished(self) -> Simulation:
         model, problem, curves = self._model, self._model.problem, final_curves(self._model)
-        traces, warnings, estimate = self._traces.until(self._level), self._traces.warnings(), None
+        traces, warnings, estimate = self._traces.until(self._level), [*model.warnings, *self._traces.warnings()], None
         fronts = self._front_loss.fronts() if self._front_loss else None
         if problem.sensors and problem.output.error_estimate:
             try:

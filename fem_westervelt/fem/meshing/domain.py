@@ -11,6 +11,7 @@ from ...physics.problem import Problem
 from ...planning.plan import Absorber
 from .extrusion import Layer, extruded, with_flat_parts
 from .grid import built_in_geometry
+from .splitting import split
 
 _LAYER_CELL_COST = 4  # relative to a plain cell
 
@@ -64,6 +65,7 @@ def build_domain(
                     f"transducer.{name}.radius_of_curvature: a mesh file cannot be reshaped. Draw the bowl in it "
                     "as a boundary of its own and remove the key, or use a built-in mesh."
                 )
+    geometry = split(geometry) if problem.mesh.is_split else geometry
     stated_cells, layers = len(geometry.cells), []
     for name, absorber in absorbers.items():
         geometry, parts = with_flat_parts(geometry, name)

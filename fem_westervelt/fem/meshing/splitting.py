@@ -5,8 +5,26 @@ import itertools
 import numpy as np
 
 from ...arrays import Array
-from ...physics.mesh import TENSOR_CELLS
+from ...physics.mesh import TENSOR_CELLS, Geometry
 from .. import reference
+
+
+def split(geometry: Geometry) -> Geometry:
+    """Of triangles or tetrahedra. The parts keep their cell's shape exactly, and its regions and sides."""
+    kind, count = TENSOR_CELLS[geometry.dimension - 1], geometry.dimension + 1
+    points, (cells,) = split_cells(geometry.points, [(geometry.cell_type, geometry.order, geometry.cells)])
+    regions = {name: (count * own[:, None] + np.arange(count)).ravel() for name, own in geometry.regions.items()}
+    # A simplex's facet lies opposite the vertex of its number, which is at the far end of one axis of each other part.
+    starts = ~reference.vertices(kind)[reference.facet_vertices(kind)].any(axis=1)
+    facet_at_start = starts.argmax(axis=0)
+
+    def parts_of(facets: Array) -> Array:
+        row, vertex = np.nonzero(facets[:, 1:] != np.arange(count))
+        cell, opposite = facets[row].T
+        return np.column_stack([count * cell + vertex, facet_at_start[opposite - (opposite > vertex)]])
+
+    boundaries = {name: parts_of(facets) for name, facets in geometry.boundaries.items()}
+    return Geometry(points, cells, kind, geometry.order, regions, boundaries)
 
 
 def split_cells(points: Array, blocks: list[tuple[str, int, Array]]) -> tuple[Array, list[Array]]:
