@@ -32,6 +32,8 @@ _NAMES_BY_MODULE = {
     "io.cases.case": ["read_case"],
     "io.instruments.recording": ["read_trace"],
     "io.tables.columns": ["read_curve", "read_nonlinearity"],
+    "io.tables.scan": ["read_scan"],
+    "io.meshes.image": ["read_image"],
     "io.meshes.reading": ["read_mesh"],
     "io.results.checkpoint": ["Checkpoint"],
     "io.results.folder": ["save_result"],

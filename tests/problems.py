@@ -119,6 +119,7 @@ PROBLEMS = {
     "fronts-leapfrog": (lambda scheme: focused(scheme).replace(**CAPTURED), "explicit", "slab"),
     "fronts-runge-kutta": (lambda scheme: layered(scheme, 2).replace(**CAPTURED), "explicit", None),
     "triangles": (lambda scheme: layered(scheme, 2, cell_type="triangle"), "implicit", "slab"),
+    "split-triangles": (lambda scheme: layered(scheme, 2, cell_type="triangle", degree=2), "explicit", "slab"),
     "tetrahedra": (lambda scheme: layered(scheme, 3, cell_type="tetrahedron"), "implicit", "slab"),
     "multigrid": (
         lambda scheme: layered(scheme, 2).replace(solver={"petsc_options": {"pc_type": "gamg"}}),

@@ -5,9 +5,11 @@ finely, and a small piece on the edge counts by the part of it that is covered.
 """
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
+from scipy.interpolate import RegularGridInterpolator
 
 from ..arrays import Array, Sparse
 from ..errors import InputError
@@ -26,7 +28,7 @@ class Aperture:
 
     Attributes:
         loads: ∫ v ds over each element, shape (elements, nodes).
-        delays: Of each element, in seconds.
+        delays, phases: Of each element, in seconds and radians. A scan is two: its real and its imaginary part.
         centre: The middle of the face.
         normal: The mean direction into the medium.
     """
@@ -38,27 +40,55 @@ class Aperture:
         facets = facets[~space.in_layer[facets[:, 0]]]
         self.centre, self.normal = self._orientation(problem, source, facets)
         self._tangents = _tangents(self.normal)
-        count = source.elements or 1
-        self._offsets = (np.arange(count) - (count - 1) / 2) * (source.pitch or 0)
+        count = 2 if source.scan else source.parts
+        self._offsets = (np.arange(source.parts) - (source.parts - 1) / 2) * (source.pitch or 0)
         self._check_shape(problem, source)
+        self._scan = self._scanned(problem, source, facets) if source.scan else None
 
         self.loads: Sparse = sparse.csr_array((count, space.nodes))
         for facet in np.unique(facets[:, 1]):
             cells = facets[facets[:, 1] == facet, 0]
             for chunk in np.array_split(cells, 1 + len(cells) // 100):
                 self.loads = self.loads + self._load(source, chunk, facet)
-        areas = summed(space.comm, np.array([self.loads.sum(axis=1)], dtype=float))[0]
+        areas = summed(space.comm, np.array([abs(self.loads).sum(axis=1)], dtype=float))[0]
         if areas.max() <= 0:
             hint = " If that side is the axis, check mesh.axis." * space.domain.axisymmetric
             raise InputError(
                 f"{self._key}.centre: the face misses the boundary '{source.boundary}'; move it there.{hint}"
             )
-        self.medium = int(np.argmax(summed(space.comm, np.array([self.loads[:, run].sum() for run in space.runs]))))
+        self.medium = int(
+            np.argmax(summed(space.comm, np.array([abs(self.loads[:, run]).sum() for run in space.runs])))
+        )
         self.delays = np.array(source.delays or np.zeros(count))
+        self.phases = np.arange(count) * np.pi / 2 * bool(source.scan)
         if source.focus is not None:
             middles = self.centre + self._offsets[:, None] * self._tangents[0]
+            if source.rings:
+                middles = self._middles_of_rings(source)
             paths = np.linalg.norm(middles - source.focus, axis=1)
             self.delays = (paths.max() - paths) / problem.media[self.medium].sound_speed
+
+    def _middles_of_rings(self, source: Transducer) -> Array:
+        """A point on the circle that halves each ring's area."""
+        if np.linalg.norm((source.focus - self.centre) @ self._tangents.T) > 1e-6 * source.half_width:
+            raise InputError(f"{self._key}.focus: rings can focus only on their own axis; move it there.")
+        radii, curvature = np.sqrt(np.square(source.rings or ()).mean(axis=1)) / 2, source.radius_of_curvature
+        heights = curvature - np.sqrt(curvature**2 - radii**2) if curvature else 0 * radii
+        return self.centre + radii[:, None] * self._tangents[0] + heights[:, None] * self.normal
+
+    def _scanned(self, problem: Problem, source: Transducer, facets: Array) -> RegularGridInterpolator:
+        """The complex velocity across the face, over the amplitude that multiplies it."""
+        assert source.scan and source.frequency
+        counts = np.bincount(self._space.medium[facets[:, 0]], minlength=len(problem.media))
+        medium = problem.media[summed(self._space.comm, counts).argmax()]
+        impedance = medium.rho * medium.sound_speed
+        try:
+            lines, velocity = source.scan.on_face(2 * np.pi * source.frequency / medium.sound_speed, impedance)
+        except InputError as error:
+            raise InputError(f"{self._key}.scan: {error}") from None
+        scaled = source.velocity is not None or source.pressure is not None
+        velocity = velocity / (np.abs(velocity).max() if scaled else source.scan.peak_velocity(impedance))
+        return RegularGridInterpolator(lines, velocity, bounds_error=False, fill_value=0)
 
     def _orientation(self, problem: Problem, source: Transducer, facets: Array) -> tuple[Array, Array]:
         space = self._space
@@ -87,8 +117,9 @@ class Aperture:
             return
         if space.dimension == 1:
             raise InputError(f"{self._key}.centre: in 1D the whole end moves; remove centre and the sizes.")
-        if space.dimension == 2 and source.height:
-            raise InputError(f"{self._key}.height: applies only in 3D; remove it.")
+        for key in ("height", "scan"):
+            if space.dimension == 2 and getattr(source, key):
+                raise InputError(f"{self._key}.{key}: applies only in 3D; remove it.")
         if (
             problem.mesh.axisymmetric
             and source.radius_of_curvature
@@ -98,7 +129,7 @@ class Aperture:
         geometry = space.domain.geometry
         on_side = reference.facet_nodes(space.cell_type, geometry.cells, geometry.boundaries[source.boundary])
         heights = (geometry.points[on_side] - self.centre) @ self.normal
-        slack = 0.02 * (source.diameter or source.pitch or 0)
+        slack = 0.02 * (source.pitch or 2 * source.half_width)
         if heights.min() > slack or heights.max() < -slack:
             raise InputError(f"{self._key}.centre: does not lie on the boundary '{source.boundary}'; move it there.")
 
@@ -114,20 +145,29 @@ class Aperture:
             piece = 2 * piece
         if space.domain.axisymmetric:
             area = area * position[..., space.domain.radial]
-        basis = reference.tabulate(space.element, points)[0]
+        basis, radii = reference.tabulate(space.element, points)[0], np.linalg.norm(across, axis=-1)
+        if source.radius_of_curvature and space.dimension == 3:  # the cells round the rim off, so take the true slope
+            slopes = np.sqrt(1 - np.minimum(radii / source.radius_of_curvature, 0.9) ** 2)
+            area = np.abs(inward @ inverse @ self.normal) * volume * weights / slopes
 
         def covered(distance: Array, size: float) -> Array:
             return np.clip((size / 2 - np.abs(distance)) / piece + 0.5, 0, 1)
 
+        def shapes() -> Iterator[Array | float]:
+            if self._scan is not None:
+                velocity = self._scan(across)
+                yield from (velocity.real, velocity.imag)
+            elif source.diameter:
+                for inner, outer in source.rings or [(0, source.diameter)]:
+                    yield covered(radii, outer) - (covered(radii, inner) if inner else 0)
+            elif width := source.width or source.pitch:
+                upright = covered(across[..., 1], source.height) if source.height else 1
+                yield from (upright * covered(across[..., 0] - offset, width) for offset in self._offsets)
+            else:
+                yield 1.0
+
         rows = []
-        for offset in self._offsets:
-            weight = area
-            if source.diameter:
-                weight = weight * covered(np.linalg.norm(across, axis=-1), source.diameter)
-            elif source.pitch:
-                weight = weight * covered(across[..., 0] - offset, source.width or source.pitch)
-                if source.height:
-                    weight = weight * covered(across[..., 1], source.height)
+        for weight in (area * shape for shape in shapes()):
             hit = weight.any(axis=1)
             rows.append(sparse.csr_array(np.ones((1, hit.sum()))) @ space.rows(cells[hit], weight[hit] @ basis))
         return sparse.vstack(rows, format="csr")

@@ -5,7 +5,8 @@ from typing import Annotated, Any, Self
 from pydantic import Field, TypeAdapter, ValidationError, model_validator
 
 from ..errors import InputError
-from ..quantities.description import Description, Increasing, explain, one_of
+from ..quantities.description import Count, Description, Increasing, explain, one_of
+from ..quantities.image import Image
 from ..quantities.uncertain import Uncertain
 from ..quantities.units import (
     Attenuation,
@@ -28,7 +29,10 @@ _ATTENUATION_KEYS = ("attenuation", "attenuation_frequency", "attenuation_power"
 
 
 class Medium(Description):
-    """Sound speed, density, loss and nonlinearity. `material` fills in the keys that are left out."""
+    """Sound speed, density, loss and nonlinearity. `material` fills in the keys that are left out.
+
+    The labels of an `image` name regions, and 0 is this medium.
+    """
 
     material: Material | None = None
     temperature: Celsius | None = None
@@ -41,6 +45,7 @@ class Medium(Description):
     attenuation_power: Annotated[Number, Field(ge=0.5, le=2)] | None = None
     nonlinearity: AnyNonlinearity | None = None
     b_over_a: Annotated[Number, Field(ge=-2), Bounded] | None = None
+    image: Image | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -103,9 +108,15 @@ class Medium(Description):
 
 
 class Region(Medium):
-    """A medium in a named group of a mesh file, or in a `layer` from one x to another of a built-in mesh."""
+    """A medium in a group of a mesh file, in a `layer` along x of a built-in mesh, or at a `label` of an image."""
 
     layer: Annotated[tuple[Length, Length], Increasing] | None = None
+    label: Count | None = None
+
+    @model_validator(mode="after")
+    def _has_no_image(self) -> Self:
+        self._refuse(["image"], "belongs to [medium], and a region takes one of its labels; move it.")
+        return self
 
 
 def _validated(keys: dict[str, Any], key: str, kind: Any) -> Any:

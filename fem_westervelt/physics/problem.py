@@ -7,11 +7,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import BeforeValidator, model_validator
 
 from ..errors import InputError, choices
 from ..quantities.description import Count, Description, one_of, whole_number
 from ..quantities.functions import AXES, Function, function_of
+from ..quantities.image import Image
 from ..quantities.units import Divisor, Frequency, Positive, Seconds
 from .boundary import Boundary
 from .medium import Medium, Region
@@ -116,6 +118,17 @@ class Problem(Description):
             raise InputError("shot: two names differ only in their capitals, and would share a folder; rename one.")
         return next(iter(shots.values())).problem.stated() | {"shot": shots}
 
+    @model_validator(mode="before")
+    @classmethod
+    def _mesh_of_the_image(cls, keys: Any) -> Any:
+        """A mesh that has no shape takes the image's."""
+        medium, mesh = (keys.get("medium"), keys.get("mesh", {})) if isinstance(keys, dict) else (None, None)
+        image = medium.get("image") if isinstance(medium, dict) else getattr(medium, "image", None)
+        shapes = ("interval", "rectangle", "box", "geometry")
+        if not isinstance(image, Image) or not isinstance(mesh, dict) or any(shape in mesh for shape in shapes):
+            return keys
+        return keys | {"mesh": {shapes[image.labels.ndim - 1]: image.corners.squeeze().tolist(), **mesh}}
+
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some tables changed. Each shot keeps what it states for itself."""
         if not self.shot:
@@ -133,6 +146,16 @@ class Problem(Description):
     def media(self) -> list[Medium]:
         """The background, then each region."""
         return [self.medium, *self.region.values()]
+
+    @property
+    def labels(self) -> dict[str, int | None]:
+        """Of each region in the image. A name that is a number is its own label."""
+        return {name: own.label or (int(name) if name.isdecimal() else None) for name, own in self.region.items()}
+
+    @property
+    def is_layered(self) -> bool:
+        """Any regions are layers along x."""
+        return all(own.layer for own in self.region.values())
 
     @property
     def source_axes(self) -> set[int]:
@@ -180,7 +203,11 @@ class Problem(Description):
     def _regions_exist(self) -> Self:
         geometry, (low, high) = self.mesh.geometry, self.mesh.corners[:, 0]
         slack = 1e-9 * (high - low)
+        if self.medium.image is not None:
+            return self._labels_exist(self.medium.image)
         for name, region in self.region.items():
+            if region.label is not None:
+                raise InputError(f"region.{name}.label: needs an image; add medium.image, or remove it.")
             if geometry is None:
                 if region.layer is None or region.layer[0] < low - slack or region.layer[1] > high + slack:
                     raise InputError(f"region.{name}.layer: give [from, to] within x = {low:g} to {high:g} m.")
@@ -192,6 +219,22 @@ class Problem(Description):
         for (first, name), (second, other) in itertools.pairwise(layers):
             if first[1] > second[0] + slack:
                 raise InputError(f"region.{other}.layer: overlaps region.{name}; make them meet instead.")
+        return self
+
+    def _labels_exist(self, image: Image) -> Self:
+        if image.labels.ndim != self.mesh.dimension:
+            raise InputError(f"medium.image: is {image.labels.ndim}D and the mesh {self.mesh.dimension}D; match them.")
+        present = set(np.unique(image.labels).tolist()) - {0}
+        for name, label in self.labels.items():
+            if self.region[name].layer is not None:
+                raise InputError(f"region.{name}.layer: the image brings its own regions; remove the key.")
+            if label not in present:
+                raise InputError(
+                    f"region.{name}.label: give one of the image's that is free: {sorted(present)!s:.200}."
+                )
+            present.remove(label)
+        for label in present:
+            raise InputError(f"medium.image: no region has its label {label}. Add [region.NAME] with label = {label}.")
         return self
 
     @model_validator(mode="after")

@@ -1,5 +1,6 @@
 """Transducers: a rigid face in a boundary that moves with a given normal velocity."""
 
+import itertools
 from typing import Annotated, Self
 
 import numpy as np
@@ -7,13 +8,14 @@ from pydantic import model_validator
 
 from ..arrays import Array
 from ..errors import InputError
-from ..quantities.description import Count, Description
+from ..quantities.description import Count, Description, Increasing
+from ..quantities.scan import Scan
 from ..quantities.trace import Trace
-from ..quantities.units import Cycles, Frequency, NotNegative, Point, Positive, Pressure, Seconds, Size, Speed
+from ..quantities.units import Cycles, Frequency, Length, NotNegative, Point, Positive, Pressure, Seconds, Size, Speed
 
 
 class Transducer(Description):
-    """A piston, a focused bowl (`radius_of_curvature`) or a row of `elements`.
+    """A piston, a focused bowl (`radius_of_curvature`), a rectangle, a row of `elements`, `rings`, or a `scan`.
 
     The amplitude is `velocity`, or `pressure` = ρc·velocity: the pressure that a very wide face would radiate.
     It multiplies a sine of `frequency` (for `cycles` cycles, or without end), or the recorded `drive`.
@@ -27,6 +29,8 @@ class Transducer(Description):
     pitch: Size | None = None
     width: Size | None = None
     height: Size | None = None
+    rings: tuple[Annotated[tuple[Annotated[Length, NotNegative], Size], Increasing], ...] | None = None
+    scan: Scan | None = None
     delays: tuple[Annotated[Seconds, NotNegative], ...] | None = None
     focus: Point | None = None
     velocity: Speed | None = None
@@ -38,21 +42,50 @@ class Transducer(Description):
 
     @model_validator(mode="after")
     def _shape_is_complete(self) -> Self:
-        if self.elements is None:
-            self._refuse(["pitch", "width", "height", "delays", "focus"], "describes an array; add elements.")
-        else:
-            self._refuse(["diameter", "radius_of_curvature"], "does not apply to an array; use pitch and width.")
+        if self.scan is not None:
+            shapes = ["diameter", "radius_of_curvature", "elements", "rings", "width", "height", "drive"]
+            self._refuse(shapes, "does not apply to a scan, which gives the whole face at one frequency; remove it.")
+        if self.elements is not None:
+            self._refuse(
+                ["diameter", "radius_of_curvature", "rings"], "does not apply to an array; use pitch and width."
+            )
             if self.pitch is None or (self.width or 0) > self.pitch:
                 raise InputError(".pitch: an array needs a pitch, no smaller than its width.")
-            if self.delays is not None:
-                self._refuse(["focus"], "give either focus or delays, not both.")
-                if len(self.delays) != self.elements:
-                    raise InputError(f".delays: give one for each of the {self.elements} elements.")
+        else:
+            self._refuse(["pitch"], "describes an array; add elements.")
+            if self.diameter is not None or self.width is None:
+                self._refuse(["width", "height"], "a rectangle has a width, perhaps a height, and no diameter.")
+        if self.rings is not None:
+            ends = [*itertools.chain(*self.rings), self.diameter or 0]
+            if not self.rings or ends != sorted(ends):
+                raise InputError(".rings: give [inner, outer] diameters from the middle outwards, within diameter.")
+        if self.elements is None and self.rings is None:
+            self._refuse(["delays", "focus"], "describes an array; add elements or rings.")
+        if self.delays is not None:
+            self._refuse(["focus"], "give either focus or delays, not both.")
+            if len(self.delays) != self.parts:
+                raise InputError(f".delays: give one for each of the {self.parts} elements.")
         if self.radius_of_curvature and not 0 < (self.diameter or 0) <= 1.6 * self.radius_of_curvature:
             raise InputError(".diameter: a bowl needs a diameter of at most 1.6 times its radius_of_curvature.")
-        if (self.centre is None) != (self.diameter is None and self.elements is None):
-            raise InputError(".centre: give it together with diameter or elements; with neither, the whole side moves.")
+        if (self.centre is None) != (self.half_width == np.inf):
+            raise InputError(
+                ".centre: give it together with diameter, width, elements or scan; with none, the whole side moves."
+            )
         return self
+
+    @property
+    def parts(self) -> int:
+        """How many elements or rings have a delay of their own."""
+        return self.elements or len(self.rings or ()) or 1
+
+    @property
+    def half_width(self) -> float:
+        """Of the whole face; infinite where that is the whole side."""
+        if self.scan is not None:
+            return float(max(np.abs(line).max() for line in self.scan.lines))
+        if self.elements and self.pitch:
+            return self.elements * self.pitch / 2
+        return (self.diameter or max(self.width or np.inf, self.height or 0)) / 2
 
     @model_validator(mode="after")
     def _signal_is_complete(self) -> Self:
@@ -66,18 +99,20 @@ class Transducer(Description):
                 raise InputError(".drive: the record is 0 throughout; check the file and its channel.")
         elif self.frequency is None:
             raise InputError(".frequency: is missing; add it, or a recorded drive.")
-        if amplitudes != 1:
+        if amplitudes != 1 and (amplitudes or self.scan is None):
             raise InputError(".velocity: give the amplitude as exactly one of velocity and pressure.")
         if self.cycles and 2 * (self.ramp or 0) > self.cycles:
             raise InputError(".ramp: the two ramps are longer than the burst; use at most half of cycles.")
         return self
 
-    def face_velocity(self, time: Array, impedance: float) -> Array:
-        """The velocity into a medium of the given ρc."""
+    def face_velocity(self, time: Array, impedance: float, phase: Array | float = 0.0) -> Array:
+        """The velocity into a medium of the given ρc; for a scan, where it is greatest."""
         amplitude = self.velocity if self.pressure is None else self.pressure / impedance
+        if amplitude is None and self.scan is not None:
+            amplitude = self.scan.peak_velocity(impedance)
         if self.drive is None:
             assert self.frequency and amplitude is not None
-            return amplitude * self.envelope(time) * np.sin(2 * np.pi * self.frequency * time)
+            return amplitude * self.envelope(time) * np.sin(2 * np.pi * self.frequency * time + phase)
         if amplitude is None:
             return self.drive(time) / (impedance if self.drive.unit == "Pa" else 1)
         return amplitude * self.drive(time) / np.abs(self.drive.values).max()

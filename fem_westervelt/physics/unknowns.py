@@ -47,7 +47,12 @@ KINDS = (
     Kind(r"(hydrophone|curve)\..*\.\d+", Acts.SAMPLING, _DISTANCE, delays=True, rebuilds=True),
     Kind(r"hydrophone\..*\.diameter", Acts.SAMPLING, "add a hydrophone off the axis", rebuilds=True),
     Kind(r"transducer\..*\.radius_of_curvature", Acts.MESH, "scan along the axis", delays=True, rebuilds=True),
-    Kind(r"transducer\..*\.(diameter|pitch|width|height)", Acts.LOAD, "add a hydrophone off the axis", rebuilds=True),
+    Kind(
+        r"transducer\..*\.(diameter|pitch|width|height|rings\..*)",
+        Acts.LOAD,
+        "add a hydrophone off the axis",
+        rebuilds=True,
+    ),
     Kind(r"transducer\..*\.(centre|focus|delays)\.\d+", Acts.LOAD, "scan across the beam", delays=True, rebuilds=True),
     Kind(r"transducer\..*\.delay", Acts.LOAD, _DISTANCE, delays=True),
     Kind(r"transducer\..*", Acts.LOAD, _SCALE),

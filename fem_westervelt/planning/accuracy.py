@@ -12,7 +12,7 @@ from ..physics.problem import Problem
 from . import line
 from .directions import ray_sines
 from .plan import Method, Purpose
-from .resolution import FEWEST_STEPS, carrying_size, cell_sizes, counts_for, default_degree, stated_counts
+from .resolution import FEWEST_STEPS, carrying_size, cell_sizes, counts_for, default_degree, least_counts, stated_counts
 from .wave import Wave
 
 # The order, the θ^order / constant that is the error in frequency, the longest stable θ, and the cost of a step.
@@ -89,17 +89,17 @@ def cheapest(
     Args:
         carried: A frequency in Hz that the mesh has to carry in any case, or 0.
     """
-    mesh, aim = problem.mesh, _MARGIN * accuracy
+    mesh, aim, least = problem.mesh, _MARGIN * accuracy, least_counts(problem)
     degrees = [default_degree(mesh)]
     if mesh.degree is None and "crank_nicolson" not in methods:
         degrees = [4, 6] if mesh.dimension == 3 else [4, 6, 8]
-        degrees = [2, 3, 4, 5, 6] if mesh.is_split else degrees
+        degrees = [2, 3, 4, 5, 6] if mesh.is_split or any(least) else degrees
     elif mesh.degree is None and stated_counts(mesh) is not None:
         degrees = [degrees[0], degrees[0] + 1]
     choices = [
         _with_steps(problem, model, aim, method, degree, counts, carried, safety)
         for degree in degrees
-        for counts in _candidate_counts(problem, model, aim, degree, carried)
+        for counts in _candidate_counts(problem, model, aim, degree, carried, least)
         for method in methods
     ]
     reachable = max(
@@ -108,7 +108,9 @@ def cheapest(
     return min((choice for choice in choices if choice.error <= max(reachable, accuracy)), key=lambda own: own.cost)
 
 
-def _candidate_counts(problem: Problem, model: ErrorModel, aim: float, degree: int, carried: float) -> list[list[int]]:
+def _candidate_counts(
+    problem: Problem, model: ErrorModel, aim: float, degree: int, carried: float, least: list[int]
+) -> list[list[int]]:
     """A mesh for each of a few shares of the error."""
     mesh = problem.mesh
     if (stated := stated_counts(mesh)) is not None:
@@ -124,7 +126,8 @@ def _candidate_counts(problem: Problem, model: ErrorModel, aim: float, degree: i
         return _largest(lambda h: model.wave.norm(np.hypot(*model.in_space(degree, axis, h))), allowed, longest[axis])
 
     shares = np.array([0.35, 0.6, 0.8]) * aim / np.sqrt(mesh.dimension)
-    return [counts_for(mesh, np.array([size(axis, share) for axis in range(mesh.dimension)])) for share in shares]
+    wanted = [counts_for(mesh, np.array([size(axis, share) for axis in range(mesh.dimension)])) for share in shares]
+    return [list(map(max, counts, least)) for counts in wanted]
 
 
 def _with_steps(

@@ -15,7 +15,7 @@ from .accuracy import ErrorModel, cheapest, error_model
 from .directions import ray_sines
 from .memory import unknowns
 from .plan import Absorber, Method, Plan, Purpose
-from .resolution import Resolution, carried_frequencies, cell_sizes, resolution_by_frequency
+from .resolution import Resolution, carried_frequencies, cell_sizes, least_counts, resolution_by_frequency
 from .sources import driving_frequency, faces, normal_axis, sensor_points, side_box
 from .wave import Wave, expected_wave
 
@@ -118,7 +118,9 @@ def version_1_plan(problem: Problem, purpose: Purpose, scheme: str | None = None
 
 def by_frequency(problem: Problem, purpose: Purpose, driven: float | None) -> Resolution:
     nonlinear = purpose.seeks_f or any(slope_of(medium.f) != 0 for medium in problem.media)
-    return resolution_by_frequency(problem.mesh, lowest_speed(problem), problem.time.end, driven, nonlinear)
+    return resolution_by_frequency(
+        problem.mesh, lowest_speed(problem), problem.time.end, driven, nonlinear, least_counts(problem)
+    )
 
 
 def lowest_speed(problem: Problem) -> float:

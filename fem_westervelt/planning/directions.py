@@ -20,7 +20,7 @@ def ray_sines(problem: Problem, purpose: Purpose) -> tuple[Array, Array]:
     """
     mesh = problem.mesh
     fundamental, harmonics = np.ones((2, mesh.dimension))
-    if len(problem.transducer) != 1 or problem.functions or (problem.region and mesh.geometry is not None):
+    if len(problem.transducer) != 1 or problem.functions or not problem.is_layered:
         return fundamental, harmonics
     (face,), (source,) = faces(problem), problem.transducer.values()
     across = np.arange(mesh.dimension) != face.axis
@@ -31,11 +31,13 @@ def ray_sines(problem: Problem, purpose: Purpose) -> tuple[Array, Array]:
             fundamental[across] = harmonics[across] = _PLANE
         return fundamental, harmonics
     converging = 0.0
-    if source.radius_of_curvature:
+    if source.radius_of_curvature and not source.rings:
         converging = face.radius / source.radius_of_curvature
-    elif source.focus is not None:
+    elif source.focus is not None and not source.radius_of_curvature:
         converging = _steepest(face.rim, np.array([source.focus]), face.axis)
-    elif source.delays or mesh.geometry is not None:  # it may be steered, or drawn curved
+    elif (
+        source.delays or source.scan or source.radius_of_curvature or mesh.geometry is not None
+    ):  # it may be steered, or drawn curved
         converging = 1.0
     harmonics[across] = min(1, converging + _HARMONIC_SPREAD)
     if not (purpose.whole_field or _has_walls(problem, face)):

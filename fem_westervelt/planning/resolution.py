@@ -12,6 +12,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..physics.mesh import TENSOR_CELLS, Mesh
+from ..physics.problem import Problem
 from .line import phase_per_cell
 
 FEWEST_STEPS = {"explicit": 50, "implicit": 400}
@@ -44,8 +45,10 @@ class Resolution:
         return max(FEWEST_STEPS[scheme], math.ceil(min(needed, 1e18) - 1e-6))
 
 
-def resolution_by_frequency(mesh: Mesh, speed: float, end: float, driven: float | None, nonlinear: bool) -> Resolution:
-    """`speed` is the lowest."""
+def resolution_by_frequency(
+    mesh: Mesh, speed: float, end: float, driven: float | None, nonlinear: bool, least: list[int]
+) -> Resolution:
+    """`speed` is the lowest, and `least` the fewest cells along each axis."""
     highest = mesh.max_frequency or (driven and driven * (_HARMONICS if nonlinear else 1))
     carrier = min(driven * (2 if nonlinear else 1), highest) if driven and highest else highest
     degree, counts = default_degree(mesh), stated_counts(mesh)
@@ -60,7 +63,9 @@ def resolution_by_frequency(mesh: Mesh, speed: float, end: float, driven: float 
     if counts is None:
         plain = np.ptp(mesh.corners, axis=0).max() * degree / _DEFAULT_NODES[mesh.dimension]
         counts = counts_for(mesh, min(longest_cell(degree), np.inf if mesh.max_frequency else plain))
-    elif mesh.is_split and mesh.degree is None:  # the parts are small, so a low degree may do
+        counts = list(map(max, counts, least))
+    if mesh.degree is None and (counts == least or (mesh.is_split and stated_counts(mesh) is not None)):
+        # The cells are smaller than was asked for, so a low degree may do.
         degree = next((own for own in range(2, degree) if longest_cell(own) >= cell_sizes(mesh, counts).max()), degree)
     highest = highest or float(carried_frequencies(mesh, degree, counts, speed).min())
     return Resolution(degree, counts, carrier, highest)
@@ -68,6 +73,12 @@ def resolution_by_frequency(mesh: Mesh, speed: float, end: float, driven: float 
 
 def default_degree(mesh: Mesh) -> int:
     return mesh.degree or (4 if mesh.kind_of_cell in TENSOR_CELLS or mesh.is_split else 3)
+
+
+def least_counts(problem: Problem) -> list[int]:
+    """Along each axis, to follow every voxel of an image; else 0."""
+    image = problem.medium.image
+    return [1 + len(image.planes(axis, *ends)) if image else 0 for axis, ends in enumerate(problem.mesh.corners.T)]
 
 
 def stated_counts(mesh: Mesh) -> list[int] | None:

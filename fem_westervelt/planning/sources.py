@@ -10,7 +10,6 @@ from ..arrays import Array
 from ..physics.mesh import Mesh, side_of
 from ..physics.problem import Problem
 from ..physics.sensors import Hydrophone
-from ..physics.transducer import Transducer
 from ..quantities.uncertain import Uncertain
 
 _PROBES = np.array([[0.5] * 3, [0.11, 0.37, 0.73], [0.83, 0.64, 0.29]])  # in the unit box
@@ -50,13 +49,6 @@ def normal_axis(mesh: Mesh, box: Array) -> int:
     return int((np.ptp(box, axis=0) / np.ptp(mesh.corners, axis=0)).argmin())
 
 
-def half_width(source: Transducer) -> float:
-    """Of the whole face; infinite where that is the whole side."""
-    if source.diameter:
-        return source.diameter / 2
-    return (source.elements * source.pitch / 2) if source.elements and source.pitch else np.inf
-
-
 def faces(problem: Problem) -> list[Face]:
     """Of the transducers, then of the driven sides."""
     mesh, found = problem.mesh, []
@@ -65,7 +57,7 @@ def faces(problem: Problem) -> list[Face]:
         box = side_box(mesh, name)
         axis, centre, radius, focal_length = normal_axis(mesh, box), box.mean(axis=0), np.inf, np.inf
         if source is not None and source.centre is not None:
-            centre, radius = np.array(source.centre), half_width(source)
+            centre, radius = np.array(source.centre), source.half_width
             box = np.clip(centre + np.outer([-1, 1], np.full(len(centre), radius)), *box)
             focal_length = source.radius_of_curvature or np.inf
             if source.focus is not None:

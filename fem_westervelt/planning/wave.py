@@ -209,7 +209,13 @@ def _gains(problem: Problem, face: Face | None, omega: float, distances: Array) 
 def _media_at(problem: Problem, face: Face | None, distance: float) -> list[Medium]:
     """Those that the beam may be in."""
     low, high = problem.mesh.corners[:, 0]
-    if face is None or face.axis != 0 or problem.mesh.geometry is not None or distance > high - low:
+    if (
+        face is None
+        or face.axis != 0
+        or problem.mesh.geometry is not None
+        or not problem.is_layered
+        or distance > high - low
+    ):
         return problem.media
     x = face.centre[0] + distance * np.sign((low + high) / 2 - face.centre[0])
     inside = [own for own in problem.region.values() if own.layer and own.layer[0] <= x <= own.layer[1]]

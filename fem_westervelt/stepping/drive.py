@@ -110,7 +110,8 @@ class Drive:
         load = np.zeros((len(times), len(self.nodes)))
         for source, aperture, shape in zip(problem.transducer.values(), self._apertures, self._shapes, strict=True):
             medium = problem.media[aperture.medium]
-            load += (shape @ source.face_velocity(times - aperture.delays[:, None], medium.rho * medium.sound_speed)).T
+            delayed, impedance = times - aperture.delays[:, None], medium.rho * medium.sound_speed
+            load += (shape @ source.face_velocity(delayed, impedance, aperture.phases[:, None])).T
         if self._forcing is None:
             return Inputs(fixed[by_step], load[by_step], None)
         force = (system.mass @ self._forcing(self._points, times, "source.forcing").T).T

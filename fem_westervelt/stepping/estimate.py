@@ -32,7 +32,12 @@ def estimate_error(
     """The relative L2 error of the worst record. Collective."""
     problem, plan = model.problem, model.plan
     work = unknowns(problem, plan) * plan.steps * (_IMPLICIT_COST if plan.scheme == "implicit" else 1)
-    finer = work * model.meshed.share < _CHEAP or plan.degree == 1 or max(plan.counts, default=5) < 5
+    finer = (
+        work * model.meshed.share < _CHEAP
+        or plan.degree == 1
+        or problem.medium.image is not None
+        or max(plan.counts, default=5) < 5
+    )
     sensors_only = replace(plan.purpose, whole_field=False)
     second = settled(problem, replace(rescaled(plan, _FINER if finer else _COARSER), purpose=sensors_only), model.comm)
     record = sweeps.record(second, lambda done: tick(done, second.steps))

@@ -28,6 +28,8 @@ from .explicit.window import LocalWindow, Window
 from .results import Discretisation
 from .stepper import Stepper
 
+_MISLABELLED = 0.02
+
 
 class Meshed:
     """What does not depend on the steps. Collective.
@@ -130,7 +132,11 @@ class Model:
     def warnings(self) -> list[str]:
         drawn = self.scheme == "explicit" and self.problem.mesh.geometry is not None
         found = drawn and limiting_cell(self.space.domain, [medium.sound_speed for medium in self.problem.media])
-        return [found] if found else []
+        coarse = self.space.domain.mislabelled > _MISLABELLED and (
+            f"The cells do not follow the image: {self.space.domain.mislabelled:.0%} of its regions is given another "
+            "medium. Refine the mesh; a plain built-in one without mesh.cells follows every voxel."
+        )
+        return [own for own in (found, coarse) if own]
 
     @property
     def curve_rows(self) -> dict[str, slice]:

@@ -63,6 +63,10 @@ BOX = {
     "transducer": {"row": BURST | {"centre": [0, 0.5, 0.5], "elements": 2, "pitch": 0.4, "height": 0.5, "pressure": 1}},
     "time": {"end": 1},
 }
+BOX["transducer"]["disc"] = BURST | {"boundary": "right", "centre": [1, 0.5, 0.5], "diameter": 0.8, "pressure": 1}
+BOX["transducer"]["disc"]["rings"] = [[0, 0.3], [0.4, 0.8]]
+BOX["medium"] |= {"image": "labels.npy", "voxel_size": 0.5, "origin": [0, 0, 0]}
+BOX["region"] = {"slab": {"label": 1, "sound_speed": 1.1}}
 BOX["transducer"]["row"]["focus"] = [0.5, 0.5, 0.5]
 READING = {"delay": 0.0, "window": [0, 1], "offset": 0.0, "polarity": 1, "gain": 1, "uncertainty": 0.01, "segment": 1}
 SEARCH = {"basis_size": 3, "bounds": [-1, 0.5], "max_slope": 9, "max_iterations": 3, "tolerance": 0.1, "discrepancy": 1}
@@ -122,6 +126,7 @@ def test_any_number_in_any_key(name, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(memory, "MAX_STEPS", 3000)
     monkeypatch.setattr(memory, "available_bytes", lambda _: 2.6e8)
     np.savetxt(tmp_path / "volts.csv", np.linspace(0, 1, 21) * np.linspace(1, 1.1, 21))
+    np.save(tmp_path / "labels.npy", np.ones((1, 2, 2)))
     (tmp_path / "m.csv").write_text("frequency (Hz),sensitivity (V/Pa)\n0.1,0.9\n1,0.9\n5,0.9\n9,0.9\n")
     verb, draws, faults = "reconstruct" if "reconstruction" in CASES[name] else "simulate", random.Random(name), []
     trials = [(path, number) for path in places(CASES[name]) for number in draws.sample(NUMBERS, DRAWS)]

@@ -33,7 +33,7 @@ def meshed(folder, text, version=4.1, binary=0):
     return folder / "mesh.msh"
 
 
-def drum_error(geometry, side="rim"):
+def drum_error(geometry, side="rim", scheme=None):
     """Against the lowest mode of a disc, which only curved cells can give well."""
     root = special.jn_zeros(0, 1)[0]
     problem = fw.Problem(
@@ -41,7 +41,7 @@ def drum_error(geometry, side="rim"):
         medium={"sound_speed": 1},
         boundary={side: {"type": "dirichlet"}},
         initial={"pressure": f"j0({root} * hypot(x, y))"},
-        time={"end": 0.6, "steps": 200},
+        time={"end": 0.6, "steps": 200, "scheme": scheme},
         curve={"radius": {"start": [0, 0], "end": [0.6, 0.8], "samples": 11}},
     )
     exact = special.j0(root * np.linspace(0, 1, 11)) * np.cos(0.6 * root)
@@ -51,6 +51,10 @@ def drum_error(geometry, side="rim"):
 @pytest.mark.parametrize(("version", "binary"), [(2.2, 0), (2.2, 1), (4.1, 0), (4.1, 1)])
 def test_curved_msh_files(tmp_path, version, binary):
     assert drum_error(fw.read_mesh(meshed(tmp_path, DISC.read_text(), version, binary))) < 2e-4
+
+
+def test_curved_triangles_on_the_explicit_stepper():
+    assert drum_error(fw.read_mesh(DISC), scheme="explicit") < 2e-4
 
 
 def test_geo_with_quadrilaterals_and_without_groups(tmp_path):

@@ -1,6 +1,6 @@
 """The cells of a problem: its mesh, the absorbing layers outside it, and each cell's medium and rank."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ...physics.problem import Problem
 from ...planning.plan import Absorber
 from .extrusion import Layer, extruded, with_flat_parts
 from .grid import built_in_geometry
+from .labelling import labels_of_cells
 from .splitting import split
 
 _LAYER_CELL_COST = 4  # relative to a plain cell
@@ -24,6 +25,7 @@ class Domain:
         medium: For each cell, its index in `Problem.media`.
         stated_cells: Cells from this number on belong to absorbing layers.
         radial: The coordinate that is the radius, if the mesh is axisymmetric.
+        mislabelled: The part of an image's regions that lies in cells of another medium.
     """
 
     geometry: Geometry
@@ -32,6 +34,7 @@ class Domain:
     layers: tuple[Layer, ...]
     axisymmetric: bool
     radial: int
+    mislabelled: float
 
     def share_of(self, rank: int, ranks: int) -> Array:
         """The cells of one rank, by recursive bisection.
@@ -66,6 +69,12 @@ def build_domain(
                     "as a boundary of its own and remove the key, or use a built-in mesh."
                 )
     geometry = split(geometry) if problem.mesh.is_split else geometry
+    mislabelled = 0.0
+    if problem.medium.image is not None:
+        labels, mislabelled = labels_of_cells(geometry, problem.medium.image)
+        geometry = replace(
+            geometry, regions={name: np.flatnonzero(labels == own) for name, own in problem.labels.items()}
+        )
     stated_cells, layers = len(geometry.cells), []
     for name, absorber in absorbers.items():
         geometry, parts = with_flat_parts(geometry, name)
@@ -81,4 +90,6 @@ def build_domain(
         if medium[geometry.regions[name]].any():
             raise InputError(f"region.{name}: shares cells with another region; give each cell one medium.")
         medium[geometry.regions[name]] = index
-    return Domain(geometry, medium, stated_cells, tuple(layers), problem.mesh.axisymmetric, problem.mesh.radial)
+    return Domain(
+        geometry, medium, stated_cells, tuple(layers), problem.mesh.axisymmetric, problem.mesh.radial, mislabelled
+    )

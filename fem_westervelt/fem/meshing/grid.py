@@ -1,6 +1,7 @@
 """The built-in meshes: cell faces lie on the layers, and a side can be hollowed into a bowl."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,8 @@ from ...physics.mesh import SIDES, TENSOR_CELLS, Geometry, side_of
 from ...physics.problem import Problem
 from .. import reference
 from .stretching import stretched
+
+_RIM_SAMPLES = 12  # along each edge of a cell
 
 
 def built_in_geometry(problem: Problem, counts: list[int], like: Problem | None = None) -> Geometry:
@@ -48,6 +51,9 @@ def _grid_lines(problem: Problem, axis: int, count: int) -> Array:
     low, high = problem.mesh.corners[:, axis]
     size = (high - low) / count
     wanted = [(face, 1e-9 * (high - low)) for face in _layer_faces(problem) if axis == 0]
+    if problem.medium.image is not None:
+        planes = problem.medium.image.planes(axis, low, high)
+        wanted += [(plane, 0.0) for plane in planes if len(planes) < count]
     for source in problem.transducer.values():
         if source.diameter and source.centre and side_of(source.boundary)[0] != axis:
             # A line along the rim helps, but not at the price of a sliver.
@@ -94,6 +100,27 @@ def _grid(lines: list[Array], cell_type: str, order: int) -> Geometry:
     return Geometry(points, cells, cell_type, order, boundaries=boundaries)
 
 
+def _projected(height: Callable[[Array], Array], across: Array) -> Array:
+    """The least-squares fit of a height about the origin, by the quadratic cells of a plane grid, at their nodes.
+
+    The rim is a kink that cuts across cells. Unlike interpolation, this leaves an error there that waves cannot see.
+    """
+    within = (np.arange(_RIM_SAMPLES) + 0.5) / _RIM_SAMPLES
+    shapes = np.column_stack([(1 - within) * (1 - 2 * within), 4 * within * (1 - within), within * (2 * within - 1)])
+    places, samples, fits = [], [], []
+    for coordinates in across.T:
+        nodes, place = np.unique(coordinates, return_inverse=True)
+        sizes = np.diff(nodes[::2])
+        basis = np.zeros((len(sizes), _RIM_SAMPLES, len(nodes)))
+        for cell in range(len(sizes)):
+            basis[cell, :, 2 * cell : 2 * cell + 3] = shapes
+        weighted, plain = ((basis * own).reshape(-1, len(nodes)) for own in (sizes[:, None, None], 1))
+        places.append(place)
+        samples.append((nodes[:-1:2, None] + sizes[:, None] * within).ravel())
+        fits.append(np.linalg.solve(weighted.T @ plain, weighted.T))
+    return (fits[0] @ height(np.hypot(samples[0][:, None], samples[1])) @ fits[1].T)[places[0], places[1]]
+
+
 def _hollowed(problem: Problem, name: str, points: Array) -> Array:
     """Push the side inwards up to the plane of the rim, all but the bowl, and ease that off with depth."""
     bowl = problem.transducer[name]
@@ -108,8 +135,12 @@ def _hollowed(problem: Problem, name: str, points: Array) -> Array:
             f"transducer.{name}: the bowl is {depth:.3g} m deep, and needs 1.5 times that before the next layer "
             "or the far side. Move the layer or lengthen the mesh."
         )
-    across = np.linalg.norm(np.delete(points - bowl.centre, axis, axis=1), axis=1)
-    sag = radius - np.sqrt(radius**2 - np.minimum(across, rim) ** 2)
+    across = np.delete(points - bowl.centre, axis, axis=1)
+
+    def height(distance: Array) -> Array:
+        return radius - np.sqrt(radius**2 - np.minimum(distance, rim) ** 2)
+
+    sag = _projected(height, across) if across.shape[1] == 2 else height(np.abs(across[:, 0]))
     moved = points.copy()
     moved[:, axis] += (1 - 2 * end) * sag * np.maximum(1 - np.abs(points[:, axis] - face) / room, 0)
     return moved

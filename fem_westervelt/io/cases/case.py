@@ -13,6 +13,7 @@ from typing import Any
 
 from ...errors import InputError, choices
 from ...inverse.methods import METHODS, Method
+from ...physics.medium import Medium
 from ...physics.mesh import Geometry, Mesh
 from ...physics.nonlinearity import Nonlinearity
 from ...physics.paths import flattened
@@ -20,7 +21,9 @@ from ...physics.problem import Problem, Shot, shot_tables, within_shot
 from ...physics.sensors import Curve, Hydrophone
 from ...quantities.trace import Trace
 from ..instruments.recording import Recording, file_table, load_recording
+from ..meshes.image import ImageFile, load_image
 from ..tables.columns import CurveFile, NonlinearityFile, curve_keys, load_nonlinearity
+from ..tables.scan import ScanFile, load_scan
 from ..text import decode, reading
 from .assignment import assign
 
@@ -118,7 +121,7 @@ def case_keys(path: Path, overrides: Mapping[str, Any]) -> tuple[Keys, list[Path
 
 def _parse(text: str) -> Keys:
     # In a Windows path a backslash is no escape.
-    path_value = re.compile(r'\b((?:file|data|calibration|drive)\s*=\s*")([^"\n]*\\[^"\n]*)"')
+    path_value = re.compile(r'\b((?:file|data|calibration|drive|scan|image)\s*=\s*")([^"\n]*\\[^"\n]*)"')
     text = path_value.sub(lambda match: match[1] + re.sub(r"\\+", "/", match[2]) + '"', text)
     try:
         return tomllib.loads(text)
@@ -139,9 +142,15 @@ def _make_paths_absolute(keys: Keys, folder: Path) -> list[Path]:
     for key, value in keys.items():
         if isinstance(value, dict):
             paths += _make_paths_absolute(value, folder)
-        elif key.rpartition(".")[2] in ("file", "boundary_file", "data", "calibration", "drive") and isinstance(
-            value, str | os.PathLike
-        ):
+        elif key.rpartition(".")[2] in (
+            "file",
+            "boundary_file",
+            "data",
+            "calibration",
+            "drive",
+            "scan",
+            "image",
+        ) and isinstance(value, str | os.PathLike):
             keys[key] = os.path.abspath(folder / os.path.expanduser(str(value).replace("\\", "/").replace("\0", "")))
             paths.append(Path(keys[key]))
     return paths
@@ -183,7 +192,7 @@ def _tables(keys: Keys, kind: str) -> Iterator[tuple[str, Keys]]:
             yield f"{kind}.{name}", table
 
 
-def _file_keys(table: Keys, key: str, kind: type[Recording | CurveFile], neighbours: set[str]) -> Keys:
+def _file_keys(table: Keys, key: str, kind: type[Recording | CurveFile | ImageFile], neighbours: set[str]) -> Keys:
     """The keys for reading a file may stand in its own table or beside it."""
     source = file_table(table[key])
     if not isinstance(source, dict):
@@ -211,6 +220,10 @@ def _load_files(tables: Keys, warnings: list[str]) -> None:
         if key.startswith((".medium", "region.")) and isinstance(table.get("nonlinearity"), dict):
             with _within(f"{key.lstrip('.')}.nonlinearity"):
                 table["nonlinearity"] = _nonlinearity(table["nonlinearity"])
+        if key == ".medium" and "image" in table:
+            with _within("medium.image"):
+                source = _file_keys(table, "image", ImageFile, set(Medium.model_fields))
+                table["image"] = load_image(ImageFile(**source))
         if key == ".source" and isinstance(table.get("forcing"), dict):
             with _within("source.forcing"):
                 table["forcing"] = trace(table["forcing"], None)
@@ -222,6 +235,9 @@ def _load_files(tables: Keys, warnings: list[str]) -> None:
         if isinstance(table.get("drive"), str | dict):
             with _within(f"{key}.drive"):
                 table["drive"] = trace(file_table(table["drive"]), None)
+        if isinstance(table.get("scan"), str | dict):
+            with _within(f"{key}.scan"):
+                table["scan"] = load_scan(ScanFile(**file_table(table["scan"])))
     for key, table in _tables(tables, "hydrophone"):
         if "data" in table:
             with _within(key):

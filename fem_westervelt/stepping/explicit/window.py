@@ -12,7 +12,7 @@ from ...fem.meshing.domain import Domain
 from ...fem.space import Space
 from ...physics.problem import Problem
 from ...planning.plan import Plan
-from ...planning.sources import half_width, sensor_points
+from ...planning.sources import sensor_points
 from .travel import earliest, widened
 
 _MARGIN_NODES = 14  # a discrete wave runs a little ahead of the true one
@@ -83,7 +83,7 @@ def _at_sources(domain: Domain, problem: Problem) -> Array:
         if source.centre is not None and source.diameter and problem.mesh.geometry is None:
             corners = geometry.points[cells] - source.centre
             gaps = np.maximum(np.maximum(corners.min(axis=1), -corners.max(axis=1)), 0)
-            cells = cells[gaps.max(axis=1) <= 1.01 * half_width(source)]
+            cells = cells[gaps.max(axis=1) <= 1.01 * source.half_width]
         times[cells] = 0
     return times
 

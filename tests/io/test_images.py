@@ -1,0 +1,81 @@
+import nibabel
+import numpy as np
+import pytest
+from support import WATER, relative_error
+
+import fem_westervelt as fw
+
+SLAB = {"sound_speed": 2000, "density": 1400}
+CASE = """
+[medium]
+sound_speed = 1500
+density = 1000
+{image}
+[region.{name}]
+sound_speed = 2000
+density = 1400
+{label}
+[transducer.plate]
+boundary = "left"
+pressure = 1e5
+frequency = "1 MHz"
+cycles = 3
+[boundary.right]
+type = "absorbing"
+[time]
+end = "11 us"
+[hydrophone.far]
+position = ["8 mm", "0.3 mm", "0.2 mm"]
+"""
+
+
+def test_a_slab_in_an_image_is_the_layer_that_it_shows(tmp_path):
+    labels = np.zeros((20, 2, 1), dtype=np.int16).repeat(2, axis=2)
+    labels[7:12] = 3
+    np.save(tmp_path / "labels.npy", labels)
+    affine = np.diag([-0.5, 0.5, 0.5, 1])  # stored from right to left, as scanners do
+    affine[:3, 3] = [9.75, 0.25, 0.25]
+    (volume := nibabel.Nifti1Image(labels[::-1], affine)).header.set_xyzt_units("mm")
+    nibabel.save(volume, tmp_path / "labels.nii.gz")
+    for keys in (
+        {"image": 'image = "labels.npy"\nvoxel_size = "0.5 mm"', "name": "bone", "label": "label = 3"},
+        {"image": 'image = "labels.nii.gz"', "name": "3", "label": ""},
+    ):
+        (tmp_path / "case.toml").write_text(CASE.format(**keys))
+        problem = fw.read_case(tmp_path / "case.toml").problem
+        layered = problem.replace(
+            mesh={"interval": [0, 0.01], "cells": 80},
+            medium=WATER,
+            region={"slab": SLAB | {"layer": ["3.5 mm", "6 mm"]}},
+            hydrophone={"far": {"position": ["8 mm"]}},
+        )
+        found, exact = fw.simulate(problem), fw.simulate(layered)
+        assert relative_error(found.traces["far"], np.interp(found.time, exact.time, exact.traces["far"])) < 5e-3
+
+
+def disc_problem(mesh, region=None):
+    x, y = np.indices((24, 16))
+    image = fw.read_image(1 * (np.hypot(x - 12, y - 7) < 4.5), voxel_size="0.25 mm")
+    return fw.Problem(
+        mesh=mesh,
+        medium=WATER | {"image": image},
+        region=region or {"1": SLAB},
+        transducer={"plate": {"boundary": "left", "pressure": 1, "frequency": "1 MHz", "cycles": 2}},
+        time={"end": "5 us"},
+        hydrophone={"far": {"position": ["5.5 mm", "2 mm"]}},
+    )
+
+
+def test_open_cells_follow_every_voxel_and_stated_ones_say_if_they_do_not():
+    chosen, fine, coarse = (fw.simulate(disc_problem(mesh)) for mesh in ({}, {"cells": [96, 64]}, {"cells": [7, 5]}))
+    assert relative_error(chosen.traces["far"], np.interp(chosen.time, fine.time, fine.traces["far"])) < 5e-3
+    assert [any("do not follow" in text for text in own.warnings) for own in (chosen, fine, coarse)] == [0, 0, 1]
+
+
+def test_a_label_and_a_region_need_each_other():
+    with pytest.raises(fw.InputError, match=r"region\.bone\.label.*\[1\]"):
+        disc_problem({}, {"bone": SLAB | {"label": 2}})
+    with pytest.raises(fw.InputError, match="no region has its label 1"):
+        disc_problem({}).replace(region={})
+    with pytest.raises(fw.InputError, match="no labels"):
+        fw.read_image(np.full((3, 3), 1500.5), voxel_size=1)
