@@ -52,6 +52,14 @@ def largest[T](comm: Communicator, value: T) -> T:
     return comm.allreduce(value, op=MPI.MAX) if comm.size > 1 else value
 
 
+def on_any(comm: Communicator, holds: bool) -> bool:
+    """Far quicker than `largest`, and so fit for every step. Collective."""
+    if comm.size == 1:
+        return holds
+    comm.Allreduce(MPI.IN_PLACE, [flag := bytearray([bool(holds)]), MPI.UNSIGNED_CHAR], op=MPI.MAX)
+    return bool(flag[0])
+
+
 def last_words(message: str, status: int) -> None:
     """Print a failure once if every rank has met it. Otherwise end all ranks, which would wait for ever."""
     others = list(range(1, WORLD.size)) if WORLD.rank == 0 else [0]

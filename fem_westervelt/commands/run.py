@@ -13,6 +13,7 @@ from ..errors import ComputationError, InputError
 from ..io.cases.assignment import parse_assignment
 from ..io.cases.case import Case, read_case
 from ..io.results.checkpoint import Checkpoint
+from ..io.results.fields import pieces_written
 from ..io.results.files import Result
 from ..io.results.folder import additions, commit
 from ..parallel import WORLD, on_root
@@ -64,7 +65,8 @@ def _carry_out(options: Namespace, case: Case, folder: Path, progress: Progress 
         checkpoint.remove()
         tell(result, case, place)
 
-    on_root(WORLD, finish)
+    with pieces_written(result, folder, WORLD):
+        on_root(WORLD, finish)
     return result
 
 
@@ -77,6 +79,8 @@ def _read(options: Namespace) -> Case:
         return case
     if options.no_pictures and (options.animate or options.show):
         raise InputError("--no-pictures: cannot go with --animate or --show; remove one.")
+    if case.problem.output.parallel and (options.animate or options.show):
+        raise InputError("output.parallel: no rank has the whole field to draw; remove it, or --animate and --show.")
     if not options.checkpoint_interval >= 0:
         raise InputError("--checkpoint-interval: give a number of seconds, 0 or more.")
     if options.show and not (

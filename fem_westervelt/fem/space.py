@@ -14,7 +14,9 @@ from scipy import sparse
 from ..arrays import Array
 from ..parallel import Communicator  # MPI must start before DOLFINx loads
 from . import reference
+from .halo import Halo, neighbours
 from .meshing.domain import Domain
+from .meshing.partition import Shifts, share_of
 
 import dolfinx  # isort: skip
 
@@ -35,14 +37,23 @@ class Space:
         dof: The local degree of freedom of each node.
         points: The position of each node.
         shared: The nodes that have other copies.
+        slots: The row of each of those in a `halo`.
     """
 
-    def __init__(self, domain: Domain, degree: int, media: int, comm: Communicator, batch: Array | None = None) -> None:
+    def __init__(
+        self,
+        domain: Domain,
+        degree: int,
+        media: int,
+        comm: Communicator,
+        batch: Array | None = None,
+        shifts: Shifts | None = None,
+    ) -> None:
         self.domain, self.degree, self.comm = domain, degree, comm
         geometry = domain.geometry
         self.cell_type, self.dimension = geometry.cell_type, geometry.dimension
         self.element = reference.lagrange(self.cell_type, degree)
-        self.mesh, self.original_cell = _distributed(domain, comm)
+        self.mesh, self.original_cell = _distributed(domain, comm, shifts)
         self.functions = dolfinx.fem.functionspace(self.mesh, basix.ufl.wrap_element(self.element))
         self.index_map = self.functions.dofmap.index_map
         self.owned, self.dofs = self.index_map.size_local, self.index_map.size_global
@@ -66,8 +77,13 @@ class Space:
         self.runs = [slice(*ends) for ends in itertools.pairwise(starts)]
         self.nodes = len(self.dof)
         self.has_copies = comm.size > 1 or self.nodes > self.dofs
-        self._vectors: dict[tuple[int, type], dolfinx.la.Vector] = {}
-        self.shared = np.flatnonzero(self.add_copies(np.ones(self.nodes)) > 1).astype(np.int32)
+        self._halos: dict[tuple[int, type], Halo] = {}
+        self._vectors: dict[int, dolfinx.la.Vector] = {}
+        copies = self.add_copies(np.ones(self.nodes))
+        self.shared, self._copies = np.flatnonzero(copies > 1).astype(np.int32), copies[copies > 1]
+        self._shared_dofs, slots = np.unique(self.dof[self.shared], return_inverse=True)
+        self.slots = slots.astype(np.int32)
+        self._neighbours = neighbours(self.index_map, comm) if comm.size > 1 else {}
 
         self.points = np.empty((self.nodes, self.dimension))
         for cells in self.chunks(np.arange(len(self.medium))):
@@ -109,15 +125,25 @@ class Space:
         marks[self.cell_nodes[facets[:, :1], on_facet[facets[:, 1]]]] = 1
         return self.add_copies(marks) > 0
 
+    def marks(self, nodes: Array | slice, once: bool = False) -> Array:
+        """Weights that depend on position alone. With `once`, a node's copies share its weight."""
+        extent = np.ptp(self.domain.geometry.points, axis=0)
+        marks = 1.5 + np.sin(self.points[nodes] @ (97 * np.sqrt([2, 3, 5])[: self.dimension] / extent))
+        if once:
+            copies = np.ones(self.nodes, dtype=np.float32)
+            copies[self.shared] = self._copies
+            marks /= copies[nodes]
+        return marks
+
     def by_medium(self, values: list[float]) -> Array:
         """One value for each medium, spread over its nodes."""
         return np.repeat(values, [run.stop - run.start for run in self.runs])
 
-    def vector(self, columns: int = 1, real: type = np.float64) -> dolfinx.la.Vector:
+    def vector(self, columns: int = 1) -> dolfinx.la.Vector:
         """Scratch space for one row for each local degree of freedom."""
-        if (columns, real) not in self._vectors:
-            self._vectors[columns, real] = dolfinx.la.vector(self.index_map, columns, dtype=real)
-        return self._vectors[columns, real]
+        if columns not in self._vectors:
+            self._vectors[columns] = dolfinx.la.vector(self.index_map, columns, dtype=np.float64)
+        return self._vectors[columns]
 
     def global_numbers(self) -> Array:
         """For each node, its row among the owned values of all ranks."""
@@ -149,11 +175,12 @@ class Space:
         """Give every copy of a node the sum over its copies. Collective."""
         return self.from_owned(self.to_owned(values))
 
-    def add_across_ranks(self, columns: int, real: type) -> None:
-        """Complete the partial sums that compiled code left in `vector()`. Collective."""
-        vector = self.vector(columns, real)
-        vector.scatter_reverse(dolfinx.la.InsertMode.add)
-        vector.scatter_forward()
+    def halo(self, width: int, real: type) -> Halo:
+        """Scratch space in which compiled code leaves its partial sums."""
+        if (width, real) not in self._halos:
+            slots = {rank: np.searchsorted(self._shared_dofs, dofs) for rank, dofs in self._neighbours.items()}
+            self._halos[width, real] = Halo(self.comm, len(self._shared_dofs), slots, width, real)
+        return self._halos[width, real]
 
     def rows(self, cells: Array, values: Array) -> sparse.csr_array:
         """A matrix with a row for each point, from its cell and the weights of that cell's nodes."""
@@ -184,10 +211,10 @@ def _in_order_of_use(cell_dofs: Array, count: int) -> Array:
     return used[np.argsort((first[used] // 8).astype(np.int64) << 32 | last[used], kind="stable")]
 
 
-def _distributed(domain: Domain, comm: Communicator) -> tuple[dolfinx.mesh.Mesh, Array]:
+def _distributed(domain: Domain, comm: Communicator, shifts: Shifts | None) -> tuple[dolfinx.mesh.Mesh, Array]:
     """The DOLFINx mesh, and the number in `domain` of each of this rank's cells."""
     geometry = domain.geometry
-    mine = domain.share_of(comm.rank, comm.size)
+    mine = share_of(domain, comm.rank, comm.size, shifts)
 
     def stay_here(*_: object) -> object:
         return dolfinx.graph.adjacencylist(np.full((len(mine), 1), comm.rank, dtype=np.int32))._cpp_object

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from ..arrays import Array
-from ..stepping.checkpoints import Checkpoints
+from ..stepping.checkpoints import FOREIGN, Checkpoints
 from ..stepping.sweeps import Progress
 from .crew import Crew
 
@@ -55,7 +55,10 @@ class Solves:
             self.checkpoint.save(names[shot], {str(place): np.asarray(array) for place, array in enumerate(arrays)})
         if self._crew.shares:
             self._stop_if_asked()
-        return {shot: solved[shot] if own is None else list(own.values()) for shot, own in stored.items()}
+        return {
+            shot: solved[shot] if own is None else [own[key] for key in own if key != FOREIGN]
+            for shot, own in stored.items()
+        }
 
     def _stop_if_asked(self) -> None:
         if self.checkpoint is not None and self.checkpoint.interrupted():

@@ -56,6 +56,7 @@ class Output(Description):
         maps: Keep the peak pressures and the harmonics at every node. On by default with a transducer.
         field: Keep the final pressure at every node. With `maps = false`, a large run drops it where that halves
             the work.
+        parallel: Each rank keeps and writes its own part of the field, and none gathers it.
         error_estimate: Measure the error of the sensors' records by a second solve.
         frequency: The fundamental of the harmonic maps; by default the transducer's.
         snapshots: How many fields to keep, evenly in time.
@@ -64,6 +65,7 @@ class Output(Description):
 
     maps: bool | None = None
     field: bool | None = None
+    parallel: bool = False
     error_estimate: bool = True
     frequency: Frequency | None = None
     harmonics: Annotated[int, BeforeValidator(whole_number(1, 100))] = 3

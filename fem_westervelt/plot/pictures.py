@@ -22,7 +22,7 @@ from ..io.results.folder import additions, claimed
 from ..io.results.ledger import PICTURES
 from ..parallel import WORLD, Communicator, on_root
 from ..physics.nonlinearity import Nonlinearity, as_nonlinearity
-from ..stepping.results import POWER_UNITS, Field, Simulation, at_hand
+from ..stepping.results import POWER_UNITS, Field, Simulation, whole_field
 from . import charts
 from .fonts import able_to_show
 from .scales import scaled
@@ -47,8 +47,10 @@ def save_pictures(
     """
 
     def save() -> None:
-        if animate and not (isinstance(result, Simulation) and result.field and len(result.field.snapshots)):
-            raise InputError("animate: needs a simulation with snapshots; set output.snapshots.")
+        if animate and not (isinstance(result, Simulation) and (field := whole_field(result)) and len(field.snapshots)):
+            raise InputError(
+                "animate: needs a simulation with snapshots; set output.snapshots, and not output.parallel."
+            )
         for name in () if overwrite else PICTURES:
             if (Path(folder) / name).exists():
                 raise InputError(f"{folder}: already holds {name}. Choose another folder, or pass overwrite=True.")
@@ -74,7 +76,7 @@ def _draw(result: Result, folder: Path, truth: Nonlinearity | None, animate: boo
             figures["traces"] = charts.traces(result)
         if result.curves:
             figures["curves"] = charts.curves(result)
-        field = at_hand(result, "field")
+        field = whole_field(result)
         if field is not None and field.points.shape[1] == 1:
             figures["field"] = charts.line_field(result, field)
             if animate:

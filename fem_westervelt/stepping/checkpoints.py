@@ -2,14 +2,14 @@
 
 import hashlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..parallel import Communicator, largest
+from ..parallel import Communicator, largest, summed
 from ..physics.nonlinearity import pieces_of
 from ..physics.problem import Problem
 from ..planning.plan import Plan, Purpose
@@ -17,6 +17,9 @@ from .model import Model
 from .preparing import build, prepare
 
 log = logging.getLogger("fem_westervelt")
+
+FOREIGN = "foreign"
+_SAME = 1e-5  # between signatures; the ranks differ by up to a tenth of this on a curved axis
 
 
 class Checkpoints(Protocol):
@@ -29,11 +32,16 @@ class Checkpoints(Protocol):
     version: int | None
 
     def open(self, fingerprint: str, comm: Communicator) -> None:
-        """Refuse what another problem, or another number of ranks, has stored."""
+        """Refuse what another problem has stored."""
 
-    def load(self, name: str) -> dict[str, Array] | None: ...
+    def load(self, name: str) -> dict[str, Array] | None:
+        """This rank's set. If another number of ranks saved it, the first that is not empty, marked `FOREIGN`."""
 
-    def save(self, name: str, arrays: dict[str, Array]) -> None: ...
+    def parts(self, name: str) -> Iterator[dict[str, Array]]:
+        """Every rank's set, one after another."""
+
+    def save(self, name: str, arrays: dict[str, Array], apart: bool = False) -> None:
+        """With `apart`, each rank writes its own."""
 
     def due(self) -> bool:
         """Whether it is time to save again."""
@@ -43,12 +51,33 @@ class Checkpoints(Protocol):
 
 
 def identity(model: Model, steps: int) -> dict[str, Array]:
-    """The plan, and a digest of this rank's discrete data for so many steps. Collective."""
+    """The plan, a digest of this rank's discrete data for so many steps, and a signature of all ranks'. Collective."""
     stepper, digest = model.stepper, hashlib.sha256()
-    tables = [array for pieces in map(pieces_of, model.functions) for array in (pieces.edges, pieces.coefficients)]
-    for array in (*tables, *stepper.initial_data(), stepper.drive.checksums(steps)):
+    for pieces in map(pieces_of, model.functions):
+        digest.update(
+            np.ascontiguousarray(pieces.edges).tobytes() + np.ascontiguousarray(pieces.coefficients).tobytes()
+        )
+    functions, initial, marks = digest.hexdigest(), stepper.initial_data(), model.space.marks(slice(None), once=True)
+    for array in (*initial, stepper.drive.checksums(steps)):
         digest.update(np.ascontiguousarray(array))
-    return {"plan": np.array(model.plan.to_json()), "digest": np.array(digest.hexdigest()), "digested": np.array(steps)}
+    of_start = summed(model.comm, np.array([[own @ marks, np.abs(own) @ marks] for own in initial]))
+    signature = stepper.drive.signature(steps)
+    return {
+        "plan": np.array(model.plan.to_json()),
+        "digest": np.array(digest.hexdigest()),
+        "digested": np.array(steps),
+        "functions": np.array(functions),
+        "signature": np.r_[signature, np.tile(of_start, signature.shape[1] // 2)],
+    }
+
+
+def _differs(new: dict[str, Array], stored: dict[str, Array]) -> bool:
+    if FOREIGN not in stored:
+        return str(new["digest"]) != str(stored["digest"])
+    limits = _SAME * np.abs(stored["signature"]).max(axis=1, keepdims=True)
+    return new["functions"] != stored["functions"] or bool(
+        (np.abs(new["signature"] - stored["signature"]) > limits).any()
+    )
 
 
 def resumed_model(
@@ -65,7 +94,7 @@ def resumed_model(
             log.warning("A checkpoint of this age knows formulas at 64 points only. If you changed one, start afresh.")
         return prepare(problem, purpose(), comm, version_1)
     model = build(problem, Plan.from_json(str(stored["plan"])), comm)
-    if largest(comm, str(identity(model, int(stored["digested"]))["digest"]) != str(stored["digest"])):
+    if largest(comm, _differs(identity(model, int(stored["digested"])), stored)):
         raise InputError(
             "the checkpoint was made with another source, initial state or nonlinearity; restore it, or start afresh."
         )

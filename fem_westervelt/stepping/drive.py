@@ -10,7 +10,7 @@ from scipy import sparse
 from ..arrays import Array
 from ..fem.aperture import apertures
 from ..fem.system import System
-from ..parallel import largest, on_all
+from ..parallel import largest, on_all, summed
 from ..physics.problem import Problem
 
 _BLOCK_VALUES = 2**17
@@ -72,6 +72,8 @@ class Drive:
         self._block, self._inputs = -1, Inputs(np.zeros(0), np.zeros(0), None)
         self.checksummed = False
         self._checksums: dict[int, int] = {}
+        self._signatures: dict[int, Array] = {}
+        self._marks = system.space.marks(self.nodes), system.space.marks(operators.fixed, once=True)
 
     def at(self, step: int) -> tuple[Inputs, int]:
         """The block that holds a step, and the step's place in it."""
@@ -87,10 +89,19 @@ class Drive:
         """Of all that drives the first so many steps, on this rank."""
         return np.array([self._checksum(block) for block in range(-(-steps // self._length))], dtype=np.int64)
 
+    def signature(self, steps: int) -> Array:
+        """Weighted sums of the same, for the loads and the fixed pressures. They do not depend on the ranks."""
+        parts = [self._signatures[block] for block in range(len(self.checksums(steps)))]
+        by_step = summed(self._system.space.comm, np.concatenate([np.zeros((0, 2)), *parts])[:steps])
+        by_step *= (1.5 + np.sin(np.arange(steps) ** 1.5))[:, None]
+        return np.array([part.sum(axis=0) for own in (by_step, abs(by_step)) for part in np.array_split(own, 32)]).T
+
     def _checksum(self, block: int) -> int:
         if block not in self._checksums:
             inputs = self.at(block * self._length)[0]
             self._checksums[block] = zlib.crc32(inputs.load, zlib.crc32(inputs.fixed))
+            sums = (own[:, 1] @ marks for own, marks in zip((inputs.load, inputs.fixed), self._marks, strict=True))
+            self._signatures[block] = np.column_stack(list(sums))
         return self._checksums[block]
 
     def _evaluate(self, block: int) -> Inputs:

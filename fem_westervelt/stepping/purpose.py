@@ -29,7 +29,7 @@ def of_simulation(problem: Problem, comm: Communicator) -> Purpose:
     sensors_only = replace(everything, whole_field=False)
     if output.field is False:
         return sensors_only
-    if output.field or not problem.sensors or any(own.wanted(problem) for own in RECORDERS):
+    if output.field or output.parallel or not problem.sensors or any(own.wanted(problem) for own in RECORDERS):
         return everything
     if output.maps is None and not (
         nonlinear and forms(sensors_only, expected_wave(problem, sensors_only, driving_frequency(problem)))

@@ -81,6 +81,7 @@ class Field:
         values: "pressure" at the final time, and any maps.
         snapshots: Shape (len(snapshot_times), nodes).
         axis: What an axisymmetric field turns about.
+        rank: With `output.parallel`, whose part of the field this is.
     """
 
     points: Array
@@ -92,6 +93,7 @@ class Field:
     snapshot_times: Array
     snapshots: Array
     axis: str = "x"
+    rank: int | None = None
 
     def to_pyvista(self, snapshot: int | None = None) -> Any:
         """A `pyvista.UnstructuredGrid` of Lagrange cells, with `values` or with one snapshot."""
@@ -160,6 +162,12 @@ def at_hand(result: Any, name: str) -> Any:
     return None if isinstance(value, Deferred) else value
 
 
+def whole_field(result: Any) -> Field | None:
+    """Unless it was dropped, or left on the ranks."""
+    field = at_hand(result, "field")
+    return field if field is not None and field.rank is None else None
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
     """The result of `simulate`.
@@ -168,7 +176,8 @@ class Simulation:
         traces: The pressure at each hydrophone, at `time`.
         positions: Of each hydrophone.
         noisy: With `output.noise_seed`, noisy samples for each sensor that states its noise.
-        field: On rank 0 only. If the run did not keep it (see `output.field`), the first use runs again for it.
+        field: On rank 0 only, unless `output.parallel` leaves a part on each.
+            If the run did not keep it (see `output.field`), the first use runs again for it.
         complete: False in the `partial` result of a failed run.
         error_estimate: The relative L2 error of the worst sensor's record, from a second solve.
         fronts: None unless shock capturing was on.

@@ -14,13 +14,14 @@ from ..physics.problem import Problem
 from ..planning.fronts import LEAST_DEGREE
 from ..planning.memory import fits_in_memory, unknowns
 from ..planning.rescaling import refined
-from .checkpoints import Checkpoints, identity, resumed_model
+from .checkpoints import FOREIGN, Checkpoints, identity, resumed_model
 from .estimate import estimate_error
 from .forecast import announce
 from .model import Model
+from .moving import AT_NODES, OVER_COPIES, OVER_RANKS, moved, with_places
 from .preparing import prepare, settled
 from .purpose import of_simulation
-from .recorders import RECORDERS, Maps
+from .recorders import RECORDERS, Maps, Recorder
 from .recorders.exposure import at_hydrophones
 from .recorders.field import gathered_field
 from .recorders.focus import find_focus
@@ -87,6 +88,8 @@ def _check_output(problem: Problem) -> None:
     if "harmonics" in output.model_fields_set and not any(frequencies):
         raise InputError("output.harmonics: needs the fundamental; add output.frequency.")
     if output.field is False:
+        if output.parallel:
+            raise InputError("output.parallel: says how the field is written, and output.field is false; remove one.")
         if any(kind.wanted(problem) for kind in RECORDERS) or "harmonics" in output.model_fields_set:
             raise InputError("output.field: is false, but maps and snapshots are part of the field; remove one.")
         if not problem.sensors:
@@ -160,9 +163,6 @@ class _Run:
         self._recorders = [kind(self._model) for kind in RECORDERS if kind.wanted(self._model.problem)]
         self._recorders += [self._front_loss] if self._front_loss else []
 
-    def _kept(self) -> dict[str, Array]:
-        return self._traces.kept(self._level) | {own.name: own.arrays for own in self._recorders}
-
     def _to_the_end(self, state: dict[str, Array] | None) -> None:
         model, stepper, checkpoint = self._model, self._model.stepper, self._checkpoint
         self._begin()
@@ -184,27 +184,30 @@ class _Run:
 
     def _save(self, checkpoint: Checkpoints) -> None:
         model, stepper = self._model, self._model.stepper
-        own = {
-            "stepper": stepper.snapshot(),
-            "steps": np.array([self._level, model.steps]),
-            "haste": np.array(stepper.haste),
-        }
-        checkpoint.save("state", self._kept() | own | identity(model, self._level))
+        state = {"steps": np.array([self._level, model.steps]), "haste": np.array(stepper.haste), **stepper.stored()}
+        state |= {OVER_RANKS + name: array for name, array in self._traces.kept(self._level).items()}
+        state |= {_key_of(own): own.arrays for own in self._recorders}
+        checkpoint.save("state", with_places(model.space, state) | identity(model, self._level), apart=True)
         if checkpoint.interrupted():
             raise KeyboardInterrupt
 
     def _resume(self, state: dict[str, Array]) -> None:
-        stepper = self._model.stepper
-        if state["steps"][1] != self._model.steps or state["stepper"].shape != stepper.snapshot().shape:
-            raise InputError(
-                "the checkpoint has another mesh or step, or was made on another kind of processor; start afresh."
-            )
-        self._level = int(state["steps"][0])
-        stepper.restore(state["stepper"], self._level)
-        self._traces.restore(state, self._level)
-        self._recorders = [own for own in self._recorders if own.name in state]  # format 1 has no maps of power
+        model, self._level = self._model, int(state["steps"][0])
+        if state["steps"][1] != model.steps:
+            raise InputError("the checkpoint has another number of steps; start afresh.")
+        if FOREIGN in state:
+            if "stepper" in state:
+                raise InputError(
+                    f"the implicit stepper's checkpoint was made on {state[FOREIGN]} rank(s); resume on as many."
+                )
+            assert self._checkpoint
+            state = moved(model.space, self._checkpoint.parts("state"))
+        model.stepper.resume(state, self._level)
+        self._traces.restore({key.removeprefix(OVER_RANKS): array for key, array in state.items()}, self._level)
+        stored = {own: state.get(_key_of(own), state.get(own.name)) for own in self._recorders}
+        self._recorders = [own for own in stored if stored[own] is not None]  # format 1 has no maps of power
         for recorder in self._recorders:
-            recorder.arrays[:] = state[recorder.name]
+            recorder.arrays[:] = stored[recorder]
         if self._front_loss:
             self._front_loss.note(self._level)
         log.info("Resuming at step %d of %d.", self._level, self._model.steps)
@@ -257,6 +260,10 @@ class _Run:
             self._progress("estimating the error", done, total)
         if self._checkpoint is not None and self._checkpoint.interrupted():
             self._save(self._checkpoint)
+
+
+def _key_of(recorder: Recorder) -> str:
+    return (OVER_COPIES if isinstance(recorder, FrontLoss) else AT_NODES) + recorder.name
 
 
 def _final_field(problem: Problem) -> Field | None:

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from ..arrays import Array
-from ..errors import ComputationError
+from ..errors import ComputationError, InputError
 from ..fem.kernel.product import Product
 from ..fem.system import System
-from ..parallel import largest, on_all
+from ..parallel import largest, on_all, on_any
 from ..physics.nonlinearity import Nonlinearity, pieces_of
 from .drive import Drive
 from .tables.nodal import SMALLEST_MARGIN, Directions, NodalNonlinearity
@@ -125,9 +125,17 @@ class Stepper(ABC):
 
     def fail_at(self, step: int, node: int, pressure: float) -> None:
         """Raise on every rank if any of them names a node (-1 for none) at which the step failed."""
-        message = largest(self.space.comm, self._diagnosis(step, node, pressure) if node >= 0 else "")
-        if message:
-            raise ComputationError(message)
+        if on_any(self.space.comm, node >= 0):
+            raise ComputationError(largest(self.space.comm, self._diagnosis(step, node, pressure) if node >= 0 else ""))
+
+    def stored(self) -> dict[str, Array]:
+        """The state for a checkpoint. Only with the keys of `moving` can other ranks take it up."""
+        return {"stepper": self.snapshot()}
+
+    def resume(self, stored: dict[str, Array], step: int) -> None:
+        if on_any(self.space.comm, stored["stepper"].shape != self.snapshot().shape):
+            raise InputError("the checkpoint has another mesh, or was made on another kind of processor; start afresh.")
+        self.restore(stored["stepper"], step)
 
     def when_and_where(self, step: int, node: int) -> str:
         position = ", ".join(f"{coordinate:.4g}" for coordinate in self.space.points[node])

@@ -79,8 +79,6 @@ def test_resuming_gives_the_answer_of_an_unbroken_run(tmp_path, verb, scheme, ra
         assert (process.returncode, "--resume" in said, "Traceback" in said) == (130, True, False)
         assert "unfinished run" in command(*arguments).stderr
         assert "another case" in command(*arguments, "--resume", "--set", "medium.diffusivity=0.11").stderr
-    if verb == "simulate" and ranks == 2:
-        assert "made on 2 rank" in command(*arguments, "--resume").stderr
 
     resumed = command(*arguments, "--resume", ranks=ranks)
     assert resumed.returncode == 0, resumed.stderr

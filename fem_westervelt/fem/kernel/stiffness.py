@@ -1,6 +1,8 @@
 """The data of the matrix-free stiffness kernel in stiffness.h."""
 
 import ctypes
+import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -70,6 +72,16 @@ class Kernel:
         self.node_spans[:] = node_spans
         for cells, spans in self._cell_spans:
             spans[:, : len(cells)] = cell_spans[:, cells]
+
+    def layer_states(self, states: Array) -> Iterator[tuple[Array, Array]]:
+        """For each lane of each kind of layer: its cells, and a view of their states, (cell, node, axis, term)."""
+        at, shape = 0, (len(self._order), self._space.dimension)
+        for (kind, terms), (cells, _) in zip(_LAYER_TERMS.items(), self._cell_spans, strict=True):
+            size = len(self.cells[kind]) * math.prod(shape) * terms
+            for lane in range(self.lanes if size else 0):
+                own = cells[lane :: self.lanes]
+                yield own, states[at : at + size].reshape(-1, *shape, terms, self.lanes)[: len(own), ..., lane]
+            at += size
 
     def subtract(self, w: Array, force: Array, layer_step: float | None = None) -> None:
         """force -= K w on this rank's nodes that are live at the start, without adding over copies.

@@ -14,8 +14,6 @@ from .grid import built_in_geometry
 from .labelling import labels_of_cells
 from .splitting import split
 
-_LAYER_CELL_COST = 4  # relative to a plain cell
-
 
 @dataclass(frozen=True, eq=False)
 class Domain:
@@ -35,23 +33,6 @@ class Domain:
     axisymmetric: bool
     radial: int
     mislabelled: float
-
-    def share_of(self, rank: int, ranks: int) -> Array:
-        """The cells of one rank, by recursive bisection.
-
-        Unlike a threaded graph partitioner this always gives the same answer, which resuming relies on.
-        """
-        cells = np.arange(len(self.medium))
-        while ranks > 1 and len(cells):
-            middle = self.geometry.points[self.geometry.cells[cells]].mean(axis=1)
-            cells = cells[np.argsort(middle[:, np.ptp(middle, axis=0).argmax()], kind="stable")]
-            cost = np.cumsum(np.where(cells < self.stated_cells, 1, _LAYER_CELL_COST))
-            lower = ranks // 2
-            cut = np.searchsorted(cost, cost[-1] * lower / ranks, side="right")
-            cells, rank, ranks = (
-                (cells[:cut], rank, lower) if rank < lower else (cells[cut:], rank - lower, ranks - lower)
-            )
-        return np.sort(cells)
 
 
 def build_domain(

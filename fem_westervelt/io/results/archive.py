@@ -38,6 +38,8 @@ def write_archive(result: Simulation | Reconstruction, file: BinaryIO) -> None:
         if isinstance(value, np.ndarray):
             arrays[name := f"array{len(arrays)}"] = value
             return {"array": name}
+        if isinstance(value, Field) and value.rank is not None:  # it is in the ranks' own files
+            return None
         if dataclasses.is_dataclass(value):
             fields = {field.name: packed(at_hand(value, field.name)) for field in dataclasses.fields(value)}
             return {"kind": type(value).__name__, "items": fields}

@@ -5,6 +5,7 @@ import json
 import os
 import time
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,8 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ...parallel import WORLD, Communicator, largest, on_root
+from ...parallel import WORLD, Communicator, on_all, on_any, on_root
+from ...stepping.checkpoints import FOREIGN
 from ..atomic import writing
 
 FORMAT_VERSION = 2
@@ -75,53 +77,85 @@ class Checkpoint:
             raise InputError(f"{self.folder}: the checkpoint is damaged; start afresh.")
         reasons = {
             "format_version": "was made by a newer release; upgrade",
-            "ranks": f"was made on {stored.get('ranks')} rank(s); resume on as many",
             "problem": "belongs to another case or other data; restore them",
         }
         for key, reason in reasons.items():
             if stored.get(key) != self._identity[key] and (key, stored.get(key)) != ("format_version", 1):
                 raise InputError(f"{self.folder}: the checkpoint {reason}, or start afresh.")
+        if stored["format_version"] == 1 and stored.get("ranks") != self._comm.size:
+            raise InputError(
+                f"{self.folder}: the checkpoint was made on {stored.get('ranks')} rank(s); resume on as many."
+            )
         return int(stored["format_version"])
 
+    def _path(self, *words: object) -> Path:
+        return self.folder / f"{'.'.join(map(str, words))}.checkpoint.npz"
+
+    def _read(self, path: Path, prefix: str) -> dict[str, Array]:
+        try:
+            with np.load(path) as archive:
+                return {key.removeprefix(prefix): archive[key] for key in archive if key.startswith(prefix)}
+        except (zipfile.BadZipFile, ValueError, EOFError, FileNotFoundError):
+            raise InputError(f"{path}: the checkpoint is damaged; delete this file, and resume again.") from None
+
+    def _part(self, name: str, index: dict[str, Array], rank: int) -> dict[str, Array]:
+        path = self._path(name, index["generation"], rank) if "generation" in index else self._path(name)
+        return self._read(path, f"{rank}.")
+
+    def _index(self, name: str) -> dict[str, Array]:
+        return {"ranks": np.array(self._comm.size)} | self._read(self._path(name), "index.")
+
     def load(self, name: str) -> dict[str, Array] | None:
-        path = self.folder / f"{name}.checkpoint.npz"
-        if not (self._ours and on_root(self._comm, path.exists)):
-            return None
-        parts: list[dict[str, Array]] = [{} for _ in range(self._comm.size)]
+        def read() -> dict[str, Array]:
+            if (index := self._index(name))["ranks"] == self._comm.size:
+                return self._part(name, index, self._comm.rank)
+            return next(filter(None, self.parts(name)), {}) | {FOREIGN: index["ranks"]}
 
-        def read() -> None:
-            try:
-                with np.load(path) as archive:
-                    for key, array in archive.items():
-                        rank, _, own = key.partition(".")
-                        parts[int(rank)][own] = array
-            except (zipfile.BadZipFile, ValueError, EOFError):
-                raise InputError(f"{path}: the checkpoint is damaged; delete this file, and resume again.") from None
+        return on_all(self._comm, read) if self._ours and on_root(self._comm, self._path(name).exists) else None
 
-        on_root(self._comm, read)
-        return self._comm.scatter(parts) if self._comm.size > 1 else parts[0]
+    def parts(self, name: str) -> Iterator[dict[str, Array]]:
+        index = self._index(name)
+        return (self._part(name, index, rank) for rank in range(int(index["ranks"])))
 
-    def save(self, name: str, arrays: dict[str, Array]) -> None:
-        start = time.monotonic()
-        parts: list[dict[str, Any]] = self._comm.gather(arrays) if self._comm.size > 1 else [arrays]
+    def save(self, name: str, arrays: dict[str, Array], apart: bool = False) -> None:
+        start, comm = time.monotonic(), self._comm
+        index: dict[str, Any] = {"index.ranks": comm.size}
+        own: dict[str, Any] = {f"{comm.rank}.{key}": array for key, array in arrays.items()}
 
-        def write() -> None:
+        def begin() -> int:
             if not self._ours:
                 self.remove()
                 with writing(self.folder / _IDENTITY) as file:
                     file.write(json.dumps(self._identity | {"case": self.origin}).encode())
-            with writing(self.folder / f"{name}.checkpoint.npz") as file:
-                np.savez(
-                    file,
-                    **{f"{rank}.{key}": array for rank, part in enumerate(parts) for key, array in part.items()},
-                )
+            return time.time_ns()
 
-        on_root(self._comm, write)
+        def write(path: Path, contents: dict[str, Any]) -> None:
+            with writing(path) as file:
+                np.savez(file, **contents)
+
+        def finish() -> None:
+            """The ranks' files count only once this one names them, so a run may be killed at any time."""
+            write(self._path(name), index)
+            for path in self.folder.glob(f"{name}.*.*.checkpoint.npz") if apart else ():
+                if not path.name.startswith(f"{name}.{generation}."):
+                    path.unlink()
+
+        generation = on_root(comm, begin)
+        if apart and comm.size > 1:
+            index["index.generation"] = generation
+            on_all(comm, lambda: write(self._path(name, generation, comm.rank), own))
+        else:
+            index |= {
+                key: array
+                for part in (comm.gather(own) if comm.size > 1 else [own]) or ()
+                for key, array in part.items()
+            }
+        on_root(comm, finish)
         self._ours, now = True, time.monotonic()
         self._next_save = now + max(self._interval, 20 * (now - start))
 
     def due(self) -> bool:
-        return largest(self._comm, self._stop or time.monotonic() >= self._next_save)
+        return on_any(self._comm, self._stop or time.monotonic() >= self._next_save)
 
     def interrupted(self) -> bool:
-        return largest(self._comm, self._stop)
+        return on_any(self._comm, self._stop)

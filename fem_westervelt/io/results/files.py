@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import errno
 import json
 import os
 import platform
@@ -16,14 +15,15 @@ import tomli_w
 from ... import __version__
 from ...arrays import Array
 from ...inverse.result import Reconstruction
+from ...parallel import WORLD
 from ...physics.problem import Problem
 from ...quantities.trace import Trace
 from ...stepping.recorders import Maps
-from ...stepping.results import Field, Profile, Simulation, at_hand
+from ...stepping.results import Profile, Simulation, at_hand, whole_field
 from ..atomic import write_csv, writing
 from ..cases.case import FORMAT_VERSION as CASE_VERSION
 from ..cases.case import Case
-from . import archive
+from . import archive, fields
 from .report import report
 
 FORMAT_VERSION = 1
@@ -40,7 +40,7 @@ def write_files(result: Result, folder: Path, case: Case | None) -> None:
     with writing(folder / archive.NAME) as file:
         archive.write_archive(result, file)
     if isinstance(result, Simulation) and (field := at_hand(result, "field")) is not None:
-        _write_fields(field, folder)
+        fields.write_fields(field, folder)
     if isinstance(result, Reconstruction):
         with writing(folder / "report.html") as file:
             file.write(report(result, summary(result, case), _versions(), case.inputs if case else {}).encode())
@@ -69,12 +69,9 @@ def possible_names(problem: Problem, fitting: bool) -> list[str]:
     names += [
         f"noisy/{name}.csv" for name, own in problem.sensors.items() if own.noise and output.noise_seed is not None
     ]
-    names += ["maps.csv"] * Maps.wanted(problem) + ["field.vtu"] * (problem.mesh.dimension > 1 or output.snapshots > 0)
-    return names + ["snapshots.pvd"] * bool(output.snapshots) + [_snapshot_name(n) for n in range(output.snapshots)]
-
-
-def _snapshot_name(number: int) -> str:
-    return f"snapshots/{number:05d}.vtu"
+    if problem.mesh.dimension > 1 or output.snapshots or output.parallel:
+        names += fields.names(output.snapshots, WORLD.size if output.parallel else None)
+    return names + ["maps.csv"] * Maps.wanted(problem)
 
 
 def _columns(samples: Trace | Profile) -> dict[str, Array]:
@@ -101,7 +98,7 @@ def _tables(result: Result) -> dict[str, dict[str, Array]]:
     tables = {"traces.csv": {"time": result.time, **result.traces}}
     tables |= {f"{name}.csv": _columns(curve) for name, curve in result.curves.items()}
     tables |= {f"noisy/{name}.csv": _columns(samples) for name, samples in result.noisy.items()}
-    field = at_hand(result, "field")
+    field = whole_field(result)
     if (
         field is not None
         and len(field.values) > 1
@@ -112,35 +109,6 @@ def _tables(result: Result) -> dict[str, dict[str, Array]]:
         columns = dict(zip("xyz", field.points.T, strict=False)) | field.values
         tables["maps.csv"] = {name: values[order] for name, values in columns.items()}
     return tables
-
-
-def _write_fields(field: Field, folder: Path) -> None:
-    def save(snapshot: int | None, path: Path) -> None:
-        path.parent.mkdir(exist_ok=True)
-        grid = field.to_pyvista(snapshot)
-        try:
-            grid.save(path)
-        finally:
-            # VTK does not raise when the disk fills; it leaves a short file, or none.
-            if not path.exists() or b"</VTKFile>" not in _tail(path):
-                raise OSError(errno.ENOSPC, "No space left on device", str(path))
-
-    if field.points.shape[1] > 1 or len(field.snapshots):
-        save(None, folder / "field.vtu")
-    entries = []
-    for number, time in enumerate(field.snapshot_times.tolist()):
-        save(number, folder / (name := _snapshot_name(number)))
-        entries.append(f'<DataSet timestep="{time!r}" part="0" file="{name}"/>\n')
-    if entries:
-        with writing(folder / "snapshots.pvd") as file:
-            head = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n<Collection>\n'
-            file.write(f"{head}{''.join(entries)}</Collection>\n</VTKFile>\n".encode())
-
-
-def _tail(path: Path) -> bytes:
-    with path.open("rb") as file:
-        file.seek(max(0, path.stat().st_size - 64))
-        return file.read()
 
 
 def summary(result: Result, case: Case | None) -> dict[str, Any]:

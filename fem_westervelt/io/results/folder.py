@@ -14,6 +14,7 @@ from ...errors import InputError
 from ...parallel import WORLD, Communicator, on_root
 from ..atomic import writing
 from ..cases.case import Case
+from .fields import pieces_written
 from .files import SUMMARY, Result, summary, write_files, write_summary
 from .ledger import JOURNAL, earlier_summary, is_good, listed, obstacle
 
@@ -37,14 +38,19 @@ def save_result(
         overwrite: Replace the files that an earlier run wrote there, and no others.
     """
 
-    def save() -> None:
-        with claimed(Path(folder)):
-            if not overwrite:
-                refuse_earlier_results(Path(folder), "pass overwrite=True")
-            if (place := commit(result, Path(folder), case, beside_obstacles=False)) != Path(folder):
-                log.warning(f"{folder} holds a finished result, so this unfinished one is in {place}.")
+    def claim() -> None:
+        stack.enter_context(claimed(Path(folder)))
+        if not overwrite:
+            refuse_earlier_results(Path(folder), "pass overwrite=True")
 
-    on_root(comm, save)
+    def save() -> None:
+        if (place := commit(result, Path(folder), case, beside_obstacles=False)) != Path(folder):
+            log.warning(f"{folder} holds a finished result, so this unfinished one is in {place}.")
+
+    with contextlib.ExitStack() as stack:
+        on_root(comm, claim)
+        with pieces_written(result, Path(folder), comm):
+            on_root(comm, save)
 
 
 @contextlib.contextmanager

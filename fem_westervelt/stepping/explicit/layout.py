@@ -1,7 +1,7 @@
 """The arrays that the compiled step works on, as system.h lays them out."""
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -64,6 +64,7 @@ class Layout:
         ends = np.r_[self._firsts, space.nodes]
         self._counts, self._spans = np.diff(ends), always(len(self._firsts))
         terms, stretch = self._stretch()
+        self._terms = terms
         chunks = np.column_stack(
             [
                 self._firsts, self._counts, space.by_medium(list(range(len(space.runs))))[self._firsts],
@@ -107,7 +108,7 @@ class Layout:
             shared=_node_list(space.shared),
             mixed=_node_list(mixed),
             shares=np.ascontiguousarray(np.column_stack([share[mixed] for share in shares])),
-            slots=space.dof[space.shared],
+            slots=space.slots,
         )
 
     def share_of(self, medium: int) -> Array:
@@ -122,6 +123,25 @@ class Layout:
         if len(self._firsts):
             self._spans[0] = np.minimum.reduceat(node_spans[0], self._firsts)
             self._spans[1] = np.maximum.reduceat(node_spans[1], self._firsts)
+
+    def views(self, y: Array, at_nodes: Array) -> Iterator[tuple[Array, Array]]:
+        """Each part of a state that belongs to nodes, with its place among `node_rows` rows of values at the nodes."""
+        system, nodes = self.system, self.system.space.nodes
+        yield y[:nodes], at_nodes[0]
+        for run, first, last in zip(system.space.runs, system.offsets, system.offsets[1:], strict=False):
+            if last > first:
+                memory = y[nodes + first : nodes + last].reshape(-1, run.stop - run.start)
+                yield memory, at_nodes[4 : 4 + len(memory), run]
+        at = self.data.stretch_offset
+        for first, count, terms in np.column_stack([self._firsts, self._counts, self._terms])[self._terms > 0].tolist():
+            yield (
+                y[at : (at := at + terms * count)].reshape(terms, count),
+                at_nodes[1 : 1 + terms, first : first + count],
+            )
+
+    @property
+    def node_rows(self) -> int:
+        return 4 + max(len(loss.rates) for loss in self.system.relaxations)
 
     def live_nodes(self, levels: Array) -> Array:
         """How many are worked on in each of these steps."""
@@ -152,7 +172,7 @@ class Run:
         system, real, self.steady = layout.system, layout.kernel.real, steady
         self._space, self._phases = system.space, layout.stages + 1
         nodes, row = system.space.nodes, steady.shape[1:]
-        self._width, self._real = int(np.prod(row)), real
+        self._halo = system.space.halo(int(np.prod(row)), real)
         self.y, self.sum = (aligned_zeros(layout.size, *row, dtype=real) for _ in range(2))
         self.stage = aligned_zeros(nodes + layout.size, *row, dtype=real)
         self.pressure = self.stage[:nodes]
@@ -162,7 +182,7 @@ class Run:
             stage=self.stage,
             rate=aligned_zeros(nodes + system.states - system.offsets[-1], *row, dtype=real),
             steady=steady if len(steady) else None,
-            halo=self._space.vector(self._width, real).array if self._space.has_copies else None,
+            halo=self._halo.values,
         )
         self.addresses = ctypes.addressof(layout.data), ctypes.addressof(self._data)
 
@@ -178,4 +198,4 @@ class Run:
 
     def exchange(self) -> None:
         if self._space.comm.size > 1:
-            self._space.add_across_ranks(self._width, self._real)
+            self._halo.add_across_ranks()

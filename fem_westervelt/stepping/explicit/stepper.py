@@ -10,9 +10,10 @@ from ...arrays import Array
 from ...fem.kernel.stiffness import Kernel, always
 from ...fem.kernel.structs import address, declare
 from ...fem.system import System
-from ...parallel import largest
+from ...parallel import on_any
 from ...physics.nonlinearity import Nonlinearity, pieces_of, straight_line
 from ...planning.plan import Plan
+from ..moving import AT_NODES, IN_LAYERS, OVER_COPIES
 from ..stepper import Stepper
 from ..tables.nodal import SMALLEST_MARGIN, Directions, NodalNonlinearity
 from .derivatives import ExplicitAdjoint, ExplicitTangent
@@ -116,7 +117,7 @@ class Explicit(Stepper):
         node, pressure = self._failure.tolist()
         if self.haste == math.inf:
             self.fail_at(step, int(node), pressure)
-        elif largest(self.space.comm, node >= 0):
+        elif on_any(self.space.comm, node >= 0):
             raise _OutrunError
 
     def snapshot(self) -> Array:
@@ -124,6 +125,30 @@ class Explicit(Stepper):
 
     def restore(self, snapshot: Array, step: int) -> None:
         self._run.y[:], self.steady[:] = snapshot[: len(self._run.y)], snapshot[len(self._run.y) :]
+        self._settle_at(step)
+
+    def stored(self) -> dict[str, Array]:
+        if not self._plan.compiled_layers:
+            return super().stored()
+        y, space, layout = self._run.y, self.space, self.layout
+        at_nodes, row_of = np.zeros((layout.node_rows, space.nodes), y.dtype), np.cumsum(space.in_layer) - 1
+        in_layers = np.zeros((space.in_layer.sum(), space.element.dim, space.dimension, 2), y.dtype)
+        for own, place in layout.views(y, at_nodes):
+            place[:] = own
+        for cells, own in self.kernel.layer_states(y[layout.data.flux_offset :]):
+            in_layers[row_of[cells], ..., : own.shape[-1]] = own
+        steady = self.steady.reshape(int(self.has_steady), space.nodes)
+        return {f"{AT_NODES}y": at_nodes, f"{IN_LAYERS}y": in_layers, f"{OVER_COPIES}steady": steady}
+
+    def resume(self, stored: dict[str, Array], step: int) -> None:
+        if not self._plan.compiled_layers:
+            return super().resume(stored, step)
+        y, row_of = self._run.y, np.cumsum(self.space.in_layer) - 1
+        for own, place in self.layout.views(y, stored[f"{AT_NODES}y"]):
+            own[:] = place
+        for cells, own in self.kernel.layer_states(y[self.layout.data.flux_offset :]):
+            own[:] = stored[f"{IN_LAYERS}y"][row_of[cells], ..., : own.shape[-1]]
+        self.steady[:] = stored[f"{OVER_COPIES}steady"].ravel()
         self._settle_at(step)
 
     def tangent(self, directions: Directions, tolerance: float) -> ExplicitTangent:

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from ...arrays import Array
 from ...fem.kernel.stiffness import NEVER
 from ...fem.meshing.domain import Domain
+from ...fem.meshing.partition import Shifts
 from ...fem.space import Space
 from ...physics.problem import Problem
 from ...planning.plan import Plan
@@ -17,6 +18,7 @@ from .travel import earliest, widened
 
 _MARGIN_NODES = 14  # a discrete wave runs a little ahead of the true one
 _DIFFUSED = 6  # standard deviations of a front that viscosity has spread
+_FEWEST_BATCHES = 3  # in a slab of one rank; thinner ones would be mostly halo
 _BATCH_CELLS = 2  # the depth, in the direction of travel, of the cells that lie together in memory
 
 
@@ -30,6 +32,7 @@ class Window:
         lateness: What happens in the cell this long before the end is too late for every sensor; with the margin.
         spoilt: As `lateness`, without the margin: from then on the cut may show in the cell.
         blur: Seconds to add at both ends.
+        batch: The same number for cells that a wave reaches within `batch_time`.
     """
 
     arrival: Array
@@ -39,6 +42,14 @@ class Window:
     blur: float
     end: float
     batch: Array
+    batch_time: float
+
+    def shifts(self, ranks: int) -> Shifts:
+        """Groups that are a third as deep as the window, in its direction of travel."""
+        duration = np.clip(self.end - self.arrival - self.lateness + 2 * self.blur, 0, None)
+        depth = np.median(duration[duration > 0]) / self.batch_time / 3 if duration.any() else np.inf
+        order = self.batch if depth >= _FEWEST_BATCHES * ranks else None
+        return Shifts(np.floor(self.batch / max(np.floor(depth), _FEWEST_BATCHES)), duration + 1e-3 * self.end, order)
 
     def share(self, whole_field: bool = False) -> float:
         """Of all cells and steps, the part that is left."""
@@ -68,6 +79,7 @@ def find_window(domain: Domain, problem: Problem, plan: Plan) -> Window:
         blur=plan.purpose.slack + _DIFFUSED * math.sqrt(end * max(loss.viscosity for loss in losses)),
         end=end,
         batch=np.floor(leading.min(axis=1) / (_BATCH_CELLS * crossing)),
+        batch_time=_BATCH_CELLS * crossing,
     )
 
 

@@ -12,7 +12,7 @@ class Recorder(Protocol):
 
     Attributes:
         name: Of its arrays in a checkpoint.
-        arrays: All that it has to remember, which resuming overwrites in place.
+        arrays: All that it has to remember, as rows of values at the nodes. Resuming overwrites them in place.
     """
 
     name: str

@@ -1,0 +1,62 @@
+"""A run that stays distributed, and one that carries on with another number of ranks."""
+
+import numpy as np
+import pytest
+import pyvista
+from support import ROOT, command, python, relative_error, run
+
+import fem_westervelt as fw
+
+SCRIPT = """
+import sys; sys.path.insert(0, sys.argv[1])
+import fem_westervelt as fw
+from problems import CAPTURED, channel, layered
+from support import ramp_data, ramp_problem
+folder, stop, strength = sys.argv[2], int(sys.argv[3]), sys.argv[4]
+square = layered("explicit", 2).replace(source={"forcing": f"{strength} * sin(4*x + t)"}, **CAPTURED)
+made = ramp_data("p/5", 1e-4)
+jobs = {"square": square, "channel": channel("explicit"), "fit": ramp_problem(data=fw.Trace(made.time, made.values.round(6)))}
+for name, problem in jobs.items():
+    checkpoint, calls = fw.Checkpoint(f"{folder}/{name}-checkpoint", interval=1e9), []
+    def progress(label, done, total):
+        calls.append(1)
+        if stop and (len(calls) == 250 if name == "fit" else done == total // stop):
+            checkpoint.interrupt()
+    try:
+        result = (fw.reconstruct if name == "fit" else fw.simulate)(problem, progress=progress, checkpoint=checkpoint)
+        fw.save_result(result, f"{folder}/{name}")
+    except KeyboardInterrupt:
+        pass
+"""
+
+
+def test_checkpoints_resume_on_another_number_of_ranks(tmp_path):
+    def script(folder, ranks, stop, strength=1):
+        return run(python("-c", SCRIPT, ROOT / "tests", tmp_path / folder, stop, strength, ranks=ranks))
+
+    for folder, ranks, stop in (("whole", 1, 0), ("moved", 1, 4), ("moved", 2, 2)):
+        assert (outcome := script(folder, ranks, stop)).returncode == 0, outcome.stderr
+    assert not (tmp_path / "moved/square").exists()
+    assert "another source" in script("moved", 1, 0, strength=1.001).stderr
+    assert (outcome := script("moved", 1, 0)).returncode == 0, outcome.stderr
+    for name in ("square", "channel"):
+        whole, moved = (fw.load_result(tmp_path / folder / name) for folder in ("whole", "moved"))
+        for key, values in (whole.traces | whole.field.values).items():
+            assert relative_error((moved.traces | moved.field.values)[key], values) < 1e-6, (name, key)
+    assert relative_error(*(fw.load_result(tmp_path / folder / "fit").f for folder in ("whole", "moved"))) < 1e-5
+
+
+def test_each_rank_writes_its_part_of_the_field(tmp_path):
+    settings = ["mesh.max_frequency=", "mesh.cells=[40, 12]", "time.end=4e-5", "output.snapshots=2"]
+    words = ["simulate", fw.example("piston") / "case.toml", *(word for own in settings for word in ("--set", own))]
+    assert command(*words, "--out", tmp_path / "whole", "--no-pictures").returncode == 0
+    for _ in range(2):
+        outcome = command(*words, "--set", "output.parallel=true", "--out", tmp_path / "parts", "--overwrite", ranks=2)
+        assert outcome.returncode == 0, outcome.stderr
+    assert len(list(tmp_path.glob("parts/field/*.vtu"))) == 2
+    assert fw.load_result(tmp_path / "parts").field is None
+    for stem, name in (("field", "harmonic_1"), ("snapshots/00001", "pressure")):
+        whole, parts = pyvista.read(tmp_path / f"whole/{stem}.vtu"), pyvista.read(tmp_path / f"parts/{stem}.pvtu")
+        assert parts.n_cells == whole.n_cells
+        own, other = (np.sort(grid[name][grid.cell_connectivity]) for grid in (parts, whole))
+        assert own == pytest.approx(other, abs=1e-6 * other.max())
