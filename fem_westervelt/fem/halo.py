@@ -1,12 +1,14 @@
 """Adding partial sums across ranks, in one round of messages."""
 
+import ctypes
+import weakref
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..parallel import MPI, Communicator
-from .kernel.structs import aligned_zeros
+from .kernel.structs import aligned_zeros, struct
 
 _TAG = 4211
 
@@ -36,32 +38,36 @@ def neighbours(index_map: Any, comm: Communicator) -> dict[int, Array]:
 
 
 class Halo:
-    """`values` has a row for each shared degree of freedom, and `slots` gives each neighbour's rows."""
+    """`data` is `Halo` of halo.h, with a row for each shared degree of freedom. `slots` gives each neighbour's rows."""
 
     def __init__(self, comm: Communicator, count: int, slots: dict[int, Array], width: int, real: type) -> None:
-        self.values = aligned_zeros(count, *[width] * (width > 1), dtype=real)
-        self._messages = [(own, self.values[own], self.values[own]) for own in slots.values()]
-        self._lower, self._own = sum(rank < comm.rank for rank in slots), self.values.copy()
+        starts = np.cumsum([0, *map(len, slots.values())])
+        values, own, sent, received = (
+            aligned_zeros(n, width, dtype=real) for n in (count, count, starts[-1], starts[-1])
+        )
         self._requests = [
-            start(buffer, rank, _TAG)
-            for rank, (_, sent, received) in zip(slots, self._messages, strict=True)
+            start(buffer[first:last], rank, _TAG)
+            for rank, first, last in zip(slots, starts, starts[1:], strict=False)
             for start, buffer in ((comm.Recv_init, received), (comm.Send_init, sent))
         ]
+        handles = b"".join(ctypes.string_at(MPI._addressof(one), MPI._sizeof(one)) for one in self._requests)
+        self.data = struct(
+            count=count, neighbours=len(slots), lower=sum(rank < comm.rank for rank in slots), starts=starts,
+            slots=np.concatenate([[], *slots.values()]).astype(np.int32),
+            values=values, own=own, sent=sent, received=received,
+            start_all=_function("MPI_Startall") if slots else None,
+            wait_all=_function("MPI_Waitall") if slots else None,
+            requests=np.frombuffer(handles, dtype=np.uint8).copy(),
+            statuses=np.zeros((len(self._requests), MPI._sizeof(MPI.Status)), dtype=np.uint8),
+        )  # fmt: skip
+        weakref.finalize(self, _free, self._requests)  # also at exit, where MPICH would complain of them
 
-    def __del__(self) -> None:
-        for request in () if MPI.Is_finalized() else self._requests:
-            request.Free()
 
-    def add_across_ranks(self) -> None:
-        """Every rank adds in the order of the ranks, so that all copies round alike. Collective."""
-        values = self.values
-        for slots, sent, _ in self._messages:
-            values.take(slots, axis=0, out=sent, mode="clip")
-        MPI.Prequest.Startall(self._requests)
-        if reorders := self._lower > 1:
-            self._own[:], values[:] = values, 0
-        MPI.Request.Waitall(self._requests)
-        for place, (slots, _, received) in enumerate(self._messages, start=1):
-            values[slots] += received
-            if reorders and place == self._lower:
-                values += self._own
+def _free(requests: list[Any]) -> None:
+    for request in () if MPI.Is_finalized() else requests:
+        request.Free()
+
+
+def _function(name: str) -> int | None:
+    """Its address in the library that mpi4py has loaded."""
+    return ctypes.cast(getattr(ctypes.CDLL(MPI.__file__), name), ctypes.c_void_p).value

@@ -46,9 +46,7 @@ class Meshed:
         if plan.compiled_layers:  # the layers' nodes go apart, since they take more work
             in_layer = np.arange(len(domain.medium)) >= domain.stated_cells
             batch = in_layer if window is None else window.batch + in_layer * (window.batch.max() + 1)
-        self.space = Space(
-            domain, plan.degree, len(problem.media), comm, batch, window.shifts(comm.size) if window else None
-        )
+        self.space = Space(domain, plan.degree, len(problem.media), comm, batch, window.shifts() if window else None)
         # Crank–Nicolson would ring at the massless nodes of the axis, so there it keeps the full mass.
         lumped = self.space.cell_type in TENSOR_CELLS and not (mesh.axisymmetric and plan.scheme == "implicit")
         self.operators = Operators(self.space, problem, lumped, plan.compiled_layers)

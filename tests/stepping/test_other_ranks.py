@@ -15,7 +15,8 @@ from support import ramp_data, ramp_problem
 folder, stop, strength = sys.argv[2], int(sys.argv[3]), sys.argv[4]
 square = layered("explicit", 2).replace(source={"forcing": f"{strength} * sin(4*x + t)"}, **CAPTURED)
 made = ramp_data("p/5", 1e-4)
-jobs = {"square": square, "channel": channel("explicit"), "fit": ramp_problem(data=fw.Trace(made.time, made.values.round(6)))}
+data = fw.Trace(made.time, made.values.round(6))
+jobs = {"square": square, "channel": channel("explicit"), "fit": ramp_problem(data=data)}
 for name, problem in jobs.items():
     checkpoint, calls = fw.Checkpoint(f"{folder}/{name}-checkpoint", interval=1e9), []
     def progress(label, done, total):

@@ -47,6 +47,7 @@ typedef struct {
 typedef struct {
     const int32_t *line, *last_line;
     const Value *w, *force;
+    const char *factors; /* or NULL: the next batch's, which would otherwise be read in one burst */
 } Ahead;
 
 INLINE Ahead ahead_of(const Batches *batches, int64_t batch, const Value *w, const Value *force)
@@ -55,12 +56,23 @@ INLINE Ahead ahead_of(const Batches *batches, int64_t batch, const Value *w, con
     return (Ahead){batches->lines + starts[0], batches->lines + starts[1], w, force};
 }
 
+/* Half of them come amid the arithmetic, and the rest with the gather and the scatter. */
+INLINE void fetch_factors(Ahead *ahead, int vectors)
+{
+    if (DIM == 3 && !WIDE && ahead->factors) {
+        UNROLLED for (int byte = 0; byte < vectors * VECTOR_BYTES; byte += 64)
+            __builtin_prefetch(ahead->factors + byte, 0, 2);
+        ahead->factors += vectors * VECTOR_BYTES;
+    }
+}
+
 INLINE void fetch_some(Ahead *ahead)
 {
     if (DIM > 1 && !WIDE && ahead->line < ahead->last_line) {
         __builtin_prefetch(ahead->w + *ahead->line);
         __builtin_prefetch(ahead->force + *ahead->line++);
     }
+    fetch_factors(ahead, (N + 1) / 2);
 }
 
 INLINE void store(Lanes *to, Lanes value, const Lanes *scale, int add)
@@ -112,9 +124,10 @@ enum { PASSES = 1 };
 #define FACTOR(factors, pass) (factors)
 #endif
 
-INLINE void gather(const int32_t *nodes, const Value *from, Lanes *to)
+INLINE void gather(const int32_t *nodes, const Value *from, Lanes *to, Ahead *ahead)
 {
     for (int node = 0; node < NODES; node++, nodes += LANES) {
+        fetch_factors(ahead, 1);
 #if WIDE
         to[node] = from[*nodes];
 #else
@@ -126,9 +139,12 @@ INLINE void gather(const int32_t *nodes, const Value *from, Lanes *to)
     }
 }
 
-INLINE void scatter(const int32_t *nodes, const Lanes *from, const Real *weights, Value *to)
+INLINE void scatter(const int32_t *nodes, const Lanes *from, const Real *weights, Value *to, Ahead *ahead)
 {
     for (int node = 0; node < NODES; node++, nodes += LANES) {
+        fetch_factors(ahead, 1 + node % 2);
+        if (DIM == 3 && !WIDE)
+            __builtin_prefetch(nodes + NODES * LANES);
         const Lanes values = weights ? weights[node] * from[node] : from[node];
 #if WIDE
         to[*nodes] -= values;
@@ -168,12 +184,12 @@ static void subtract_boxes(const Kernel *kernel, int32_t level, const Value *w, 
     EACH_LIVE(&kernel->boxes, level) {
         const int32_t *nodes = kernel->boxes.nodes + batch * NODES * LANES + pass;
         Ahead ahead = ahead_of(&kernel->boxes, batch, w, force);
-        gather(nodes, w, values);
+        gather(nodes, w, values, &ahead);
         EACH_AXIS(axis) {
             const Lanes factor = mask * FACTOR(kernel->boxes.factors[batch * DIM + axis], pass);
             along(axis, kernel->line_stiffness, 1, values, result, &factor, axis > 0, &ahead);
         }
-        scatter(nodes, result, kernel->weights, force);
+        scatter(nodes, result, kernel->weights, force, &ahead);
     }
 }
 
@@ -210,7 +226,8 @@ static void subtract_general(const Kernel *kernel, const Batches *batches, int t
         const int32_t *nodes = batches->nodes + batch * NODES * LANES + pass;
         const Lanes *factors = batches->factors + batch * NODES * FACTORS;
         Ahead ahead = ahead_of(batches, batch, w, force);
-        gather(nodes, w, values);
+        ahead.factors = (const char *)(factors + NODES * FACTORS);
+        gather(nodes, w, values, &ahead);
         EACH_AXIS(axis) along(axis, kernel->derivative, 1, values, flux[axis], 0, 0, &ahead);
         for (int node = 0; node < NODES; node++, factors += FACTORS) {
             Lanes gradient[DIM];
@@ -232,7 +249,7 @@ static void subtract_general(const Kernel *kernel, const Batches *batches, int t
                 EACH_AXIS(i) flux[i][node] *= mask;
         }
         EACH_AXIS(axis) along(axis, kernel->derivative_transposed, 0, flux[axis], values, 0, axis > 0, &ahead);
-        scatter(nodes, values, 0, force);
+        scatter(nodes, values, 0, force, &ahead);
     }
 }
 

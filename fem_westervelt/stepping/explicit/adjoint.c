@@ -152,11 +152,11 @@ static void undo_phase(const System *s, const Run *run, const Retreat *retreat, 
 }
 #endif
 
-void retreat(const System *s, const Run *run, int64_t level, int64_t first, int64_t last, const Table *table,
+void retreat(const System *s, const Run *run, int64_t level, const Table *table,
              const double *share, const double *tape, double *later, double *moments)
 {
     FLUSH_SUBNORMALS;
-    for (int phase = first; phase < last; phase++)
+    for (int phase = 0; phase <= STAGES; phase++)
         undo_phase(s, run, &(Retreat){table, share, tape, later, moments}, level, phase);
     KEEP_SUBNORMALS;
 }

@@ -85,7 +85,7 @@ INLINE void capture_in(const Kernel *kernel, const Capturing *c, int boxes, int 
         for (int node = 0; node < NODES; node++)
             p[node] = job->base[nodes[node * LANES]] * one;
 #else
-        gather(nodes, job->base, p);
+        gather(nodes, job->base, p, &nothing);
 #endif
         const Lanes size = mean_product(kernel, p, p) + (Real)(c->faint * c->faint);
         Viscosity viscosity[DIM];
@@ -99,7 +99,7 @@ INLINE void capture_in(const Kernel *kernel, const Capturing *c, int boxes, int 
             continue;
 
         if (mode != VALUE)
-            gather(nodes, job->in, in);
+            gather(nodes, job->in, in, &nothing);
         for (int node = 0; node < NODES; node++)
             out[node] = heat[node] = (Lanes){0};
         EACH_AXIS(axis) {
@@ -125,7 +125,7 @@ INLINE void capture_in(const Kernel *kernel, const Capturing *c, int boxes, int 
             for (int node = 0; mode == ADJOINT && node < NODES; node++)
                 out[node] += work * kernel->weights[node] * (mu.by_size * p[node] + mu.by_top * top[axis][node]);
         }
-        scatter(nodes, out, 0, job->out);
+        scatter(nodes, out, 0, job->out, &nothing);
         if (mode == VALUE && c->heat)
             note_heat(c, job->nodes, job->level, nodes, heat);
     }

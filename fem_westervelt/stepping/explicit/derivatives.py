@@ -23,7 +23,7 @@ class ExplicitTangent:
         width = layout.kernel.lanes if directions.count > layout.kernel.lanes // 2 else 1
         code = library(stepper.space, plan, "tangent.c", wide=width > 1)
         self._locate = declare(code.locate, object, int, *[object] * 4)
-        self._advance = declare(code.advance, object, object, int, int, int, *[object] * 4)
+        self._advance = declare(code.advance, object, object, int, *[object] * 4)
         self._system, self._share = ctypes.addressof(layout.data), layout.share_of(directions.medium)
         taped = layout.stages * nodes
         self._places = struct(piece=np.zeros(taped, dtype=np.int32), offset=np.zeros(taped), weight=np.zeros(taped))
@@ -50,7 +50,7 @@ class ExplicitTangent:
         self._locate(self._system, step, ctypes.addressof(self._directions.table), address(self._share), taped, places)
         loads = self._changes_of_load(step)
         for run, coefficients, load in zip(self._runs, self._coefficients, loads, strict=True):
-            run.step(self._advance, step, places, coefficients.ctypes.data, taped, address(load))
+            self._advance(*run.addresses, step, places, coefficients.ctypes.data, taped, address(load))
 
     def _changes_of_load(self, step: int) -> list[Array | None]:
         if self._loads is None:
@@ -70,16 +70,14 @@ class ExplicitTangent:
 class ExplicitAdjoint:
     def __init__(self, stepper: Stepper, layout: Layout, plan: Plan, directions: Directions) -> None:
         self._stepper, self._directions, self._share = stepper, directions, layout.share_of(directions.medium)
-        self._retreat = declare(
-            library(stepper.space, plan, "adjoint.c").retreat, object, object, int, int, int, *[object] * 5
-        )
+        self._retreat = declare(library(stepper.space, plan, "adjoint.c").retreat, object, object, int, *[object] * 5)
         self._run = Run(layout, np.zeros(len(stepper.steady)))
         self._later, self._moments = np.zeros(stepper.space.nodes + stepper.system.states), directions.new_moments()
         self.pressure = self._run.pressure
 
     def retreat(self, step: int, tape: Array) -> None:
         arrays = (self._share, tape, self._later, self._moments)
-        self._run.step(self._retreat, step, ctypes.addressof(self._directions.table), *map(address, arrays))
+        self._retreat(*self._run.addresses, step, ctypes.addressof(self._directions.table), *map(address, arrays))
 
     def gradient(self) -> Array:
         stepper, directions = self._stepper, self._directions

@@ -153,18 +153,21 @@ void settle(const System *s, const Run *run, const Table *tables, const double *
     KEEP_SUBNORMALS;
 }
 
-/* After the first phase of a Runge-Kutta step, leave y + step / 6 · rate in the sum. */
-void finish_first_stage(const System *s, const Run *run, const Table *tables, const double *fixed)
-{
-    unpack(s, run, 0);
-    finish_stage(s, run, 0, 0, &(Step){tables, fixed, .failure = (double[]){-1, 0}});
-}
-
-void advance(const System *s, const Run *run, int64_t level, int64_t first, int64_t last, const Table *tables,
-             const double *fixed, const double *load, double *tape, double *failure)
+/* Take only the first stage of a Runge-Kutta step, which leaves y + step / 6 · rate in the sum. */
+void first_stage(const System *s, const Run *run, const Table *tables, const double *zeros)
 {
     FLUSH_SUBNORMALS;
-    for (int phase = first; phase < last; phase++)
+    Step step = {tables, zeros, zeros, .failure = (double[]){-1, 0}};
+    run_phase(s, run, 0, 0, &step);
+    finish_stage(s, run, 0, 0, &step);
+    KEEP_SUBNORMALS;
+}
+
+void advance(const System *s, const Run *run, int64_t level, const Table *tables, const double *fixed,
+             const double *load, double *tape, double *failure)
+{
+    FLUSH_SUBNORMALS;
+    for (int phase = 0; phase <= STAGES; phase++)
         run_phase(s, run, level, phase, &(Step){tables, fixed, load, tape, failure});
     KEEP_SUBNORMALS;
 }

@@ -1,7 +1,7 @@
 """The arrays that the compiled step works on, as system.h lays them out."""
 
 import ctypes
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -65,10 +65,11 @@ class Layout:
         self._counts, self._spans = np.diff(ends), always(len(self._firsts))
         terms, stretch = self._stretch()
         self._terms = terms
+        listed = fixed, mixed, space.shared
         chunks = np.column_stack(
             [
                 self._firsts, self._counts, space.by_medium(list(range(len(space.runs))))[self._firsts],
-                *(np.searchsorted(nodes, edge) for nodes in (fixed, mixed) for edge in (ends[:-1], ends[1:])),
+                *(np.searchsorted(nodes, edge) for nodes in listed for edge in (ends[:-1], ends[1:])),
                 terms, np.cumsum(terms * self._counts) - terms * self._counts,
             ]
         )  # fmt: skip
@@ -170,7 +171,6 @@ class Run:
 
     def __init__(self, layout: Layout, steady: Array) -> None:
         system, real, self.steady = layout.system, layout.kernel.real, steady
-        self._space, self._phases = system.space, layout.stages + 1
         nodes, row = system.space.nodes, steady.shape[1:]
         self._halo = system.space.halo(int(np.prod(row)), real)
         self.y, self.sum = (aligned_zeros(layout.size, *row, dtype=real) for _ in range(2))
@@ -182,20 +182,6 @@ class Run:
             stage=self.stage,
             rate=aligned_zeros(nodes + system.states - system.offsets[-1], *row, dtype=real),
             steady=steady if len(steady) else None,
-            halo=self._halo.values,
+            halo=self._halo.data,
         )
         self.addresses = ctypes.addressof(layout.data), ctypes.addressof(self._data)
-
-    def step(self, function: Callable[..., None], level: int, *arguments: int | None, phases: int = 0) -> None:
-        """All phases, unless a number is given."""
-        if self._space.comm.size == 1:
-            function(*self.addresses, level, 0, phases or self._phases, *arguments)
-            return
-        for phase in range(phases or self._phases):
-            if phase:
-                self.exchange()
-            function(*self.addresses, level, phase, phase + 1, *arguments)
-
-    def exchange(self) -> None:
-        if self._space.comm.size > 1:
-            self._halo.add_across_ranks()

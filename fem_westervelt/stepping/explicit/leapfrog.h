@@ -46,7 +46,7 @@ static void predict(const System *s, const Run *run, int32_t level, Step *step)
 {
     const Real dt = s->step;
     _Alignas(64) Value u[CHUNK], predicted[CHUNK];
-    EACH_CHUNK(chunk, s, level) {
+    EACH_CHUNK_UNPACKING(chunk, s, run, level) {
         const int64_t first = chunk->first, count = chunk->count;
         const Real factor = correction(s, s->media + chunk->medium);
         Value *restrict force = run->rate + first, *restrict change = run->sum + first, *restrict y = run->y + first;
@@ -64,7 +64,7 @@ static void predict(const System *s, const Run *run, int32_t level, Step *step)
 static void finish_stage(const System *s, const Run *run, int32_t level, int stage, Step *step)
 {
     const Real dt = s->step;
-    EACH_CHUNK(chunk, s, level) {
+    EACH_CHUNK_UNPACKING(chunk, s, run, level) {
         const Medium *medium = s->media + chunk->medium;
         const int64_t first = chunk->first, count = chunk->count;
         Value *restrict force = run->rate + first, *restrict change = run->sum + first, *restrict u = run->y + first;
@@ -92,8 +92,6 @@ static void run_phase(const System *s, const Run *run, int32_t level, int phase,
     const Filters flux = filters_at(s, run, s->flux_offset, TRAPEZOID, 1);
     if (phase == 0)
         add_load(s, step, (double[]){1. / 6, 4. / 6, 1. / 6}, run->rate);
-    else
-        unpack(s, run, level);
     if (phase == STAGES) {
         finish_stage(s, run, level, 1, step);
         return;

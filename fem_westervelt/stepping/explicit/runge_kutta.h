@@ -9,7 +9,7 @@ static void finish_stage(const System *s, const Run *run, int32_t level, int sta
     const Filters stretch = filters_at(s, run, s->stretch_offset, stage, 1);
     _Alignas(64) Value rate[CHUNK], u[CHUNK], p[CHUNK];
 
-    EACH_CHUNK(chunk, s, level) {
+    EACH_CHUNK_UNPACKING(chunk, s, run, level) {
         const Medium *medium = s->media + chunk->medium;
         const int64_t first = chunk->first, count = chunk->count;
         Value *restrict force = run->rate + first, *restrict old_p = run->stage + first, *restrict w = old_p + n;
@@ -46,10 +46,8 @@ static void finish_stage(const System *s, const Run *run, int32_t level, int sta
 static void run_phase(const System *s, const Run *run, int32_t level, int phase, Step *step)
 {
     static const double TIME_OF_STAGE[4][3] = {{1, 0, 0}, {0, 1, 0}, {0, 1, 0}, {0, 0, 1}};
-    if (phase > 0) {
-        unpack(s, run, level);
+    if (phase > 0)
         finish_stage(s, run, level, phase - 1, step);
-    }
     if (phase < STAGES) {
         const Filters flux = filters_at(s, run, s->flux_offset, phase, 1);
         if (run->steady)

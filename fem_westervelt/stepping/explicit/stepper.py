@@ -43,7 +43,7 @@ class Explicit(Stepper):
         self.tape_rows = 2 * self.layout.stages + bool(plan.capturing) * (1 if plan.method == "leapfrog" else 4)
         self.steady = self.steady.astype(kernel.real, copy=False)
         code = library(system.space, plan, "forward.c")
-        self._advance = declare(code.advance, object, object, int, int, int, *[object] * 5)
+        self._advance = declare(code.advance, object, object, int, *[object] * 5)
         self._settle = declare(code.settle, *[object] * 4)
         self._run, self._failure = Run(self.layout, self.steady), np.zeros(2)
         self.pressure, self._failure_address = self._run.pressure, address(self._failure)
@@ -111,7 +111,7 @@ class Explicit(Stepper):
         inputs, place = self.drive.at(step)
         self._failure[0] = -1
         arguments = (self.nonlinearity.tables, *inputs.addresses(place), address(tape), self._failure_address)
-        self._run.step(self._advance, step, *arguments)
+        self._advance(*self._run.addresses, step, *arguments)
         if inputs.gain is not None:
             self.steady += inputs.gain[place]
         node, pressure = self._failure.tolist()
@@ -160,16 +160,12 @@ class Explicit(Stepper):
     def linear_rates(self) -> tuple[Array, Callable[[], None]]:
         """The state of a Runge–Kutta stepper, and a call that turns it into step / 6 times its rate with f = 0."""
         run, space = self._run, self.space
-        first_stage = declare(library(space, self._plan, "forward.c").finish_first_stage, *[object] * 4)
+        first_stage = declare(library(space, self._plan, "forward.c").first_stage, *[object] * 4)
         linear = NodalNonlinearity([straight_line(0.0)] * len(space.runs), space.runs)
         zeros = np.zeros(3 * max(len(self.system.operators.fixed), len(self.drive.nodes)) + 1)
 
         def differentiate() -> None:
             self._settle_with(linear, zeros)
-            run.step(
-                self._advance, 0, linear.tables, address(zeros), address(zeros), None, self._failure_address, phases=1
-            )
-            run.exchange()
             first_stage(*run.addresses, linear.tables, address(zeros))
             np.subtract(run.sum, run.y, out=run.y)
 

@@ -1,11 +1,12 @@
 /* What an explicit step of fem/system.py shares with its tangent and its adjoint.
  *
  * The unknown at a node is u = Φ(p). A step has STAGES + 1 phases; between two of them the forces are added over
- * the copies of each node, so a parallel caller runs one phase at a time and exchanges `halo` in between.
+ * the copies of each node, within a rank and across ranks.
  * A tape is [p, dp/du][stage][node], for the inner stages and the end; with capturing, then p where each force is
  * taken. Only what is live is read or written.
  */
 #pragma once
+#include "../../fem/kernel/halo.h"
 #include "../tables/table.h"
 #include "capturing.h"
 
@@ -25,7 +26,7 @@ typedef struct {
 /* Up to CHUNK nodes of one medium: what is worked on at once, within the cache. */
 typedef struct {
     int64_t first, count, medium;
-    int64_t first_fixed, last_fixed, first_mixed, last_mixed;
+    int64_t first_fixed, last_fixed, first_mixed, last_mixed, first_shared, last_shared;
     int64_t terms, first_term; /* of a layer's stretch of the mass: [term][node of the chunk] */
 } Chunk;
 
@@ -49,7 +50,7 @@ typedef struct {
     Value *stage;   /* [p, w, s, the kernel's layers] at the current stage */
     Value *rate;    /* [force, rates of the coupling's states] */
     Value *steady;  /* the lasting load, or NULL */
-    Value *halo;
+    Halo halo;
 } Run;
 
 /* A level below 0 takes them all. */
@@ -101,21 +102,34 @@ INLINE void stretch_mass(const System *s, const Chunk *chunk, const Filters *fil
 /* Where a tape has the pressure from which a stage's capturing follows. */
 INLINE int64_t captured_at(const System *s, int stage) { return (2 * STAGES + stage) * s->nodes; }
 
+#define EACH_LIVE_COPY(k, s, level)                                            \
+    if ((s)->shared.count)                                                     \
+        EACH_CHUNK(holder, s, level)                                           \
+            for (int64_t k = holder->first_shared; k < holder->last_shared; k++) \
+                if (is_live((s)->kernel.spans, (s)->shared.nodes[k], level))
+
+/* Send off the forces at the shared nodes. `unpack` must follow. */
 static void pack(const System *s, const Run *run, int32_t level)
 {
-    for (int64_t k = 0; k < s->shared.count; k++)
-        run->halo[s->slots[k]] = (Value){0};
-    for (int64_t k = 0; k < s->shared.count; k++)
-        if (is_live(s->kernel.spans, s->shared.nodes[k], level))
-            run->halo[s->slots[k]] += run->rate[s->shared.nodes[k]];
+    memset(run->halo.values, 0, run->halo.count * sizeof(Value));
+    EACH_LIVE_COPY(k, s, level)
+        run->halo.values[s->slots[k]] += run->rate[s->shared.nodes[k]];
+    start_adding(&run->halo);
 }
 
-static void unpack(const System *s, const Run *run, int32_t level)
+static int unpack(const System *s, const Run *run, int32_t level)
 {
-    for (int64_t k = 0; k < s->shared.count; k++)
-        run->rate[s->shared.nodes[k]] =
-            is_live(s->kernel.spans, s->shared.nodes[k], level) ? run->halo[s->slots[k]] : (Value){0};
+    finish_adding(&run->halo);
+    EACH_LIVE_COPY(k, s, level)
+        run->rate[s->shared.nodes[k]] = run->halo.values[s->slots[k]];
+    return 1;
 }
+
+/* The chunks without a shared node, while the messages are on their way; then `unpack`, and the rest. */
+#define EACH_CHUNK_UNPACKING(chunk, s, run, level)                                                      \
+    for (int late = 0; late == 0 || (late == 1 && (s)->shared.count && ((level) < 0 || unpack(s, run, level))); late++) \
+        EACH_CHUNK(chunk, s, level)                                                                     \
+            if ((chunk->first_shared < chunk->last_shared) == late)
 
 #if !BACKWARDS
 /* The file that steps forwards defines these. The load is weighted over the start, middle and end of the step. */

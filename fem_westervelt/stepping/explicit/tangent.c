@@ -59,11 +59,11 @@ void locate(const System *s, int64_t level, const Table *table, const double *sh
             }
 }
 
-void advance(const System *s, const Run *run, int64_t level, int64_t first, int64_t last, const Places *places,
+void advance(const System *s, const Run *run, int64_t level, const Places *places,
              const Value *coefficients, const double *tape, const Value *load)
 {
     FLUSH_SUBNORMALS;
-    for (int phase = first; phase < last; phase++)
+    for (int phase = 0; phase <= STAGES; phase++)
         run_phase(s, run, level, phase, &(Step){places, coefficients, tape, load});
     KEEP_SUBNORMALS;
 }

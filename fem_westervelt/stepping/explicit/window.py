@@ -18,7 +18,7 @@ from .travel import earliest, widened
 
 _MARGIN_NODES = 14  # a discrete wave runs a little ahead of the true one
 _DIFFUSED = 6  # standard deviations of a front that viscosity has spread
-_FEWEST_BATCHES = 3  # in a slab of one rank; thinner ones would be mostly halo
+_FEWEST_BATCHES = 3  # in a group; thinner ones would be mostly halo
 _BATCH_CELLS = 2  # the depth, in the direction of travel, of the cells that lie together in memory
 
 
@@ -44,12 +44,11 @@ class Window:
     batch: Array
     batch_time: float
 
-    def shifts(self, ranks: int) -> Shifts:
-        """Groups that are a third as deep as the window, in its direction of travel."""
+    def shifts(self) -> Shifts:
+        """Groups that are half as deep as the window, in its direction of travel."""
         duration = np.clip(self.end - self.arrival - self.lateness + 2 * self.blur, 0, None)
-        depth = np.median(duration[duration > 0]) / self.batch_time / 3 if duration.any() else np.inf
-        order = self.batch if depth >= _FEWEST_BATCHES * ranks else None
-        return Shifts(np.floor(self.batch / max(np.floor(depth), _FEWEST_BATCHES)), duration + 1e-3 * self.end, order)
+        depth = np.median(duration[duration > 0]) / self.batch_time / 2 if duration.any() else np.inf
+        return Shifts(np.floor(self.batch / max(np.floor(depth), _FEWEST_BATCHES)), duration + 1e-3 * self.end)
 
     def share(self, whole_field: bool = False) -> float:
         """Of all cells and steps, the part that is left."""
