@@ -84,9 +84,8 @@ def capturing_for(
     asked = problem.solver.shock_capturing
     if asked and degree < LEAST_DEGREE:
         raise InputError(f"solver.shock_capturing: needs a mesh.degree of {LEAST_DEGREE} or more; raise it.")
-    resolved = (
-        wave and not purpose.front and wave.front_width >= 0.99 * _RESOLVED * carried_width(problem, degree, counts)
-    )
+    # Viscosity would only blunt a front that loss keeps thicker than a captured one.
+    resolved = wave and not purpose.front and wave.front_width >= carried_width(problem, degree, counts)
     wanted = forms(purpose, wave) and not resolved if asked is None else asked
     if scheme != "explicit" or degree < LEAST_DEGREE or not wanted:
         return None

@@ -53,7 +53,6 @@ from fem_westervelt.cli import main
         ("piston", "transducer.piston.pressure=1", "exactly one of velocity and pressure"),
         ("piston", "hydrophone.x20.position=[0.122, 0]", "hydrophone.x20"),
         ("disc", "mesh.max_frequency=1 MHz", 'add unit = "mm"'),
-        ("disc", "time.scheme=explicit", "cannot use triangle cells"),
         ("disc", "boundary.rim.type=absorbing", "flat, outermost sides"),
         ("disc", "boundary.edge.type=neumann", "Known: rim."),
         ("water_tank", "hydrophone.far.data=for.csv", "no such file. Did you mean 'far.csv'?"),

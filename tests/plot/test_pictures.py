@@ -46,6 +46,7 @@ def test_pictures_and_an_animation_of_a_2d_field(tmp_path):
         "curves.png",
         "field.png",
         "maps.png",
+        "power.png",
         "field.gif",
     }
     assert min(map(colours, tmp_path.glob("*.png"))) > 100

@@ -13,7 +13,8 @@ import fem_westervelt as fw
 from problems import CAPTURED, channel, layered
 from support import ramp_data, ramp_problem
 folder, stop, strength = sys.argv[2], int(sys.argv[3]), sys.argv[4]
-square = layered("explicit", 2).replace(source={"forcing": f"{strength} * sin(4*x + t)"}, **CAPTURED)
+spike = f"{strength} * max(0, 1 - abs(x - 0.5) / 1e-5)"  # on nodes, and too narrow for the fingerprint
+square = layered("explicit", 2).replace(source={"forcing": f"sin(4*x + t) + {spike}"}, **CAPTURED)
 made = ramp_data("p/5", 1e-4)
 data = fw.Trace(made.time, made.values.round(6))
 jobs = {"square": square, "channel": channel("explicit"), "fit": ramp_problem(data=data)}
@@ -38,7 +39,7 @@ def test_checkpoints_resume_on_another_number_of_ranks(tmp_path):
     for folder, ranks, stop in (("whole", 1, 0), ("moved", 1, 4), ("moved", 2, 2)):
         assert (outcome := script(folder, ranks, stop)).returncode == 0, outcome.stderr
     assert not (tmp_path / "moved/square").exists()
-    assert "another source" in script("moved", 1, 0, strength=1.001).stderr
+    assert "another source" in script("moved", 1, 0, strength=1.1).stderr
     assert (outcome := script("moved", 1, 0)).returncode == 0, outcome.stderr
     for name in ("square", "channel"):
         whole, moved = (fw.load_result(tmp_path / folder / name) for folder in ("whole", "moved"))
