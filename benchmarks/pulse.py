@@ -8,8 +8,8 @@ from measure import relative_error
 
 import fem_westervelt as fw
 from fem_westervelt.fem.kernel.product import Product
-from fem_westervelt.fem.meshing.grid import built_in_geometry
-from fem_westervelt.parallel import WORLD
+from fem_westervelt.fem.meshing.grid import built_in_patch
+from fem_westervelt.parallel import MPI, WORLD
 from fem_westervelt.planning.plan import Purpose
 from fem_westervelt.stepping.preparing import prepare
 
@@ -46,7 +46,7 @@ class Pulse:
             hydrophone={"probe": {"position": [0.52 * cells * CELL] * dimension}},
         )
         if distorted:
-            grid = built_in_geometry(problem, [cells] * dimension)
+            grid = built_in_patch(problem, [cells] * dimension, MPI.COMM_SELF).geometry
             inner = (grid.points > 0) & (grid.points < 0.999 * cells * CELL)
             shift = np.random.default_rng(0).uniform(-0.1, 0.1, grid.points.shape) * CELL
             problem = problem.replace(mesh={"geometry": replace(grid, points=grid.points + inner * shift)})

@@ -52,10 +52,10 @@ def largest[T](comm: Communicator, value: T) -> T:
     return comm.allreduce(value, op=MPI.MAX) if comm.size > 1 else value
 
 
-def on_any(comm: Communicator, holds: bool) -> bool:
+def on_any(comm: Communicator, holds: object) -> bool:
     """Far quicker than `largest`, and so fit for every step. Collective."""
     if comm.size == 1:
-        return holds
+        return bool(holds)
     comm.Allreduce(MPI.IN_PLACE, [flag := bytearray([bool(holds)]), MPI.UNSIGNED_CHAR], op=MPI.MAX)
     return bool(flag[0])
 

@@ -29,3 +29,17 @@ def fit(data=None, f=None):
         time={"end": 5},
         hydrophone={"far": {"position": [1.8], "data": data}},
     )
+
+
+def bowl():
+    """In 3D, with layers that meet. Its checkpoint is of two ranks."""
+    face = {"boundary": "left", "centre": [0, 0.5, 0.5], "diameter": 0.7, "radius_of_curvature": 1}
+    return fw.Problem(
+        mesh={"box": [[0, 0, 0], [1, 1, 1]], "cells": [2, 4, 2], "degree": 2},
+        medium={"sound_speed": 1, "density": 1, "b_over_a": -1.5},
+        transducer={"bowl": face | {"pressure": 0.05, "frequency": 0.3, "ramp": 0.5}},
+        boundary={side: {"type": "absorbing", "cells": 1} for side in ("right", "top")},
+        time={"end": 2},
+        hydrophone={"far": {"position": [0.8, 0.4, 0.6]}},
+        output={"maps": False},
+    )

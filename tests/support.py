@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 import fem_westervelt as fw
-from fem_westervelt.fem.meshing.grid import built_in_geometry
-from fem_westervelt.parallel import WORLD
+from fem_westervelt.fem.meshing.grid import built_in_patch
+from fem_westervelt.parallel import MPI, WORLD
 from fem_westervelt.planning.plan import Purpose
 from fem_westervelt.stepping.preparing import prepare
 
@@ -68,7 +68,7 @@ def distorted(cell_type, cells=3):
     """A unit square or cube whose inner vertices have been moved."""
     dimension = DIMENSION[cell_type]
     problem = fw.Problem(mesh={**SHAPES[dimension], "cell_type": cell_type}, medium={"sound_speed": 1}, time={"end": 1})
-    geometry = built_in_geometry(problem, [cells] * dimension)
+    geometry = built_in_patch(problem, [cells] * dimension, MPI.COMM_SELF).geometry
     inner = (geometry.points > 0) & (geometry.points < 1)
     shift = np.random.default_rng(1).uniform(-0.15, 0.15, geometry.points.shape) / cells
     return replace(geometry, points=geometry.points + inner * shift)

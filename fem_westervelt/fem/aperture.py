@@ -18,6 +18,7 @@ from ..physics.paths import uncertain_within
 from ..physics.problem import Problem
 from ..physics.transducer import Transducer
 from . import reference
+from .meshing.collectives import bounds_of
 from .space import Space
 
 _PIECES = {1: 1, 2: 200, 3: 16}  # along an edge of a facet
@@ -126,9 +127,8 @@ class Aperture:
             and (source.centre[problem.mesh.radial] or self.normal[problem.mesh.radial])
         ):
             raise InputError(f"{self._key}.centre: an axisymmetric bowl sits on the axis, and faces along it.")
-        geometry = space.domain.geometry
-        on_side = reference.facet_nodes(space.cell_type, geometry.cells, geometry.boundaries[source.boundary])
-        heights = (geometry.points[on_side] - self.centre) @ self.normal
+        on_side = space.points[space.nodes_on(source.boundary)]
+        heights = bounds_of(space.comm, (on_side - self.centre) @ self.normal[:, None])
         slack = 0.02 * (source.pitch or 2 * source.half_width)
         if heights.min() > slack or heights.max() < -slack:
             raise InputError(f"{self._key}.centre: does not lie on the boundary '{source.boundary}'; move it there.")
@@ -146,7 +146,8 @@ class Aperture:
         if space.domain.axisymmetric:
             area = area * position[..., space.domain.radial]
         basis, radii = reference.tabulate(space.element, points)[0], np.linalg.norm(across, axis=-1)
-        if source.radius_of_curvature and space.dimension == 3:  # the cells round the rim off, so take the true slope
+        if source.radius_of_curvature and space.dimension == 3 and not space.domain.version_1:
+            # The cells round the rim off, so take the true slope.
             slopes = np.sqrt(1 - np.minimum(radii / source.radius_of_curvature, 0.9) ** 2)
             area = np.abs(inward @ inverse @ self.normal) * volume * weights / slopes
 

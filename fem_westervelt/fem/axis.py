@@ -17,7 +17,7 @@ def axis_values(space: Space, lumped: bool) -> Sparse:
     shape = (space.nodes, space.nodes)
     if not (lumped and space.domain.axisymmetric):
         return sparse.csr_array(shape)
-    on_axis = space.points[:, space.domain.radial] < 1e-9 * space.domain.geometry.points[:, space.domain.radial].max()
+    on_axis = space.points[:, space.domain.radial] < 1e-9 * space.bounds[1, space.domain.radial]
     cells = np.flatnonzero(on_axis[space.cell_nodes].any(axis=1))
     points, weights = reference.cell_rule(space.cell_type, space.degree, lumped=True)
     inverse, volume = space.metric(cells, points)

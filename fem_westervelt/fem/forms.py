@@ -58,7 +58,7 @@ class Forms:
         if self._lumped:
             rule = {"quadrature_rule": "GLL", "quadrature_degree": degree - 1}
         else:
-            rule = {"quadrature_degree": degree + space.domain.geometry.order - 1 + space.domain.axisymmetric}
+            rule = {"quadrature_degree": degree + space.order - 1 + space.domain.axisymmetric}
         blocks = []
         for medium, run in enumerate(space.runs):
             within = entities[space.medium[entities[:, 0]] == medium]

@@ -19,11 +19,11 @@ def sampling_matrix(space: Space, points: Array) -> tuple[Sparse, Array]:
     Exactly one rank has a row for each such point, so the ranks' results add up. Collective.
     """
     point, cell = _candidates(space, points)
-    coordinates = reference.pull_back(space.cell_type, space.domain.geometry.order, space.corners(cell), points[point])
+    coordinates = reference.pull_back(space.cell_type, space.order, space.corners(cell), points[point])
     outside = reference.distance_outside(space.cell_type, coordinates)
     # The nearest cell wins, and among equals the first, on any number of ranks.
     near = np.flatnonzero(outside <= _SLACK)
-    score = np.floor(outside[near] * 1e9).astype(np.int64) * len(space.domain.medium) + space.original_cell[cell[near]]
+    score = np.floor(outside[near] * 1e9).astype(np.int64) * space.cells_in_all + space.cell_numbers[cell[near]]
     nowhere = np.iinfo(np.int64).max
     best = np.full(len(points), nowhere)
     np.minimum.at(best, point[near], score)
@@ -40,7 +40,7 @@ def _candidates(space: Space, points: Array) -> tuple[Array, Array]:
     if not len(cells) or not len(points):
         return np.zeros(0, dtype=int), np.zeros(0, dtype=int)
     size = np.ptp(space.corners(cells), axis=1).max()
-    bulge = 0.1 if space.domain.geometry.order > 1 else _SLACK
+    bulge = 0.1 if space.order > 1 else _SLACK
     tree = dolfinx.geometry.bb_tree(space.mesh, space.dimension, padding=bulge * size, entities=cells)
     found = dolfinx.geometry.compute_collisions_points(tree, np.pad(points, [(0, 0), (0, 3 - space.dimension)]))
     return np.repeat(np.arange(len(points)), np.diff(found.offsets)), found.array

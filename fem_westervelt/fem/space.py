@@ -8,15 +8,13 @@ import itertools
 
 import basix.ufl
 import numpy as np
-import ufl
 from scipy import sparse
 
 from ..arrays import Array
-from ..parallel import Communicator  # MPI must start before DOLFINx loads
 from . import reference
-from .halo import Halo, neighbours
+from .halo import Halo, neighbours  # starts MPI, before DOLFINx loads
 from .meshing.domain import Domain
-from .meshing.partition import Shifts, share_of
+from .meshing.partition import distributed
 
 import dolfinx  # isort: skip
 
@@ -27,9 +25,13 @@ class Space:
     """Continuous Lagrange elements on this rank's cells. Collective.
 
     Args:
-        batch: A number for each cell of the domain; those with the same one lie together in memory.
+        ranks: For each cell of the domain's patch, the rank that is to step it.
+        batch: A number for each of those; cells with the same one lie together in memory.
 
     Attributes:
+        brought: Takes a row for each of those to one for each of this rank's cells. Collective.
+        cell_numbers: In the whole mesh.
+        order: The degree of the cells' shape.
         in_layer: Whether each cell belongs to an absorbing layer.
         cell_nodes: Shape (cells, nodes per cell).
         cell_order: The cells, by medium, by batch and then along a space-filling curve, which the nodes follow.
@@ -40,29 +42,24 @@ class Space:
         slots: The row of each of those in a `halo`.
     """
 
-    def __init__(
-        self,
-        domain: Domain,
-        degree: int,
-        media: int,
-        comm: Communicator,
-        batch: Array | None = None,
-        shifts: Shifts | None = None,
-    ) -> None:
+    def __init__(self, domain: Domain, degree: int, media: int, ranks: Array, batch: Array) -> None:
+        comm, geometry = domain.patch.comm, domain.patch.geometry
         self.domain, self.degree, self.comm = domain, degree, comm
-        geometry = domain.geometry
-        self.cell_type, self.dimension = geometry.cell_type, geometry.dimension
+        self.bounds, self.cells_in_all = domain.patch.bounds, domain.patch.cells_in_all
+        self.cell_type, self.dimension, self.order = geometry.cell_type, geometry.dimension, geometry.order
         self.element = reference.lagrange(self.cell_type, degree)
-        self.mesh, self.original_cell = _distributed(domain, comm, shifts)
+        self.mesh, self.brought = distributed(domain.patch, ranks)
+        self._vertices, self._cell_vertices = self.mesh.geometry.x[:, : self.dimension], self.mesh.geometry.dofmaps[0]
         self.functions = dolfinx.fem.functionspace(self.mesh, basix.ufl.wrap_element(self.element))
         self.index_map = self.functions.dofmap.index_map
         self.owned, self.dofs = self.index_map.size_local, self.index_map.size_global
         self.local_dofs = self.owned + self.index_map.num_ghosts
 
-        self.medium = domain.medium[self.original_cell]
-        self.in_layer = self.original_cell >= domain.stated_cells
-        batches = [] if batch is None else [batch[self.original_cell]]
-        self.cell_order = np.lexsort([_z_order(self.corners(np.arange(len(self.medium)))), *batches, self.medium])
+        self.medium, self.cell_numbers = self.brought(domain.medium), self.brought(domain.patch.cell_numbers)
+        self.in_layer = self.cell_numbers >= domain.stated_cells
+        self._facets = {side: self._brought_facets(own) for side, own in geometry.boundaries.items()}
+        on_curve = _z_order(self.corners(np.arange(len(self.medium))))
+        self.cell_order = np.lexsort([on_curve, self.brought(batch), self.medium])
         self.cell_nodes = np.empty_like(self.functions.dofmap.list)
         dofs_of_media, starts = [], [0]
         for medium in range(media):
@@ -95,14 +92,13 @@ class Space:
 
     def corners(self, cells: Array) -> Array:
         """The nodes that define the shape of each cell."""
-        geometry = self.domain.geometry
-        return geometry.points[geometry.cells[self.original_cell[cells]]]
+        return self._vertices[self._cell_vertices[cells]]
 
     def positions(self, cells: Array, points: Array) -> Array:
-        return reference.positions(self.cell_type, self.domain.geometry.order, self.corners(cells), points)
+        return reference.positions(self.cell_type, self.order, self.corners(cells), points)
 
     def jacobians(self, cells: Array, points: Array) -> Array:
-        return reference.jacobians(self.cell_type, self.domain.geometry.order, self.corners(cells), points)
+        return reference.jacobians(self.cell_type, self.order, self.corners(cells), points)
 
     def metric(self, cells: Array, points: Array) -> tuple[Array, Array]:
         """∂X/∂x, and the volume for each unit of reference volume, at reference points of each cell."""
@@ -113,10 +109,12 @@ class Space:
 
     def facets(self, side: str) -> Array:
         """This rank's rows of (cell, facet) on a named side."""
-        local = np.full(len(self.domain.medium), -1)
-        local[self.original_cell] = np.arange(len(self.original_cell))
-        cells, facets = self.domain.geometry.boundaries[side].T
-        return np.column_stack([local[cells], facets])[local[cells] >= 0].astype(np.int32)
+        return self._facets[side]
+
+    def _brought_facets(self, facets: Array) -> Array:
+        bits = np.zeros(len(self.domain.medium), dtype=np.uint8)
+        np.bitwise_or.at(bits, facets[:, 0], (1 << facets[:, 1]).astype(np.uint8))
+        return np.argwhere(np.unpackbits(self.brought(bits)[:, None], axis=1, bitorder="little")).astype(np.int32)
 
     def nodes_on(self, side: str) -> Array:
         """A mask of the nodes on a named side. Collective."""
@@ -127,7 +125,7 @@ class Space:
 
     def marks(self, nodes: Array | slice, once: bool = False) -> Array:
         """Weights that depend on position alone. With `once`, a node's copies share its weight."""
-        extent = np.ptp(self.domain.geometry.points, axis=0)
+        extent = np.ptp(self.bounds, axis=0)
         marks = 1.5 + np.sin(self.points[nodes] @ (97 * np.sqrt([2, 3, 5])[: self.dimension] / extent))
         if once:
             copies = np.ones(self.nodes, dtype=np.float32)
@@ -209,28 +207,3 @@ def _in_order_of_use(cell_dofs: Array, count: int) -> Array:
     np.minimum.at(first, cell_dofs.ravel(), cell)
     used = np.flatnonzero(last >= 0).astype(np.int32)
     return used[np.argsort((first[used] // 8).astype(np.int64) << 32 | last[used], kind="stable")]
-
-
-def _distributed(domain: Domain, comm: Communicator, shifts: Shifts | None) -> tuple[dolfinx.mesh.Mesh, Array]:
-    """The DOLFINx mesh, and the number in `domain` of each of this rank's cells."""
-    geometry = domain.geometry
-    mine = share_of(domain, comm.rank, comm.size, shifts)
-
-    def stay_here(*_: object) -> object:
-        return dolfinx.graph.adjacencylist(np.full((len(mine), 1), comm.rank, dtype=np.int32))._cpp_object
-
-    shape = basix.ufl.element(
-        "Lagrange",
-        geometry.cell_type,
-        geometry.order,
-        basix.LagrangeVariant.equispaced,
-        shape=(geometry.dimension,),
-    )
-    mesh = dolfinx.mesh.create_mesh(
-        comm,
-        geometry.cells[mine].astype(np.int64),
-        ufl.Mesh(shape),
-        np.array_split(geometry.points, comm.size)[comm.rank].copy(),
-        stay_here if comm.size > 1 else None,
-    )
-    return mesh, mine[mesh.topology.original_cell_index - (comm.exscan(len(mine)) or 0)]

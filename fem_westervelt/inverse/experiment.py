@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import ComputationError
+from ..parallel import on_any
 from ..physics.medium import Medium
 from ..physics.nonlinearity import Nonlinearity, pieces_of
 from ..physics.paths import with_values
@@ -55,7 +56,7 @@ class Planned:
             model.discretisation,
             model.plan.highest,
             dofs * model.steps * model.meshed.share,
-            index is not None and bool((model.space.domain.medium == index).any()),
+            index is not None and on_any(model.comm, (model.space.medium == index).any()),
             expected_bytes(model.problem, model.plan, 0),
             dofs / model.comm.size * (70 + 24 * terms) + 8 * model.steps * len(model.problem.hydrophone),
             faithful_band(carried_width(model.problem, model.plan.degree, model.plan.counts))

@@ -15,6 +15,7 @@ from ..physics.paths import with_values
 from ..physics.problem import Problem
 from ..physics.unknowns import Acts, kind_of
 from ..planning.rescaling import rescaled
+from ..sharing import held_once
 from ..stepping.model import Meshed, Model, samplers
 from ..stepping.preparing import settled
 
@@ -68,7 +69,10 @@ class ShotModel:
         finer = replace(plan, degree=plan.degree + 1, steps=2 * plan.steps)
         if plan.capturing and plan.counts:  # a degree more would hardly thin a front
             finer = rescaled(plan, _THINNER_FRONTS)
-        return settled(problem.replace(mesh=swollen(problem.mesh)), finer, self.planned.comm)
+        comm, mesh = self.planned.comm, problem.mesh
+        if mesh.geometry is not None:
+            mesh = mesh.replace(geometry=held_once(comm, lambda: swollen(problem.mesh)))
+        return settled(problem.replace(mesh=mesh), finer, comm)
 
     def functions(self, model: Model, f: Nonlinearity) -> list[Nonlinearity]:
         return [f if index == self.index else own for index, own in enumerate(model.functions)]
@@ -83,9 +87,9 @@ class ShotModel:
         if changes != self._meshed[0]:
             problem = self.problem_at(changes)
             holds = all(low <= changes.get(path, low) <= high for path, (low, high) in self._limits.items())
-            domain = build_domain(problem, plan.counts, plan.absorbers, like=planned.problem)
-            window = planned.meshed.global_window if holds else None
-            self._meshed = changes, Meshed(problem, plan, domain, window, planned.comm)
+            domain = build_domain(problem, plan, planned.comm, like=planned.problem)
+            window = planned.meshed.domain_window if holds else None
+            self._meshed = changes, Meshed(problem, plan, domain, window)
         return self._meshed[1]
 
 

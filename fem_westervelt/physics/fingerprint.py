@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Buffer, Iterator
 from typing import Any
 
 import numpy as np
@@ -23,13 +23,13 @@ def fingerprint(problem: Problem, *more: Any) -> str:
     times = np.linspace(0, problem.time.end, 1009)
     pressures = np.outer([-1, 1], np.geomspace(1e-6, 1e9, 500)).ravel()
 
-    def parts(value: Any) -> Iterator[bytes]:
+    def parts(value: Any) -> Iterator[Buffer]:
         if isinstance(value, Function):
             value = value.unchecked(points, times)
         elif isinstance(value, Nonlinearity):
             value = pieces_of(value)(pressures)
         if isinstance(value, np.ndarray):
-            yield np.ascontiguousarray(value).tobytes()
+            yield np.ascontiguousarray(value).data
         elif isinstance(value, Description | dict | list | tuple) or dataclasses.is_dataclass(value):
             if dataclasses.is_dataclass(value):
                 value = [getattr(value, field.name) for field in dataclasses.fields(value) if field.name not in _APART]

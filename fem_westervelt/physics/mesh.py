@@ -1,7 +1,9 @@
 """The domain: a built-in shape, or cells that were read from a file."""
 
+import itertools
 import re
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Annotated, ClassVar, Self
 
 import numpy as np
@@ -41,6 +43,30 @@ class Geometry:
     @property
     def dimension(self) -> int:
         return self.points.shape[1]
+
+    @property
+    def cell_sizes(self) -> tuple[Array, bool]:
+        """What nine in ten cells stay under along each axis, and whether they are upright. If not, the longest edge."""
+        extent = np.ptp(self.points, axis=0).tobytes()  # a script may have scaled the points in place
+        if extent not in self._sizes:
+            tensor = self.cell_type in TENSOR_CELLS
+            pairs = itertools.combinations(range(2**self.dimension if tensor else self.dimension + 1), 2)
+            ends = self.points[self.cells[:, [(a, b) for a, b in pairs if not tensor or (a ^ b).bit_count() == 1]]]
+            edges = np.abs(ends[:, :, 0] - ends[:, :, 1])
+            lengths = np.linalg.norm(edges, axis=-1)
+            upright = np.allclose(edges.max(axis=-1), lengths, rtol=1e-6, atol=0)
+            sizes = np.quantile(edges.max(axis=1) if upright else lengths.max(axis=1), 0.9, axis=0)
+            self._sizes[extent] = np.resize(sizes, self.dimension), upright
+        return self._sizes[extent]
+
+    def measured(self) -> Self:
+        """With `cell_sizes` worked out, so that the ranks that are sent this need not go through every cell."""
+        _ = self.cell_sizes
+        return self
+
+    @cached_property
+    def _sizes(self) -> dict[bytes, tuple[Array, bool]]:
+        return {}
 
 
 def side_of(name: str) -> tuple[int, int]:

@@ -226,7 +226,7 @@ class Problem(Description):
     def _labels_exist(self, image: Image) -> Self:
         if image.labels.ndim != self.mesh.dimension:
             raise InputError(f"medium.image: is {image.labels.ndim}D and the mesh {self.mesh.dimension}D; match them.")
-        present = set(np.unique(image.labels).tolist()) - {0}
+        present = {label for sheet in np.atleast_2d(image.labels) for label in np.unique(sheet).tolist()} - {0}
         for name, label in self.labels.items():
             if self.region[name].layer is not None:
                 raise InputError(f"region.{name}.layer: the image brings its own regions; remove the key.")

@@ -112,7 +112,7 @@ def version_1_plan(problem: Problem, purpose: Purpose, scheme: str | None = None
         safety=_SAFETY,
         windowed=False,
         compiled_layers=False,
-        fits_phase=False,
+        version_1=True,
     )
 
 

@@ -39,7 +39,7 @@ def expected_bytes(problem: Problem, plan: Plan, ranks: int) -> float:
     samples = sum(len(sensor.data.time) for sensor in problem.hydrophone.values() if sensor.data is not None)
     return (
         ranks * (_PROGRAM_BYTES + _recorded_bytes(problem, plan.steps) + _BYTES_PER_SAMPLE * samples)
-        + cells * (400 + 100 * ranks)
+        + cells * 500
         + (unknowns(problem, plan) + layer) * per_unknown
         + layer * (100 if plan.compiled_layers else 1000) * dimension
     )

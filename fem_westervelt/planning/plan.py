@@ -65,7 +65,7 @@ class Plan:
     safety: The part of the longest stable step to take, which leaves room for f to speed the wave up.
     windowed: Step only the cells that can matter to `purpose`.
     compiled_layers: The kernel applies the absorbers, and not sparse matrices.
-    fits_phase: A power law of loss is fitted in its phase speed too, over the whole band.
+    version_1: The cells, their ranks and the fit of a power law of loss are those of a checkpoint of that format.
     refinements: How often a measured error has made it finer.
     """
 
@@ -82,7 +82,7 @@ class Plan:
     safety: float
     windowed: bool
     compiled_layers: bool
-    fits_phase: bool = True
+    version_1: bool = False
     refinements: int = 0
     capturing: Capturing | None = None
 
@@ -91,7 +91,7 @@ class Plan:
         return "implicit" if self.method == "crank_nicolson" else "explicit"
 
     def loss(self, medium: Medium, end: float) -> Relaxation:
-        return relaxation(medium, end, end / self.steps, self.highest, self.fits_phase)
+        return relaxation(medium, end, end / self.steps, self.highest, not self.version_1)
 
     def to_json(self) -> str:
         return json.dumps(asdict(self))

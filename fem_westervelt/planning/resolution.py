@@ -4,7 +4,6 @@ Two frequencies matter. At `highest` the mesh and step only have to carry the wa
 nearly all of the signal lies, its phase has to stay right over the whole run.
 """
 
-import itertools
 import math
 from dataclasses import dataclass
 
@@ -105,18 +104,12 @@ def carried_frequencies(mesh: Mesh, degree: int, counts: list[int], speed: float
 
 
 def cell_sizes(mesh: Mesh, counts: list[int]) -> Array:
-    """Along each axis. In a mesh file, what nine in ten cells stay under; the longest edge unless they are upright.
+    """Along each axis. For a mesh file, see `Geometry.cell_sizes`.
 
     For a split mesh, the size of the boxes that would carry a wave as well as its parts do.
     """
     geometry = mesh.geometry
     if geometry is None:
         return np.ptp(mesh.corners, axis=0) / np.array(counts, dtype=float) * (_PART_OF_BOX if mesh.is_split else 1)
-    tensor = geometry.cell_type in TENSOR_CELLS
-    pairs = itertools.combinations(range(2**mesh.dimension if tensor else mesh.dimension + 1), 2)
-    ends = geometry.points[geometry.cells[:, [(a, b) for a, b in pairs if not tensor or (a ^ b).bit_count() == 1]]]
-    edges = np.abs(ends[:, :, 0] - ends[:, :, 1])
-    lengths = np.linalg.norm(edges, axis=-1)
-    if np.allclose(edges.max(axis=-1), lengths, rtol=1e-6, atol=0):
-        return np.quantile(edges.max(axis=1), 0.9, axis=0)
-    return np.full(mesh.dimension, np.quantile(lengths.max(axis=1), 0.9)) * (_PART_OF_EDGE if mesh.is_split else 1)
+    sizes, upright = geometry.cell_sizes
+    return sizes * (_PART_OF_EDGE if mesh.is_split and not upright else 1)

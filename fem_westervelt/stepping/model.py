@@ -9,11 +9,12 @@ from ..arrays import Array, Sparse
 from ..errors import InputError
 from ..fem.kernel.stiffness import Kernel
 from ..fem.meshing.domain import Domain
+from ..fem.meshing.partition import Shifts, bisected
 from ..fem.meshing.slivers import limiting_cell
 from ..fem.operators import Operators
 from ..fem.space import Space
 from ..fem.system import System
-from ..parallel import Communicator, summed
+from ..parallel import largest, summed
 from ..physics.mesh import TENSOR_CELLS
 from ..physics.nonlinearity import Nonlinearity
 from ..physics.problem import Problem
@@ -29,6 +30,7 @@ from .results import Discretisation
 from .stepper import Stepper
 
 _MISLABELLED = 0.02
+_OVER_GENERAL, _OVER_BOXES = 1.4, 2.5  # the cost of a layer's cell, by what the plain cells are
 
 
 class Meshed:
@@ -40,23 +42,31 @@ class Meshed:
         share: The part of all cells and steps that the window leaves.
     """
 
-    def __init__(self, problem: Problem, plan: Plan, domain: Domain, window: Window | None, comm: Communicator) -> None:
-        mesh = problem.mesh
-        batch = None
+    def __init__(self, problem: Problem, plan: Plan, domain: Domain, window: Window | None) -> None:
+        mesh, comm = problem.mesh, domain.patch.comm
+        batch = np.zeros(len(domain.medium)) if window is None else window.batch
         if plan.compiled_layers:  # the layers' nodes go apart, since they take more work
-            in_layer = np.arange(len(domain.medium)) >= domain.stated_cells
-            batch = in_layer if window is None else window.batch + in_layer * (window.batch.max() + 1)
-        self.space = Space(domain, plan.degree, len(problem.media), comm, batch, window.shifts() if window else None)
+            batch = batch + domain.in_layer * (largest(comm, batch.max(initial=0)) + 1)
+        self.space = Space(domain, plan.degree, len(problem.media), _ranks(domain, window), batch)
         # Crank–Nicolson would ring at the massless nodes of the axis, so there it keeps the full mass.
         lumped = self.space.cell_type in TENSOR_CELLS and not (mesh.axisymmetric and plan.scheme == "implicit")
         self.operators = Operators(self.space, problem, lumped, plan.compiled_layers)
         self.hydrophones, self.curves = samplers(self.operators, problem)
-        self.global_window = window
+        self.domain_window = window
         self.share = 1.0 if window is None else window.share()
         self.window = None if window is None else LocalWindow(window, self.space)
         self.kernel: Kernel | None = None
         if plan.scheme == "explicit":
             self.kernel = stiffness_kernel(self.operators, [medium.rho for medium in problem.media], plan)
+
+
+def _ranks(domain: Domain, window: Window | None) -> Array:
+    patch, count = domain.patch, len(domain.medium)
+    if patch.comm.size == 1 or domain.version_1:
+        return np.full(count, patch.comm.rank)
+    general = domain.axisymmetric or patch.geometry.order > 1
+    cost = np.where(domain.in_layer, _OVER_GENERAL if general else _OVER_BOXES, 1)
+    return bisected(patch, window.shifts(cost) if window else Shifts(np.zeros(count, dtype=int), cost))
 
 
 def samplers(operators: Operators, problem: Problem) -> tuple[Sparse, Sparse]:

@@ -19,7 +19,7 @@ def with_places(space: Space, state: dict[str, Array]) -> dict[str, Array]:
         for key, rows in state.items()
         if key.startswith(OVER_COPIES)
     }
-    return state | totals | {"cells": space.original_cell, "cell_nodes": space.cell_nodes, "in_layer": space.in_layer}
+    return state | totals | {"cells": space.cell_numbers, "cell_nodes": space.cell_nodes, "in_layer": space.in_layer}
 
 
 def moved(space: Space, parts: Iterable[dict[str, Array]]) -> dict[str, Array]:
@@ -27,7 +27,7 @@ def moved(space: Space, parts: Iterable[dict[str, Array]]) -> dict[str, Array]:
     state: dict[str, Array] = {}
     copies = space.add_copies(np.ones(space.nodes))
     for part in parts:
-        _, mine, theirs = np.intersect1d(space.original_cell, part["cells"], assume_unique=True, return_indices=True)
+        _, mine, theirs = np.intersect1d(space.cell_numbers, part["cells"], assume_unique=True, return_indices=True)
         nodes, old_nodes, layer = space.cell_nodes[mine], part["cell_nodes"][theirs], space.in_layer[mine]
         for key, old in part.items():
             if key.startswith((AT_NODES, OVER_COPIES)):

@@ -47,10 +47,10 @@ def build(problem: Problem, plan: Plan, comm: Communicator) -> Model:
     problem = as_stepped(problem, plan.scheme)
     refuse_if_too_large(problem, plan, comm)
     refuse_if_too_long(problem, plan.steps, comm)
-    domain = build_domain(problem, plan.counts, plan.absorbers)
+    domain = build_domain(problem, plan, comm)
     window = find_window(domain, problem, plan) if plan.windowed else None
     worthwhile = window is not None and window.share() < _WORTHWHILE_SHARE
-    return Model(problem, plan, Meshed(problem, plan, domain, window if worthwhile else None, comm))
+    return Model(problem, plan, Meshed(problem, plan, domain, window if worthwhile else None))
 
 
 def settled(problem: Problem, plan: Plan, comm: Communicator, implicit: Callable[[], Plan] | None = None) -> Model:

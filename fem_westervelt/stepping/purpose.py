@@ -44,7 +44,7 @@ def of_simulation(problem: Problem, comm: Communicator) -> Purpose:
         return everything
     refuse_if_too_large(problem, plan, comm)
     problem = as_stepped(problem, plan.scheme)
-    window = find_window(build_domain(problem, plan.counts, plan.absorbers), problem, plan)
+    window = find_window(build_domain(problem, plan, comm), problem, plan)
     return sensors_only if window.share(whole_field=True) > _DEAR_FIELD * window.share() else everything
 
 

@@ -94,12 +94,15 @@ def test_named_regions_in_millimetres_with_an_absorbing_side(tmp_path, version, 
 @pytest.mark.parametrize("cell_type", ["tetrahedron", "hexahedron"])
 def test_absorbing_layers_on_3d_cells_conform(cell_type):
     from fem_westervelt.fem.meshing.extrusion import extruded
+    from fem_westervelt.fem.meshing.patch import part_of
     from fem_westervelt.fem.reference import exterior_facets
+    from fem_westervelt.parallel import MPI
     from fem_westervelt.planning.plan import Absorber
 
-    geometry = distorted(cell_type, 2)
-    for side in ("right", "top", "front"):
-        geometry = extruded(geometry, side, Absorber(2, 9, 2))[0]
+    patch = part_of(distorted(cell_type, 2), MPI.COMM_SELF)
+    for side in (("right", 0, 1), ("top", 1, 1), ("front", 2, -1)):
+        patch = extruded(patch, *side, Absorber(2, 9, 2))[0]
+    geometry = patch.geometry
     per_square = 2 if cell_type == "tetrahedron" else 1
     assert len(exterior_facets(cell_type, geometry.cells)) == 6 * 16 * per_square
     assert [len(geometry.boundaries[side]) for side in ("left", "bottom", "back")] == [16 * per_square] * 3

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import stored_cases
 from problems import channel
-from support import ROOT, ramp_data, ramp_problem, relative_error
+from support import ROOT, python, ramp_data, ramp_problem, relative_error, run
 
 import fem_westervelt as fw
 
@@ -32,6 +32,20 @@ def test_a_simulation_of_format_1_resumes_on_its_own_mesh_and_steps(tmp_path):
     assert levels[0] == len(unbroken) - 5
     assert relative_error(result.traces["far"], unbroken) < 1e-10
     assert fw.simulate(stored_cases.beam()).discretisation.steps != result.discretisation.steps
+
+
+def test_a_bowl_of_format_1_resumes_on_its_two_ranks(tmp_path):
+    script = (
+        "import sys; sys.path.insert(0, sys.argv[1]); import fem_westervelt as fw, stored_cases; levels = []\n"
+        "checkpoint, note = fw.Checkpoint(sys.argv[2]), lambda _, done, total: levels.append(done)\n"
+        "fw.save_result(fw.simulate(stored_cases.bowl(), checkpoint=checkpoint, progress=note), sys.argv[3])\n"
+        "assert levels[0] > 1"
+    )
+    folder = shutil.copytree(STORED / "two_ranks_checkpoint_v1", tmp_path / "old")
+    outcome = run(python("-c", script, ROOT / "tests", folder, tmp_path / "out", ranks=2))
+    assert outcome.returncode == 0, outcome.stderr
+    unbroken = np.load(STORED / "unbroken_v1.npz")["bowl"]
+    assert relative_error(fw.load_result(tmp_path / "out").traces["far"], unbroken) < 1e-10
 
 
 def test_a_reconstruction_of_format_1_resumes_on_its_own_mesh_and_steps(tmp_path):

@@ -8,9 +8,8 @@ from problems import MATCHED_END, channel
 from support import model_of, relative_error
 
 import fem_westervelt as fw
-from fem_westervelt.fem.meshing.domain import build_domain
-from fem_westervelt.fem.meshing.grid import built_in_geometry
-from fem_westervelt.parallel import WORLD
+from fem_westervelt.fem.meshing.grid import built_in_patch
+from fem_westervelt.parallel import MPI, WORLD
 from fem_westervelt.planning.plan import Purpose
 from fem_westervelt.stepping import purpose, sweeps
 from fem_westervelt.stepping.explicit import travel
@@ -19,7 +18,7 @@ from fem_westervelt.stepping.preparing import build, prepare
 
 def warped(problem):
     """The same cells as a mesh file, with their inner points moved and in another order."""
-    geometry = built_in_geometry(problem, [40, 3])
+    geometry = built_in_patch(problem, [40, 3], MPI.COMM_SELF).geometry
     x, y = geometry.points.T
     points = np.c_[x + 0.04 * np.sin(np.pi * x) * np.sin(5 * y), y]
     regions = {name: region.replace(layer=None) for name, region in problem.region.items()}
@@ -120,8 +119,8 @@ def test_travel_times_follow_snell_and_are_never_late(pairs, monkeypatch):
         region={"fast": {"layer": [1, 2], "sound_speed": 2}},
         time={"end": 1},
     )
-    domain = build_domain(problem, [10, 150], {})
-    x, y = domain.geometry.points.T
+    domain = model_of(problem.replace(mesh=problem.mesh.replace(cells=[10, 150], degree=1))).space.domain
+    x, y = domain.patch.geometry.points.T
     times = travel.earliest(domain, [1, 2], np.where(np.hypot(x, y) == 0, 0, np.inf))
     crossing = np.linspace(0, 3, 3001)[:, None]
     exact = (np.hypot(1, crossing) + np.hypot(x - 1, y - crossing) / 2).min(axis=0)

@@ -112,7 +112,7 @@ class Kernel:
         """Each cell's place in `_LAYER_TERMS`."""
         space, kinds = self._space, np.ones(len(cells), dtype=int)
         if not space.domain.axisymmetric:
-            factors = self._factors(cells, reference.lagrange(space.cell_type, space.domain.geometry.order).points)
+            factors = self._factors(cells, reference.lagrange(space.cell_type, space.order).points)
             of_a_box = factors[:, :1] * np.equal(*np.tril_indices(space.dimension))
             kinds[np.abs(factors - of_a_box).max(axis=(1, 2)) < 1e-11 * factors.max(axis=(1, 2))] = 0
         layer = space.in_layer[cells]

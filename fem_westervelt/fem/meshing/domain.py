@@ -1,47 +1,82 @@
-"""The cells of a problem: its mesh, the absorbing layers outside it, and each cell's medium and rank."""
+"""The cells of a problem: its mesh, the absorbing layers outside it, and each cell's medium."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ...physics.mesh import Geometry
+from ...parallel import MPI, Communicator, on_any
 from ...physics.problem import Problem
-from ...planning.plan import Absorber
+from ...planning.plan import Plan
 from .extrusion import Layer, extruded, with_flat_parts
-from .grid import built_in_geometry
+from .grid import built_in_patch
 from .labelling import labels_of_cells
+from .partition import version_1_share
+from .patch import Patch, part_of
 from .splitting import split
 
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """The same on every rank.
+    """Each rank has the cells that it made. `Space` shares them out.
 
     Attributes:
-        medium: For each cell, its index in `Problem.media`.
+        medium: For each of those, its index in `Problem.media`.
         stated_cells: Cells from this number on belong to absorbing layers.
         radial: The coordinate that is the radius, if the mesh is axisymmetric.
         mislabelled: The part of an image's regions that lies in cells of another medium.
+        version_1: It is numbered, shaped and shared out as a checkpoint of that format needs.
     """
 
-    geometry: Geometry
+    patch: Patch
     medium: Array
     stated_cells: int
     layers: tuple[Layer, ...]
     axisymmetric: bool
     radial: int
     mislabelled: float
+    version_1: bool
+
+    @property
+    def in_layer(self) -> Array:
+        return self.patch.cell_numbers >= self.stated_cells
 
 
-def build_domain(
-    problem: Problem, counts: list[int], absorbers: dict[str, Absorber], like: Problem | None = None
-) -> Domain:
-    """`counts` are the cells along each axis of a built-in mesh; see `built_in_geometry` for `like`."""
-    geometry = problem.mesh.geometry
-    if geometry is None:
-        geometry = built_in_geometry(problem, counts, like)
+def build_domain(problem: Problem, plan: Plan, comm: Communicator, like: Problem | None = None) -> Domain:
+    """Collective. See `built_in_patch` for `like`."""
+    mesh, mislabelled = problem.mesh, 0.0
+    patch = _stated(problem, plan, MPI.COMM_SELF if plan.version_1 else comm, like)
+    if problem.medium.image is not None:
+        labels, mislabelled = labels_of_cells(patch, problem.medium.image)
+        patch = patch.with_geometry(
+            regions={name: np.flatnonzero(labels == own) for name, own in problem.labels.items()}
+        )
+    stated_cells, layers = patch.cells_in_all, []
+    for name, absorber in plan.absorbers.items():
+        patch, parts = with_flat_parts(patch, name)
+        for part, (axis, sign) in parts.items():
+            patch, layer = extruded(patch, part, axis, sign, absorber, as_listed=plan.version_1)
+            if mesh.axisymmetric and patch.bounds[0, mesh.radial] < -1e-6 * layer.thickness:
+                raise InputError(
+                    f"boundary.{name}: the absorbing layer would cross the axis; leave the axis out of it."
+                )
+            layers.append(layer)
+    if plan.version_1:
+        patch = part_of(patch.geometry, comm, version_1_share(patch.geometry, stated_cells, comm.rank, comm.size))
+    medium = np.zeros(len(patch.cell_numbers), dtype=np.int32)
+    for index, name in enumerate(problem.region, start=1):
+        if on_any(comm, medium[patch.geometry.regions[name]].any()):
+            raise InputError(f"region.{name}: shares cells with another region; give each cell one medium.")
+        medium[patch.geometry.regions[name]] = index
+    return Domain(
+        patch, medium, stated_cells, tuple(layers), mesh.axisymmetric, mesh.radial, mislabelled, plan.version_1
+    )
+
+
+def _stated(problem: Problem, plan: Plan, comm: Communicator, like: Problem | None) -> Patch:
+    if problem.mesh.geometry is None:
+        patch = built_in_patch(problem, plan.counts, comm, like, fits_rim=not plan.version_1)
     else:
         for name, source in problem.transducer.items():
             if source.radius_of_curvature:
@@ -49,28 +84,5 @@ def build_domain(
                     f"transducer.{name}.radius_of_curvature: a mesh file cannot be reshaped. Draw the bowl in it "
                     "as a boundary of its own and remove the key, or use a built-in mesh."
                 )
-    geometry = split(geometry) if problem.mesh.is_split else geometry
-    mislabelled = 0.0
-    if problem.medium.image is not None:
-        labels, mislabelled = labels_of_cells(geometry, problem.medium.image)
-        geometry = replace(
-            geometry, regions={name: np.flatnonzero(labels == own) for name, own in problem.labels.items()}
-        )
-    stated_cells, layers = len(geometry.cells), []
-    for name, absorber in absorbers.items():
-        geometry, parts = with_flat_parts(geometry, name)
-        for part in parts:
-            geometry, layer = extruded(geometry, part, absorber)
-            if problem.mesh.axisymmetric and geometry.points[:, problem.mesh.radial].min() < -1e-6 * layer.thickness:
-                raise InputError(
-                    f"boundary.{name}: the absorbing layer would cross the axis; leave the axis out of it."
-                )
-            layers.append(layer)
-    medium = np.zeros(len(geometry.cells), dtype=np.int32)
-    for index, name in enumerate(problem.region, start=1):
-        if medium[geometry.regions[name]].any():
-            raise InputError(f"region.{name}: shares cells with another region; give each cell one medium.")
-        medium[geometry.regions[name]] = index
-    return Domain(
-        geometry, medium, stated_cells, tuple(layers), problem.mesh.axisymmetric, problem.mesh.radial, mislabelled
-    )
+        patch = part_of(problem.mesh.geometry, comm)
+    return split(patch) if problem.mesh.is_split else patch

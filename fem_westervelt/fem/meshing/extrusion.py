@@ -1,17 +1,18 @@
 """Growing a layer of cells outside a flat side of any mesh."""
 
 import itertools
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ...arrays import Array
 from ...errors import InputError
+from ...parallel import on_any
 from ...physics.mesh import TENSOR_CELLS, Geometry
 from ...planning.plan import Absorber
 from .. import reference
+from .collectives import joined
+from .patch import Patch
 
 
 @dataclass(frozen=True)
@@ -25,70 +26,88 @@ class Layer:
     absorber: Absorber
 
 
-def extruded(geometry: Geometry, side: str, absorber: Absorber) -> tuple[Geometry, Layer]:
-    """The mesh with the absorber's cells beyond `side`. Regions and neighbouring sides continue into them."""
-    kind, facets, count = geometry.cell_type, geometry.boundaries[side], absorber.cells
-    base = reference.facet_nodes(kind, geometry.cells, facets)
-    axis, sign, face = next(plane[:3] for plane in _planes(geometry, base) if plane[3].all())
-    parents = geometry.points[geometry.cells[facets[:, 0]]]
-    size = float(np.median(np.ptp(parents[..., axis], axis=1)))
+def extruded(
+    patch: Patch, side: str, axis: int, sign: int, absorber: Absorber, as_listed: bool = False
+) -> tuple[Patch, Layer]:
+    """The mesh with the absorber's cells beyond a flat side. Regions and neighbouring sides continue into them.
 
-    # Simplices split each prism in the order of the vertex numbers, so that neighbours agree.
-    local = reference.facet_vertices(kind)[facets[:, 1]]
-    if kind not in TENSOR_CELLS:
-        local = np.take_along_axis(local, np.argsort(base, axis=1), axis=1)
+    Each rank grows them from its own facets. They are numbered by those, in the order of their cells or `as_listed`.
+    Collective.
+    """
+    comm, geometry, count = patch.comm, patch.geometry, absorber.cells
+    order, facets = geometry.order, geometry.boundaries[side]
+    face = float(patch.bounds[(sign + 1) // 2, axis])
+    corners = geometry.points[geometry.cells[facets[:, 0]]]
+    size = float(np.median(joined(comm, np.ptp(corners[..., axis], axis=1))))
+    basis, heights = _columns(geometry, facets)
+    roots, levels = geometry.cells[facets[:, :1, None], basis.argmax(axis=-1)], np.rint(order * heights).astype(int)
+    parts, nodes = levels.shape
+
+    names = 8 * patch.cell_numbers[facets[:, 0]] + facets[:, 1]
+    every_name = joined(comm, names)
+    in_turn = np.arange(len(every_name)) if as_listed else np.argsort(every_name)
+    places = np.argsort(in_turn)[(comm.exscan(len(names)) or 0) + np.arange(len(names))]
+    # A new point is known by the one below it and its level in a cell. Those of one sheet of cells count as they come.
+    keys = patch.point_numbers[roots] * order + (levels - 1) % order
+    known, firsts = np.unique(joined(comm, keys)[in_turn][:, levels > 0], return_index=True)
+    sheet = np.arange(count)[:, None, None, None]
+    in_sheet = np.argsort(np.argsort(firsts))[np.searchsorted(known, keys)]
+    numbers = patch.points_in_all + (sheet - (levels == 0)) * len(known) + in_sheet
+    numbers[0][:, levels == 0] = patch.point_numbers[roots[:, levels == 0]]
+    grown = np.repeat(
+        (basis @ corners[:, None])[None], count, axis=0
+    )  # format 1's order of nodes hangs on its rounding
+    grown[..., axis] = face + sign * size * (sheet + heights)
+
+    point_numbers, firsts, local = np.unique(
+        np.r_[patch.point_numbers, numbers.ravel()], return_index=True, return_inverse=True
+    )
+    points = np.r_[geometry.points, grown.reshape(-1, geometry.dimension)][firsts]
+    new_cells, old = local[len(geometry.points) :].reshape(-1, nodes), len(geometry.cells)
+    parents = np.tile(np.repeat(facets[:, 0], parts), count)
+    regions = {name: np.r_[own, old + np.flatnonzero(np.isin(parents, own))] for name, own in geometry.regions.items()}
+    below = np.tile(patch.point_numbers[roots].reshape(-1, nodes), (count, 1))
+    boundaries = _continued_sides(patch, side, known // order, new_cells, below)
+    new_numbers = patch.cells_in_all + (sheet[..., 0] * len(every_name) + places[:, None]) * parts + np.arange(parts)
+    geometry = Geometry(points, np.r_[geometry.cells, new_cells], geometry.cell_type, order, regions, boundaries)
+    grown_patch = Patch(comm, geometry, np.r_[patch.cell_numbers, new_numbers.ravel()], point_numbers)
+    return grown_patch, Layer(axis, sign, face, count * size, absorber)
+
+
+def _columns(geometry: Geometry, facets: Array) -> tuple[Array, Array]:
+    """Of the nodes of the cells that fill each facet's prism, shape (facets, parts, nodes).
+
+    Returns the basis of the facet's cell at the point below each, and their heights from 0 to 1.
+    """
+    kind, local = geometry.cell_type, reference.facet_vertices(geometry.cell_type)[facets[:, 1]]
+    if kind not in TENSOR_CELLS:  # each prism is split in the order of the vertex numbers, so that neighbours agree
+        by_number = np.argsort(reference.facet_nodes(kind, geometry.cells, facets), axis=1)
+        local = np.take_along_axis(local, by_number, axis=1)
     corner, level = _prism_cells(kind, local.shape[1])
     element = reference.lagrange(kind, geometry.order, even=True)
     blend = reference.tabulate(reference.lagrange(kind, 1), element.points)[0]
-    on_parent = blend @ reference.vertices(kind)[local[:, corner]]  # (facets, parts, nodes, dimension)
+    on_parent = blend @ reference.vertices(kind)[local[:, corner]]
     basis = reference.tabulate(element, on_parent.reshape(-1, geometry.dimension))[0]
-    footprint = basis.reshape(*on_parent.shape[:3], -1) @ parents[:, None]
-    new_points = np.repeat(footprint[None], count, axis=0)
-    new_points[..., axis] = face + sign * size * (np.arange(count)[:, None, None, None] + level @ blend.T)
-
-    nodes = geometry.cells.shape[1]
-    points = np.concatenate([geometry.points, new_points.reshape(-1, geometry.dimension)])
-    same = np.arange(len(points))
-    near = np.flatnonzero(sign * (points[:, axis] - face) > -1e-3 * size)
-    first, second = near[KDTree(points[near]).query_pairs(1e-5 * size, output_type="ndarray")].T
-    np.minimum.at(same, second, first)
-    kept, cells = np.unique(np.r_[geometry.cells.ravel(), same[len(geometry.points) :]], return_inverse=True)
-
-    grown_from = np.broadcast_to(np.arange(len(facets))[:, None], new_points.shape[:3]).ravel()
-    old = len(geometry.cells)
-    regions = {
-        name: np.r_[members, old + np.flatnonzero(np.isin(facets[grown_from, 0], members))]
-        for name, members in geometry.regions.items()
-    }
-    cells = cells.reshape(-1, nodes)
-    roots = np.take_along_axis(geometry.cells[facets[:, 0]], local, axis=1)[:, corner]
-    boundaries = _continued_sides(geometry, side, cells[old:], np.tile(roots.reshape(-1, corner.shape[1]), (count, 1)))
-    return Geometry(points[kept], cells, kind, geometry.order, regions, boundaries), Layer(
-        axis, sign, face, count * size, absorber
-    )
+    return basis.reshape(*on_parent.shape[:3], element.dim), level @ blend.T
 
 
-def _planes(geometry: Geometry, base: Array) -> Iterator[tuple[int, int, float, Array]]:
-    """Each outermost plane of the mesh, with a mask of the facets that lie in it."""
-    slack = 1e-9 * np.ptp(geometry.points, axis=0).max()
+def with_flat_parts(patch: Patch, side: str) -> tuple[Patch, dict[str, tuple[int, int]]]:
+    """The mesh with a side cut into one for each outermost plane that it lies in, and their axes and signs."""
+    geometry, facets = patch.geometry, patch.geometry.boundaries[side]
+    base = geometry.points[reference.facet_nodes(geometry.cell_type, geometry.cells, facets)]
+    sides = {name: own for name, own in geometry.boundaries.items() if name != side}
+    slack, flat, parts = 1e-9 * np.ptp(patch.bounds, axis=0).max(), np.zeros(len(facets), dtype=bool), {}
     for axis, sign in itertools.product(range(geometry.dimension), (-1, 1)):
-        outward = sign * geometry.points[:, axis]
-        yield axis, sign, float(sign * outward.max()), outward[base].min(axis=1) >= outward.max() - slack
-
-
-def with_flat_parts(geometry: Geometry, side: str) -> tuple[Geometry, list[str]]:
-    """The mesh with a side cut into one for each plane that it lies in, and their names."""
-    facets = geometry.boundaries[side]
-    base = reference.facet_nodes(geometry.cell_type, geometry.cells, facets)
-    parts = {f"{side}\0{axis}{sign}": within for axis, sign, _, within in _planes(geometry, base) if within.any()}
-    if not (flat := np.any([np.zeros(len(facets), dtype=bool), *parts.values()], axis=0)).all():
-        where = geometry.points[base[flat.argmin()]].mean(axis=0).round(9).tolist()
+        within = (np.abs(base[..., axis] - patch.bounds[(sign + 1) // 2, axis]) <= slack).all(axis=1)
+        if on_any(patch.comm, within.any()):
+            name = f"{side}\0{axis}{sign}"
+            sides[name], parts[name], flat = facets[within], (axis, sign), flat | within
+    if len(astray := joined(patch.comm, base[~flat][:1])):
         raise InputError(
             f"boundary.{side}: an absorbing layer needs flat, outermost sides, normal to x, y or z, and the part near "
-            f'{where} is none. Name that part apart, or use type = "impedance".'
+            f'{astray[0].mean(axis=0).round(9).tolist()} is none. Name that part apart, or use type = "impedance".'
         )
-    others = {name: own for name, own in geometry.boundaries.items() if name != side}
-    return replace(geometry, boundaries=others | {name: facets[own] for name, own in parts.items()}), list(parts)
+    return patch.with_geometry(boundaries=sides), parts
 
 
 def _prism_cells(cell_type: str, corners: int) -> tuple[Array, Array]:
@@ -100,22 +119,23 @@ def _prism_cells(cell_type: str, corners: int) -> tuple[Array, Array]:
     return np.array(corner), np.array(level)
 
 
-def _continued_sides(geometry: Geometry, side: str, new_cells: Array, roots: Array) -> dict[str, Array]:
-    """Give each flank of the layer the name of the facet that it continues. `roots` are the old vertices below."""
-    kind = geometry.cell_type
+def _continued_sides(patch: Patch, side: str, on_side: Array, new_cells: Array, below: Array) -> dict[str, Array]:
+    """Give each flank of the layer the name of the facet that it continues, which may be another rank's.
+
+    `on_side` and `below` are numbers in the whole mesh: of the side's points, and of that under each new node.
+    """
+    geometry, kind = patch.geometry, patch.geometry.cell_type
     outer = reference.exterior_facets(kind, new_cells)
-    below = reference.facet_nodes(kind, roots, outer)
-    on_side = set(roots.ravel().tolist())
     flanks: dict[frozenset[int], list[int]] = {}
-    for index, vertices in enumerate(below.tolist()):
+    for index, vertices in enumerate(reference.facet_nodes(kind, below, outer).tolist()):
         if len(set(vertices)) < len(vertices):
             flanks.setdefault(frozenset(vertices), []).append(index)
     boundaries = {}
     for name, facets in geometry.boundaries.items():
         if name != side:
-            touching = (
-                on_side.intersection(row) for row in reference.facet_nodes(kind, geometry.cells, facets).tolist()
-            )
-            continued = [index for shared in touching for index in flanks.get(frozenset(shared), ())]
+            rows = patch.point_numbers[reference.facet_nodes(kind, geometry.cells, facets)]
+            shared = np.where(np.isin(rows, on_side), rows, -1)
+            touching = joined(patch.comm, shared[shared.max(axis=1) >= 0]).tolist()
+            continued = [index for row in touching for index in flanks.get(frozenset(row) - {-1}, ())]
             boundaries[name] = np.concatenate([facets, outer[continued] + [len(geometry.cells), 0]])
     return boundaries

@@ -1,46 +1,60 @@
 """The built-in meshes: cell faces lie on the layers, and a side can be hollowed into a bowl."""
 
 import itertools
+import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
+from ...parallel import Communicator
 from ...physics.mesh import SIDES, TENSOR_CELLS, Geometry, side_of
 from ...physics.problem import Problem
 from .. import reference
+from .collectives import own_block
+from .patch import Patch
 from .stretching import stretched
 
 _RIM_SAMPLES = 12  # along each edge of a cell
 
 
-def built_in_geometry(problem: Problem, counts: list[int], like: Problem | None = None) -> Geometry:
-    """The problem's interval, rectangle or box, with `counts` cells along the axes.
+def built_in_patch(
+    problem: Problem, counts: list[int], comm: Communicator, like: Problem | None = None, fits_rim: bool = True
+) -> Patch:
+    """This rank's run of the cells of the problem's interval, rectangle or box, with `counts` along the axes.
 
     With `like`, it has that problem's cells, stretched to follow this one's layers, bowl and hydrophones.
     """
-    bowls = {name: source for name, source in problem.transducer.items() if source.radius_of_curvature}
+    bowls = [name for name, source in problem.transducer.items() if source.radius_of_curvature]
+    if len(bowls) > 1:
+        raise InputError("transducer: a built-in mesh takes one bowl; draw more in Gmsh.")
+    kind, order = problem.mesh.kind_of_cell, 2 if bowls else 1
     lines = [_grid_lines(like or problem, axis, count) for axis, count in enumerate(counts)]
-    geometry = _grid(lines, problem.mesh.kind_of_cell, order=2 if bowls else 1)
-    middle = geometry.points[geometry.cells, 0].mean(axis=1)
+    axes = [np.interp(np.arange(order * (len(own) - 1) + 1) / order, np.arange(len(own)), own) for own in lines]
+    shape = [len(axis) for axis in axes]
+    cell_numbers, nodes = _own_cells(shape, kind, order, comm)
+    point_numbers, cells = np.unique(nodes, return_inverse=True)
+    cells, indices = cells.reshape(nodes.shape), np.unravel_index(point_numbers, shape)
+
+    middle = axes[0][indices[0]][cells].mean(axis=1)
     regions = {
         name: np.flatnonzero((middle > region.layer[0]) & (middle < region.layer[1]))
         for name, region in (like or problem).region.items()
         if region.layer
     }
+    facets = cells[:, reference.facet_vertices(kind)]
+    boundaries = {
+        name: np.argwhere((index == end)[facets].all(axis=2))
+        for names, index, count in zip(SIDES, indices, shape, strict=False)
+        for name, end in zip(names, (0, count - 1), strict=True)
+    }
     if like is not None:
-        moved = [
-            np.interp(geometry.points[:, axis], own, stretched(own, axis, like, problem))
-            for axis, own in enumerate(lines)
-        ]
-        geometry = replace(geometry, points=np.column_stack(moved))
-    if len(bowls) > 1:
-        raise InputError("transducer: a built-in mesh takes one bowl; draw more in Gmsh.")
+        axes = [np.interp(axes[axis], own, stretched(own, axis, like, problem)) for axis, own in enumerate(lines)]
+    points = np.column_stack([own[index] for own, index in zip(axes, indices, strict=True)])
     for name in bowls:
-        geometry = replace(geometry, points=_hollowed(problem, name, geometry.points))
-    return replace(geometry, regions=regions)
+        points = _hollowed(problem, name, points, axes if fits_rim else None)
+    return Patch(comm, Geometry(points, cells, kind, order, regions, boundaries), cell_numbers, point_numbers)
 
 
 def _layer_faces(problem: Problem) -> list[float]:
@@ -71,58 +85,45 @@ def _grid_lines(problem: Problem, axis: int, count: int) -> Array:
     return np.concatenate([[low], *pieces])
 
 
-def _grid(lines: list[Array], cell_type: str, order: int) -> Geometry:
-    dimension = len(lines)
-    counts = [len(line) - 1 for line in lines]
-    axes = [
-        np.interp(np.arange(order * n + 1) / order, np.arange(n + 1), line)
-        for n, line in zip(counts, lines, strict=True)
-    ]
-    shape = [len(axis) for axis in axes]
-    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, dimension)
-
-    nodes = order * reference.lagrange(cell_type, order, even=True).points
+def _own_cells(shape: list[int], cell_type: str, order: int, comm: Communicator) -> tuple[Array, Array]:
+    """The numbers of this rank's cells and of their nodes, in a grid of points of this shape."""
+    counts, nodes = [(n - 1) // order for n in shape], order * reference.lagrange(cell_type, order, even=True).points
     if cell_type in TENSOR_CELLS:
         patterns = [nodes]
     else:  # one simplex for each way of walking the axes from corner to corner
-        walks = itertools.permutations(np.eye(dimension))
-        patterns = [nodes @ np.cumsum(walk, axis=0) for walk in walks]
+        patterns = [nodes @ np.cumsum(walk, axis=0) for walk in itertools.permutations(np.eye(len(shape)))]
     offsets = np.ravel_multi_index(np.rint(patterns).astype(int).T, shape).T
-    first = np.ravel_multi_index(order * np.indices(counts).reshape(dimension, -1), shape)
-    cells = (np.reshape(first, (-1, 1, 1)) + offsets).reshape(-1, len(nodes))
-
-    facets = cells[:, reference.facet_vertices(cell_type)]
-    boundaries = {
-        name: np.argwhere((points[:, axis] == end)[facets].all(axis=2))
-        for axis in range(dimension)
-        for name, end in zip(SIDES[axis], axes[axis][[0, -1]], strict=True)
-    }
-    return Geometry(points, cells, cell_type, order, boundaries=boundaries)
+    numbers = own_block(math.prod(counts) * len(patterns), comm)
+    box, pattern = np.divmod(numbers, len(patterns))
+    first = np.ravel_multi_index(order * np.array(np.unravel_index(box, counts)), shape)
+    return numbers, np.reshape(first, (-1, 1)) + offsets[pattern]
 
 
-def _projected(height: Callable[[Array], Array], across: Array) -> Array:
-    """The least-squares fit of a height about the origin, by the quadratic cells of a plane grid, at their nodes.
+def _projected(height: Callable[[Array], Array], axes: list[Array], across: Array) -> Array:
+    """The least-squares fit of a height about the origin, by the quadratic cells of a plane grid, at some nodes.
 
     The rim is a kink that cuts across cells. Unlike interpolation, this leaves an error there that waves cannot see.
     """
     within = (np.arange(_RIM_SAMPLES) + 0.5) / _RIM_SAMPLES
     shapes = np.column_stack([(1 - within) * (1 - 2 * within), 4 * within * (1 - within), within * (2 * within - 1)])
-    places, samples, fits = [], [], []
-    for coordinates in across.T:
-        nodes, place = np.unique(coordinates, return_inverse=True)
+    samples, fits = [], []
+    for nodes in axes:
         sizes = np.diff(nodes[::2])
         basis = np.zeros((len(sizes), _RIM_SAMPLES, len(nodes)))
         for cell in range(len(sizes)):
             basis[cell, :, 2 * cell : 2 * cell + 3] = shapes
         weighted, plain = ((basis * own).reshape(-1, len(nodes)) for own in (sizes[:, None, None], 1))
-        places.append(place)
-        samples.append((nodes[:-1:2, None] + sizes[:, None] * within).ravel())
+        samples.append(nodes[:-1:2, None] + sizes[:, None] * within)
         fits.append(np.linalg.solve(weighted.T @ plain, weighted.T))
-    return (fits[0] @ height(np.hypot(samples[0][:, None], samples[1])) @ fits[1].T)[places[0], places[1]]
+    rows = np.concatenate([height(np.hypot(own[:, None], samples[1].ravel())) @ fits[1].T for own in samples[0]])
+    return (fits[0] @ rows)[tuple(map(np.searchsorted, axes, across.T))]
 
 
-def _hollowed(problem: Problem, name: str, points: Array) -> Array:
-    """Push the side inwards up to the plane of the rim, all but the bowl, and ease that off with depth."""
+def _hollowed(problem: Problem, name: str, points: Array, axes: list[Array] | None) -> Array:
+    """Push the side inwards up to the plane of the rim, all but the bowl, and ease that off with depth.
+
+    Given the grid's `axes`, the shape is fitted in 3D; else it is interpolated.
+    """
     bowl = problem.transducer[name]
     assert bowl.centre and bowl.diameter and bowl.radius_of_curvature
     axis, end = side_of(bowl.boundary)
@@ -140,7 +141,10 @@ def _hollowed(problem: Problem, name: str, points: Array) -> Array:
     def height(distance: Array) -> Array:
         return radius - np.sqrt(radius**2 - np.minimum(distance, rim) ** 2)
 
-    sag = _projected(height, across) if across.shape[1] == 2 else height(np.abs(across[:, 0]))
+    if axes and len(axes) == 3:
+        sag = _projected(height, [own - bowl.centre[index] for index, own in enumerate(axes) if index != axis], across)
+    else:
+        sag = height(np.linalg.norm(across, axis=1))
     moved = points.copy()
     moved[:, axis] += (1 - 2 * end) * sag * np.maximum(1 - np.abs(points[:, axis] - face) / room, 0)
     return moved

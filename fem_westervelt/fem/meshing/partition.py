@@ -1,17 +1,25 @@
-"""Which rank steps which cell.
+"""Which rank steps which cell, and DOLFINx's mesh of them.
 
-Unlike a threaded graph partitioner this always gives the same answer, which resuming to the last bit relies on.
+DOLFINx's graph partitioners take no weights, so they could not allow for layers or for a window. It is given a
+weighted bisection instead, which also always gives the same answer, as resuming to the last bit needs.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
+import basix.ufl
 import numpy as np
+import ufl
 
 from ...arrays import Array
-from .domain import Domain
+from ...parallel import largest  # MPI must start before DOLFINx loads
+from ...physics.mesh import Geometry
+from .collectives import Post, least_of_all, quantile_keys
+from .patch import Patch
 
-_LAYER_COST = 4  # of a cell, over a plain one; checkpoints of format 1 depend on it
-_OVER_GENERAL, _OVER_BOXES = 1.4, 2.5  # the same in the compiled kernel, by what the plain cells are
+import dolfinx  # isort: skip
+
+_NUMBER_BITS, _PLACE_BITS = 40, 23  # of the key that orders cells along an axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,32 +27,61 @@ class Shifts:
     """Cells that are stepped at different times have to be shared out apart, or one rank would work while others wait.
 
     Attributes:
-        group: Of each cell; those of one group are stepped at about the same time.
-        duration: For how long each is.
+        group: Of each cell, from 0; those of one group are stepped at about the same time.
+        cost: Of stepping each.
     """
 
     group: Array
-    duration: Array
+    cost: Array
 
 
-def share_of(domain: Domain, rank: int, ranks: int, shifts: Shifts | None) -> Array:
-    cells = np.arange(len(domain.medium))
-    if ranks == 1:
-        return cells
-    in_layer = cells >= domain.stated_cells
-    if shifts is None:
-        return np.sort(_bisected(domain, cells, np.where(in_layer, _LAYER_COST, 1), rank, ranks))
-    general = domain.axisymmetric or domain.geometry.order > 1
-    cost = np.where(in_layer, _OVER_GENERAL if general else _OVER_BOXES, 1) * shifts.duration
-    groups = [cells[shifts.group == group] for group in np.unique(shifts.group)]
-    return np.sort(np.concatenate([_bisected(domain, own, cost, rank, ranks) for own in groups]))
+def bisected(patch: Patch, shifts: Shifts) -> Array:
+    """The rank of each cell. All sets of ranks halve each group's cells at once, across their longest side."""
+    comm, geometry = patch.comm, patch.geometry
+    middle, numbers = geometry.points[geometry.cells].mean(axis=1), patch.cell_numbers.astype(np.uint64)
+    groups = largest(comm, int(shifts.group.max(initial=0))) + 1
+    firsts, rank = np.array([0, comm.size]), np.zeros(len(middle), dtype=int)
+    while len(firsts) <= comm.size:
+        sizes, team = np.diff(firsts), np.searchsorted(firsts, rank)
+        sets, lower = team * groups + shifts.group, sizes // 2
+        lows = np.full((len(sizes) * groups, 2, geometry.dimension), np.inf)
+        np.minimum.at(lows, sets, np.stack([middle, -middle], axis=1))
+        low, minus_high = least_of_all(comm, lows)[sets].swapaxes(0, 1)
+        lengths = -minus_high - low
+        along = (middle - low)[np.arange(len(sets)), lengths.argmax(axis=1)] / np.maximum(lengths.max(axis=1), 1e-300)
+        keys = np.rint(along * 2**_PLACE_BITS).astype(np.uint64) << np.uint64(_NUMBER_BITS) | numbers
+        cuts = quantile_keys(comm, keys, shifts.cost, sets, np.repeat(lower / sizes, groups))
+        rank = rank + lower[team] * (keys > cuts[sets])
+        firsts = np.union1d(firsts, firsts[:-1] + lower)
+    return rank
 
 
-def _bisected(domain: Domain, cells: Array, cost: Array, rank: int, ranks: int) -> Array:
+def version_1_share(whole: Geometry, stated_cells: int, rank: int, ranks: int) -> Array:
+    """The cells that this rank has in a checkpoint of format 1, so this must never change."""
+    cells = np.arange(len(whole.cells))
     while ranks > 1 and len(cells):
-        middle = domain.geometry.points[domain.geometry.cells[cells]].mean(axis=1)
+        middle = whole.points[whole.cells[cells]].mean(axis=1)
         cells, lower = cells[np.argsort(middle[:, np.ptp(middle, axis=0).argmax()], kind="stable")], ranks // 2
-        total = np.cumsum(cost[cells])
+        total = np.cumsum(np.where(cells >= stated_cells, 4, 1))
         cut = np.searchsorted(total, total[-1] * lower / ranks, side="right")
         cells, rank, ranks = (cells[:cut], rank, lower) if rank < lower else (cells[cut:], rank - lower, ranks - lower)
-    return cells
+    return np.sort(cells)
+
+
+def distributed(patch: Patch, ranks: Array) -> tuple[dolfinx.mesh.Mesh, Callable[[Array], Array]]:
+    """The mesh with each cell on its rank, and a collective call that takes a row for each cell along with it."""
+    comm, geometry = patch.comm, patch.geometry
+
+    def partitioner(*_: object) -> object:
+        return dolfinx.graph.adjacencylist(ranks.astype(np.int32)[:, None])._cpp_object
+
+    even, shape = basix.LagrangeVariant.equispaced, (geometry.dimension,)
+    mesh = dolfinx.mesh.create_mesh(
+        comm,
+        patch.point_numbers[geometry.cells],
+        ufl.Mesh(basix.ufl.element("Lagrange", geometry.cell_type, geometry.order, even, shape=shape)),
+        patch.block_of_points(),
+        partitioner if comm.size > 1 else None,
+    )
+    post, places = Post(comm, ranks), np.argsort(np.argsort(mesh.topology.original_cell_index))
+    return mesh, lambda rows: post.send(rows)[places]

@@ -7,17 +7,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...physics.mesh import Mesh
+from ...physics.mesh import Geometry, Mesh
 from .. import reference
 
 _CORNER = 0.5  # radians; a sharper kink is meant
 
 
-def swollen(mesh: Mesh) -> Mesh:
+def swollen(mesh: Mesh) -> Geometry:
     """A mesh file's cells, enlarged by as much as the kinks between its facets say that they cut off."""
     geometry = mesh.geometry
-    if geometry is None or geometry.dimension == 1:
-        return mesh
+    assert geometry
+    if geometry.dimension == 1:
+        return geometry
     kind, facets = geometry.cell_type, reference.exterior_facets(geometry.cell_type, geometry.cells)
     vertices = reference.facet_nodes(kind, geometry.cells, facets)
     normals = np.zeros((*vertices.shape, geometry.dimension))
@@ -36,4 +37,4 @@ def swollen(mesh: Mesh) -> Mesh:
 
     centre = mesh.corners.mean(axis=0) * (np.arange(2) != mesh.radial if mesh.axisymmetric else 1)
     factor = 1 + gap / np.abs(mesh.corners - centre).max()
-    return mesh.replace(geometry=replace(geometry, points=centre + factor * (geometry.points - centre)))
+    return replace(geometry, points=centre + factor * (geometry.points - centre)).measured()

@@ -5,14 +5,19 @@ import itertools
 import numpy as np
 
 from ...arrays import Array
+from ...parallel import Communicator
 from ...physics.mesh import TENSOR_CELLS, Geometry
 from .. import reference
+from .collectives import Post
+from .patch import Patch
 
 
-def split(geometry: Geometry) -> Geometry:
-    """Of triangles or tetrahedra. The parts keep their cell's shape exactly, and its regions and sides."""
+def split(patch: Patch) -> Patch:
+    """Of triangles or tetrahedra. The parts keep their cell's shape exactly, and its regions and sides. Collective."""
+    geometry = patch.geometry
     kind, count = TENSOR_CELLS[geometry.dimension - 1], geometry.dimension + 1
-    points, (cells,) = split_cells(geometry.points, [(geometry.cell_type, geometry.order, geometry.cells)])
+    blocks = [(geometry.cell_type, geometry.order, geometry.cells)]
+    points, (cells,), keys = split_cells(geometry.points, patch.point_numbers, blocks)
     regions = {name: (count * own[:, None] + np.arange(count)).ravel() for name, own in geometry.regions.items()}
     # A simplex's facet lies opposite the vertex of its number, which is at the far end of one axis of each other part.
     starts = ~reference.vertices(kind)[reference.facet_vertices(kind)].any(axis=1)
@@ -24,15 +29,35 @@ def split(geometry: Geometry) -> Geometry:
         return np.column_stack([count * cell + vertex, facet_at_start[opposite - (opposite > vertex)]])
 
     boundaries = {name: parts_of(facets) for name, facets in geometry.boundaries.items()}
-    return Geometry(points, cells, kind, geometry.order, regions, boundaries)
+    numbers = (count * patch.cell_numbers[:, None] + np.arange(count)).ravel()
+    parts = Geometry(points, cells, kind, geometry.order, regions, boundaries)
+    return Patch(patch.comm, parts, numbers, _numbered(patch.comm, keys))
 
 
-def split_cells(points: Array, blocks: list[tuple[str, int, Array]]) -> tuple[Array, list[Array]]:
-    """New points, and for each block of (cell type, order, nodes) its parts, cell after cell, of the same order.
+def _numbered(comm: Communicator, keys: Array) -> Array:
+    """Each key's place among those of all ranks. They are spread evenly, so a rank sorts one stretch of values."""
+    post = Post(comm, (keys >> np.uint64(32)).astype(np.int64) // -(-(2**32) // comm.size))
+    distinct, places = np.unique(post.send(keys), return_inverse=True)
+    return post.reply(places + (comm.exscan(len(distinct)) or 0))
 
-    A new node is known by its weights on the old vertices, so neighbours agree on it whatever their type.
+
+def _marks(numbers: Array) -> Array:
+    """64 bits that look random, by the mixing function of SplitMix64."""
+    marks = (numbers.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        marks = (marks ^ marks >> np.uint64(shift)) * np.uint64(factor)
+    return marks
+
+
+def split_cells(
+    points: Array, numbers: Array, blocks: list[tuple[str, int, Array]]
+) -> tuple[Array, list[Array], Array]:
+    """New points; for each block of (cell type, order, nodes) its parts, cell after cell; and the points' keys.
+
+    A key follows from a node's weights on the old vertices and from their `numbers`, so neighbours agree on it
+    whatever their type and rank.
     """
-    marks = np.random.default_rng(0).integers(2**64, size=len(points), dtype=np.uint64)
+    marks = _marks(numbers)
     denominator = 12 * (2 * max(order for _, order, _ in blocks)) ** 3
     keys, places = [], []
     for kind, order, nodes in blocks:
@@ -41,11 +66,12 @@ def split_cells(points: Array, blocks: list[tuple[str, int, Array]]) -> tuple[Ar
         weights = np.rint(denominator * reference.tabulate(reference.lagrange(kind, 1), flat)[0]).astype(np.uint64)
         keys.append((marks[nodes[:, : weights.shape[1]]] @ weights.T).reshape(-1, within.shape[1]))
         places.append(reference.positions(kind, order, points[nodes], flat).reshape(-1, points.shape[1]))
-    _, firsts, numbers = np.unique(
+    distinct, firsts, nodes = np.unique(
         np.concatenate([key.ravel() for key in keys]), return_index=True, return_inverse=True
     )
-    parts = np.split(numbers, np.cumsum([key.size for key in keys])[:-1])
-    return np.concatenate(places)[firsts], [part.reshape(key.shape) for part, key in zip(parts, keys, strict=True)]
+    parts = np.split(nodes, np.cumsum([key.size for key in keys])[:-1])
+    parts = [part.reshape(key.shape) for part, key in zip(parts, keys, strict=True)]
+    return np.concatenate(places)[firsts], parts, distinct
 
 
 def _nodes_of_parts(kind: str, order: int) -> Array:

@@ -8,11 +8,13 @@ import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ...errors import InputError, choices
 from ...inverse.methods import METHODS, Method
+from ...parallel import WORLD
 from ...physics.medium import Medium
 from ...physics.mesh import Geometry, Mesh
 from ...physics.nonlinearity import Nonlinearity
@@ -20,6 +22,7 @@ from ...physics.paths import flattened
 from ...physics.problem import Problem, Shot, shot_tables, within_shot
 from ...physics.sensors import Curve, Hydrophone
 from ...quantities.trace import Trace
+from ...sharing import held_once
 from ..instruments.recording import Recording, file_table, load_recording
 from ..meshes.image import ImageFile, load_image
 from ..tables.columns import CurveFile, NonlinearityFile, curve_keys, load_nonlinearity
@@ -96,13 +99,16 @@ def _with_shots(tables: Keys, warnings: list[str]) -> Problem:
     stated, shots = tables.pop("shot"), {}
     if not isinstance(stated, dict) or not stated:
         raise InputError("shot: must hold tables, each headed like [shot.low].")
+    uncopied: dict[int, Any] = {}
     if isinstance(tables.get("mesh"), dict) and not any(
         isinstance(own, dict) and "mesh" in own for own in stated.values()
     ):
         _load_mesh(tables["mesh"])  # once for all
+        uncopied = {id(own): own for own in tables["mesh"].values() if isinstance(own, Geometry)}
     for name, own in stated.items():
         with within_shot(name):
-            shots[name] = Shot(_problem(copy.deepcopy(shot_tables(tables, own)), warnings), tuple(flattened(own)))
+            keys = copy.deepcopy(shot_tables(tables, own), dict(uncopied))
+            shots[name] = Shot(_problem(keys, warnings), tuple(flattened(own)))
     return Problem(shot=shots)
 
 
@@ -223,7 +229,7 @@ def _load_files(tables: Keys, warnings: list[str]) -> None:
         if key == ".medium" and "image" in table:
             with _within("medium.image"):
                 source = _file_keys(table, "image", ImageFile, set(Medium.model_fields))
-                table["image"] = load_image(ImageFile(**source))
+                table["image"] = held_once(WORLD, partial(load_image, ImageFile(**source)))
         if key == ".source" and isinstance(table.get("forcing"), dict):
             with _within("source.forcing"):
                 table["forcing"] = trace(table["forcing"], None)

@@ -82,7 +82,8 @@ def geometry_of(drawing: Drawing, scale: float) -> Geometry:
 def _in_quadrilaterals(drawing: Drawing) -> Drawing:
     """Triangles among quadrilaterals: every cell is split, so that all are alike and still meet edge to edge."""
     blocks = drawing.of_dimension(2) + drawing.of_dimension(1)
-    points, parts = split_cells(drawing.points, [(block.kind, block.order, block.nodes) for block in blocks])
+    cells = [(block.kind, block.order, block.nodes) for block in blocks]
+    points, parts, _ = split_cells(drawing.points, np.arange(len(drawing.points)), cells)
     kinds = ["interval" if block.kind == "interval" else "quadrilateral" for block in blocks]
     split = [replace(block, kind=kind, nodes=own) for block, kind, own in zip(blocks, kinds, parts, strict=True)]
     return replace(drawing, points=points, blocks=split)

@@ -9,9 +9,11 @@ from pydantic import BeforeValidator
 
 from ...arrays import Array
 from ...errors import InputError
+from ...parallel import WORLD, Communicator
 from ...quantities.description import Description
 from ...quantities.image import Image
 from ...quantities.units import Point, Size, listed
+from ...sharing import held_once
 from ..tables.containers import read_arrays
 from ..text import reading
 
@@ -24,15 +26,15 @@ class ImageFile(Description):
     origin: Point | None = None
 
 
-def read_image(source: str | os.PathLike[str] | Array, **keys: Any) -> Image:
-    """A .npy or NIfTI file of labels, or such an array, for `Medium(image=...)`.
+def read_image(source: str | os.PathLike[str] | Array, comm: Communicator = WORLD, **keys: Any) -> Image:
+    """A .npy or NIfTI file of labels, or such an array, for `Medium(image=...)`. Collective.
 
     Args:
         keys: voxel_size, one or one for each axis; origin, the lower corner. A NIfTI file has its own.
     """
     if isinstance(source, np.ndarray):
         return _image(source, ImageFile(**keys))
-    return load_image(ImageFile(file=source, **keys))
+    return held_once(comm, lambda: load_image(ImageFile(file=source, **keys)))
 
 
 def load_image(source: ImageFile) -> Image:

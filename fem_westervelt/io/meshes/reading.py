@@ -8,9 +8,10 @@ import numpy as np
 
 from ...errors import InputError
 from ...fem.meshing.seams import seam_fault
-from ...parallel import WORLD, Communicator, on_root
+from ...parallel import WORLD, Communicator
 from ...physics.mesh import Geometry
 from ...quantities.units import convert
+from ...sharing import held_once
 from ..text import reading
 from .drawing import Drawing, geometry_of
 from .gmsh import read_gmsh
@@ -32,7 +33,7 @@ def read_mesh(
     Args:
         boundary_file: A second XDMF file with the same points and the tagged facets, as meshio's users write it.
     """
-    return on_root(comm, lambda: sound_geometry(Path(file), read_drawing(Path(file), boundary_file), unit))
+    return held_once(comm, lambda: sound_geometry(Path(file), read_drawing(Path(file), boundary_file), unit).measured())
 
 
 def read_drawing(path: Path, boundary_file: File | None = None) -> Drawing:

@@ -8,9 +8,12 @@ from scipy.spatial import KDTree
 
 from ...arrays import Array
 from ...fem.kernel.stiffness import NEVER
+from ...fem.meshing.collectives import least_of_all, quantile
 from ...fem.meshing.domain import Domain
 from ...fem.meshing.partition import Shifts
+from ...fem.meshing.patch import Patch
 from ...fem.space import Space
+from ...parallel import Communicator, on_any, summed
 from ...physics.problem import Problem
 from ...planning.plan import Plan
 from ...planning.sources import sensor_points
@@ -24,7 +27,7 @@ _BATCH_CELLS = 2  # the depth, in the direction of travel, of the cells that lie
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """Times for each cell of the domain, the same on every rank. All hold for the media's linear speeds.
+    """Times for each cell of the domain's patch. All hold for the media's linear speeds. The methods are collective.
 
     Attributes:
         arrival: Before this the cell is at rest. It includes the margin.
@@ -35,6 +38,7 @@ class Window:
         batch: The same number for cells that a wave reaches within `batch_time`.
     """
 
+    comm: Communicator
     arrival: Array
     waking: Array
     lateness: Array
@@ -44,36 +48,40 @@ class Window:
     batch: Array
     batch_time: float
 
-    def shifts(self) -> Shifts:
-        """Groups that are half as deep as the window, in its direction of travel."""
+    def shifts(self, cost: Array) -> Shifts:
+        """Groups that are half as deep as the window, in its direction of travel. `cost` is of one step."""
         duration = np.clip(self.end - self.arrival - self.lateness + 2 * self.blur, 0, None)
-        depth = np.median(duration[duration > 0]) / self.batch_time / 2 if duration.any() else np.inf
-        return Shifts(np.floor(self.batch / max(np.floor(depth), _FEWEST_BATCHES)), duration + 1e-3 * self.end)
+        depth = quantile(self.comm, duration[duration > 0], 0.5) / self.batch_time / 2
+        reached = np.minimum(self.batch, self.end / self.batch_time)
+        return Shifts((reached // max(depth // 1, _FEWEST_BATCHES)).astype(int), cost * (duration + 1e-3 * self.end))
 
     def share(self, whole_field: bool = False) -> float:
         """Of all cells and steps, the part that is left."""
         lost = self.arrival + (0 if whole_field else self.lateness) - 2 * self.blur
-        return float(np.clip(1 - lost / self.end, 0, 1).mean())
+        left, cells = summed(self.comm, np.array([np.clip(1 - lost / self.end, 0, 1).sum(), len(lost)]))
+        return float(left / cells)
 
 
 def find_window(domain: Domain, problem: Problem, plan: Plan) -> Window:
-    cells, end = domain.geometry.cells, problem.time.end
+    """Collective."""
+    patch, cells, end = domain.patch, domain.patch.geometry.cells, problem.time.end
     losses = [plan.loss(medium, end) for medium in problem.media]
     speeds = [own.sound_speed * math.sqrt(loss.weights.sum()) for own, loss in zip(problem.media, losses, strict=True)]
     hops = max(2, math.ceil(_MARGIN_NODES / plan.degree))
     from_sources = to_sensors = np.zeros(cells.shape)
     if all(key.startswith("boundary") for key in problem.functions):  # initial data and forcing may be anywhere
-        from_sources = earliest(domain, speeds, _at_sources(domain, problem))[cells]
+        from_sources = earliest(domain, speeds, _at_sources(patch, problem))[cells]
     if not plan.purpose.whole_field:
-        to_sensors = earliest(domain, speeds, _at_sensors(domain, problem, plan))[cells]
+        to_sensors = earliest(domain, speeds, _at_sensors(patch, problem, plan))[cells]
     from_sources, to_sensors = np.minimum(from_sources, 1e3 * end), np.minimum(to_sensors, 1e3 * end)
-    arrival = widened(cells, from_sources.min(axis=1), hops)
-    leading = from_sources if from_sources.any() else to_sensors
-    crossing = float(np.median(np.ptp(leading, axis=1))) or end
+    arrival = widened(patch, from_sources.min(axis=1), hops)
+    leading = from_sources if on_any(patch.comm, from_sources.any()) else to_sensors
+    crossing = quantile(patch.comm, np.ptp(leading, axis=1), 0.5) or end
     return Window(
+        comm=patch.comm,
         arrival=arrival,
-        waking=widened(cells, arrival, 1),
-        lateness=widened(cells, to_sensors.min(axis=1), hops),
+        waking=widened(patch, arrival, 1),
+        lateness=widened(patch, to_sensors.min(axis=1), hops),
         spoilt=to_sensors.max(axis=1),
         blur=plan.purpose.slack + _DIFFUSED * math.sqrt(end * max(loss.viscosity for loss in losses)),
         end=end,
@@ -82,9 +90,9 @@ def find_window(domain: Domain, problem: Problem, plan: Plan) -> Window:
     )
 
 
-def _at_sources(domain: Domain, problem: Problem) -> Array:
+def _at_sources(patch: Patch, problem: Problem) -> Array:
     """0 at the points of every cell that a source may touch."""
-    geometry = domain.geometry
+    geometry = patch.geometry
     times = np.full(len(geometry.points), np.inf)
     for name, side in problem.boundary.items():
         if side.pressure is not None:
@@ -96,24 +104,28 @@ def _at_sources(domain: Domain, problem: Problem) -> Array:
             gaps = np.maximum(np.maximum(corners.min(axis=1), -corners.max(axis=1)), 0)
             cells = cells[gaps.max(axis=1) <= 1.01 * source.half_width]
         times[cells] = 0
-    return times
+    return patch.least(times)
 
 
-def _at_sensors(domain: Domain, problem: Problem, plan: Plan) -> Array:
+def _at_sensors(patch: Patch, problem: Problem, plan: Plan) -> Array:
     """On the cells around each sensor, how long before the end it stops listening."""
-    points, cells = domain.geometry.points, domain.geometry.cells
+    points, cells = patch.geometry.points, patch.geometry.cells
     sensors, deadlines = sensor_points(problem, plan.purpose.deadlines)
     times = np.full(len(points), np.inf)
-    np.minimum.at(times, KDTree(points).query(sensors)[1], np.maximum(problem.time.end - deadlines, 0))
+    tree = KDTree(points)
+    nearest = least_of_all(patch.comm, np.array(tree.query(sensors)[0])) + 1e-9 * np.ptp(patch.bounds, axis=0).max()
+    for own, deadline in zip(tree.query_ball_point(sensors, nearest), deadlines, strict=True):
+        times[own] = np.minimum(times[own], max(problem.time.end - deadline, 0))
+    times = patch.least(times)
     np.minimum.at(times, cells.ravel(), np.repeat(times[cells].min(axis=1), cells.shape[1]))
-    return times
+    return patch.least(times)
 
 
 class LocalWindow:
-    """A window on this rank's cells and nodes."""
+    """A window on this rank's cells and nodes. Collective."""
 
     def __init__(self, window: Window, space: Space) -> None:
-        self._window, cells = window, space.original_cell
+        self._window = window
 
         def at_nodes(times: Array) -> Array:
             least = np.full(space.nodes, np.inf, dtype=np.float32)
@@ -122,7 +134,8 @@ class LocalWindow:
 
         # Rounded alike, so that a node is live exactly as long as one of its cells.
         arrival, waking, lateness, spoilt = (
-            times[cells].astype(np.float32) for times in (window.arrival, window.waking, window.lateness, window.spoilt)
+            space.brought(times.astype(np.float32))
+            for times in (window.arrival, window.waking, window.lateness, window.spoilt)
         )
         self._cells, self._nodes = (arrival, lateness), (at_nodes(waking), at_nodes(lateness))
         self._spoilt = at_nodes(spoilt)

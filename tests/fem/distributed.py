@@ -1,0 +1,59 @@
+"""Run by test_distributed.py on any number of ranks: `python distributed.py OUT.pickle`."""
+
+import pickle
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parent.parent))
+
+import numpy as np
+from problems import channel
+from support import SHAPES, distorted
+
+import fem_westervelt as fw
+from fem_westervelt.fem.meshing.collectives import quantile
+from fem_westervelt.parallel import WORLD
+from fem_westervelt.planning.plan import Purpose
+from fem_westervelt.sharing import held_once
+from fem_westervelt.stepping.preparing import prepare
+
+
+def tank(mesh, scheme, **face):
+    return fw.Problem(
+        mesh={**mesh, "degree": 1 if scheme == "implicit" else 2},
+        medium={"sound_speed": 1, "density": 1},
+        region={"slab": {"layer": [0.5, 1], "sound_speed": 1.2, "density": 1}} if "box" in mesh else {},
+        transducer={"face": {"boundary": "left", "pressure": 1, "frequency": 0.1, **face}},
+        boundary={side: {"type": "absorbing", "cells": 2} for side in ("right", "top", "front")},
+        time={"end": 0.5, "scheme": scheme},
+    )
+
+
+drawn = held_once(WORLD, lambda: distorted("tetrahedron", 3) if WORLD.rank == 0 else None)
+PROBLEMS = {
+    "bowl": tank({**SHAPES[3], "cells": 6}, "explicit", centre=[0, 0.5, 0.5], diameter=0.7, radius_of_curvature=1),
+    "tetrahedra": tank({"geometry": drawn}, "implicit"),
+    "split": tank({"geometry": drawn}, "explicit"),
+    "window": channel("explicit", mesh={"rectangle": [[0, 0], [5, 0.6]], "cells": [80, 12], "axisymmetric": True}),
+}
+found = {"quantile": quantile(WORLD, np.arange(WORLD.rank, 101, WORLD.size) / 7, 0.9)}
+for name, problem in PROBLEMS.items():
+    model = prepare(problem, Purpose({"far": 6.5}, whole_field=False) if name == "window" else Purpose(), WORLD)
+    space, window = model.space, model.meshed.domain_window
+    cells = np.arange(len(space.medium))
+    columns = [space.cell_numbers, space.medium, space.corners(cells).reshape(len(cells), -1)]
+    columns += [np.isin(cells, space.facets(side)[:, 0]) for side in ("left", "bottom")]
+    times = [space.brought(own) for own in (window.arrival, window.lateness)] if window else []
+    found[name] = WORLD.gather(
+        {
+            "cells": np.column_stack(columns + times),
+            "made": len(space.domain.medium),
+            "dofs": space.dofs,
+            "live": model.stepper.solving(
+                model.functions,
+                lambda model=model: model.stepper.live_nodes(model.steps * np.arange(3, 8) // 10),
+            ),
+        }
+    )
+if WORLD.rank == 0:
+    Path(sys.argv[1]).write_bytes(pickle.dumps(found))
