@@ -57,6 +57,7 @@ class Halo:
             values=values, own=own, sent=sent, received=received,
             start_all=_function("MPI_Startall") if slots else None,
             wait_all=_function("MPI_Waitall") if slots else None,
+            test_all=_function("MPI_Testall") if slots else None,
             requests=np.frombuffer(handles, dtype=np.uint8).copy(),
             statuses=np.zeros((len(self._requests), MPI._sizeof(MPI.Status)), dtype=np.uint8),
         )  # fmt: skip

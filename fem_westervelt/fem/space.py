@@ -64,7 +64,7 @@ class Space:
         dofs_of_media, starts = [], [0]
         for medium in range(media):
             cells = self.cell_order[self.medium[self.cell_order] == medium]
-            dofs = _in_order_of_use(self.functions.dofmap.list[cells], self.local_dofs)
+            dofs = _in_order_of_use(self.functions.dofmap.list[cells], self.local_dofs, domain.version_1)
             node_of = np.empty(self.local_dofs, dtype=np.int32)
             node_of[dofs] = np.arange(starts[-1], starts[-1] + len(dofs), dtype=np.int32)
             self.cell_nodes[cells] = node_of[self.functions.dofmap.list[cells]]
@@ -198,12 +198,16 @@ def _z_order(corners: Array) -> Array:
     return np.sum(bits, axis=0)
 
 
-def _in_order_of_use(cell_dofs: Array, count: int) -> Array:
-    """The cells' dofs by the first cell that uses them, then by the last: those needed again sit together."""
+def _in_order_of_use(cell_dofs: Array, count: int, version_1: bool) -> Array:
+    """The cells' dofs by the last cell that uses them, so that their forces become complete in turn; then by the first.
+
+    Checkpoints of format 1 have it the other way round.
+    """
     first, last = np.full(count, -1, dtype=np.int32), np.full(count, -1, dtype=np.int32)
     cell = np.repeat(np.arange(len(cell_dofs), dtype=np.int32), cell_dofs.shape[1])
     np.maximum.at(last, cell_dofs.ravel(), cell)
     first[:] = last
     np.minimum.at(first, cell_dofs.ravel(), cell)
     used = np.flatnonzero(last >= 0).astype(np.int32)
-    return used[np.argsort((first[used] // 8).astype(np.int64) << 32 | last[used], kind="stable")]
+    major, minor = (first, last) if version_1 else (last, first)
+    return used[np.argsort((major[used] // 8).astype(np.int64) << 32 | minor[used], kind="stable")]

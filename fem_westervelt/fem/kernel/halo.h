@@ -13,6 +13,7 @@ typedef struct {
     Value *values, *own, *sent, *received;
     int (*start_all)(int count, void *requests);
     int (*wait_all)(int count, void *requests, void *statuses);
+    int (*test_all)(int count, void *requests, int *done, void *statuses);
     void *requests, *statuses;
 } Halo;
 
@@ -22,6 +23,15 @@ static void start_adding(const Halo *h)
         h->sent[k] = h->values[h->slots[k]];
     if (h->neighbours)
         h->start_all(2 * h->neighbours, h->requests);
+}
+
+/* MPI moves a long message only while it is being called. Returns whether all have arrived. */
+static int keep_moving(const Halo *h)
+{
+    int done = 1;
+    if (h->neighbours)
+        h->test_all(2 * h->neighbours, h->requests, &done, h->statuses);
+    return done;
 }
 
 /* Every rank adds in the order of the ranks, so that all copies round alike. */

@@ -30,11 +30,19 @@ typedef struct {
     const int32_t *lines; /* a node in each cache line that a batch touches and the one before did not */
 } Batches;
 
+/* See schedule.py. `kind` counts the kernel's kinds of batches. */
+typedef struct {
+    int64_t kind, first, last;
+} Segment;
+
 typedef struct {
     Batches boxes;   /* right-angled cells: factors[batch][axis] */
     Batches general; /* factors[batch][node][entry of a symmetric matrix] */
     Batches sides;   /* the same, in a layer that stretches one way */
     Batches corners; /* the same, in several layers or in one that stretches the radius */
+    const Segment *segments;
+    int64_t early_segments, segment_count;
+    Spans segment_spans;
     const Real *derivative, *derivative_transposed, *line_stiffness; /* folded; the last is W^-1 D^T W D */
     const Real *weights;                                             /* of the quadrature, for each node */
     double shift;                                                    /* see fem/absorbing.py */
@@ -68,10 +76,11 @@ INLINE void fetch_factors(Ahead *ahead, int vectors)
 
 INLINE void fetch_some(Ahead *ahead)
 {
-    if (DIM > 1 && !WIDE && ahead->line < ahead->last_line) {
-        __builtin_prefetch(ahead->w + *ahead->line);
-        __builtin_prefetch(ahead->force + *ahead->line++);
-    }
+    UNROLLED for (int count = 0; count < (DIM == 3 ? 1 : 4); count++) /* a flat cell has few lines of nodes */
+        if (DIM > 1 && !WIDE && ahead->line < ahead->last_line) {
+            __builtin_prefetch(ahead->w + *ahead->line);
+            __builtin_prefetch(ahead->force + *ahead->line++);
+        }
     fetch_factors(ahead, (N + 1) / 2);
 }
 
@@ -173,15 +182,15 @@ INLINE int live_lanes(const Batches *batches, int64_t batch, int pass, int32_t l
     return any;
 }
 
-#define EACH_LIVE(batches, level)                              \
-    for (int64_t batch = 0; batch < (batches)->count; batch++) \
-        for (int pass = 0; pass < PASSES; pass++)              \
+#define EACH_LIVE(batches, first, last, level)           \
+    for (int64_t batch = first; batch < (last); batch++) \
+        for (int pass = 0; pass < PASSES; pass++)        \
             if (live_lanes(batches, batch, pass, level, &mask))
 
-static void subtract_boxes(const Kernel *kernel, int32_t level, const Value *w, Value *force)
+static void subtract_boxes(const Kernel *kernel, Segment segment, int32_t level, const Value *w, Value *force)
 {
     _Alignas(64) Lanes values[NODES], result[NODES], mask;
-    EACH_LIVE(&kernel->boxes, level) {
+    EACH_LIVE(&kernel->boxes, segment.first, segment.last, level) {
         const int32_t *nodes = kernel->boxes.nodes + batch * NODES * LANES + pass;
         Ahead ahead = ahead_of(&kernel->boxes, batch, w, force);
         gather(nodes, w, values, &ahead);
@@ -218,11 +227,13 @@ INLINE void stretch_flux(const Filters *filters, Real shift, int terms, int64_t 
     }
 }
 
-static void subtract_general(const Kernel *kernel, const Batches *batches, int terms, const Filters *filters,
-                             int32_t level, const Value *w, Value *force)
+static void subtract_general(const Kernel *kernel, Segment segment, const Filters *filters, int32_t level,
+                             const Value *w, Value *force)
 {
+    const int terms = segment.kind - 1;
+    const Batches *batches = terms == 0 ? &kernel->general : terms == 1 ? &kernel->sides : &kernel->corners;
     _Alignas(64) Lanes values[NODES], flux[DIM][NODES], mask;
-    EACH_LIVE(batches, level) {
+    EACH_LIVE(batches, segment.first, segment.last, level) {
         const int32_t *nodes = batches->nodes + batch * NODES * LANES + pass;
         const Lanes *factors = batches->factors + batch * NODES * FACTORS;
         Ahead ahead = ahead_of(batches, batch, w, force);
@@ -269,20 +280,31 @@ static void empty_axis(const Kernel *kernel, int32_t level, Value *force)
             add_row(axis, i, force[axis->rows[i]], force), force[axis->rows[i]] = (Value){0};
 }
 
-/* force -= K w over the cells that are live at a time level. Without `filters` no layer is stretched.
- * The axis entries of w are filled in, and those of the force passed on to their neighbours. */
-static void subtract_stiffness(const Kernel *kernel, int32_t level, const Filters *filters, Value *w, Value *force)
+/* force -= K w over the cells of some segments that are live at a time level. Without `filters` no layer is stretched. */
+INLINE void subtract_segments(const Kernel *kernel, int64_t first, int64_t last, int32_t level, const Filters *filters,
+                              const Value *w, Value *force)
+{
+    for (int64_t i = first; i < last; i++)
+        if (is_live(kernel->segment_spans, i, level)) {
+            if (kernel->segments[i].kind == 0)
+                subtract_boxes(kernel, kernel->segments[i], level, w, force);
+            else
+                subtract_general(kernel, kernel->segments[i], filters, level, w, force);
+        }
+}
+
+/* The same over the early ones. The axis entries of w are filled in, and those of the force passed on. */
+static void subtract_early(const Kernel *kernel, int32_t level, const Filters *filters, Value *w, Value *force)
 {
     fill_axis(kernel, level, w, force);
-    subtract_boxes(kernel, level, w, force);
-    subtract_general(kernel, &kernel->general, 0, filters, level, w, force);
-    subtract_general(kernel, &kernel->sides, 1, filters, level, w, force);
-    subtract_general(kernel, &kernel->corners, 2, filters, level, w, force);
+    subtract_segments(kernel, 0, kernel->early_segments, level, filters, w, force);
     empty_axis(kernel, level, force);
 }
 
-/* The same from Python. With `states` the layers take one trapezoidal step. */
+/* The whole action, for Python. With `states` the layers take one trapezoidal step. */
 void apply_stiffness(const Kernel *kernel, int64_t level, double step, Value *states, Value *w, Value *force)
 {
-    subtract_stiffness(kernel, level, states ? &(Filters){TRAPEZOID, step, 1, {states, states, states}} : 0, w, force);
+    const Filters *filters = states ? &(Filters){TRAPEZOID, step, 1, {states, states, states}} : 0;
+    subtract_early(kernel, level, filters, w, force);
+    subtract_segments(kernel, kernel->early_segments, kernel->segment_count, level, filters, w, force);
 }

@@ -10,6 +10,7 @@ from ...arrays import Array
 from .. import reference
 from ..absorbing import damping
 from ..operators import Operators
+from .schedule import Schedule
 from .structs import address, aligned_zeros, declare, sparse_rows, struct
 
 NEVER = np.iinfo(np.int32).max
@@ -56,8 +57,17 @@ class Kernel:
         self.node_spans = always(space.nodes)
         self.cells: dict[str, Array] = {}
         self._cell_spans: list[tuple[Array, Array]] = []
+        cells = [space.cell_order[kinds == kind] for kind in range(len(_LAYER_TERMS))]
+        urgent = np.diff(operators.axis.indptr) > 0
+        urgent[space.shared] = True
+        self.schedule = schedule = Schedule(space, cells, self.lanes, urgent)
+        self._segment_spans = always(len(schedule.segments))
         self.data = struct(
-            **{name: self._batches(space.cell_order[kinds == kind], name) for kind, name in enumerate(_LAYER_TERMS)},
+            **{name: self._batches(own, name) for name, own in zip(_LAYER_TERMS, cells, strict=True)},
+            segments=np.ascontiguousarray(schedule.segments, dtype=np.int64),
+            early_segments=schedule.early,
+            segment_count=len(schedule.segments),
+            segment_spans=spans_struct(self._segment_spans),
             derivative=folded(derivative).astype(real),
             derivative_transposed=folded(derivative.T).astype(real),
             line_stiffness=folded(derivative.T * line_weights @ derivative / line_weights[:, None]).astype(real),
@@ -72,6 +82,10 @@ class Kernel:
         self.node_spans[:] = node_spans
         for cells, spans in self._cell_spans:
             spans[:, : len(cells)] = cell_spans[:, cells]
+        enter, leave = self._segment_spans
+        enter[:], leave[:] = NEVER, 0
+        np.minimum.at(enter, self.schedule.of_cell, cell_spans[0])
+        np.maximum.at(leave, self.schedule.of_cell, cell_spans[1])
 
     def layer_states(self, states: Array) -> Iterator[tuple[Array, Array]]:
         """For each lane of each kind of layer: its cells, and a view of their states, (cell, node, axis, term)."""

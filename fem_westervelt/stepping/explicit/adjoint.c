@@ -26,6 +26,16 @@ static void undo_capturing(const System *s, const Run *run, const Retreat *retre
     capture(&s->kernel, &s->capturing, ADJOINT, &job);
 }
 
+/* Here the halo brings the input, so the cells that need it come last. */
+static void undo_stiffness(const System *s, const Run *run, int32_t level, const Filters *filters)
+{
+    int arrived = 0;
+    for (int64_t segment = s->kernel.early_segments; segment < s->kernel.segment_count; segment++)
+        subtract_meanwhile(s, run, segment, level, filters, run->rate, run->stage + s->nodes, &arrived);
+    unpack(s, run, level);
+    subtract_early(&s->kernel, level, filters, run->rate, run->stage + s->nodes);
+}
+
 #if LEAPFROG
 static void undo_finish(const System *s, const Run *run, const Retreat *retreat, const Chunk *chunk)
 {
@@ -58,19 +68,19 @@ static void undo_prediction(const System *s, const Run *run, const Retreat *retr
 
 static void undo_phase(const System *s, const Run *run, const Retreat *retreat, int32_t level, int phase)
 {
+    Real scratch[CHUNK];
     const Filters flux = filters_at(s, run, s->flux_offset, TRAPEZOID, 1);
-    if (phase > 0) {
-        unpack(s, run, level);
-        subtract_stiffness(&s->kernel, level, phase == STAGES ? &flux : 0, run->rate, run->stage + s->nodes);
-    }
+    if (phase > 0)
+        undo_stiffness(s, run, level, phase == STAGES ? &flux : 0);
     if (phase == STAGES) {
         undo_capturing(s, run, retreat, level, 0);
         return;
     }
     EACH_CHUNK(chunk, s, level) {
         const int64_t first = chunk->first;
+        const Real *mobility = mobilities(s, chunk, level, scratch);
         (phase == 0 ? undo_finish : undo_prediction)(s, run, retreat, chunk);
-        EACH(i, chunk->count) run->rate[first + i] = s->step * mobility(s, first + i, level) * run->sum[first + i];
+        EACH(i, chunk->count) run->rate[first + i] = s->step * mobility[i] * run->sum[first + i];
     }
     pack(s, run, level);
 }
@@ -83,11 +93,11 @@ static void undo_forces(const System *s, const Run *run, int32_t level, int stag
     const double a = s->step * TO_NEXT_STAGE[stage], b = s->step * TO_END[stage];
     const Filters flux = filters_at(s, run, s->flux_offset, 3 - stage, b);
     double *restrict p = run->stage, *restrict w = p + n;
+    undo_stiffness(s, run, level, &flux);
     if (run->steady)
         EACH(i, n) run->steady[i] += run->rate[i];
     EACH(i, s->states - s->layer_offset) run->rate[n + i] = b * run->y[layer + i] + a * later[layer + i];
     add_transposed_product(&s->coupling, run->rate, run->stage);
-    subtract_stiffness(&s->kernel, level, &flux, run->rate, w);
 
     EACH_CHUNK(chunk, s, level) {
         const Medium *medium = s->media + chunk->medium;
@@ -119,9 +129,9 @@ static void gather_sums(const Run *run, int64_t first, int64_t count)
 
 static void undo_phase(const System *s, const Run *run, const Retreat *retreat, int32_t level, int phase)
 {
+    Real scratch[CHUNK];
     const int stage = 3 - phase; /* whose forces come next */
     if (phase > 0) {
-        unpack(s, run, level);
         undo_forces(s, run, level, stage + 1, retreat->later);
         undo_capturing(s, run, retreat, level, stage + 1);
     }
@@ -139,11 +149,12 @@ static void undo_phase(const System *s, const Run *run, const Retreat *retreat, 
     EACH_CHUNK(chunk, s, level) {
         const int64_t first = chunk->first;
         double *total = (phase == 0 ? run->y : run->sum) + first, *later = retreat->later + first, minus_rate[CHUNK];
+        const Real *mobility = mobilities(s, chunk, level, scratch);
         undo_inversion(s, retreat, chunk, stage, run->stage + first, later);
         EACH(i, chunk->count) {
             total[i] += later[i];
             minus_rate[i] = -(b * run->y[first + i] + a * later[i]);
-            run->rate[first + i] = -mobility(s, first + i, level) * minus_rate[i];
+            run->rate[first + i] = -mobility[i] * minus_rate[i];
         }
         if (chunk->terms)
             stretch_mass(s, chunk, &stretch, 1, minus_rate, run->stage + first);

@@ -79,7 +79,7 @@ INLINE void capture_in(const Kernel *kernel, const Capturing *c, int boxes, int 
     const Lanes one = (Lanes){0} + 1;
     _Alignas(64) Lanes p[NODES], top[DIM][NODES], in[NODES], slope[NODES], flux[NODES], out[NODES], heat[NODES], mask;
     Ahead nothing = {0};
-    EACH_LIVE(batches, job->level) {
+    EACH_LIVE(batches, 0, batches->count, job->level) {
         const int32_t *nodes = batches->nodes + batch * NODES * LANES + pass;
 #if WIDE
         for (int node = 0; node < NODES; node++)

@@ -158,8 +158,7 @@ void first_stage(const System *s, const Run *run, const Table *tables, const dou
 {
     FLUSH_SUBNORMALS;
     Step step = {tables, zeros, zeros, .failure = (double[]){-1, 0}};
-    run_phase(s, run, 0, 0, &step);
-    finish_stage(s, run, 0, 0, &step);
+    run_stage(s, run, 0, 0, &step);
     KEEP_SUBNORMALS;
 }
 
@@ -167,7 +166,7 @@ void advance(const System *s, const Run *run, int64_t level, const Table *tables
              const double *load, double *tape, double *failure)
 {
     FLUSH_SUBNORMALS;
-    for (int phase = 0; phase <= STAGES; phase++)
-        run_phase(s, run, level, phase, &(Step){tables, fixed, load, tape, failure});
+    for (int stage = 0; stage < STAGES; stage++)
+        run_stage(s, run, level, stage, &(Step){tables, fixed, load, tape, failure});
     KEEP_SUBNORMALS;
 }

@@ -63,6 +63,7 @@ class Layout:
         self._firsts = np.concatenate([np.arange(run.start, run.stop, _CHUNK) for run in space.runs])
         ends = np.r_[self._firsts, space.nodes]
         self._counts, self._spans = np.diff(ends), always(len(self._firsts))
+        self._whole_spans = always(len(self._firsts))
         terms, stretch = self._stretch()
         self._terms = terms
         listed = fixed, mixed, space.shared
@@ -73,6 +74,7 @@ class Layout:
                 terms, np.cumsum(terms * self._counts) - terms * self._counts,
             ]
         )  # fmt: skip
+        in_turn, ready = self._turns(np.diff(np.searchsorted(space.shared, ends)) > 0)
         self.size = space.nodes + system.states
         offsets = []
         for count in (len(stretch), kernel.states):
@@ -98,7 +100,10 @@ class Layout:
             margin=SMALLEST_MARGIN,
             media=media,
             chunks=np.ascontiguousarray(chunks, dtype=np.int64),
+            in_turn=in_turn,
+            ready=ready,
             chunk_spans=spans_struct(self._spans),
+            whole_spans=spans_struct(self._whole_spans),
             inverse_mass=self.inverse_mass.astype(kernel.real, copy=False),
             stretch=stretch.astype(kernel.real, copy=False),
             kernel=kernel.data,
@@ -124,6 +129,8 @@ class Layout:
         if len(self._firsts):
             self._spans[0] = np.minimum.reduceat(node_spans[0], self._firsts)
             self._spans[1] = np.maximum.reduceat(node_spans[1], self._firsts)
+            self._whole_spans[0] = np.maximum.reduceat(node_spans[0], self._firsts)
+            self._whole_spans[1] = np.minimum.reduceat(node_spans[1], self._firsts)
 
     def views(self, y: Array, at_nodes: Array) -> Iterator[tuple[Array, Array]]:
         """Each part of a state that belongs to nodes, with its place among `node_rows` rows of values at the nodes."""
@@ -147,6 +154,13 @@ class Layout:
     def live_nodes(self, levels: Array) -> Array:
         """How many are worked on in each of these steps."""
         return ((self._spans[0] <= levels[:, None]) & (levels[:, None] < self._spans[1])) @ self._counts
+
+    def _turns(self, shared: Array) -> tuple[Array, Array]:
+        """The chunks as their forces become complete, and how many are after each segment, and after the halo."""
+        schedule = self.kernel.schedule
+        last = np.maximum.reduceat(schedule.last_of_node, self._firsts) if len(self._firsts) else self._firsts
+        last = np.where(shared, len(schedule.segments), last)
+        return np.argsort(last, kind="stable"), np.cumsum(np.bincount(last, minlength=len(schedule.segments) + 1))
 
     def _stretch(self) -> tuple[Array, Array]:
         """How many terms each chunk has of the layers' stretch of the mass, and their weights."""

@@ -46,13 +46,16 @@ static void predict(const System *s, const Run *run, int32_t level, Step *step)
 {
     const Real dt = s->step;
     _Alignas(64) Value u[CHUNK], predicted[CHUNK];
-    EACH_CHUNK_UNPACKING(chunk, s, run, level) {
+    const Filters flux = filters_at(s, run, s->flux_offset, TRAPEZOID, 1);
+    _Alignas(64) Real scratch[CHUNK];
+    EACH_CHUNK_OF_SWEEP(chunk, s, run, level, &flux) {
         const int64_t first = chunk->first, count = chunk->count;
         const Real factor = correction(s, s->media + chunk->medium);
+        const Real *mobility = mobilities(s, chunk, level, scratch);
         Value *restrict force = run->rate + first, *restrict change = run->sum + first, *restrict y = run->y + first;
         Value *restrict p = run->stage + first, *restrict w = p + s->nodes;
         EACH(i, count) {
-            change[i] = dt * mobility(s, first + i, level) * force[i];
+            change[i] = dt * mobility[i] * force[i];
             u[i] = y[i] + change[i], force[i] = (Value){0};
         }
         find_pressure(s, step, 0, chunk, u, predicted);
@@ -60,17 +63,19 @@ static void predict(const System *s, const Run *run, int32_t level, Step *step)
     }
 }
 
-/* From the second action to the new state, p and w. Stage -1 works out p and w from the state as it is. */
+/* The second action, and from it the new state, p and w. Stage -1 works out p and w from the state as it is. */
 static void finish_stage(const System *s, const Run *run, int32_t level, int stage, Step *step)
 {
     const Real dt = s->step;
-    EACH_CHUNK_UNPACKING(chunk, s, run, level) {
+    _Alignas(64) Real scratch[CHUNK];
+    EACH_CHUNK_OF_SWEEP(chunk, s, run, level, 0) {
         const Medium *medium = s->media + chunk->medium;
         const int64_t first = chunk->first, count = chunk->count;
+        const Real *mobility = mobilities(s, chunk, level, scratch);
         Value *restrict force = run->rate + first, *restrict change = run->sum + first, *restrict u = run->y + first;
         Value *restrict p = run->stage + first, *restrict w = p + s->nodes;
         if (stage >= 0) {
-            EACH(i, count) change[i] += dt * mobility(s, first + i, level) * force[i];
+            EACH(i, count) change[i] += dt * mobility[i] * force[i];
             if (chunk->terms)
                 damp(s, run, chunk, p, change);
             EACH(i, count) u[i] += change[i];
@@ -87,20 +92,15 @@ static void finish_stage(const System *s, const Run *run, int32_t level, int sta
     }
 }
 
-static void run_phase(const System *s, const Run *run, int32_t level, int phase, Step *step)
+static void run_stage(const System *s, const Run *run, int32_t level, int stage, Step *step)
 {
-    const Filters flux = filters_at(s, run, s->flux_offset, TRAPEZOID, 1);
-    if (phase == 0)
-        add_load(s, step, (double[]){1. / 6, 4. / 6, 1. / 6}, run->rate);
-    if (phase == STAGES) {
-        finish_stage(s, run, level, 1, step);
+    if (stage == 1) {
+        finish_stage(s, run, level, stage, step);
         return;
     }
-    if (phase == 1)
-        predict(s, run, level, step);
-    subtract_stiffness(&s->kernel, level, phase == 0 ? &flux : 0, run->stage + s->nodes, run->rate);
-    if (CAPTURING && phase == 0)
+    add_load(s, step, (double[]){1. / 6, 4. / 6, 1. / 6}, run->rate);
+    if (CAPTURING)
         add_capturing(s, run, step, level, 0, 1);
-    pack(s, run, level);
+    predict(s, run, level, step);
 }
 #endif

@@ -2,19 +2,24 @@
 #pragma once
 #include "system.h"
 
-/* From the forces of a stage to p and w of the next. Stage -1 works them out from the state. */
+/* The stiffness of a stage, and from all its forces p and w of the next. Stage -1 works them out from the state. */
 static void finish_stage(const System *s, const Run *run, int32_t level, int stage, Step *step)
 {
     const int64_t n = s->nodes;
     const Filters stretch = filters_at(s, run, s->stretch_offset, stage, 1);
+    const Filters flux = filters_at(s, run, s->flux_offset, stage, 1);
     _Alignas(64) Value rate[CHUNK], u[CHUNK], p[CHUNK];
-
-    EACH_CHUNK_UNPACKING(chunk, s, run, level) {
+    _Alignas(64) Real scratch[CHUNK];
+    EACH_CHUNK_OF_SWEEP(chunk, s, run, level, &flux) {
         const Medium *medium = s->media + chunk->medium;
         const int64_t first = chunk->first, count = chunk->count;
+        const Real *mobility = mobilities(s, chunk, level, scratch);
         Value *restrict force = run->rate + first, *restrict old_p = run->stage + first, *restrict w = old_p + n;
 
-        EACH(i, count) rate[i] = force[i] * mobility(s, first + i, level), force[i] = (Value){0};
+        if (run->steady && stage < 3) /* it changes only between steps */
+            EACH(i, count) rate[i] = force[i] * mobility[i], force[i] = run->steady[first + i];
+        else
+            EACH(i, count) rate[i] = force[i] * mobility[i], force[i] = (Value){0};
         if (chunk->terms && stage >= 0) {
             stretch_mass(s, chunk, &stretch, 1, old_p, u);
             EACH(i, count) rate[i] -= u[i];
@@ -43,20 +48,14 @@ static void finish_stage(const System *s, const Run *run, int32_t level, int sta
     memset(run->rate + n, 0, count * sizeof(Value));
 }
 
-static void run_phase(const System *s, const Run *run, int32_t level, int phase, Step *step)
+static void run_stage(const System *s, const Run *run, int32_t level, int stage, Step *step)
 {
     static const double TIME_OF_STAGE[4][3] = {{1, 0, 0}, {0, 1, 0}, {0, 1, 0}, {0, 0, 1}};
-    if (phase > 0)
-        finish_stage(s, run, level, phase - 1, step);
-    if (phase < STAGES) {
-        const Filters flux = filters_at(s, run, s->flux_offset, phase, 1);
-        if (run->steady)
-            memcpy(run->rate, run->steady, s->nodes * sizeof(Value));
-        add_load(s, step, TIME_OF_STAGE[phase], run->rate);
-        add_product(&s->coupling, run->stage, run->rate);
-        subtract_stiffness(&s->kernel, level, &flux, run->stage + s->nodes, run->rate);
-        if (CAPTURING)
-            add_capturing(s, run, step, level, phase, TO_END[phase]);
-        pack(s, run, level);
-    }
+    if (run->steady && stage == 0)
+        memcpy(run->rate, run->steady, s->nodes * sizeof(Value));
+    add_load(s, step, TIME_OF_STAGE[stage], run->rate);
+    add_product(&s->coupling, run->stage, run->rate);
+    if (CAPTURING)
+        add_capturing(s, run, step, level, stage, TO_END[stage]);
+    finish_stage(s, run, level, stage, step);
 }

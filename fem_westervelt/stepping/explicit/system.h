@@ -1,7 +1,7 @@
 /* What an explicit step of fem/system.py shares with its tangent and its adjoint.
  *
- * The unknown at a node is u = Φ(p). A step has STAGES + 1 phases; between two of them the forces are added over
- * the copies of each node, within a rank and across ranks.
+ * The unknown at a node is u = Φ(p). In each of a step's STAGES the forces are added over the copies of each
+ * node, within a rank and across ranks.
  * A tape is [p, dp/du][stage][node], for the inner stages and the end; with capturing, then p where each force is
  * taken. Only what is live is read or written.
  */
@@ -35,7 +35,8 @@ typedef struct {
     double step, margin;
     const Medium *media;
     const Chunk *chunks;
-    Spans chunk_spans;
+    const int64_t *in_turn, *ready; /* the chunks as their forces become complete, and how many after each segment */
+    Spans chunk_spans, whole_spans; /* when any of a chunk's nodes is live, and when all are */
     const Real *inverse_mass, *stretch;
     Kernel kernel;
     Capturing capturing;
@@ -58,11 +59,17 @@ typedef struct {
     for (const Chunk *chunk = (s)->chunks; chunk < (s)->chunks + (s)->chunk_count; chunk++) \
         if ((level) < 0 || is_live((s)->chunk_spans, chunk - (s)->chunks, level))
 
-/* 0 outside the window, so that a node there stands still. */
-INLINE Real mobility(const System *s, int64_t node, int32_t level)
+/* The chunk's inverse masses, with 0 outside the window so that a node there stands still. */
+INLINE const Real *mobilities(const System *s, const Chunk *chunk, int32_t level, Real *restrict scratch)
 {
-    const Real inverse_mass = s->inverse_mass[node];
-    return is_live(s->kernel.spans, node, level) ? inverse_mass : 0;
+    const Real *inverse_mass = s->inverse_mass + chunk->first;
+    if (level < 0 || is_live(s->whole_spans, chunk - s->chunks, level))
+        return inverse_mass;
+    EACH(i, chunk->count) {
+        const Real own = inverse_mass[i];
+        scratch[i] = is_live(s->kernel.spans, chunk->first + i, level) ? own : 0;
+    }
+    return scratch;
 }
 
 /* Where a term of the chunk's memory starts in `Run.y`. */
@@ -117,21 +124,65 @@ static void pack(const System *s, const Run *run, int32_t level)
     start_adding(&run->halo);
 }
 
-static int unpack(const System *s, const Run *run, int32_t level)
+static void unpack(const System *s, const Run *run, int32_t level)
 {
     finish_adding(&run->halo);
     EACH_LIVE_COPY(k, s, level)
         run->rate[s->shared.nodes[k]] = run->halo.values[s->slots[k]];
-    return 1;
 }
 
-/* The chunks without a shared node, while the messages are on their way; then `unpack`, and the rest. */
-#define EACH_CHUNK_UNPACKING(chunk, s, run, level)                                                      \
-    for (int late = 0; late == 0 || (late == 1 && (s)->shared.count && ((level) < 0 || unpack(s, run, level))); late++) \
-        EACH_CHUNK(chunk, s, level)                                                                     \
-            if ((chunk->first_shared < chunk->last_shared) == late)
+enum { SEGMENTS_BETWEEN_CALLS = 8 }; /* to MPI */
+
+/* Subtract the stiffness of one of the later segments, while the halo is on its way. */
+INLINE void subtract_meanwhile(const System *s, const Run *run, int64_t segment, int32_t level, const Filters *filters,
+                               const Value *w, Value *force, int *arrived)
+{
+    subtract_segments(&s->kernel, segment, segment + 1, level, filters, w, force);
+    if (!*arrived && segment % SEGMENTS_BETWEEN_CALLS == 0 && is_live(s->kernel.segment_spans, segment, level))
+        *arrived = keep_moving(&run->halo);
+}
 
 #if !BACKWARDS
+/* The stiffness of a stage's w, subtracted a segment at a time, so that each chunk is updated while it is in the cache. */
+typedef struct {
+    const Filters *filters;
+    int64_t segment, turn, ready;
+    int arrived;
+} Sweep;
+
+static Sweep start_sweep(const System *s, const Run *run, int32_t level, const Filters *filters)
+{
+    if (level < 0)
+        return (Sweep){.segment = s->kernel.segment_count + 1, .ready = s->chunk_count};
+    subtract_early(&s->kernel, level, filters, run->stage + s->nodes, run->rate);
+    pack(s, run, level);
+    return (Sweep){filters, s->kernel.early_segments};
+}
+
+static const Chunk *next_ready(const System *s, const Run *run, int32_t level, Sweep *sweep)
+{
+    for (;; sweep->segment++) {
+        while (sweep->turn < sweep->ready) {
+            const int64_t chunk = s->in_turn[sweep->turn++];
+            if (level < 0 || is_live(s->chunk_spans, chunk, level))
+                return s->chunks + chunk;
+        }
+        if (sweep->segment > s->kernel.segment_count)
+            return 0;
+        if (sweep->segment == s->kernel.segment_count)
+            unpack(s, run, level);
+        else
+            subtract_meanwhile(s, run, sweep->segment, level, sweep->filters, run->stage + s->nodes, run->rate,
+                               &sweep->arrived);
+        sweep->ready = s->ready[sweep->segment];
+    }
+}
+
+/* Each live chunk, once `run->rate` has its whole force. A level below 0 takes them all, without any force. */
+#define EACH_CHUNK_OF_SWEEP(chunk, s, run, level, filters)  \
+    Sweep sweep = start_sweep(s, run, level, filters);      \
+    for (const Chunk *chunk; (chunk = next_ready(s, run, level, &sweep));)
+
 /* The file that steps forwards defines these. The load is weighted over the start, middle and end of the step. */
 typedef struct Step Step;
 INLINE void find_pressure(const System *s, Step *step, int stage, const Chunk *chunk, const Value *restrict u,

@@ -63,7 +63,7 @@ void advance(const System *s, const Run *run, int64_t level, const Places *place
              const Value *coefficients, const double *tape, const Value *load)
 {
     FLUSH_SUBNORMALS;
-    for (int phase = 0; phase <= STAGES; phase++)
-        run_phase(s, run, level, phase, &(Step){places, coefficients, tape, load});
+    for (int stage = 0; stage < STAGES; stage++)
+        run_stage(s, run, level, stage, &(Step){places, coefficients, tape, load});
     KEEP_SUBNORMALS;
 }
