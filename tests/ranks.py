@@ -5,9 +5,10 @@ import sys
 import numpy as np
 from mpi4py import MPI
 from problems import PROBLEMS, forward_map
-from support import ramp_data, ramp_problem
+from support import model_of, ramp_data, ramp_problem
 
 import fem_westervelt as fw
+from fem_westervelt.stepping import sweeps
 
 arrays = {}
 for name, (build, scheme, _) in PROBLEMS.items():
@@ -26,6 +27,11 @@ for name, (build, scheme, _) in PROBLEMS.items():
 for scheme in ("explicit", "implicit"):  # leaves a rank with no cells
     problem = ramp_problem("p/5", cells=1, time={"end": 1, "steps": 50, "scheme": scheme})
     arrays[f"one cell {scheme}"] = fw.simulate(problem).traces["tip"]
+ramp = {"left": {"type": "dirichlet", "pressure": "0.1*tanh(t/2)**3"}, "right": {"type": "absorbing"}}
+outrun = ramp_problem("p").replace(mesh={"interval": [0, 20], "cells": 100}, boundary=ramp, source={}, time={"end": 20})
+model = model_of(outrun)
+arrays["outrun window"] = np.r_[sweeps.record(model, lambda _: None).traces[:, 0], model.stepper.haste]
+assert 1.005 < model.stepper.haste < np.inf
 for method in (fw.Newton(), fw.Anderson()):
     arrays[f"reconstruction by {method.name}"] = fw.reconstruct(ramp_problem(data=ramp_data("p/5", 1e-4)), method).f
 if MPI.COMM_WORLD.rank == 0:

@@ -11,6 +11,8 @@ from ..arrays import Sparse
 from . import reference
 from .space import Space
 
+_ROUNDING = 1e-10  # of a weight; on straight cells all but one line's are no more than that
+
 
 def axis_values(space: Space, lumped: bool) -> Sparse:
     """The matrix whose rows give the massless nodes from the others; the other rows are empty."""
@@ -31,5 +33,6 @@ def axis_values(space: Space, lumped: bool) -> Sparse:
     rows = placed @ space.rows(cells[cell], stiffness[cell, node])
     scale = np.divide(-1, rows.diagonal(), out=np.zeros(space.nodes), where=on_axis)
     result = sparse.csr_array(sparse.diags_array(scale) @ rows @ sparse.diags_array(1.0 * ~on_axis))
+    result.data[np.abs(result.data) < _ROUNDING] = 0
     result.eliminate_zeros()
     return result

@@ -1,7 +1,7 @@
 """Adding partial sums across ranks, in one round of messages."""
 
 import ctypes
-import weakref
+import itertools
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,9 @@ from ..arrays import Array
 from ..parallel import MPI, Communicator
 from .kernel.structs import aligned_zeros, struct
 
+HANDLE_BYTES = MPI._sizeof(MPI.Comm)  # an int in MPICH, a pointer in Open MPI
 _TAG = 4211
+_BLOCK = 32
 
 
 def neighbours(index_map: Any, comm: Communicator) -> dict[int, Array]:
@@ -38,35 +40,36 @@ def neighbours(index_map: Any, comm: Communicator) -> dict[int, Array]:
 
 
 class Halo:
-    """`data` is `Halo` of halo.h, with a row for each shared degree of freedom. `slots` gives each neighbour's rows."""
+    """Of `count` shared degrees of freedom. `slots` gives each neighbour's, which go in blocks."""
 
-    def __init__(self, comm: Communicator, count: int, slots: dict[int, Array], width: int, real: type) -> None:
-        starts = np.cumsum([0, *map(len, slots.values())])
-        values, own, sent, received = (
-            aligned_zeros(n, width, dtype=real) for n in (count, count, starts[-1], starts[-1])
-        )
-        self._requests = [
-            start(buffer[first:last], rank, _TAG)
-            for rank, first, last in zip(slots, starts, starts[1:], strict=False)
-            for start, buffer in ((comm.Recv_init, received), (comm.Send_init, sent))
-        ]
-        handles = b"".join(ctypes.string_at(MPI._addressof(one), MPI._sizeof(one)) for one in self._requests)
-        self.data = struct(
-            count=count, neighbours=len(slots), lower=sum(rank < comm.rank for rank in slots), starts=starts,
-            slots=np.concatenate([[], *slots.values()]).astype(np.int32),
-            values=values, own=own, sent=sent, received=received,
-            start_all=_function("MPI_Startall") if slots else None,
-            wait_all=_function("MPI_Waitall") if slots else None,
-            test_all=_function("MPI_Testall") if slots else None,
-            requests=np.frombuffer(handles, dtype=np.uint8).copy(),
-            statuses=np.zeros((len(self._requests), MPI._sizeof(MPI.Status)), dtype=np.uint8),
+    def __init__(self, comm: Communicator, count: int, slots: dict[int, Array]) -> None:
+        self._comm, self._count, self._ranks = comm, count, list(slots)
+        self._slots = np.concatenate([[], *slots.values()]).astype(np.int32)
+        ends = np.cumsum([0, *map(len, slots.values())])
+        self._starts = np.concatenate([*(np.arange(*own, _BLOCK) for own in itertools.pairwise(ends)), ends[-1:]])
+        self._first_blocks, self.blocks = np.searchsorted(self._starts, ends), len(self._starts) - 1
+
+    def agreed(self, spans: Array) -> Array:
+        """The steps in which each block is live on either side, from those of the shared values here. Collective."""
+        rows = np.minimum.reduceat((spans[:, self._slots] * [[1], [-1]]).T, self._starts[:-1])
+        parts = dict(zip(self._ranks, np.split(rows, self._first_blocks[1:]), strict=False))
+        theirs = self._comm.alltoall([parts.get(rank, rows[:0]) for rank in range(self._comm.size)])
+        return np.minimum(rows, np.concatenate(theirs)).T * [[1], [-1]]
+
+    def buffers(self, width: int, real: type) -> ctypes.Structure:
+        """`Halo` of halo.h, in which compiled code leaves rows of partial sums."""
+        comm, ranks, sizes = self._comm, self._ranks, (self._count, self._count, len(self._slots), len(self._slots))
+        values, own, sent, received = (aligned_zeros(size, width, dtype=real) for size in sizes)
+        calls = {"receive": "Irecv", "send": "Isend", "wait_all": "Waitall", "test_all": "Testall"}
+        return struct(
+            count=self._count, neighbours=len(ranks), lower=sum(rank < comm.rank for rank in ranks),
+            ranks=np.array(ranks, dtype=np.int64), first_blocks=self._first_blocks, starts=self._starts,
+            slots=self._slots, values=values, own=own, sent=sent, received=received,
+            comm=MPI._handleof(comm), type=MPI._handleof(MPI.FLOAT if real is np.float32 else MPI.DOUBLE), tag=_TAG,
+            **{field: _function(f"MPI_{name}") if ranks else None for field, name in calls.items()},
+            requests=np.zeros(2 * len(ranks), dtype=np.int64),
+            statuses=np.zeros((2 * len(ranks), MPI._sizeof(MPI.Status)), dtype=np.uint8),
         )  # fmt: skip
-        weakref.finalize(self, _free, self._requests)  # also at exit, where MPICH would complain of them
-
-
-def _free(requests: list[Any]) -> None:
-    for request in () if MPI.Is_finalized() else requests:
-        request.Free()
 
 
 def _function(name: str) -> int | None:

@@ -39,7 +39,7 @@ class Space:
         dof: The local degree of freedom of each node.
         points: The position of each node.
         shared: The nodes that have other copies.
-        slots: The row of each of those in a `halo`.
+        slots: The row of each of those in the `halo`.
     """
 
     def __init__(self, domain: Domain, degree: int, media: int, ranks: Array, batch: Array) -> None:
@@ -74,13 +74,15 @@ class Space:
         self.runs = [slice(*ends) for ends in itertools.pairwise(starts)]
         self.nodes = len(self.dof)
         self.has_copies = comm.size > 1 or self.nodes > self.dofs
-        self._halos: dict[tuple[int, type], Halo] = {}
         self._vectors: dict[int, dolfinx.la.Vector] = {}
         copies = self.add_copies(np.ones(self.nodes))
         self.shared, self._copies = np.flatnonzero(copies > 1).astype(np.int32), copies[copies > 1]
-        self._shared_dofs, slots = np.unique(self.dof[self.shared], return_inverse=True)
+        shared_dofs, slots = np.unique(self.dof[self.shared], return_inverse=True)
         self.slots = slots.astype(np.int32)
-        self._neighbours = neighbours(self.index_map, comm) if comm.size > 1 else {}
+        others = neighbours(self.index_map, comm) if comm.size > 1 else {}
+        self.halo = Halo(
+            comm, len(shared_dofs), {rank: np.searchsorted(shared_dofs, own) for rank, own in others.items()}
+        )
 
         self.points = np.empty((self.nodes, self.dimension))
         for cells in self.chunks(np.arange(len(self.medium))):
@@ -172,13 +174,6 @@ class Space:
     def add_copies(self, values: Array) -> Array:
         """Give every copy of a node the sum over its copies. Collective."""
         return self.from_owned(self.to_owned(values))
-
-    def halo(self, width: int, real: type) -> Halo:
-        """Scratch space in which compiled code leaves its partial sums."""
-        if (width, real) not in self._halos:
-            slots = {rank: np.searchsorted(self._shared_dofs, dofs) for rank, dofs in self._neighbours.items()}
-            self._halos[width, real] = Halo(self.comm, len(self._shared_dofs), slots, width, real)
-        return self._halos[width, real]
 
     def rows(self, cells: Array, values: Array) -> sparse.csr_array:
         """A matrix with a row for each point, from its cell and the weights of that cell's nodes."""

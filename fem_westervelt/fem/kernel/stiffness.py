@@ -23,6 +23,13 @@ def always(count: int) -> Array:
     return np.repeat(np.array([[0], [NEVER]], dtype=np.int32), count, axis=1)
 
 
+def join_spans(spans: Array, groups: Array, joined: Array) -> None:
+    """Set `joined` to the steps in which any member of each group is live."""
+    joined[:] = [[NEVER], [0]]
+    np.minimum.at(joined[0], groups, spans[0])
+    np.maximum.at(joined[1], groups, spans[1])
+
+
 def spans_struct(spans: Array) -> ctypes.Structure:
     return struct(enter=spans[0], leave=spans[1])
 
@@ -82,10 +89,7 @@ class Kernel:
         self.node_spans[:] = node_spans
         for cells, spans in self._cell_spans:
             spans[:, : len(cells)] = cell_spans[:, cells]
-        enter, leave = self._segment_spans
-        enter[:], leave[:] = NEVER, 0
-        np.minimum.at(enter, self.schedule.of_cell, cell_spans[0])
-        np.maximum.at(leave, self.schedule.of_cell, cell_spans[1])
+        join_spans(cell_spans, self.schedule.of_cell, self._segment_spans)
 
     def layer_states(self, states: Array) -> Iterator[tuple[Array, Array]]:
         """For each lane of each kind of layer: its cells, and a view of their states, (cell, node, axis, term)."""

@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 
 from ...arrays import Array
-from ...parallel import largest  # MPI must start before DOLFINx loads
+from ...parallel import largest, summed  # MPI must start before DOLFINx loads
 from ...physics.mesh import Geometry
 from .collectives import Post, least_of_all, quantile_keys
 from .patch import Patch
@@ -36,9 +36,10 @@ class Shifts:
 
 
 def bisected(patch: Patch, shifts: Shifts) -> Array:
-    """The rank of each cell. All sets of ranks halve each group's cells at once, across their longest side."""
+    """The rank of each cell. All sets of ranks halve each group's cells at once, along the axis with most."""
     comm, geometry = patch.comm, patch.geometry
-    middle, numbers = geometry.points[geometry.cells].mean(axis=1), patch.cell_numbers.astype(np.uint64)
+    corners, numbers = geometry.points[geometry.cells], patch.cell_numbers.astype(np.uint64)
+    middle = corners.mean(axis=1) / summed(comm, np.ptp(corners, axis=1).sum(axis=0))
     groups = largest(comm, int(shifts.group.max(initial=0))) + 1
     firsts, rank = np.array([0, comm.size]), np.zeros(len(middle), dtype=int)
     while len(firsts) <= comm.size:

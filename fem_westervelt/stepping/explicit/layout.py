@@ -7,7 +7,8 @@ import numpy as np
 
 from ...arrays import Array
 from ...fem.absorbing import stretch_of_mass
-from ...fem.kernel.stiffness import Kernel, always, spans_struct
+from ...fem.halo import HANDLE_BYTES
+from ...fem.kernel.stiffness import Kernel, always, join_spans, spans_struct
 from ...fem.kernel.structs import aligned_zeros, sparse_rows, struct
 from ...fem.operators import Operators
 from ...fem.space import Space
@@ -29,7 +30,7 @@ def library(space: Space, plan: Plan, source: str, wide: bool = False) -> ctypes
         "LEAPFROG": int(plan.method == "leapfrog"),
         "CAPTURING": int(plan.capturing is not None),
     }
-    return on_all(space.comm, lambda: compiled(f"explicit/{source}", **shape, **kind))
+    return on_all(space.comm, lambda: compiled(f"explicit/{source}", **shape, **kind, HANDLE_BYTES=HANDLE_BYTES))
 
 
 def stiffness_kernel(operators: Operators, densities: list[float], plan: Plan) -> Kernel:
@@ -74,7 +75,10 @@ class Layout:
                 terms, np.cumsum(terms * self._counts) - terms * self._counts,
             ]
         )  # fmt: skip
-        in_turn, ready = self._turns(np.diff(np.searchsorted(space.shared, ends)) > 0)
+        # The segment of the kernel that completes each chunk's force; the halo counts as one more.
+        segments, is_shared = len(kernel.schedule.segments), np.diff(np.searchsorted(space.shared, ends)) > 0
+        self._ready = np.where(is_shared, segments, np.maximum.reduceat(kernel.schedule.last_of_node, self._firsts))
+        self._ready_spans, self._halo_spans = always(segments + 1), always(space.halo.blocks)
         self.size = space.nodes + system.states
         offsets = []
         for count in (len(stretch), kernel.states):
@@ -96,14 +100,17 @@ class Layout:
             flux_offset=offsets[1],
             media_count=len(media),
             chunk_count=len(chunks),
+            unshared=int(np.count_nonzero(~is_shared)),
             step=float(system.step),
             margin=SMALLEST_MARGIN,
             media=media,
             chunks=np.ascontiguousarray(chunks, dtype=np.int64),
-            in_turn=in_turn,
-            ready=ready,
+            in_turn=np.argsort(self._ready, kind="stable"),
+            ready=np.cumsum(np.bincount(self._ready, minlength=segments + 1)),
             chunk_spans=spans_struct(self._spans),
             whole_spans=spans_struct(self._whole_spans),
+            ready_spans=spans_struct(self._ready_spans),
+            halo_spans=spans_struct(self._halo_spans),
             inverse_mass=self.inverse_mass.astype(kernel.real, copy=False),
             stretch=stretch.astype(kernel.real, copy=False),
             kernel=kernel.data,
@@ -125,12 +132,18 @@ class Layout:
         return space.add_copies(mass) * self.inverse_mass
 
     def restrict(self, cell_spans: Array, node_spans: Array) -> None:
+        """Collective."""
         self.kernel.restrict(cell_spans, node_spans)
         if len(self._firsts):
             self._spans[0] = np.minimum.reduceat(node_spans[0], self._firsts)
             self._spans[1] = np.maximum.reduceat(node_spans[1], self._firsts)
             self._whole_spans[0] = np.maximum.reduceat(node_spans[0], self._firsts)
             self._whole_spans[1] = np.minimum.reduceat(node_spans[1], self._firsts)
+        join_spans(self._spans, self._ready, self._ready_spans)
+        space = self.system.space
+        of_slots = always(int(space.slots.max(initial=-1)) + 1)
+        join_spans(node_spans[:, space.shared], space.slots, of_slots)
+        self._halo_spans[:] = space.halo.agreed(of_slots)
 
     def views(self, y: Array, at_nodes: Array) -> Iterator[tuple[Array, Array]]:
         """Each part of a state that belongs to nodes, with its place among `node_rows` rows of values at the nodes."""
@@ -154,13 +167,6 @@ class Layout:
     def live_nodes(self, levels: Array) -> Array:
         """How many are worked on in each of these steps."""
         return ((self._spans[0] <= levels[:, None]) & (levels[:, None] < self._spans[1])) @ self._counts
-
-    def _turns(self, shared: Array) -> tuple[Array, Array]:
-        """The chunks as their forces become complete, and how many are after each segment, and after the halo."""
-        schedule = self.kernel.schedule
-        last = np.maximum.reduceat(schedule.last_of_node, self._firsts) if len(self._firsts) else self._firsts
-        last = np.where(shared, len(schedule.segments), last)
-        return np.argsort(last, kind="stable"), np.cumsum(np.bincount(last, minlength=len(schedule.segments) + 1))
 
     def _stretch(self) -> tuple[Array, Array]:
         """How many terms each chunk has of the layers' stretch of the mass, and their weights."""
@@ -186,7 +192,6 @@ class Run:
     def __init__(self, layout: Layout, steady: Array) -> None:
         system, real, self.steady = layout.system, layout.kernel.real, steady
         nodes, row = system.space.nodes, steady.shape[1:]
-        self._halo = system.space.halo(int(np.prod(row)), real)
         self.y, self.sum = (aligned_zeros(layout.size, *row, dtype=real) for _ in range(2))
         self.stage = aligned_zeros(nodes + layout.size, *row, dtype=real)
         self.pressure = self.stage[:nodes]
@@ -196,6 +201,6 @@ class Run:
             stage=self.stage,
             rate=aligned_zeros(nodes + system.states - system.offsets[-1], *row, dtype=real),
             steady=steady if len(steady) else None,
-            halo=self._halo.data,
+            halo=system.space.halo.buffers(int(np.prod(row)), real),
         )
         self.addresses = ctypes.addressof(layout.data), ctypes.addressof(self._data)

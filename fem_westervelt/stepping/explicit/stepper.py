@@ -23,6 +23,7 @@ from .window import LocalWindow
 
 # How much faster than its linear speed a wave may be. Few values, so that a small change of f keeps its window.
 _HASTES = (1.005, 1.02, 1.08, 1.3)
+_STEPS_UNASKED = 32  # for which the ranks do not ask each other whether it was; asking makes each wait for the slowest
 
 
 class _OutrunError(Exception):
@@ -57,12 +58,15 @@ class Explicit(Stepper):
             if allowed >= least:
                 with contextlib.suppress(_OutrunError):
                     self._open(allowed)
-                    return super().solving(functions, work)
+                    result = super().solving(functions, work)
+                    self._stop_if_outrun()
+                    return result
         self._open(math.inf)
         return super().solving(functions, work)
 
     def _open(self, haste: float) -> None:
         self.haste, space, step = haste, self.space, self.system.step
+        self._outrun = False
         self.layout.data.margin = max(SMALLEST_MARGIN, (self._faster / haste) ** 2)
         if self._window is None or haste == math.inf:
             self.layout.restrict(always(len(space.medium)), always(space.nodes))
@@ -117,7 +121,13 @@ class Explicit(Stepper):
         node, pressure = self._failure.tolist()
         if self.haste == math.inf:
             self.fail_at(step, int(node), pressure)
-        elif on_any(self.space.comm, node >= 0):
+            return
+        self._outrun |= node >= 0
+        if self.space.comm.size == 1 or tape is not None or (self._plan.steps - 1 - step) % _STEPS_UNASKED == 0:
+            self._stop_if_outrun()
+
+    def _stop_if_outrun(self) -> None:
+        if on_any(self.space.comm, self._outrun):
             raise _OutrunError
 
     def snapshot(self) -> Array:
@@ -128,6 +138,7 @@ class Explicit(Stepper):
         self._settle_at(step)
 
     def stored(self) -> dict[str, Array]:
+        self._stop_if_outrun()
         if not self._plan.compiled_layers:
             return super().stored()
         y, space, layout = self._run.y, self.space, self.layout

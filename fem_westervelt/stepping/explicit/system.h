@@ -31,12 +31,14 @@ typedef struct {
 } Chunk;
 
 typedef struct {
-    int64_t nodes, states, layer_offset, stretch_offset, flux_offset, media_count, chunk_count;
+    int64_t nodes, states, layer_offset, stretch_offset, flux_offset, media_count, chunk_count, unshared;
     double step, margin;
     const Medium *media;
     const Chunk *chunks;
     const int64_t *in_turn, *ready; /* the chunks as their forces become complete, and how many after each segment */
     Spans chunk_spans, whole_spans; /* when any of a chunk's nodes is live, and when all are */
+    Spans ready_spans;              /* when any of the chunks is that a segment completes */
+    Spans halo_spans;
     const Real *inverse_mass, *stretch;
     Kernel kernel;
     Capturing capturing;
@@ -110,9 +112,10 @@ INLINE void stretch_mass(const System *s, const Chunk *chunk, const Filters *fil
 INLINE int64_t captured_at(const System *s, int stage) { return (2 * STAGES + stage) * s->nodes; }
 
 #define EACH_LIVE_COPY(k, s, level)                                            \
-    if ((s)->shared.count)                                                     \
-        EACH_CHUNK(holder, s, level)                                           \
-            for (int64_t k = holder->first_shared; k < holder->last_shared; k++) \
+    for (int64_t turn = (s)->unshared; turn < (s)->chunk_count; turn++)        \
+        if (is_live((s)->chunk_spans, (s)->in_turn[turn], level))              \
+            for (int64_t k = (s)->chunks[(s)->in_turn[turn]].first_shared,     \
+                         last = (s)->chunks[(s)->in_turn[turn]].last_shared; k < last; k++) \
                 if (is_live((s)->kernel.spans, (s)->shared.nodes[k], level))
 
 /* Send off the forces at the shared nodes. `unpack` must follow. */
@@ -121,12 +124,12 @@ static void pack(const System *s, const Run *run, int32_t level)
     memset(run->halo.values, 0, run->halo.count * sizeof(Value));
     EACH_LIVE_COPY(k, s, level)
         run->halo.values[s->slots[k]] += run->rate[s->shared.nodes[k]];
-    start_adding(&run->halo);
+    start_adding(&run->halo, s->halo_spans, level);
 }
 
 static void unpack(const System *s, const Run *run, int32_t level)
 {
-    finish_adding(&run->halo);
+    finish_adding(&run->halo, s->halo_spans, level);
     EACH_LIVE_COPY(k, s, level)
         run->rate[s->shared.nodes[k]] = run->halo.values[s->slots[k]];
 }
@@ -175,6 +178,7 @@ static const Chunk *next_ready(const System *s, const Run *run, int32_t level, S
             subtract_meanwhile(s, run, sweep->segment, level, sweep->filters, run->stage + s->nodes, run->rate,
                                &sweep->arrived);
         sweep->ready = s->ready[sweep->segment];
+        sweep->turn = is_live(s->ready_spans, sweep->segment, level) ? sweep->turn : sweep->ready;
     }
 }
 
