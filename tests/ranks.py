@@ -27,8 +27,13 @@ for name, (build, scheme, _) in PROBLEMS.items():
 for scheme in ("explicit", "implicit"):  # leaves a rank with no cells
     problem = ramp_problem("p/5", cells=1, time={"end": 1, "steps": 50, "scheme": scheme})
     arrays[f"one cell {scheme}"] = fw.simulate(problem).traces["tip"]
-ramp = {"left": {"type": "dirichlet", "pressure": "0.1*tanh(t/2)**3"}, "right": {"type": "absorbing"}}
-outrun = ramp_problem("p").replace(mesh={"interval": [0, 20], "cells": 100}, boundary=ramp, source={}, time={"end": 20})
+outrun = fw.Problem(
+    mesh={"interval": [0, 10], "cells": 150},
+    medium={"sound_speed": 1, "nonlinearity": "p"},
+    boundary={"left": {"type": "dirichlet", "pressure": "0.1*tanh(t/2)**3"}},
+    time={"end": 10},
+    hydrophone={"far": {"position": [9]}},
+)
 model = model_of(outrun)
 arrays["outrun window"] = np.r_[sweeps.record(model, lambda _: None).traces[:, 0], model.stepper.haste]
 assert 1.005 < model.stepper.haste < np.inf

@@ -27,6 +27,7 @@ def announce(model: Model, more_bytes: float = 0.0, speaks: bool = True) -> None
     with contextlib.suppress(ComputationError):  # the run itself will report it, with what it had
         seconds = model.stepper.solving(model.functions, lambda: _time_of_a_step(model))
     memory = expected_bytes(model.problem, plan, model.comm.size) + model.comm.size * more_bytes
+    warnings = model.warnings
     if speaks and model.comm.rank == 0:
         log.info(
             f"{model.space.dofs:,} unknowns of degree {plan.degree}, "
@@ -34,7 +35,7 @@ def announce(model: Model, more_bytes: float = 0.0, speaks: bool = True) -> None
             f"{model.steps:,} {model.scheme} steps of {model.step:.3g} s. "
             f"Expected time {seconds * model.steps:,.1f} s for a solve, memory {memory / 1e9:.2f} GB."
         )
-        for warning in model.warnings:  # the result repeats them, but this may spare the wait
+        for warning in warnings:  # the result repeats them, but this may spare the wait
             log.info(warning)
         if plan.capturing:
             rise = RISE * carried_width(model.problem, plan.degree, plan.counts)

@@ -140,6 +140,7 @@ class Model:
 
     @cached_property
     def warnings(self) -> list[str]:
+        """Collective."""
         drawn = self.scheme == "explicit" and self.problem.mesh.geometry is not None
         found = drawn and limiting_cell(self.space.domain, [medium.sound_speed for medium in self.problem.media])
         coarse = self.space.domain.mislabelled > _MISLABELLED and (
