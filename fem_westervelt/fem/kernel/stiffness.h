@@ -64,24 +64,24 @@ INLINE Ahead ahead_of(const Batches *batches, int64_t batch, const Value *w, con
     return (Ahead){batches->lines + starts[0], batches->lines + starts[1], w, force};
 }
 
-/* Half of them come amid the arithmetic, and the rest with the gather and the scatter. */
-INLINE void fetch_factors(Ahead *ahead, int vectors)
+/* Half of them come with the gather and half with the scatter: a core can wait for only so many lines at once. */
+INLINE void fetch_factors(Ahead *ahead)
 {
+    enum { BYTES = FACTORS / 2 * VECTOR_BYTES };
     if (DIM == 3 && !WIDE && ahead->factors) {
-        UNROLLED for (int byte = 0; byte < vectors * VECTOR_BYTES; byte += 64)
+        UNROLLED for (int byte = 0; byte < BYTES; byte += 64)
             __builtin_prefetch(ahead->factors + byte, 0, 2);
-        ahead->factors += vectors * VECTOR_BYTES;
+        ahead->factors += BYTES;
     }
 }
 
-INLINE void fetch_some(Ahead *ahead)
+INLINE void fetch_some(Ahead *ahead, int lines)
 {
-    UNROLLED for (int count = 0; count < (DIM == 3 ? 1 : 4); count++) /* a flat cell has few lines of nodes */
+    UNROLLED for (int count = 0; count < lines; count++)
         if (DIM > 1 && !WIDE && ahead->line < ahead->last_line) {
             __builtin_prefetch(ahead->w + *ahead->line);
             __builtin_prefetch(ahead->force + *ahead->line++);
         }
-    fetch_factors(ahead, (N + 1) / 2);
 }
 
 INLINE void store(Lanes *to, Lanes value, const Lanes *scale, int add)
@@ -103,7 +103,7 @@ INLINE void along(int axis, const Real *restrict matrix, int levels, const Lanes
     const int stride = STRIDE(axis), swaps = !scale;
     for (int block = 0; block < NODES; block += N * stride)
         for (int first = block; first < block + stride; first++) {
-            fetch_some(ahead);
+            fetch_some(ahead, DIM < 3 ? 4 : scale ? 2 : 1); /* flat cells and boxes come here less often */
             Lanes even[EVEN], odd[ODD];
             UNROLLED for (int j = 0; j < EVEN; j++) {
                 const Lanes near = in[first + j * stride], far = in[first + (N - 1 - j) * stride];
@@ -136,7 +136,7 @@ enum { PASSES = 1 };
 INLINE void gather(const int32_t *nodes, const Value *from, Lanes *to, Ahead *ahead)
 {
     for (int node = 0; node < NODES; node++, nodes += LANES) {
-        fetch_factors(ahead, 1);
+        fetch_factors(ahead);
 #if WIDE
         to[node] = from[*nodes];
 #else
@@ -151,7 +151,7 @@ INLINE void gather(const int32_t *nodes, const Value *from, Lanes *to, Ahead *ah
 INLINE void scatter(const int32_t *nodes, const Lanes *from, const Real *weights, Value *to, Ahead *ahead)
 {
     for (int node = 0; node < NODES; node++, nodes += LANES) {
-        fetch_factors(ahead, 1 + node % 2);
+        fetch_factors(ahead);
         if (DIM == 3 && !WIDE)
             __builtin_prefetch(nodes + NODES * LANES);
         const Lanes values = weights ? weights[node] * from[node] : from[node];
