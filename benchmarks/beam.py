@@ -15,6 +15,7 @@ from scipy import fft
 from scipy.interpolate import CubicSpline
 
 import fem_westervelt as fw
+from fem_westervelt.parallel import WORLD, Communicator
 
 CASE = fw.example("beam") / "case.toml"
 TIMES, EXACT = np.loadtxt(CASE.with_name("exact.csv"), delimiter=",", skiprows=1).T
@@ -49,11 +50,11 @@ def command(*words: str) -> tuple[float, float, dict[str, Any]]:
         return elapsed, usage.ru_maxrss * 1024 / 1e9, json.loads((Path(folder) / "summary.json").read_text())
 
 
-def stepping(**overrides: Any) -> tuple[float, float]:
+def stepping(comm: Communicator = WORLD, **overrides: Any) -> tuple[float, float]:
     """The seconds from the first step to the last, and the error."""
     stamps: list[float] = []
     problem = fw.read_case(CASE, {"output.error_estimate": False, **overrides}).problem
-    result = fw.simulate(problem, progress=lambda *_: stamps.append(time.perf_counter()))
+    result = fw.simulate(problem, comm=comm, progress=lambda *_: stamps.append(time.perf_counter()))
     return stamps[-1] - stamps[0], error_of(result.time, result.traces["needle"])
 
 

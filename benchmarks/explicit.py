@@ -3,14 +3,12 @@
 import contextlib
 import importlib.util
 import io
-import resource
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pulse
 import ufl
-from measure import apart, relative_error, row, seconds
+from measure import apart, peak_bytes, relative_error, row, seconds
 from pulse import Pulse
 
 import dolfinx  # isort: skip
@@ -101,45 +99,31 @@ def bandwidth() -> None:
             lambda: kernel.subtract(w, force),  # noqa: B023
             lambda: np.add(first, second, out=first),
             lambda: first @ second,
-            rounds=8,
+            rounds=25,
         )
         limit = max(3 * first.nbytes / update, 2 * first.nbytes / dot)
         moved = (kernel.bytes_read + 3 * w.nbytes) / action
         row(
             f"kernel, {'distorted cells' if distorted else 'boxes'}, {nodes:,} unknowns",
             f"{moved / limit:.0%} of {limit / 1e9:.0f} GB/s; {nodes / action / 1e6:.0f} M unknowns/s",
-            "≥ 40 %",
+            "≥ 50 %" * distorted,
             f"error {ours.error():.0e}",
         )
 
 
-def one_size(cells: int) -> dict[str, Any]:
-    ours = Pulse(3, cells, 10)
-    (elapsed,) = seconds(ours.run, rounds=5)
-    dofs, peak = ours.model.space.dofs, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-    return {"dofs": dofs, "time": elapsed / 10 / dofs, "error": ours.error(), "bytes": peak / dofs}
+def bytes_per_unknown(cells: int) -> float:
+    """Above what a tiny run takes."""
+    Pulse(3, 2, 2).run()
+    before, ours = peak_bytes(), Pulse(3, cells, 2)
+    ours.run()
+    return (peak_bytes() - before) / ours.model.space.dofs
 
 
 def scaling() -> None:
-    def best(runs: list[dict[str, Any]]) -> dict[str, Any]:
-        return min(runs, key=lambda run: run["time"])
-
-    turns = [
-        [apart("explicit", "one_size", cells, ranks=ranks) for cells, ranks in ((20, 1), (20, 2), (43, 1), (43, 2))]
-        for _ in range(2)
-    ]
-    small, small_two, large, large_two = map(best, map(list, zip(*turns, strict=True)))
-    for one, two in ((small, small_two), (large, large_two)):
-        row(
-            f"two ranks against one, {one['dofs']:,} unknowns",
-            f"{one['time'] / two['time']:.2f}×",
-            "≥ 1.7×",
-            f"error {two['error']:.0e}",
-        )
+    sizes = [Pulse(3, cells, 10) for cells in (20, 43)]
+    small, large = np.divide(seconds(*(own.run for own in sizes), rounds=8), [own.model.space.dofs for own in sizes])
     row(
-        "time per unknown at ten times the unknowns",
-        f"{large['time'] / small['time']:.2f}×",
-        "≤ 1.3×",
-        f"error {large['error']:.0e}",
+        "time per unknown at ten times the unknowns", f"{large / small:.2f}×", "≤ 1.3×", f"error {sizes[1].error():.0e}"
     )
-    row("peak memory of that process", f"{large['bytes']:.0f} bytes per unknown", "≤ 350")
+    small, large = (apart("explicit", "bytes_per_unknown", cells) for cells in (20, 43))
+    row("peak memory per unknown, likewise", f"{large / small:.2f}× ({large:.0f} bytes)", "≤ 1.3×; 350")

@@ -33,6 +33,12 @@ def relative_error(values: Any, exact: Any) -> float:
     return float(np.linalg.norm(values - exact) / np.linalg.norm(exact))
 
 
+def peak_bytes() -> int:
+    """Of this process. `getrusage` would also count the one that started it."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return 1024 * next(int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
+
+
 def launcher(ranks: int) -> list[str]:
     beside = Path(sys.executable).with_name("mpirun")
     mpirun = str(beside) if beside.exists() else shutil.which("mpirun") or "mpirun"

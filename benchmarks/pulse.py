@@ -1,5 +1,6 @@
 """The explicit benchmarks' problem: a nonlinear plane pulse in water, whose exact solution is known."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from measure import relative_error
 import fem_westervelt as fw
 from fem_westervelt.fem.kernel.product import Product
 from fem_westervelt.fem.meshing.grid import built_in_patch
-from fem_westervelt.parallel import MPI, WORLD
+from fem_westervelt.parallel import MPI, WORLD, Communicator
 from fem_westervelt.planning.plan import Purpose
 from fem_westervelt.stepping.preparing import prepare
 
@@ -34,7 +35,9 @@ def rate(x: Any, cells: int) -> Any:
 class Pulse:
     """Degree 4, with B/A, diffusivity, an impedance side and a hydrophone."""
 
-    def __init__(self, dimension: int, cells: int, steps: int, distorted: bool = False) -> None:
+    def __init__(
+        self, dimension: int, cells: int, steps: int, distorted: bool = False, comm: Communicator = WORLD
+    ) -> None:
         corners = [[0] * dimension, [cells * CELL] * dimension]
         shape = {"interval": [0, cells * CELL]} if dimension == 1 else {("rectangle", "box")[dimension - 2]: corners}
         problem = fw.Problem(
@@ -50,18 +53,19 @@ class Pulse:
             inner = (grid.points > 0) & (grid.points < 0.999 * cells * CELL)
             shift = np.random.default_rng(0).uniform(-0.1, 0.1, grid.points.shape) * CELL
             problem = problem.replace(mesh={"geometry": replace(grid, points=grid.points + inner * shift)})
-        self.model, self.cells, self.steps = prepare(problem, Purpose(), WORLD), cells, steps
+        self.model, self.cells, self.steps = prepare(problem, Purpose(), comm), cells, steps
         self.model.stepper.start(self.model.functions)
         self._start = self.model.stepper.snapshot()
         self._sensors = Product(self.model.hydrophones)
 
-    def run(self) -> None:
+    def run(self, after_step: Callable[[], None] = lambda: None) -> None:
         stepper = self.model.stepper
         stepper.restore(self._start, 0)
         read = self._sensors.reader(stepper.pressure)
         for step in range(self.steps):
             stepper.advance(step)
             read()
+            after_step()
 
     def error(self) -> float:
         some = slice(None, None, 1 + self.model.space.nodes // 100_000)

@@ -1,27 +1,55 @@
-"""Several ranks: their speed on a beam, their memory, and a bowl in full 3D."""
+"""Several ranks: their speed, their memory, and a bowl in full 3D."""
 
-import resource
 import tempfile
 import time
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from beam import stepping
-from measure import apart, row
+from measure import apart, peak_bytes, row, seconds
 from mpi4py import MPI
+from pulse import Pulse
 
 import fem_westervelt as fw
 
 SIDES = ("right", "top", "bottom", "front", "back")
 
 
-def beam_seconds() -> list[float]:
-    return list(min(stepping() for _ in range(3)))
+def in_turns(alone: Callable[[], float], *together: Callable[[], float], rounds: int) -> list[float]:
+    """The median seconds of `alone` on rank 0, and of its ratio to each of the others, which every rank runs."""
+    world, turns = MPI.COMM_WORLD, []
+    for _ in range(rounds):
+        one, waiting = alone() if world.rank == 0 else 0.0, world.Ibarrier()
+        while not waiting.Test():
+            time.sleep(0.01)  # a plain barrier would keep the other core busy
+        turns.append([one, *(one / world.allreduce(work(), MPI.MAX) for work in together)])
+    return np.median(turns, axis=0).tolist()
 
 
-def beam_on_two() -> None:
-    turns = [[apart("ranks", "beam_seconds", ranks=ranks) for ranks in (1, 2)] for _ in range(2)]
-    (one, _), (two, error) = map(min, zip(*turns, strict=True))
-    row("beam's stepping, two ranks against one", f"{one / two:.2f}×", "≥ 1.5×", f"error {error:.1e}")
+def pulse_turns(cells: int) -> list[float]:
+    """The last rival is a separate mesh of half the size on each rank, kept in step: the most that the machine allows."""
+
+    def timed(own: Pulse, *after_step: Callable[[], None]) -> Callable[[], float]:
+        return lambda: seconds(lambda: own.run(*after_step), rounds=2)[0] / own.model.space.dofs
+
+    whole = Pulse(3, cells if MPI.COMM_WORLD.rank == 0 else 2, 10, comm=MPI.COMM_SELF)
+    shared, half = Pulse(3, cells, 10), Pulse(3, round(cells / 2 ** (1 / 3)), 10, comm=MPI.COMM_SELF)
+    _, gain, most = in_turns(timed(whole), timed(shared), timed(half, MPI.COMM_WORLD.Barrier), rounds=600 // cells)
+    return [shared.model.space.dofs, gain, 2 * most, shared.error()]
+
+
+def beam_turns() -> list[float]:
+    return [*in_turns(lambda: stepping(MPI.COMM_SELF)[0], lambda: stepping()[0], rounds=15), stepping()[1]]
+
+
+def two_ranks() -> None:
+    for cells in (20, 43):
+        dofs, gain, most, error = apart("ranks", "pulse_turns", cells, ranks=2)
+        figure = f"{gain:.2f}×; two halves without a halo {most:.2f}×"
+        row(f"two ranks against one, {dofs:,} unknowns", figure, "≥ 1.75×", f"error {error:.0e}")
+    one, gain, error = apart("ranks", "beam_turns", ranks=2)
+    row("... beam's stepping", f"{gain:.2f}× ({one:.2f} s on one)", "≥ 1.5×", f"error {error:.1e}")
 
 
 def peak_memory(cells: int) -> float:
@@ -36,7 +64,7 @@ def peak_memory(cells: int) -> float:
     with tempfile.TemporaryDirectory() as own:
         folder = MPI.COMM_WORLD.bcast(own)
         fw.save_result(fw.simulate(problem, checkpoint=fw.Checkpoint(f"{folder}/checkpoint", 0)), folder)
-    return MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, MPI.MAX)
+    return MPI.COMM_WORLD.allreduce(peak_bytes(), MPI.MAX)
 
 
 def memory() -> None:

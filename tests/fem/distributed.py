@@ -35,6 +35,7 @@ PROBLEMS = {
     "tetrahedra": tank({"geometry": drawn}, "implicit"),
     "split": tank({"geometry": drawn}, "explicit"),
     "window": channel("explicit", mesh={"rectangle": [[0, 0], [5, 0.6]], "cells": [80, 12], "axisymmetric": True}),
+    "mostly unreached": tank({"box": [[0, 0, 0], [60, 3, 3]], "cells": [60, 3, 3]}, "explicit"),
 }
 found = {"quantile": quantile(WORLD, np.arange(WORLD.rank, 101, WORLD.size) / 7, 0.9)}
 for name, problem in PROBLEMS.items():

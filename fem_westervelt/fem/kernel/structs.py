@@ -1,12 +1,16 @@
 """Handing NumPy arrays to compiled code."""
 
+import contextlib
 import ctypes
+import mmap
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ...arrays import Array, Sparse
+
+_HUGE_PAGE, _WORTH_A_HUGE_PAGE = 2**21, 2**18  # in bytes, and in values
 
 
 def struct(**fields: Any) -> ctypes.Structure:
@@ -38,9 +42,18 @@ def struct(**fields: Any) -> ctypes.Structure:
 def aligned_zeros(*shape: int, dtype: type = np.float64) -> Array:
     """Zeros that start on a cache line, so that no vector load straddles two."""
     size = int(np.prod(shape))
-    memory: Array = np.zeros(size + 16, dtype)
+    memory = _in_huge_pages(size, dtype) if size >= _WORTH_A_HUGE_PAGE else np.zeros(size + 16, dtype)
     first = -memory.ctypes.data % 64 // memory.itemsize
     return memory[first : first + size].reshape(shape)
+
+
+def _in_huge_pages(size: int, dtype: type) -> Array:
+    """NumPy asks for them only from 4 MB, and in vain where it reuses memory."""
+    length = size * np.dtype(dtype).itemsize
+    memory = mmap.mmap(-1, length + -length % _HUGE_PAGE, flags=mmap.MAP_PRIVATE)
+    with contextlib.suppress(AttributeError, OSError):  # not every system has them
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(memory, dtype)
 
 
 def address(array: Array | None) -> int | None:

@@ -49,11 +49,14 @@ class Window:
     batch_time: float
 
     def shifts(self, cost: Array) -> Shifts:
-        """Groups that are half as deep as the window, in its direction of travel. `cost` is of one step."""
+        """Groups that are half as deep as the window, in its direction of travel. `cost` is of one step.
+
+        The cells that are never stepped make a group of their own: they cost no time, but as much memory.
+        """
         duration = np.clip(self.end - self.arrival - self.lateness + 2 * self.blur, 0, None)
         depth = quantile(self.comm, duration[duration > 0], 0.5) / self.batch_time / 2
-        reached = np.minimum(self.batch, self.end / self.batch_time)
-        return Shifts((reached // max(depth // 1, _FEWEST_BATCHES)).astype(int), cost * (duration + 1e-3 * self.end))
+        reached = np.minimum(self.batch, self.end / self.batch_time) // max(depth // 1, _FEWEST_BATCHES)
+        return Shifts(np.where(duration > 0, 1 + reached.astype(int), 0), cost * (duration + 1e-3 * self.end))
 
     def share(self, whole_field: bool = False) -> float:
         """Of all cells and steps, the part that is left."""
