@@ -28,7 +28,7 @@ def in_turns(alone: Callable[[], float], *together: Callable[[], float], rounds:
 
 
 def pulse_turns(cells: int) -> list[float]:
-    """The last rival is a separate mesh of half the size on each rank, kept in step: the most that the machine allows."""
+    """The last rival is a mesh of half the size on each rank, kept in step: the most that the machine allows."""
 
     def timed(own: Pulse, *after_step: Callable[[], None]) -> Callable[[], float]:
         return lambda: seconds(lambda: own.run(*after_step), rounds=2)[0] / own.model.space.dofs
