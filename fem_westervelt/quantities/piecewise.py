@@ -45,10 +45,12 @@ class Piecewise:
         piece = np.searchsorted(self.edges, pressure, side="right")
         exponent = np.arange(TERMS)
         factor = np.prod([exponent - lowered for lowered in range(derivative)], axis=0)
-        values = factor * (pressure - self.origins[piece])[:, None] ** np.maximum(exponent - derivative, 0)
+        values, offset = np.ones((len(pressure), TERMS)), pressure - self.origins[piece]
+        for term in range(derivative + 1, TERMS):  # several times as fast as **
+            values[:, term] = values[:, term - 1] * offset
         columns = TERMS * piece[:, None] + exponent
         return sparse.csr_array(
-            (values.ravel(), columns.ravel(), TERMS * np.arange(len(pressure) + 1)),
+            ((factor * values).ravel(), columns.ravel(), TERMS * np.arange(len(pressure) + 1)),
             shape=(len(pressure), TERMS * len(self.coefficients)),
         )
 
