@@ -34,7 +34,8 @@ class Space:
         order: The degree of the cells' shape.
         in_layer: Whether each cell belongs to an absorbing layer.
         cell_nodes: Shape (cells, nodes per cell).
-        cell_order: The cells, by medium, by batch and then along a space-filling curve, which the nodes follow.
+        cell_order: The cells by medium and batch, those beside other ranks first, and then along a space-filling
+            curve. The nodes follow it.
         runs: The slice of nodes of each medium.
         dof: The local degree of freedom of each node.
         points: The position of each node.
@@ -59,7 +60,12 @@ class Space:
         self.in_layer = self.cell_numbers >= domain.stated_cells
         self._facets = {side: self._brought_facets(own) for side, own in geometry.boundaries.items()}
         on_curve = _z_order(self.corners(np.arange(len(self.medium))))
-        self.cell_order = np.lexsort([on_curve, self.brought(batch), self.medium])
+        others = neighbours(self.index_map, comm) if comm.size > 1 else {}
+        on_border = np.zeros(self.local_dofs, dtype=bool)
+        for own in () if domain.version_1 else others.values():
+            on_border[own] = True
+        inner = ~on_border[self.functions.dofmap.list].any(axis=1)
+        self.cell_order = np.lexsort([on_curve, inner, self.brought(batch), self.medium])
         self.cell_nodes = np.empty_like(self.functions.dofmap.list)
         dofs_of_media, starts = [], [0]
         for medium in range(media):
@@ -79,7 +85,6 @@ class Space:
         self.shared, self._copies = np.flatnonzero(copies > 1).astype(np.int32), copies[copies > 1]
         shared_dofs, slots = np.unique(self.dof[self.shared], return_inverse=True)
         self.slots = slots.astype(np.int32)
-        others = neighbours(self.index_map, comm) if comm.size > 1 else {}
         self.halo = Halo(
             comm, len(shared_dofs), {rank: np.searchsorted(shared_dofs, own) for rank, own in others.items()}
         )
