@@ -126,3 +126,23 @@ def test_travel_times_follow_snell_and_are_never_late(pairs, monkeypatch):
     exact = (np.hypot(1, crossing) + np.hypot(x - 1, y - crossing) / 2).min(axis=0)
     late = (times - exact)[x > 1]
     assert -0.2 < late.min() <= late.max() < 1e-3
+
+
+@pytest.mark.parametrize("across", [1, 2])
+def test_media_stay_joined_where_every_batch_of_cells_touches_the_axis(across):
+    def heard(mesh, position):
+        problem = fw.Problem(
+            mesh=mesh,
+            medium={"sound_speed": 1, "density": 1},
+            region={"slab": {"layer": [4, 8], "sound_speed": 1.2, "density": 1.5}},
+            transducer={"plate": {"boundary": "left", "pressure": 1, "frequency": 0.5, "cycles": 3}},
+            time={"end": 14, "steps": 2000},
+            hydrophone={"far": {"position": position}},
+            output={"maps": False, "error_estimate": False},
+        )
+        return fw.simulate(problem).traces["far"]
+
+    line = heard({"interval": [0, 12], "cells": 48}, [10])
+    tube = heard({"rectangle": [[0, 0], [12, 0.25 * across]], "cells": [48, across], "axisymmetric": True}, [10, 0])
+    assert line.max() > 0.5
+    assert tube == pytest.approx(line, abs=1e-4)

@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 
 from ...arrays import Array
-from ...parallel import largest, summed  # MPI must start before DOLFINx loads
+from ...parallel import Communicator, largest, summed  # MPI must start before DOLFINx loads
 from ...physics.mesh import Geometry
 from .collectives import Post, least_of_all, quantile_keys
 from .patch import Patch
@@ -20,6 +20,7 @@ from .patch import Patch
 import dolfinx  # isort: skip
 
 _NUMBER_BITS, _PLACE_BITS = 40, 23  # of the key that orders cells along an axis
+_ALONG_THE_WAVE = 0.75  # of a length that does not count: a rank beside another shares its work at every step
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,7 @@ def bisected(patch: Patch, shifts: Shifts) -> Array:
     comm, geometry = patch.comm, patch.geometry
     corners, numbers = geometry.points[geometry.cells], patch.cell_numbers.astype(np.uint64)
     middle = corners.mean(axis=1) / summed(comm, np.ptp(corners, axis=1).sum(axis=0))
+    middle *= 1 - _ALONG_THE_WAVE * _explained(comm, middle, shifts)
     groups = largest(comm, int(shifts.group.max(initial=0))) + 1
     firsts, rank = np.array([0, comm.size]), np.zeros(len(middle), dtype=int)
     while len(firsts) <= comm.size:
@@ -55,6 +57,17 @@ def bisected(patch: Patch, shifts: Shifts) -> Array:
         rank = rank + lower[team] * (keys > cuts[sets])
         firsts = np.union1d(firsts, firsts[:-1] + lower)
     return rank
+
+
+def _explained(comm: Communicator, places: Array, shifts: Shifts) -> Array:
+    """The squared correlation of each coordinate with the group: 1 along the axis that the wave runs along."""
+    values = np.c_[shifts.group, places]
+    sums = summed(comm, shifts.cost @ np.c_[values, np.ones(len(values))])
+    values = values - sums[:-1] / sums[-1]
+    with_group, variance = summed(comm, shifts.cost @ np.stack([values * values[:, :1], values**2]))
+    varies = variance * variance[0] > 0
+    # Rounded, so that the order of the sums does not decide a cut.
+    return np.divide(with_group**2, variance * variance[0], out=np.zeros(len(varies)), where=varies)[1:].round(2)
 
 
 def version_1_share(whole: Geometry, stated_cells: int, rank: int, ranks: int) -> Array:

@@ -105,7 +105,7 @@ class Layout:
             margin=SMALLEST_MARGIN,
             media=media,
             chunks=np.ascontiguousarray(chunks, dtype=np.int64),
-            in_turn=np.argsort(self._ready, kind="stable"),
+            in_turn=np.lexsort([self._ready, is_shared]),  # the shared ones last, also where all segments are early
             ready=np.cumsum(np.bincount(self._ready, minlength=segments + 1)),
             chunk_spans=spans_struct(self._spans),
             whole_spans=spans_struct(self._whole_spans),
