@@ -16,40 +16,41 @@ import fem_westervelt as fw
 SIDES = ("right", "top", "bottom", "front", "back")
 
 
-def in_turns(alone: Callable[[], float], *together: Callable[[], float], rounds: int) -> list[float]:
-    """The median seconds of `alone` on rank 0, and of its ratio to each of the others, which every rank runs."""
+def in_turns(alone: Callable[[], float], *together: Callable[[], float], rounds: int) -> list[str]:
+    """How much faster each of the others is, run by every rank, than `alone` on rank 0. Only rank 0 can tell."""
     world, turns = MPI.COMM_WORLD, []
     for _ in range(rounds):
         one, waiting = alone() if world.rank == 0 else 0.0, world.Ibarrier()
         while not waiting.Test():
             time.sleep(0.01)  # a plain barrier would keep the other core busy
-        turns.append([one, *(one / world.allreduce(work(), MPI.MAX) for work in together)])
-    return np.median(turns, axis=0).tolist()
+        turns.append([one, *(world.allreduce(work(), MPI.MAX) for work in together)])
+    first, *others = np.transpose(turns)
+    return [f"{first.min() / own.min():.2f}× (median {np.median(first / own):.2f})" for own in others]
 
 
-def pulse_turns(cells: int) -> list[float]:
+def pulse_turns(cells: int) -> list[Any]:
     """The last rival is a mesh of half the size on each rank, kept in step: the most that the machine allows."""
 
-    def timed(own: Pulse, *after_step: Callable[[], None]) -> Callable[[], float]:
-        return lambda: seconds(lambda: own.run(*after_step), rounds=2)[0] / own.model.space.dofs
+    def timed(own: Pulse, copies: int, *after_step: Callable[[], None]) -> Callable[[], float]:
+        return lambda: seconds(lambda: own.run(*after_step), rounds=2)[0] / (copies * own.model.space.dofs)
 
     whole = Pulse(3, cells if MPI.COMM_WORLD.rank == 0 else 2, 10, comm=MPI.COMM_SELF)
     shared, half = Pulse(3, cells, 10), Pulse(3, round(cells / 2 ** (1 / 3)), 10, comm=MPI.COMM_SELF)
-    _, gain, most = in_turns(timed(whole), timed(shared), timed(half, MPI.COMM_WORLD.Barrier), rounds=600 // cells)
-    return [shared.model.space.dofs, gain, 2 * most, shared.error()]
+    rivals = timed(whole, 1), timed(shared, 1), timed(half, 2, MPI.COMM_WORLD.Barrier)
+    return [shared.model.space.dofs, *in_turns(*rivals, rounds=max(6, 500_000 // cells**3)), shared.error()]
 
 
-def beam_turns() -> list[float]:
-    return [*in_turns(lambda: stepping(MPI.COMM_SELF)[0], lambda: stepping()[0], rounds=15), stepping()[1]]
+def beam_turns() -> list[Any]:
+    return [*in_turns(lambda: stepping(MPI.COMM_SELF)[0], lambda: stepping()[0], rounds=25), stepping()[1]]
 
 
 def two_ranks() -> None:
     for cells in (20, 43):
         dofs, gain, most, error = apart("ranks", "pulse_turns", cells, ranks=2)
-        figure = f"{gain:.2f}×; two halves without a halo {most:.2f}×"
+        figure = f"{gain}; two halves without a halo {most}"
         row(f"two ranks against one, {dofs:,} unknowns", figure, "≥ 1.75×", f"error {error:.0e}")
-    one, gain, error = apart("ranks", "beam_turns", ranks=2)
-    row("... beam's stepping", f"{gain:.2f}× ({one:.2f} s on one)", "≥ 1.5×", f"error {error:.1e}")
+    gain, error = apart("ranks", "beam_turns", ranks=2)
+    row("... beam's stepping", gain, "≥ 1.5×", f"error {error:.1e}")
 
 
 def peak_memory(cells: int) -> float:

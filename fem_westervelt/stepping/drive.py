@@ -70,6 +70,8 @@ class Drive:
         width = largest(system.space.comm, len(self.nodes) + len(operators.fixed))
         self._length = max(1, min(1024, _BLOCK_VALUES // (3 * width + 1)))
         self._block, self._inputs = -1, Inputs(np.zeros(0), np.zeros(0), None)
+        silent = all(side.pressure is None for side in problem.boundary.values())
+        self._at_rest = np.zeros((self._length, 3, len(operators.fixed))) if silent else None  # an axis is long
         self.checksummed = False
         self._checksums: dict[int, int] = {}
         self._signatures: dict[int, Array] = {}
@@ -104,27 +106,30 @@ class Drive:
             self._signatures[block] = np.column_stack(list(sums))
         return self._checksums[block]
 
+    def _fixed_at(self, times: Array) -> Array:
+        operators = self._system.operators
+        fixed = np.zeros((len(times), len(operators.fixed)))
+        for name, nodes in operators.dirichlet.items():
+            if (pressure := self._problem.boundary[name].pressure) is not None:
+                values = pressure(operators.stated_points(nodes), times, f"boundary.{name}.pressure")
+                fixed[:, np.searchsorted(operators.fixed, nodes)] = values
+        return fixed
+
     def _evaluate(self, block: int) -> Inputs:
         system = self._system
-        operators, problem = system.operators, self._problem
+        problem = self._problem
         halves = 2 * block * self._length + np.arange(2 * self._length + 1)
         times = np.minimum(halves * system.step / 2, problem.time.end)
         by_step = 2 * np.arange(self._length)[:, None] + np.arange(3)
 
-        fixed = np.zeros((len(times), len(operators.fixed)))
-        for name, nodes in operators.dirichlet.items():
-            pressure = problem.boundary[name].pressure
-            if pressure is not None:
-                values = pressure(operators.stated_points(nodes), times, f"boundary.{name}.pressure")
-                fixed[:, np.searchsorted(operators.fixed, nodes)] = values
-
+        fixed = self._at_rest if self._at_rest is not None else self._fixed_at(times)[by_step]
         load = np.zeros((len(times), len(self.nodes)))
         for source, aperture, shape in zip(problem.transducer.values(), self._apertures, self._shapes, strict=True):
             medium = problem.media[aperture.medium]
             delayed, impedance = times - aperture.delays[:, None], medium.rho * medium.sound_speed
             load += (shape @ source.face_velocity(delayed, impedance, aperture.phases[:, None])).T
         if self._forcing is None:
-            return Inputs(fixed[by_step], load[by_step], None)
+            return Inputs(fixed, load[by_step], None)
         force = (system.mass @ self._forcing(self._points, times, "source.forcing").T).T
         integrals = system.step * _INTEGRALS @ force[by_step]
-        return Inputs(fixed[by_step], load[by_step] + integrals, integrals[:, 2])
+        return Inputs(fixed, load[by_step] + integrals, integrals[:, 2])
