@@ -159,7 +159,8 @@ static Sweep start_sweep(const System *s, const Run *run, int32_t level, const F
         return (Sweep){.segment = s->kernel.segment_count + 1, .ready = s->chunk_count};
     subtract_early(&s->kernel, level, filters, run->stage + s->nodes, run->rate);
     pack(s, run, level);
-    return (Sweep){filters, s->kernel.early_segments};
+    const int all_early = s->kernel.early_segments == s->kernel.segment_count; /* then updates alone hide the halo */
+    return (Sweep){filters, s->kernel.early_segments, .ready = all_early ? s->unshared : 0};
 }
 
 static const Chunk *next_ready(const System *s, const Run *run, int32_t level, Sweep *sweep)
