@@ -81,7 +81,7 @@ def make_plan(problem: Problem, purpose: Purpose, accuracy: float | None, scheme
         accuracy=accuracy,
         peak=wave.peak if wave else 0.0,
         safety=safety,
-        windowed=scheme == "explicit",
+        windowed=scheme == "explicit" and problem.source.forcing is None,  # it may outrun window after window
         compiled_layers=scheme == "explicit",
         capturing=fronts.capturing_for(problem, purpose, wave, scheme, degree, counts),
     )

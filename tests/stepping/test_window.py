@@ -146,3 +146,16 @@ def test_media_stay_joined_where_every_batch_of_cells_touches_the_axis(across):
     tube = heard({"rectangle": [[0, 0], [12, 0.25 * across]], "cells": [48, across], "axisymmetric": True}, [10, 0])
     assert line.max() > 0.5
     assert tube == pytest.approx(line, abs=1e-4)
+
+
+def test_a_wave_that_forcing_keeps_raising_is_solved_once():
+    problem = fw.Problem(
+        mesh={"rectangle": [[0, 0], [1, 1]], "cells": 32},
+        medium={"sound_speed": 1, "nonlinearity": "0.1 * p"},
+        source={"forcing": "3 * sin(pi*x/2)"},
+        time={"end": 1, "steps": 400, "scheme": "explicit"},
+        hydrophone={"tip": {"position": [1, 0.5]}},
+    )
+    levels = []
+    sweeps.record(prepare(problem, Purpose({"tip": 1.0}, whole_field=False), WORLD), levels.append)
+    assert levels == list(range(1, 401))

@@ -72,7 +72,7 @@ def find_window(domain: Domain, problem: Problem, plan: Plan) -> Window:
     speeds = [own.sound_speed * math.sqrt(loss.weights.sum()) for own, loss in zip(problem.media, losses, strict=True)]
     hops = max(2, math.ceil(_MARGIN_NODES / plan.degree))
     from_sources = to_sensors = np.zeros(cells.shape)
-    if all(key.startswith("boundary") for key in problem.functions):  # initial data and forcing may be anywhere
+    if all(key.startswith("boundary") for key in problem.functions):  # initial data may be anywhere
         from_sources = earliest(domain, speeds, _at_sources(patch, problem))[cells]
     if not plan.purpose.whole_field:
         to_sensors = earliest(domain, speeds, _at_sensors(patch, problem, plan))[cells]
