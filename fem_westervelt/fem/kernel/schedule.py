@@ -20,7 +20,7 @@ class Schedule:
     Attributes:
         segments: Rows of the kind, the first batch and the one after the last.
         of_cell: Each cell's segment.
-        last_of_node: The later segment after which a node has all of this rank's forces.
+        complete_after: After how many segments each node has all of this rank's forces; at least the early ones.
     """
 
     def __init__(self, space: Space, cells: list[Array], lanes: int, urgent: Array) -> None:
@@ -39,7 +39,7 @@ class Schedule:
         self.segments = np.c_[kinds[firsts], batches[firsts], batches[firsts] + np.diff(firsts, append=len(opens))]
         self.early = int(np.count_nonzero(later[firsts] == 0))
 
-        self.of_cell, self.last_of_node = (
+        self.of_cell, self.complete_after = (
             np.zeros(len(place), dtype=np.int32),
             np.full(space.nodes, self.early, np.int32),
         )
@@ -47,5 +47,7 @@ class Schedule:
             self.of_cell[own] = of_batch[kinds == kind][np.argsort(batches[kinds == kind])].repeat(lanes)[: len(own)]
         for chunk in space.chunks(np.arange(len(place))):
             np.maximum.at(
-                self.last_of_node, space.cell_nodes[chunk].ravel(), self.of_cell[chunk].repeat(space.element.dim)
+                self.complete_after,
+                space.cell_nodes[chunk].ravel(),
+                (self.of_cell[chunk] + 1).repeat(space.element.dim),
             )

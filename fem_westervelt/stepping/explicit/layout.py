@@ -75,10 +75,10 @@ class Layout:
                 terms, np.cumsum(terms * self._counts) - terms * self._counts,
             ]
         )  # fmt: skip
-        # The segment of the kernel that completes each chunk's force; the halo counts as one more.
-        segments, is_shared = len(kernel.schedule.segments), np.diff(np.searchsorted(space.shared, ends)) > 0
-        self._ready = np.where(is_shared, segments, np.maximum.reduceat(kernel.schedule.last_of_node, self._firsts))
-        self._ready_spans, self._halo_spans = always(segments + 1), always(space.halo.blocks)
+        # After how many of the kernel's segments each chunk's force is complete; the halo counts as one more.
+        after_halo, is_shared = len(kernel.schedule.segments) + 1, np.diff(np.searchsorted(space.shared, ends)) > 0
+        self._ready = np.where(is_shared, after_halo, np.maximum.reduceat(kernel.schedule.complete_after, self._firsts))
+        self._ready_spans, self._halo_spans = always(after_halo + 1), always(space.halo.blocks)
         self.size = space.nodes + system.states
         offsets = []
         for count in (len(stretch), kernel.states):
@@ -105,8 +105,8 @@ class Layout:
             margin=SMALLEST_MARGIN,
             media=media,
             chunks=np.ascontiguousarray(chunks, dtype=np.int64),
-            in_turn=np.lexsort([self._ready, is_shared]),  # the shared ones last, also where all segments are early
-            ready=np.cumsum(np.bincount(self._ready, minlength=segments + 1)),
+            in_turn=np.argsort(self._ready, kind="stable"),
+            ready=np.cumsum(np.bincount(self._ready, minlength=after_halo + 1)),
             chunk_spans=spans_struct(self._spans),
             whole_spans=spans_struct(self._whole_spans),
             ready_spans=spans_struct(self._ready_spans),

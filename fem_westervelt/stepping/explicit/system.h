@@ -35,7 +35,7 @@ typedef struct {
     double step, margin;
     const Medium *media;
     const Chunk *chunks;
-    const int64_t *in_turn, *ready; /* the chunks as their forces become complete, and how many after each segment */
+    const int64_t *in_turn, *ready; /* the chunks as their forces become complete, and how many after so many segments */
     Spans chunk_spans, whole_spans; /* when any of a chunk's nodes is live, and when all are */
     Spans ready_spans;              /* when any of the chunks is that a segment completes */
     Spans halo_spans;
@@ -159,8 +159,7 @@ static Sweep start_sweep(const System *s, const Run *run, int32_t level, const F
         return (Sweep){.segment = s->kernel.segment_count + 1, .ready = s->chunk_count};
     subtract_early(&s->kernel, level, filters, run->stage + s->nodes, run->rate);
     pack(s, run, level);
-    const int all_early = s->kernel.early_segments == s->kernel.segment_count; /* then updates alone hide the halo */
-    return (Sweep){filters, s->kernel.early_segments, .ready = all_early ? s->unshared : 0};
+    return (Sweep){filters, s->kernel.early_segments, .ready = s->ready[s->kernel.early_segments]};
 }
 
 static const Chunk *next_ready(const System *s, const Run *run, int32_t level, Sweep *sweep)
@@ -178,8 +177,8 @@ static const Chunk *next_ready(const System *s, const Run *run, int32_t level, S
         else
             subtract_meanwhile(s, run, sweep->segment, level, sweep->filters, run->stage + s->nodes, run->rate,
                                &sweep->arrived);
-        sweep->ready = s->ready[sweep->segment];
-        sweep->turn = is_live(s->ready_spans, sweep->segment, level) ? sweep->turn : sweep->ready;
+        sweep->ready = s->ready[sweep->segment + 1];
+        sweep->turn = is_live(s->ready_spans, sweep->segment + 1, level) ? sweep->turn : sweep->ready;
     }
 }
 
