@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
-from scipy.ndimage import uniform_filter1d
 from scipy.special import logsumexp
 
 from ...arrays import Array
@@ -124,6 +123,8 @@ def with_estimated_noise(
 
 def _where_it_counts(residual: Array, leverage: Array) -> float:
     """The residual's size where the data decide the fit, over its size throughout."""
+    from scipy.ndimage import uniform_filter1d  # slow to load, and not every run comes here
+
     weights = uniform_filter1d(leverage, 1 + len(leverage) // 20)
     return float(np.sqrt(weights @ residual**2 / (weights.sum() * np.mean(residual**2) + 1e-300)))
 
