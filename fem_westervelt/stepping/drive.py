@@ -71,7 +71,8 @@ class Drive:
         self._length = max(1, min(1024, _BLOCK_VALUES // (3 * width + 1)))
         self._block, self._inputs = -1, Inputs(np.zeros(0), np.zeros(0), None)
         silent = all(side.pressure is None for side in problem.boundary.values())
-        self._at_rest = np.zeros((self._length, 3, len(operators.fixed))) if silent else None  # an axis is long
+        # `fixed` holds the whole axis of revolution, which is dear to fill with zeros for every block.
+        self._at_rest = np.zeros((self._length, 3, len(operators.fixed))) if silent else None
         self.checksummed = False
         self._checksums: dict[int, int] = {}
         self._signatures: dict[int, Array] = {}
@@ -116,8 +117,7 @@ class Drive:
         return fixed
 
     def _evaluate(self, block: int) -> Inputs:
-        system = self._system
-        problem = self._problem
+        system, problem = self._system, self._problem
         halves = 2 * block * self._length + np.arange(2 * self._length + 1)
         times = np.minimum(halves * system.step / 2, problem.time.end)
         by_step = 2 * np.arange(self._length)[:, None] + np.arange(3)

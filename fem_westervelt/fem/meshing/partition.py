@@ -20,7 +20,8 @@ from .patch import Patch
 import dolfinx  # isort: skip
 
 _NUMBER_BITS, _PLACE_BITS = 40, 23  # of the key that orders cells along an axis
-_ALONG_THE_WAVE = 0.75  # of a length that does not count: a rank beside another shares its work at every step
+# The part of a length along the wave that does not count. Ranks side by side share the work of every step.
+_ALONG_THE_WAVE = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ class Shifts:
 
 
 def bisected(patch: Patch, shifts: Shifts) -> Array:
-    """The rank of each cell. All sets of ranks halve each group's cells at once, along the axis with most."""
+    """The rank of each cell. All sets of ranks halve each group's cells at once, along its longest axis."""
     comm, geometry = patch.comm, patch.geometry
     corners, numbers = geometry.points[geometry.cells], patch.cell_numbers.astype(np.uint64)
     middle = corners.mean(axis=1) / summed(comm, np.ptp(corners, axis=1).sum(axis=0))
