@@ -1,6 +1,7 @@
 """The command line: arguments in, messages and an exit status out."""
 
 import argparse
+import atexit
 import contextlib
 import errno
 import gc
@@ -68,6 +69,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # cores are used through MPI
         os.environ.setdefault(variable, "1")
     gc.set_threshold(50_000)  # the default searches the libraries for garbage again and again as they load
+    atexit.register(gc.freeze)  # and for a third of a second as they unload
     with streams.forgiving():
         return _run(arguments)
 

@@ -64,7 +64,7 @@ class Piecewise:
 
     def combined(self, weights: Array) -> "Piecewise":
         """Linear combinations of the columns; `weights` has shape (columns,) or (columns, new columns)."""
-        return Piecewise(self.edges, self.coefficients @ weights.reshape(len(weights), -1))
+        return Piecewise(self.edges, (self.flat @ weights).reshape(len(self.coefficients), TERMS, -1))
 
 
 def from_cubics(function: Callable[[Array], Array], knots: Array, extend: bool = True) -> Piecewise:

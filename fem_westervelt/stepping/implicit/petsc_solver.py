@@ -31,7 +31,7 @@ class PetscSolver:
     """
 
     def __init__(self, space: Space, linear: Sparse, mass: Sparse, fixed: Array, options: dict[str, Any]) -> None:
-        self._space, self._fixed = space, fixed
+        self._space, self._fixed = space, fixed.astype(np.intp)  # or NumPy would convert them at every use
         # In SI units the entries are so small that PETSc would take them for zero pivots.
         self._scale = 1 / largest(space.comm, linear.diagonal().max(initial=0))
         linear, mass = self._scale * linear, self._scale * mass
@@ -73,7 +73,7 @@ class PetscSolver:
         free, diagonal = sparse.diags_array(is_free), sparse.diags_array((1 - is_free) * linear.diagonal())
         linear, mass = sparse.coo_array(free @ linear @ free + diagonal), sparse.coo_array(free @ mass @ free)
         self._entries = np.r_[linear.data, mass.data]
-        self._mass_entries, self._mass_columns = mass.data, mass.col
+        self._mass_entries, self._mass_columns = mass.data, mass.col.astype(np.intp)
         number = space.global_numbers().astype(PETSc.IntType)
         self._matrix = PETSc.Mat().create(space.comm)
         self._matrix.setSizes([(space.owned, space.dofs)] * 2)
