@@ -68,7 +68,7 @@ def matched_layer(
     for chunk in np.array_split(cells, 1 + len(cells) * basis.size // 2**22) if len(cells) else ():
         inverse, volume = space.metric(chunk, points)
         volume = (volume * weights / density[space.medium[chunk], None]).ravel()
-        sigma = damping(space, space.positions(chunk, points).reshape(len(volume), -1), speed)
+        sigma = space.domain.damping(space.positions(chunk, points).reshape(len(volume), -1), speed)
         live = np.flatnonzero(sigma.any(axis=1) & (volume > 0))
         for axis in range(space.dimension):
             derivative = np.einsum("cqj,jqn->cqn", inverse[..., axis], basis[1:]).reshape(len(volume), -1)
@@ -107,20 +107,5 @@ def matched_layer(
 
 def stretch_of_mass(space: Space, points: Array, speed: float) -> Array:
     """The coefficients of 1/z, 1/z² and 1/z³ in s₁s₂s₃, shape (3, points)."""
-    x, y, z = damping(space, points, speed).T
+    x, y, z = space.domain.damping(points, speed).T
     return np.array([x + y + z, x * y + y * z + z * x, x * y * z])
-
-
-def damping(space: Space, points: Array, speed: float) -> Array:
-    """σ along three axes at each point."""
-    sigma = np.zeros((len(points), 3))
-    for layer in space.domain.layers:
-        nepers, power = layer.absorber.nepers, layer.absorber.power
-        depth = layer.sign * (points[:, layer.axis] - layer.face) / layer.thickness
-        depth = np.where(depth > 1e-9, depth, 0)
-        sigma[:, layer.axis] += (power + 1) * nepers * speed / layer.thickness * depth**power
-        if space.domain.axisymmetric and layer.axis == space.domain.radial:
-            sigma[:, 2] += (
-                layer.sign * nepers * speed * depth ** (power + 1) / np.where(depth > 0, points[:, layer.axis], 1)
-            )
-    return sigma

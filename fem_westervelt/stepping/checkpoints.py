@@ -64,6 +64,7 @@ def identity(model: Model, steps: int) -> dict[str, Array]:
     signature = stepper.drive.signature(steps)
     return {
         "plan": np.array(model.plan.to_json()),
+        "lanes": np.array(model.space.lanes),
         "digest": np.array(digest.hexdigest()),
         "digested": np.array(steps),
         "functions": np.array(functions),
@@ -71,8 +72,14 @@ def identity(model: Model, steps: int) -> dict[str, Array]:
     }
 
 
-def _differs(new: dict[str, Array], stored: dict[str, Array]) -> bool:
-    if FOREIGN not in stored:
+def has_same_nodes(model: Model, stored: dict[str, Array]) -> bool:
+    """Their order depends on the number of ranks, and on the width of the processor's vectors."""
+    return FOREIGN not in stored and bool(stored.get("lanes", 0) == model.space.lanes)
+
+
+def _differs(model: Model, stored: dict[str, Array]) -> bool:
+    new = identity(model, int(stored["digested"]))
+    if has_same_nodes(model, stored):
         return str(new["digest"]) != str(stored["digest"])
     limits = _SAME * np.abs(stored["signature"]).max(axis=1, keepdims=True)
     return new["functions"] != stored["functions"] or bool(
@@ -94,7 +101,7 @@ def resumed_model(
             log.warning("A checkpoint of this age knows formulas at 64 points only. If you changed one, start afresh.")
         return prepare(problem, purpose(), comm, version_1)
     model = build(problem, Plan.from_json(str(stored["plan"])), comm)
-    if largest(comm, _differs(identity(model, int(stored["digested"])), stored)):
+    if largest(comm, _differs(model, stored)):
         raise InputError(
             "the checkpoint was made with another source, initial state or nonlinearity; restore it, or start afresh."
         )

@@ -23,7 +23,7 @@ from ..planning.choosing import lowest_speed
 from ..planning.plan import Plan
 from ..planning.resolution import carried_frequencies, cell_sizes
 from ..planning.sources import sensitive_points
-from .explicit.layout import stiffness_kernel
+from .explicit.layout import lanes, stiffness_kernel
 from .explicit.stepper import Explicit
 from .explicit.window import LocalWindow, Window
 from .results import Discretisation
@@ -47,7 +47,7 @@ class Meshed:
         batch = np.zeros(len(domain.medium)) if window is None else window.batch
         if plan.compiled_layers:  # the layers' nodes go apart, since they take more work
             batch = batch + domain.in_layer * (largest(comm, batch.max(initial=0)) + 1)
-        self.space = Space(domain, plan.degree, len(problem.media), _ranks(domain, window), batch)
+        self.space = Space(domain, plan.degree, len(problem.media), _ranks(domain, window), batch, lanes(domain, plan))
         # Crank–Nicolson would ring at the massless nodes of the axis, so there it keeps the full mass.
         lumped = self.space.cell_type in TENSOR_CELLS and not (mesh.axisymmetric and plan.scheme == "implicit")
         self.operators = Operators(self.space, problem, lumped, plan.compiled_layers)

@@ -14,7 +14,7 @@ from ..physics.problem import Problem
 from ..planning.fronts import LEAST_DEGREE
 from ..planning.memory import fits_in_memory, unknowns
 from ..planning.rescaling import refined
-from .checkpoints import FOREIGN, Checkpoints, identity, resumed_model
+from .checkpoints import FOREIGN, Checkpoints, has_same_nodes, identity, resumed_model
 from .estimate import estimate_error
 from .forecast import announce
 from .model import Model
@@ -195,7 +195,7 @@ class _Run:
         model, self._level = self._model, int(state["steps"][0])
         if state["steps"][1] != model.steps:
             raise InputError("the checkpoint has another number of steps; start afresh.")
-        if FOREIGN in state:
+        if not has_same_nodes(model, state):
             if "stepper" in state:
                 raise InputError(
                     f"the implicit stepper's checkpoint was made on {state[FOREIGN]} rank(s); resume on as many."

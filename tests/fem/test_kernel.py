@@ -64,7 +64,7 @@ def test_single_precision_kernel_equals_the_ufl_form_and_ignores_a_constant():
     single = build(model.problem, replace(model.plan, single=True), WORLD)
     w = np.random.default_rng(0).standard_normal(model.space.nodes)
     assert single.stepper.pressure.dtype == np.float32
-    assert relative_error(single.stepper.stiffness(w), model.operators.stiffness @ w) < 1e-6
+    assert relative_error(single.stepper.stiffness(w), single.operators.stiffness @ w) < 1e-6
     assert not single.stepper.stiffness(np.full(len(w), 1e6 / 3)).any()
 
 

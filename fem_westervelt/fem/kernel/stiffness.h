@@ -1,16 +1,11 @@
 /* The stiffness action of Gauss-Lobatto spectral elements, by sum factorisation and without a matrix.
  *
- * DIM (1 to 3) and N (nodes along an edge) are set at compile time, so every loop has a fixed length.
  * Each arithmetic operation works on a batch of LANES cells, or with WIDE on LANES directions in one cell.
  */
 #pragma once
+#include "places.h"
 #include "sparse.h"
 #include "states.h"
-
-#define EACH_AXIS(axis) UNROLLED for (int axis = 0; axis < DIM; axis++)
-#define STRIDE(axis) ((axis) == 0 ? 1 : (axis) == 1 ? N : N * N)
-
-enum { NODES = N * STRIDE(DIM - 1), FACTORS = DIM * (DIM + 1) / 2 };
 
 /* The steps enter <= level < leave in which a cell or a node is worked on. */
 typedef struct {
@@ -21,13 +16,11 @@ INLINE int is_live(Spans spans, int64_t i, int32_t level) { return (spans.enter[
 
 typedef struct {
     int64_t count;
-    const int32_t *nodes; /* [batch][node][lane] */
+    Places places;
     const Lanes *factors;
     const Lanes *damping; /* in a layer: σ[batch][node][reference axis, then the radius] */
     int64_t first_state;  /* in a layer: of [batch][pass][node][axis][term] */
     Spans spans;          /* [batch][lane] */
-    const int64_t *line_starts;
-    const int32_t *lines; /* a node in each cache line that a batch touches and the one before did not */
 } Batches;
 
 /* See schedule.py. `kind` counts the kernel's kinds of batches. */
@@ -50,79 +43,52 @@ typedef struct {
     SparseRows axis; /* the values on the axis of revolution, from their neighbours */
 } Kernel;
 
-/* The nodes that the next batch will need, in an order that no processor could guess. Fetching them a few at a
- * time amid the arithmetic hides the wait for memory. */
-typedef struct {
-    const int32_t *line, *last_line;
-    const Value *w, *force;
-    const char *factors; /* or NULL: the next batch's, which would otherwise be read in one burst */
-} Ahead;
-
-INLINE Ahead ahead_of(const Batches *batches, int64_t batch, const Value *w, const Value *force)
-{
-    const int64_t *starts = batches->line_starts + batch + 1;
-    return (Ahead){batches->lines + starts[0], batches->lines + starts[1], w, force};
-}
-
-/* Half of them come with the gather and half with the scatter: a core can wait for only so many lines at once. */
-INLINE void fetch_factors(Ahead *ahead)
-{
-    enum { BYTES = FACTORS / 2 * VECTOR_BYTES };
-    if (DIM == 3 && !WIDE && ahead->factors) {
-        UNROLLED for (int byte = 0; byte < BYTES; byte += 64)
-            __builtin_prefetch(ahead->factors + byte, 0, 2);
-        ahead->factors += BYTES;
-    }
-}
-
-INLINE void fetch_some(Ahead *ahead, int lines)
-{
-    UNROLLED for (int count = 0; count < lines; count++)
-        if (DIM > 1 && !WIDE && ahead->line < ahead->last_line) {
-            __builtin_prefetch(ahead->w + *ahead->line);
-            __builtin_prefetch(ahead->force + *ahead->line++);
-        }
-}
-
 INLINE void store(Lanes *to, Lanes value, const Lanes *scale, int add)
 {
     value = scale ? *scale * value : value;
     *to = add ? *to + value : value;
 }
 
-/* Apply an N x N matrix to every line of nodes along one axis. Boxes pass their `scale`.
+/* Apply an N x N matrix to a line of nodes. Boxes pass their `scale`.
  *
  * The nodes lie symmetrically, so the matrix acts on the even and the odd part of a line apart, at half the cost.
  * Its first columns hold the even half and its last the odd one. A derivative swaps the two; a stiffness does not.
  * A matrix that `levels` gives 0 for a constant, and must do so despite its rounding: the potential can be large.
  */
+INLINE void on_line(const Real *restrict matrix, int levels, const Lanes *restrict in, Lanes *restrict out, int stride,
+                    const Lanes *scale, int add, Ahead *ahead)
+{
+    enum { ODD = N / 2, EVEN = N - ODD };
+    const int swaps = !scale;
+    fetch_some(ahead, scale ? DIM : 2 * DIM);
+    Lanes even[EVEN], odd[ODD];
+    UNROLLED for (int j = 0; j < EVEN; j++) {
+        const Lanes near = in[j * stride], far = in[(N - 1 - j) * stride];
+        even[j] = j < ODD ? near + far : near;
+        if (j < ODD)
+            odd[j] = near - far;
+    }
+    UNROLLED for (int j = 1; j < EVEN; j++)
+        if (levels)
+            even[j] -= j < ODD ? even[0] : even[0] / 2;
+    UNROLLED for (int i = 0; i < EVEN; i++) {
+        Lanes a = levels ? (Lanes){0} : matrix[i * N] * even[0], b = matrix[i * N + N - 1] * odd[0];
+        UNROLLED for (int j = 1; j < EVEN; j++) a += matrix[i * N + j] * even[j];
+        UNROLLED for (int j = 1; j < ODD; j++) b += matrix[i * N + N - 1 - j] * odd[j];
+        store(out + i * stride, i < ODD ? a + b : swaps ? b : a, scale, add);
+        if (i < ODD)
+            store(out + (N - 1 - i) * stride, swaps ? b - a : a - b, scale, add);
+    }
+}
+
+/* The same to every line along one axis. */
 INLINE void along(int axis, const Real *restrict matrix, int levels, const Lanes *restrict in, Lanes *restrict out,
                   const Lanes *scale, int add, Ahead *ahead)
 {
-    enum { ODD = N / 2, EVEN = N - ODD };
-    const int stride = STRIDE(axis), swaps = !scale;
+    const int stride = STRIDE(axis);
     for (int block = 0; block < NODES; block += N * stride)
-        for (int first = block; first < block + stride; first++) {
-            fetch_some(ahead, DIM < 3 ? 4 : scale ? 2 : 1); /* flat cells and boxes come here less often */
-            Lanes even[EVEN], odd[ODD];
-            UNROLLED for (int j = 0; j < EVEN; j++) {
-                const Lanes near = in[first + j * stride], far = in[first + (N - 1 - j) * stride];
-                even[j] = j < ODD ? near + far : near;
-                if (j < ODD)
-                    odd[j] = near - far;
-            }
-            UNROLLED for (int j = 1; j < EVEN; j++)
-                if (levels)
-                    even[j] -= j < ODD ? even[0] : even[0] / 2;
-            UNROLLED for (int i = 0; i < EVEN; i++) {
-                Lanes a = levels ? (Lanes){0} : matrix[i * N] * even[0], b = matrix[i * N + N - 1] * odd[0];
-                UNROLLED for (int j = 1; j < EVEN; j++) a += matrix[i * N + j] * even[j];
-                UNROLLED for (int j = 1; j < ODD; j++) b += matrix[i * N + N - 1 - j] * odd[j];
-                store(out + first + i * stride, i < ODD ? a + b : swaps ? b : a, scale, add);
-                if (i < ODD)
-                    store(out + first + (N - 1 - i) * stride, swaps ? b - a : a - b, scale, add);
-            }
-        }
+        for (int first = block; first < block + stride; first++)
+            on_line(matrix, levels, in + first, out + first, stride, scale, add, ahead);
 }
 
 #if WIDE
@@ -132,37 +98,6 @@ enum { PASSES = LANES };
 enum { PASSES = 1 };
 #define FACTOR(factors, pass) (factors)
 #endif
-
-INLINE void gather(const int32_t *nodes, const Value *from, Lanes *to, Ahead *ahead)
-{
-    for (int node = 0; node < NODES; node++, nodes += LANES) {
-        fetch_factors(ahead);
-#if WIDE
-        to[node] = from[*nodes];
-#else
-        Lanes values;
-        UNROLLED for (int lane = 0; lane < LANES; lane++)
-            values[lane] = from[nodes[lane]];
-        to[node] = values;
-#endif
-    }
-}
-
-INLINE void scatter(const int32_t *nodes, const Lanes *from, const Real *weights, Value *to, Ahead *ahead)
-{
-    for (int node = 0; node < NODES; node++, nodes += LANES) {
-        fetch_factors(ahead);
-        if (DIM == 3 && !WIDE)
-            __builtin_prefetch(nodes + NODES * LANES);
-        const Lanes values = weights ? weights[node] * from[node] : from[node];
-#if WIDE
-        to[*nodes] -= values;
-#else
-        UNROLLED for (int lane = 0; lane < LANES; lane++) /* one by one: the cells share nodes */
-            to[nodes[lane]] -= values[lane];
-#endif
-    }
-}
 
 INLINE int symmetric_entry(int i, int j)
 {
@@ -191,20 +126,20 @@ static void subtract_boxes(const Kernel *kernel, Segment segment, int32_t level,
 {
     _Alignas(64) Lanes values[NODES], result[NODES], mask;
     EACH_LIVE(&kernel->boxes, segment.first, segment.last, level) {
-        const int32_t *nodes = kernel->boxes.nodes + batch * NODES * LANES + pass;
-        Ahead ahead = ahead_of(&kernel->boxes, batch, w, force);
-        gather(nodes, w, values, &ahead);
+        const Nodes nodes = nodes_of(&kernel->boxes.places, batch);
+        Ahead ahead = ahead_of(&kernel->boxes.places, batch, w, force, 0);
+        gather(nodes, pass, w, values, &ahead);
         EACH_AXIS(axis) {
             const Lanes factor = mask * FACTOR(kernel->boxes.factors[batch * DIM + axis], pass);
             along(axis, kernel->line_stiffness, 1, values, result, &factor, axis > 0, &ahead);
         }
-        scatter(nodes, result, kernel->weights, force, &ahead);
+        scatter(nodes, pass, result, kernel->weights, force, &ahead);
     }
 }
 
 /* Multiply the flux along each axis by sⱼsₖ/sᵢ = 1 + (σⱼ + σₖ - σᵢ) / (z + σᵢ) + σⱼσₖ / (z (z + σᵢ)). */
 INLINE void stretch_flux(const Filters *filters, Real shift, int terms, int64_t first_state, const Lanes *damping,
-                         int pass, Lanes flux[DIM][NODES])
+                         int pass, Lanes mask, Lanes flux[DIM][NODES])
 {
     enum { VALUES = sizeof(Lanes) / sizeof(Value) };
     const Real half = to_middle(filters), gain = filters->gain, scale = 1 / gain, slow = 1 / (1 + half * shift);
@@ -221,11 +156,32 @@ INLINE void stretch_flux(const Filters *filters, Real shift, int terms, int64_t 
                 rate[2 * i + 1] = slow * (once - shift * state[2 * i + 1]);
                 added += a * (b * (state[2 * i + 1] + half * rate[2 * i + 1]));
             }
-            flux[i][node] += gain * added;
+            flux[i][node] = mask * (flux[i][node] + gain * added);
         }
         move_on(filters, first_state, DIM * terms * VALUES, (const Value *)rate);
     }
 }
+
+/* The flux at a line of nodes along x. Its part along x goes to `along_x`; the others replace the gradient's. */
+INLINE void flux_of_line(const Kernel *kernel, const Lanes *restrict factors, int pass, Lanes mask, int first,
+                         const Lanes *restrict values, Lanes *along_x, Lanes flux[DIM][NODES], Ahead *ahead)
+{
+    Lanes by_x[N];
+    on_line(kernel->derivative, 1, values + first, by_x, 1, 0, 0, ahead);
+    UNROLLED for (int place = 0; place < N; place++) {
+        const int node = first + place;
+        Lanes gradient[DIM];
+        fetch_factors(ahead, WITH_FLUX);
+        EACH_AXIS(i) gradient[i] = mask * (i ? flux[i][node] : by_x[place]);
+        EACH_AXIS(i) {
+            Lanes sum = {0};
+            EACH_AXIS(j) sum += FACTOR(factors[node * FACTORS + symmetric_entry(i, j)], pass) * gradient[j];
+            *(i ? &flux[i][node] : &along_x[place]) = sum;
+        }
+    }
+}
+
+#define EACH_AXIS_BUT_X(axis) UNROLLED for (int axis = 1; axis < DIM; axis++)
 
 static void subtract_general(const Kernel *kernel, Segment segment, const Filters *filters, int32_t level,
                              const Value *w, Value *force)
@@ -234,33 +190,29 @@ static void subtract_general(const Kernel *kernel, Segment segment, const Filter
     const Batches *batches = terms == 0 ? &kernel->general : terms == 1 ? &kernel->sides : &kernel->corners;
     _Alignas(64) Lanes values[NODES], flux[DIM][NODES], mask;
     EACH_LIVE(batches, segment.first, segment.last, level) {
-        const int32_t *nodes = batches->nodes + batch * NODES * LANES + pass;
+        const Nodes nodes = nodes_of(&batches->places, batch);
         const Lanes *factors = batches->factors + batch * NODES * FACTORS;
-        Ahead ahead = ahead_of(batches, batch, w, force);
-        ahead.factors = (const char *)(factors + NODES * FACTORS);
-        gather(nodes, w, values, &ahead);
-        EACH_AXIS(axis) along(axis, kernel->derivative, 1, values, flux[axis], 0, 0, &ahead);
-        for (int node = 0; node < NODES; node++, factors += FACTORS) {
-            Lanes gradient[DIM];
-            EACH_AXIS(i) gradient[i] = mask * flux[i][node];
-            EACH_AXIS(i) {
-                Lanes sum = {0};
-                EACH_AXIS(j) sum += FACTOR(factors[symmetric_entry(i, j)], pass) * gradient[j];
-                flux[i][node] = sum;
-            }
-        }
+        Ahead ahead = ahead_of(&batches->places, batch, w, force, factors + NODES * FACTORS);
+        gather(nodes, pass, w, values, &ahead);
+        EACH_AXIS_BUT_X(axis) along(axis, kernel->derivative, 1, values, flux[axis], 0, 0, &ahead);
         if (terms && filters) {
+            for (int first = 0; first < NODES; first += N)
+                flux_of_line(kernel, factors, pass, mask, first, values, flux[0] + first, flux, &ahead);
             const int64_t first = batches->first_state + (batch * PASSES + pass) * (LANES / PASSES) * NODES * DIM * terms;
             const Lanes *damping = batches->damping + batch * NODES * 3;
             if (terms == 1)
-                stretch_flux(filters, kernel->shift, 1, first, damping, pass, flux);
+                stretch_flux(filters, kernel->shift, 1, first, damping, pass, mask, flux);
             else
-                stretch_flux(filters, kernel->shift, 2, first, damping, pass, flux);
-            for (int node = 0; node < NODES; node++)
-                EACH_AXIS(i) flux[i][node] *= mask;
-        }
-        EACH_AXIS(axis) along(axis, kernel->derivative_transposed, 0, flux[axis], values, 0, axis > 0, &ahead);
-        scatter(nodes, values, 0, force, &ahead);
+                stretch_flux(filters, kernel->shift, 2, first, damping, pass, mask, flux);
+            along(0, kernel->derivative_transposed, 0, flux[0], values, 0, 0, &ahead);
+        } else
+            for (int first = 0; first < NODES; first += N) {
+                Lanes along_x[N]; /* never leaves the registers */
+                flux_of_line(kernel, factors, pass, mask, first, values, along_x, flux, &ahead);
+                on_line(kernel->derivative_transposed, 0, along_x, values + first, 1, 0, 0, &ahead);
+            }
+        EACH_AXIS_BUT_X(axis) along(axis, kernel->derivative_transposed, 0, flux[axis], values, 0, 1, &ahead);
+        scatter(nodes, pass, values, 0, force, &ahead);
     }
 }
 

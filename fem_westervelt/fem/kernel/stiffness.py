@@ -8,14 +8,14 @@ import numpy as np
 
 from ...arrays import Array
 from .. import reference
-from ..absorbing import damping
+from ..cells import KINDS
 from ..operators import Operators
+from .places import places_struct
 from .schedule import Schedule
 from .structs import address, aligned_zeros, declare, sparse_rows, struct
 
 NEVER = np.iinfo(np.int32).max
-_BATCHES_AT_ONCE = 512
-_LAYER_TERMS = {"boxes": 0, "general": 0, "sides": 1, "corners": 2}  # states for each axis at each node of a cell
+_LAYER_TERMS = dict(zip(KINDS, (0, 0, 1, 2), strict=True))  # states for each axis at each node of a cell
 
 
 def always(count: int) -> Array:
@@ -34,6 +34,10 @@ def spans_struct(spans: Array) -> ctypes.Structure:
     return struct(enter=spans[0], leave=spans[1])
 
 
+def lanes_of(library: ctypes.CDLL) -> int:
+    return declare(library.lanes, returns=int)()
+
+
 class Kernel:
     """The action of `forms.stiffness` with the lumped quadrature, weighted by one number for each cell.
 
@@ -50,7 +54,7 @@ class Kernel:
     def __init__(self, operators: Operators, cell_weight: Array, library: ctypes.CDLL, real: type) -> None:
         self._operators, self._cell_weight, self.real = operators, cell_weight, real
         self._space = space = operators.space
-        self.lanes = declare(library.lanes, returns=int)()
+        self.lanes = lanes_of(library)
         self._apply = declare(library.apply_stiffness, object, int, float, object, object, object)
         points, weights = reference.cell_rule(space.cell_type, space.degree, lumped=True)
         self._order = np.lexsort(points.round(12).T)  # x runs fastest
@@ -59,7 +63,7 @@ class Kernel:
         line, line_weights = reference.lobatto_rule(space.degree)
         interval = reference.lagrange("interval", space.degree)
         derivative = reference.tabulate(interval, line[:, None])[1][:, np.argsort(interval.points[:, 0])]
-        kinds = np.concatenate([np.zeros(0, dtype=int), *map(self._kinds, space.chunks(space.cell_order))])
+        kinds = space.kinds(operators.compiled_layers)[space.cell_order]
         self.bytes_read = self.states = 0
         self.node_spans = always(space.nodes)
         self.cells: dict[str, Array] = {}
@@ -110,82 +114,50 @@ class Kernel:
         states = None if layer_step is None else aligned_zeros(self.states + 1, dtype=self.real)
         self._apply(ctypes.byref(self.data), 0, layer_step or 0.0, address(states), address(w), address(force))
 
-    def _factors(self, cells: Array, points: Array) -> Array:
-        inverse, volume = self._space.metric(cells, points)
-        rows, columns = np.tril_indices(self._space.dimension)
-        products = (inverse[..., rows, :] * inverse[..., columns, :]).sum(axis=-1)
-        return products * (volume * self._cell_weight[cells, None])[..., None]
-
     def _damping(self, cells: Array, points: Array) -> Array:
         """σ by reference axis, shape (cells, points, 3). A layer is grown along one of each cell's own axes."""
         space, dimension = self._space, self._space.dimension
         positions = space.positions(cells, points).reshape(-1, dimension)
-        sigma = damping(space, positions, self._operators.layer_speed).reshape(len(cells), len(points), 3)
+        sigma = space.domain.damping(positions, self._operators.layer_speed).reshape(len(cells), len(points), 3)
         jacobians = np.abs(space.jacobians(cells, np.full((1, dimension), 0.5))[:, 0])
         along = (jacobians / np.linalg.norm(jacobians, axis=1, keepdims=True)).argmax(axis=2)
         sigma[..., :dimension] = sigma[..., :dimension] @ np.eye(dimension)[along]
         return sigma
-
-    def _kinds(self, cells: Array) -> Array:
-        """Each cell's place in `_LAYER_TERMS`."""
-        space, kinds = self._space, np.ones(len(cells), dtype=int)
-        if not space.domain.axisymmetric:
-            factors = self._factors(cells, reference.lagrange(space.cell_type, space.order).points)
-            of_a_box = factors[:, :1] * np.equal(*np.tril_indices(space.dimension))
-            kinds[np.abs(factors - of_a_box).max(axis=(1, 2)) < 1e-11 * factors.max(axis=(1, 2))] = 0
-        layer = space.in_layer[cells]
-        if self._operators.compiled_layers and layer.any():
-            stretches = np.count_nonzero(self._damping(cells[layer], np.full((1, space.dimension), 0.5))[:, 0], axis=1)
-            kinds[layer] = np.where(stretches > 1, 3, 2)
-        return kinds
 
     def _batches(self, cells: Array, kind: str) -> ctypes.Structure:
         space, lanes, size, terms = self._space, self.lanes, len(self._order), _LAYER_TERMS[kind]
         count = -(-len(cells) // lanes)
         padded = self.cells[kind] = np.resize(cells, count * lanes)
         on_diagonal = np.equal(*np.tril_indices(space.dimension))
-        nodes = np.empty((count, size, lanes), dtype=np.int32)
         width = space.dimension if kind == "boxes" else size * len(on_diagonal)
         factors, sigma = (aligned_zeros(count, n, lanes, dtype=self.real) for n in (width, 3 * size * bool(terms)))
 
         def by_lane(values: Array) -> Array:
             return values.reshape(len(values) // lanes, lanes, -1).swapaxes(1, 2)
 
-        for places in space.chunks(np.arange(len(padded))):
-            chunk, batches = padded[places], slice(places[0] // lanes, places[-1] // lanes + 1)
+        for seats in space.chunks(np.arange(len(padded))):
+            chunk, batches = padded[seats], slice(seats[0] // lanes, seats[-1] // lanes + 1)
+            weight = self._cell_weight[chunk]
             if kind == "boxes":
-                factors[batches] = by_lane(self._factors(chunk, self._points[:1])[..., on_diagonal])
+                factors[batches] = by_lane(space.factors(chunk, self._points[:1], weight)[..., on_diagonal])
             else:
-                factors[batches] = by_lane(self._factors(chunk, self._points) * self._weights[:, None])
+                factors[batches] = by_lane(space.factors(chunk, self._points, weight) * self._weights[:, None])
             if terms:
                 sigma[batches] = by_lane(self._damping(chunk, self._points))
-            nodes[batches] = by_lane(space.cell_nodes[chunk][:, self._order])
         spans = always(len(padded))
         spans[1, len(cells) :] = 0
         self._cell_spans.append((cells, spans))
-        first_state, self.states = self.states, self.states + nodes.size * space.dimension * terms
-        self.bytes_read += nodes.nbytes + factors.nbytes + sigma.nbytes
-        lines = _new_lines(nodes.reshape(count, lanes * size), 64 // factors.itemsize)
+        first_state, self.states = self.states, self.states + len(padded) * size * space.dimension * terms
+        nodes = (by_lane(space.cell_nodes[chunk][:, self._order]) for chunk in space.chunks(padded))
+        places, size_of_places = places_struct(nodes, 64 // factors.itemsize)
+        self.bytes_read += size_of_places + factors.nbytes + sigma.nbytes
         return struct(
-            count=count, nodes=nodes, factors=factors, damping=sigma, first_state=first_state,
-            spans=spans_struct(spans), **lines,
+            count=count, places=places, factors=factors, damping=sigma, first_state=first_state,
+            spans=spans_struct(spans),
         )  # fmt: skip
 
 
 def folded(matrix: Array) -> Array:
-    """The halves that act on the even and on the odd part of a line; see `along` in stiffness.h."""
+    """The halves that act on the even and on the odd part of a line; see `on_line` in stiffness.h."""
     even = np.arange(len(matrix)) < len(matrix) / 2
     return np.ascontiguousarray(np.where(even, matrix + matrix[:, ::-1], matrix[:, ::-1] - matrix) / 2)
-
-
-def _new_lines(nodes: Array, per_line: int) -> dict[str, Array]:
-    """For prefetching: the cache lines of each batch that the batch before did not touch."""
-    starts, lines = [0], [np.zeros(0, dtype=np.int32)]
-    for first in range(0, len(nodes), _BATCHES_AT_ONCE):
-        chunk = nodes[first : first + _BATCHES_AT_ONCE] // per_line
-        # The lowest bit marks this batch's lines, so a line is new where a marked entry opens its run.
-        both = np.sort(np.c_[2 * np.roll(chunk, 1, axis=0), 2 * chunk + 1], axis=1)
-        new = (both % 2 == 1) & (np.diff(both, axis=1, prepend=-9) > 1)
-        starts += (starts[-1] + np.cumsum(new.sum(axis=1))).tolist()
-        lines.append(both[new] // 2 * per_line)
-    return {"line_starts": np.array([*starts, starts[-1]], dtype=np.int64), "lines": np.concatenate(lines)}

@@ -42,6 +42,20 @@ class Domain:
     def in_layer(self) -> Array:
         return self.patch.cell_numbers >= self.stated_cells
 
+    def damping(self, points: Array, speed: float) -> Array:
+        """σ of the absorbing layers, along three axes at each point; see fem/absorbing.py."""
+        sigma = np.zeros((len(points), 3))
+        for layer in self.layers:
+            nepers, power = layer.absorber.nepers, layer.absorber.power
+            depth = layer.sign * (points[:, layer.axis] - layer.face) / layer.thickness
+            depth = np.where(depth > 1e-9, depth, 0)
+            sigma[:, layer.axis] += (power + 1) * nepers * speed / layer.thickness * depth**power
+            if self.axisymmetric and layer.axis == self.radial:
+                sigma[:, 2] += (
+                    layer.sign * nepers * speed * depth ** (power + 1) / np.where(depth > 0, points[:, layer.axis], 1)
+                )
+        return sigma
+
 
 def build_domain(problem: Problem, plan: Plan, comm: Communicator, like: Problem | None = None) -> Domain:
     """Collective. See `built_in_patch` for `like`."""

@@ -55,14 +55,17 @@ INLINE Lanes mean_product(const Kernel *kernel, const Lanes *a, const Lanes *b)
     return sum;
 }
 
-INLINE void note_heat(const Capturing *c, int64_t count, int32_t level, const int32_t *nodes, const Lanes *heat)
+INLINE void note_heat(const Capturing *c, int64_t count, int32_t level, Nodes nodes, const Lanes *heat)
 {
-    for (int node = 0; node < NODES; node++, nodes += LANES)
-        for (int lane = 0; lane < LANES; lane++)
-            if (!c->right_until || level < c->right_until[nodes[lane]]) {
-                c->heat[nodes[lane]] += heat[node][lane];
-                c->heat[count + nodes[lane]] += c->heat_weight * heat[node][lane];
+    int32_t places[NODES];
+    for (int lane = 0; lane < LANES; lane++) {
+        list_places(nodes, lane, places);
+        for (int node = 0; node < NODES; node++)
+            if (!c->right_until || level < c->right_until[places[node]]) {
+                c->heat[places[node]] += heat[node][lane];
+                c->heat[count + places[node]] += c->heat_weight * heat[node][lane];
             }
+    }
 }
 
 typedef struct {
@@ -80,12 +83,14 @@ INLINE void capture_in(const Kernel *kernel, const Capturing *c, int boxes, int 
     _Alignas(64) Lanes p[NODES], top[DIM][NODES], in[NODES], slope[NODES], flux[NODES], out[NODES], heat[NODES], mask;
     Ahead nothing = {0};
     EACH_LIVE(batches, 0, batches->count, job->level) {
-        const int32_t *nodes = batches->nodes + batch * NODES * LANES + pass;
+        const Nodes nodes = nodes_of(&batches->places, batch);
 #if WIDE
+        int32_t places[NODES];
+        list_places(nodes, pass, places);
         for (int node = 0; node < NODES; node++)
-            p[node] = job->base[nodes[node * LANES]] * one;
+            p[node] = job->base[places[node]] * one;
 #else
-        gather(nodes, job->base, p, &nothing);
+        gather(nodes, pass, job->base, p, &nothing);
 #endif
         const Lanes size = mean_product(kernel, p, p) + (Real)(c->faint * c->faint);
         Viscosity viscosity[DIM];
@@ -99,7 +104,7 @@ INLINE void capture_in(const Kernel *kernel, const Capturing *c, int boxes, int 
             continue;
 
         if (mode != VALUE)
-            gather(nodes, job->in, in, &nothing);
+            gather(nodes, pass, job->in, in, &nothing);
         for (int node = 0; node < NODES; node++)
             out[node] = heat[node] = (Lanes){0};
         EACH_AXIS(axis) {
@@ -125,7 +130,7 @@ INLINE void capture_in(const Kernel *kernel, const Capturing *c, int boxes, int 
             for (int node = 0; mode == ADJOINT && node < NODES; node++)
                 out[node] += work * kernel->weights[node] * (mu.by_size * p[node] + mu.by_top * top[axis][node]);
         }
-        scatter(nodes, out, 0, job->out, &nothing);
+        scatter(nodes, pass, out, 0, job->out, &nothing);
         if (mode == VALUE && c->heat)
             note_heat(c, job->nodes, job->level, nodes, heat);
     }

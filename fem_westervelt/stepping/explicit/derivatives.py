@@ -21,7 +21,7 @@ class ExplicitTangent:
     def __init__(self, stepper: Stepper, layout: Layout, plan: Plan, directions: Directions) -> None:
         self._directions, nodes = directions, stepper.space.nodes
         width = layout.kernel.lanes if directions.count > layout.kernel.lanes // 2 else 1
-        code = library(stepper.space, plan, "tangent.c", wide=width > 1)
+        code = library(stepper.space.domain, plan, "tangent.c", wide=width > 1)
         self._locate = declare(code.locate, object, int, *[object] * 4)
         self._advance = declare(code.advance, object, object, int, *[object] * 4)
         self._system, self._share = ctypes.addressof(layout.data), layout.share_of(directions.medium)
@@ -70,7 +70,9 @@ class ExplicitTangent:
 class ExplicitAdjoint:
     def __init__(self, stepper: Stepper, layout: Layout, plan: Plan, directions: Directions) -> None:
         self._stepper, self._directions, self._share = stepper, directions, layout.share_of(directions.medium)
-        self._retreat = declare(library(stepper.space, plan, "adjoint.c").retreat, object, object, int, *[object] * 5)
+        self._retreat = declare(
+            library(stepper.space.domain, plan, "adjoint.c").retreat, object, object, int, *[object] * 5
+        )
         self._run = Run(layout, np.zeros(len(stepper.steady)))
         self._later, self._moments = np.zeros(stepper.space.nodes + stepper.system.states), directions.new_moments()
         self.pressure = self._run.pressure

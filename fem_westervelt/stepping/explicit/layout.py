@@ -8,10 +8,10 @@ import numpy as np
 from ...arrays import Array
 from ...fem.absorbing import stretch_of_mass
 from ...fem.halo import HANDLE_BYTES
-from ...fem.kernel.stiffness import Kernel, always, join_spans, spans_struct
+from ...fem.kernel.stiffness import Kernel, always, join_spans, lanes_of, spans_struct
 from ...fem.kernel.structs import aligned_zeros, sparse_rows, struct
+from ...fem.meshing.domain import Domain
 from ...fem.operators import Operators
-from ...fem.space import Space
 from ...fem.system import System
 from ...parallel import on_all
 from ...planning.plan import Plan
@@ -22,21 +22,26 @@ _CHUNK = 128
 _ALIGNED = 16  # values, in a cache line or two
 
 
-def library(space: Space, plan: Plan, source: str, wide: bool = False) -> ctypes.CDLL:
+def library(domain: Domain, plan: Plan, source: str, wide: bool = False) -> ctypes.CDLL:
     """Collective."""
-    shape = {"DIM": space.dimension, "N": space.degree + 1, "CHUNK": _CHUNK, "WIDE": int(wide)}
+    shape = {"DIM": domain.patch.geometry.dimension, "N": plan.degree + 1, "CHUNK": _CHUNK, "WIDE": int(wide)}
     kind = {
         "SINGLE": int(plan.single),
         "LEAPFROG": int(plan.method == "leapfrog"),
         "CAPTURING": int(plan.capturing is not None),
     }
-    return on_all(space.comm, lambda: compiled(f"explicit/{source}", **shape, **kind, HANDLE_BYTES=HANDLE_BYTES))
+    return on_all(domain.patch.comm, lambda: compiled(f"explicit/{source}", **shape, **kind, HANDLE_BYTES=HANDLE_BYTES))
+
+
+def lanes(domain: Domain, plan: Plan) -> int:
+    """For `Space`. Only a state with compiled layers is stored apart from the order of its nodes. Collective."""
+    return lanes_of(library(domain, plan, "forward.c")) if plan.compiled_layers else 0
 
 
 def stiffness_kernel(operators: Operators, densities: list[float], plan: Plan) -> Kernel:
     """Collective."""
     space, real = operators.space, np.float32 if plan.single else np.float64
-    return Kernel(operators, 1 / np.array(densities)[space.medium], library(space, plan, "forward.c"), real)
+    return Kernel(operators, 1 / np.array(densities)[space.medium], library(space.domain, plan, "forward.c"), real)
 
 
 def _node_list(nodes: Array) -> ctypes.Structure:

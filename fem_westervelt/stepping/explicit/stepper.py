@@ -43,7 +43,7 @@ class Explicit(Stepper):
         self.layout = Layout(system, kernel, self.drive.nodes, plan)
         self.tape_rows = 2 * self.layout.stages + bool(plan.capturing) * (1 if plan.method == "leapfrog" else 4)
         self.steady = self.steady.astype(kernel.real, copy=False)
-        code = library(system.space, plan, "forward.c")
+        code = library(system.space.domain, plan, "forward.c")
         self._advance = declare(code.advance, object, object, int, *[object] * 5)
         self._settle = declare(code.settle, *[object] * 4)
         self._run, self._failure = Run(self.layout, self.steady), np.zeros(2)
@@ -171,7 +171,7 @@ class Explicit(Stepper):
     def linear_rates(self) -> tuple[Array, Callable[[], None]]:
         """The state of a Runge–Kutta stepper, and a call that turns it into step / 6 times its rate with f = 0."""
         run, space = self._run, self.space
-        first_stage = declare(library(space, self._plan, "forward.c").first_stage, *[object] * 4)
+        first_stage = declare(library(space.domain, self._plan, "forward.c").first_stage, *[object] * 4)
         linear = NodalNonlinearity([straight_line(0.0)] * len(space.runs), space.runs)
         zeros = np.zeros(3 * max(len(self.system.operators.fixed), len(self.drive.nodes)) + 1)
 

@@ -9,10 +9,10 @@
 typedef struct {
     int32_t *piece;
     double *offset, *weight;
-} Places;
+} Lookups;
 
 struct Step {
-    const Places *places;
+    const Lookups *places;
     const Value *coefficients; /* of dF: [piece][term] */
     const double *tape;
     const Value *load; /* its change: [start, middle, end of the step][loaded node], or NULL */
@@ -44,7 +44,7 @@ static void add_capturing(const System *s, const Run *run, const Step *step, int
 
 /* Once for each step, for all the directions. */
 void locate(const System *s, int64_t level, const Table *table, const double *share, const double *tape,
-            const Places *places)
+            const Lookups *places)
 {
     Piece piece = NO_PIECE;
     EACH_CHUNK(chunk, s, level)
@@ -59,7 +59,7 @@ void locate(const System *s, int64_t level, const Table *table, const double *sh
             }
 }
 
-void advance(const System *s, const Run *run, int64_t level, const Places *places,
+void advance(const System *s, const Run *run, int64_t level, const Lookups *places,
              const Value *coefficients, const double *tape, const Value *load)
 {
     FLUSH_SUBNORMALS;

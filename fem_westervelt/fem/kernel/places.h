@@ -1,0 +1,124 @@
+/* Moving the nodes of a batch of cells between the vectors and the kernel, and fetching those of the next.
+ *
+ * DIM (1 to 3) and N (nodes along an edge) are set at compile time, so every loop has a fixed length.
+ */
+#pragma once
+#include "lanes.h"
+
+#define EACH_AXIS(axis) UNROLLED for (int axis = 0; axis < DIM; axis++)
+#define STRIDE(axis) ((axis) == 0 ? 1 : (axis) == 1 ? N : N * N)
+
+enum { NODES = N * STRIDE(DIM - 1), FACTORS = DIM * (DIM + 1) / 2, CACHE_LINE = 64 };
+
+/* A node of a batch is a row if its lanes follow each other in memory; see fem/numbering.py. */
+typedef struct {
+    const int64_t *starts;  /* [batch][of its rows, of its other nodes] */
+    const int32_t *entries; /* a node, and then the place of its first lane if it is a row, or else of each */
+    const int64_t *line_starts;
+    const int32_t *lines; /* a place in each cache line that a batch touches and the one before did not */
+} Places;
+
+typedef struct {
+    const int32_t *rows, *others, *end;
+} Nodes;
+
+INLINE Nodes nodes_of(const Places *places, int64_t batch)
+{
+    const int64_t *starts = places->starts + 2 * batch;
+    return (Nodes){places->entries + starts[0], places->entries + starts[1], places->entries + starts[2]};
+}
+
+#define EACH_ROW(entry, nodes) for (const int32_t *entry = (nodes).rows; entry < (nodes).others; entry += 2)
+#define EACH_OTHER(entry, nodes) for (const int32_t *entry = (nodes).others; entry < (nodes).end; entry += 1 + LANES)
+
+INLINE void list_places(Nodes nodes, int lane, int32_t places[NODES])
+{
+    EACH_ROW(entry, nodes) places[entry[0]] = entry[1] + lane;
+    EACH_OTHER(entry, nodes) places[entry[0]] = entry[1 + lane];
+}
+
+/* What will be needed next: this batch's lines of the force, then the next one's of w, and beside them its factors.
+ *
+ * A core can wait for only so many lines at once, and stalls at one more. So each part of the work on a batch fetches
+ * a share of them that matches its share of the time.
+ */
+typedef struct {
+    const int32_t *line, *first_of_w, *last_line;
+    const Value *w, *force;
+    const char *factors; /* or NULL */
+} Ahead;
+
+INLINE Ahead ahead_of(const Places *places, int64_t batch, const Value *w, const Value *force, const Lanes *factors)
+{
+    const int64_t *starts = places->line_starts + batch + (DIM < 3); /* flat cells take less time than a fetch */
+    const int32_t *lines = places->lines;
+    return (Ahead){lines + starts[0], lines + starts[1], lines + starts[2], w, force, (const char *)factors};
+}
+
+/* In tenths of a vector, of the 60 that a node has in 3D. It is in six lines, and gathered and scattered once. */
+enum { WITH_A_LINE = 4 * N, WITH_FLUX = 10, WITH_A_ROW = 7, WITH_ANOTHER = 20 };
+
+INLINE void fetch_factors(Ahead *ahead, int tenths)
+{
+    if (DIM == 3 && !WIDE && ahead->factors) {
+        UNROLLED for (int byte = 0; byte < tenths * VECTOR_BYTES / 10; byte += CACHE_LINE)
+            __builtin_prefetch(ahead->factors + byte, 0, 2);
+        ahead->factors += tenths * VECTOR_BYTES / 10;
+    }
+}
+
+/* With one line of nodes, in one of a batch's so many sweeps. */
+INLINE void fetch_some(Ahead *ahead, int sweeps)
+{
+    fetch_factors(ahead, WITH_A_LINE);
+    UNROLLED for (int count = 0; count * sweeps * CACHE_LINE < 2 * N * VECTOR_BYTES; count++)
+        if (DIM > 1 && !WIDE && ahead->line < ahead->last_line) {
+            __builtin_prefetch((ahead->line < ahead->first_of_w ? ahead->force : ahead->w) + *ahead->line);
+            ahead->line++;
+        }
+}
+
+/* With WIDE, of the cell in lane `pass`. */
+INLINE void gather(Nodes nodes, int pass, const Value *from, Lanes *to, Ahead *ahead)
+{
+    EACH_ROW(entry, nodes) {
+        fetch_factors(ahead, WITH_A_ROW);
+        to[entry[0]] = *(const Lanes *)(from + entry[1] + pass);
+    }
+    EACH_OTHER(entry, nodes) {
+        fetch_factors(ahead, WITH_ANOTHER);
+#if WIDE
+        to[entry[0]] = from[entry[1 + pass]];
+#else
+        Lanes values;
+        UNROLLED for (int lane = 0; lane < LANES; lane++)
+            values[lane] = from[entry[1 + lane]];
+        to[entry[0]] = values;
+#endif
+    }
+}
+
+INLINE Lanes leaving(Nodes nodes, const int32_t *entry, const Lanes *from, const Real *weights)
+{
+    if (DIM == 3 && !WIDE)
+        __builtin_prefetch(entry + (nodes.end - nodes.rows)); /* the next batch's entries */
+    return weights ? weights[entry[0]] * from[entry[0]] : from[entry[0]];
+}
+
+INLINE void scatter(Nodes nodes, int pass, const Lanes *from, const Real *weights, Value *to, Ahead *ahead)
+{
+    EACH_ROW(entry, nodes) {
+        fetch_factors(ahead, WITH_A_ROW);
+        *(Lanes *)(to + entry[1] + pass) -= leaving(nodes, entry, from, weights);
+    }
+    EACH_OTHER(entry, nodes) {
+        fetch_factors(ahead, WITH_ANOTHER);
+        const Lanes values = leaving(nodes, entry, from, weights);
+#if WIDE
+        to[entry[1 + pass]] -= values;
+#else
+        UNROLLED for (int lane = 0; lane < LANES; lane++) /* one by one: the cells share nodes */
+            to[entry[1 + lane]] -= values[lane];
+#endif
+    }
+}

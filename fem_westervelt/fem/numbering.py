@@ -1,0 +1,53 @@
+"""The order of the cells and of their nodes in memory."""
+
+import numpy as np
+
+from ..arrays import Array
+
+
+def z_order(corners: Array) -> Array:
+    """Each cell's place on a Morton curve: near cells are then near in memory, at every scale."""
+    if not len(corners):
+        return np.zeros(0, dtype=np.int64)
+    middle, size = corners.mean(axis=1), np.median(np.ptp(corners, axis=1), axis=0)
+    place = np.minimum((middle - middle.min(axis=0)) / size + 0.5, 2**20 - 1).astype(np.int64)
+    dimension = place.shape[1]
+    bits = [((place >> bit & 1) << (bit * dimension + np.arange(dimension))).sum(axis=1) for bit in range(20)]
+    return np.sum(bits, axis=0)
+
+
+def seats(kinds: Array, lanes: int) -> Array:
+    """For cells in their order: `lanes` times the number of the first in each one's batch, plus its lane."""
+    result = np.empty(len(kinds), dtype=np.int64)
+    for kind in np.unique(kinds):
+        own = np.flatnonzero(kinds == kind)
+        result[own] = lanes * own[::lanes].repeat(lanes)[: len(own)] + np.arange(len(own)) % lanes
+    return result
+
+
+def in_rows(cell_dofs: Array, count: int, seats: Array, lanes: int) -> Array:
+    """The cells' dofs by the last batch that uses them, so that their forces become complete in turn.
+
+    Within a batch, the same node of each of its cells makes a row, which the kernel moves as one vector.
+    """
+    size, last = cell_dofs.shape[1], np.full(count, -1, dtype=np.int64)
+    for node in range(size):
+        np.maximum.at(last, cell_dofs[:, node], seats * size + node)
+    used = np.flatnonzero(last >= 0).astype(np.int32)
+    seat, nodes = np.divmod(last[used], size)
+    return used[np.argsort((seat // lanes * size + nodes) * lanes + seat % lanes)]
+
+
+def in_order_of_use(cell_dofs: Array, count: int, version_1: bool) -> Array:
+    """The cells' dofs by the last cell that uses them, and then by the first; in format 1 the other way round.
+
+    Checkpoints that hold a plain copy of the state have this order, so it must never change.
+    """
+    first, last = np.full(count, -1, dtype=np.int32), np.full(count, -1, dtype=np.int32)
+    cell = np.repeat(np.arange(len(cell_dofs), dtype=np.int32), cell_dofs.shape[1])
+    np.maximum.at(last, cell_dofs.ravel(), cell)
+    first[:] = last
+    np.minimum.at(first, cell_dofs.ravel(), cell)
+    used = np.flatnonzero(last >= 0).astype(np.int32)
+    major, minor = (first, last) if version_1 else (last, first)
+    return used[np.argsort((major[used] // 8).astype(np.int64) << 32 | minor[used], kind="stable")]
