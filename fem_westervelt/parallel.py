@@ -16,6 +16,7 @@ WORLD: Communicator = MPI.COMM_WORLD
 
 _FAILURE_TAG = 7919
 _PATIENCE = 10  # seconds
+_FORWARDING = 0.5  # seconds for the launcher to pass a message on; an abort drops what it has not read
 
 
 def on_all[T](comm: Communicator, work: Callable[[], T]) -> T:
@@ -74,6 +75,7 @@ def last_words(message: str, status: int) -> None:
     if WORLD.rank == 0 or waiting:
         print(message, file=sys.stderr, flush=True)
     if waiting:
+        time.sleep(_FORWARDING)
         WORLD.Abort(status)
     # The others leave only now, because a launcher may kill rank 0 as soon as one of them has.
     for rank in others if WORLD.rank == 0 else ():

@@ -15,7 +15,6 @@ from ..physics.paths import with_values
 from ..physics.problem import Problem
 from ..physics.unknowns import Acts, kind_of
 from ..planning.rescaling import rescaled
-from ..sharing import held_once
 from ..stepping.model import Meshed, Model, samplers
 from ..stepping.preparing import settled
 
@@ -71,7 +70,7 @@ class ShotModel:
             finer = rescaled(plan, _THINNER_FRONTS)
         comm, mesh = self.planned.comm, problem.mesh
         if mesh.geometry is not None:
-            mesh = mesh.replace(geometry=held_once(comm, lambda: swollen(problem.mesh)))
+            mesh = mesh.replace(geometry=swollen(mesh, comm))
         return settled(problem.replace(mesh=mesh), finer, comm)
 
     def functions(self, model: Model, f: Nonlinearity) -> list[Nonlinearity]:

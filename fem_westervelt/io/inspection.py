@@ -98,18 +98,18 @@ def _calibration(found: calibration.Calibration) -> Facts:
 
 def _mesh(path: Path, keys: dict[str, Any]) -> Facts:
     """A mesh that cannot be run is described as it is drawn, with the reason."""
+    from ..parallel import MPI
+    from .meshes.drawing import groups
     from .meshes.reading import metres_for, read_drawing, sound_geometry
 
     for key in keys.keys() - {"unit", "boundary_file"}:
         raise InputError(f"{key}: a mesh takes only the keys unit and boundary_file; remove it.")
-    drawing, unit = read_drawing(path, keys.get("boundary_file")), str(keys.get("unit", "m"))
-    top, points = drawing.dimension, metres_for(drawing, unit) * drawing.points
+    drawing, unit = read_drawing(path, MPI.COMM_SELF, keys.get("boundary_file")), str(keys.get("unit", "m"))
+    top, points = drawing.dimension, metres_for(drawing, unit) * drawing.points_at(slice(None))
     try:
         mesh = sound_geometry(path, drawing, unit)
         blocks, points, warnings = [(mesh.cell_type, mesh.order, len(mesh.cells))], mesh.points, []
-        regions, sides = (
-            {name: len(own) for name, own in groups.items()} for groups in (mesh.regions, mesh.boundaries)
-        )
+        regions, sides = ({name: len(own) for name, own in named.items()} for named in (mesh.regions, mesh.boundaries))
     except InputError as error:
         if not top:
             raise
@@ -117,7 +117,10 @@ def _mesh(path: Path, keys: dict[str, Any]) -> Facts:
             [(own.kind, own.order, len(own.nodes)) for own in drawing.of_dimension(top)],
             [f"It cannot be run: {error}"],
         )
-        regions, sides = ({name: sum(map(len, own)) for name, own in drawing.groups(n).items()} for n in (top, top - 1))
+        regions, sides = (
+            {name: sum(len(own[at].nodes) for at in places) for name, places in groups(own).items()}
+            for own in map(drawing.of_dimension, (top, top - 1))
+        )
     return {
         "kind": "mesh",
         "dimension": top,

@@ -34,7 +34,7 @@ _PLAIN = {
 @contextlib.contextmanager
 def reading(path: Path, limit: int = MAX_DATA_BYTES) -> Iterator[None]:
     """Check that the file is there and not too large, and put its name on any complaint."""
-    try:
+    with blaming(path):
         if not path.is_file():
             if path.exists():
                 raise InputError("is not a regular file; name the file itself.")
@@ -42,6 +42,12 @@ def reading(path: Path, limit: int = MAX_DATA_BYTES) -> Iterator[None]:
             raise InputError(f"no such file. {choices(path.name, sorted(near)[:12]) if near else 'Check the path.'}")
         if path.stat().st_size > limit:
             raise InputError(f"is larger than the limit of {limit / 1e6:g} MB; export only the part that you need.")
+        yield
+
+
+@contextlib.contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    try:
         yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

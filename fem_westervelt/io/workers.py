@@ -1,12 +1,16 @@
 """Readers that run in a process of their own, and answer with arrays."""
 
+import mmap
 import os
+import struct
 import subprocess
 import sys
 import tempfile
+import zipfile
 from pathlib import Path
 
 import numpy as np
+from numpy.lib import format as npy
 
 from ..arrays import Array
 from ..errors import InputError
@@ -30,8 +34,22 @@ def run_worker(script: Path, source: Path) -> dict[str, Array]:
         )
         if outcome.returncode or not os.path.exists(target):
             raise WorkerError((outcome.stderr.strip().splitlines() or ["it crashed"])[-1])
-        with np.load(target) as archive:
-            return dict(archive)
+        return _mapped(target)
+
+
+def _mapped(path: str) -> dict[str, Array]:
+    """The arrays of an uncompressed .npz, which `numpy.load` would copy into memory."""
+    arrays = {}
+    with open(path, "rb") as file, zipfile.ZipFile(file) as archive:
+        memory = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
+        for member in archive.infolist():
+            lengths = struct.unpack_from("<26xHH", memory, member.header_offset)  # of its name and its extra field
+            file.seek(member.header_offset + 30 + sum(lengths))
+            is_short = npy.read_magic(file) == (1, 0)
+            shape, fortran, kind = (npy.read_array_header_1_0 if is_short else npy.read_array_header_2_0)(file)
+            array = np.ndarray(shape, kind, memory, file.tell(), order="F" if fortran else "C")
+            arrays[member.filename.removesuffix(".npy")] = array
+    return arrays
 
 
 def read_hdf5(path: Path) -> dict[str, Array]:

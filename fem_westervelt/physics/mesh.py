@@ -2,8 +2,9 @@
 
 import itertools
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Annotated, ClassVar, Self
 
 import numpy as np
@@ -47,22 +48,23 @@ class Geometry:
     @property
     def cell_sizes(self) -> tuple[Array, bool]:
         """What nine in ten cells stay under along each axis, and whether they are upright. If not, the longest edge."""
+        return self.measure(self, bool, partial(np.quantile, axis=0))
+
+    def measure(
+        self, part: "Geometry", everywhere: Callable[[bool], bool], quantile: Callable[[Array, float], Array]
+    ) -> tuple[Array, bool]:
+        """Work out `cell_sizes` from a `part` of the cells. The two calls take in all the other parts."""
         extent = np.ptp(self.points, axis=0).tobytes()  # a script may have scaled the points in place
         if extent not in self._sizes:
             tensor = self.cell_type in TENSOR_CELLS
             pairs = itertools.combinations(range(2**self.dimension if tensor else self.dimension + 1), 2)
-            ends = self.points[self.cells[:, [(a, b) for a, b in pairs if not tensor or (a ^ b).bit_count() == 1]]]
+            ends = part.points[part.cells[:, [(a, b) for a, b in pairs if not tensor or (a ^ b).bit_count() == 1]]]
             edges = np.abs(ends[:, :, 0] - ends[:, :, 1])
             lengths = np.linalg.norm(edges, axis=-1)
-            upright = np.allclose(edges.max(axis=-1), lengths, rtol=1e-6, atol=0)
-            sizes = np.quantile(edges.max(axis=1) if upright else lengths.max(axis=1), 0.9, axis=0)
+            upright = everywhere(np.allclose(edges.max(axis=-1), lengths, rtol=1e-6, atol=0))
+            sizes = quantile((edges if upright else lengths[..., None]).max(axis=1), 0.9)
             self._sizes[extent] = np.resize(sizes, self.dimension), upright
         return self._sizes[extent]
-
-    def measured(self) -> Self:
-        """With `cell_sizes` worked out, so that the ranks that are sent this need not go through every cell."""
-        _ = self.cell_sizes
-        return self
 
     @cached_property
     def _sizes(self) -> dict[bytes, tuple[Array, bool]]:

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from ...arrays import Array
-from ...parallel import MPI, Communicator, summed
+from ...parallel import MPI, Communicator, largest, summed
+from ..reference import row_labels
 
 _DIGITS = 16  # that one round of `quantile_keys` tells apart
 
@@ -15,8 +16,21 @@ def block_starts(count: int, ranks: int) -> Array:
     return np.r_[0, np.cumsum(count // ranks + (np.arange(ranks) < count % ranks))]
 
 
+def own_run(count: int, comm: Communicator) -> slice:
+    return slice(*block_starts(count, comm.size)[comm.rank : comm.rank + 2].tolist())
+
+
 def own_block(count: int, comm: Communicator) -> Array:
-    return np.arange(*block_starts(count, comm.size)[comm.rank : comm.rank + 2])
+    return np.r_[own_run(count, comm)]
+
+
+def in_turn(comm: Communicator, count: int) -> Array:
+    """Numbers for so many things on this rank, after those of the lower ranks."""
+    return (comm.exscan(count) or 0) + np.arange(count)
+
+
+def total(comm: Communicator, count: int) -> int:
+    return int(summed(comm, np.array([count]))[0])
 
 
 def least_of_all(comm: Communicator, values: Array) -> Array:
@@ -33,7 +47,7 @@ def bounds_of(comm: Communicator, points: Array) -> Array:
 
 
 def joined(comm: Communicator, rows: Array) -> Array:
-    """Those of all ranks, on each; for what is no larger than a surface."""
+    """Those of all ranks, on each; for what is far smaller than the mesh."""
     return np.concatenate(comm.allgather(rows)) if comm.size > 1 else rows
 
 
@@ -60,6 +74,47 @@ class Post:
         return result
 
 
+class Alike:
+    """Rows that hold the same whole numbers in any order, on whichever ranks. Each method answers for every row."""
+
+    def __init__(self, comm: Communicator, rows: Array) -> None:
+        self._post = Post(comm, (rows.min(axis=1) % comm.size).astype(int))
+        self._labels = row_labels(self._post.send(rows))
+
+    def least(self, values: Array) -> Array:
+        arrived = self._post.send(values)
+        least = np.empty_like(arrived)
+        least[self._labels] = arrived
+        np.minimum.at(least, self._labels, arrived)
+        return self._post.reply(least[self._labels])
+
+    def sum(self, values: Array) -> Array:
+        arrived = self._post.send(values)
+        sums = np.zeros_like(arrived)
+        np.add.at(sums, self._labels, arrived)
+        return self._post.reply(sums[self._labels])
+
+
+def is_among(comm: Communicator, rows: Array, others: Array) -> Array:
+    """Whether any rank has the entries of each row, in any order, among its `others`."""
+    absent = np.repeat(np.array([1, 0], np.uint8), [len(rows), len(others)])
+    return Alike(comm, np.concatenate([rows, others])).least(absent)[: len(rows)] == 0
+
+
+def ranked(comm: Communicator, keys: Array) -> Array:
+    """Each key's place among the distinct ones of all ranks. They are whole numbers from 0, spread about evenly."""
+    stretch = keys.dtype.type(largest(comm, int(keys.max(initial=0))) // comm.size + (comm.size > 1) or 1)
+    post = Post(comm, np.minimum(keys // stretch, comm.size - 1).astype(int))
+    distinct, places = np.unique(post.send(keys), return_inverse=True)
+    return post.reply(in_turn(comm, len(distinct))[places])
+
+
+def in_order(comm: Communicator, numbers: Array, rows: Array) -> Array:
+    """This rank's stretch of all rows, sorted by their `numbers`."""
+    post = Post(comm, numbers * comm.size // (largest(comm, int(numbers.max(initial=0))) + 1))
+    return post.send(rows)[np.argsort(post.send(numbers))]
+
+
 def quantile_keys(comm: Communicator, keys: Array, weights: Array, sets: Array, shares: Array) -> Array:
     """For each set, the least of its 64-bit keys up to which the weights make its share. Found digit by digit."""
     count = len(shares)
@@ -75,6 +130,14 @@ def quantile_keys(comm: Communicator, keys: Array, weights: Array, sets: Array, 
         kept = digits == digit[sets]
         keys, weights, sets = keys[kept], weights[kept], sets[kept]
     return found
+
+
+def around_quantile(comm: Communicator, values: Array, share: float) -> tuple[Array, float]:
+    """The two values between which NumPy's quantile of them all lies, and how far towards the second."""
+    count = total(comm, len(values))
+    below, fraction = divmod((count - 1) * share, 1)
+    shares = (np.minimum([below, below + 1], count - 1) + 0.5) / count
+    return np.array([quantile(comm, values, own) for own in shares]), fraction
 
 
 def quantile(comm: Communicator, values: Array, share: float) -> float:

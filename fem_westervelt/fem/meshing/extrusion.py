@@ -7,11 +7,11 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ...parallel import on_any
+from ...parallel import largest, on_any
 from ...physics.mesh import TENSOR_CELLS, Geometry
 from ...planning.plan import Absorber
 from .. import reference
-from .collectives import joined
+from .collectives import Alike, around_quantile, in_turn, is_among, joined, ranked, total
 from .patch import Patch
 
 
@@ -38,21 +38,22 @@ def extruded(
     order, facets = geometry.order, geometry.boundaries[side]
     face = float(patch.bounds[(sign + 1) // 2, axis])
     corners = geometry.points[geometry.cells[facets[:, 0]]]
-    size = float(np.median(joined(comm, np.ptp(corners[..., axis], axis=1))))
+    middle, between = around_quantile(comm, np.ptp(corners[..., axis], axis=1), 0.5)
+    size = float(np.mean(middle) if between else middle[0])
     basis, heights = _columns(geometry, facets)
     roots, levels = geometry.cells[facets[:, :1, None], basis.argmax(axis=-1)], np.rint(order * heights).astype(int)
     parts, nodes = levels.shape
 
-    names = 8 * patch.cell_numbers[facets[:, 0]] + facets[:, 1]
-    every_name = joined(comm, names)
-    in_turn = np.arange(len(every_name)) if as_listed else np.argsort(every_name)
-    places = np.argsort(in_turn)[(comm.exscan(len(names)) or 0) + np.arange(len(names))]
+    places = (
+        in_turn(comm, len(facets)) if as_listed else ranked(comm, 8 * patch.cell_numbers[facets[:, 0]] + facets[:, 1])
+    )
     # A new point is known by the one below it and its level in a cell. Those of one sheet of cells count as they come.
     keys = patch.point_numbers[roots] * order + (levels - 1) % order
-    known, firsts = np.unique(joined(comm, keys)[in_turn][:, levels > 0], return_index=True)
-    sheet = np.arange(count)[:, None, None, None]
-    in_sheet = np.argsort(np.argsort(firsts))[np.searchsorted(known, keys)]
-    numbers = patch.points_in_all + (sheet - (levels == 0)) * len(known) + in_sheet
+    turns = places[:, None, None] * levels.size + np.arange(levels.size).reshape(levels.shape)
+    firsts = Alike(comm, keys.reshape(-1, 1)).least(np.where(levels > 0, turns, np.iinfo(int).max).ravel())
+    in_sheet = ranked(comm, firsts).reshape(keys.shape)
+    per_sheet, sheet = largest(comm, int(in_sheet.max(initial=0))) + 1, np.arange(count)[:, None, None, None]
+    numbers = patch.points_in_all + (sheet - (levels == 0)) * per_sheet + in_sheet
     numbers[0][:, levels == 0] = patch.point_numbers[roots[:, levels == 0]]
     grown = np.repeat(
         (basis @ corners[:, None])[None], count, axis=0
@@ -67,8 +68,9 @@ def extruded(
     parents = np.tile(np.repeat(facets[:, 0], parts), count)
     regions = {name: np.r_[own, old + np.flatnonzero(np.isin(parents, own))] for name, own in geometry.regions.items()}
     below = np.tile(patch.point_numbers[roots].reshape(-1, nodes), (count, 1))
-    boundaries = _continued_sides(patch, side, known // order, new_cells, below)
-    new_numbers = patch.cells_in_all + (sheet[..., 0] * len(every_name) + places[:, None]) * parts + np.arange(parts)
+    boundaries = _continued_sides(patch, side, patch.point_numbers[np.unique(roots)], new_cells, below)
+    prisms = sheet[..., 0] * total(comm, len(facets)) + places[:, None]
+    new_numbers = patch.cells_in_all + prisms * parts + np.arange(parts)
     geometry = Geometry(points, np.r_[geometry.cells, new_cells], geometry.cell_type, order, regions, boundaries)
     grown_patch = Patch(comm, geometry, np.r_[patch.cell_numbers, new_numbers.ravel()], point_numbers)
     return grown_patch, Layer(axis, sign, face, count * size, absorber)
@@ -122,7 +124,7 @@ def _prism_cells(cell_type: str, corners: int) -> tuple[Array, Array]:
 def _continued_sides(patch: Patch, side: str, on_side: Array, new_cells: Array, below: Array) -> dict[str, Array]:
     """Give each flank of the layer the name of the facet that it continues, which may be another rank's.
 
-    `on_side` and `below` are numbers in the whole mesh: of the side's points, and of that under each new node.
+    `on_side` and `below` are numbers in the whole mesh: of the side's points here, and of that under each new node.
     """
     geometry, kind = patch.geometry, patch.geometry.cell_type
     outer = reference.exterior_facets(kind, new_cells)
@@ -133,8 +135,8 @@ def _continued_sides(patch: Patch, side: str, on_side: Array, new_cells: Array, 
     boundaries = {}
     for name, facets in geometry.boundaries.items():
         if name != side:
-            rows = patch.point_numbers[reference.facet_nodes(kind, geometry.cells, facets)]
-            shared = np.where(np.isin(rows, on_side), rows, -1)
+            rows = patch.vertices_of(facets)
+            shared = np.where(is_among(patch.comm, rows.reshape(-1, 1), on_side[:, None]).reshape(rows.shape), rows, -1)
             touching = joined(patch.comm, shared[shared.max(axis=1) >= 0]).tolist()
             continued = [index for row in touching for index in flanks.get(frozenset(row) - {-1}, ())]
             boundaries[name] = np.concatenate([facets, outer[continued] + [len(geometry.cells), 0]])

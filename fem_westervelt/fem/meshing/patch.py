@@ -6,9 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Array
-from ...parallel import Communicator, largest
+from ...parallel import Communicator, largest, on_any
 from ...physics.mesh import Geometry
-from .collectives import Post, block_starts, bounds_of, own_block
+from ...sharing import held_together
+from .. import reference
+from .collectives import Alike, Post, around_quantile, block_starts, bounds_of, in_order, own_block
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,20 @@ class Patch:
     @cached_property
     def bounds(self) -> Array:
         return bounds_of(self.comm, self.geometry.points)
+
+    def exterior_facets(self) -> Array:
+        """Rows of (cell, facet) for the facets that no other cell has, on any rank."""
+        facets, alike = self.facets_at_the_edge()
+        return facets[alike.sum(np.ones(len(facets), dtype=np.int32)) == 1]
+
+    def facets_at_the_edge(self) -> tuple[Array, Alike]:
+        """Those that no other cell of this rank has, and their way to the same facets on other ranks."""
+        facets = reference.exterior_facets(self.geometry.cell_type, self.geometry.cells)
+        return facets, Alike(self.comm, self.vertices_of(facets))
+
+    def vertices_of(self, facets: Array) -> Array:
+        """Their numbers in the whole mesh. Not collective."""
+        return self.point_numbers[reference.facet_nodes(self.geometry.cell_type, self.geometry.cells, facets)]
 
     def least(self, values: Array) -> Array:
         """For each point, the least of the values that the ranks have for it."""
@@ -85,3 +101,32 @@ def part_of(whole: Geometry, comm: Communicator, cells: Array | None = None) -> 
         boundaries={name: local(own) for name, own in whole.boundaries.items()},
     )
     return Patch(comm, geometry, cells, used.astype(np.int64))
+
+
+def whole_of(patch: Patch) -> Geometry:
+    """The reverse of `part_of`, with arrays that are mapped and not held. Collective."""
+    comm, part, numbers = patch.comm, patch.geometry, patch.cell_numbers
+    regions = [in_order(comm, numbers[own], numbers[own]) for own in part.regions.values()]
+    sides = [np.c_[numbers[own[:, 0]], own[:, 1]] for own in part.boundaries.values()]
+    points, cells, *groups = held_together(
+        comm,
+        [
+            patch.block_of_points(),
+            in_order(comm, numbers, patch.point_numbers[part.cells]),
+            *regions,
+            *(in_order(comm, own @ [8, 1], own) for own in sides),
+        ],
+    )
+    whole = replace(
+        part,
+        points=points,
+        cells=cells,
+        regions=dict(zip(part.regions, groups, strict=False)),
+        boundaries=dict(zip(part.boundaries, groups[len(regions) :], strict=True)),
+    )
+
+    def quantile(columns: Array, share: float) -> Array:
+        return np.array([np.quantile(*around_quantile(comm, own, share)) for own in columns.T])
+
+    whole.measure(part, lambda holds: not on_any(comm, not holds), quantile)  # or each rank would go through every cell
+    return whole

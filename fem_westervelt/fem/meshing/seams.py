@@ -6,37 +6,53 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ...arrays import Array
+from ...parallel import on_any
 from ...physics.mesh import Geometry
 from .. import reference
+from .collectives import Alike, in_turn, joined, least_of_all, total
+from .patch import Patch
 
 _PROBE = 1e-3  # of a cell, to either side of an outer facet
+_PROBES_AT_ONCE = 2**18  # which every rank is shown
 _REMEDY = "In Gmsh, share the points and curves, or use BooleanFragments or Coherence."
 
 
-def seam_fault(geometry: Geometry) -> str | None:
-    """A slit within one piece whose faces are in a named boundary is meant, as a thin baffle."""
-    facets = reference.exterior_facets(geometry.cell_type, geometry.cells)
-    outside, inside = (_probes(geometry, facets, sign * _PROBE) for sign in (-1, 1))
-    met = _other_cells(geometry, outside, facets[:, 0])
-    hit = np.flatnonzero(met >= 0)
-    if not len(hit):
+def seam_fault(patch: Patch, facets: Array) -> str | None:
+    """`facets` are the exterior ones. Collective.
+
+    A slit within one piece whose faces are in a named boundary is meant, as a thin baffle.
+    """
+    comm, geometry = patch.comm, patch.geometry
+    outside = _probes(geometry, facets, -_PROBE)
+    met = _other_cells(patch, outside, facets[:, 0])
+    facets, outside, met = (own[met >= 0] for own in (facets, outside, met))
+    if not (hits := total(comm, len(facets))):
         return None
-    covered = _other_cells(geometry, inside[hit], facets[hit, 0]) >= 0
-    if covered.mean() > 0.5:
+
+    def first(points: Array, chosen: Array) -> str:
+        """The same place on any number of ranks."""
+        rows = np.c_[patch.cell_numbers[facets[:, 0]], points][chosen][:1]
+        return _place(min(joined(comm, rows).tolist())[1:])
+
+    inside = _probes(geometry, facets, _PROBE)
+    covered = _other_cells(patch, inside, facets[:, 0]) >= 0
+    if total(comm, int(covered.sum())) > hits / 2:
         return (
-            f"has pieces that overlap near {_place(inside[hit[covered.argmax()]])}: one was not cut out of the other. "
+            f"has pieces that overlap near {first(inside, covered)}: one was not cut out of the other. "
             "In Gmsh, give the outer surface the inner loop as a hole, or use BooleanFragments."
         )
-    named = {tuple(row) for name, own in geometry.boundaries.items() if name != "boundary" for row in own.tolist()}
-    piece = _pieces(geometry)
-    for index in hit:
-        if piece[met[index]] != piece[facets[index, 0]] or tuple(facets[index].tolist()) not in named:
-            where = _place(outside[index])
-            return f"has pieces that touch but are not joined near {where}, which would act as a wall. {_REMEDY}"
+    named = [own @ [8, 1] for name, own in geometry.boundaries.items() if name != "boundary"]
+    piece = _pieces(patch)
+    told = np.r_[piece, np.full(len(met), np.iinfo(int).max)]
+    beyond = Alike(comm, np.r_[patch.cell_numbers, met][:, None]).least(told)[len(piece) :]
+    astray = (beyond != piece[facets[:, 0]]) | ~np.isin(facets @ [8, 1], np.concatenate([[], *named]))
+    if on_any(comm, astray.any()):
+        where = first(outside, astray)
+        return f"has pieces that touch but are not joined near {where}, which would act as a wall. {_REMEDY}"
     return None
 
 
-def _place(point: Array) -> str:
+def _place(point: list[float]) -> str:
     return f"({', '.join(f'{coordinate:.3g}' for coordinate in point)}) m"
 
 
@@ -51,9 +67,20 @@ def _probes(geometry: Geometry, facets: Array, depth: float) -> Array:
     return points
 
 
-def _other_cells(geometry: Geometry, points: Array, own: Array) -> Array:
-    """For each point, a cell that holds it and is not its `own`; or -1."""
-    found, tree = np.full(len(points), -1), KDTree(points)
+def _other_cells(patch: Patch, points: Array, own: Array) -> Array:
+    """For each point, the number of a cell on any rank that holds it and is not its `own`; or -1."""
+    comm, numbers, found = patch.comm, patch.cell_numbers[own], np.full(len(points), -1)
+    turns = in_turn(comm, len(points)) // _PROBES_AT_ONCE
+    for turn in range(-(-total(comm, len(points)) // _PROBES_AT_ONCE)):
+        now = np.flatnonzero(turns == turn)
+        holders = _holders(patch, joined(comm, points[now]), joined(comm, numbers[now]))
+        found[now] = -least_of_all(comm, -holders)[in_turn(comm, len(now))]
+    return found
+
+
+def _holders(patch: Patch, points: Array, own: Array) -> Array:
+    """The same among this rank's cells; `own` are numbers too."""
+    geometry, found, tree = patch.geometry, np.full(len(points), -1), KDTree(points)
     for cells in np.array_split(np.arange(len(geometry.cells)), 1 + len(geometry.cells) // 50_000):
         corners = geometry.points[geometry.cells[cells]]
         low, high = corners.min(axis=1), corners.max(axis=1)
@@ -63,19 +90,26 @@ def _other_cells(geometry: Geometry, points: Array, own: Array) -> Array:
             np.concatenate([[], *near]).astype(int),
         )
         slack = 0.05 * (high - low)[cell] * (geometry.order > 1)
-        kept = (cells[cell] != own[point]) & (
+        kept = (patch.cell_numbers[cells[cell]] != own[point]) & (
             (points[point] >= low[cell] - slack) & (points[point] <= high[cell] + slack)
         ).all(axis=1)
         cell, point = cell[kept], point[kept]
         coordinates = reference.pull_back(geometry.cell_type, geometry.order, corners[cell], points[point])
         held = reference.distance_outside(geometry.cell_type, coordinates) == 0
-        found[point[held]] = cells[cell[held]]
+        found[point[held]] = patch.cell_numbers[cells[cell[held]]]
     return found
 
 
-def _pieces(geometry: Geometry) -> Array:
-    """For each cell, the number of its piece: cells that share a facet are of one."""
-    local = reference.facet_vertices(geometry.cell_type)
-    labels = reference.row_labels(geometry.cells[:, local].reshape(-1, local.shape[1]))
-    touching = sparse.csr_array((np.ones(len(labels)), (np.arange(len(labels)) // len(local), labels)))
-    return connected_components(touching @ touching.T, directed=False)[1]
+def _pieces(patch: Patch) -> Array:
+    """For each cell, the least number in its piece: cells that share a facet are of one."""
+    local = reference.facet_vertices(patch.geometry.cell_type)
+    labels = reference.row_labels(patch.geometry.cells[:, local].reshape(-1, local.shape[1]))
+    shape = len(patch.cell_numbers), len(labels)
+    touching = sparse.csr_array((np.ones(len(labels)), (np.arange(len(labels)) // len(local), labels)), shape)
+    count, part = connected_components(touching @ touching.T, directed=False)
+    least, (facets, alike) = np.full(count, np.iinfo(int).max), patch.facets_at_the_edge()
+    np.minimum.at(least, part, patch.cell_numbers)
+    at_the_edge = part[facets[:, 0]]
+    while on_any(patch.comm, ((told := alike.least(least[at_the_edge])) < least[at_the_edge]).any()):
+        np.minimum.at(least, at_the_edge, told)
+    return least[part]

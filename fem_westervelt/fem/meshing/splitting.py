@@ -5,10 +5,9 @@ import itertools
 import numpy as np
 
 from ...arrays import Array
-from ...parallel import Communicator
 from ...physics.mesh import TENSOR_CELLS, Geometry
 from .. import reference
-from .collectives import Post
+from .collectives import ranked
 from .patch import Patch
 
 
@@ -31,14 +30,7 @@ def split(patch: Patch) -> Patch:
     boundaries = {name: parts_of(facets) for name, facets in geometry.boundaries.items()}
     numbers = (count * patch.cell_numbers[:, None] + np.arange(count)).ravel()
     parts = Geometry(points, cells, kind, geometry.order, regions, boundaries)
-    return Patch(patch.comm, parts, numbers, _numbered(patch.comm, keys))
-
-
-def _numbered(comm: Communicator, keys: Array) -> Array:
-    """Each key's place among those of all ranks. They are spread evenly, so a rank sorts one stretch of values."""
-    post = Post(comm, (keys >> np.uint64(32)).astype(np.int64) // -(-(2**32) // comm.size))
-    distinct, places = np.unique(post.send(keys), return_inverse=True)
-    return post.reply(places + (comm.exscan(len(distinct)) or 0))
+    return Patch(patch.comm, parts, numbers, ranked(patch.comm, keys))
 
 
 def _marks(numbers: Array) -> Array:

@@ -1,16 +1,13 @@
-"""Cells and groups as a file has them, and their way to a `Geometry`."""
+"""Cells and groups as a file has them."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ...arrays import Array
-from ...errors import InputError
 from ...fem import reference
-from ...fem.meshing.splitting import split_cells
-from ...physics.mesh import Geometry
-
-type Groups = dict[str, list[Array]]  # rows of vertices, by name
+from ...fem.meshing.collectives import own_run
+from ...parallel import Communicator, on_any
 
 DIMENSIONS = {"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 
@@ -36,8 +33,14 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class Drawing:
-    """`scale` is the file's own factor to metres."""
+    """Every rank has the same list of blocks, and a run of each one's cells.
 
+    Attributes:
+        points: All of them, with up to three coordinates; on several ranks they are mapped.
+        scale: The file's own factor to metres.
+    """
+
+    comm: Communicator
     points: Array
     blocks: list[Block]
     scale: float = 1.0
@@ -49,81 +52,21 @@ class Drawing:
     def of_dimension(self, dimension: int) -> list[Block]:
         return [block for block in self.blocks if block.dimension == dimension]
 
-    def groups(self, dimension: int) -> Groups:
-        found: Groups = {}
-        for block in self.of_dimension(dimension):
-            for name in block.names:
-                found.setdefault(name, []).append(block.vertices)
-        return found
+    def points_at(self, nodes: Array | slice) -> Array:
+        """With three coordinates."""
+        return np.pad(self.points[nodes].astype(float), [(0, 0), (0, 3 - self.points.shape[1])])
+
+    def has_points_of(self, other: "Drawing") -> bool:
+        """Collective."""
+        run = own_run(len(self.points), self.comm)
+        same = len(self.points) == len(other.points) and np.array_equal(self.points_at(run), other.points_at(run))
+        return not on_any(self.comm, not same)
 
 
-def geometry_of(drawing: Drawing, scale: float) -> Geometry:
-    top = drawing.dimension
-    kinds = sorted({(block.kind, block.order) for block in drawing.of_dimension(top)})
-    if top == 0:
-        raise InputError("holds no cells; mesh it in Gmsh first.")
-    for kind in (kind for kind, _ in kinds if kind not in DIMENSIONS):
-        raise InputError(
-            f"has cells of type '{kind}'. Use lines, triangles, quadrilaterals, tetrahedra or hexahedra, "
-            "with Mesh.ElementOrder = 1 or 2 and Mesh.SecondOrderIncomplete = 0."
-        )
-    if len(kinds) > 1:
-        if top == 3 or len({order for _, order in kinds}) > 1:
-            names = ", ".join(f"{kind} of order {order}" for kind, order in kinds)
-            raise InputError(f"mixes cell types ({names}), which cannot be joined. Recombine all volumes, or none.")
-        drawing = _in_quadrilaterals(drawing)
-    blocks = drawing.of_dimension(top)
-    cells = np.concatenate([block.nodes for block in blocks])
-    return _geometry(
-        blocks[0].kind, blocks[0].order, scale * drawing.points, cells, drawing.groups(top), drawing.groups(top - 1)
-    )
-
-
-def _in_quadrilaterals(drawing: Drawing) -> Drawing:
-    """Triangles among quadrilaterals: every cell is split, so that all are alike and still meet edge to edge."""
-    blocks = drawing.of_dimension(2) + drawing.of_dimension(1)
-    cells = [(block.kind, block.order, block.nodes) for block in blocks]
-    points, parts, _ = split_cells(drawing.points, np.arange(len(drawing.points)), cells)
-    kinds = ["interval" if block.kind == "interval" else "quadrilateral" for block in blocks]
-    split = [replace(block, kind=kind, nodes=own) for block, kind, own in zip(blocks, kinds, parts, strict=True)]
-    return replace(drawing, points=points, blocks=split)
-
-
-def _geometry(kind: str, order: int, points: Array, cells: Array, regions: Groups, sides: Groups) -> Geometry:
-    corners, dimension = reference.vertices(kind).shape
-    # Format 2.2 repeats a cell for each group that it is in.
-    cells = cells[np.sort(np.unique(reference.row_labels(cells[:, :corners]), return_index=True)[1])]
-    used = np.unique(cells)
-    if np.ptp(points[used, dimension:], axis=0).max(initial=0) > 1e-9 * np.ptp(points[used], axis=0).max():
-        raise InputError(
-            f"has {dimension}D cells that do not lie {'along the x axis' if dimension == 1 else 'in the xy plane'}. "
-            "Draw it there; or, if it bounds a domain, put that domain in a physical group so that Gmsh saves it."
-        )
-    points = points[:, :dimension]
-    volumes = np.linalg.det(reference.jacobians(kind, order, points[cells], reference.lagrange(kind, order).points))
-    spoilt = ~(volumes.min(axis=1) * volumes.max(axis=1) > 1e-12 * np.abs(volumes).max(axis=1) ** 2)
-    if spoilt.any():
-        where = points[cells[spoilt.argmax()]].mean(axis=0).round(9).tolist()
-        raise InputError(
-            f"has {spoilt.sum()} flat or tangled cells, one near {where}; refine or optimise the mesh there."
-        )
-
-    def members(candidates: Array, blocks: list[Array]) -> Array:
-        labels = reference.row_labels(
-            np.concatenate([candidates, *(b for b in blocks if b.shape[1] == candidates.shape[1])])
-        )
-        return np.flatnonzero(np.isin(labels[: len(candidates)], labels[len(candidates) :]))
-
-    outer = reference.exterior_facets(kind, cells)
-    outer_vertices = reference.facet_nodes(kind, cells, outer)
-    boundaries = {
-        name: facets for name, blocks in sides.items() if len(facets := outer[members(outer_vertices, blocks)])
-    }
-    return Geometry(
-        np.ascontiguousarray(points[used]),
-        np.searchsorted(used, cells),
-        kind,
-        order,
-        {name: members(cells[:, :corners], blocks) for name, blocks in regions.items()},
-        boundaries or {"boundary": outer},
-    )
+def groups(blocks: list[Block]) -> dict[str, list[int]]:
+    """The places of the blocks that each name holds."""
+    found: dict[str, list[int]] = {}
+    for place, block in enumerate(blocks):
+        for name in block.names:
+            found.setdefault(name, []).append(place)
+    return found

@@ -2,15 +2,17 @@
 
 import contextlib
 import json
+import mmap
+import shutil
 import tempfile
 from pathlib import Path
-
-import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
 from ...fem import reference
-from ...parallel import MPI  # noqa: F401 (it must start before DOLFINx loads)
+from ...fem.meshing.collectives import own_run
+from ...parallel import Communicator  # MPI must start before DOLFINx loads
+from ...sharing import PIECE
 from ..text import decode
 from ..workers import WorkerError, run_worker
 from .drawing import Block, Drawing
@@ -22,15 +24,15 @@ _CELL_TYPES = {"Point": "point", "Line": "interval"} | {
 }
 
 
-def read_gmsh(path: Path) -> Drawing:
-    arrays = _run_gmsh(path)
-    listed, by_tag, blocks = json.loads(str(arrays["blocks"])), np.argsort(arrays["tags"]), []
+def drawing_of(arrays: dict[str, Array], comm: Communicator) -> Drawing:
+    listed, blocks = json.loads(str(arrays["blocks"])), []
     top = max((block["dimension"] for block in listed), default=0)
     for number, block in enumerate(listed):
         if block["dimension"] >= top - 1:
-            nodes = by_tag[np.searchsorted(arrays["tags"], arrays[f"block{number}"], sorter=by_tag)]
+            nodes = arrays[f"block{number}"]
+            nodes = nodes[own_run(len(nodes), comm)]
             blocks.append(_block(block["title"], block["dimension"], block["order"], nodes, block["names"]))
-    return Drawing(arrays["points"], blocks, float(arrays["scale"]))
+    return Drawing(comm, arrays["points"], blocks, float(arrays["scale"]))
 
 
 def _block(title: str, dimension: int, order: int, nodes: Array, names: list[str]) -> Block:
@@ -48,7 +50,7 @@ def _block(title: str, dimension: int, order: int, nodes: Array, names: list[str
     return Block(title, order, nodes, names, dimension)
 
 
-def _run_gmsh(path: Path) -> dict[str, Array]:
+def load(path: Path) -> dict[str, Array]:
     if path.suffix.lower() == ".geo" and path.read_bytes().rpartition(b"\n")[2].partition(b"//")[0].count(b";") > 1:
         raise InputError("has several statements on a last line that is not ended, which Gmsh skips; add a line end.")
     with tempfile.TemporaryDirectory() as folder:
@@ -67,12 +69,17 @@ def _run_gmsh(path: Path) -> dict[str, Array]:
 
 def _clean_copy(path: Path, folder: Path) -> Path:
     """Gmsh would run anything else as a script, and stumbles over what editors do to text."""
-    raw = path.read_bytes()
-    if not (raw.startswith(b"$MeshFormat") and raw[:60].split()[2:3] == [b"1"]):
-        raw = decode(raw).lstrip().encode()
-    if not raw.startswith(b"$MeshFormat"):
-        raise InputError("does not begin with $MeshFormat; save it from Gmsh in format 2.2 or 4.1.")
-    if b"$EndElements" not in raw:
-        raise InputError("has no complete list of elements; it may be cut short. Save it again.")
-    (folder / "mesh.msh").write_bytes(raw)
+    with path.open("rb") as file, (folder / "mesh.msh").open("w+b") as copy:
+        head = file.peek(400)[:400]
+        if head.startswith(b"$MeshFormat") and head[:60].split()[2:3] == [b"1"]:
+            shutil.copyfileobj(file, copy)
+        size = -1 if 0 in head else PIECE  # UTF-16 cannot be cut after the byte that ends a line
+        while lines := file.read(size) + file.readline():
+            copy.write((decode(lines) if copy.tell() else decode(lines).lstrip()).encode())
+        copy.seek(0)
+        if copy.read(11) != b"$MeshFormat":
+            raise InputError("does not begin with $MeshFormat; save it from Gmsh in format 2.2 or 4.1.")
+        with mmap.mmap(copy.fileno(), 0, access=mmap.ACCESS_READ) as content:
+            if content.rfind(b"$EndElements", 0) < 0:
+                raise InputError("has no complete list of elements; it may be cut short. Save it again.")
     return folder / "mesh.msh"

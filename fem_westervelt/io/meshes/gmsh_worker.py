@@ -19,14 +19,15 @@ def main(source: str, target: str) -> None:
     if source.lower().endswith(".geo") and not len(mesh.getElementTypes(gmsh.model.getDimension())):
         mesh.generate(gmsh.model.getDimension())
     tags, points, _ = mesh.getNodes()
-    arrays = {"tags": tags, "points": points.reshape(-1, 3), "scale": gmsh.option.getNumber("Mesh.ScalingFactor")}
+    by_tag = np.argsort(tags)
+    arrays = {"points": points.reshape(-1, 3), "scale": gmsh.option.getNumber("Mesh.ScalingFactor")}
     blocks: list[dict[str, object]] = []
     for dimension, entity in gmsh.model.getEntities():
         groups = np.abs(gmsh.model.getPhysicalGroupsForEntity(dimension, entity)).tolist()  # a sign turns it round
         names = [gmsh.model.getPhysicalName(dimension, group) or str(group) for group in groups]
         for kind, _, nodes in zip(*mesh.getElements(dimension, entity), strict=True):
             title, _, order, count, _, _ = mesh.getElementProperties(kind)
-            arrays[f"block{len(blocks)}"] = nodes.reshape(-1, count)
+            arrays[f"block{len(blocks)}"] = by_tag[np.searchsorted(tags, nodes, sorter=by_tag)].reshape(-1, count)
             blocks.append({"dimension": dimension, "title": title, "order": order, "names": names})
     np.savez(target, blocks=json.dumps(blocks), **arrays)
 

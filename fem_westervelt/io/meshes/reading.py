@@ -3,22 +3,24 @@
 import os
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
+from ...fem.meshing.patch import whole_of
 from ...fem.meshing.seams import seam_fault
 from ...parallel import WORLD, Communicator
 from ...physics.mesh import Geometry
 from ...quantities.units import convert
 from ...sharing import held_once
-from ..text import reading
-from .drawing import Drawing, geometry_of
-from .gmsh import read_gmsh
-from .xdmf import read_xdmf
+from ..text import blaming, reading
+from . import gmsh, xdmf
+from .drawing import Drawing
+from .joining import patch_of
 
 MAX_MESH_BYTES = 4_000_000_000
-_READERS = {".msh": read_gmsh, ".geo": read_gmsh, ".xdmf": read_xdmf}
+_FORMATS: dict[str, Any] = {".msh": gmsh, ".geo": gmsh, ".xdmf": xdmf}
 
 type File = str | os.PathLike[str]
 
@@ -33,18 +35,25 @@ def read_mesh(
     Args:
         boundary_file: A second XDMF file with the same points and the tagged facets, as meshio's users write it.
     """
-    return held_once(comm, lambda: sound_geometry(Path(file), read_drawing(Path(file), boundary_file), unit).measured())
+    return sound_geometry(Path(file), read_drawing(Path(file), comm, boundary_file), unit)
 
 
-def read_drawing(path: Path, boundary_file: File | None = None) -> Drawing:
-    with reading(path, MAX_MESH_BYTES):
-        if path.suffix.lower() not in _READERS:
-            raise InputError("is not a mesh; give a Gmsh .msh or .geo file, or .xdmf.")
-        drawing = _READERS[path.suffix.lower()](path)
+def read_drawing(path: Path, comm: Communicator, boundary_file: File | None = None) -> Drawing:
+    """Rank 0 has the file's arrays mapped, and each rank takes its run of their cells. Collective."""
+
+    def load() -> Any:
+        with reading(path, MAX_MESH_BYTES):
+            if path.suffix.lower() not in _FORMATS:
+                raise InputError("is not a mesh; give a Gmsh .msh or .geo file, or .xdmf.")
+            return _FORMATS[path.suffix.lower()].load(path)
+
+    arrays = held_once(comm, load)
+    with blaming(path):
+        drawing: Drawing = _FORMATS[path.suffix.lower()].drawing_of(arrays, comm)
     if boundary_file is None:
         return drawing
-    facets = read_drawing(Path(boundary_file))
-    if facets.dimension != drawing.dimension - 1 or not np.array_equal(facets.points, drawing.points):
+    facets = read_drawing(Path(boundary_file), comm)
+    if facets.dimension != drawing.dimension - 1 or not drawing.has_points_of(facets):
         raise InputError(
             f"{boundary_file}: must hold the points of {path.name}, and its facets; write both from one mesh."
         )
@@ -58,9 +67,10 @@ def metres_for(drawing: Drawing, unit: str) -> float:
 
 
 def sound_geometry(path: Path, drawing: Drawing, unit: str) -> Geometry:
+    """Collective."""
     scale = metres_for(drawing, unit)
-    with reading(path, MAX_MESH_BYTES):
-        geometry = geometry_of(drawing, scale)
-        if fault := seam_fault(geometry):
+    with blaming(path):
+        patch, outer = patch_of(drawing, scale)
+        if fault := seam_fault(patch, outer):
             raise InputError(fault)
-        return geometry
+        return whole_of(patch)

@@ -29,15 +29,15 @@ def read_table(path: Path, sheet: str | None = None) -> Table:
     return parse_table(decode(path.read_bytes())) if arrays is None else table_of_arrays(arrays)
 
 
-def read_arrays(path: Path) -> dict[str, Any] | None:
-    """Nested, by name; None if the file is text or a workbook."""
+def read_arrays(path: Path, mapped: bool = False) -> dict[str, Any] | None:
+    """Nested, by name; None if the file is text or a workbook. With `mapped`, a .npy file stays on the disk."""
     magic = _magic(path)
     with _undamaged():
         if magic.startswith(_ZIP) and not _is_workbook(path):
             with np.load(path, allow_pickle=False) as archive:
                 return dict(archive)
         if magic.startswith(b"\x93NUMPY"):
-            return {"": np.array(np.load(path, mmap_mode="r", allow_pickle=False))}
+            return {"": (np.asarray if mapped else np.array)(np.load(path, mmap_mode="r", allow_pickle=False))}
         if magic.startswith((b"MATLAB 7.3", b"\x89HDF")):
             return _nested(read_hdf5(path))
         if magic.startswith(b"MATLAB") or path.suffix.lower() == ".mat":

@@ -1,0 +1,33 @@
+"""Run by test_reading_on_ranks.py: `python read_on_ranks.py FOLDER OUT.pickle` reads every mesh and image there."""
+
+import pickle
+import sys
+import tracemalloc
+from pathlib import Path
+
+import nibabel  # noqa: F401 (or loading it would count)
+
+import fem_westervelt as fw
+from fem_westervelt.fem.meshing.shape_error import swollen
+from fem_westervelt.parallel import WORLD, largest
+
+
+def read(path):
+    if path.suffix in (".npy", ".gz"):
+        return fw.read_image(path, voxel_size=1).labels
+    try:
+        return fw.read_mesh(path)
+    except fw.InputError as error:
+        return str(error)
+
+
+found, peaks = {}, {}
+for path in sorted(own for own in Path(sys.argv[1]).iterdir() if own.suffix != ".h5"):
+    if path.stem.startswith("large"):  # after the others, which have loaded the libraries
+        tracemalloc.start()
+    found[path.name] = read(path)
+    peaks[path.name] = largest(WORLD, tracemalloc.get_traced_memory()[1])
+    tracemalloc.stop()
+found["swollen"] = swollen(fw.Mesh(geometry=found["disc.geo"]), WORLD).points
+if WORLD.rank == WORLD.size - 1:
+    Path(sys.argv[2]).write_bytes(pickle.dumps((found, peaks)))
