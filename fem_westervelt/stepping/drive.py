@@ -13,7 +13,7 @@ from ..fem.system import System
 from ..parallel import largest, on_all, summed
 from ..physics.problem import Problem
 
-_BLOCK_VALUES = 2**17
+_BLOCK_VALUES, _LONGEST_BLOCK = 2**17, 1024  # the checksums in checkpoints depend on both
 # The integral of the parabola through a step's start, middle and end, up to each of them.
 _INTEGRALS = np.array([[0, 0, 0], [5, 8, -1], [4, 16, 4]]) / 24
 
@@ -32,14 +32,14 @@ class Inputs:
     load: Array
     gain: Array | None
 
-    def addresses(self, place: int) -> tuple[int, int]:
-        """Of one step's `fixed` and `load`."""
-        fixed, load = self._starts
-        return fixed + place * self.fixed.strides[0], load + place * self.load.strides[0]
+    def addresses(self, place: int) -> tuple[int, int, int]:
+        """That of one step's `fixed`, how many values on the next step's is, and that of its `load`."""
+        (fixed, load), stride = self._starts, self.fixed.strides[0]
+        return fixed + place * stride, stride // 8, load + place * self.load.strides[0]
 
     @cached_property
     def _starts(self) -> tuple[int, int]:
-        assert self.fixed.flags.c_contiguous and self.load.flags.c_contiguous
+        assert self.fixed[0].flags.c_contiguous and self.load.flags.c_contiguous
         return self.fixed.ctypes.data, self.load.ctypes.data
 
 
@@ -67,15 +67,19 @@ class Drive:
             self._points = operators.stated_points(slice(None))
         self.nodes = self.nodes if nodes is None else nodes
         self._shapes = [sparse.csr_array(shape[:, self.nodes].T) for shape in shapes]
-        width = largest(system.space.comm, len(self.nodes) + len(operators.fixed))
-        self._length = max(1, min(1024, _BLOCK_VALUES // (3 * width + 1)))
-        self._block, self._inputs = -1, Inputs(np.zeros(0), np.zeros(0), None)
         silent = all(side.pressure is None for side in problem.boundary.values())
-        # `fixed` holds the whole axis of revolution, which is dear to fill with zeros for every block.
-        self._at_rest = np.zeros((self._length, 3, len(operators.fixed))) if silent else None
+
+        def steps_for(width: int) -> int:
+            return max(1, min(_LONGEST_BLOCK, _BLOCK_VALUES // (3 * largest(system.space.comm, width) + 1)))
+
+        # `fixed` holds the whole axis of revolution. At rest, one step's zeros serve all, and blocks can be longer.
+        self._summed = steps_for(len(self.nodes) + len(operators.fixed))
+        self._length = steps_for(len(self.nodes)) // self._summed * self._summed if silent else self._summed
+        zeros = np.zeros((3, len(operators.fixed)))
+        self._at_rest = np.broadcast_to(zeros, (self._length, *zeros.shape)) if silent else None
+        self._block, self._inputs = -1, Inputs(np.zeros(0), np.zeros(0), None)
         self.checksummed = False
-        self._checksums: dict[int, int] = {}
-        self._signatures: dict[int, Array] = {}
+        self._sums: dict[int, tuple[list[int], Array]] = {}
         self._marks = system.space.marks(self.nodes), system.space.marks(operators.fixed, once=True)
 
     def at(self, step: int) -> tuple[Inputs, int]:
@@ -85,27 +89,30 @@ class Drive:
             self._inputs = on_all(self._system.space.comm, lambda: self._evaluate(block))
             self._block = block
             if self.checksummed:
-                self._checksum(block)
+                self._sum(block)
         return self._inputs, place
 
     def checksums(self, steps: int) -> Array:
         """Of all that drives the first so many steps, on this rank."""
-        return np.array([self._checksum(block) for block in range(-(-steps // self._length))], dtype=np.int64)
+        parts = [own for block in range(-(-steps // self._length)) for own in self._sum(block)[0]]
+        return np.array(parts[: -(-steps // self._summed)], dtype=np.int64)
 
     def signature(self, steps: int) -> Array:
         """Weighted sums of the same, for the loads and the fixed pressures. They do not depend on the ranks."""
-        parts = [self._signatures[block] for block in range(len(self.checksums(steps)))]
+        parts = [self._sum(block)[1] for block in range(-(-steps // self._length))]
         by_step = summed(self._system.space.comm, np.concatenate([np.zeros((0, 2)), *parts])[:steps])
         by_step *= (1.5 + np.sin(np.arange(steps) ** 1.5))[:, None]
         return np.array([part.sum(axis=0) for own in (by_step, abs(by_step)) for part in np.array_split(own, 32)]).T
 
-    def _checksum(self, block: int) -> int:
-        if block not in self._checksums:
-            inputs = self.at(block * self._length)[0]
-            self._checksums[block] = zlib.crc32(inputs.load, zlib.crc32(inputs.fixed))
-            sums = (own[:, 1] @ marks for own, marks in zip((inputs.load, inputs.fixed), self._marks, strict=True))
-            self._signatures[block] = np.column_stack(list(sums))
-        return self._checksums[block]
+    def _sum(self, block: int) -> tuple[list[int], Array]:
+        """Its part of the checksums and of the signature."""
+        if block not in self._sums:
+            inputs, at_rest = self.at(block * self._length)[0], self._at_rest is not None
+            of_fixed = zlib.crc32(np.ascontiguousarray(inputs.fixed[: self._summed]))
+            checksums = [zlib.crc32(own, of_fixed) for own in np.split(inputs.load, self._length // self._summed)]
+            fixed = np.zeros(self._length) if at_rest else inputs.fixed[:, 1] @ self._marks[1]
+            self._sums[block] = checksums, np.column_stack([inputs.load[:, 1] @ self._marks[0], fixed])
+        return self._sums[block]
 
     def _fixed_at(self, times: Array) -> Array:
         operators = self._system.operators

@@ -34,6 +34,8 @@ log = logging.getLogger("fem_westervelt")
 
 _REFINEMENTS = 2
 _TOLERATED = 1.25  # times the accuracy: the estimate is no sharper than that
+# Steps, and node-steps on a rank, between looks at the clock and for a request to stop. A young run looks more often.
+_MOST_AT_ONCE, _WORK_AT_ONCE = 32, 2**22
 _UNASKED_WORK = 2e9  # node-steps that a refinement may take where the accuracy is only the default
 
 
@@ -169,16 +171,20 @@ class _Run:
         resumes = state is not None and state.get("haste", np.inf) == stepper.haste
         if state is not None and resumes:
             self._resume(state)
-        notes = [self._traces.note, *(recorder.note for recorder in self._recorders)]
-        for note in () if resumes else notes:
+        probes, notes = self._traces.probes, [recorder.note for recorder in self._recorders]
+        for note in () if resumes else (probes.note, *notes):
             note(0)
-        while self._level < model.steps:
-            stepper.advance(self._level)
-            self._level += 1
+        most = 1 if notes else min(_MOST_AT_ONCE, 1 + _WORK_AT_ONCE * model.comm.size // model.space.dofs)
+        while (first := self._level) < model.steps:
+            try:
+                stepper.advance_to(first, min(first + min(most, 1 + first // _MOST_AT_ONCE), model.steps), probes)
+            finally:
+                self._level = stepper.reached
             for note in notes:
                 note(self._level)
             if self._progress is not None:
-                self._progress("simulating", self._level, model.steps)
+                for done in range(first + 1, self._level + 1):
+                    self._progress("simulating", done, model.steps)
             if checkpoint is not None and checkpoint.due():
                 self._save(checkpoint)
 

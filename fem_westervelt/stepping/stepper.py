@@ -14,6 +14,7 @@ from ..fem.system import System
 from ..parallel import largest, on_all, on_any
 from ..physics.nonlinearity import Nonlinearity, pieces_of
 from .drive import Drive
+from .probes import Probes
 from .tables.nodal import SMALLEST_MARGIN, Directions, NodalNonlinearity
 
 if TYPE_CHECKING:
@@ -50,6 +51,7 @@ class Stepper(ABC):
         steady: The part of the load that lasts: r̃ at the start of the step, weighted by the mass.
         has_steady: If not, `steady` is empty. So it is on a rank without cells, which must still take part.
         tape_rows: How many values for each node the tangent needs to know of a step.
+        reached: The level up to which the latest `advance_to` succeeded.
         haste: How much faster than its linear speed the current window lets a wave be; infinite without one.
         first_live_level: For each node, the step before which it is at rest; or None.
         last_right_level: For each node, the level after which the window may have spoilt it; or None.
@@ -57,6 +59,7 @@ class Stepper(ABC):
 
     pressure: Array
     tape_rows: int
+    reached = 0
     haste = math.inf
     first_live_level: Array | None = None
     last_right_level: Array | None = None
@@ -81,6 +84,7 @@ class Stepper(ABC):
 
     def start(self, functions: Sequence[Nonlinearity]) -> None:
         """Go to t = 0, with one f for each medium."""
+        self.reached = 0
         self.nonlinearity = on_all(self.space.comm, lambda: NodalNonlinearity(functions, self.space.runs))
         pressure, rate = self.initial_data()
         integral, f = self.nonlinearity(pressure)
@@ -88,6 +92,14 @@ class Stepper(ABC):
         if self.has_steady:
             self.steady[:] = self.system.steady_load(pressure, rate, f, self.stiffness)
         self._begin(pressure, integral)
+
+    def advance_to(self, first: int, last: int, probes: Probes) -> None:
+        """From one level to a later one, while the probes note each."""
+        self.reached = first
+        for step in range(first, last):
+            self.advance(step)
+            probes.note(step + 1)
+            self.reached += 1
 
     def initial_data(self) -> tuple[Array, Array]:
         """The pressure and its rate at t = 0."""

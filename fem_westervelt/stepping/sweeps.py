@@ -1,6 +1,7 @@
 """Whole runs that end in what the sensors saw: the value, its tangent and its adjoint. All collective."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from ..fem.kernel.product import Product
 from ..parallel import largest, summed
 from ..physics.nonlinearity import Nonlinearity
 from .model import Model
+from .probes import Probe, Probes
 from .stepper import Stepper
 from .tables.nodal import Directions
 
@@ -43,21 +45,9 @@ class Record(NamedTuple):
         return Record(*(summed(model.comm, part) for part in self))
 
 
-def _noting(model: Model, record: Record, sample: Callable[[Product], Array]) -> Callable[[int], None]:
-    """A function that enters what the sensors see at a time level."""
-    hydrophones, curves = Product(model.hydrophones), Product(model.curves)
-
-    def note(level: int) -> None:
-        record.traces[level] = sample(hydrophones)
-        if level > model.steps - FINAL_LEVELS:
-            record.curves[level - model.steps - 1] = sample(curves)
-
-    return note
-
-
-def _sampling(stepper: Stepper) -> Callable[[Product], Array]:
-    readers = functools.cache(lambda sampler: sampler.reader(stepper.pressure))
-    return lambda sampler: readers(sampler)()
+def _probes(model: Model, stepper: Stepper, record: Record) -> Probes:
+    curves = Probe(model.curves, record.curves, first=model.steps + 1 - FINAL_LEVELS)
+    return Probes(stepper.pressure, Probe(model.hydrophones, record.traces), curves)
 
 
 def record(model: Model, tick: Callable[[int], None]) -> Record:
@@ -77,16 +67,15 @@ def run(
 
     def sweep() -> tuple[Record, Array]:
         record, pressure, right = Record.zeros(model), stepper.pressure[nodes], stepper.last_right_level
-        note, low, high = _noting(model, record, _sampling(stepper)), 0.0, 0.0
+        probes, low, high = _probes(model, stepper, record), 0.0, 0.0
+        probes.note(0)
         stride = max(7, model.steps // _RANGE_CHECKS)
-        for level in range(model.steps + 1):
-            if level:
-                stepper.advance(level - 1)
-                tick(level)
-            note(level)
-            if (model.steps - level) % stride == 0:
-                trusted = pressure if right is None else pressure[right[nodes] >= level]
-                low, high = trusted.min(initial=low), trusted.max(initial=high)
+        for first, level in itertools.pairwise([0, *range(model.steps % stride, model.steps + 1, stride)]):
+            stepper.advance_to(first, level, probes)
+            for done in range(first + 1, level + 1):
+                tick(done)
+            trusted = pressure if right is None else pressure[right[nodes] >= level]
+            low, high = trusted.min(initial=low), trusted.max(initial=high)
         return record.summed(model), np.array([-largest(model.comm, -low), largest(model.comm, high)], dtype=float)
 
     return stepper.solving(functions, sweep)
@@ -103,11 +92,13 @@ def run_tangent(
     def sweep() -> Record:
         record, tape = Record.zeros(model, directions.count), stepper.new_tape()
         tangent = stepper.tangent(directions, tolerance)
-        note = _noting(model, record, tangent.sample)
+        hydrophones, curves = Product(model.hydrophones), Product(model.curves)
         for step in range(model.steps):
             stepper.advance(step, tape)
             tangent.advance(step, tape)
-            note(step + 1)
+            record.traces[step + 1] = tangent.sample(hydrophones)
+            if step >= model.steps - FINAL_LEVELS:
+                record.curves[step - model.steps] = tangent.sample(curves)
             tick(step + 1)
         return record.summed(model)
 
@@ -136,7 +127,7 @@ def _there_and_back(
     tick: Callable[[int], None],
 ) -> Array:
     record = Record.zeros(model)
-    note = _noting(model, record, _sampling(stepper))
+    note = _probes(model, stepper, record).note
     note(0)
     adjoint = stepper.adjoint(directions, tolerance)
     spreaders = [

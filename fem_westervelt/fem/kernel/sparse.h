@@ -20,6 +20,19 @@ INLINE Value row_times(const SparseRows *a, int64_t i, const Value *x)
     return sum;
 }
 
+/* The same for values of either precision that lie `stride` apart, in four sums so that the additions overlap. */
+#define ROW_IN_DOUBLE(result, a, i, x, stride)                                  \
+    do {                                                                        \
+        double sums[4] = {0};                                                   \
+        int64_t k = (a)->starts[i];                                             \
+        for (; k + 4 <= (a)->starts[(i) + 1]; k += 4)                           \
+            UNROLLED for (int j = 0; j < 4; j++)                                \
+                sums[j] += (a)->values[k + j] * (x)[(a)->columns[k + j] * (stride)]; \
+        for (; k < (a)->starts[(i) + 1]; k++)                                   \
+            sums[0] += (a)->values[k] * (x)[(a)->columns[k] * (stride)];        \
+        result = (sums[0] + sums[1]) + (sums[2] + sums[3]);                     \
+    } while (0)
+
 INLINE void add_row(const SparseRows *a, int64_t i, Value factor, Value *x)
 {
     for (int64_t k = a->starts[i]; k < a->starts[i + 1]; k++)

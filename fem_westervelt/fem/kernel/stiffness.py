@@ -15,6 +15,7 @@ from .schedule import Schedule
 from .structs import address, aligned_zeros, declare, sparse_rows, struct
 
 NEVER = np.iinfo(np.int32).max
+_GROUP = 16  # as in stiffness.h
 _LAYER_TERMS = dict(zip(KINDS, (0, 0, 1, 2), strict=True))  # states for each axis at each node of a cell
 
 
@@ -28,6 +29,13 @@ def join_spans(spans: Array, groups: Array, joined: Array) -> None:
     joined[:] = [[NEVER], [0]]
     np.minimum.at(joined[0], groups, spans[0])
     np.maximum.at(joined[1], groups, spans[1])
+
+
+def group_spans(spans: Array) -> Array:
+    """Those of a list's groups, from its members'."""
+    joined = always(-(-spans.shape[1] // _GROUP))
+    join_spans(spans, np.arange(spans.shape[1]) // _GROUP, joined)
+    return joined
 
 
 def spans_struct(spans: Array) -> ctypes.Structure:
@@ -70,6 +78,8 @@ class Kernel:
         self._cell_spans: list[tuple[Array, Array]] = []
         cells = [space.cell_order[kinds == kind] for kind in range(len(_LAYER_TERMS))]
         urgent = np.diff(operators.axis.indptr) > 0
+        self._on_axis = np.flatnonzero(urgent)
+        self._axis_spans = group_spans(self.node_spans[:, self._on_axis])
         urgent[space.shared] = True
         self.schedule = schedule = Schedule(space, cells, self.lanes, urgent)
         self._segment_spans = always(len(schedule.segments))
@@ -86,11 +96,13 @@ class Kernel:
             shift=float(operators.layer_shift),
             spans=spans_struct(self.node_spans),
             axis=sparse_rows(operators.axis),
+            axis_spans=spans_struct(self._axis_spans),
         )
 
     def restrict(self, cell_spans: Array, node_spans: Array) -> None:
         """From now on, work on each cell and node in these steps alone."""
         self.node_spans[:] = node_spans
+        self._axis_spans[:] = group_spans(node_spans[:, self._on_axis])
         for cells, spans in self._cell_spans:
             spans[:, : len(cells)] = cell_spans[:, cells]
         join_spans(cell_spans, self.schedule.of_cell, self._segment_spans)

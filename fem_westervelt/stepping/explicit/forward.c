@@ -13,8 +13,20 @@ struct Step {
     const Table *tables;        /* for each medium */
     const double *fixed, *load; /* [start, middle, end of the step][node] */
     double *tape;               /* or NULL */
-    double *failure;            /* the first node that failed, which starts as -1, and its pressure */
+    double *failure;            /* the first node that failed, which starts as -1; its pressure; the step */
 };
+
+/* See probes.py. */
+typedef struct {
+    SparseRows sampler;
+    int64_t first, stride, points;
+    double *record;
+} Probe;
+
+typedef struct {
+    int64_t count;
+    const Probe *probes;
+} Probes;
 
 /* Newton's method, a pass over all nodes at a time so that they overlap in the processor. */
 static int64_t invert_table(const Table *table, double margin, int64_t count, const Real *restrict u,
@@ -70,9 +82,18 @@ INLINE int64_t invert(const Table *table, Real margin, int64_t count, const Real
 }
 
 /* The same at a node between media. Returns whether it succeeded. */
-static int invert_mixed(const System *s, const Table *tables, const double *shares, double u, double *p,
+INLINE int invert_mixed(const System *s, const Table *tables, const double *shares, double u, double *p,
                         double *one_minus_f)
 {
+    double slope = 0;
+    int straight = 1;
+    for (int64_t m = 0; m < s->media_count; m++)
+        slope += shares[m] * tables[m].slope, straight &= tables[m].straight || shares[m] == 0;
+    if (straight) {
+        *one_minus_f = sqrt(1 - 2 * slope * u);
+        *p = 2 * u / (*one_minus_f > 0 ? 1 + *one_minus_f : 1);
+        return *one_minus_f > s->margin;
+    }
     *p = u;
     for (int pass = 0; pass < MOST_ITERATIONS; pass++) {
         double residual = u - *p, integral, f;
@@ -162,11 +183,30 @@ void first_stage(const System *s, const Run *run, const Table *tables, const dou
     KEEP_SUBNORMALS;
 }
 
-void advance(const System *s, const Run *run, int64_t level, const Table *tables, const double *fixed,
-             const double *load, double *tape, double *failure)
+static void note(const Probe *probe, int64_t level, const Real *p)
+{
+    const int64_t since = level - probe->first;
+    for (int64_t i = 0; since >= 0 && since % probe->stride == 0 && i < probe->sampler.count; i++) {
+        double *sum = probe->record + since / probe->stride * probe->points + probe->sampler.rows[i];
+        ROW_IN_DOUBLE(*sum, &probe->sampler, i, p, 1);
+    }
+}
+
+/* From `first` to the level `last`, even after a failure, since the other ranks go on.
+ * Each step's fixed pressures lie `fixed_stride` values after those before.
+ */
+void advance(const System *s, const Run *run, int64_t first, int64_t last, const Table *tables, const double *fixed,
+             int64_t fixed_stride, const double *load, double *tape, const Probes *probes, double *failure)
 {
     FLUSH_SUBNORMALS;
-    for (int stage = 0; stage < STAGES; stage++)
-        run_stage(s, run, level, stage, &(Step){tables, fixed, load, tape, failure});
+    failure[0] = -1;
+    for (int64_t level = first; level < last; level++, fixed += fixed_stride, load += 3 * s->loaded.count) {
+        if (failure[0] < 0)
+            failure[2] = level;
+        for (int stage = 0; stage < STAGES; stage++)
+            run_stage(s, run, level, stage, &(Step){tables, fixed, load, tape, failure});
+        for (int64_t i = 0; probes && i < probes->count; i++)
+            note(probes->probes + i, level + 1, run->stage);
+    }
     KEEP_SUBNORMALS;
 }

@@ -8,7 +8,7 @@ import numpy as np
 from ...arrays import Array
 from ...fem.absorbing import stretch_of_mass
 from ...fem.halo import HANDLE_BYTES
-from ...fem.kernel.stiffness import Kernel, always, join_spans, lanes_of, spans_struct
+from ...fem.kernel.stiffness import Kernel, always, group_spans, join_spans, lanes_of, spans_struct
 from ...fem.kernel.structs import aligned_zeros, sparse_rows, struct
 from ...fem.meshing.domain import Domain
 from ...fem.operators import Operators
@@ -72,18 +72,19 @@ class Layout:
         self._whole_spans = always(len(self._firsts))
         terms, stretch = self._stretch()
         self._terms = terms
-        listed = fixed, mixed, space.shared
         chunks = np.column_stack(
             [
                 self._firsts, self._counts, space.by_medium(list(range(len(space.runs))))[self._firsts],
-                *(np.searchsorted(nodes, edge) for nodes in listed for edge in (ends[:-1], ends[1:])),
+                *(np.searchsorted(nodes, edge) for nodes in (fixed, mixed) for edge in (ends[:-1], ends[1:])),
                 terms, np.cumsum(terms * self._counts) - terms * self._counts,
             ]
         )  # fmt: skip
         # After how many of the kernel's segments each chunk's force is complete; the halo counts as one more.
         after_halo, is_shared = len(kernel.schedule.segments) + 1, np.diff(np.searchsorted(space.shared, ends)) > 0
-        self._ready = np.where(is_shared, after_halo, np.maximum.reduceat(kernel.schedule.complete_after, self._firsts))
-        self._ready_spans, self._halo_spans = always(after_halo + 1), always(space.halo.blocks)
+        ready = np.where(is_shared, after_halo, np.maximum.reduceat(kernel.schedule.complete_after, self._firsts))
+        self._in_turn = np.argsort(ready, kind="stable")
+        self._turn_spans, self._halo_spans = group_spans(self._spans), always(space.halo.blocks)
+        self._shared_spans = group_spans(always(len(space.shared)))
         self.size = space.nodes + system.states
         offsets = []
         for count in (len(stretch), kernel.states):
@@ -105,16 +106,16 @@ class Layout:
             flux_offset=offsets[1],
             media_count=len(media),
             chunk_count=len(chunks),
-            unshared=int(np.count_nonzero(~is_shared)),
             step=float(system.step),
             margin=SMALLEST_MARGIN,
             media=media,
             chunks=np.ascontiguousarray(chunks, dtype=np.int64),
-            in_turn=np.argsort(self._ready, kind="stable"),
-            ready=np.cumsum(np.bincount(self._ready, minlength=after_halo + 1)),
+            in_turn=self._in_turn,
+            ready=np.cumsum(np.bincount(ready, minlength=after_halo + 1)),
             chunk_spans=spans_struct(self._spans),
             whole_spans=spans_struct(self._whole_spans),
-            ready_spans=spans_struct(self._ready_spans),
+            turn_spans=spans_struct(self._turn_spans),
+            shared_spans=spans_struct(self._shared_spans),
             halo_spans=spans_struct(self._halo_spans),
             inverse_mass=self.inverse_mass.astype(kernel.real, copy=False),
             stretch=stretch.astype(kernel.real, copy=False),
@@ -144,8 +145,9 @@ class Layout:
             self._spans[1] = np.maximum.reduceat(node_spans[1], self._firsts)
             self._whole_spans[0] = np.maximum.reduceat(node_spans[0], self._firsts)
             self._whole_spans[1] = np.minimum.reduceat(node_spans[1], self._firsts)
-        join_spans(self._spans, self._ready, self._ready_spans)
+        self._turn_spans[:] = group_spans(self._spans[:, self._in_turn])
         space = self.system.space
+        self._shared_spans[:] = group_spans(node_spans[:, space.shared])
         of_slots = always(int(space.slots.max(initial=-1)) + 1)
         join_spans(node_spans[:, space.shared], space.slots, of_slots)
         self._halo_spans[:] = space.halo.agreed(of_slots)

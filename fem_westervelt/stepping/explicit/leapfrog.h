@@ -21,24 +21,36 @@ INLINE Real correction(const System *s, const Medium *medium)
 INLINE Real fed(const System *s, double rate) { return s->step / (1 + s->step / 2 * rate); }
 INLINE Real kept(const System *s, double rate) { return (1 - s->step / 2 * rate) / (1 + s->step / 2 * rate); }
 
+/* The chain of `stretch_mass`, in one pass with a node's states in registers. */
+INLINE void damp_by(int terms, const System *s, int64_t count, const Real *restrict weights, Value *restrict states,
+                    const Value *restrict p, Value *restrict change)
+{
+    const Real step = s->step, shift = s->kernel.shift, slow = 1 / (1 + step / 2 * shift), half = step / 2;
+    EACH(i, count) {
+        Value feed = p[i], loss = {0};
+        Real direct = 0;
+        UNROLLED for (int term = 0; term < terms; term++) {
+            const Value state = states[term * count + i], rate = slow * (feed - shift * state);
+            feed = state + half * rate, loss += weights[term * count + i] * rate;
+            direct = half * slow * (direct + weights[(terms - 1 - term) * count + i]);
+        }
+        change[i] = (change[i] - step * loss) / (1 + direct);
+        feed = p[i] + change[i] / 2;
+        UNROLLED for (int term = 0; term < terms; term++) {
+            const Value state = states[term * count + i], rate = slow * (feed - shift * state);
+            feed = state + half * rate, states[term * count + i] = state + step * rate;
+        }
+    }
+}
+
 /* Solve change' = change - step · stretch(p + change' / 2), in place. */
 static void damp(const System *s, const Run *run, const Chunk *chunk, const Value *restrict p, Value *restrict change)
 {
-    const Filters filters = filters_at(s, run, s->stretch_offset, TRAPEZOID, 1);
-    const int64_t count = chunk->count;
-    const Real step = s->step, half = step / 2 / (1 + step / 2 * s->kernel.shift);
-    _Alignas(64) Value loss[CHUNK], middle[CHUNK];
-    _Alignas(64) Real direct[CHUNK] = {0};
-    for (int64_t term = chunk->terms - 1; term >= 0; term--) {
-        const Real *weight = s->stretch + chunk->first_term + term * count;
-        EACH(i, count) direct[i] = half * (direct[i] + weight[i]);
-    }
-    stretch_mass(s, chunk, &filters, 0, p, loss);
-    EACH(i, count) {
-        change[i] = (change[i] - step * loss[i]) / (1 + direct[i]);
-        middle[i] = p[i] + change[i] / 2;
-    }
-    stretch_mass(s, chunk, &filters, 1, middle, loss);
+    const Real *weights = s->stretch + chunk->first_term;
+    Value *states = run->y + s->stretch_offset + chunk->first_term;
+    UNROLLED for (int terms = 1; terms <= 3; terms++)
+        if (terms == chunk->terms)
+            damp_by(terms, s, chunk->count, weights, states, p, change);
 }
 
 #if !BACKWARDS

@@ -10,10 +10,11 @@ from ...arrays import Array
 from ...fem.kernel.stiffness import Kernel, always
 from ...fem.kernel.structs import address, declare
 from ...fem.system import System
-from ...parallel import on_any
+from ...parallel import largest, on_any
 from ...physics.nonlinearity import Nonlinearity, pieces_of, straight_line
 from ...planning.plan import Plan
 from ..moving import AT_NODES, IN_LAYERS, OVER_COPIES
+from ..probes import Probes
 from ..stepper import Stepper
 from ..tables.nodal import SMALLEST_MARGIN, Directions, NodalNonlinearity
 from .derivatives import ExplicitAdjoint, ExplicitTangent
@@ -44,9 +45,9 @@ class Explicit(Stepper):
         self.tape_rows = 2 * self.layout.stages + bool(plan.capturing) * (1 if plan.method == "leapfrog" else 4)
         self.steady = self.steady.astype(kernel.real, copy=False)
         code = library(system.space.domain, plan, "forward.c")
-        self._advance = declare(code.advance, object, object, int, *[object] * 5)
+        self._advance = declare(code.advance, object, object, int, int, object, object, int, *[object] * 4)
         self._settle = declare(code.settle, *[object] * 4)
-        self._run, self._failure = Run(self.layout, self.steady), np.zeros(2)
+        self._run, self._failure = Run(self.layout, self.steady), np.zeros(3)
         self.pressure, self._failure_address = self._run.pressure, address(self._failure)
         self._open(math.inf)
 
@@ -112,18 +113,28 @@ class Explicit(Stepper):
         self._settle(*run.addresses, nonlinearity.tables, address(fixed))
 
     def advance(self, step: int, tape: Array | None = None) -> None:
-        inputs, place = self.drive.at(step)
-        self._failure[0] = -1
-        arguments = (self.nonlinearity.tables, *inputs.addresses(place), address(tape), self._failure_address)
-        self._advance(*self._run.addresses, step, *arguments)
+        self._advance_some(step, step + 1, tape, None)
+
+    def advance_to(self, first: int, last: int, probes: Probes) -> None:
+        self.reached = first
+        while self.reached < last:
+            self._advance_some(self.reached, last, None, probes.address)
+
+    def _advance_some(self, first: int, last: int, tape: Array | None, probes: int | None) -> None:
+        """As far as the drive's block goes. A small step would take hardly longer than the Python around it."""
+        (inputs, place), comm = self.drive.at(first), self.space.comm
+        last = min(last, first + (len(inputs.load) - place if inputs.gain is None else 1))
+        arguments = (self.nonlinearity.tables, *inputs.addresses(place), address(tape), probes, self._failure_address)
+        self._advance(*self._run.addresses, first, last, *arguments)
         if inputs.gain is not None:
             self.steady += inputs.gain[place]
-        node, pressure = self._failure.tolist()
-        if self.haste == math.inf:
-            self.fail_at(step, int(node), pressure)
-            return
-        self._outrun |= node >= 0
-        if self.space.comm.size == 1 or tape is not None or (self._plan.steps - 1 - step) % _STEPS_UNASKED == 0:
+        node, pressure, step = self._failure.tolist()
+        if self.haste == math.inf and on_any(comm, node >= 0):
+            self.reached = -largest(comm, -int(step))
+            self.fail_at(self.reached, int(node) if step == self.reached else -1, pressure)
+        self.reached, self._outrun = last, self._outrun or node >= 0
+        asks = comm.size == 1 or tape is not None or last // _STEPS_UNASKED > first // _STEPS_UNASKED
+        if self.haste < math.inf and (asks or last == self._plan.steps):
             self._stop_if_outrun()
 
     def _stop_if_outrun(self) -> None:

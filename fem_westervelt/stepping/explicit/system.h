@@ -26,18 +26,18 @@ typedef struct {
 /* Up to CHUNK nodes of one medium: what is worked on at once, within the cache. */
 typedef struct {
     int64_t first, count, medium;
-    int64_t first_fixed, last_fixed, first_mixed, last_mixed, first_shared, last_shared;
+    int64_t first_fixed, last_fixed, first_mixed, last_mixed;
     int64_t terms, first_term; /* of a layer's stretch of the mass: [term][node of the chunk] */
 } Chunk;
 
 typedef struct {
-    int64_t nodes, states, layer_offset, stretch_offset, flux_offset, media_count, chunk_count, unshared;
+    int64_t nodes, states, layer_offset, stretch_offset, flux_offset, media_count, chunk_count;
     double step, margin;
     const Medium *media;
     const Chunk *chunks;
     const int64_t *in_turn, *ready; /* the chunks as their forces become complete, and how many after so many segments */
     Spans chunk_spans, whole_spans; /* when any of a chunk's nodes is live, and when all are */
-    Spans ready_spans;              /* when any of the chunks is that a segment completes */
+    Spans turn_spans, shared_spans; /* of the groups of `in_turn` and of `shared` */
     Spans halo_spans;
     const Real *inverse_mass, *stretch;
     Kernel kernel;
@@ -111,12 +111,8 @@ INLINE void stretch_mass(const System *s, const Chunk *chunk, const Filters *fil
 /* Where a tape has the pressure from which a stage's capturing follows. */
 INLINE int64_t captured_at(const System *s, int stage) { return (2 * STAGES + stage) * s->nodes; }
 
-#define EACH_LIVE_COPY(k, s, level)                                            \
-    for (int64_t turn = (s)->unshared; turn < (s)->chunk_count; turn++)        \
-        if (is_live((s)->chunk_spans, (s)->in_turn[turn], level))              \
-            for (int64_t k = (s)->chunks[(s)->in_turn[turn]].first_shared,     \
-                         last = (s)->chunks[(s)->in_turn[turn]].last_shared; k < last; k++) \
-                if (is_live((s)->kernel.spans, (s)->shared.nodes[k], level))
+#define EACH_LIVE_COPY(k, s, level) \
+    EACH_LIVE_NODE(k, (s)->shared.nodes, (s)->shared.count, (s)->shared_spans, (s)->kernel.spans, level)
 
 /* Send off the forces at the shared nodes. `unpack` must follow. */
 static void pack(const System *s, const Run *run, int32_t level)
@@ -166,6 +162,10 @@ static const Chunk *next_ready(const System *s, const Run *run, int32_t level, S
 {
     for (;; sweep->segment++) {
         while (sweep->turn < sweep->ready) {
+            if (level >= 0 && !is_live(s->turn_spans, sweep->turn / GROUP, level)) {
+                sweep->turn += GROUP - sweep->turn % GROUP;
+                continue;
+            }
             const int64_t chunk = s->in_turn[sweep->turn++];
             if (level < 0 || is_live(s->chunk_spans, chunk, level))
                 return s->chunks + chunk;
@@ -178,7 +178,6 @@ static const Chunk *next_ready(const System *s, const Run *run, int32_t level, S
             subtract_meanwhile(s, run, sweep->segment, level, sweep->filters, run->stage + s->nodes, run->rate,
                                &sweep->arrived);
         sweep->ready = s->ready[sweep->segment + 1];
-        sweep->turn = is_live(s->ready_spans, sweep->segment + 1, level) ? sweep->turn : sweep->ready;
     }
 }
 

@@ -3,12 +3,12 @@
 import numpy as np
 
 from ...arrays import Array
-from ...fem.kernel.product import Product
 from ...parallel import summed
 from ...physics.sensors import Hydrophone
 from ...quantities.trace import Trace
 from ..interpolation import LowPass, time_interpolation
 from ..model import Model
+from ..probes import Probe, Probes
 from ..results import Profile
 from .diagnostics import Monitors
 
@@ -18,16 +18,10 @@ class Traces:
 
     def __init__(self, model: Model) -> None:
         self._model, self.monitors = model, Monitors(model)
-        self._samplers = Product(model.hydrophones), Product(self.monitors.sampler)
-        self._of_sensors, self._of_monitors = (sampler.reader(model.stepper.pressure) for sampler in self._samplers)
         self._traces = np.zeros((model.steps + 1, model.hydrophones.shape[0]))
         self._monitored = np.zeros((model.steps // self.monitors.stride + 1, self.monitors.sampler.shape[0]))
-
-    def note(self, level: int) -> None:
-        self._traces[level] = self._of_sensors()
-        row, between = divmod(level, self.monitors.stride)
-        if not between:
-            self._monitored[row] = self._of_monitors()
+        monitors = Probe(self.monitors.sampler, self._monitored, stride=self.monitors.stride)
+        self.probes = Probes(model.stepper.pressure, Probe(model.hydrophones, self._traces), monitors)
 
     def kept(self, level: int) -> dict[str, Array]:
         return {"traces": self._traces[: level + 1], "monitors": self._monitored[: level // self.monitors.stride + 1]}
