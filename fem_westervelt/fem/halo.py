@@ -2,13 +2,15 @@
 
 import ctypes
 import itertools
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..parallel import MPI, Communicator
-from .kernel.structs import aligned_zeros, struct
+from .kernel.mailboxes import mailboxes
+from .kernel.structs import address, aligned_zeros, struct
 
 HANDLE_BYTES = MPI._sizeof(MPI.Comm)  # an int in MPICH, a pointer in Open MPI
 _TAG = 4211
@@ -44,6 +46,7 @@ class Halo:
 
     def __init__(self, comm: Communicator, count: int, slots: dict[int, Array]) -> None:
         self._comm, self._count, self._ranks = comm, count, list(slots)
+        self._counts = {rank: len(own) for rank, own in slots.items()}
         self._slots = np.concatenate([[], *slots.values()]).astype(np.int32)
         ends = np.cumsum([0, *map(len, slots.values())])
         self._starts = np.concatenate([*(np.arange(*own, _BLOCK) for own in itertools.pairwise(ends)), ends[-1:]])
@@ -56,14 +59,22 @@ class Halo:
         theirs = self._comm.alltoall([parts.get(rank, rows[:0]) for rank in range(self._comm.size)])
         return np.minimum(rows, np.concatenate(theirs)).T * [[1], [-1]]
 
+    @cached_property
+    def mailboxes(self) -> dict[int, tuple[Array, Array]]:
+        """Collective."""
+        return mailboxes(self._comm, self._counts) if self._comm.size > 1 else {}
+
     def buffers(self, width: int, real: type) -> ctypes.Structure:
-        """`Halo` of halo.h, in which compiled code leaves rows of partial sums."""
+        """`Halo` of halo.h, in which compiled code leaves rows of partial sums. Collective."""
         comm, ranks, sizes = self._comm, self._ranks, (self._count, self._count, len(self._slots), len(self._slots))
         values, own, sent, received = (aligned_zeros(size, width, dtype=real) for size in sizes)
         calls = {"receive": "Irecv", "send": "Isend", "wait_all": "Waitall", "test_all": "Testall"}
+        pairs = [self.mailboxes.get(rank, (None, None)) for rank in ranks]
+        outboxes, inboxes = (np.array([address(pair[way]) or 0 for pair in pairs], np.uintp) for way in (0, 1))
         return struct(
             count=self._count, neighbours=len(ranks), lower=sum(rank < comm.rank for rank in ranks),
-            ranks=np.array(ranks, dtype=np.int64), first_blocks=self._first_blocks, starts=self._starts,
+            far=len(ranks) - len(self.mailboxes), ranks=np.array(ranks, dtype=np.int64),
+            first_blocks=self._first_blocks, outboxes=outboxes, inboxes=inboxes, starts=self._starts,
             slots=self._slots, values=values, own=own, sent=sent, received=received,
             comm=MPI._handleof(comm), type=MPI._handleof(MPI.FLOAT if real is np.float32 else MPI.DOUBLE), tag=_TAG,
             **{field: _function(f"MPI_{name}") if ranks else None for field, name in calls.items()},

@@ -30,7 +30,7 @@ from .results import Discretisation
 from .stepper import Stepper
 
 _MISLABELLED = 0.02
-_OVER_GENERAL, _OVER_BOXES = 1.4, 2.5  # the cost of a layer's cell, by what the plain cells are
+_OVER_GENERAL, _OVER_BOXES = 1.6, 2.5  # the cost of a layer's cell, by what the plain cells are
 _FOR_A_SIDE = 0.4  # added to that of a cell whose side is a sparse matrix
 
 

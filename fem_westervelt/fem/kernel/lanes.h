@@ -35,9 +35,11 @@ typedef Real Value;
 /* Ahead of a wave the field decays into subnormal numbers, which are slow. */
 #define FLUSH_SUBNORMALS const unsigned mode = _mm_getcsr(); _mm_setcsr(mode | 0x8040)
 #define KEEP_SUBNORMALS _mm_setcsr(mode)
+#define PAUSE _mm_pause()
 #else
 #define FLUSH_SUBNORMALS
 #define KEEP_SUBNORMALS
+#define PAUSE
 #endif
 
 int64_t lanes(void) { return LANES; }
