@@ -12,16 +12,21 @@ typedef struct {
     const int32_t *enter, *leave;
 } Spans;
 
-enum { GROUP = 16 }; /* of a long list's members share spans, so that those at rest are passed over at once */
-
 INLINE int is_live(Spans spans, int64_t i, int32_t level) { return (spans.enter[i] <= level) & (level < spans.leave[i]); }
 
-/* Those of a list of nodes that are live. */
-#define EACH_LIVE_NODE(i, nodes, count, groups, node_spans, level)                        \
-    for (int64_t group = 0; group * GROUP < (count); group++)                             \
-        if (is_live(groups, group, level))                                                \
-            for (int64_t i = group * GROUP; i < (count) && i < (group + 1) * GROUP; i++) \
-                if (is_live(node_spans, (nodes)[i], level))
+/* Of a long list's members, and of their groups, so that those at rest are passed over at once. */
+typedef struct {
+    int64_t count;
+    Spans members, groups;
+} ListSpans;
+
+enum { GROUP = 16 };
+
+#define EACH_LIVE_MEMBER(i, list, level)                                                           \
+    for (int64_t group = 0; group * GROUP < (list).count; group++)                                 \
+        if (is_live((list).groups, group, level))                                                  \
+            for (int64_t i = group * GROUP; i < (list).count && i < (group + 1) * GROUP; i++)      \
+                if (is_live((list).members, i, level))
 
 typedef struct {
     int64_t count;
@@ -50,7 +55,7 @@ typedef struct {
     double shift;                                                    /* see fem/absorbing.py */
     Spans spans;                                                     /* of the nodes */
     SparseRows axis; /* the values on the axis of revolution, from their neighbours */
-    Spans axis_spans; /* of its rows' groups */
+    ListSpans axis_spans;
 } Kernel;
 
 INLINE void store(Lanes *to, Lanes value, const Lanes *scale, int add)
@@ -229,14 +234,14 @@ static void subtract_general(const Kernel *kernel, Segment segment, const Filter
 static void fill_axis(const Kernel *kernel, int32_t level, Value *w, Value *force)
 {
     const SparseRows *axis = &kernel->axis;
-    EACH_LIVE_NODE(i, axis->rows, axis->count, kernel->axis_spans, kernel->spans, level)
+    EACH_LIVE_MEMBER(i, kernel->axis_spans, level)
         w[axis->rows[i]] = row_times(axis, i, w), force[axis->rows[i]] = (Value){0};
 }
 
 static void empty_axis(const Kernel *kernel, int32_t level, Value *force)
 {
     const SparseRows *axis = &kernel->axis;
-    EACH_LIVE_NODE(i, axis->rows, axis->count, kernel->axis_spans, kernel->spans, level)
+    EACH_LIVE_MEMBER(i, kernel->axis_spans, level)
         add_row(axis, i, force[axis->rows[i]], force), force[axis->rows[i]] = (Value){0};
 }
 

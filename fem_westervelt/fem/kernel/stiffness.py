@@ -12,34 +12,10 @@ from ..cells import KINDS
 from ..operators import Operators
 from .places import places_struct
 from .schedule import Schedule
+from .spans import ListSpans, always, join_spans, spans_struct
 from .structs import address, aligned_zeros, declare, sparse_rows, struct
 
-NEVER = np.iinfo(np.int32).max
-_GROUP = 16  # as in stiffness.h
 _LAYER_TERMS = dict(zip(KINDS, (0, 0, 1, 2), strict=True))  # states for each axis at each node of a cell
-
-
-def always(count: int) -> Array:
-    """Spans, shape (2, count), that hold every step."""
-    return np.repeat(np.array([[0], [NEVER]], dtype=np.int32), count, axis=1)
-
-
-def join_spans(spans: Array, groups: Array, joined: Array) -> None:
-    """Set `joined` to the steps in which any member of each group is live."""
-    joined[:] = [[NEVER], [0]]
-    np.minimum.at(joined[0], groups, spans[0])
-    np.maximum.at(joined[1], groups, spans[1])
-
-
-def group_spans(spans: Array) -> Array:
-    """Those of a list's groups, from its members'."""
-    joined = always(-(-spans.shape[1] // _GROUP))
-    join_spans(spans, np.arange(spans.shape[1]) // _GROUP, joined)
-    return joined
-
-
-def spans_struct(spans: Array) -> ctypes.Structure:
-    return struct(enter=spans[0], leave=spans[1])
 
 
 def lanes_of(library: ctypes.CDLL) -> int:
@@ -78,8 +54,7 @@ class Kernel:
         self._cell_spans: list[tuple[Array, Array]] = []
         cells = [space.cell_order[kinds == kind] for kind in range(len(_LAYER_TERMS))]
         urgent = np.diff(operators.axis.indptr) > 0
-        self._on_axis = np.flatnonzero(urgent)
-        self._axis_spans = group_spans(self.node_spans[:, self._on_axis])
+        self._axis_spans = ListSpans(np.flatnonzero(urgent))
         urgent[space.shared] = True
         self.schedule = schedule = Schedule(space, cells, self.lanes, urgent)
         self._segment_spans = always(len(schedule.segments))
@@ -96,13 +71,13 @@ class Kernel:
             shift=float(operators.layer_shift),
             spans=spans_struct(self.node_spans),
             axis=sparse_rows(operators.axis),
-            axis_spans=spans_struct(self._axis_spans),
+            axis_spans=self._axis_spans.data,
         )
 
     def restrict(self, cell_spans: Array, node_spans: Array) -> None:
         """From now on, work on each cell and node in these steps alone."""
         self.node_spans[:] = node_spans
-        self._axis_spans[:] = group_spans(node_spans[:, self._on_axis])
+        self._axis_spans.restrict(node_spans)
         for cells, spans in self._cell_spans:
             spans[:, : len(cells)] = cell_spans[:, cells]
         join_spans(cell_spans, self.schedule.of_cell, self._segment_spans)

@@ -8,7 +8,8 @@ import numpy as np
 from ...arrays import Array
 from ...fem.absorbing import stretch_of_mass
 from ...fem.halo import HANDLE_BYTES
-from ...fem.kernel.stiffness import Kernel, always, group_spans, join_spans, lanes_of, spans_struct
+from ...fem.kernel.spans import ListSpans, always, join_spans, spans_struct
+from ...fem.kernel.stiffness import Kernel, lanes_of
 from ...fem.kernel.structs import aligned_zeros, sparse_rows, struct
 from ...fem.meshing.domain import Domain
 from ...fem.operators import Operators
@@ -82,9 +83,9 @@ class Layout:
         # After how many of the kernel's segments each chunk's force is complete; the halo counts as one more.
         after_halo, is_shared = len(kernel.schedule.segments) + 1, np.diff(np.searchsorted(space.shared, ends)) > 0
         ready = np.where(is_shared, after_halo, np.maximum.reduceat(kernel.schedule.complete_after, self._firsts))
-        self._in_turn = np.argsort(ready, kind="stable")
-        self._turn_spans, self._halo_spans = group_spans(self._spans), always(space.halo.blocks)
-        self._shared_spans = group_spans(always(len(space.shared)))
+        in_turn = np.argsort(ready, kind="stable")
+        self._turn_spans, self._shared_spans = ListSpans(in_turn), ListSpans(space.shared)
+        self._halo_spans = always(space.halo.blocks)
         self.size = space.nodes + system.states
         offsets = []
         for count in (len(stretch), kernel.states):
@@ -110,12 +111,12 @@ class Layout:
             margin=SMALLEST_MARGIN,
             media=media,
             chunks=np.ascontiguousarray(chunks, dtype=np.int64),
-            in_turn=self._in_turn,
+            in_turn=in_turn,
             ready=np.cumsum(np.bincount(ready, minlength=after_halo + 1)),
             chunk_spans=spans_struct(self._spans),
             whole_spans=spans_struct(self._whole_spans),
-            turn_spans=spans_struct(self._turn_spans),
-            shared_spans=spans_struct(self._shared_spans),
+            turn_spans=self._turn_spans.data,
+            shared_spans=self._shared_spans.data,
             halo_spans=spans_struct(self._halo_spans),
             inverse_mass=self.inverse_mass.astype(kernel.real, copy=False),
             stretch=stretch.astype(kernel.real, copy=False),
@@ -145,9 +146,9 @@ class Layout:
             self._spans[1] = np.maximum.reduceat(node_spans[1], self._firsts)
             self._whole_spans[0] = np.maximum.reduceat(node_spans[0], self._firsts)
             self._whole_spans[1] = np.minimum.reduceat(node_spans[1], self._firsts)
-        self._turn_spans[:] = group_spans(self._spans[:, self._in_turn])
+        self._turn_spans.restrict(self._spans)
         space = self.system.space
-        self._shared_spans[:] = group_spans(node_spans[:, space.shared])
+        self._shared_spans.restrict(node_spans)
         of_slots = always(int(space.slots.max(initial=-1)) + 1)
         join_spans(node_spans[:, space.shared], space.slots, of_slots)
         self._halo_spans[:] = space.halo.agreed(of_slots)

@@ -7,7 +7,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...arrays import Array
-from ...fem.kernel.stiffness import Kernel, always
+from ...fem.kernel.spans import always
+from ...fem.kernel.stiffness import Kernel
 from ...fem.kernel.structs import address, declare
 from ...fem.system import System
 from ...parallel import largest, on_any

@@ -37,7 +37,7 @@ typedef struct {
     const Chunk *chunks;
     const int64_t *in_turn, *ready; /* the chunks as their forces become complete, and how many after so many segments */
     Spans chunk_spans, whole_spans; /* when any of a chunk's nodes is live, and when all are */
-    Spans turn_spans, shared_spans; /* of the groups of `in_turn` and of `shared` */
+    ListSpans turn_spans, shared_spans;
     Spans halo_spans;
     const Real *inverse_mass, *stretch;
     Kernel kernel;
@@ -111,14 +111,11 @@ INLINE void stretch_mass(const System *s, const Chunk *chunk, const Filters *fil
 /* Where a tape has the pressure from which a stage's capturing follows. */
 INLINE int64_t captured_at(const System *s, int stage) { return (2 * STAGES + stage) * s->nodes; }
 
-#define EACH_LIVE_COPY(k, s, level) \
-    EACH_LIVE_NODE(k, (s)->shared.nodes, (s)->shared.count, (s)->shared_spans, (s)->kernel.spans, level)
-
 /* Send off the forces at the shared nodes. `unpack` must follow. */
 static void pack(const System *s, const Run *run, int32_t level)
 {
     memset(run->halo.values, 0, run->halo.count * sizeof(Value));
-    EACH_LIVE_COPY(k, s, level)
+    EACH_LIVE_MEMBER(k, s->shared_spans, level)
         run->halo.values[s->slots[k]] += run->rate[s->shared.nodes[k]];
     start_adding(&run->halo, s->halo_spans, level);
 }
@@ -126,7 +123,7 @@ static void pack(const System *s, const Run *run, int32_t level)
 static void unpack(const System *s, const Run *run, int32_t level)
 {
     finish_adding(&run->halo, s->halo_spans, level);
-    EACH_LIVE_COPY(k, s, level)
+    EACH_LIVE_MEMBER(k, s->shared_spans, level)
         run->rate[s->shared.nodes[k]] = run->halo.values[s->slots[k]];
 }
 
@@ -162,13 +159,13 @@ static const Chunk *next_ready(const System *s, const Run *run, int32_t level, S
 {
     for (;; sweep->segment++) {
         while (sweep->turn < sweep->ready) {
-            if (level >= 0 && !is_live(s->turn_spans, sweep->turn / GROUP, level)) {
+            if (level >= 0 && !is_live(s->turn_spans.groups, sweep->turn / GROUP, level)) {
                 sweep->turn += GROUP - sweep->turn % GROUP;
                 continue;
             }
-            const int64_t chunk = s->in_turn[sweep->turn++];
-            if (level < 0 || is_live(s->chunk_spans, chunk, level))
-                return s->chunks + chunk;
+            const int64_t turn = sweep->turn++;
+            if (level < 0 || is_live(s->turn_spans.members, turn, level))
+                return s->chunks + s->in_turn[turn];
         }
         if (sweep->segment > s->kernel.segment_count)
             return 0;

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ...arrays import Array
-from ...fem.kernel.stiffness import NEVER
+from ...fem.kernel.spans import NEVER
 from ...fem.meshing.collectives import least_of_all, quantile
 from ...fem.meshing.domain import Domain
 from ...fem.meshing.partition import Shifts
