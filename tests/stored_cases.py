@@ -1,4 +1,4 @@
-"""The problems whose checkpoints of format 1 are in stored/. Those were made by the release that wrote that format."""
+"""The problems whose checkpoints are in stored/. Each was made by the first release that wrote its format."""
 
 import fem_westervelt as fw
 
@@ -32,7 +32,7 @@ def fit(data=None, f=None):
 
 
 def bowl():
-    """In 3D, with layers that meet. Its checkpoint is of two ranks."""
+    """In 3D, with layers that meet. Its checkpoint of format 1 is of two ranks."""
     face = {"boundary": "left", "centre": [0, 0.5, 0.5], "diameter": 0.7, "radius_of_curvature": 1}
     return fw.Problem(
         mesh={"box": [[0, 0, 0], [1, 1, 1]], "cells": [2, 4, 2], "degree": 2},

@@ -3,10 +3,9 @@
 import contextlib
 import logging
 import sys
-import time
 from collections.abc import Iterator
 
-from ..stepping.sweeps import Progress
+from ..stepping.sweeps import Progress, Throttled
 
 _SECONDS_BETWEEN_LINES = 10  # where the output is a log file
 
@@ -32,25 +31,11 @@ def console(speaks: bool, quiet: bool) -> Iterator[Progress | None]:
 
             with progress.Progress(*progress.Progress.get_default_columns(), transient=True) as bar:
                 task = bar.add_task("preparing", total=None)
-                yield _throttled(
+                yield Throttled(
                     lambda label, done, total: bar.update(task, description=label, completed=done, total=total),
                     0.1,
                 )
         else:
-            yield _throttled(
-                lambda label, done, total: log.info(f"{label}: {done / total:.0%}"), _SECONDS_BETWEEN_LINES
-            )
+            yield Throttled(lambda label, done, total: log.info(f"{label}: {done / total:.0%}"), _SECONDS_BETWEEN_LINES)
     finally:
         log.removeHandler(handler)
-
-
-def _throttled(show: Progress, seconds: float) -> Progress:
-    last = time.monotonic()
-
-    def progress(label: str, done: int, total: int) -> None:
-        nonlocal last
-        if time.monotonic() - last > seconds:
-            last = time.monotonic()
-            show(label, done, total)
-
-    return progress

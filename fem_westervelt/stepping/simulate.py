@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import ComputationError, InputError
-from ..parallel import MPI, WORLD, Communicator
+from ..parallel import MPI, WORLD, Communicator, on_any
 from ..physics.fingerprint import fingerprint
 from ..physics.problem import Problem
 from ..planning.fronts import LEAST_DEGREE
@@ -28,7 +28,7 @@ from .recorders.focus import find_focus
 from .recorders.fronts import FrontLoss
 from .recorders.traces import Traces, final_curves, noisy_samples
 from .results import Deferred, Field, Simulation
-from .sweeps import Progress
+from .sweeps import Progress, Throttled
 
 log = logging.getLogger("fem_westervelt")
 
@@ -174,7 +174,7 @@ class _Run:
         probes, notes = self._traces.probes, [recorder.note for recorder in self._recorders]
         for note in () if resumes else (probes.note, *notes):
             note(0)
-        most = 1 if notes else min(_MOST_AT_ONCE, 1 + _WORK_AT_ONCE * model.comm.size // model.space.dofs)
+        most = self._steps_at_once()
         while (first := self._level) < model.steps:
             try:
                 stepper.advance_to(first, min(first + min(most, 1 + first // _MOST_AT_ONCE), model.steps), probes)
@@ -187,6 +187,13 @@ class _Run:
                     self._progress("simulating", done, model.steps)
             if checkpoint is not None and checkpoint.due():
                 self._save(checkpoint)
+
+    def _steps_at_once(self) -> int:
+        """Recorders look at every level, and a script's `progress` may interrupt the run at the very step shown."""
+        model, scripted = self._model, not isinstance(self._progress, Throttled | None)
+        if self._recorders or (self._checkpoint is not None and on_any(model.comm, scripted)):
+            return 1
+        return min(_MOST_AT_ONCE, 1 + _WORK_AT_ONCE * model.comm.size // model.space.dofs)
 
     def _save(self, checkpoint: Checkpoints) -> None:
         model, stepper = self._model, self._model.stepper

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -21,6 +22,18 @@ SNAPSHOTS = 80  # state vectors that an adjoint may store; its working arrays ad
 _RANGE_CHECKS = 200  # looks at the whole field: often enough for a warning
 
 type Progress = Callable[[str, int, int], None]  # what is being done, how much is done, and of how much
+
+
+class Throttled:
+    """A `Progress` that only shows how far a run is, at most once in so many seconds."""
+
+    def __init__(self, show: Progress, seconds: float) -> None:
+        self._show, self._seconds, self._last = show, seconds, time.monotonic()
+
+    def __call__(self, label: str, done: int, total: int) -> None:
+        if time.monotonic() - self._last > self._seconds:
+            self._last = time.monotonic()
+            self._show(label, done, total)
 
 
 class Record(NamedTuple):

@@ -68,6 +68,13 @@ def test_single_precision_kernel_equals_the_ufl_form_and_ignores_a_constant():
     assert not single.stepper.stiffness(np.full(len(w), 1e6 / 3)).any()
 
 
+def test_the_inner_nodes_of_a_batch_lie_in_rows():
+    model = model_of(fw.Problem(mesh={"geometry": distorted("hexahedron", 4)}, medium=WATER, time={"end": 1e-3}))
+    kernel, inner = model.stepper.kernel, model.space.element.entity_dofs[3][0]
+    nodes = model.space.cell_nodes[kernel.cells["general"]][:, inner].reshape(-1, kernel.lanes, len(inner))
+    assert nodes.size == 64 * 27 and (np.diff(nodes, axis=1) == 1).all()
+
+
 OPEN_MESHES = [
     {"interval": [0, 1], "cells": 3},
     {"geometry": distorted("quadrilateral")},

@@ -48,6 +48,13 @@ def test_a_bowl_of_format_1_resumes_on_its_two_ranks(tmp_path):
     assert relative_error(fw.load_result(tmp_path / "out").traces["far"], unbroken) < 1e-10
 
 
+def test_a_simulation_of_format_2_resumes_though_its_nodes_were_in_another_order(tmp_path):
+    checkpoint, levels = fw.Checkpoint(shutil.copytree(STORED / "simulation_checkpoint_v2", tmp_path / "old")), []
+    result = fw.simulate(stored_cases.bowl(), checkpoint=checkpoint, progress=lambda _, done, __: levels.append(done))
+    assert levels[0] == 26
+    assert relative_error(result.traces["far"], np.load(STORED / "unbroken_v2.npy")) < 1e-10
+
+
 def test_a_reconstruction_of_format_1_resumes_on_its_own_mesh_and_steps(tmp_path):
     folder, labels = shutil.copytree(STORED / "reconstruction_checkpoint_v1", tmp_path / "old"), []
     unbroken = np.load(STORED / "unbroken_v1.npz")
