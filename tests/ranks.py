@@ -54,7 +54,7 @@ for output in ({"field": True}, {"snapshots": 2}):
     except fw.ComputationError as error:
         failures.append((str(error), error.partial.traces["tip"].tolist()))
 assert failures[0][0] == failures[1][0] and np.allclose(failures[0][1], failures[1][1], rtol=1e-12, atol=0)
-arrays["until a failure"] = np.array(failures[0][1])
+arrays["levels until a failure"] = np.array([len(failures[0][1])])
 assert len(failures[0][1]) > 200
 for method in (fw.Newton(), fw.Anderson()):
     arrays[f"reconstruction by {method.name}"] = fw.reconstruct(ramp_problem(data=ramp_data("p/5", 1e-4)), method).f
