@@ -11,6 +11,8 @@ import ufl
 from measure import apart, peak_bytes, relative_error, row, seconds
 from pulse import Pulse
 
+from fem_westervelt.fem.kernel.structs import aligned_zeros
+
 import dolfinx  # isort: skip
 
 
@@ -94,7 +96,8 @@ def bandwidth() -> None:
         ours = Pulse(3, 32, 4, distorted)
         ours.run()
         kernel, nodes = ours.model.stepper.kernel, ours.model.space.nodes
-        w, force = np.ones(nodes), np.zeros(nodes)
+        w, force = aligned_zeros(nodes), aligned_zeros(nodes)  # as the stepper has them
+        w += 1
         action, update, dot = seconds(
             lambda: kernel.subtract(w, force),  # noqa: B023
             lambda: np.add(first, second, out=first),

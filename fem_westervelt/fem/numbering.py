@@ -5,15 +5,24 @@ import numpy as np
 from ..arrays import Array
 
 
-def z_order(corners: Array) -> Array:
-    """Each cell's place on a Morton curve: near cells are then near in memory, at every scale."""
+def z_order(corners: Array, lanes: int) -> Array:
+    """Each cell's place on a Morton curve: near cells are then near in memory, at every scale.
+
+    With `lanes`, the curve's points are lines of so many cells along the last axis. In a batch of such a line, the nodes
+    that it shares with the lines beside it are rows too.
+    """
     if not len(corners):
         return np.zeros(0, dtype=np.int64)
-    middle, size = corners.mean(axis=1), np.median(np.ptp(corners, axis=1), axis=0)
-    place = np.minimum((middle - middle.min(axis=0)) / size + 0.5, 2**20 - 1).astype(np.int64)
+    middle, line = corners.mean(axis=1), max(lanes, 1)
+    # The extent would make distorted cells seem further apart than they are; but the order without lanes must stay.
+    sizes = np.ptp(corners, axis=1)
+    if lanes and corners.shape[1] == 2 ** corners.shape[2]:
+        sizes = 2 * np.abs(corners - middle[:, None]).mean(axis=1)
+    place = np.minimum((middle - middle.min(axis=0)) / np.median(sizes, axis=0) + 0.5, 2**20 - 1).astype(np.int64)
+    place[:, -1], lane = np.divmod(place[:, -1], line)
     dimension = place.shape[1]
     bits = [((place >> bit & 1) << (bit * dimension + np.arange(dimension))).sum(axis=1) for bit in range(20)]
-    return np.sum(bits, axis=0)
+    return np.sum(bits, axis=0).astype(np.uint64) * np.uint64(line) + lane.astype(np.uint64)
 
 
 def seats(kinds: Array, lanes: int) -> Array:

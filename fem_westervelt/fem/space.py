@@ -45,7 +45,7 @@ class Space(Cells):
         self.owned, self.dofs = self.index_map.size_local, self.index_map.size_global
         self.local_dofs = self.owned + self.index_map.num_ghosts
 
-        on_curve = numbering.z_order(self.corners(np.arange(len(self.medium))))
+        on_curve = numbering.z_order(self.corners(np.arange(len(self.medium))), lanes if self.dimension == 3 else 0)
         others = neighbours(self.index_map, comm) if comm.size > 1 else {}
         on_border = np.zeros(self.local_dofs, dtype=bool)
         for own in () if domain.version_1 else others.values():

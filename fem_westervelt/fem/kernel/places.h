@@ -56,13 +56,16 @@ INLINE Ahead ahead_of(const Places *places, int64_t batch, const Value *w, const
 }
 
 /* In tenths of a vector, of the 60 that a node has in 3D. It is in six lines, and gathered and scattered once. */
-enum { WITH_A_LINE = 4 * N, WITH_FLUX = 10, WITH_A_ROW = 7, WITH_ANOTHER = 20 };
+enum { WITH_A_LINE = 5 * N, WITH_FLUX = 10, WITH_A_ROW = 10, WITH_ANOTHER = 20 };
+
+/* A hexahedron's batch fills the first cache, whose few places for a miss it also needs: fetch into the second. */
+enum { CACHE = DIM == 3 ? 2 : 3 };
 
 INLINE void fetch_factors(Ahead *ahead, int tenths)
 {
     if (DIM == 3 && !WIDE && ahead->factors) {
         UNROLLED for (int byte = 0; byte < tenths * VECTOR_BYTES / 10; byte += CACHE_LINE)
-            __builtin_prefetch(ahead->factors + byte, 0, 2);
+            __builtin_prefetch(ahead->factors + byte, 0, CACHE);
         ahead->factors += tenths * VECTOR_BYTES / 10;
     }
 }
@@ -73,7 +76,7 @@ INLINE void fetch_some(Ahead *ahead, int sweeps)
     fetch_factors(ahead, WITH_A_LINE);
     UNROLLED for (int count = 0; count * sweeps * CACHE_LINE < 2 * N * VECTOR_BYTES; count++)
         if (DIM > 1 && !WIDE && ahead->line < ahead->last_line) {
-            __builtin_prefetch((ahead->line < ahead->first_of_w ? ahead->force : ahead->w) + *ahead->line);
+            __builtin_prefetch((ahead->line < ahead->first_of_w ? ahead->force : ahead->w) + *ahead->line, 0, CACHE);
             ahead->line++;
         }
 }
@@ -98,10 +101,8 @@ INLINE void gather(Nodes nodes, int pass, const Value *from, Lanes *to, Ahead *a
     }
 }
 
-INLINE Lanes leaving(Nodes nodes, const int32_t *entry, const Lanes *from, const Real *weights)
+INLINE Lanes leaving(const int32_t *entry, const Lanes *from, const Real *weights)
 {
-    if (DIM == 3 && !WIDE)
-        __builtin_prefetch(entry + (nodes.end - nodes.rows)); /* the next batch's entries */
     return weights ? weights[entry[0]] * from[entry[0]] : from[entry[0]];
 }
 
@@ -109,11 +110,11 @@ INLINE void scatter(Nodes nodes, int pass, const Lanes *from, const Real *weight
 {
     EACH_ROW(entry, nodes) {
         fetch_factors(ahead, WITH_A_ROW);
-        *(Lanes *)(to + entry[1] + pass) -= leaving(nodes, entry, from, weights);
+        *(Lanes *)(to + entry[1] + pass) -= leaving(entry, from, weights);
     }
     EACH_OTHER(entry, nodes) {
         fetch_factors(ahead, WITH_ANOTHER);
-        const Lanes values = leaving(nodes, entry, from, weights);
+        const Lanes values = leaving(entry, from, weights);
 #if WIDE
         to[entry[1 + pass]] -= values;
 #else
