@@ -8,8 +8,8 @@ from ..arrays import Array
 def z_order(corners: Array, lanes: int) -> Array:
     """Each cell's place on a Morton curve: near cells are then near in memory, at every scale.
 
-    With `lanes`, the curve's points are lines of so many cells along the last axis. In a batch of such a line, the nodes
-    that it shares with the lines beside it are rows too.
+    With `lanes`, the curve's points are lines of so many cells along the last axis. The nodes that such a batch
+    shares with the lines beside it are then rows too.
     """
     if not len(corners):
         return np.zeros(0, dtype=np.int64)

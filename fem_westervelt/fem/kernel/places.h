@@ -56,7 +56,7 @@ INLINE Ahead ahead_of(const Places *places, int64_t batch, const Value *w, const
 }
 
 /* In tenths of a vector, of the 60 that a node has in 3D. It is in six lines, and gathered and scattered once. */
-enum { WITH_A_LINE = 5 * N, WITH_FLUX = 10, WITH_A_ROW = 10, WITH_ANOTHER = 20 };
+enum { WITH_A_LINE = 4 * N, WITH_FLUX = 20, WITH_A_MOVE = 10 };
 
 /* A hexahedron's batch fills the first cache, whose few places for a miss it also needs: fetch into the second. */
 enum { CACHE = DIM == 3 ? 2 : 3 };
@@ -85,11 +85,11 @@ INLINE void fetch_some(Ahead *ahead, int sweeps)
 INLINE void gather(Nodes nodes, int pass, const Value *from, Lanes *to, Ahead *ahead)
 {
     EACH_ROW(entry, nodes) {
-        fetch_factors(ahead, WITH_A_ROW);
+        fetch_factors(ahead, WITH_A_MOVE);
         to[entry[0]] = *(const Lanes *)(from + entry[1] + pass);
     }
     EACH_OTHER(entry, nodes) {
-        fetch_factors(ahead, WITH_ANOTHER);
+        fetch_factors(ahead, WITH_A_MOVE);
 #if WIDE
         to[entry[0]] = from[entry[1 + pass]];
 #else
@@ -109,11 +109,11 @@ INLINE Lanes leaving(const int32_t *entry, const Lanes *from, const Real *weight
 INLINE void scatter(Nodes nodes, int pass, const Lanes *from, const Real *weights, Value *to, Ahead *ahead)
 {
     EACH_ROW(entry, nodes) {
-        fetch_factors(ahead, WITH_A_ROW);
+        fetch_factors(ahead, WITH_A_MOVE);
         *(Lanes *)(to + entry[1] + pass) -= leaving(entry, from, weights);
     }
     EACH_OTHER(entry, nodes) {
-        fetch_factors(ahead, WITH_ANOTHER);
+        fetch_factors(ahead, WITH_A_MOVE);
         const Lanes values = leaving(entry, from, weights);
 #if WIDE
         to[entry[1 + pass]] -= values;
