@@ -99,23 +99,23 @@ class Field:
         """A `pyvista.UnstructuredGrid` of Lagrange cells, with `values` or with one snapshot."""
         import pyvista
 
-        # VTK's cells have evenly spaced nodes.
-        even = reference.lagrange(self.cell_type, self.degree, even=True).points
-        to_even = reference.tabulate(reference.lagrange(self.cell_type, self.degree), even)[0].T
-
-        def evenly(values: Array) -> Array:
-            result = np.zeros(len(values))
-            result[self.cells] = values[self.cells] @ to_even
-            return result
-
         points = np.zeros((len(self.points), 3))
-        points[:, : self.points.shape[1]] = np.column_stack([evenly(axis) for axis in self.points.T])
+        points[:, : self.points.shape[1]] = np.column_stack([on_even_nodes(self, axis) for axis in self.points.T])
         kind, order = reference.vtk_cell(self.cell_type, self.cells.shape[1])
         cells = np.c_[np.full(len(self.cells), len(order)), self.cells[:, order]]
         grid = pyvista.UnstructuredGrid(cells.ravel(), np.full(len(cells), kind, dtype=np.uint8), points)
         for name, values in (self.values if snapshot is None else {"pressure": self.snapshots[snapshot]}).items():
-            grid.point_data[name] = evenly(values)
+            grid.point_data[name] = on_even_nodes(self, values)
         return grid
+
+
+def on_even_nodes(field: Field, values: Array) -> Array:
+    """VTK's cells have evenly spaced ones."""
+    even = reference.lagrange(field.cell_type, field.degree, even=True).points
+    to_even = reference.tabulate(reference.lagrange(field.cell_type, field.degree), even)[0].T
+    result = np.zeros(len(values))
+    result[field.cells] = values[field.cells] @ to_even
+    return result
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,17 +48,39 @@ def test_checkpoints_resume_on_another_number_of_ranks(tmp_path):
     assert relative_error(*(fw.load_result(tmp_path / folder / "fit").f for folder in ("whole", "moved"))) < 1e-5
 
 
+def short_piston(*more):
+    settings = ["mesh.max_frequency=", "mesh.cells=[40, 12]", "time.end=4e-5", *more]
+    return ["simulate", fw.example("piston") / "case.toml", *(word for own in settings for word in ("--set", own))]
+
+
 def test_each_rank_writes_its_part_of_the_field(tmp_path):
-    settings = ["mesh.max_frequency=", "mesh.cells=[40, 12]", "time.end=4e-5", "output.snapshots=2"]
-    words = ["simulate", fw.example("piston") / "case.toml", *(word for own in settings for word in ("--set", own))]
+    words = short_piston("output.snapshots=2")
     assert command(*words, "--out", tmp_path / "whole", "--no-pictures").returncode == 0
     for _ in range(2):
         outcome = command(*words, "--set", "output.parallel=true", "--out", tmp_path / "parts", "--overwrite", ranks=2)
         assert outcome.returncode == 0, outcome.stderr
     assert len(list(tmp_path.glob("parts/field/*.vtu"))) == 2
     assert fw.load_result(tmp_path / "parts").field is None
-    for stem, name in (("field", "harmonic_1"), ("snapshots/00001", "pressure")):
-        whole, parts = pyvista.read(tmp_path / f"whole/{stem}.vtu"), pyvista.read(tmp_path / f"parts/{stem}.pvtu")
-        assert parts.n_cells == whole.n_cells
-        own, other = (np.sort(grid[name][grid.cell_connectivity]) for grid in (parts, whole))
+    series = pyvista.get_reader(tmp_path / "parts/snapshots.vtkhdf").reader
+    series.SetStep(1)
+    series.Update()
+    assert series.GetTimeValue() == pytest.approx(4e-5)
+    for whole, name, parts, its_name in (
+        ("field", "harmonic_1", pyvista.read(tmp_path / "parts/field.pvtu"), "harmonic_1"),
+        ("snapshots/00001", "pressure", pyvista.wrap(series.GetOutput()), "u"),
+    ):
+        grids = (parts, its_name), (pyvista.read(tmp_path / f"whole/{whole}.vtu"), name)
+        # Weighted by place, so that a value at another node shows.
+        own, other = (np.sort((grid[key] * (grid.points @ [1, 3, 0]))[grid.cell_connectivity]) for grid, key in grids)
         assert own == pytest.approx(other, abs=1e-6 * other.max())
+
+
+def test_snapshots_of_two_ranks_on_a_full_disk(tmp_path):
+    script = (
+        "import resource, sys; from mpi4py import MPI; from fem_westervelt.cli import main\n"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (3 * 10**6,) * 2); sys.exit(main())"
+    )
+    words = short_piston("output.snapshots=60", "output.parallel=true")
+    outcome = run(python("-c", script, *words, "--out", tmp_path / "out", ranks=2))
+    assert outcome.stderr.count("File too large") == 1 and "HDF5" not in outcome.stderr
+    assert outcome.returncode > 0 and not list(tmp_path.rglob("*.vtkhdf"))

@@ -1,77 +1,112 @@
-"""Fields for ParaView and pyvista: whole, or a piece from each rank."""
+"""Fields for ParaView and pyvista: whole, or written by all ranks."""
 
 import contextlib
 import errno
+import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-from ...parallel import Communicator, on_all, on_root
-from ...stepping.results import Field, Simulation, at_hand
+import numpy as np
+
+from ...parallel import MPI, Communicator, on_all, on_root, summed
+from ...physics.mesh import Geometry
+from ...stepping.results import Field, Simulation, at_hand, on_even_nodes
 from ..atomic import writing
 
-_PIECES = ".fem-westervelt-pieces"
+_PIECES, _SERIES = ".fem-westervelt-pieces", "snapshots.vtkhdf"
+_HEADERS = 2**20  # bytes; more than HDF5 needs for its own
 
 
 def names(snapshots: int, ranks: int | None) -> list[str]:
     """Of all that may be written; `ranks` if the field stays distributed."""
-    stems = _stems(snapshots).values()
-    whole = [f"{stem}.{'pvtu' if ranks else 'vtu'}" for stem in stems] + ["snapshots.pvd"] * bool(snapshots)
-    return whole + [_piece(stem, rank) for stem in stems for rank in range(ranks or 0)]
+    if ranks:
+        return ["field.pvtu", *map(_piece, range(ranks))] + [_SERIES] * bool(snapshots)
+    return ["field.vtu", *map(_snapshot, range(snapshots))] + ["snapshots.pvd"] * bool(snapshots)
 
 
-def _stems(snapshots: int) -> dict[int | None, str]:
-    return {None: "field", **{number: f"snapshots/{number:05d}" for number in range(snapshots)}}
+def _snapshot(number: int) -> str:
+    return f"snapshots/{number:05d}.vtu"
 
 
-def _piece(stem: str, rank: int) -> str:
-    return f"{stem}{'-' if '/' in stem else '/'}{rank:05d}.vtu"
+def _piece(rank: int) -> str:
+    return f"field/{rank:05d}.vtu"
 
 
 @contextlib.contextmanager
 def pieces_written(result: object, folder: Path, comm: Communicator) -> Iterator[None]:
-    """If the field is distributed, each rank writes its piece aside, for `write_fields` to take in. Collective."""
+    """If the field is distributed, each rank writes its part aside, for `write_fields` to take in. Collective."""
     field = at_hand(result, "field") if isinstance(result, Simulation) else None
     if field is None or field.rank is None:
         yield
         return
     aside, rank = folder / _PIECES, field.rank
-
-    def write() -> None:
-        for snapshot, stem in _stems(len(field.snapshots)).items() if len(field.cells) else ():
-            _save(field, snapshot, aside / _piece(stem, rank))
-
     on_root(comm, lambda: shutil.rmtree(aside, ignore_errors=True))
     try:
-        on_all(comm, write)
+        on_all(comm, lambda: _save(field, None, aside / _piece(rank)) if len(field.cells) else None)
+        if len(field.snapshots):
+            numbers = summed(comm, np.array([3 * len(field.points) + field.snapshots.size + 2 * field.cells.size]))[0]
+            on_root(comm, lambda: _try_room(aside / _SERIES, 8 * int(numbers) + _HEADERS))
+            on_all(comm, lambda: _write_series(field, aside / _SERIES, comm))
         yield
     finally:
         if comm.rank == 0:
             shutil.rmtree(aside, ignore_errors=True)
 
 
+def _try_room(path: Path, size: int) -> None:
+    """On a full disk parallel HDF5 would abort, or wait for ever."""
+    with path.open("wb") as file:
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(file.fileno(), 0, size)
+    path.unlink()
+
+
+def _write_series(field: Field, path: Path, everyone: Communicator) -> None:
+    """One file for all ranks and times, with the mesh only once. DOLFINx calls its one array u. Collective."""
+    from dolfinx.io import vtkhdf
+
+    from ...fem.meshing.collectives import in_turn
+    from ...fem.meshing.partition import distributed
+    from ...fem.meshing.patch import Patch
+
+    comm = everyone.Split(0 if len(field.cells) else MPI.UNDEFINED)  # the writer divides by a rank's number of points
+    if comm == MPI.COMM_NULL:
+        return
+    points = np.column_stack([on_even_nodes(field, axis) for axis in field.points.T])
+    geometry = Geometry(points, field.cells, field.cell_type, field.degree)
+    patch = Patch(comm, geometry, in_turn(comm, len(field.cells)), in_turn(comm, len(points)))
+    mesh = distributed(patch, np.full(len(field.cells), comm.rank))[0]
+    order = np.asarray(mesh.geometry.input_global_indices) - patch.point_numbers[0]
+    try:
+        vtkhdf.write_mesh(path, mesh)
+        for time, values in zip(field.snapshot_times.tolist(), field.snapshots, strict=True):
+            vtkhdf.write_point_data(path, mesh, on_even_nodes(field, values)[order], time)
+    except RuntimeError as error:
+        raise OSError(errno.EIO, f"HDF5 could not write it ({error!s:.100})", str(path)) from None
+    comm.Free()
+
+
 def write_fields(field: Field, staging: Path) -> None:
     """`staging` is within the folder that `pieces_written` was given."""
-    if field.rank is None and field.points.shape[1] == 1 and not len(field.snapshots):
-        return
-    stems, suffix = _stems(len(field.snapshots)), "vtu" if field.rank is None else "pvtu"
-    for inner in (staging.parent / _PIECES).iterdir() if field.rank is not None else ():
-        inner.replace(staging / inner.name)
-    for snapshot, stem in stems.items():
-        if field.rank is None:
-            _save(field, snapshot, staging / f"{stem}.vtu")
-        else:
-            _write_index(staging / f"{stem}.pvtu", list(field.values) if snapshot is None else ["pressure"])
-    times = enumerate(field.snapshot_times.tolist())
-    if entries := [f'<DataSet timestep="{time!r}" part="0" file="{stems[n]}.{suffix}"/>' for n, time in times]:
-        _write_xml(staging / "snapshots.pvd", "Collection", entries)
+    if field.rank is not None:
+        for inner in (staging.parent / _PIECES).iterdir():
+            inner.replace(staging / inner.name)
+        _write_index(staging / "field.pvtu", list(field.values))
+    elif field.points.shape[1] > 1 or len(field.snapshots):
+        _save(field, None, staging / "field.vtu")
+        entries = []
+        for number, time in enumerate(field.snapshot_times.tolist()):
+            _save(field, number, staging / _snapshot(number))
+            entries.append(f'<DataSet timestep="{time!r}" part="0" file="{_snapshot(number)}"/>')
+        if entries:
+            _write_xml(staging / "snapshots.pvd", "Collection", entries)
 
 
 def _write_index(path: Path, arrays: list[str]) -> None:
-    pieces = sorted([*path.parent.glob(f"{path.stem}/*.vtu"), *path.parent.glob(f"{path.stem}-*.vtu")])
     lines = ["<PPointData>", *(f'<PDataArray type="Float64" Name="{name}"/>' for name in arrays), "</PPointData>"]
     lines += ['<PPoints><PDataArray type="Float64" NumberOfComponents="3"/></PPoints>']
-    lines += [f'<Piece Source="{own.relative_to(path.parent).as_posix()}"/>' for own in pieces]
+    lines += [f'<Piece Source="field/{own.name}"/>' for own in sorted(path.parent.glob("field/*.vtu"))]
     _write_xml(path, "PUnstructuredGrid", lines)
 
 
