@@ -82,5 +82,5 @@ def test_snapshots_of_two_ranks_on_a_full_disk(tmp_path):
     )
     words = short_piston("output.snapshots=60", "output.parallel=true")
     outcome = run(python("-c", script, *words, "--out", tmp_path / "out", ranks=2))
-    assert outcome.stderr.count("File too large") == 1 and "HDF5" not in outcome.stderr
+    assert outcome.stderr.count("the disk is full") == 1 and "HDF5" not in outcome.stderr
     assert outcome.returncode > 0 and not list(tmp_path.rglob("*.vtkhdf"))
