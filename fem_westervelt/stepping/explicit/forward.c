@@ -33,11 +33,16 @@ static int64_t invert_table(const Table *table, double margin, int64_t count, co
                             Real *restrict result, Real *restrict one_minus_f)
 {
     double p[CHUNK], step[CHUNK], integral[CHUNK], f[CHUNK];
+    int32_t pieces[CHUNK];
     int64_t unsettled = 0;
     EACH(i, count) p[i] = u[i];
     for (int pass = 0; pass == 0 || (unsettled && pass < MOST_ITERATIONS); pass++) {
-        for (int64_t i = 0; i < count; i++)
-            look_up(table, p[i], integral + i, f + i);
+        for (int64_t i = 0; i < count; i++) {
+            const int32_t k = pass ? pieces[i] : 0; /* mostly still the piece of the last pass */
+            if (!k || !(p[i] >= table->upper_edges[k - 1] && p[i] < table->upper_edges[k]))
+                pieces[i] = piece_of(table, p[i]);
+            on_piece(table, pieces[i], p[i], integral + i, f + i);
+        }
         unsettled = 0;
         for (int64_t i = 0; i < count; i++) {
             step[i] = (u[i] - p[i] + integral[i]) / (1 - f[i]);

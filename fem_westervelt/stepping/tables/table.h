@@ -44,12 +44,16 @@ static inline int holds(Piece piece, double p) { return p >= piece.low && !(p >=
 
 #define QUARTIC(c, x) ((c)[0] + (x) * ((c)[1] + (x) * ((c)[2] + (x) * ((c)[3] + (x) * (c)[4]))))
 
-static inline void look_up(const Table *table, double p, double *integral, double *f)
+static inline void on_piece(const Table *table, int32_t piece, double p, double *integral, double *f)
 {
-    const int32_t piece = piece_of(table, p);
     const double *c = table->coefficients + TERMS * piece, x = p - table->origins[piece];
     *integral = QUARTIC(c, x);
     *f = c[1] + x * (2 * c[2] + x * (3 * c[3] + x * 4 * c[4]));
+}
+
+static inline void look_up(const Table *table, double p, double *integral, double *f)
+{
+    on_piece(table, piece_of(table, p), p, integral, f);
 }
 
 /* Add the gradient of Σ weights F(p) with respect to the coefficients. */
