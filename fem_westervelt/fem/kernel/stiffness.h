@@ -177,26 +177,42 @@ INLINE void stretch_flux(const Filters *filters, Real shift, int terms, int64_t 
     }
 }
 
-/* The flux at a line of nodes along x. Its part along x goes to `along_x`; the others replace the gradient's. */
-INLINE void flux_of_line(const Kernel *kernel, const Lanes *restrict factors, int pass, Lanes mask, int first,
-                         const Lanes *restrict values, Lanes *along_x, Lanes flux[DIM][NODES], Ahead *ahead)
+enum { PLANE = DIM > 1 ? N * N : N, Y = DIM > 1 };
+
+/* The flux at a line of nodes along x, from its values and from the rest of the gradient, which it replaces. */
+INLINE void flux_of_line(const Kernel *kernel, const Lanes *restrict factors, int pass, Lanes mask,
+                         const Lanes *restrict values, Lanes *const flux[3], Ahead *ahead)
 {
     Lanes by_x[N];
-    on_line(kernel->derivative, 1, values + first, by_x, 1, 0, 0, ahead);
-    UNROLLED for (int place = 0; place < N; place++) {
-        const int node = first + place;
+    on_line(kernel->derivative, 1, values, by_x, 1, 0, 0, ahead);
+    UNROLLED for (int node = 0; node < N; node++) {
         Lanes gradient[DIM];
         fetch_factors(ahead, WITH_FLUX);
-        EACH_AXIS(i) gradient[i] = mask * (i ? flux[i][node] : by_x[place]);
+        EACH_AXIS(i) gradient[i] = mask * (i ? flux[i][node] : by_x[node]);
         EACH_AXIS(i) {
             Lanes sum = {0};
             EACH_AXIS(j) sum += FACTOR(factors[node * FACTORS + symmetric_entry(i, j)], pass) * gradient[j];
-            *(i ? &flux[i][node] : &along_x[place]) = sum;
+            flux[i][node] = sum;
         }
     }
 }
 
-#define EACH_AXIS_BUT_X(axis) UNROLLED for (int axis = 1; axis < DIM; axis++)
+/* Replace the values of one plane of nodes by its x and y terms. A plane at a time, the work stays in the first cache. */
+INLINE void act_in_plane(const Kernel *kernel, const Lanes *restrict factors, int pass, Lanes mask, Lanes *values,
+                         Lanes *along_z, Ahead *ahead)
+{
+    _Alignas(64) Lanes along_y[PLANE];
+    for (int first = 0; DIM > 1 && first < N; first++)
+        on_line(kernel->derivative, 1, values + first, along_y + first, N, 0, 0, ahead);
+    for (int first = 0; first < PLANE; first += N) {
+        Lanes along_x[N]; /* never leaves the registers */
+        Lanes *const flux[3] = {along_x, along_y + first, along_z + first};
+        flux_of_line(kernel, factors + first * FACTORS, pass, mask, values + first, flux, ahead);
+        on_line(kernel->derivative_transposed, 0, along_x, values + first, 1, 0, 0, ahead);
+    }
+    for (int first = 0; DIM > 1 && first < N; first++)
+        on_line(kernel->derivative_transposed, 0, along_y + first, values + first, N, 0, 1, ahead);
+}
 
 static void subtract_general(const Kernel *kernel, Segment segment, const Filters *filters, int32_t level,
                              const Value *w, Value *force)
@@ -209,10 +225,14 @@ static void subtract_general(const Kernel *kernel, Segment segment, const Filter
         const Lanes *factors = batches->factors + batch * NODES * FACTORS;
         Ahead ahead = ahead_of(&batches->places, batch, w, force, factors + NODES * FACTORS);
         gather(nodes, pass, w, values, &ahead);
-        EACH_AXIS_BUT_X(axis) along(axis, kernel->derivative, 1, values, flux[axis], 0, 0, &ahead);
+        if (DIM == 3)
+            along(2, kernel->derivative, 1, values, flux[DIM - 1], 0, 0, &ahead);
         if (terms && filters) {
-            for (int first = 0; first < NODES; first += N)
-                flux_of_line(kernel, factors, pass, mask, first, values, flux[0] + first, flux, &ahead);
+            if (DIM > 1)
+                along(1, kernel->derivative, 1, values, flux[Y], 0, 0, &ahead);
+            for (int at = 0; at < NODES; at += N)
+                flux_of_line(kernel, factors + at * FACTORS, pass, mask, values + at,
+                             (Lanes *[]){flux[0] + at, flux[Y] + at, flux[DIM - 1] + at}, &ahead);
             const int64_t first = batches->first_state + (batch * PASSES + pass) * (LANES / PASSES) * NODES * DIM * terms;
             const Lanes *damping = batches->damping + batch * NODES * 3;
             if (terms == 1)
@@ -220,13 +240,13 @@ static void subtract_general(const Kernel *kernel, Segment segment, const Filter
             else
                 stretch_flux(filters, kernel->shift, 2, first, damping, pass, mask, flux);
             along(0, kernel->derivative_transposed, 0, flux[0], values, 0, 0, &ahead);
+            if (DIM > 1)
+                along(1, kernel->derivative_transposed, 0, flux[Y], values, 0, 1, &ahead);
         } else
-            for (int first = 0; first < NODES; first += N) {
-                Lanes along_x[N]; /* never leaves the registers */
-                flux_of_line(kernel, factors, pass, mask, first, values, along_x, flux, &ahead);
-                on_line(kernel->derivative_transposed, 0, along_x, values + first, 1, 0, 0, &ahead);
-            }
-        EACH_AXIS_BUT_X(axis) along(axis, kernel->derivative_transposed, 0, flux[axis], values, 0, 1, &ahead);
+            for (int at = 0; at < NODES; at += PLANE)
+                act_in_plane(kernel, factors + at * FACTORS, pass, mask, values + at, flux[DIM - 1] + at, &ahead);
+        if (DIM == 3)
+            along(2, kernel->derivative_transposed, 0, flux[DIM - 1], values, 0, 1, &ahead);
         scatter(nodes, pass, values, 0, force, &ahead);
     }
 }
