@@ -25,6 +25,20 @@ def z_order(corners: Array, lanes: int) -> Array:
     return np.sum(bits, axis=0).astype(np.uint64) * np.uint64(line) + lane.astype(np.uint64)
 
 
+def in_whole_lines(lines: Array, kinds: Array, lanes: int) -> Array:
+    """A new order for cells, in which those of broken lines wait until they fill a batch of their own.
+
+    Otherwise one line that a side or a cut has shortened would put all later ones out of step with the batches.
+    """
+    turn = np.arange(len(lines))
+    for kind in np.unique(kinds):
+        own = np.flatnonzero(kinds == kind)
+        run = np.cumsum(np.r_[False, lines[own[1:]] != lines[own[:-1]]])
+        waiting = own[np.bincount(run)[run] != lanes]
+        turn[waiting] = np.r_[waiting[lanes - 1 :: lanes], len(lines)].repeat(lanes)[: len(waiting)]
+    return np.argsort(turn, kind="stable")
+
+
 def seats(kinds: Array, lanes: int) -> Array:
     """For cells in their order: `lanes` times the number of the first in each one's batch, plus its lane."""
     result = np.empty(len(kinds), dtype=np.int64)

@@ -45,13 +45,19 @@ class Space(Cells):
         self.owned, self.dofs = self.index_map.size_local, self.index_map.size_global
         self.local_dofs = self.owned + self.index_map.num_ghosts
 
-        on_curve = numbering.z_order(self.corners(np.arange(len(self.medium))), lanes if self.dimension == 3 else 0)
+        line = lanes if self.dimension == 3 else 0
+        on_curve = numbering.z_order(self.corners(np.arange(len(self.medium))), line)
         others = neighbours(self.index_map, comm) if comm.size > 1 else {}
         on_border = np.zeros(self.local_dofs, dtype=bool)
         for own in () if domain.version_1 else others.values():
             on_border[own] = True
         inner = ~on_border[self.functions.dofmap.list].any(axis=1)
         self.cell_order = np.lexsort([on_curve, inner, self.brought(batch), self.medium])
+        if line:
+            order = self.cell_order
+            self.cell_order = order[
+                numbering.in_whole_lines(on_curve[order] // line, self.kinds(with_layers=True)[order], line)
+            ]
         self._number_nodes(media)
         self.nodes = len(self.dof)
         self.has_copies = comm.size > 1 or self.nodes > self.dofs

@@ -31,7 +31,6 @@ from .stepper import Stepper
 
 _MISLABELLED = 0.02
 _OVER_GENERAL, _OVER_BOXES = 1.6, 2.5  # the cost of a layer's cell, by what the plain cells are
-_FOR_A_SIDE = 0.4  # added to that of a cell whose side is a sparse matrix
 
 
 class Meshed:
@@ -48,8 +47,7 @@ class Meshed:
         batch = np.zeros(len(domain.medium)) if window is None else window.batch
         if plan.compiled_layers:  # the layers' nodes go apart, since they take more work
             batch = batch + domain.in_layer * (largest(comm, batch.max(initial=0)) + 1)
-        ranks = _ranks(problem, plan, domain, window)
-        self.space = Space(domain, plan.degree, len(problem.media), ranks, batch, lanes(domain, plan))
+        self.space = Space(domain, plan.degree, len(problem.media), _ranks(domain, window), batch, lanes(domain, plan))
         # Crank–Nicolson would ring at the massless nodes of the axis, so there it keeps the full mass.
         lumped = self.space.cell_type in TENSOR_CELLS and not (mesh.axisymmetric and plan.scheme == "implicit")
         self.operators = Operators(self.space, problem, lumped, plan.compiled_layers)
@@ -62,15 +60,12 @@ class Meshed:
             self.kernel = stiffness_kernel(self.operators, [medium.rho for medium in problem.media], plan)
 
 
-def _ranks(problem: Problem, plan: Plan, domain: Domain, window: Window | None) -> Array:
+def _ranks(domain: Domain, window: Window | None) -> Array:
     patch, count = domain.patch, len(domain.medium)
     if patch.comm.size == 1 or domain.version_1:
         return np.full(count, patch.comm.rank)
     general = domain.axisymmetric or patch.geometry.order > 1
     cost = np.where(domain.in_layer, _OVER_GENERAL if general else _OVER_BOXES, 1)
-    for name, side in problem.boundary.items() if plan.compiled_layers else ():  # other checkpoints need their shares
-        if side.type in ("impedance", "robin"):
-            cost[patch.geometry.boundaries[name][:, 0]] += _FOR_A_SIDE
     return bisected(patch, window.shifts(cost) if window else Shifts(np.zeros(count, dtype=int), cost))
 
 

@@ -8,6 +8,7 @@ from support import SHAPES, WATER, distorted, model_of, relative_error
 
 import fem_westervelt as fw
 from fem_westervelt.fem.forms import compile_form
+from fem_westervelt.fem.numbering import in_whole_lines
 from fem_westervelt.parallel import WORLD
 from fem_westervelt.stepping.preparing import build
 from fem_westervelt.stepping.sweeps import record
@@ -73,6 +74,12 @@ def test_the_inner_nodes_of_a_batch_lie_in_rows():
     kernel, inner = model.stepper.kernel, model.space.element.entity_dofs[3][0]
     nodes = model.space.cell_nodes[kernel.cells["general"]][:, inner].reshape(-1, kernel.lanes, len(inner))
     assert nodes.size == 64 * 27 and (np.diff(nodes, axis=1) == 1).all()
+
+
+def test_a_broken_line_of_cells_leaves_the_others_in_step():
+    lines = np.repeat(np.arange(6), [4, 3, 4, 2, 4, 1])
+    order = in_whole_lines(lines, np.zeros(len(lines)), 4)
+    assert lines[order].tolist() == [0] * 4 + [2] * 4 + [1, 1, 1, 3] + [4] * 4 + [3, 5]
 
 
 OPEN_MESHES = [
