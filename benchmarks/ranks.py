@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+import tracemalloc
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,8 @@ from mpi4py import MPI
 from pulse import Pulse
 
 import fem_westervelt as fw
+
+import dolfinx  # isort: skip
 
 SIDES = ("right", "top", "bottom", "front", "back")
 
@@ -78,6 +81,21 @@ def memory() -> None:
         f"{four / one:.2f} of one's {one / 1e9:.2f} GB",
         "≤ 0.35",
     )
+
+
+def held_in_reading(path: str) -> int:
+    """The most that any rank allocates; mapped files do not count."""
+    tracemalloc.start()
+    fw.read_mesh(path)
+    return MPI.COMM_WORLD.allreduce(tracemalloc.get_traced_memory()[1], MPI.MAX)
+
+
+def mesh_file() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        with dolfinx.io.XDMFFile(MPI.COMM_SELF, path := f"{folder}/cube.xdmf", "w") as file:
+            file.write_mesh(dolfinx.mesh.create_unit_cube(MPI.COMM_SELF, 55, 55, 55))
+        one, four = (apart("ranks", "held_in_reading", path, ranks=ranks) for ranks in (1, 4))
+    row("reading a million tetrahedra, the largest of four ranks", f"{four / one:.2f} of one's {one / 1e9:.2f} GB")
 
 
 def focal_pressure(in_3d: bool) -> list[Any]:

@@ -11,7 +11,7 @@ SECTIONS = {
     "shocks": ["shock", "fronts", "therapy"],
     "simplices": ["triangles", "tetrahedra"],
     "explicit": ["peers", "bandwidth", "scaling"],
-    "ranks": ["two_ranks", "memory", "bowl_in_3d"],
+    "ranks": ["two_ranks", "memory", "mesh_file", "bowl_in_3d"],
     "implicit": ["implicit"],
     "inversion": ["derivatives", "large_basis", "long_memory", "commands", "reader"],
     "k_space": ["j_wave"],
