@@ -69,9 +69,9 @@ class Cells:
 
     def kinds(self, with_layers: bool) -> Array:
         """Each cell's place in `KINDS`."""
-        kinds, layer = np.where(self._is_box, 0, 1), np.flatnonzero(self.in_layer & with_layers)
-        middles = self.positions(layer, np.full((1, self.dimension), 0.5))[:, 0]
-        kinds[layer] = np.where(np.count_nonzero(self.domain.damping(middles, 1.0), axis=1) > 1, 3, 2)
+        kinds = np.where(self._is_box, 0, 1)
+        if with_layers:
+            kinds[self.in_layer] = np.where(self._is_corner, 3, 2)
         return kinds
 
     def facets(self, side: str) -> Array:
@@ -86,6 +86,12 @@ class Cells:
             of_a_box = factors[:, :1] * np.equal(*np.tril_indices(self.dimension))
             is_box[cells] = np.abs(factors - of_a_box).max(axis=(1, 2)) < 1e-11 * factors.max(axis=(1, 2))
         return is_box
+
+    @cached_property
+    def _is_corner(self) -> Array:
+        """Of the cells in layers."""
+        middles = self.positions(np.flatnonzero(self.in_layer), np.full((1, self.dimension), 0.5))[:, 0]
+        return np.count_nonzero(self.domain.damping(middles, 1.0), axis=1) > 1
 
     def _brought_facets(self, facets: Array) -> Array:
         bits = np.zeros(len(self.domain.medium), dtype=np.uint8)

@@ -24,6 +24,12 @@ def tabulate(element: Any, points: Array) -> Array:
     return element.tabulate(1, np.ascontiguousarray(points))[..., 0]
 
 
+@functools.cache
+def to_even(cell_type: str, degree: int) -> Array:
+    """Takes a row of values at a cell's Gauss–Lobatto points to one at its evenly spaced ones."""
+    return tabulate(lagrange(cell_type, degree), lagrange(cell_type, degree, even=True).points)[0].T.copy()
+
+
 def facet_vertices(cell_type: str) -> Array:
     """Shape (facets, vertices of one)."""
     return np.array(basix.topology(basix.CellType[cell_type])[-2])

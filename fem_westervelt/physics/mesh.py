@@ -48,27 +48,28 @@ class Geometry:
     @property
     def cell_sizes(self) -> tuple[Array, bool]:
         """What nine in ten cells stay under along each axis, and whether they are upright. If not, the longest edge."""
-        return self.measure(self, bool, partial(np.quantile, axis=0))
-
-    def measure(
-        self, part: "Geometry", everywhere: Callable[[bool], bool], quantile: Callable[[Array, float], Array]
-    ) -> tuple[Array, bool]:
-        """Work out `cell_sizes` from a `part` of the cells. The two calls take in all the other parts."""
-        extent = np.ptp(self.points, axis=0).tobytes()  # a script may have scaled the points in place
-        if extent not in self._sizes:
-            tensor = self.cell_type in TENSOR_CELLS
-            pairs = itertools.combinations(range(2**self.dimension if tensor else self.dimension + 1), 2)
-            ends = part.points[part.cells[:, [(a, b) for a, b in pairs if not tensor or (a ^ b).bit_count() == 1]]]
-            edges = np.abs(ends[:, :, 0] - ends[:, :, 1])
-            lengths = np.linalg.norm(edges, axis=-1)
-            upright = everywhere(np.allclose(edges.max(axis=-1), lengths, rtol=1e-6, atol=0))
-            sizes = quantile((edges if upright else lengths[..., None]).max(axis=1), 0.9)
-            self._sizes[extent] = np.resize(sizes, self.dimension), upright
-        return self._sizes[extent]
+        return measure_cells(self, self, bool, partial(np.quantile, axis=0))
 
     @cached_property
     def _sizes(self) -> dict[bytes, tuple[Array, bool]]:
         return {}
+
+
+def measure_cells(
+    whole: Geometry, part: Geometry, everywhere: Callable[[bool], bool], quantile: Callable[[Array, float], Array]
+) -> tuple[Array, bool]:
+    """Work out `whole.cell_sizes` from a part of its cells. The two calls take in all the other parts."""
+    extent = np.ptp(whole.points, axis=0).tobytes()  # a script may have scaled the points in place
+    if extent not in whole._sizes:
+        tensor = whole.cell_type in TENSOR_CELLS
+        pairs = itertools.combinations(range(2**whole.dimension if tensor else whole.dimension + 1), 2)
+        ends = part.points[part.cells[:, [(a, b) for a, b in pairs if not tensor or (a ^ b).bit_count() == 1]]]
+        edges = np.abs(ends[:, :, 0] - ends[:, :, 1])
+        lengths = np.linalg.norm(edges, axis=-1)
+        upright = everywhere(np.allclose(edges.max(axis=-1), lengths, rtol=1e-6, atol=0))
+        sizes = quantile((edges if upright else lengths[..., None]).max(axis=1), 0.9)
+        whole._sizes[extent] = np.resize(sizes, whole.dimension), upright
+    return whole._sizes[extent]
 
 
 def side_of(name: str) -> tuple[int, int]:

@@ -111,10 +111,8 @@ class Field:
 
 def on_even_nodes(field: Field, values: Array) -> Array:
     """VTK's cells have evenly spaced ones."""
-    even = reference.lagrange(field.cell_type, field.degree, even=True).points
-    to_even = reference.tabulate(reference.lagrange(field.cell_type, field.degree), even)[0].T
     result = np.zeros(len(values))
-    result[field.cells] = values[field.cells] @ to_even
+    result[field.cells] = values[field.cells] @ reference.to_even(field.cell_type, field.degree)
     return result
 
 

@@ -1,7 +1,7 @@
 /* Adding partial sums across ranks, in one round of messages; see fem/halo.py.
  *
  * MPI's functions come as pointers and its handles as numbers, so this needs none of its headers.
- * Within a machine, messages go through mailboxes: MPI's calls would take a tenth of a small step.
+ * Within a machine, messages go through mailboxes: MPI's calls would slow a small step by some per cent.
  * A message holds only the blocks of values that are live, on which both of its ends agree.
  */
 #pragma once

@@ -68,6 +68,14 @@ class Post:
         answers[self._order] = answers.copy()
         return answers
 
+    def least(self, rows: Array, labels: Array) -> Array:
+        """For each row, the least among those that arrive with its label. `labels` count from 0."""
+        arrived = self.send(rows)
+        least = np.empty((labels.max(initial=-1) + 1, *rows.shape[1:]), rows.dtype)
+        least[labels] = arrived
+        np.minimum.at(least, labels, arrived)
+        return self.reply(least[labels])
+
     def _exchange(self, rows: Array, sent: Array, received: Array) -> Array:
         result, width = np.empty((received.sum(), *rows.shape[1:]), rows.dtype), math.prod(rows.shape[1:])
         self._comm.Alltoallv([rows, sent * width], [result, received * width])
@@ -82,11 +90,7 @@ class Alike:
         self._labels = row_labels(self._post.send(rows))
 
     def least(self, values: Array) -> Array:
-        arrived = self._post.send(values)
-        least = np.empty_like(arrived)
-        least[self._labels] = arrived
-        np.minimum.at(least, self._labels, arrived)
-        return self._post.reply(least[self._labels])
+        return self._post.least(values, self._labels)
 
     def sum(self, values: Array) -> Array:
         arrived = self._post.send(values)
@@ -101,17 +105,22 @@ def is_among(comm: Communicator, rows: Array, others: Array) -> Array:
     return Alike(comm, np.concatenate([rows, others])).least(absent)[: len(rows)] == 0
 
 
-def ranked(comm: Communicator, keys: Array) -> Array:
-    """Each key's place among the distinct ones of all ranks. They are whole numbers from 0, spread about evenly."""
+def _by_size(comm: Communicator, keys: Array) -> Post:
+    """Takes whole numbers from 0, which are spread about evenly, to the ranks in rising stretches."""
     stretch = keys.dtype.type(largest(comm, int(keys.max(initial=0))) // comm.size + (comm.size > 1) or 1)
-    post = Post(comm, np.minimum(keys // stretch, comm.size - 1).astype(int))
+    return Post(comm, np.minimum(keys // stretch, comm.size - 1).astype(int))
+
+
+def ranked(comm: Communicator, keys: Array) -> Array:
+    """Each key's place among the distinct ones of all ranks."""
+    post = _by_size(comm, keys)
     distinct, places = np.unique(post.send(keys), return_inverse=True)
     return post.reply(in_turn(comm, len(distinct))[places])
 
 
 def in_order(comm: Communicator, numbers: Array, rows: Array) -> Array:
     """This rank's stretch of all rows, sorted by their `numbers`."""
-    post = Post(comm, numbers * comm.size // (largest(comm, int(numbers.max(initial=0))) + 1))
+    post = _by_size(comm, numbers)
     return post.send(rows)[np.argsort(post.send(numbers))]
 
 

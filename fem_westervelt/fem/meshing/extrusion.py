@@ -44,9 +44,7 @@ def extruded(
     roots, levels = geometry.cells[facets[:, :1, None], basis.argmax(axis=-1)], np.rint(order * heights).astype(int)
     parts, nodes = levels.shape
 
-    places = (
-        in_turn(comm, len(facets)) if as_listed else ranked(comm, 8 * patch.cell_numbers[facets[:, 0]] + facets[:, 1])
-    )
+    places = in_turn(comm, len(facets)) if as_listed else ranked(comm, patch.facet_keys(facets))
     # A new point is known by the one below it and its level in a cell. Those of one sheet of cells count as they come.
     keys = patch.point_numbers[roots] * order + (levels - 1) % order
     turns = places[:, None, None] * levels.size + np.arange(levels.size).reshape(levels.shape)

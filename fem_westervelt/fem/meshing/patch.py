@@ -7,10 +7,12 @@ import numpy as np
 
 from ...arrays import Array
 from ...parallel import Communicator, largest, on_any
-from ...physics.mesh import Geometry
+from ...physics.mesh import Geometry, measure_cells
 from ...sharing import held_together
 from .. import reference
-from .collectives import Alike, Post, around_quantile, block_starts, bounds_of, in_order, own_block
+from .collectives import Alike, Post, around_quantile, block_starts, bounds_of, in_order, joined, own_block
+
+_MOST_FACETS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,16 +55,20 @@ class Patch:
         """Their numbers in the whole mesh. Not collective."""
         return self.point_numbers[reference.facet_nodes(self.geometry.cell_type, self.geometry.cells, facets)]
 
+    def facet_keys(self, facets: Array) -> Array:
+        """A number for each row of (cell, facet), which rises with the cell's in the whole mesh. Not collective."""
+        return _MOST_FACETS * self.cell_numbers[facets[:, 0]] + facets[:, 1]
+
+    def first_place(self, cells: Array, points: Array) -> list[float]:
+        """Of a point for each of these rising cells, that of the first on any rank; for messages."""
+        return min(joined(self.comm, np.c_[self.cell_numbers[cells[:1]], points[:1]]).tolist())[1:]
+
     def least(self, values: Array) -> Array:
         """For each point, the least of the values that the ranks have for it."""
         if self.comm.size == 1:
             return values
-        post, places, count = self._homes
-        arrived = post.send(values)
-        least = np.empty((count, *values.shape[1:]), values.dtype)
-        least[places] = arrived
-        np.minimum.at(least, places, arrived)
-        return post.reply(least[places])
+        post, places, _ = self._homes
+        return post.least(values, places)
 
     def block_of_points(self) -> Array:
         """The points of the whole mesh, a run of numbers on each rank."""
@@ -107,15 +113,11 @@ def whole_of(patch: Patch) -> Geometry:
     """The reverse of `part_of`, with arrays that are mapped and not held. Collective."""
     comm, part, numbers = patch.comm, patch.geometry, patch.cell_numbers
     regions = [in_order(comm, numbers[own], numbers[own]) for own in part.regions.values()]
-    sides = [np.c_[numbers[own[:, 0]], own[:, 1]] for own in part.boundaries.values()]
+    sides = [
+        in_order(comm, patch.facet_keys(own), np.c_[numbers[own[:, 0]], own[:, 1]]) for own in part.boundaries.values()
+    ]
     points, cells, *groups = held_together(
-        comm,
-        [
-            patch.block_of_points(),
-            in_order(comm, numbers, patch.point_numbers[part.cells]),
-            *regions,
-            *(in_order(comm, own @ [8, 1], own) for own in sides),
-        ],
+        comm, [patch.block_of_points(), in_order(comm, numbers, patch.point_numbers[part.cells]), *regions, *sides]
     )
     whole = replace(
         part,
@@ -128,5 +130,6 @@ def whole_of(patch: Patch) -> Geometry:
     def quantile(columns: Array, share: float) -> Array:
         return np.array([np.quantile(*around_quantile(comm, own, share)) for own in columns.T])
 
-    whole.measure(part, lambda holds: not on_any(comm, not holds), quantile)  # or each rank would go through every cell
+    # Or each rank would go through every cell.
+    measure_cells(whole, part, lambda holds: not on_any(comm, not holds), quantile)
     return whole

@@ -30,9 +30,7 @@ def seam_fault(patch: Patch, facets: Array) -> str | None:
         return None
 
     def first(points: Array, chosen: Array) -> str:
-        """The same place on any number of ranks."""
-        rows = np.c_[patch.cell_numbers[facets[:, 0]], points][chosen][:1]
-        return _place(min(joined(comm, rows).tolist())[1:])
+        return _place(patch.first_place(facets[chosen, 0], points[chosen]))
 
     inside = _probes(geometry, facets, _PROBE)
     covered = _other_cells(patch, inside, facets[:, 0]) >= 0
@@ -41,11 +39,11 @@ def seam_fault(patch: Patch, facets: Array) -> str | None:
             f"has pieces that overlap near {first(inside, covered)}: one was not cut out of the other. "
             "In Gmsh, give the outer surface the inner loop as a hole, or use BooleanFragments."
         )
-    named = [own @ [8, 1] for name, own in geometry.boundaries.items() if name != "boundary"]
+    named = [patch.facet_keys(own) for name, own in geometry.boundaries.items() if name != "boundary"]
     piece = _pieces(patch)
     told = np.r_[piece, np.full(len(met), np.iinfo(int).max)]
     beyond = Alike(comm, np.r_[patch.cell_numbers, met][:, None]).least(told)[len(piece) :]
-    astray = (beyond != piece[facets[:, 0]]) | ~np.isin(facets @ [8, 1], np.concatenate([[], *named]))
+    astray = (beyond != piece[facets[:, 0]]) | ~np.isin(patch.facet_keys(facets), np.concatenate([[], *named]))
     if on_any(comm, astray.any()):
         where = first(outside, astray)
         return f"has pieces that touch but are not joined near {where}, which would act as a wall. {_REMEDY}"

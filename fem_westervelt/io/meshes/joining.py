@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...fem import reference
-from ...fem.meshing.collectives import Alike, bounds_of, is_among, joined, ranked, total
+from ...fem.meshing.collectives import Alike, bounds_of, is_among, ranked, total
 from ...fem.meshing.patch import Patch
 from ...fem.meshing.splitting import split_cells
 from ...parallel import Communicator, on_any
@@ -112,6 +112,5 @@ def _refuse_spoilt_cells(patch: Patch) -> None:
         sound.append(volumes.min(axis=1) * volumes.max(axis=1) > 1e-12 * np.abs(volumes).max(axis=1) ** 2)
     spoilt = np.flatnonzero(~np.concatenate(sound))
     if count := total(patch.comm, len(spoilt)):
-        first = np.c_[patch.cell_numbers[spoilt[:1]], geometry.points[geometry.cells[spoilt[:1]]].mean(axis=1).round(9)]
-        where = min(joined(patch.comm, first).tolist())[1:]
+        where = patch.first_place(spoilt, geometry.points[geometry.cells[spoilt]].mean(axis=1).round(9))
         raise InputError(f"has {count} flat or tangled cells, one near {where}; refine or optimise the mesh there.")

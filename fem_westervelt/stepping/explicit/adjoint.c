@@ -157,7 +157,7 @@ static void undo_phase(const System *s, const Run *run, const Retreat *retreat, 
             run->rate[first + i] = -mobility[i] * minus_rate[i];
         }
         if (chunk->terms)
-            stretch_mass(s, chunk, &stretch, 1, minus_rate, run->stage + first);
+            stretch_mass(s, chunk, &stretch, minus_rate, run->stage + first);
     }
     pack(s, run, level);
 }

@@ -21,7 +21,7 @@ static void finish_stage(const System *s, const Run *run, int32_t level, int sta
         else
             EACH(i, count) rate[i] = force[i] * mobility[i], force[i] = (Value){0};
         if (chunk->terms && stage >= 0) {
-            stretch_mass(s, chunk, &stretch, 1, old_p, u);
+            stretch_mass(s, chunk, &stretch, old_p, u);
             EACH(i, count) rate[i] -= u[i];
         }
         combine(stage, s->step, count, rate, run->y + first, run->sum + first, u);

@@ -87,8 +87,8 @@ INLINE Filters filters_at(const System *s, const Run *run, int64_t offset, int s
 }
 
 /* out = z (s₁s₂s₃ - 1) in, through a chain of states in / zᵏ. */
-INLINE void stretch_mass(const System *s, const Chunk *chunk, const Filters *filters, int moving,
-                         const Value *restrict in, Value *restrict out)
+INLINE void stretch_mass(const System *s, const Chunk *chunk, const Filters *filters, const Value *restrict in,
+                         Value *restrict out)
 {
     const int64_t count = chunk->count;
     const Real half = to_middle(filters), shift = s->kernel.shift, slow = 1 / (1 + half * shift);
@@ -103,8 +103,7 @@ INLINE void stretch_mass(const System *s, const Chunk *chunk, const Filters *fil
             feed[i] = state[i] + half * rate[i];
             out[i] += gain * weight[i] * rate[i];
         }
-        if (moving)
-            move_on(filters, at, count, rate);
+        move_on(filters, at, count, rate);
     }
 }
 
