@@ -11,7 +11,7 @@ from .meshing.partition import distributed
 
 CHUNK_NODES = 2**17  # bounds the temporary arrays of work that is done cell by cell
 
-KINDS = ("boxes", "general", "sides", "corners")  # of work for the kernel; see stiffness.h
+KINDS = ("boxes", "general", "sides", "corners")  # of work for the kernel; see kernel.h
 
 
 class Cells:

@@ -17,7 +17,7 @@ from pathlib import Path
 from ...errors import InputError
 
 _PACKAGE = Path(__file__).parents[2]
-_FLAGS = ["-O3", "-std=gnu11", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd"]
+_FLAGS = ["-O3", "-std=gnu11", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd"]
 _TUNINGS: tuple[list[str], ...] = (["-march=native"], ["-mcpu=native"], [])  # the first that the compiler accepts
 
 
@@ -58,21 +58,35 @@ def _processor() -> str:
 
 
 @functools.cache
-def library(source: str, **constants: int) -> ctypes.CDLL:
-    """Load a C file of this package, compiled for this processor with the given macros."""
+def library(source: str, *linked: Path, **constants: int) -> ctypes.CDLL:
+    """Load a C file of this package, compiled for this processor with the given macros, and with other `part`s."""
+    parts = [part(source, **constants), *linked]
+    words = ["-shared", *map(str, parts), "-lm"]
+    return ctypes.CDLL(str(_built(f"{Path(source).stem}-{_digest([own.name for own in parts])}.so", [words])))
+
+
+@functools.cache
+def part(source: str, **constants: int) -> Path:
+    """An object file. Libraries that share it compile it once."""
     flags = [*_FLAGS, *(f"-D{name}={value}" for name, value in constants.items())]
     texts = [path.read_text() for path in [_PACKAGE / source, *sorted(_PACKAGE.rglob("*.h"))]]
-    digest = hashlib.sha256(repr((texts, flags, _processor())).encode()).hexdigest()[:24]
-    target = cache_folder() / f"{Path(source).stem}-{digest}.so"
-    if not target.exists():
-        with tempfile.TemporaryDirectory(dir=cache_folder()) as scratch:
-            built = Path(scratch) / target.name
-            for tuning in _TUNINGS:
-                command = [*c_compiler(), *flags, *tuning, str(_PACKAGE / source), "-o", str(built), "-lm"]
-                outcome = subprocess.run(command, capture_output=True, text=True, check=False)
-                if outcome.returncode == 0:
-                    break
-            else:
-                raise InputError(f"the C compiler failed; set CC to gcc or clang. It said: {outcome.stderr[-600:]}")
-            built.replace(target)
-    return ctypes.CDLL(str(target))
+    attempts = [[*flags, *tuning, "-c", str(_PACKAGE / source)] for tuning in _TUNINGS]
+    return _built(f"{Path(source).stem}-{_digest((texts, flags, _processor()))}.o", attempts)
+
+
+def _digest(inputs: object) -> str:
+    return hashlib.sha256(repr(inputs).encode()).hexdigest()[:24]
+
+
+def _built(name: str, attempts: list[list[str]]) -> Path:
+    """A file of the cache, made with the first of these lists of arguments that the compiler accepts."""
+    target = cache_folder() / name
+    if target.exists():
+        return target
+    with tempfile.TemporaryDirectory(dir=cache_folder()) as scratch:
+        built = Path(scratch) / name
+        for words in attempts:
+            outcome = subprocess.run([*c_compiler(), *words, "-o", built], capture_output=True, text=True, check=False)
+            if outcome.returncode == 0:
+                return built.replace(target)
+    raise InputError(f"the C compiler failed; set CC to gcc or clang. It said: {outcome.stderr[-600:]}")

@@ -7,7 +7,7 @@
 #pragma once
 #include <sched.h>
 #include <string.h>
-#include "stiffness.h"
+#include "kernel.h"
 
 #if HANDLE_BYTES == 4
 typedef int32_t Handle;

@@ -16,7 +16,7 @@ typedef double Real;
 #define VECTOR_BYTES 16
 #endif
 
-enum { LANES = VECTOR_BYTES / sizeof(Real) };
+enum { LANES = VECTOR_BYTES / sizeof(Real), CACHE_LINE = 64 };
 typedef Real Lanes __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(Real))));
 
 /* What a node holds: one number, or with WIDE one for each of LANES tangent directions. */
@@ -27,6 +27,7 @@ typedef Real Value;
 #endif
 
 #define INLINE static inline __attribute__((always_inline))
+#define LINKED __attribute__((visibility("hidden"))) /* from another file of the same library */
 #define UNROLLED _Pragma("GCC unroll 17")
 #define EACH(i, count) _Pragma("omp simd") for (int64_t i = 0; i < (count); i++)
 
@@ -41,5 +42,3 @@ typedef Real Value;
 #define KEEP_SUBNORMALS
 #define PAUSE
 #endif
-
-int64_t lanes(void) { return LANES; }

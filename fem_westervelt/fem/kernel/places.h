@@ -3,20 +3,12 @@
  * DIM (1 to 3) and N (nodes along an edge) are set at compile time, so every loop has a fixed length.
  */
 #pragma once
-#include "lanes.h"
+#include "kernel.h"
 
 #define EACH_AXIS(axis) UNROLLED for (int axis = 0; axis < DIM; axis++)
 #define STRIDE(axis) ((axis) == 0 ? 1 : (axis) == 1 ? N : N * N)
 
-enum { NODES = N * STRIDE(DIM - 1), FACTORS = DIM * (DIM + 1) / 2, CACHE_LINE = 64 };
-
-/* A node of a batch is a row if its lanes follow each other in memory; see fem/numbering.py. */
-typedef struct {
-    const int64_t *starts;  /* [batch][of its rows, of its other nodes] */
-    const int32_t *entries; /* a node, and then the place of its first lane if it is a row, or else of each */
-    const int64_t *line_starts;
-    const int32_t *lines; /* a place in each cache line that a batch touches and the one before did not */
-} Places;
+enum { NODES = N * STRIDE(DIM - 1), FACTORS = DIM * (DIM + 1) / 2 };
 
 typedef struct {
     const int32_t *rows, *others, *end;

@@ -1,4 +1,4 @@
-"""The steps in which cells and nodes are worked on: `Spans` and `ListSpans` of stiffness.h."""
+"""The steps in which cells and nodes are worked on: `Spans` and `ListSpans` of kernel.h."""
 
 import ctypes
 

@@ -1,141 +1,5 @@
-/* The stiffness action of Gauss-Lobatto spectral elements, by sum factorisation and without a matrix.
- *
- * Each arithmetic operation works on a batch of LANES cells, or with WIDE on LANES directions in one cell.
- */
-#pragma once
-#include "places.h"
-#include "sparse.h"
-#include "states.h"
-
-/* The steps enter <= level < leave in which a cell or a node is worked on. */
-typedef struct {
-    const int32_t *enter, *leave;
-} Spans;
-
-INLINE int is_live(Spans spans, int64_t i, int32_t level) { return (spans.enter[i] <= level) & (level < spans.leave[i]); }
-
-/* Of a long list's members, and of their groups, so that those at rest are passed over at once. */
-typedef struct {
-    int64_t count;
-    Spans members, groups;
-} ListSpans;
-
-enum { GROUP = 16 };
-
-#define EACH_LIVE_MEMBER(i, list, level)                                                           \
-    for (int64_t group = 0; group * GROUP < (list).count; group++)                                 \
-        if (is_live((list).groups, group, level))                                                  \
-            for (int64_t i = group * GROUP; i < (list).count && i < (group + 1) * GROUP; i++)      \
-                if (is_live((list).members, i, level))
-
-typedef struct {
-    int64_t count;
-    Places places;
-    const Lanes *factors;
-    const Lanes *damping; /* in a layer: σ[batch][node][reference axis, then the radius] */
-    int64_t first_state;  /* in a layer: of [batch][pass][node][axis][term] */
-    Spans spans;          /* [batch][lane] */
-} Batches;
-
-/* See schedule.py. `kind` counts the kernel's kinds of batches. */
-typedef struct {
-    int64_t kind, first, last;
-} Segment;
-
-typedef struct {
-    Batches boxes;   /* right-angled cells: factors[batch][axis] */
-    Batches general; /* factors[batch][node][entry of a symmetric matrix] */
-    Batches sides;   /* the same, in a layer that stretches one way */
-    Batches corners; /* the same, in several layers or in one that stretches the radius */
-    const Segment *segments;
-    int64_t early_segments, segment_count;
-    Spans segment_spans;
-    const Real *derivative, *derivative_transposed, *line_stiffness; /* folded; the last is W^-1 D^T W D */
-    const Real *weights;                                             /* of the quadrature, for each node */
-    double shift;                                                    /* see fem/absorbing.py */
-    Spans spans;                                                     /* of the nodes */
-    SparseRows axis; /* the values on the axis of revolution, from their neighbours */
-    ListSpans axis_spans;
-} Kernel;
-
-INLINE void store(Lanes *to, Lanes value, const Lanes *scale, int add)
-{
-    value = scale ? *scale * value : value;
-    *to = add ? *to + value : value;
-}
-
-/* Apply an N x N matrix to a line of nodes. Boxes pass their `scale`.
- *
- * The nodes lie symmetrically, so the matrix acts on the even and the odd part of a line apart, at half the cost.
- * Its first columns hold the even half and its last the odd one. A derivative swaps the two; a stiffness does not.
- * A matrix that `levels` gives 0 for a constant, and must do so despite its rounding: the potential can be large.
- */
-INLINE void on_line(const Real *restrict matrix, int levels, const Lanes *restrict in, Lanes *restrict out, int stride,
-                    const Lanes *scale, int add, Ahead *ahead)
-{
-    enum { ODD = N / 2, EVEN = N - ODD };
-    const int swaps = !scale;
-    fetch_some(ahead, scale ? DIM : 2 * DIM);
-    Lanes even[EVEN], odd[ODD];
-    UNROLLED for (int j = 0; j < EVEN; j++) {
-        const Lanes near = in[j * stride], far = in[(N - 1 - j) * stride];
-        even[j] = j < ODD ? near + far : near;
-        if (j < ODD)
-            odd[j] = near - far;
-    }
-    UNROLLED for (int j = 1; j < EVEN; j++)
-        if (levels)
-            even[j] -= j < ODD ? even[0] : even[0] / 2;
-    UNROLLED for (int i = 0; i < EVEN; i++) {
-        Lanes a = levels ? (Lanes){0} : matrix[i * N] * even[0], b = matrix[i * N + N - 1] * odd[0];
-        UNROLLED for (int j = 1; j < EVEN; j++) a += matrix[i * N + j] * even[j];
-        UNROLLED for (int j = 1; j < ODD; j++) b += matrix[i * N + N - 1 - j] * odd[j];
-        store(out + i * stride, i < ODD ? a + b : swaps ? b : a, scale, add);
-        if (i < ODD)
-            store(out + (N - 1 - i) * stride, swaps ? b - a : a - b, scale, add);
-    }
-}
-
-/* The same to every line along one axis. */
-INLINE void along(int axis, const Real *restrict matrix, int levels, const Lanes *restrict in, Lanes *restrict out,
-                  const Lanes *scale, int add, Ahead *ahead)
-{
-    const int stride = STRIDE(axis);
-    for (int block = 0; block < NODES; block += N * stride)
-        for (int first = block; first < block + stride; first++)
-            on_line(matrix, levels, in + first, out + first, stride, scale, add, ahead);
-}
-
-#if WIDE
-enum { PASSES = LANES };
-#define FACTOR(factors, pass) ((factors)[pass] + (Lanes){0})
-#else
-enum { PASSES = 1 };
-#define FACTOR(factors, pass) (factors)
-#endif
-
-INLINE int symmetric_entry(int i, int j)
-{
-    return i >= j ? i * (i + 1) / 2 + j : j * (j + 1) / 2 + i;
-}
-
-/* 1 in the lanes whose cells are live, else 0. Returns whether any is. */
-INLINE int live_lanes(const Batches *batches, int64_t batch, int pass, int32_t level, Lanes *mask)
-{
-    int any = 0;
-    Real *lanes = (Real *)mask;
-#pragma omp simd reduction(| : any)
-    for (int lane = 0; lane < LANES; lane++) {
-        const int live = is_live(batches->spans, batch * LANES + (WIDE ? pass : lane), level);
-        lanes[lane] = live, any |= live;
-    }
-    return any;
-}
-
-#define EACH_LIVE(batches, first, last, level)           \
-    for (int64_t batch = first; batch < (last); batch++) \
-        for (int pass = 0; pass < PASSES; pass++)        \
-            if (live_lanes(batches, batch, pass, level, &mask))
+/* The stiffness action of Gauss-Lobatto spectral elements, by sum factorisation and without a matrix. */
+#include "batch.h"
 
 static void subtract_boxes(const Kernel *kernel, Segment segment, int32_t level, const Value *w, Value *force)
 {
@@ -251,38 +115,35 @@ static void subtract_general(const Kernel *kernel, Segment segment, const Filter
     }
 }
 
-static void fill_axis(const Kernel *kernel, int32_t level, Value *w, Value *force)
+void fill_axis(const Kernel *kernel, int32_t level, Value *w, Value *force)
 {
     const SparseRows *axis = &kernel->axis;
     EACH_LIVE_MEMBER(i, kernel->axis_spans, level)
         w[axis->rows[i]] = row_times(axis, i, w), force[axis->rows[i]] = (Value){0};
 }
 
-static void empty_axis(const Kernel *kernel, int32_t level, Value *force)
+void empty_axis(const Kernel *kernel, int32_t level, Value *force)
 {
     const SparseRows *axis = &kernel->axis;
     EACH_LIVE_MEMBER(i, kernel->axis_spans, level)
         add_row(axis, i, force[axis->rows[i]], force), force[axis->rows[i]] = (Value){0};
 }
 
-/* force -= K w over the cells of some segments that are live at a time level. Without `filters` no layer is stretched. */
-INLINE void subtract_segments(const Kernel *kernel, int64_t first, int64_t last, int32_t level, const Filters *filters,
-                              const Value *w, Value *force)
+void subtract_segment(const Kernel *kernel, int64_t segment, int32_t level, const Filters *filters, const Value *w,
+                      Value *force)
 {
-    for (int64_t i = first; i < last; i++)
-        if (is_live(kernel->segment_spans, i, level)) {
-            if (kernel->segments[i].kind == 0)
-                subtract_boxes(kernel, kernel->segments[i], level, w, force);
-            else
-                subtract_general(kernel, kernel->segments[i], filters, level, w, force);
-        }
+    if (kernel->segments[segment].kind == 0)
+        subtract_boxes(kernel, kernel->segments[segment], level, w, force);
+    else
+        subtract_general(kernel, kernel->segments[segment], filters, level, w, force);
 }
 
-/* The same over the early ones. The axis entries of w are filled in, and those of the force passed on. */
-static void subtract_early(const Kernel *kernel, int32_t level, const Filters *filters, Value *w, Value *force)
+void subtract_early(const Kernel *kernel, int32_t level, const Filters *filters, Value *w, Value *force)
 {
     fill_axis(kernel, level, w, force);
-    subtract_segments(kernel, 0, kernel->early_segments, level, filters, w, force);
+    for (int64_t segment = 0; segment < kernel->early_segments; segment++)
+        if (is_live(kernel->segment_spans, segment, level))
+            subtract_segment(kernel, segment, level, filters, w, force);
     empty_axis(kernel, level, force);
 }
 
@@ -291,5 +152,9 @@ void apply_stiffness(const Kernel *kernel, int64_t level, double step, Value *st
 {
     const Filters *filters = states ? &(Filters){TRAPEZOID, step, 1, {states, states, states}} : 0;
     subtract_early(kernel, level, filters, w, force);
-    subtract_segments(kernel, kernel->early_segments, kernel->segment_count, level, filters, w, force);
+    for (int64_t segment = kernel->early_segments; segment < kernel->segment_count; segment++)
+        if (is_live(kernel->segment_spans, segment, level))
+            subtract_segment(kernel, segment, level, filters, w, force);
 }
+
+int64_t lanes(void) { return LANES; }

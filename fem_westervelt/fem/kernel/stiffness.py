@@ -1,4 +1,4 @@
-"""The data of the matrix-free stiffness kernel in stiffness.h."""
+"""The data of the matrix-free stiffness kernel, as kernel.h lays it out."""
 
 import ctypes
 import math
@@ -26,7 +26,7 @@ class Kernel:
     """The action of `forms.stiffness` with the lumped quadrature, weighted by one number for each cell.
 
     Args:
-        library: Compiled code that includes stiffness.h, for numbers of type `real`.
+        library: Compiled code that has stiffness.c linked in, for numbers of type `real`.
 
     Attributes:
         bytes_read: What one action reads beside its two vectors.
@@ -145,6 +145,6 @@ class Kernel:
 
 
 def folded(matrix: Array) -> Array:
-    """The halves that act on the even and on the odd part of a line; see `on_line` in stiffness.h."""
+    """The halves that act on the even and on the odd part of a line; see `on_line` in batch.h."""
     even = np.arange(len(matrix)) < len(matrix) / 2
     return np.ascontiguousarray(np.where(even, matrix + matrix[:, ::-1], matrix[:, ::-1] - matrix) / 2)

@@ -23,7 +23,7 @@ static void undo_inversion(const System *s, const Retreat *retreat, const Chunk 
 static void undo_capturing(const System *s, const Run *run, const Retreat *retreat, int32_t level, int stage)
 {
     const Capture job = {.level = level, .base = retreat->tape + captured_at(s, stage), .in = run->rate, .out = run->stage};
-    capture(&s->kernel, &s->capturing, ADJOINT, &job);
+    capture(&s->kernel, &s->capturing, &job);
 }
 
 /* Here the halo brings the input, so the cells that need it come last. */

@@ -6,20 +6,12 @@
  * highest Legendre modes along the axis. Like any stiffness G sums to 0, so it is conservative and only absorbs.
  * It does not depend on f, and it has two continuous derivatives.
  */
-#pragma once
+#define CAPTURING 1
+#include "capturing.h"
 #include <math.h>
-#include "../../fem/kernel/stiffness.h"
+#include "../../fem/kernel/batch.h"
 
-typedef struct {
-    const Lanes *box_gains, *general_gains; /* [batch][axis] */
-    const Real *to_top;                     /* folded: keeps the highest modes of a line */
-    double faint, onset, range, most;       /* see capturing.py */
-    double *heat;                           /* or NULL: [plain, weighted][node], the energy absorbed so far */
-    double heat_weight;
-    const int32_t *right_until; /* or NULL: the level after which the window may have spoilt a node */
-} Capturing;
-
-enum { VALUE, TANGENT, ADJOINT };
+enum { VALUE, TANGENT, ADJOINT }; /* what MODE can be */
 
 /* μ, and its gradient by p: the quadrature weights times (by_size · p + by_top · top). */
 typedef struct {
@@ -68,15 +60,7 @@ INLINE void note_heat(const Capturing *c, int64_t count, int32_t level, Nodes no
     }
 }
 
-typedef struct {
-    int64_t nodes;
-    int32_t level;
-    Real duration;     /* for which this force acts */
-    const Real *base;  /* p */
-    Value *in, *out;   /* out -= G(p), G'(p) in, or its transpose times in */
-} Capture;
-
-INLINE void capture_in(const Kernel *kernel, const Capturing *c, int boxes, int mode, const Capture *job)
+INLINE void capture_in(const Kernel *kernel, const Capturing *c, int boxes, const Capture *job)
 {
     const Batches *batches = boxes ? &kernel->boxes : &kernel->general;
     const Lanes one = (Lanes){0} + 1;
@@ -103,7 +87,7 @@ INLINE void capture_in(const Kernel *kernel, const Capturing *c, int boxes, int 
         if (!any)
             continue;
 
-        if (mode != VALUE)
+        if (MODE != VALUE)
             gather(nodes, pass, job->in, in, &nothing);
         for (int node = 0; node < NODES; node++)
             out[node] = heat[node] = (Lanes){0};
@@ -113,36 +97,35 @@ INLINE void capture_in(const Kernel *kernel, const Capturing *c, int boxes, int 
             const Viscosity mu = viscosity[axis];
             Lanes change = {0}, work = {0};
             along(axis, kernel->derivative, 1, p, slope, 0, 0, &nothing);
-            if (mode != VALUE)
+            if (MODE != VALUE)
                 along(axis, kernel->derivative, 1, in, flux, 0, 0, &nothing);
-            if (mode == TANGENT)
+            if (MODE == TANGENT)
                 change = mu.by_size * mean_product(kernel, p, in) + mu.by_top * mean_product(kernel, top[axis], in);
             for (int node = 0; node < NODES; node++) {
                 const Lanes factor = FACTOR(boxes ? kernel->weights[node] * batches->factors[batch * DIM + axis]
                     : batches->factors[(batch * NODES + node) * FACTORS + symmetric_entry(axis, axis)], pass);
-                if (mode == ADJOINT)
+                if (MODE == ADJOINT)
                     work += factor * flux[node] * slope[node];
-                flux[node] = factor * (mode == VALUE ? mu.value * slope[node] : mu.value * flux[node] + change * slope[node]);
-                if (mode == VALUE)
+                flux[node] = factor * (MODE == VALUE ? mu.value * slope[node] : mu.value * flux[node] + change * slope[node]);
+                if (MODE == VALUE)
                     heat[node] += job->duration * flux[node] * slope[node];
             }
             along(axis, kernel->derivative_transposed, 0, flux, out, 0, 1, &nothing);
-            for (int node = 0; mode == ADJOINT && node < NODES; node++)
+            for (int node = 0; MODE == ADJOINT && node < NODES; node++)
                 out[node] += work * kernel->weights[node] * (mu.by_size * p[node] + mu.by_top * top[axis][node]);
         }
         scatter(nodes, pass, out, 0, job->out, &nothing);
-        if (mode == VALUE && c->heat)
+        if (MODE == VALUE && c->heat)
             note_heat(c, job->nodes, job->level, nodes, heat);
     }
 }
 
-/* For the VALUE, `in` is p itself, whose axis this fills in. The absorbing layers are left alone. */
-INLINE void capture(const Kernel *kernel, const Capturing *c, int mode, const Capture *job)
+void capture(const Kernel *kernel, const Capturing *c, const Capture *job)
 {
-    if (!CAPTURING || !c->most)
+    if (!c->most)
         return;
     fill_axis(kernel, job->level, job->in, job->out);
-    capture_in(kernel, c, 1, mode, job);
-    capture_in(kernel, c, 0, mode, job);
+    capture_in(kernel, c, 1, job);
+    capture_in(kernel, c, 0, job);
     empty_axis(kernel, job->level, job->out);
 }

@@ -163,7 +163,7 @@ INLINE void add_load(const System *s, const Step *step, const double weights[3],
 
 static void add_capturing(const System *s, const Run *run, const Step *step, int32_t level, int stage, Real weight)
 {
-    capture(&s->kernel, &s->capturing, VALUE, &(Capture){s->nodes, level, weight * s->step, run->stage, run->stage, run->rate});
+    capture(&s->kernel, &s->capturing, &(Capture){s->nodes, level, weight * s->step, run->stage, run->stage, run->rate});
     if (step->tape)
         EACH_CHUNK(chunk, s, level) {
             double *taped = step->tape + captured_at(s, stage) + chunk->first;

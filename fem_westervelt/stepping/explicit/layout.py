@@ -8,6 +8,7 @@ import numpy as np
 from ...arrays import Array
 from ...fem.absorbing import stretch_of_mass
 from ...fem.halo import HANDLE_BYTES
+from ...fem.kernel.compiler import part
 from ...fem.kernel.spans import ListSpans, always, join_spans, spans_struct
 from ...fem.kernel.stiffness import Kernel, lanes_of
 from ...fem.kernel.structs import aligned_zeros, sparse_rows, struct
@@ -19,19 +20,24 @@ from ...planning.plan import Plan
 from ..tables.nodal import SMALLEST_MARGIN, compiled
 from .capturing import capturing_struct
 
+_MODES = ("forward.c", "tangent.c", "adjoint.c")  # as capturing.c counts them
 _CHUNK = 128
 _ALIGNED = 16  # values, in a cache line or two
 
 
 def library(domain: Domain, plan: Plan, source: str, wide: bool = False) -> ctypes.CDLL:
     """Collective."""
-    shape = {"DIM": domain.patch.geometry.dimension, "N": plan.degree + 1, "CHUNK": _CHUNK, "WIDE": int(wide)}
-    kind = {
-        "SINGLE": int(plan.single),
-        "LEAPFROG": int(plan.method == "leapfrog"),
-        "CAPTURING": int(plan.capturing is not None),
-    }
-    return on_all(domain.patch.comm, lambda: compiled(f"explicit/{source}", **shape, **kind, HANDLE_BYTES=HANDLE_BYTES))
+    numbers = {"SINGLE": int(plan.single), "WIDE": int(wide)}
+    cells = {"DIM": domain.patch.geometry.dimension, "N": plan.degree + 1, **numbers}
+    kind = {"LEAPFROG": int(plan.method == "leapfrog"), "CAPTURING": int(plan.capturing is not None)}
+
+    def linked() -> ctypes.CDLL:
+        parts = [part("fem/kernel/stiffness.c", **cells)]
+        if plan.capturing is not None:
+            parts.append(part("stepping/explicit/capturing.c", MODE=_MODES.index(source), **cells))
+        return compiled(f"explicit/{source}", *parts, **numbers, **kind, CHUNK=_CHUNK, HANDLE_BYTES=HANDLE_BYTES)
+
+    return on_all(domain.patch.comm, linked)
 
 
 def lanes(domain: Domain, plan: Plan) -> int:

@@ -132,8 +132,10 @@ enum { SEGMENTS_BETWEEN_CALLS = 8 }; /* to MPI */
 INLINE void subtract_meanwhile(const System *s, const Run *run, int64_t segment, int32_t level, const Filters *filters,
                                const Value *w, Value *force, int *arrived)
 {
-    subtract_segments(&s->kernel, segment, segment + 1, level, filters, w, force);
-    if (!*arrived && segment % SEGMENTS_BETWEEN_CALLS == 0 && is_live(s->kernel.segment_spans, segment, level))
+    if (!is_live(s->kernel.segment_spans, segment, level))
+        return;
+    subtract_segment(&s->kernel, segment, level, filters, w, force);
+    if (!*arrived && segment % SEGMENTS_BETWEEN_CALLS == 0)
         *arrived = keep_moving(&run->halo);
 }
 

@@ -39,7 +39,7 @@ INLINE void add_load(const System *s, const Step *step, const double weights[3],
 static void add_capturing(const System *s, const Run *run, const Step *step, int32_t level, int stage, Real weight)
 {
     const Capture job = {.level = level, .base = step->tape + captured_at(s, stage), .in = run->stage, .out = run->rate};
-    capture(&s->kernel, &s->capturing, TANGENT, &job);
+    capture(&s->kernel, &s->capturing, &job);
 }
 
 /* Once for each step, for all the directions. */

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -20,10 +21,11 @@ _FIRST_BUCKET = (1023 + OCTAVES[0]) << _BUCKET_BITS
 _BUCKETS = (OCTAVES[1] - OCTAVES[0]) << _BUCKET_BITS
 
 
-def compiled(source: str, **constants: int) -> ctypes.CDLL:
+def compiled(source: str, *linked: Path, **constants: int) -> ctypes.CDLL:
     """A C file of `stepping`, which may include table.h."""
     return library(
         f"stepping/{source}",
+        *linked,
         BUCKET_BITS=_BUCKET_BITS,
         FIRST_BUCKET=_FIRST_BUCKET,
         BUCKETS=_BUCKETS,
