@@ -76,6 +76,17 @@ def test_the_inner_nodes_of_a_batch_lie_in_rows():
     assert nodes.size == 64 * 27 and (np.diff(nodes, axis=1) == 1).all()
 
 
+@pytest.mark.parametrize("single", [False, True])
+def test_whole_lines_of_cells_have_only_rows_and_short_rows_and_equal_the_ufl_form(single):
+    mesh = {**SHAPES[3], "cells": [2, 2, 32], "degree": 2}
+    model = model_of(fw.Problem(mesh=mesh, medium=WATER, time={"end": 1e-3}))
+    model = build(model.problem, replace(model.plan, single=single), WORLD)
+    w, kernel = np.random.default_rng(0).standard_normal(model.space.nodes), model.stepper.kernel
+    assert relative_error(model.stepper.stiffness(w), model.operators.stiffness @ w) < (1e-6 if single else 1e-12)
+    follows = np.diff(model.space.cell_nodes[kernel.cells["boxes"]].reshape(-1, kernel.lanes, 27), axis=1) == 1
+    assert follows[:, :-1].all() and not follows.all()
+
+
 def test_a_broken_line_of_cells_leaves_the_others_in_step():
     lines = np.repeat(np.arange(6), [4, 3, 4, 2, 4, 1])
     order = in_whole_lines(lines, np.zeros(len(lines)), 4)

@@ -3,10 +3,12 @@
 #include "sparse.h"
 #include "states.h"
 
-/* A node of a batch is a row if its lanes follow each other in memory; see fem/numbering.py. */
+/* A node of a batch is a row if its lanes follow each other in memory; see fem/numbering.py. It is a short row if all
+ * but the last do, as where the cells of a line join.
+ */
 typedef struct {
-    const int64_t *starts;  /* [batch][of its rows, of its other nodes] */
-    const int32_t *entries; /* a node, and then the place of its first lane if it is a row, or else of each */
+    const int64_t *starts;  /* [batch][of its rows, of its short rows, of its other nodes] */
+    const int32_t *entries; /* a node, and then the place of its first lane, of its first and last, or of each */
     const int64_t *line_starts;
     const int32_t *lines; /* a place in each cache line that a batch touches and the one before did not */
 } Places;

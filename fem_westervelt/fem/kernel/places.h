@@ -11,21 +11,26 @@
 enum { NODES = N * STRIDE(DIM - 1), FACTORS = DIM * (DIM + 1) / 2 };
 
 typedef struct {
-    const int32_t *rows, *others, *end;
+    const int32_t *rows, *short_rows, *others, *end;
 } Nodes;
 
 INLINE Nodes nodes_of(const Places *places, int64_t batch)
 {
-    const int64_t *starts = places->starts + 2 * batch;
-    return (Nodes){places->entries + starts[0], places->entries + starts[1], places->entries + starts[2]};
+    const int64_t *starts = places->starts + 3 * batch;
+    const int32_t *entries = places->entries;
+    return (Nodes){entries + starts[0], entries + starts[1], entries + starts[2], entries + starts[3]};
 }
 
-#define EACH_ROW(entry, nodes) for (const int32_t *entry = (nodes).rows; entry < (nodes).others; entry += 2)
+#define EACH_ROW(entry, nodes) for (const int32_t *entry = (nodes).rows; entry < (nodes).short_rows; entry += 2)
+#define EACH_SHORT_ROW(entry, nodes) for (const int32_t *entry = (nodes).short_rows; entry < (nodes).others; entry += 3)
 #define EACH_OTHER(entry, nodes) for (const int32_t *entry = (nodes).others; entry < (nodes).end; entry += 1 + LANES)
+
+INLINE int32_t in_short_row(const int32_t *entry, int lane) { return lane < LANES - 1 ? entry[1] + lane : entry[2]; }
 
 INLINE void list_places(Nodes nodes, int lane, int32_t places[NODES])
 {
     EACH_ROW(entry, nodes) places[entry[0]] = entry[1] + lane;
+    EACH_SHORT_ROW(entry, nodes) places[entry[0]] = in_short_row(entry, lane);
     EACH_OTHER(entry, nodes) places[entry[0]] = entry[1 + lane];
 }
 
@@ -73,12 +78,30 @@ INLINE void fetch_some(Ahead *ahead, int sweeps)
         }
 }
 
+/* By masks, since a compiler may pass a vector through memory to set one lane. */
+INLINE Lanes with_last(Lanes values, Real last)
+{
+    typedef __typeof__(values == values) Bits;
+    Lanes marked = {0};
+    marked[LANES - 1] = 1;
+    const Bits is_last = marked > 0;
+    return (Lanes)(((Bits)values & ~is_last) | ((Bits)(last - (Lanes){0}) & is_last));
+}
+
 /* With WIDE, of the cell in lane `pass`. */
 INLINE void gather(Nodes nodes, int pass, const Value *from, Lanes *to, Ahead *ahead)
 {
     EACH_ROW(entry, nodes) {
         fetch_factors(ahead, WITH_A_MOVE);
         to[entry[0]] = *(const Lanes *)(from + entry[1] + pass);
+    }
+    EACH_SHORT_ROW(entry, nodes) {
+        fetch_factors(ahead, WITH_A_MOVE);
+#if WIDE
+        to[entry[0]] = from[in_short_row(entry, pass)];
+#else
+        to[entry[0]] = with_last(*(const Lanes *)(from + entry[1]), from[entry[2]]);
+#endif
     }
     EACH_OTHER(entry, nodes) {
         fetch_factors(ahead, WITH_A_MOVE);
@@ -103,6 +126,16 @@ INLINE void scatter(Nodes nodes, int pass, const Lanes *from, const Real *weight
     EACH_ROW(entry, nodes) {
         fetch_factors(ahead, WITH_A_MOVE);
         *(Lanes *)(to + entry[1] + pass) -= leaving(entry, from, weights);
+    }
+    EACH_SHORT_ROW(entry, nodes) {
+        fetch_factors(ahead, WITH_A_MOVE);
+        const Lanes values = leaving(entry, from, weights);
+#if WIDE
+        to[in_short_row(entry, pass)] -= values;
+#else
+        *(Lanes *)(to + entry[1]) -= with_last(values, 0);
+        to[entry[2]] -= values[LANES - 1];
+#endif
     }
     EACH_OTHER(entry, nodes) {
         fetch_factors(ahead, WITH_A_MOVE);

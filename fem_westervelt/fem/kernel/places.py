@@ -23,13 +23,16 @@ def _joined(parts: list[Array]) -> Array:
 
 
 def _entries(nodes: Array) -> tuple[Array, Array]:
-    """The entries of each batch's rows and then of its other nodes, and the lengths of those lists."""
-    _, size, lanes = nodes.shape
-    is_row = (np.diff(nodes, axis=2) == 1).all(axis=2)
-    order, rows = np.argsort(~is_row, axis=1, kind="stable")[..., None], is_row.sum(axis=1)
-    table = np.concatenate([order, np.take_along_axis(nodes, order, axis=1)], axis=2, dtype=np.int32)
-    kept = (np.arange(size)[:, None] >= rows[:, None, None]) | (np.arange(1 + lanes) < 2)
-    return table[kept], np.c_[2 * rows, (1 + lanes) * (size - rows)].ravel()
+    """The entries of each batch's rows, short rows and other nodes, and the lengths of those lists."""
+    lanes, follows = nodes.shape[2], np.diff(nodes, axis=2) == 1
+    # A short row is moved as a whole vector, which must not reach beyond the nodes.
+    is_short = follows[..., :-1].all(axis=2) & (nodes[..., -2] < nodes.max())
+    kinds = np.where(follows.all(axis=2), 0, np.where(is_short, 1, 2))
+    order, lane = np.argsort(kinds, axis=1, kind="stable"), np.arange(-1, lanes)
+    table = np.concatenate([order[..., None], np.take_along_axis(nodes, order[..., None], axis=1)], 2, dtype=np.int32)
+    kept = np.array([lane <= 0, (lane <= 0) | (lane == lanes - 1), lane < lanes])
+    counts = (kinds[..., None] == np.arange(3)).sum(axis=1)
+    return table[kept[np.take_along_axis(kinds, order, axis=1)]], (counts * kept.sum(axis=1)).ravel()
 
 
 def _new_lines(nodes: Array, per_line: int) -> tuple[Array, Array]:
