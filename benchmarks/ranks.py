@@ -26,6 +26,7 @@ def in_turns(alone: Callable[[], float], *together: Callable[[], float], rounds:
         one, waiting = alone() if world.rank == 0 else 0.0, world.Ibarrier()
         while not waiting.Test():
             time.sleep(0.01)  # a plain barrier would keep the other core busy
+        together[0]()  # after its rest, the other core's first run is a quarter slower, whatever it is
         turns.append([one, *(world.allreduce(work(), MPI.MAX) for work in together)])
     first, *others = np.transpose(turns)
     return [f"{first.min() / own.min():.2f}× (median {np.median(first / own):.2f})" for own in others]

@@ -64,10 +64,11 @@ class Space(Cells):
         self._vectors: dict[int, dolfinx.la.Vector] = {}
         copies = self.add_copies(np.ones(self.nodes))
         self.shared, self._copies = np.flatnonzero(copies > 1).astype(np.int32), copies[copies > 1]
-        shared_dofs, slots = np.unique(self.dof[self.shared], return_inverse=True)
-        self.slots = slots.astype(np.int32)
+        shared_dofs, firsts, places = np.unique(self.dof[self.shared], return_index=True, return_inverse=True)
+        slots = np.argsort(np.argsort(firsts)).astype(np.int32)  # in the nodes' order, so packing runs through memory
+        self.slots = slots[places]
         self.halo = Halo(
-            comm, len(shared_dofs), {rank: np.searchsorted(shared_dofs, own) for rank, own in others.items()}
+            comm, len(shared_dofs), {rank: slots[np.searchsorted(shared_dofs, own)] for rank, own in others.items()}
         )
 
         self.points = np.empty((self.nodes, self.dimension))

@@ -209,12 +209,18 @@ class Run:
         self.y, self.sum = (aligned_zeros(layout.size, *row, dtype=real) for _ in range(2))
         self.stage = aligned_zeros(nodes + layout.size, *row, dtype=real)
         self.pressure = self.stage[:nodes]
+        self._rate = aligned_zeros(nodes + system.states - system.offsets[-1], *row, dtype=real)
+        self.take_up_steady()
         self._data = struct(
             y=self.y,
             sum=self.sum,
             stage=self.stage,
-            rate=aligned_zeros(nodes + system.states - system.offsets[-1], *row, dtype=real),
+            rate=self._rate,
             steady=steady if len(steady) else None,
             halo=system.space.halo.buffers(int(np.prod(row)), real),
         )
         self.addresses = ctypes.addressof(layout.data), ctypes.addressof(self._data)
+
+    def take_up_steady(self) -> None:
+        """Between steps the force holds the lasting load, so a change to that must be passed on."""
+        self._rate[: len(self.steady)] = self.steady

@@ -16,7 +16,7 @@ static void finish_stage(const System *s, const Run *run, int32_t level, int sta
         const Real *mobility = mobilities(s, chunk, level, scratch);
         Value *restrict force = run->rate + first, *restrict old_p = run->stage + first, *restrict w = old_p + n;
 
-        if (run->steady && stage < 3) /* it changes only between steps */
+        if (run->steady)
             EACH(i, count) rate[i] = force[i] * mobility[i], force[i] = run->steady[first + i];
         else
             EACH(i, count) rate[i] = force[i] * mobility[i], force[i] = (Value){0};
@@ -51,8 +51,6 @@ static void finish_stage(const System *s, const Run *run, int32_t level, int sta
 static void run_stage(const System *s, const Run *run, int32_t level, int stage, Step *step)
 {
     static const double TIME_OF_STAGE[4][3] = {{1, 0, 0}, {0, 1, 0}, {0, 1, 0}, {0, 0, 1}};
-    if (run->steady && stage == 0)
-        memcpy(run->rate, run->steady, s->nodes * sizeof(Value));
     add_load(s, step, TIME_OF_STAGE[stage], run->rate);
     add_product(&s->coupling, run->stage, run->rate);
     if (CAPTURING)

@@ -129,6 +129,7 @@ class Explicit(Stepper):
         self._advance(*self._run.addresses, first, last, *arguments)
         if inputs.gain is not None:
             self.steady += inputs.gain[place]
+            self._run.take_up_steady()
         node, pressure, step = self._failure.tolist()
         if self.haste == math.inf and on_any(comm, node >= 0):
             self.reached = -largest(comm, -int(step))

@@ -52,7 +52,7 @@ typedef struct {
     Value *y, *sum; /* [u, s, the kernel's layers] at the start of the step, and its sum over the stages */
     Value *stage;   /* [p, w, s, the kernel's layers] at the current stage */
     Value *rate;    /* [force, rates of the coupling's states] */
-    Value *steady;  /* the lasting load, or NULL */
+    Value *steady;  /* the lasting load, from which each stage's force starts; or NULL */
     Halo halo;
 } Run;
 
@@ -113,17 +113,18 @@ INLINE int64_t captured_at(const System *s, int stage) { return (2 * STAGES + st
 /* Send off the forces at the shared nodes. `unpack` must follow. */
 static void pack(const System *s, const Run *run, int32_t level)
 {
-    memset(run->halo.values, 0, run->halo.count * sizeof(Value));
-    EACH_LIVE_MEMBER(k, s->shared_spans, level)
-        run->halo.values[s->slots[k]] += run->rate[s->shared.nodes[k]];
+    const int32_t *slots = s->slots, *nodes = s->shared.nodes;
+    Value *values = memset(run->halo.values, 0, run->halo.count * sizeof(Value)), *force = run->rate;
+    EACH_LIVE_MEMBER(k, s->shared_spans, level) values[slots[k]] += force[nodes[k]];
     start_adding(&run->halo, s->halo_spans, level);
 }
 
 static void unpack(const System *s, const Run *run, int32_t level)
 {
+    const int32_t *slots = s->slots, *nodes = s->shared.nodes;
+    Value *values = run->halo.values, *force = run->rate;
     finish_adding(&run->halo, s->halo_spans, level);
-    EACH_LIVE_MEMBER(k, s->shared_spans, level)
-        run->rate[s->shared.nodes[k]] = run->halo.values[s->slots[k]];
+    EACH_LIVE_MEMBER(k, s->shared_spans, level) force[nodes[k]] = values[slots[k]];
 }
 
 enum { SEGMENTS_BETWEEN_CALLS = 8 }; /* to MPI */
