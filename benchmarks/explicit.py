@@ -11,7 +11,7 @@ import ufl
 from measure import apart, peak_bytes, relative_error, row, seconds
 from pulse import Pulse
 
-from fem_westervelt.fem.kernel.structs import aligned_zeros
+from fem_westervelt.fem.compiling.structs import aligned_zeros
 
 import dolfinx  # isort: skip
 

@@ -8,7 +8,7 @@ import numpy as np
 from measure import relative_error
 
 import fem_westervelt as fw
-from fem_westervelt.fem.kernel.product import Product
+from fem_westervelt.fem.compiling.product import Product
 from fem_westervelt.fem.meshing.grid import built_in_patch
 from fem_westervelt.parallel import MPI, WORLD, Communicator
 from fem_westervelt.planning.plan import Purpose

@@ -20,7 +20,7 @@ from scipy import sparse
 
 from ..arrays import Array, Sparse
 from ..errors import InputError
-from .kernel.compiler import c_compiler, cache_folder, cache_lock
+from .compiling.compiler import c_compiler, cache_folder, cache_lock
 from .space import Space
 
 import dolfinx  # isort: skip

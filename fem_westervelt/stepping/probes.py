@@ -4,8 +4,8 @@ import ctypes
 from typing import NamedTuple
 
 from ..arrays import Array, Sparse
-from ..fem.kernel.product import Product
-from ..fem.kernel.structs import sparse_rows, struct
+from ..fem.compiling.product import Product
+from ..fem.compiling.structs import sparse_rows, struct
 
 
 class Probe(NamedTuple):

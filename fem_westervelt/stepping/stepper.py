@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import ComputationError, InputError
-from ..fem.kernel.product import Product
+from ..fem.compiling.product import Product
 from ..fem.system import System
 from ..parallel import largest, on_all, on_any
 from ..physics.nonlinearity import Nonlinearity, pieces_of
@@ -18,7 +18,7 @@ from .probes import Probes
 from .tables.nodal import SMALLEST_MARGIN, Directions, NodalNonlinearity
 
 if TYPE_CHECKING:
-    from .explicit.heat import FrontHeat
+    from .explicit.capturing.heat import FrontHeat
 
 
 class Tangent(Protocol):

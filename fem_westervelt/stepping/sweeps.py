@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..fem.kernel.product import Product
+from ..fem.compiling.product import Product
 from ..parallel import largest, summed
 from ..physics.nonlinearity import Nonlinearity
 from .model import Model

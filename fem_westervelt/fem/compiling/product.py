@@ -16,7 +16,7 @@ class Product:
 
     def __init__(self, matrix: Sparse) -> None:
         self.shape, self._data = matrix.shape, sparse_rows(matrix)
-        self._library = library("fem/kernel/product.c")
+        self._library = library("fem/compiling/product.c")
 
     def __matmul__(self, values: Array) -> Array:
         result = np.zeros((self.shape[0], *values.shape[1:]))

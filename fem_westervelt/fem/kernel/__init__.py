@@ -1,1 +1,1 @@
-"""The compiled stiffness and sparse products, and the compiler that builds them on first use."""
+"""The compiled stiffness: its batches of cells, their order, and the halo between ranks."""

@@ -1,6 +1,6 @@
 /* What a step needs of stiffness.c. Nothing here depends on the cells' shape, so one compiled step serves them all. */
 #pragma once
-#include "sparse.h"
+#include "../compiling/sparse.h"
 #include "states.h"
 
 /* A node of a batch is a row if its lanes follow each other in memory; see fem/numbering.py. It is a short row if all

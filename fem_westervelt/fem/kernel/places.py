@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ...arrays import Array
-from .structs import aligned_zeros, struct
+from ..compiling.structs import aligned_zeros, struct
 
 
 def places_struct(chunks: Iterable[Array], per_line: int) -> tuple[ctypes.Structure, int]:

@@ -5,7 +5,7 @@ import ctypes
 import numpy as np
 
 from ...arrays import Array
-from .structs import struct
+from ..compiling.structs import struct
 
 NEVER = np.iinfo(np.int32).max
 _GROUP = 16

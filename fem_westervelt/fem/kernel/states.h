@@ -1,6 +1,6 @@
 /* Moving linear states on by one stage of the classical Runge-Kutta method, or by a whole trapezoidal step. */
 #pragma once
-#include "lanes.h"
+#include "../compiling/lanes.h"
 
 enum { TRAPEZOID = 4 }; /* in place of a stage's number */
 static const Real TO_NEXT_STAGE[4] = {0.5, 0.5, 1, 0}, TO_END[4] = {1. / 6, 1. / 3, 1. / 3, 1. / 6};

@@ -9,11 +9,11 @@ import numpy as np
 from ...arrays import Array
 from .. import reference
 from ..cells import KINDS
+from ..compiling.structs import address, aligned_zeros, declare, sparse_rows, struct
 from ..operators import Operators
 from .places import places_struct
 from .schedule import Schedule
 from .spans import ListSpans, always, join_spans, spans_struct
-from .structs import address, aligned_zeros, declare, sparse_rows, struct
 
 _LAYER_TERMS = dict(zip(KINDS, (0, 0, 1, 2), strict=True))  # states for each axis at each node of a cell
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ...arrays import Array
-from ...fem.kernel.product import Product
-from ...fem.kernel.structs import address, aligned_zeros, declare, struct
+from ...fem.compiling.product import Product
+from ...fem.compiling.structs import address, aligned_zeros, declare, struct
 from ...planning.plan import Plan
 from ..drive import Drive
 from ..stepper import Stepper

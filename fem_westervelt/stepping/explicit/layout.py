@@ -7,18 +7,18 @@ import numpy as np
 
 from ...arrays import Array
 from ...fem.absorbing import stretch_of_mass
+from ...fem.compiling.compiler import part
+from ...fem.compiling.structs import aligned_zeros, sparse_rows, struct
 from ...fem.halo import HANDLE_BYTES
-from ...fem.kernel.compiler import part
 from ...fem.kernel.spans import ListSpans, always, join_spans, spans_struct
 from ...fem.kernel.stiffness import Kernel, lanes_of
-from ...fem.kernel.structs import aligned_zeros, sparse_rows, struct
 from ...fem.meshing.domain import Domain
 from ...fem.operators import Operators
 from ...fem.system import System
 from ...parallel import on_all
 from ...planning.plan import Plan
 from ..tables.nodal import SMALLEST_MARGIN, compiled
-from .capturing import capturing_struct
+from .capturing.data import capturing_struct
 
 _MODES = ("forward.c", "tangent.c", "adjoint.c")  # as capturing.c counts them
 _CHUNK = 128
@@ -34,7 +34,7 @@ def library(domain: Domain, plan: Plan, source: str, wide: bool = False) -> ctyp
     def linked() -> ctypes.CDLL:
         parts = [part("fem/kernel/stiffness.c", **cells)]
         if plan.capturing is not None:
-            parts.append(part("stepping/explicit/capturing.c", MODE=_MODES.index(source), **cells))
+            parts.append(part("stepping/explicit/capturing/capturing.c", MODE=_MODES.index(source), **cells))
         return compiled(f"explicit/{source}", *parts, **numbers, **kind, CHUNK=_CHUNK, HANDLE_BYTES=HANDLE_BYTES)
 
     return on_all(domain.patch.comm, linked)

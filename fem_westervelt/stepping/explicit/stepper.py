@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...arrays import Array
+from ...fem.compiling.structs import address, declare
 from ...fem.kernel.spans import always
 from ...fem.kernel.stiffness import Kernel
-from ...fem.kernel.structs import address, declare
 from ...fem.system import System
 from ...parallel import largest, on_any
 from ...physics.nonlinearity import Nonlinearity, pieces_of, straight_line
@@ -18,8 +18,8 @@ from ..moving import AT_NODES, IN_LAYERS, OVER_COPIES
 from ..probes import Probes
 from ..stepper import Stepper
 from ..tables.nodal import SMALLEST_MARGIN, Directions, NodalNonlinearity
+from .capturing.heat import FrontHeat
 from .derivatives import ExplicitAdjoint, ExplicitTangent
-from .heat import FrontHeat
 from .layout import Layout, Run, library
 from .window import LocalWindow
 

@@ -8,7 +8,7 @@
 #pragma once
 #include "../../fem/kernel/halo.h"
 #include "../tables/table.h"
-#include "capturing.h"
+#include "capturing/capturing.h"
 
 enum { STAGES = LEAPFROG ? 2 : 4 };
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ...arrays import Sparse
-from ...fem.kernel.product import Product
+from ...fem.compiling.product import Product
 from ...fem.system import System
 
 

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ...arrays import Array, Sparse
 from ...errors import ComputationError
-from ...fem.kernel.product import Product
+from ...fem.compiling.product import Product
 from ...fem.space import Space
 from ...parallel import largest, summed
 from ..tables.nodal import NodalNonlinearity

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import ComputationError
-from ...fem.kernel.product import Product
+from ...fem.compiling.product import Product
 from ...fem.system import System
 from ...parallel import largest
 from ..stepper import Stepper

@@ -1,5 +1,5 @@
 /* Peaks and Fourier sums at every node. */
-#include "../../fem/kernel/sparse.h"
+#include "../../fem/compiling/sparse.h"
 
 typedef struct {
     int64_t nodes, blocks;

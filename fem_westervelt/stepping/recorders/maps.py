@@ -6,8 +6,8 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ...fem.kernel.compiler import library
-from ...fem.kernel.structs import declare, sparse_rows, struct
+from ...fem.compiling.compiler import library
+from ...fem.compiling.structs import declare, sparse_rows, struct
 from ...parallel import on_all
 from ...physics.problem import Problem
 from ..model import Model

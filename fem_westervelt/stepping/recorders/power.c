@@ -1,5 +1,5 @@
 /* Weighted sums in time of p², and of the rate at which a medium's loss absorbs energy. */
-#include "../../fem/kernel/lanes.h"
+#include "../../fem/compiling/lanes.h"
 
 typedef struct {
     int64_t terms;

@@ -8,8 +8,8 @@ import ctypes
 import numpy as np
 
 from ...arrays import Array
-from ...fem.kernel.compiler import library
-from ...fem.kernel.structs import declare, struct
+from ...fem.compiling.compiler import library
+from ...fem.compiling.structs import declare, struct
 from ...parallel import on_all
 from ...physics.damping import Relaxation
 from ...physics.problem import Problem

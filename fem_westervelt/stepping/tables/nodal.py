@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ...arrays import Array
-from ...fem.kernel.compiler import library
-from ...fem.kernel.structs import declare, struct
+from ...fem.compiling.compiler import library
+from ...fem.compiling.structs import declare, struct
 from ...physics.nonlinearity import Nonlinearity, pieces_of, slope_of
 from ...physics.problem import Problem
 from ...quantities.piecewise import OCTAVES, Piecewise

@@ -9,7 +9,7 @@
 #define CAPTURING 1
 #include "capturing.h"
 #include <math.h>
-#include "../../fem/kernel/batch.h"
+#include "../../../fem/kernel/batch.h"
 
 enum { VALUE, TANGENT, ADJOINT }; /* what MODE can be */
 

@@ -1,11 +1,11 @@
 /* What a step needs of capturing.c, which is linked in only with CAPTURING. */
 #pragma once
-#include "../../fem/kernel/kernel.h"
+#include "../../../fem/kernel/kernel.h"
 
 typedef struct {
     const Lanes *box_gains, *general_gains; /* [batch][axis] */
     const Real *to_top;                     /* folded: keeps the highest modes of a line */
-    double faint, onset, range, most;       /* see capturing.py */
+    double faint, onset, range, most;       /* see data.py */
     double *heat;                           /* or NULL: [plain, weighted][node], the energy absorbed so far */
     double heat_weight;
     const int32_t *right_until; /* or NULL: the level after which the window may have spoilt a node */

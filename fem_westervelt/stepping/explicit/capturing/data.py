@@ -4,12 +4,12 @@ import ctypes
 
 import numpy as np
 
-from ...arrays import Array
-from ...fem.kernel.stiffness import Kernel, folded
-from ...fem.kernel.structs import aligned_zeros, struct
-from ...fem.system import System
-from ...planning import fronts
-from ...planning.plan import Capturing
+from ....arrays import Array
+from ....fem.compiling.structs import aligned_zeros, struct
+from ....fem.kernel.stiffness import Kernel, folded
+from ....fem.system import System
+from ....planning import fronts
+from ....planning.plan import Capturing
 
 _FAINT = 1e-3  # of the peak: a weaker wave is left alone
 

@@ -1,12 +1,12 @@
-"""The energy that shock capturing absorbs at each node; see capturing.h."""
+"""The energy that shock capturing absorbs at each node; see capturing.c."""
 
 import ctypes
 
 import numpy as np
 
-from ...arrays import Array
-from ...fem.kernel.structs import address
-from ...fem.operators import Operators
+from ....arrays import Array
+from ....fem.compiling.structs import address
+from ....fem.operators import Operators
 
 
 class FrontHeat:

@@ -1,0 +1,1 @@
+"""Shock capturing within the explicit step, and the heat that it leaves."""
