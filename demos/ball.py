@@ -9,7 +9,8 @@ import fem_westervelt as fw
 mesh = Path(__file__).resolve().parent.parent / "meshes/ball.geo"
 case = fw.read_case(fw.example("ball") / "case.toml", {"mesh.file": str(mesh), "time.steps": 100})
 result = fw.reconstruct(case.problem, fw.Newton(basis_size=12))
-field = fw.simulate(case.problem.replace(medium=case.problem.medium.replace(nonlinearity=result.nonlinearity)))
+medium = case.problem.medium.replace(nonlinearity=result.nonlinearity)
+field = fw.simulate(case.problem.replace(medium=medium, output={"error_estimate": False}))
 if MPI.COMM_WORLD.rank == 0:
     print(f"error = {result.error(case.truth):.2e}")
 fw.save_result(result, "results/ball", case=case, overwrite=True)

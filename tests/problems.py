@@ -100,6 +100,7 @@ def channel(scheme, **tables):
 
 
 CAPTURED = {"solver": {"shock_capturing": True}}
+SPREAD_LU = {"solver": {"petsc_options": {"pc_type": "lu"}}}  # MUMPS on several ranks, however small the mesh
 MATCHED_END = {"right": {"type": "impedance"}, "top": {"type": "absorbing"}}
 
 # Each with the region whose f is free.
@@ -120,7 +121,7 @@ PROBLEMS = {
     "fronts-runge-kutta": (lambda scheme: layered(scheme, 2).replace(**CAPTURED), "explicit", None),
     "triangles": (lambda scheme: layered(scheme, 2, cell_type="triangle"), "implicit", "slab"),
     "split-triangles": (lambda scheme: layered(scheme, 2, cell_type="triangle", degree=2), "explicit", "slab"),
-    "tetrahedra": (lambda scheme: layered(scheme, 3, cell_type="tetrahedron"), "implicit", "slab"),
+    "tetrahedra": (lambda scheme: layered(scheme, 3, cell_type="tetrahedron").replace(**SPREAD_LU), "implicit", "slab"),
     "multigrid": (
         lambda scheme: layered(scheme, 2).replace(solver={"petsc_options": {"pc_type": "gamg"}}),
         "implicit",

@@ -15,6 +15,7 @@ from PIL import Image
 from .scales import scaled
 
 _WIDTH = 1100
+_MOST_POINTS = 600_000  # about a picture's pixels; more would only take time to draw
 
 
 class Scene:
@@ -32,9 +33,8 @@ class Scene:
         """What is drawn: the plane itself, or three slices through the point of interest."""
         grid = self._grid if grid is None else grid
         if self._flat:
-            level = 1 + sum(
-                grid.n_points < most for most in (500_000, 200_000, 20_000)
-            )  # each takes four times as much
+            points = grid.n_points * (1 + self._job["axisymmetric"])
+            level = 1 + sum(points * 4**more <= _MOST_POINTS for more in (1, 2, 3))
             surface = grid.extract_surface(nonlinear_subdivision=level, algorithm="dataset_surface")
             if self._job["axisymmetric"]:
                 surface = surface + surface.reflect(
@@ -63,7 +63,7 @@ class Scene:
         )
         for number, name in enumerate(names):
             plotter.subplot(*divmod(number, columns))
-            self._draw(plotter, surface.copy(), name, limit)
+            self._draw(plotter, surface.copy(deep=False), name, limit)
             plotter.add_text(title or name.replace("_", " "), font_size=11, position="upper_edge")
             if self._flat:
                 plotter.view_xy()

@@ -50,6 +50,9 @@ class Options:
 
     def _defaults(self, space: Space) -> dict[str, Any]:
         options: dict[str, Any] = {"snes_linesearch_type": "basic", "snes_rtol": 1e-12, "snes_stol": 1e-12}
+        if space.comm.size > 1 and space.dofs < _MUMPS_FROM and not self.chosen:
+            # Each rank factorises the whole, which takes less time than MUMPS's messages.
+            return options | {"pc_type": "redundant", "ksp_type": "preonly"}
         has_mumps = PETSc.Sys.hasExternalPackage("mumps")
         direct = space.dofs <= _DIRECT_UP_TO[space.dimension] and (space.comm.size == 1 or has_mumps)
         options["pc_type"] = self.chosen.get("pc_type", "lu" if direct else "gamg")
