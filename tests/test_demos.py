@@ -60,6 +60,5 @@ def test_disc(demo):
     assert demo("disc", ["fit"])["error"] < 3e-2
 
 
-@pytest.mark.alone
 def test_ball(demo):
     assert demo("ball", ["nonlinearity", "field"], ranks=2)["error"] < 2e-2

@@ -5,7 +5,6 @@ from support import ROOT, command, python, relative_error, run
 import fem_westervelt as fw
 
 
-@pytest.mark.alone
 def test_one_and_two_ranks_agree(tmp_path):
     for ranks in (1, 2):
         outcome = run(python(ROOT / "tests/ranks.py", tmp_path / f"{ranks}.npz", ranks=ranks))

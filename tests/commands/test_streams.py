@@ -29,7 +29,6 @@ def test_a_bad_flag_is_reported_once():
     assert (outcome.returncode, outcome.stderr.count("--bogus"), "Abort" in outcome.stderr) == (2, 1, False)
 
 
-@pytest.mark.alone
 def test_every_command_and_method_with_a_rank_that_has_no_cells(tmp_path):
     outcome = run(python(ROOT / "tests/empty_rank.py", tmp_path, ranks=2))
     assert outcome.returncode == 0, outcome.stderr

@@ -185,7 +185,6 @@ def test_shots_share_what_stands_outside_them():
         fw.simulate(longer)
 
 
-@pytest.mark.alone
 def test_shots_on_one_two_and_three_ranks(tmp_path):
     results = []
     for ranks in (1, 2, 3):
