@@ -66,13 +66,18 @@ INLINE int symmetric_entry(int i, int j)
 /* 1 in the lanes whose cells are live, else 0. Returns whether any is. */
 INLINE int live_lanes(const Batches *batches, int64_t batch, int pass, int32_t level, Lanes *mask)
 {
+    const Spans spans = batches->spans;
+#if WIDE
+    const int any = is_live(spans, batch * LANES + pass, level);
+    *mask = (Real)any + (Lanes){0};
+#else
+    /* As one vector: read whole just after its lanes were written singly, the mask would stall the core. */
+    typedef int32_t Levels __attribute__((vector_size(LANES * sizeof(int32_t)), aligned(sizeof(int32_t))));
+    const Levels live = -((((const Levels *)spans.enter)[batch] <= level) & (level < ((const Levels *)spans.leave)[batch]));
     int any = 0;
-    Real *lanes = (Real *)mask;
-#pragma omp simd reduction(| : any)
-    for (int lane = 0; lane < LANES; lane++) {
-        const int live = is_live(batches->spans, batch * LANES + (WIDE ? pass : lane), level);
-        lanes[lane] = live, any |= live;
-    }
+    UNROLLED for (int lane = 0; lane < LANES; lane++) any |= live[lane];
+    *mask = __builtin_convertvector(live, Lanes);
+#endif
     return any;
 }
 
