@@ -8,11 +8,11 @@ import numpy as np
 from measure import relative_error
 
 import fem_westervelt as fw
-from fem_westervelt.fem.compiling.product import Product
 from fem_westervelt.fem.meshing.grid import built_in_patch
 from fem_westervelt.parallel import MPI, WORLD, Communicator
 from fem_westervelt.planning.plan import Purpose
 from fem_westervelt.stepping.preparing import prepare
+from fem_westervelt.stepping.probes import Probe, Probes
 
 SPEED, DENSITY, BETA, DIFFUSIVITY, CELL, PEAK = 1500.0, 1000.0, 3.5, 4e-6, 1e-3, 2e6
 STEP = 0.05 * CELL / SPEED
@@ -56,15 +56,16 @@ class Pulse:
         self.model, self.cells, self.steps = prepare(problem, Purpose(), comm), cells, steps
         self.model.stepper.start(self.model.functions)
         self._start = self.model.stepper.snapshot()
-        self._sensors = Product(self.model.hydrophones)
+        self._probes = Probes(self.model.stepper.pressure, Probe(self.model.hydrophones, np.zeros((steps + 1, 1))))
 
-    def run(self, after_step: Callable[[], None] = lambda: None) -> None:
+    def run(self, after_step: Callable[[], None] | None = None) -> None:
+        """Many steps in one call, as `simulate` takes them, unless something comes between."""
         stepper = self.model.stepper
         stepper.restore(self._start, 0)
-        read = self._sensors.reader(stepper.pressure)
+        if after_step is None:
+            return stepper.advance_to(0, self.steps, self._probes)
         for step in range(self.steps):
-            stepper.advance(step)
-            read()
+            stepper.advance_to(step, step + 1, self._probes)
             after_step()
 
     def error(self) -> float:
