@@ -19,7 +19,7 @@ _NAMES_BY_MODULE = {
     "physics.transducer": ["Transducer"],
     "physics.sensors": ["Curve", "Hydrophone"],
     "quantities.trace": ["Trace"],
-    "stepping.simulate": ["simulate"],
+    "models.simulate": ["simulate"],
     "stepping.results": ["Simulation"],
     "inverse.reconstruct": ["reconstruct"],
     "inverse.methods.newton": ["Newton"],

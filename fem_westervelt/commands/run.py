@@ -120,7 +120,7 @@ def _stopping_gently(checkpoint: Checkpoint) -> Iterator[None]:
 
 def _compute(command: str, case: Case, progress: Progress | None, checkpoint: Checkpoint) -> Result:
     if command == "simulate":
-        from ..stepping.simulate import simulate
+        from ..models.simulate import simulate
 
         return simulate(case.problem, progress=progress, checkpoint=checkpoint)
     from ..inverse.reconstruct import reconstruct

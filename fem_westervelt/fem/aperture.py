@@ -29,20 +29,19 @@ class Aperture:
 
     Attributes:
         loads: ∫ v ds over each element, shape (elements, nodes).
-        delays, phases: Of each element, in seconds and radians. A scan is two: its real and its imaginary part.
+        phases: Of each element, in radians. A scan is two: its real and its imaginary part.
         centre: The middle of the face.
         normal: The mean direction into the medium.
     """
 
     def __init__(self, space: Space, problem: Problem, name: str) -> None:
-        self._space, self._key = space, f"transducer.{name}"
+        self._space, self._name, self._key = space, name, f"transducer.{name}"
         source = problem.transducer[name]
         facets = space.facets(source.boundary)
         facets = facets[~space.in_layer[facets[:, 0]]]
         self.centre, self.normal = self._orientation(problem, source, facets)
         self._tangents = _tangents(self.normal)
         count = 2 if source.scan else source.parts
-        self._offsets = (np.arange(source.parts) - (source.parts - 1) / 2) * (source.pitch or 0)
         self._check_shape(problem, source)
         self._scan = self._scanned(problem, source, facets) if source.scan else None
 
@@ -60,22 +59,13 @@ class Aperture:
         self.medium = int(
             np.argmax(summed(space.comm, np.array([abs(self.loads[:, run]).sum() for run in space.runs])))
         )
-        self.delays = np.array(source.delays or np.zeros(count))
         self.phases = np.arange(count) * np.pi / 2 * bool(source.scan)
-        if source.focus is not None:
-            middles = self.centre + self._offsets[:, None] * self._tangents[0]
-            if source.rings:
-                middles = self._middles_of_rings(source)
-            paths = np.linalg.norm(middles - source.focus, axis=1)
-            self.delays = (paths.max() - paths) / problem.media[self.medium].sound_speed
 
-    def _middles_of_rings(self, source: Transducer) -> Array:
-        """A point on the circle that halves each ring's area."""
-        if np.linalg.norm((source.focus - self.centre) @ self._tangents.T) > 1e-6 * source.half_width:
-            raise InputError(f"{self._key}.focus: rings can focus only on their own axis; move it there.")
-        radii, curvature = np.sqrt(np.square(source.rings or ()).mean(axis=1)) / 2, source.radius_of_curvature
-        heights = curvature - np.sqrt(curvature**2 - radii**2) if curvature else 0 * radii
-        return self.centre + radii[:, None] * self._tangents[0] + heights[:, None] * self.normal
+    def delays(self, problem: Problem) -> Array:
+        """Return the delay of each element in seconds. A focus makes them depend on the problem's sound speed."""
+        source, speed = problem.transducer[self._name], problem.media[self.medium].sound_speed
+        tangent = self._tangents[0] if len(self._tangents) else self.normal
+        return np.resize(source.firing_delays(self._key, self.normal, tangent, speed), len(self.phases))
 
     def _scanned(self, problem: Problem, source: Transducer, facets: Array) -> RegularGridInterpolator:
         """The complex velocity across the face, over the amplitude that multiplies it."""
@@ -163,7 +153,7 @@ class Aperture:
                     yield covered(radii, outer) - (covered(radii, inner) if inner else 0)
             elif width := source.width or source.pitch:
                 upright = covered(across[..., 1], source.height) if source.height else 1
-                yield from (upright * covered(across[..., 0] - offset, width) for offset in self._offsets)
+                yield from (upright * covered(across[..., 0] - offset, width) for offset in source.offsets)
             else:
                 yield 1.0
 

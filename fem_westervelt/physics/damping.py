@@ -69,6 +69,14 @@ def power_law_wavenumber(medium: Medium, omega: Array) -> Array:
     return omega * (1 / medium.sound_speed + slowness) - 1j * loss
 
 
+def exact_wavenumber(medium: Medium, omega: Array) -> Array:
+    """Return k(ω) for the stated loss, with no sum of exponentials. ω may lie below the real axis."""
+    if medium.attenuation:
+        return power_law_wavenumber(medium, omega)
+    modulus = medium.sound_speed**2 + (medium.diffusivity or 0.0) * (1j * omega) ** medium.fractional_order
+    return omega / np.sqrt(modulus)
+
+
 def _power_law(medium: Medium, highest: float, step: float, fits_phase: bool) -> Relaxation:
     assert medium.attenuation_frequency
     anchor = np.clip(2 * np.pi * medium.attenuation_frequency, highest / _TISSUE_BAND, highest)

@@ -43,8 +43,15 @@ class Source(Description):
 
 
 class Solver(Description):
-    """`shock_capturing` is by default on where a front forms."""
+    """How the equation is solved.
 
+    Attributes:
+        forward_model: "finite_element" or "one_way". With "auto", `simulate` uses finite elements, and `reconstruct`
+            iterates on the one-way model where that applies, and corrects the result with finite elements.
+        shock_capturing: By default it is on where a front forms.
+    """
+
+    forward_model: Annotated[str, one_of("auto", "finite_element", "one_way")] = "auto"
     shock_capturing: bool | None = None
     petsc_options: dict[str, str | bool | int | float | None] = {}  # noqa: RUF012 (pydantic copies it)
 

@@ -87,6 +87,30 @@ class Transducer(Description):
             return self.elements * self.pitch / 2
         return (self.diameter or max(self.width or np.inf, self.height or 0)) / 2
 
+    @property
+    def offsets(self) -> Array:
+        """How far the middle of each element lies from the centre, along the row."""
+        return (np.arange(self.parts) - (self.parts - 1) / 2) * (self.pitch or 0)
+
+    def firing_delays(self, key: str, normal: Array, tangent: Array, sound_speed: float) -> Array:
+        """Return the delay of each element or ring, in seconds.
+
+        `normal` points into the medium and `tangent` along the row. `key` names the transducer in an error.
+        """
+        if self.focus is None:
+            return np.array(self.delays or np.zeros(self.parts))
+        to_focus = np.subtract(self.focus, self.centre or ())
+        middles = np.outer(self.offsets, tangent)
+        if self.rings:
+            if np.linalg.norm(to_focus - (to_focus @ normal) * normal) > 1e-6 * self.half_width:
+                raise InputError(f"{key}.focus: rings can focus only on their own axis; move it there.")
+            # A ring is represented by the circle that halves its area.
+            radii, curvature = np.sqrt(np.square(self.rings).mean(axis=1)) / 2, self.radius_of_curvature
+            heights = curvature - np.sqrt(curvature**2 - radii**2) if curvature else 0 * radii
+            middles = np.outer(radii, tangent) + np.outer(heights, normal)
+        paths = np.linalg.norm(middles - to_focus, axis=1)
+        return (paths.max() - paths) / sound_speed
+
     @model_validator(mode="after")
     def _signal_is_complete(self) -> Self:
         amplitudes = (self.velocity is not None) + (self.pressure is not None)

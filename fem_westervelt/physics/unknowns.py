@@ -3,7 +3,9 @@
 import contextlib
 import enum
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 from ..errors import InputError
 from .paths import uncertain_within, value_at, with_values
@@ -15,7 +17,8 @@ class Acts(enum.Enum):
 
     READOUT = enum.auto()  # it only shifts, scales or filters a record
     SAMPLING = enum.auto()
-    LOAD = enum.auto()
+    DRIVE = enum.auto()  # on the signal that a transducer plays
+    LOAD = enum.auto()  # on how that is spread over the face
     SYSTEM = enum.auto()
     MESH = enum.auto()
 
@@ -54,8 +57,8 @@ KINDS = (
         rebuilds=True,
     ),
     Kind(r"transducer\..*\.(centre|focus|delays)\.\d+", Acts.LOAD, "scan across the beam", delays=True, rebuilds=True),
-    Kind(r"transducer\..*\.delay", Acts.LOAD, _DISTANCE, delays=True),
-    Kind(r"transducer\..*", Acts.LOAD, _SCALE),
+    Kind(r"transducer\..*\.delay", Acts.DRIVE, _DISTANCE, delays=True),
+    Kind(r"transducer\..*", Acts.DRIVE, _SCALE),
     Kind(r"region\..*\.layer\.\d", Acts.MESH, "record the echoes from the layer's faces", delays=True, rebuilds=True),
     Kind(r".*\.density", Acts.SYSTEM, "weigh the medium", rebuilds=True),
     Kind(r".*\.temperature", Acts.SYSTEM, _DISTANCE, delays=True, rebuilds=True),
@@ -116,6 +119,11 @@ def kind_of(problem: Problem, path: str) -> Kind:
     bowls = [f"transducer.{name}." for name, own in problem.transducer.items() if own.radius_of_curvature]
     along = path.startswith("hydrophone.") and path.endswith(tuple(f".position.{axis}" for axis in problem.source_axes))
     return replace(kind, acts=Acts.MESH) if along or (kind.rebuilds and path.startswith(tuple(bowls))) else kind
+
+
+def solver_changes(problem: Problem, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the changes that a forward model has to know of. The others act only on how its record is read out."""
+    return {path: value for path, value in changes.items() if kind_of(problem, path).acts != Acts.READOUT}
 
 
 def stated_unknowns(problem: Problem) -> list[Unknown]:

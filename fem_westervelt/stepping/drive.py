@@ -133,7 +133,7 @@ class Drive:
         load = np.zeros((len(times), len(self.nodes)))
         for source, aperture, shape in zip(problem.transducer.values(), self._apertures, self._shapes, strict=True):
             medium = problem.media[aperture.medium]
-            delayed, impedance = times - aperture.delays[:, None], medium.rho * medium.sound_speed
+            delayed, impedance = times - aperture.delays(problem)[:, None], medium.rho * medium.sound_speed
             load += (shape @ source.face_velocity(delayed, impedance, aperture.phases[:, None])).T
         if self._forcing is None:
             return Inputs(fixed, load[by_step], None)

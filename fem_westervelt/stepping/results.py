@@ -118,7 +118,11 @@ def on_even_nodes(field: Field, values: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Discretisation:
-    """What was used, whether given or chosen."""
+    """What was used, whether given or chosen.
+
+    The one-way model has the `scheme` "one_way" and no cells. Its `dofs` are its modes times its frequencies, and its
+    `steps` are those of its records.
+    """
 
     scheme: str
     dofs: int
@@ -130,6 +134,10 @@ class Discretisation:
     integrator: str | None = None
     precision: str = "double"
     accuracy: float | None = None
+
+    @property
+    def forward_model(self) -> str:
+        return "one_way" if self.scheme == "one_way" else "finite_element"
 
 
 @dataclass(frozen=True)

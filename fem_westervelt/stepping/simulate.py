@@ -1,4 +1,4 @@
-"""`simulate`: one run, with everything that is kept along the way."""
+"""One run of the finite elements, with everything that is kept along the way."""
 
 import logging
 from dataclasses import replace
@@ -8,8 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import ComputationError, InputError
-from ..parallel import MPI, WORLD, Communicator, on_any
-from ..physics.fingerprint import fingerprint
+from ..parallel import MPI, Communicator, on_any
 from ..physics.problem import Problem
 from ..planning.fronts import LEAST_DEGREE
 from ..planning.memory import fits_in_memory, unknowns
@@ -39,28 +38,11 @@ _MOST_AT_ONCE, _WORK_AT_ONCE = 32, 2**22
 _UNASKED_WORK = 2e9  # node-steps that a refinement may take where the accuracy is only the default
 
 
-def simulate(
-    problem: Problem,
-    *,
-    comm: Communicator = WORLD,
-    progress: Progress | None = None,
-    checkpoint: Checkpoints | None = None,
+def simulate_finite_elements(
+    problem: Problem, comm: Communicator, progress: Progress | None = None, checkpoint: Checkpoints | None = None
 ) -> Simulation:
-    """Solve the problem from t = 0 to its end. Collective.
-
-    Args:
-        progress: Called with a label, the steps done and their total.
-        checkpoint: A `Checkpoint` to save to as the run goes, and to resume from.
-
-    Raises:
-        InputError: Before the long work starts.
-        ComputationError: Its `partial` holds the traces so far.
-    """
-    if problem.shot:
-        raise InputError("shot: simulate takes one shot at a time; give it each of problem.shots.values().")
+    """Solve the problem, and repeat that if the run meets a front or misses its accuracy. Collective."""
     _check_output(problem)
-    if checkpoint is not None:
-        checkpoint.open(fingerprint(problem), comm)
     state = checkpoint.load("state") if checkpoint else None
     model = resumed_model(problem, lambda: of_simulation(problem, comm), comm, checkpoint, state)
     while True:
@@ -75,15 +57,11 @@ def simulate(
             f"The estimated error is {estimate:.2g}, where mesh.accuracy is {accuracy:g}. Ask for a smaller "
             "mesh.accuracy, leave cells, degree and steps open, or smooth the source."
         )
-    for warning in result.warnings if comm.rank == 0 else ():
-        log.warning(warning)
     return result
 
 
 def _check_output(problem: Problem) -> None:
     output = problem.output
-    if output.noise_seed is not None and not any(sensor.noise for sensor in problem.sensors.values()):
-        raise InputError("output.noise_seed: no sensor states its noise; add noise to a hydrophone or a curve.")
     if output.maps is False and {"frequency", "harmonics"} & output.model_fields_set:
         raise InputError("output.maps: is false, so frequency and harmonics have no effect; remove them.")
     frequencies = [output.frequency, *(source.frequency for source in problem.transducer.values())]
@@ -259,13 +237,13 @@ class _Run:
             traces,
             complete=True,
             curves=curves,
-            noisy=noisy_samples(model, traces, curves),
+            noisy=noisy_samples(problem, model.steps, traces, curves),
             field=field,
             focus=find_focus(model, maps.beam, at_nodes) if maps and model.space.dimension > 1 else None,
             warnings=warnings,
             error_estimate=estimate,
             fronts=fronts,
-            exposure=at_hydrophones(model, traces),
+            exposure=at_hydrophones(problem, model.step, traces, model.media_at(model.hydrophones)),
         )
 
     def _tick(self, done: int, total: int) -> None:
@@ -283,4 +261,4 @@ def _final_field(problem: Problem) -> Field | None:
     """On this rank alone, since the others do not know that it was asked for."""
     log.info("The run did not keep its final field, so it runs again. Set output.field = true to keep it.")
     output = problem.output.replace(field=True, error_estimate=False)
-    return simulate(problem.replace(output=output), comm=MPI.COMM_SELF).field
+    return simulate_finite_elements(problem.replace(output=output), MPI.COMM_SELF).field

@@ -114,6 +114,7 @@ def _tables(result: Result) -> dict[str, dict[str, Array]]:
 def summary(result: Result, case: Case | None) -> dict[str, Any]:
     facts: dict[str, Any] = {"format_version": FORMAT_VERSION, **dataclasses.asdict(result.discretisation)}
     if isinstance(result, Simulation):
+        facts["forward_model"] = result.discretisation.forward_model
         facts |= {"complete": result.complete, "error_estimate": result.error_estimate}
         facts["exposure"] = {name: dataclasses.asdict(own) for name, own in result.exposure.items()}
         for key in ("focus", "fronts"):
@@ -156,7 +157,8 @@ def _resolved(case: Case, result: Result) -> dict[str, Any]:
         tables = keys["shot"][shot] if shot else keys
         chosen = {"degree": used.degree, "cells": used.cells, "accuracy": used.accuracy}
         tables.setdefault("mesh", {}).update({key: value for key, value in chosen.items() if value})
-        tables.setdefault("time", {}).update(steps=used.steps, scheme=used.scheme)
+        if used.forward_model == "finite_element":
+            tables.setdefault("time", {}).update(steps=used.steps, scheme=used.scheme)
     return {"format_version": CASE_VERSION, **keys}
 
 

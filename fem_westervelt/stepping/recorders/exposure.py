@@ -1,12 +1,14 @@
 """The figures of IEC 62127-1 for a point: its peak pressures, pulse intensity integral and mechanical index."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from scipy import fft
 
 from ...arrays import Array
 from ...parallel import summed
+from ...physics.problem import Problem
 from ...planning.sources import driving_frequency, faces
 from ..interpolation import time_interpolation
 from ..model import Model
@@ -18,14 +20,18 @@ _DERATING = 0.3e-4  # dB for each m and Hz: 0.3 dB/cm at 1 MHz
 _FINEST = 2**16  # frequencies, to which a short record is padded
 
 
-def at_hydrophones(model: Model, traces: dict[str, Array]) -> dict[str, Exposure]:
-    """Collective."""
-    found, sensors = {}, model.problem.hydrophone
-    for (name, trace), medium in zip(traces.items(), model.media_at(model.hydrophones), strict=True):
-        own = model.problem.media[medium]
-        integral = float(np.trapezoid(trace**2, dx=model.step)) / (own.rho * own.sound_speed) if own.density else None
+def at_hydrophones(
+    problem: Problem, step: float, traces: dict[str, Array], media: Iterable[int]
+) -> dict[str, Exposure]:
+    """`step` is the time between the samples of `traces`, and `media` holds the index of each hydrophone's medium."""
+    found = {}
+    for (name, trace), index in zip(traces.items(), media, strict=True):
+        medium, position = problem.media[index], problem.hydrophone[name].position
+        integral = (
+            float(np.trapezoid(trace**2, dx=step)) / (medium.rho * medium.sound_speed) if medium.density else None
+        )
         peaks = _peak(trace), -_peak(-trace)
-        found[name] = _exposure(model, sensors[name].position, peaks, integral, working_frequency(trace, model.step))
+        found[name] = _exposure(problem, position, peaks, integral, working_frequency(trace, step))
     return found
 
 
@@ -37,7 +43,7 @@ def at_focus(model: Model, position: list[float], maps: dict[str, Array]) -> Exp
     if "intensity" in here and not is_steady(model, frequency):
         integral = here["intensity"] * model.step / float(power_weights(model, frequency)[0])
     peaks = here["peak_positive"], here["peak_negative"]
-    return _exposure(model, position, peaks, integral, frequency or driving_frequency(model.problem))
+    return _exposure(model.problem, position, peaks, integral, frequency or driving_frequency(model.problem))
 
 
 def working_frequency(trace: Array, step: float) -> float | None:
@@ -56,7 +62,7 @@ def _peak(trace: Array) -> float:
 
 
 def _exposure(
-    model: Model,
+    problem: Problem,
     position: tuple[float, ...] | list[float],
     peaks: tuple[float, float],
     integral: float | None,
@@ -65,7 +71,7 @@ def _exposure(
     index = derated = None
     if frequency:
         index = max(-peaks[1], 0) / 1e6 / math.sqrt(frequency / 1e6)
-        for face in faces(model.problem)[:1]:
+        for face in faces(problem)[:1]:
             derated = index * 10 ** (
                 -_DERATING * frequency * float(abs(position[face.axis] - face.centre[face.axis])) / 20
             )

@@ -4,6 +4,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...parallel import summed
+from ...physics.problem import Problem
 from ...physics.sensors import Hydrophone
 from ...quantities.trace import Trace
 from ..interpolation import LowPass, time_interpolation
@@ -60,18 +61,19 @@ def final_curves(model: Model) -> dict[str, Profile]:
     }
 
 
-def noisy_samples(model: Model, traces: dict[str, Array], curves: dict[str, Profile]) -> dict[str, Trace | Profile]:
-    problem = model.problem
+def noisy_samples(
+    problem: Problem, steps: int, traces: dict[str, Array], curves: dict[str, Profile]
+) -> dict[str, Trace | Profile]:
     if problem.output.noise_seed is None:
         return {}
     random = np.random.default_rng(problem.output.noise_seed)
     noisy: dict[str, Trace | Profile] = {}
     for name, sensor in problem.hydrophone.items():
         if sensor.noise:
-            time = np.linspace(0, problem.time.end, (sensor.samples or model.steps) + 1)[1:]
+            time = np.linspace(0, problem.time.end, (sensor.samples or steps) + 1)[1:]
             noisy[name] = Trace(
                 time,
-                random.normal(time_interpolation(time[-1], model.steps, time) @ traces[name], sensor.noise),
+                random.normal(time_interpolation(time[-1], steps, time) @ traces[name], sensor.noise),
             )
     for name, curve in problem.curve.items():
         if curve.noise:

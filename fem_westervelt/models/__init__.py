@@ -1,0 +1,1 @@
+"""The forward models, each behind the protocol `ForwardModel`."""

@@ -1,0 +1,62 @@
+"""A simulation by the one-way model, which gives the hydrophones' traces and no field."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...errors import InputError
+from ...parallel import Communicator
+from ...physics.problem import Problem
+from ...planning.choosing import DEFAULT_ACCURACY
+from ...stepping.interpolation import resampled
+from ...stepping.recorders.exposure import at_hydrophones
+from ...stepping.recorders.traces import as_recorded, noisy_samples
+from ...stepping.results import Simulation
+from ...stepping.sweeps import Progress
+from .planning import plan_one_way, refuse_finite_element_keys
+
+_FIELD_KEYS = ("maps", "field", "parallel", "frequency", "harmonics", "snapshots")
+
+
+def simulate_one_way(problem: Problem, comm: Communicator, progress: Progress | None) -> Simulation:
+    refuse_finite_element_keys(problem)
+    for key in _FIELD_KEYS:
+        if key in problem.output.model_fields_set and getattr(problem.output, key):
+            raise InputError(
+                f"output.{key}: the one-way model gives traces and no field. Remove the key, or solver.forward_model."
+            )
+    accuracy, end = problem.mesh.accuracy or DEFAULT_ACCURACY, problem.time.end
+    model, spectra = plan_one_way(problem, dict.fromkeys(problem.hydrophone, end), accuracy, comm)
+    model.announce()
+    if progress is not None:
+        progress("simulating", 1, 1)
+
+    used, error = model.info.discretisation, model.resolution.error
+    traces = as_recorded(
+        dict(zip(problem.hydrophone, model.record_of(spectra).traces.T, strict=True)), problem.hydrophone, used.step
+    )
+    exposure = at_hydrophones(problem, used.step, traces, [model.sensor_media(name)[0] for name in traces])
+    noisy = noisy_samples(problem, used.steps, traces, {})
+    if problem.time.steps:
+        traces = {name: resampled(trace, problem.time.steps) for name, trace in traces.items()}
+        used = replace(used, steps=problem.time.steps, step=end / problem.time.steps)
+    warnings = []
+    if error > accuracy:
+        warnings.append(
+            f"The estimated error is {error:.2g}, where mesh.accuracy is {accuracy:g}. The drive is not smooth enough "
+            "or f is too strong for the one-way model; smooth the drive, or remove solver.forward_model."
+        )
+    return Simulation(
+        discretisation=used,
+        time=np.linspace(0, end, used.steps + 1),
+        traces=traces,
+        positions={name: np.array(sensor.position) for name, sensor in problem.hydrophone.items()},
+        curves={},
+        noisy=noisy,
+        field=None,
+        focus=None,
+        warnings=warnings,
+        complete=True,
+        error_estimate=error if problem.output.error_estimate else None,
+        exposure=exposure,
+    )

@@ -1,0 +1,155 @@
+"""The two parts of the one-way field, each on a grid of its own."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from ...arrays import Array
+from ...physics.transducer import Transducer
+from .echoes import echo_free_walls, lateral_reach
+from .geometry import BeamGeometry, Receiver
+from .marching import Marcher
+from .modes import BesselModes, CosineModes, Modes
+from .propagation import Propagator
+from .window import PASS_BAND, TimeWindow, low_pass
+
+_DRIVE_SAMPLES_PER_PERIOD = 256  # so many that neither a kink nor the noise of a recorded drive aliases much
+_WALL_MARGIN = 3  # shortest transverse wavelengths, by which the low-pass filter blurs the face and the hydrophone
+_LOWEST_FREQUENCY = 0.7  # times the carrier; lower frequencies hardly feed the distortion
+_GAIN_SAMPLES = 257
+_SINGLE_PEAKS = (1e-4, 1e8)  # in Pa; between them the fourth power of a pressure fits in single precision
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Attributes:
+    harmonics: The highest frequency over the carrier's. The low-pass filter begins at `PASS_BAND` of it.
+    wavenumber: The highest transverse one, in 1/m; 0 for a plane wave.
+    steps: Along the beam; 0 for the linear field, which needs none.
+    """
+
+    harmonics: float
+    wavenumber: float
+    steps: int = 0
+
+
+class Beam:
+    """A planned geometry with its time window. It builds the operators for any geometry near the planned one.
+
+    Args:
+        deadlines: The last time that is wanted from each hydrophone whose record is wanted at all.
+
+    Attributes:
+        signal, peak: The planned drive in the window, and the highest pressure in Pa that it makes on the face.
+        last_times: The retarded time of each deadline.
+        reaches: How far sideways a ray can get on its way to each hydrophone, by its deadline.
+    """
+
+    def __init__(self, geometry: BeamGeometry, window: TimeWindow, deadlines: Mapping[str, float]) -> None:
+        self.geometry, self.window, self.sensors = geometry, window, list(deadlines)
+        self.receivers = [geometry.receivers[name] for name in self.sensors]
+        self.depth = max(receiver.depth for receiver in self.receivers)
+        self.carrier_wavenumber = 2 * np.pi / window.period * geometry.layers[0].slowness
+        self._drive_times = window.times(fft.next_fast_len(_DRIVE_SAMPLES_PER_PERIOD * window.periods)) - window.lead
+        self.signal, source = self.drive_signal(geometry), geometry.layers[0]
+        self.peak = np.abs(self.signal).max() * (source.medium.rho / source.slowness if geometry.transducer else 1)
+        self.suits_single = bool(_SINGLE_PEAKS[0] < self.peak < _SINGLE_PEAKS[1])
+        pairs = list(zip(self.receivers, deadlines.values(), strict=True))
+        self.last_times = [deadline - geometry.travel_time(receiver.depth) for receiver, deadline in pairs]
+        self.reaches = [lateral_reach(geometry, receiver.depth, deadline) for receiver, deadline in pairs]
+
+    def drive_signal(self, geometry: BeamGeometry, transducer: Transducer | None = None) -> Array:
+        return geometry.drive(self._drive_times, transducer)
+
+    def filtered(self, spectrum: Array, grid: Grid) -> Array:
+        """Return the part of a spectrum that a grid carries."""
+        count = self.window.frequency_count(grid.harmonics)
+        return spectrum[..., :count] * low_pass(count)
+
+    def linear_transfer(self, geometry: BeamGeometry, receivers: Sequence[Receiver], grid: Grid) -> Array:
+        """Return the linear transfer function from the drive to each receiver, of shape (receivers, frequencies)."""
+        count = self.window.frequency_count(grid.harmonics)
+        propagator = Propagator(geometry, self.modes(grid), self.window.laplace_variable(count), count)
+        return np.array([propagator.transfer_to(receiver) for receiver in receivers])
+
+    def marcher(self, geometry: BeamGeometry, receivers: Sequence[Receiver], grid: Grid, linear: Grid) -> Marcher:
+        count, driven = (self.window.frequency_count(each.harmonics) for each in (grid, linear))
+        propagator = Propagator(geometry, self.modes(grid), self.window.laplace_variable(count), driven)
+        return Marcher(propagator, self.window, count, self._step_fractions(grid.steps), receivers)
+
+    def modes(self, grid: Grid) -> Modes:
+        low, high = self.walls(grid)
+        if self.geometry.problem.mesh.axisymmetric:
+            return BesselModes(high, grid.wavenumber)
+        return CosineModes(low, high, grid.wavenumber)
+
+    def walls(self, grid: Grid) -> tuple[float, float]:
+        """Return lateral walls whose echoes miss every record, or the mesh's own where those are rigid and nearer."""
+        geometry = self.geometry
+        if not grid.wavenumber:
+            return geometry.walls
+        # The distortion is marched within a cone of angles, and an echo from beyond that cone cannot arise.
+        sine = grid.wavenumber / (_LOWEST_FREQUENCY * self.carrier_wavenumber) * self._speed_ratio
+        tangent = sine / math.sqrt(1 - sine**2) if grid.steps and sine < 1 else None
+        silent = np.array(
+            [
+                echo_free_walls(geometry, receiver, min(reach, tangent * receiver.depth) if tangent else reach)
+                for receiver, reach in zip(self.receivers, self.reaches, strict=True)
+            ]
+        )
+        lateral = [*geometry.aperture, *(r.lateral + sign * r.radius for r in self.receivers for sign in (-1, 1))]
+        margin = _WALL_MARGIN * np.pi / grid.wavenumber
+        low, high = min(*silent[:, 0], *lateral) - margin, max(*silent[:, 1], *lateral) + margin
+        lower_is_rigid, upper_is_rigid = map(geometry.is_rigid, geometry.wall_sides)
+        return (
+            max(low, geometry.walls[0]) if lower_is_rigid else low,
+            min(high, geometry.walls[1]) if upper_is_rigid else high,
+        )
+
+    @property
+    def _speed_ratio(self) -> float:
+        """The highest sound speed over that at the source."""
+        return self.geometry.layers[0].slowness / min(layer.slowness for layer in self.geometry.layers)
+
+    def gain(self, depths: Array) -> Array:
+        """Return the amplitude on the axis of the Gaussian beam that resembles this one, over that at the source."""
+        geometry = self.geometry
+        if geometry.is_plane_wave:
+            return np.ones_like(depths)
+        rayleigh_distance = self.carrier_wavenumber * geometry.half_width**2 / 2
+        gain = 1 / np.hypot(1 - depths / geometry.focal_length, depths / rayleigh_distance)
+        return gain if geometry.problem.mesh.axisymmetric else np.sqrt(gain)
+
+    def _step_fractions(self, steps: int) -> list[Array]:
+        """Share out the steps, more densely where the beam is focused. See `Marcher` for the result."""
+        depths = np.linspace(0, self.depth, _GAIN_SAMPLES)
+        measure = np.cumsum(np.maximum(self.gain(depths), 1))
+        measure = (measure - measure[0]) / (measure[-1] - measure[0]) * steps
+        fractions = []
+        for layer in self.geometry.layers:
+            start, end = min(layer.start, self.depth), min(layer.end, self.depth)
+            first, last = np.interp([start, end], depths, measure)
+            ends = np.interp(np.linspace(first, last, max(1, math.ceil(last - first - 1e-9)) + 1)[1:], measure, depths)
+            fractions.append((ends - start) / (end - start) if end > start else np.ones(1))
+        return fractions
+
+    def first_wavenumber(self, harmonics: float, least_depth: float = 0.0) -> float:
+        """Return a transverse wavenumber that holds the rays from the rim, and the Fresnel zone about them.
+
+        The rays run to the focus and to each hydrophone, which is taken to lie at `least_depth` or beyond.
+        """
+        geometry = self.geometry
+        if geometry.is_plane_wave:
+            return 0.0
+        wavenumber = harmonics * self.carrier_wavenumber
+        edges = [*geometry.aperture, *([-geometry.half_width] if geometry.problem.mesh.axisymmetric else [])]
+        angles, distances = [math.atan(geometry.half_width / geometry.focal_length)], []
+        for receiver, reach in zip(self.receivers, self.reaches, strict=True):
+            distances.append(max(max(receiver.depth, least_depth) - geometry.rim_depth, 1 / wavenumber))
+            sideways = max(abs(edge - receiver.lateral) for edge in edges) + receiver.radius
+            angles.append(math.atan2(min(sideways, reach), distances[-1]))
+        fresnel = math.sqrt(wavenumber / min(distances))
+        return max(wavenumber * math.sin(max(angles)) + fresnel, 2 * np.pi / geometry.half_width) / PASS_BAND

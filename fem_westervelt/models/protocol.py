@@ -1,0 +1,152 @@
+"""What inversion asks of a forward model."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from ..arrays import Array
+from ..errors import ComputationError, InputError
+from ..physics.nonlinearity import Nonlinearity
+from ..physics.problem import Problem
+from ..physics.unknowns import Acts
+from ..quantities.piecewise import Piecewise
+from ..stepping.results import Discretisation
+from ..stepping.sweeps import Record
+
+# Given the number of steps in a solve, a ticker returns the function to call with the number that are done.
+type Ticker = Callable[[int], Callable[[int], None]]
+
+
+class NotApplicable(InputError):
+    """The one-way model cannot solve this problem.
+
+    Attributes:
+        reason: A clause that says why.
+    """
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return (
+            f'solver.forward_model: "one_way" does not apply, because {self.reason}. '
+            "Remove the key to use finite elements."
+        )
+
+
+@contextmanager
+def as_failure() -> Iterator[None]:
+    """Treat a variation that is no valid problem as a failed solve, from which a fit can step back."""
+    try:
+        yield
+    except InputError as error:
+        raise ComputationError(f"the fit left the physical range: {getattr(error, 'reason', error)}") from None
+
+
+@dataclass(frozen=True, eq=False)
+class Variation:
+    """How a fit has changed one shot's problem.
+
+    Attributes:
+        f: The nonlinearity of the sought medium, or None to keep the stated one.
+        changes: New values by their dotted paths.
+    """
+
+    f: Nonlinearity | None = None
+    changes: Mapping[str, Any] = field(default_factory=dict)
+
+    def with_changes(self, changes: Mapping[str, Any]) -> "Variation":
+        return Variation(self.f, {**self.changes, **changes})
+
+    def functions(self, problem: Problem, sought: int | None) -> list[Nonlinearity]:
+        """Return the f of each medium, where `sought` is the index of the one that this f replaces."""
+        return [self.f if self.f and index == sought else medium.f for index, medium in enumerate(problem.media)]
+
+
+@dataclass(frozen=True, eq=False)
+class Directions:
+    """The columns of one tangent sweep.
+
+    Attributes:
+        of_f: The first columns, as changes to the sought f; None if there are none.
+        of_source: The others. Each is the variation with a source parameter moved by a small step, and that step.
+    """
+
+    of_f: Piecewise | None
+    of_source: Sequence[tuple[Variation, float]] = ()
+
+
+@dataclass(frozen=True)
+class ModelInfo:
+    """What every rank knows of a shot's model, also one that does not hold the model itself.
+
+    Attributes:
+        highest_frequency: The top of the band that the model resolves, in Hz.
+        faithful_band: With shock capturing, the frequency up to which the model is right; otherwise None.
+        work: The cost of a solve, in updates of one value.
+        has_sought: The medium whose f is sought is part of this shot.
+        bytes, bytes_of_a_direction: The memory of the model, and what each tangent column adds on a rank.
+        swept: The kinds of parameter that `tangent` takes as `Directions.of_source`.
+    """
+
+    discretisation: Discretisation
+    highest_frequency: float
+    faithful_band: float | None
+    work: float
+    has_sought: bool
+    bytes: float
+    bytes_of_a_direction: float
+    swept: frozenset[Acts]
+
+
+class ForwardModel(Protocol):
+    """The map from a variation of one shot's problem to what its sensors record. All methods are collective.
+
+    Its resolution is fixed, so that the record depends smoothly on the variation. A variation that cannot be solved
+    raises `ComputationError`.
+
+    Attributes:
+        problem: The problem before any variation.
+        sought: The index of the sought medium in `problem.media`, or None if the shot lacks it.
+    """
+
+    problem: Problem
+    sought: int | None
+
+    @property
+    def info(self) -> ModelInfo: ...
+
+    def predict(
+        self, variation: Variation, ticker: Ticker, moved_sensors: Sequence[Variation] = ()
+    ) -> tuple[Record, Array]:
+        """Return the record, and the lowest and highest pressure in the sought medium.
+
+        Each of `moved_sensors` differs from `variation` only in the sensors, and adds its columns to the record.
+        """
+
+    def tangent(self, variation: Variation, directions: Directions, tolerance: float, ticker: Ticker) -> Record:
+        """Return the derivatives of the record to a relative tolerance, with a last axis for the directions."""
+
+    def adjoint(
+        self,
+        variation: Variation,
+        of_f: Piecewise,
+        seeds_for: Callable[[Record], Record],
+        tolerance: float,
+        ticker: Ticker,
+    ) -> Array:
+        """Return the derivative of an objective along each column of `of_f`.
+
+        `seeds_for` takes the record, and returns the derivative of the objective with respect to it.
+        """
+
+    def predict_finer(self, variation: Variation, ticker: Ticker) -> Record:
+        """Return the record at a higher resolution, which shows the discretisation error."""
+
+    def sensor_media(self, name: str) -> Array:
+        """Return the index of the medium at each point of a hydrophone or a curve."""
+
+    def announce(self, more_bytes: float, speaks: bool) -> None:
+        """Log the resolution, if this rank `speaks`. `more_bytes` is what each rank will hold beside the model."""

@@ -1,0 +1,49 @@
+"""`simulate`: one run of the forward model that the problem asks for."""
+
+import logging
+
+from ..errors import InputError
+from ..parallel import WORLD, Communicator
+from ..physics.fingerprint import fingerprint
+from ..physics.problem import Problem
+from ..stepping.checkpoints import Checkpoints
+from ..stepping.results import Simulation
+from ..stepping.simulate import simulate_finite_elements
+from ..stepping.sweeps import Progress
+from .one_way.simulate import simulate_one_way
+
+log = logging.getLogger("fem_westervelt")
+
+
+def simulate(
+    problem: Problem,
+    *,
+    comm: Communicator = WORLD,
+    progress: Progress | None = None,
+    checkpoint: Checkpoints | None = None,
+) -> Simulation:
+    """Solve the problem from t = 0 to its end. Collective.
+
+    It uses finite elements, unless `solver.forward_model` is "one_way".
+
+    Args:
+        progress: Called with a label, the steps done and their total.
+        checkpoint: A `Checkpoint` to save to as the run goes, and to resume from.
+
+    Raises:
+        InputError: Before the long work starts.
+        ComputationError: Its `partial` holds the traces so far.
+    """
+    if problem.shot:
+        raise InputError("shot: simulate takes one shot at a time; give it each of problem.shots.values().")
+    if problem.output.noise_seed is not None and not any(sensor.noise for sensor in problem.sensors.values()):
+        raise InputError("output.noise_seed: no sensor states its noise; add noise to a hydrophone or a curve.")
+    if checkpoint is not None:
+        checkpoint.open(fingerprint(problem), comm)
+    if problem.solver.forward_model == "one_way":
+        result = simulate_one_way(problem, comm, progress)
+    else:
+        result = simulate_finite_elements(problem, comm, progress, checkpoint)
+    for warning in result.warnings if comm.rank == 0 else ():
+        log.warning(warning)
+    return result
