@@ -8,9 +8,10 @@ from scipy.fft import irfft, next_fast_len, rfft
 
 from ..arrays import Array, rms
 from ..errors import ComputationError
-from ..physics.unknowns import Acts, Unknown
+from ..physics.unknowns import Acts
 from .experiment import Experiment
-from .observations import Series
+from .observations.trace import TraceObservation
+from .parameters.number import NumberParameter
 from .search import Iterate, Search
 
 _ATTEMPTS = 4
@@ -23,23 +24,23 @@ _WEAKEST = 1e-3  # of the strongest, for a combination of unknowns to be moved a
 def aligned(search: Search, start: Iterate) -> Iterate:
     """Move the unknowns that shift a burst in time, each in proportion to its reach."""
     experiment = search.experiment
-    unknowns = [unknown for unknown in experiment.unknowns if unknown.kind.delays]
-    traces = [series for series in experiment.series if series.in_time]
+    unknowns = {index: number.unknown for number, index in search.parameters.of_kind(NumberParameter) if number.delays}
+    traces = [observation for observation in experiment.observations if isinstance(observation, TraceObservation)]
     if not unknowns or not traces:
         return start
-    best, reaches = start, np.array([unknown.reach for unknown in unknowns])
-    step = min(own.used.step for own in experiment.planned.values())
+    best, reaches = start, np.array([unknown.reach for unknown in unknowns.values()])
+    step = min(info.discretisation.step for info in experiment.models.infos.values())
     for _ in range(_ATTEMPTS):
-        sensitivity = np.column_stack([_lags_per_unit(experiment, best, own, traces) for own in unknowns]) * reaches
+        sensitivity = np.column_stack([_lags_per_unit(experiment, best, index, traces) for index in unknowns]) * reaches
         lags = [_lag(experiment, best, *pair) for pair in zip(traces, np.abs(sensitivity).sum(axis=1), strict=True)]
         if max(map(abs, lags)) < step:
             break
         shifts = reaches * np.clip(np.linalg.lstsq(sensitivity, lags, rcond=_WEAKEST)[0], -2, 2)
-        moved = {
-            own.name: own.shifted(best.scalars[own.name], shift) for own, shift in zip(unknowns, shifts, strict=True)
-        }
+        moved = best.values.copy()
+        for (index, unknown), shift in zip(unknowns.items(), shifts, strict=True):
+            moved[index] = unknown.shifted(moved[index], shift)
         try:
-            trial = search.evaluate(best.coefficients, {**best.scalars, **moved})
+            trial = search.evaluate(moved)
         except ComputationError:
             break
         if rms(trial.residual) >= rms(best.residual) and best is not start:
@@ -56,43 +57,42 @@ def _in_phase(data: Array, iterate: Iterate) -> bool:
     return bool(prediction @ data > _IN_PHASE * np.linalg.norm(prediction) * np.linalg.norm(data))
 
 
-def _lags_per_unit(experiment: Experiment, at: Iterate, unknown: Unknown, traces: list[Series]) -> Array:
-    """How much later each trace comes. It is judged on the whole run, since the data's window may miss the burst."""
-    records, moved = experiment.nudged_records(at.f, at.scalars, at.outcome, unknown)
+def _lags_per_unit(experiment: Experiment, at: Iterate, index: int, traces: list[TraceObservation]) -> Array:
+    """Return how much later each trace comes, for each unit of one value.
+
+    It is judged on the whole run, since the data's window may miss the burst.
+    """
+    parameters, (records, moved) = experiment.parameters, experiment.perturbed_records(at.values, at.outcome, index)
     lags = []
-    for series in traces:
-        observer = experiment.observers[series.shot]
-        changes = [experiment.changes(series.shot, scalars) for scalars in (at.scalars, moved)]
-        if unknown.kind.acts == Acts.READOUT:
-            lags.append(observer.readout(series, changes[1]).delay - observer.readout(series, changes[0]).delay)
+    for trace in traces:
+        changes, moved_changes = (parameters.variation(trace.shot, values).changes for values in (at.values, moved))
+        if parameters.owner(index).acts == Acts.READOUT:
+            lags.append(trace.readout(moved_changes).delay - trace.readout(changes).delay)
             continue
-        pair = at.outcome.records[series.shot][0], records[series.shot]
-        before, after = (observer.trace(record, series, changes[0]) for record in pair)
-        rate = np.gradient(before, observer.step)
+        before, after = (trace.recorded(each[trace.shot], changes) for each in (at.outcome.records, records))
+        rate = np.gradient(before, trace.end / (len(before) - 1))
         lags.append(-(after - before) @ rate / (rate @ rate + 1e-300))
-    return np.array(lags) / (moved[unknown.name] - at.scalars[unknown.name])
+    return np.array(lags) / (moved - at.values)[index]
 
 
-def _lag(experiment: Experiment, at: Iterate, series: Series, reach: float) -> float:
-    shifts, scores = correlations(experiment, at, series, reach)
+def _lag(experiment: Experiment, at: Iterate, trace: TraceObservation, reach: float) -> float:
+    shifts, scores = correlations(experiment, at, trace, reach)
     return float(
         shifts[np.argmax(scores - 1e-9 * np.abs(scores).max() * np.abs(np.arange(len(shifts)) - len(shifts) // 2))]
     )
 
 
 def correlations(
-    experiment: Experiment, at: Iterate, series: Series, reach: float, values: Array | None = None
+    experiment: Experiment, at: Iterate, trace: TraceObservation, reach: float, values: Array | None = None
 ) -> tuple[Array, Array]:
     """Shifts within ±reach, and the size of the part of `values` (the data) that is the model, so much later."""
-    observer, changes = experiment.observers[series.shot], experiment.changes(series.shot, at.scalars)
-    computed, readout = (
-        observer.trace(at.outcome.records[series.shot][0], series, changes),
-        observer.readout(series, changes),
-    )
-    step, levels = observer.step / _FINE, _FINE * (len(computed) - 1) + 1
+    changes = experiment.parameters.variation(trace.shot, at.values).changes
+    computed, readout = trace.recorded(at.outcome.records[trace.shot], changes), trace.readout(changes)
+    levels = _FINE * (len(computed) - 1) + 1
+    step = trace.end / (levels - 1)
     computed = np.interp(np.arange(levels) / _FINE, np.arange(len(computed)), computed)
-    place, size = np.rint((series.abscissa - readout.delay) / step).astype(int), next_fast_len(3 * levels)
-    values = series.data - readout.offset if values is None else values
+    place, size = np.rint((trace.abscissa - readout.delay) / step).astype(int), next_fast_len(3 * levels)
+    values = trace.data - readout.offset if values is None else values
     measured, window = (np.bincount(place % size, weights, size) for weights in (values, np.ones(len(place))))
     product, energy = (
         irfft(rfft(a) * rfft(b, size).conj(), size) for a, b in ((measured, computed), (window, computed**2))

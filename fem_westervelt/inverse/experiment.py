@@ -1,68 +1,43 @@
-"""The forward map from f and the other unknowns to all the data, with its derivatives."""
+"""The forward map from the values of all parameters to all the data, with its derivatives."""
 
-import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import ComputationError
-from ..parallel import on_any
-from ..physics.medium import Medium
-from ..physics.nonlinearity import Nonlinearity, pieces_of
-from ..physics.paths import with_values
+from ..models.protocol import Directions, ForwardModel, ModelInfo, Ticker, Variation
+from ..physics.nonlinearity import pieces_of
 from ..physics.problem import Problem
-from ..physics.unknowns import Acts, Unknown, changes_in
-from ..planning.fronts import carried_width, faithful_band
-from ..planning.memory import expected_bytes
+from ..physics.unknowns import Acts
 from ..quantities.piecewise import Piecewise
-from ..stepping import sweeps
-from ..stepping.model import Model
-from ..stepping.results import Discretisation
 from ..stepping.sweeps import Record
-from ..stepping.tables.nodal import Directions
-from .observations import Observer, Series, measured
-from .shot import Changes, ShotModel
+from .observations import Observation
+from .parameters import Parameters
 from .solves import Solves
-from .statistics.averaging import finest_time
-
-type Scalars = Mapping[str, float]  # by the unknowns' names
 
 _TANGENT_BYTES = 5e8  # on each rank, for the directions that share a sweep
+_BYTES_PER_ENTRY = 64  # of the Jacobian, with the copies that solving with it makes
+
+type Solve = Callable[[str, ForwardModel, Variation, Ticker], Sequence[Array]]
 
 
-@dataclass(frozen=True)
-class Planned:
-    """What every rank knows of a shot's model.
+@dataclass(frozen=True, eq=False)
+class ShotModels:
+    """A forward model for each shot.
 
     Attributes:
-        work: The node-steps of a solve.
-        band: With shock capturing, the frequency up to which it is right.
+        held: The models of the shots that this rank works on.
+        infos: What every rank knows of all of them.
+        label: Tells their solves from those of other models, in the progress line and in the checkpoint.
+        signature: Whatever else the checkpoint needs in order to tell their solves apart.
     """
 
-    used: Discretisation
-    highest: float
-    work: float
-    has_sought: bool
-    bytes: float
-    bytes_of_a_direction: float
-    band: float | None
-
-    @staticmethod
-    def of(model: Model, index: int | None) -> "Planned":
-        terms, dofs = max(len(loss.rates) for loss in model.stepper.system.relaxations), model.space.dofs
-        return Planned(
-            model.discretisation,
-            model.plan.highest,
-            dofs * model.steps * model.meshed.share,
-            index is not None and on_any(model.comm, (model.space.medium == index).any()),
-            expected_bytes(model.problem, model.plan, 0),
-            dofs / model.comm.size * (70 + 24 * terms) + 8 * model.steps * len(model.problem.hydrophone),
-            faithful_band(carried_width(model.problem, model.plan.degree, model.plan.counts))
-            if model.plan.capturing
-            else None,
-        )
+    held: dict[str, ForwardModel]
+    infos: dict[str, ModelInfo]
+    label: str = ""
+    signature: bytes = b""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,239 +45,210 @@ class Outcome:
     """One forward solve of each shot.
 
     Attributes:
-        records: For each shot its record, then one for each unknown that only moves a sensor, with that nudged.
+        moved: For each shot, its record with each value that only moves a sensor perturbed, by that value's index.
         reached: The lowest and highest pressure in the medium that is sought.
     """
 
-    records: dict[str, list[Record]]
+    records: dict[str, Record]
+    moved: dict[str, dict[int, Record]]
     prediction: Array
     reached: Array
 
 
+@dataclass(frozen=True, eq=False)
 class Experiment:
-    """A problem with data, in which the f of one medium is free. `setup.set_up` makes it. Collective.
+    """Joins the parameters, a model of each shot and the observations. All methods are collective.
 
     Attributes:
-        medium: The sought one, as it was stated.
-        own_b_over_a: The unknown, if any, that is its B/A. That is a prior on f, and so not among `unknowns`.
-        roughened: Makes a far cheaper experiment with the same data, if there is one.
+        correction: What is added to every prediction, so that it agrees with another model's.
     """
 
-    roughened: Callable[[], "Experiment"] | None = None
+    problem: Problem
+    parameters: Parameters
+    models: ShotModels
+    observations: list[Observation]
+    data: Array
+    solves: Solves
+    correction: Array | float = 0.0
 
-    def __init__(
-        self,
-        problem: Problem,
-        region: str | None,
-        unknowns: list[Unknown],
-        models: dict[str, ShotModel],
-        planned: dict[str, Planned],
-        solves: Solves,
-        averages: bool,
-    ) -> None:
-        self.problem, self.models, self.planned, self.solves, self._label = problem, models, planned, solves, ""
-        self._path = "medium" if region is None else f"region.{region}"
-        self._sought_in = next(name for name, own in planned.items() if own.has_sought)
-        self._region, self.medium = region, self._medium_of(problem.shots[self._sought_in], region)
-        of_f = [own for own in unknowns if (f"{self._path}.b_over_a",) in own.places.values()]
-        self.own_b_over_a, self.unknowns = next(iter(of_f), None), [own for own in unknowns if own not in of_f]
-        self.series: list[Series] = []
-        for name, own in problem.shots.items():
-            finest = finest_time(planned[name].used.step, planned[name].highest) if averages else 0.0
-            self.series += measured(
-                own,
-                name,
-                finest,
-                planned[name].band if averages else None,
-                self.series[-1].rows.stop if self.series else 0,
-            )
-        self.data = np.concatenate([series.data for series in self.series])
-        pressures = np.concatenate([series.pressure for series in self.series])
-        self.covered = float(pressures.min()), float(pressures.max())
-        self.observers = {name: self._observer(name, own.used.steps) for name, own in planned.items()}
+    def observations_in(self, shot: str) -> list[Observation]:
+        return [observation for observation in self.observations if observation.shot == shot]
 
-    def with_models(self, models: dict[str, ShotModel], planned: dict[str, Planned], label: str) -> "Experiment":
-        other = copy.copy(self)
-        other.models, other.planned, other.roughened, other._label = models, planned, None, f"{label} "
-        other.observers = {name: self._observer(name, own.used.steps) for name, own in planned.items()}
-        return other
+    def predict(self, values: Array) -> Outcome:
+        records, moved, reached = self._records(values, list(self.problem.shots))
+        return Outcome(records, moved, self.observe(records, values), reached)
 
-    @staticmethod
-    def _medium_of(problem: Problem, region: str | None) -> Medium:
-        return problem.medium if region is None else problem.region[region]
+    def observe(self, records: dict[str, Record], values: Array) -> Array:
+        parts = [self.observe_shot(shot, record, values) for shot, record in records.items()]
+        return np.concatenate(parts) + self.correction
 
-    def medium_at(self, scalars: Scalars) -> Medium:
-        changes, prefix = self.changes(self._sought_in, scalars), f"{self._path}."
-        own = {path.removeprefix(prefix): value for path, value in changes.items() if path.startswith(prefix)}
-        return with_values(self.medium, own)
+    def observe_shot(self, shot: str, record: Record, values: Array) -> Array:
+        changes = self.parameters.variation(shot, values).changes
+        return np.concatenate([observation.predict(record, changes) for observation in self.observations_in(shot)])
 
-    def changes(self, shot: str, scalars: Scalars) -> Changes:
-        return changes_in(self.problem.shots[shot], shot, self.unknowns, dict(scalars))
+    def predict_finer(self, values: Array) -> Array:
+        """Return the prediction of models with a higher resolution."""
 
-    def _observer(self, shot: str, steps: int) -> Observer:
-        return Observer(self.problem.shots[shot], steps, [series for series in self.series if series.shot == shot])
+        def solve(shot: str, model: ForwardModel, variation: Variation, ticker: Ticker) -> list[Array]:
+            return [self.observe_shot(shot, model.predict_finer(variation, ticker), values)]
 
-    def _acting_on(self, shot: str, acts: Acts) -> list[Unknown]:
-        return [unknown for unknown in self.unknowns if unknown.kind.acts == acts and shot in unknown.places]
+        solved = self.solve_shots("refined", values, self.problem.shots, solve)
+        return np.concatenate([prediction for (prediction,) in solved.values()]) + self.correction
 
-    def _solved(
-        self,
-        kind: str,
-        f: Nonlinearity,
-        scalars: Scalars,
-        shots: list[str],
-        solve: Callable[..., list[Array]],
-        *more: Array,
-    ) -> dict[str, list[Array]]:
-        """`solve` takes a shot's name, its model, its changes, and a function that makes a ticker for so many steps."""
-        inputs, label = [pieces_of(f).coefficients, np.array(list(scalars.values())), *more], self._label + kind
-
-        def of_shot(shot: str) -> list[Array]:
-            return solve(shot, self.models[shot], self.changes(shot, scalars), lambda n: self.solves.ticker(label, n))
-
-        return self.solves.each(label.replace(" ", "-"), inputs, shots, of_shot)
-
-    def _records(self, f: Nonlinearity, scalars: Scalars, shots: list[str]) -> tuple[dict[str, list[Record]], Array]:
-        def solve(shot: str, own: ShotModel, changes: Changes, ticker: Callable) -> list[Array]:
-            moved = [self.changes(shot, nudged(scalars, unknown)) for unknown in self._acting_on(shot, Acts.SAMPLING)]
-            model = own.also_sampling(changes, moved)
-            record, reached = sweeps.run(model, model.stepper, own.functions(model, f), own.index, ticker(model.steps))
-            return [*record, reached]
-
-        records, ranges = {}, []
-        for shot, (*arrays, reached) in self._solved("forward", f, scalars, shots, solve).items():
-            copies = 1 + len(self._acting_on(shot, Acts.SAMPLING))
-            records[shot] = list(map(Record, *(np.split(array, copies, axis=1) for array in arrays)))
-            ranges.append(reached)
-        return records, np.array([np.min(ranges), np.max(ranges)])
-
-    def forward(self, f: Nonlinearity, scalars: Scalars) -> Outcome:
-        records, reached = self._records(f, scalars, list(self.planned))
-        return Outcome(records, self.observe({shot: own[0] for shot, own in records.items()}, scalars), reached)
-
-    def observe(self, records: dict[str, Record], scalars: Scalars) -> Array:
-        return np.concatenate([self.observers[shot](own, self.changes(shot, scalars)) for shot, own in records.items()])
-
-    def nudged_records(
-        self, f: Nonlinearity, scalars: Scalars, outcome: Outcome, unknown: Unknown
-    ) -> tuple[dict[str, Record], Scalars]:
-        """Each shot's record with one unknown moved a little, and the values that they are for."""
-        records, moved = {shot: own[0] for shot, own in outcome.records.items()}, nudged(scalars, unknown)
-        if unknown.kind.acts == Acts.SAMPLING:
-            for shot in unknown.places:
-                records[shot] = outcome.records[shot][1 + self._acting_on(shot, Acts.SAMPLING).index(unknown)]
-        elif unknown.kind.acts != Acts.READOUT:
-            try:
-                solved = self._records(f, moved, list(unknown.places))[0]
-            except ComputationError:  # it may stand at the end of its range
-                solved = self._records(f, moved := nudged(scalars, unknown, -1), list(unknown.places))[0]
-            records |= {shot: own[0] for shot, own in solved.items()}
-        return records, moved
+    def perturbed_records(self, values: Array, outcome: Outcome, index: int) -> tuple[dict[str, Record], Array]:
+        """Return each shot's record with one value moved by its finite-difference step, and the moved values."""
+        parameter, moved = self.parameters.owner(index), self.parameters.perturbed(values, index)
+        if parameter.acts == Acts.READOUT:
+            return outcome.records, moved
+        if parameter.acts == Acts.SAMPLING:
+            return outcome.records | {shot: outcome.moved[shot][index] for shot in parameter.shots}, moved
+        try:
+            solved = self._records(moved, parameter.shots)[0]
+        except ComputationError:  # The value may stand at the end of its range.
+            solved = self._records(moved := self.parameters.perturbed(values, index, -1), parameter.shots)[0]
+        return outcome.records | solved, moved
 
     def jacobian(
-        self, f: Nonlinearity, scalars: Scalars, outcome: Outcome, changes: Piecewise, tolerance: float
+        self, values: Array, outcome: Outcome, of_f: Piecewise | None, indices: Sequence[int], tolerance: float
     ) -> tuple[Array, Array]:
-        """The columns for `changes` of f, and those for the unknowns. A load's rides in the same sweep as f's."""
-        explicit = all(own.used.scheme == "explicit" for own in self.planned.values())
-        riders = [unknown for unknown in self.unknowns if unknown.kind.acts == Acts.LOAD and explicit]
-        count, swept = changes.coefficients.shape[2], self.tangent(f, scalars, changes, tolerance, riders)
-        of_unknowns = np.zeros((len(self.data), len(self.unknowns)))
-        for column, unknown in zip(of_unknowns.T, self.unknowns, strict=True):
-            if unknown in riders:
-                column[:] = swept[:, count + riders.index(unknown)]
-            else:
-                records, moved = self.nudged_records(f, scalars, outcome, unknown)
-                step = moved[unknown.name] - scalars[unknown.name]
-                column[:] = (self.observe(records, moved) - outcome.prediction) / step
-        return swept[:, :count], of_unknowns
+        """Return the derivatives of the prediction along the columns of `of_f`, and by the values at `indices`.
 
-    def tangent(
-        self,
-        f: Nonlinearity,
-        scalars: Scalars,
-        changes: Piecewise,
-        tolerance: float,
-        riders: list[Unknown] | None = None,
-    ) -> Array:
-        """The change of the prediction for each column of `changes`, and then for each of `riders`."""
-        riders, count = riders or [], changes.coefficients.shape[2]
-        largest = max(own.bytes_of_a_direction for own in self.planned.values())
+        Those by source parameters come from the same tangent sweep as those for f, where the models can do that.
+        The others are finite differences.
+        """
+        kinds = frozenset.intersection(*(info.swept for info in self.models.infos.values()))
+        swept = [index for index in indices if self.parameters.owner(index).acts in kinds]
+        columns = self.tangent(values, of_f, tolerance, swept)
+        count = columns.shape[1] - len(swept)
+        by_index = dict(zip(swept, columns.T[count:], strict=True))
+        for index in indices:
+            if index not in by_index:
+                records, moved = self.perturbed_records(values, outcome, index)
+                by_index[index] = (self.observe(records, moved) - outcome.prediction) / (moved - values)[index]
+        return columns[:, :count], np.column_stack([np.zeros((len(self.data), 0)), *(by_index[index] for index in indices)])
+
+    def tangent(self, values: Array, of_f: Piecewise | None, tolerance: float, sources: Sequence[int] = ()) -> Array:
+        """Return the derivatives of the prediction along the columns of `of_f`, and then by the values `sources`."""
+        count = of_f.flat.shape[1] if of_f else 0
+        total = count + len(sources)
+        result, largest = np.zeros((len(self.data), total)), self._bytes_of_a_direction
         batches = np.array_split(
-            np.arange(count + len(riders)), min(count, int(np.ceil(count * largest / _TANGENT_BYTES)))
+            np.arange(total), int(np.clip(np.ceil(total * largest / _TANGENT_BYTES), 1, total or 1))
         )
-        weights, result = np.eye(count, count + len(riders)), np.zeros((len(self.data), count + len(riders)))
         for batch in batches:
-            wanted = {
-                shot: [c for c in batch.tolist() if (own.has_sought if c < count else shot in riders[c - count].places)]
-                for shot, own in self.planned.items()
-            }
-
-            def solve(
-                shot: str, own: ShotModel, moved: Changes, ticker: Callable, wanted: dict = wanted
-            ) -> list[Array]:
-                model, carried = own.at(moved), [riders[column - count] for column in wanted[shot] if column >= count]
-                loads = [(own.problem_at(self.changes(shot, nudged(scalars, u))), u.nudge) for u in carried]
-                directions = Directions(changes.combined(weights[:, wanted[shot]]), own.index or 0, loads)
-                functions, tick = own.functions(model, f), ticker(model.steps)
-                return list(sweeps.run_tangent(model, model.stepper, functions, directions, tolerance, tick))
-
-            shots, more = [shot for shot in wanted if wanted[shot]], changes.combined(weights[:, batch]).coefficients
-            for shot, arrays in self._solved("tangent", f, scalars, shots, solve, more).items():
-                observer = self.observers[shot]
-                result[observer.rows, wanted[shot]] = observer.linear(Record(*arrays), self.changes(shot, scalars))
-                self.solves.counts["tangent"] += len(wanted[shot])
+            of_batch = of_f.combined(np.eye(count)[:, batch[batch < count]]) if of_f and batch[0] < count else None
+            indices = [sources[column - count] for column in batch[batch >= count]]
+            result[:, batch] = self._sweep(values, of_batch, indices, tolerance)
         return result
 
-    def bytes_of_jacobian(self, columns: int) -> float:
-        """On each rank, while it is made and solved with."""
-        largest = max(own.bytes_of_a_direction for own in self.planned.values())
-        return min(columns * largest, _TANGENT_BYTES) + 64 * columns * len(self.data)
+    def _sweep(self, values: Array, of_f: Piecewise | None, sources: list[int], tolerance: float) -> Array:
+        """Return the columns of `tangent` that one sweep of each shot gives."""
+        parameters, count = self.parameters, of_f.flat.shape[1] if of_f else 0
+        columns = {
+            shot: [*range(count * info.has_sought)]
+            + [count + place for place, index in enumerate(sources) if shot in parameters.owner(index).shots]
+            for shot, info in self.models.infos.items()
+        }
+
+        def sampled(shot: str, record: Record) -> Array:
+            changes = parameters.variation(shot, values).changes
+            return np.concatenate([observation.sample(record, changes) for observation in self.observations_in(shot)])
+
+        def solve(shot: str, model: ForwardModel, variation: Variation, ticker: Ticker) -> list[Array]:
+            of_source = []
+            for index in (sources[column - count] for column in columns[shot] if column >= count):
+                parameter, moved = parameters.owner(index), parameters.perturbed(values, index)
+                varied = parameter.vary(variation, shot, moved[parameters.slices[parameter]])
+                of_source.append((varied, float(moved[index] - values[index])))
+            directions = Directions(of_f if self.models.infos[shot].has_sought else None, of_source)
+            return [sampled(shot, model.tangent(variation, directions, tolerance, ticker))]
+
+        key = [*([of_f.coefficients] if of_f else []), np.array(sources, dtype=np.int64)]
+        result = np.zeros((len(self.data), count + len(sources)))
+        for shot, arrays in self.solve_shots("tangent", values, filter(columns.get, columns), solve, *key).items():
+            # Before version 3, a checkpoint held the whole record of a tangent.
+            result[self.rows_of(shot), columns[shot]] = sampled(shot, Record(*arrays)) if arrays[1:] else arrays[0]
+            self.solves.counts["tangent"] += len(columns[shot])
+        return result
 
     def adjoint(
-        self,
-        f: Nonlinearity,
-        scalars: Scalars,
-        changes: Piecewise,
-        weights: Array | Callable[[slice, Array], Array],
-        tolerance: float,
+        self, values: Array, of_f: Piecewise, weights: Array | Callable[[slice, Array], Array], tolerance: float
     ) -> tuple[Array, Array]:
-        """The transpose of `tangent` times `weights`, and those. They may be a function of some rows' prediction."""
+        """Return (Jᵀw, w), where J is the Jacobian of the prediction along the columns of `of_f`.
 
-        def solve(shot: str, own: ShotModel, moved: Changes, ticker: Callable) -> list[Array]:
-            model, observer, used = own.at(moved), self.observers[shot], []
+        `weights` is w, or a function that gives its part for some rows from the prediction of those rows.
+        """
 
-            def seeds(record: Record) -> Record:
-                used.append(
-                    weights(observer.rows, observer(record, moved)) if callable(weights) else weights[observer.rows]
+        def solve(shot: str, model: ForwardModel, variation: Variation, ticker: Ticker) -> list[Array]:
+            rows, used = self.rows_of(shot), np.zeros(len(self.data))
+
+            def seeds_for(record: Record) -> Record:
+                used[rows] = (
+                    weights(rows, self.observe_shot(shot, record, values)) if callable(weights) else weights[rows]
                 )
-                return observer.transposed(used[-1], moved)
+                seeds = Record(*map(np.zeros_like, record))
+                for observation in self.observations_in(shot):
+                    observation.add_transpose(used[observation.rows], variation.changes, seeds)
+                return seeds
 
-            directions, functions, tick = (
-                Directions(changes, own.index or 0),
-                own.functions(model, f),
-                ticker(model.steps),
-            )
-            gradient = sweeps.run_adjoint(model, model.stepper, functions, directions, seeds, tolerance, tick)
-            return [gradient * (own.index is not None), *([used[-1]] if callable(weights) else ())]
+            return [model.adjoint(variation, of_f, seeds_for, tolerance, ticker), used[rows]]
 
-        self.solves.counts["adjoint"] += len(self.planned)
-        more = () if callable(weights) else (weights,)
-        solved = list(self._solved("adjoint", f, scalars, list(self.planned), solve, *more).values())
-        used = np.concatenate([own[1] for own in solved]) if callable(weights) else weights
-        return np.sum([own[0] for own in solved], axis=0), used
+        self.solves.counts["adjoint"] += len(self.problem.shots)
+        key = () if callable(weights) else (weights,)
+        solved = self.solve_shots("adjoint", values, self.problem.shots, solve, *key).values()
+        gradient = np.sum([arrays[0] for arrays in solved], axis=0)
+        return gradient, np.concatenate([arrays[1] for arrays in solved]) if callable(weights) else weights
 
-    def refined_prediction(self, f: Nonlinearity, scalars: Scalars) -> Array:
-        """See `ShotModel.refined`."""
+    def bytes_of_jacobian(self, columns: int) -> float:
+        """Return the memory that it takes on each rank, while it is made and solved with."""
+        return min(columns * self._bytes_of_a_direction, _TANGENT_BYTES) + _BYTES_PER_ENTRY * columns * len(self.data)
 
-        def solve(shot: str, own: ShotModel, changes: Changes, ticker: Callable) -> list[Array]:
-            finer = own.refined(changes)
-            record, _ = sweeps.run(finer, finer.stepper, own.functions(finer, f), None, ticker(finer.steps))
-            return [self._observer(shot, finer.steps)(record, changes)]
+    def solve_shots(
+        self, kind: str, values: Array, shots: Iterable[str], solve: Solve, *key: Array
+    ) -> dict[str, list[Array]]:
+        """Run a solve for some shots, or answer it from the checkpoint. `key` is whatever else it depends on."""
+        nonlinearity, label = self.parameters.nonlinearity, f"{self.models.label} {kind}".lstrip()
+        f = nonlinearity.function(values[: nonlinearity.size])
 
-        return np.concatenate(
-            [own[0] for own in self._solved("refined", f, scalars, list(self.planned), solve).values()]
-        )
+        def of_shot(shot: str) -> Sequence[Array]:
+            variation = self.parameters.variation(shot, values)
+            return solve(shot, self.models.held[shot], variation, lambda steps: self.solves.ticker(label, steps))
 
+        inputs = [
+            pieces_of(f).coefficients,
+            values[nonlinearity.size :],
+            *key,
+            np.frombuffer(self.models.signature, np.uint8),
+        ]
+        return self.solves.each(label.replace(" ", "-"), inputs, shots, of_shot)
 
-def nudged(scalars: Scalars, unknown: Unknown, sign: int = 1) -> Scalars:
-    return {**scalars, unknown.name: scalars[unknown.name] + sign * unknown.nudge}
+    @property
+    def _bytes_of_a_direction(self) -> float:
+        return max(info.bytes_of_a_direction for info in self.models.infos.values())
+
+    def rows_of(self, shot: str) -> slice:
+        observations = self.observations_in(shot)
+        return slice(observations[0].rows.start, observations[-1].rows.stop)
+
+    def _records(
+        self, values: Array, shots: Iterable[str]
+    ) -> tuple[dict[str, Record], dict[str, dict[int, Record]], Array]:
+        """Return the first, second and last field of an `Outcome`, for some shots."""
+        parameters = self.parameters
+
+        def moving_sensors(shot: str) -> list[int]:
+            members = [member for member in parameters.others if member.acts == Acts.SAMPLING and shot in member.shots]
+            return [index for member in members for index in range(len(values))[parameters.slices[member]]]
+
+        def solve(shot: str, model: ForwardModel, variation: Variation, ticker: Ticker) -> list[Array]:
+            moved = [parameters.variation(shot, parameters.perturbed(values, index)) for index in moving_sensors(shot)]
+            record, reached = model.predict(variation, ticker, moved)
+            return [*record, reached]
+
+        records, moved, ranges = {}, {}, []
+        for shot, (*arrays, reached) in self.solve_shots("forward", values, shots, solve).items():
+            indices = moving_sensors(shot)
+            records[shot], *copies = map(Record, *(np.split(array, 1 + len(indices), axis=1) for array in arrays))
+            moved[shot] = dict(zip(indices, copies, strict=True))
+            ranges.append(reached)
+        return records, moved, np.array([np.min(ranges), np.max(ranges)])

@@ -11,7 +11,7 @@ from ..parallel import WORLD, Communicator
 from ..physics.nonlinearity import Nonlinearity, as_nonlinearity
 from ..physics.problem import Problem
 from .methods.newton import Newton
-from .setup import set_up
+from .setup import requested_model, set_up
 
 _TOLERANCE = 1e-13
 
@@ -20,7 +20,8 @@ class ForwardMap:
     """From the coefficients of f to what the sensors with data would measure, with the exact discrete derivatives.
 
     The basis vanishes at p = 0 and is orthonormal over the pressures that the data cover. Every method is
-    collective and gives the same result on all ranks. An uncertain quantity is taken at its value.
+    collective and gives the same result on all ranks. An uncertain quantity is taken at its value. It uses finite
+    elements, unless `solver.forward_model` is "one_way".
 
     Args:
         basis: "spline", "piecewise_linear" or "sine".
@@ -40,46 +41,54 @@ class ForwardMap:
         region: str | None = None,
         comm: Communicator = WORLD,
     ) -> None:
-        settings = Newton(basis=basis, basis_size=basis_size)
-        self._experiment = set_up(problem, region, comm, averages=False)
-        self._basis = settings.make_basis(*self._experiment.covered)
-        self._at_zero = float(self._experiment.medium.f(0.0))
+        settings = Newton(basis=basis, basis_size=basis_size, region=region)
+        forward_model = "one_way" if requested_model(problem) == "one_way" else "finite_element"
+        self._experiment, _ = set_up(problem, settings, forward_model, comm, only_f=True)
+        self._f = self._experiment.parameters.nonlinearity
         self.basis_size, self.data = basis_size, self._experiment.data
-        self.rows = {series.name: series.rows for series in self._experiment.series}
+        self.rows = {observation.name: observation.rows for observation in self._experiment.observations}
 
     def coefficients(self, f: Nonlinearity | str | Callable[[Array], Array]) -> Array:
         """The nearest coefficients to a function."""
-        return self._basis.fit(as_nonlinearity(f)(self._basis.grid) - self._at_zero)
+        return self._f.basis.fit(as_nonlinearity(f)(self._f.basis.grid) - self._f.medium.f(0.0))
 
     def nonlinearity(self, coefficients: ArrayLike) -> Nonlinearity:
-        return self._basis.nonlinearity(_sized(coefficients, self.basis_size, "coefficients"), self._at_zero)
+        return self._f.function(self._checked(coefficients))
 
     def value(self, coefficients: ArrayLike) -> Array:
         """Shape (len(data),)."""
-        return self._experiment.forward(self.nonlinearity(coefficients), {}).prediction
+        return self._experiment.predict(self._checked(coefficients)).prediction
 
     def tangent(self, coefficients: ArrayLike, directions: ArrayLike) -> Array:
         """J @ directions, for one direction or a matrix of them. The identity gives the Jacobian."""
         directions = _sized(directions, self.basis_size, "directions")
-        changes = self._basis.pieces.combined(directions)
-        columns = self._experiment.tangent(self.nonlinearity(coefficients), {}, changes, _TOLERANCE)
-        return columns.reshape(-1, *directions.shape[1:])
+        of_f = self._f.basis.pieces.combined(directions)
+        return self._experiment.tangent(self._checked(coefficients), of_f, _TOLERANCE).reshape(
+            -1, *directions.shape[1:]
+        )
 
     def adjoint(self, coefficients: ArrayLike, weights: ArrayLike) -> Array:
         """Jᵀ @ weights, at a cost that does not depend on the size of the basis."""
         weights = _sized(weights, len(self.data), "weights")
-        return self._experiment.adjoint(self.nonlinearity(coefficients), {}, self._basis.pieces, weights, _TOLERANCE)[0]
+        return self._experiment.adjoint(self._checked(coefficients), self._f.basis.pieces, weights, _TOLERANCE)[0]
 
     def misfit_and_gradient(self, coefficients: ArrayLike) -> tuple[float, Array]:
         """½‖(value - data) / noise‖² and its gradient, with noise 1 where a sensor states none."""
-        noise = np.concatenate([np.full(len(s.data), s.noise or 1.0) for s in self._experiment.series])
+        observations = self._experiment.observations
+        noise = np.concatenate(
+            [np.full(len(observation.data), observation.noise or 1.0) for observation in observations]
+        )
 
         def weights(rows: slice, prediction: Array) -> Array:
             return (prediction - self.data[rows]) / noise[rows] ** 2
 
-        f, pieces = self.nonlinearity(coefficients), self._basis.pieces
-        gradient, weighted = self._experiment.adjoint(f, {}, pieces, weights, _TOLERANCE)
+        gradient, weighted = self._experiment.adjoint(
+            self._checked(coefficients), self._f.basis.pieces, weights, _TOLERANCE
+        )
         return float(np.sum((weighted * noise) ** 2) / 2), gradient
+
+    def _checked(self, coefficients: ArrayLike) -> Array:
+        return _sized(coefficients, self.basis_size, "coefficients")
 
 
 def _sized(values: ArrayLike, size: int, name: str) -> Array:

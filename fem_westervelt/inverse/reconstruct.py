@@ -5,21 +5,22 @@ import logging
 from threadpoolctl import threadpool_limits
 
 from ..errors import ComputationError, InputError
+from ..models.protocol import NotApplicable
 from ..parallel import WORLD, Communicator
 from ..physics.fingerprint import fingerprint
 from ..physics.problem import Problem
 from ..physics.unknowns import stated_unknowns
 from ..stepping.checkpoints import Checkpoints
-from ..stepping.forecast import announce
 from ..stepping.sweeps import Progress
 from .methods import Method
 from .methods.newton import Newton
 from .result import Reconstruction
 from .search import Search
-from .setup import set_up
+from .setup import requested_model, set_up
 
 log = logging.getLogger("fem_westervelt")
 
+_FIRST_VERSION_WITH_ONE_WAY = 3  # of the checkpoint
 _MODELS_HELD = 3  # beside the planned one: a rough one, one with the unknowns moved, and a finer one
 
 
@@ -50,23 +51,49 @@ def reconstruct(
             raise InputError(f'{key}: {method.name} takes no shots and no uncertain quantity; use method = "newton".')
     if checkpoint is not None:
         checkpoint.open(fingerprint(problem, method.name, method.region), comm)
+    requested, forward_model = requested_model(problem), _first_choice(problem, method, checkpoint)
     # The dense matrices are small, and every rank has to round alike to take the same decisions.
     with threadpool_limits(1):
-        also_fit = method.other_unknowns()
-        experiment = set_up(problem, method.region, comm, also_fit=also_fit, progress=progress, checkpoint=checkpoint)
-        search, model = (
-            Search(experiment, method, speaks=comm.rank == 0),
-            next(iter(experiment.models.values())).planned,
-        )
-        of_models = _MODELS_HELD * sum(own.bytes for own in experiment.planned.values()) / comm.size
-        announce(model, experiment.bytes_of_jacobian(method.jacobian_columns()) + of_models, speaks=comm.rank == 0)
         try:
-            reason = method.run(search)
-        except ComputationError as error:
-            if search.iterates:
-                error.partial = search.result(False, str(error))
-            raise
-        result = search.result(True, reason)
+            result = _fit(problem, method, forward_model, comm, progress, checkpoint)
+        except NotApplicable as error:
+            if requested == "one_way":
+                raise
+            if comm.rank == 0:
+                log.info(f"The fit uses finite elements alone. The one-way model does not apply: {error.reason}.")
+            result = _fit(problem, method, "finite_element", comm, progress, checkpoint)
     for warning in result.warnings if comm.rank == 0 else ():
         log.warning(warning)
     return result
+
+
+def _first_choice(problem: Problem, method: Method, checkpoint: Checkpoints | None) -> str:
+    """Only Newton's method can take a correction, and an old checkpoint holds solves of the finite elements."""
+    requested = requested_model(problem)
+    is_old = (
+        checkpoint is not None and (checkpoint.version or _FIRST_VERSION_WITH_ONE_WAY) < _FIRST_VERSION_WITH_ONE_WAY
+    )
+    return "finite_element" if requested == "auto" and (is_old or not isinstance(method, Newton)) else requested
+
+
+def _fit(
+    problem: Problem,
+    method: Method,
+    forward_model: str,
+    comm: Communicator,
+    progress: Progress | None,
+    checkpoint: Checkpoints | None,
+) -> Reconstruction:
+    experiment, strategy = set_up(problem, method, forward_model, comm, progress=progress, checkpoint=checkpoint)
+    search, models = Search(experiment, strategy, method, speaks=comm.rank == 0), experiment.models
+    of_models = _MODELS_HELD * sum(info.bytes for info in models.infos.values()) / comm.size
+    of_jacobian = experiment.bytes_of_jacobian(method.jacobian_columns())
+    next(iter(models.held.values())).announce(of_jacobian + of_models, speaks=comm.rank == 0)
+    try:
+        return search.result(True, method.run(search))
+    except ComputationError as error:
+        if search.iterates:
+            error.partial = search.result(False, str(error))
+        elif forward_model == "auto":
+            raise NotApplicable("it cannot solve the first guess") from None
+        raise

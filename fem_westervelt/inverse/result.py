@@ -29,6 +29,21 @@ class Fit:
 
 
 @dataclass(frozen=True, eq=False)
+class FittedFunction:
+    """An unknown function other than f, such as a waveform, with its pointwise standard deviation.
+
+    Attributes:
+        coordinates: The points of `value`, by the name of each coordinate, like "time".
+        shape_std: `std` without the part that is only a shift of the whole function.
+    """
+
+    coordinates: dict[str, Array]
+    value: Array
+    std: Array
+    shape_std: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Reconstruction:
     """The result of `reconstruct`, whatever the method.
 
@@ -45,6 +60,9 @@ class Reconstruction:
         parameters: The "value", "std" and "prior_std" of each other unknown, by its path.
         budget: What each source adds to the standard deviation of B/A, or for a free f of the B/A of its mean slope.
         shots: What each shot was solved with; `discretisation` is the dearest's.
+        fields: Each unknown function other than f, by its path.
+        forward_model: The model that the method iterated on: "finite_element" or "one_way".
+        model_difference: If finite elements corrected a one-way fit, the relative L2 gap between the two models.
     """
 
     method: str
@@ -70,6 +88,9 @@ class Reconstruction:
     parameters: dict[str, dict[str, float]] = field(default_factory=dict)
     budget: dict[str, float] = field(default_factory=dict)
     shots: dict[str, Discretisation] = field(default_factory=dict)
+    fields: dict[str, FittedFunction] = field(default_factory=dict)
+    forward_model: str = "finite_element"
+    model_difference: float | None = None
 
     @property
     def misfit(self) -> float:

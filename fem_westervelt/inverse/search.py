@@ -3,16 +3,16 @@
 import contextlib
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..arrays import Array, rms
 from ..physics.nonlinearity import Nonlinearity, pieces_of
-from .experiment import Experiment, Outcome, Scalars
-from .projection import Admissible
-from .result import Fit, Reconstruction
+from .experiment import Experiment, Outcome
+from .result import Fit, FittedFunction, Reconstruction
+from .strategies.protocol import Correction, Strategy
 
 if TYPE_CHECKING:
     from .methods.method import Method
@@ -25,8 +25,10 @@ _CLOSE = 0.02  # of the data; a rough model this close has its derivatives right
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
+    """The `values` of all parameters, of which the `coefficients` of f come first, and what they predict."""
+
+    values: Array
     coefficients: Array
-    scalars: Scalars
     f: Nonlinearity
     outcome: Outcome
     residual: Array
@@ -43,24 +45,26 @@ class Findings:
     b_over_a_evidence: float | None = None
     parameters: dict[str, dict[str, float]] = field(default_factory=dict)
     budget: dict[str, float] = field(default_factory=dict)
+    fields: dict[str, FittedFunction] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
 
 class Search:
-    """Evaluates and records iterates. f is the first guess's value at 0 plus a member of the basis.
+    """Evaluates and records iterates.
 
     Attributes:
-        stand_in: A rough model whose Jacobian serves for the real one's.
+        stand_in: A coarse experiment whose Jacobian serves for the working one's.
+        correction: The latest that finite elements have made to the working models.
     """
 
-    def __init__(self, experiment: Experiment, method: "Method", speaks: bool) -> None:
-        self.experiment, self.method, self._speaks = experiment, method, speaks
-        self.basis = method.make_basis(*experiment.covered)
-        self._at_zero = 0.0 if self.basis.kind == "line" else float(experiment.medium.f(0.0))
-        self.admissible = Admissible(method.bounds, method.max_slope, self.basis, self._at_zero)
+    def __init__(self, experiment: Experiment, strategy: Strategy, method: "Method", speaks: bool) -> None:
+        self.experiment, self.strategy, self.method, self._speaks = experiment, strategy, method, speaks
+        self.parameters = experiment.parameters
+        self.basis, self.admissible = self.parameters.nonlinearity.basis, self.parameters.nonlinearity.admissible
         self.iterates: list[Iterate] = []
         self.findings = Findings()
         self.stand_in: Experiment | None = None
+        self.correction: Correction | None = None
 
     @property
     def latest(self) -> Iterate:
@@ -69,35 +73,44 @@ class Search:
     @property
     def pressure(self) -> Array:
         """Even points over the pressures that the data cover."""
-        experiment, scalars = self.experiment, self.latest.scalars
-        strongest = max(experiment.series, key=lambda series: np.abs(series.pressure).max())
-        changes = experiment.changes(strongest.shot, scalars)
-        gain = experiment.observers[strongest.shot].readout(strongest, changes).gain if strongest.in_time else 1.0
-        return np.linspace(*experiment.covered, _OUTPUT_POINTS) / gain
+        observations = self.experiment.observations
+        strongest = max(observations, key=lambda observation: np.abs(observation.pressure).max())
+        gain = strongest.gain(self.parameters.variation(strongest.shot, self.latest.values).changes)
+        pressures = np.concatenate([observation.pressure for observation in observations])
+        return np.linspace(pressures.min(), pressures.max(), _OUTPUT_POINTS) / gain
 
     @contextlib.contextmanager
-    def roughly(self) -> Iterator[bool]:
-        """Work on a rough model, if there is one, and then evaluate the latest iterate on the real one."""
-        real = self.experiment
-        self.experiment = real.roughened() if real.roughened else real
+    def approaching(self) -> Iterator[bool]:
+        """Work on the coarse models, if there are any, and then evaluate the latest iterate on the working ones."""
+        first, models = self.experiment, self.strategy.coarse()
+        self.experiment = coarse = replace(first, models=models) if models else first
         try:
-            yield self.experiment is not real
+            yield models is not None
         finally:
-            rough, self.experiment = self.experiment, real
-        if rough is not real:
+            self.experiment = first
+        if models is not None:
             before = self.latest
-            self.accept(self.evaluate(before.coefficients, before.scalars))
-            close = rms(self.latest.residual - before.residual) < _CLOSE * rms(real.data)
-            self.stand_in = rough if close else None
+            self.experiment = replace(first, models=self.strategy.working(first, before.values))
+            self.accept(self.evaluate(before.values))
+            close = rms(self.latest.residual - before.residual) < _CLOSE * rms(first.data)
+            self.stand_in = coarse if close and self.strategy.coarse_jacobian else None
 
-    def first_guess(self) -> Array:
-        values = pieces_of(self.experiment.medium.f)(self.basis.grid)[:, 0] - self._at_zero
-        return self.admissible.project(self.basis.fit(np.nan_to_num(values)))
+    def correct(self) -> Correction | None:
+        """Make the working models agree with the finite elements at the latest iterate, if the strategy does that."""
+        latest, experiment = self.latest, replace(self.experiment, correction=0.0)
+        prediction = experiment.observe(latest.outcome.records, latest.values)
+        if (correction := self.strategy.correction(experiment, latest.values, prediction)) is not None:
+            self.experiment, self.correction = replace(experiment, correction=correction.offset), correction
+            outcome = replace(latest.outcome, prediction=prediction + correction.offset)
+            if self._speaks:
+                log.info(f"The finite elements differ from the one-way model by {correction.difference:.2g}.")
+            self.accept(replace(latest, outcome=outcome, residual=experiment.data - outcome.prediction))
+        return correction
 
-    def evaluate(self, coefficients: Array, scalars: Scalars) -> Iterate:
-        f = self.basis.nonlinearity(coefficients, self._at_zero)
-        outcome = self.experiment.forward(f, scalars)
-        return Iterate(coefficients, scalars, f, outcome, self.experiment.data - outcome.prediction)
+    def evaluate(self, values: Array) -> Iterate:
+        coefficients, outcome = values[: self.basis.size], self.experiment.predict(values)
+        f = self.parameters.nonlinearity.function(coefficients)
+        return Iterate(values, coefficients, f, outcome, self.experiment.data - outcome.prediction)
 
     def accept(self, iterate: Iterate) -> None:
         if self._speaks:
@@ -116,8 +129,8 @@ class Search:
     def discrepancy(self, noise: Array) -> float:
         """The latest misfit in units of each sensor's noise."""
         parts = [
-            self.latest.residual[series.rows] / level
-            for series, level in zip(self.experiment.series, noise, strict=True)
+            self.latest.residual[observation.rows] / level
+            for observation, level in zip(self.experiment.observations, noise, strict=True)
         ]
         return rms(np.concatenate(parts))
 
@@ -129,11 +142,14 @@ class Search:
             lower, upper = (
                 np.clip(f + z * findings.deviation, *(self.method.bounds or (-np.inf, np.inf))) for z in (-1.96, 1.96)
             )
+        used = {name: info.discretisation for name, info in experiment.models.infos.items()}
+        used = self.correction.discretisations if self.correction else used
+        by_name = {observation.name: observation for observation in experiment.observations}
         return Reconstruction(
             method=self.method.name,
             converged=converged,
             reason=reason,
-            discretisation=max(experiment.planned.values(), key=lambda own: own.work).used,
+            discretisation=max(used.values(), key=lambda shot: shot.dofs * shot.steps),
             pressure=pressure,
             f=f,
             lower=lower,
@@ -144,16 +160,16 @@ class Search:
             iterates=np.array([iterate.f(pressure) for iterate in self.iterates]),
             history=np.array([self.misfit(iterate) for iterate in self.iterates]),
             fits={
-                series.name: Fit(
-                    series.in_time,
-                    series.abscissa,
-                    series.data,
-                    latest.outcome.prediction[series.rows],
-                    (series.bins.count if series.bins else 1.0) / (series.band.noise_factor**2 if series.band else 1),
+                name: Fit(
+                    observation.in_time,
+                    observation.abscissa,
+                    observation.data,
+                    latest.outcome.prediction[observation.rows],
+                    observation.samples_per_datum,
                 )
-                for series in experiment.series
+                for name, observation in by_name.items()
             },
-            noise={name: self._noise_of_a_sample(name, level) for name, level in findings.noise.items()},
+            noise={name: by_name[name].noise_of_a_sample(level) for name, level in findings.noise.items()},
             forward_solves=experiment.solves.counts["forward"],
             tangent_solves=experiment.solves.counts["tangent"],
             adjoint_solves=experiment.solves.counts["adjoint"],
@@ -161,14 +177,11 @@ class Search:
             _pieces=pieces_of(latest.f),
             parameters=findings.parameters,
             budget=findings.budget,
-            shots={name: own.used for name, own in experiment.planned.items() if name},
+            shots={name: shot for name, shot in used.items() if name},
+            fields=findings.fields,
+            forward_model=self.strategy.forward_model,
+            model_difference=self.correction.difference if self.correction else None,
         )
-
-    def _noise_of_a_sample(self, name: str, of_data: float) -> float:
-        series = next(series for series in self.experiment.series if series.name == name)
-        stated = self.experiment.problem.shots[series.shot].sensors[series.sensor].noise
-        of_data /= series.band.noise_factor if series.band else 1
-        return stated or (of_data if series.bins is None else series.bins.noise_of_samples(of_data))
 
     def _range_condition(self) -> list[str]:
         (low, high), (lowest, highest) = self.pressure[[0, -1]], self.latest.outcome.reached

@@ -1,122 +1,101 @@
-"""From a problem with data to an `Experiment`: its unknowns, its models and its measurements. Collective."""
+"""From a problem with data to an `Experiment`: its parameters, its models and its observations. Collective."""
+
+import numpy as np
 
 from ..errors import InputError, choices
 from ..parallel import Communicator
 from ..physics.problem import Problem, within_shot
-from ..physics.unknowns import Acts, Unknown, also_fitted, stated_unknowns
-from ..planning.choosing import lowest_speed
-from ..planning.memory import unknowns as nodes_of
-from ..planning.plan import Purpose
-from ..stepping.checkpoints import Checkpoints, identity, resumed_model
-from ..stepping.preparing import draft
-from ..stepping.purpose import of_fit
+from ..physics.unknowns import also_fitted, stated_unknowns
+from ..stepping.checkpoints import Checkpoints
 from ..stepping.sweeps import Progress
 from .crew import Crew
-from .experiment import Experiment, Planned
-from .observations import check_data
-from .shot import ShotModel
+from .experiment import Experiment, ShotModels
+from .methods.method import Method
+from .observations import Observation, check_data, observations_of
+from .parameters import Parameters
+from .parameters.nonlinearity import NonlinearityParameter
+from .parameters.number import number_parameter
+from .parameters.waveform import waveform_parameters
 from .solves import Solves
+from .statistics.averaging import finest_time
+from .strategies.finite_elements import FiniteElementStrategy, finite_element_crew
+from .strategies.one_way import OneWayStrategy
+from .strategies.protocol import Strategy, sought_index
 
-_LARGE_MESH = 20_000  # nodes for each rank, from which splitting pays
-_DEAR = 2e7  # node-steps in a solve, from which a rough model brings the unknowns close first
-_ROUGH_ACCURACY = 0.04
+
+def requested_model(problem: Problem) -> str:
+    """Return `solver.forward_model`, which has to be the same in every shot."""
+    names = {shot.solver.forward_model for shot in problem.shots.values()}
+    if len(names) > 1:
+        raise InputError("solver.forward_model: differs between the shots; state it once, outside them.")
+    return names.pop()
 
 
 def set_up(
     problem: Problem,
-    region: str | None,
+    method: Method,
+    forward_model: str,
     comm: Communicator,
     *,
-    also_fit: tuple[str, ...] | None = None,
-    averages: bool = True,
+    only_f: bool = False,
     progress: Progress | None = None,
     checkpoint: Checkpoints | None = None,
-) -> Experiment:
-    """Args:
-    also_fit: None takes every uncertain quantity at its value.
-    averages: Reduce a long record to what the model can use.
+) -> tuple[Experiment, Strategy]:
+    """Return the experiment on the strategy's first models, and that strategy.
+
+    Args:
+        forward_model: "finite_element", "one_way", or "auto" for the one-way model with a correction.
+        only_f: Take every uncertain quantity at its value, and keep every sample of a long record.
+
+    Raises:
+        NotApplicable: If the one-way model was asked for and cannot solve the problem.
     """
-    regions = {name: None for own in problem.shots.values() for name in own.region}
+    region, also_fit = method.region, None if only_f else method.other_unknowns()
+    regions = {name: None for shot in problem.shots.values() for name in shot.region}
     if region is not None and region not in regions:
         raise InputError(f"reconstruction.region: there is no [region.{region}]. {choices(region, regions)}")
-    for name, own in problem.shots.items():
+    for name, shot in problem.shots.items():
         with within_shot(name):
-            check_data(own)
+            check_data(shot)
+    waveforms = waveform_parameters(problem)
+    if waveforms and also_fit is None:
+        raise InputError(f'{waveforms[0].name}: only reconstruct with method = "newton" can fit it; use that.')
     unknowns = [] if also_fit is None else [*also_fitted(problem, region, also_fit), *stated_unknowns(problem)]
-    crew = _crew(problem, unknowns, comm)
+
+    if forward_model == "one_way":
+        crew = Crew(comm, dict.fromkeys(problem.shots, 1.0), splits_well=False)
+    else:
+        crew = finite_element_crew(problem, unknowns, comm)
     solves = Solves(crew, progress, checkpoint)
-    experiment = Experiment(
-        problem, region, unknowns, *_models(problem, region, unknowns, crew, solves, ""), solves, averages
-    )
-
-    def roughened() -> Experiment:
-        coarse = {
-            name: own.replace(mesh=own.mesh.replace(accuracy=_ROUGH_ACCURACY)) for name, own in problem.shots.items()
-        }
-        models = _models(problem, region, unknowns, crew, solves, "rough", coarse)
-        return experiment.with_models(*models, "rough")
-
-    open_ended = all(not (own.mesh.cells or own.mesh.max_frequency or own.time.steps) for own in problem.shots.values())
-    planned = experiment.planned.values()
-    if open_ended and any(own.work > _DEAR and (own.used.accuracy or 1) < _ROUGH_ACCURACY / 4 for own in planned):
-        experiment.roughened = roughened
-    return experiment
-
-
-def _purpose(name: str, problem: Problem, unknowns: list[Unknown]) -> Purpose:
-    own = [unknown for unknown in unknowns if name in unknown.places]
-    lengths = sum(unknown.reach for unknown in own if _is_a_place(unknown))
-    return of_fit(problem, any(unknown.kind.delays for unknown in own), lengths / lowest_speed(problem))
-
-
-def _is_a_place(unknown: Unknown) -> bool:
-    return unknown.kind.rebuilds and unknown.kind.acts != Acts.SYSTEM
-
-
-def _crew(problem: Problem, unknowns: list[Unknown], comm: Communicator) -> Crew:
-    shots = problem.shots
-    if comm.size == 1 or len(shots) == 1:
-        return Crew(comm, dict.fromkeys(shots, 1.0), splits_well=True)
-    plans = {name: draft(own, _purpose(name, own, unknowns), comm) for name, own in shots.items()}
-    nodes = {name: nodes_of(shots[name], plan) for name, plan in plans.items()}
-    whole = not any(plan.windowed for plan in plans.values())
-    costs = {name: nodes[name] * plan.steps for name, plan in plans.items()}
-    return Crew(comm, costs, whole and min(nodes.values()) > _LARGE_MESH * comm.size)
-
-
-def _models(
-    problem: Problem,
-    region: str | None,
-    unknowns: list[Unknown],
-    crew: Crew,
-    solves: Solves,
-    label: str,
-    shots: dict[str, Problem] | None = None,
-) -> tuple[dict[str, ShotModel], dict[str, Planned]]:
-    """This rank's models, and what every rank knows of all."""
-    shots, checkpoint, models = shots or problem.shots, solves.checkpoint, {}
-    keys = {name: "-".join(filter(None, ["identity", label, name])) for name in shots}
-    stored = {name: checkpoint.load(key) if checkpoint else None for name, key in keys.items()}
-
-    def build(name: str) -> Planned:
-        own = shots[name]
-        index = 0 if region is None else 1 + list(own.region).index(region) if region in own.region else None
-        with within_shot(name):
-            model = resumed_model(own, lambda: _purpose(name, own, unknowns), crew.comm, checkpoint, stored[name])
-            model.stepper.drive.checksummed = checkpoint is not None
-        places = [unknown for unknown in unknowns if _is_a_place(unknown)]
-        limits = {path: (u.start - u.reach, u.start + u.reach) for u in places for path in u.places.get(name, ())}
-        models[name] = ShotModel(model, index, limits)
-        return Planned.of(model, index)
-
-    def identify() -> None:
-        assert checkpoint
-        for name in (name for name in shots if stored[name] is None):
-            model = models[name].planned if name in models else None
-            checkpoint.save(keys[name], identity(model, model.steps) if model else {})
-
-    planned = crew.each(shots, build)
-    if not any(own.has_sought for own in planned.values()):
+    strategy: Strategy
+    if forward_model == "finite_element":
+        strategy = FiniteElementStrategy(problem, region, unknowns, solves)
+    else:
+        corrected, approaches = forward_model == "auto", also_fit is not None
+        strategy = OneWayStrategy(problem, region, unknowns, waveforms, solves, corrected, approaches)
+    sought_in = [name for name, info in strategy.first.infos.items() if info.has_sought]
+    if not sought_in:
         raise InputError("reconstruction.region: the regions fill the mesh, so name the one whose f is sought.")
-    solves.before_saving.append(identify)
-    return models, planned
+
+    observations = _observations(problem, strategy.first, reduces=not only_f)
+    pressures = np.concatenate([observation.pressure for observation in observations])
+    basis = method.make_basis(float(pressures.min()), float(pressures.max()))
+    path, first_shot = "medium" if region is None else f"region.{region}", problem.shots[sought_in[0]]
+    medium = first_shot.media[sought_index(first_shot, region) or 0]
+    # The sought medium's own B/A is a prior on f, and no parameter beside it.
+    of_f = [unknown for unknown in unknowns if (f"{path}.b_over_a",) in unknown.places.values()]
+    f = NonlinearityParameter(path, medium, sought_in, basis, method.bounds, method.max_slope, next(iter(of_f), None))
+    numbers = [number_parameter(unknown, problem) for unknown in unknowns if unknown not in of_f]
+    data = np.concatenate([observation.data for observation in observations])
+    parameters = Parameters(f, [*numbers, *waveforms])
+    return Experiment(problem, parameters, strategy.first, observations, data, solves), strategy
+
+
+def _observations(problem: Problem, models: ShotModels, reduces: bool) -> list[Observation]:
+    """With `reduces`, the data are cut down to the times and the band that the models can resolve."""
+    observations: list[Observation] = []
+    for name, shot in problem.shots.items():
+        info, first_row = models.infos[name], observations[-1].rows.stop if observations else 0
+        finest = finest_time(info.discretisation.step, info.highest_frequency) if reduces else 0.0
+        observations += observations_of(shot, name, finest, info.faithful_band if reduces else None, first_row)
+    return observations

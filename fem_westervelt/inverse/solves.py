@@ -24,7 +24,7 @@ class Solves:
     """
 
     def __init__(self, crew: Crew, progress: Progress | None, checkpoint: Checkpoints | None) -> None:
-        self._crew, self._progress, self.checkpoint = crew, progress, checkpoint
+        self.crew, self._progress, self.checkpoint = crew, progress, checkpoint
         self.counts: Counter[str] = Counter()
         self.before_saving: list[Callable[[], None]] = []
 
@@ -34,7 +34,7 @@ class Solves:
         def tick(done: int) -> None:
             if self._progress is not None:
                 self._progress(label, done, steps)
-            if not self._crew.shares:  # else the ranks are not in step, and can agree only between solves
+            if not self.crew.shares:  # else the ranks are not in step, and can agree only between solves
                 self._stop_if_asked()
 
         return tick
@@ -47,13 +47,13 @@ class Solves:
         names = {shot: "-".join(filter(None, [kind, shot, digest])) for shot in shots}
         self.counts["forward"] += len(names)
         stored = {shot: self.checkpoint.load(name) if self.checkpoint else None for shot, name in names.items()}
-        solved = self._crew.each([shot for shot in names if stored[shot] is None], lambda shot: list(solve(shot)))
+        solved = self.crew.each([shot for shot in names if stored[shot] is None], lambda shot: list(solve(shot)))
         for shot, arrays in solved.items() if self.checkpoint else ():
             while self.before_saving:
                 self.before_saving.pop()()
             assert self.checkpoint
             self.checkpoint.save(names[shot], {str(place): np.asarray(array) for place, array in enumerate(arrays)})
-        if self._crew.shares:
+        if self.crew.shares:
             self._stop_if_asked()
         return {
             shot: solved[shot] if own is None else [own[key] for key in own if key != FOREIGN]

@@ -8,8 +8,9 @@ from typing import Any, Protocol
 from ..arrays import Array
 from ..errors import ComputationError, InputError
 from ..physics.nonlinearity import Nonlinearity
+from ..physics.paths import with_values
 from ..physics.problem import Problem
-from ..physics.unknowns import Acts
+from ..physics.unknowns import Acts, solver_changes
 from ..quantities.piecewise import Piecewise
 from ..stepping.results import Discretisation
 from ..stepping.sweeps import Record
@@ -60,6 +61,10 @@ class Variation:
     def with_changes(self, changes: Mapping[str, Any]) -> "Variation":
         return Variation(self.f, {**self.changes, **changes})
 
+    def applied_to(self, problem: Problem) -> Problem:
+        """Return the problem with the changes that a model has to know of. It keeps its stated f."""
+        return with_values(problem, solver_changes(problem, self.changes))
+
     def functions(self, problem: Problem, sought: int | None) -> list[Nonlinearity]:
         """Return the f of each medium, where `sought` is the index of the one that this f replaces."""
         return [self.f if self.f and index == sought else medium.f for index, medium in enumerate(problem.media)]
@@ -76,6 +81,10 @@ class Directions:
 
     of_f: Piecewise | None
     of_source: Sequence[tuple[Variation, float]] = ()
+
+    @property
+    def count_of_f(self) -> int:
+        return self.of_f.flat.shape[1] if self.of_f else 0
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from ..errors import InputError
 from ..parallel import WORLD, Communicator
 from ..physics.fingerprint import fingerprint
 from ..physics.problem import Problem
+from ..quantities.waveform import Waveform
 from ..stepping.checkpoints import Checkpoints
 from ..stepping.results import Simulation
 from ..stepping.simulate import simulate_finite_elements
@@ -36,6 +37,12 @@ def simulate(
     """
     if problem.shot:
         raise InputError("shot: simulate takes one shot at a time; give it each of problem.shots.values().")
+    for name, source in problem.transducer.items():
+        if isinstance(source.drive, Waveform):
+            raise InputError(
+                f"transducer.{name}.drive: is unknown, so it cannot be simulated. Run reconstruct, and then name the "
+                "waveform that it writes to fields/ as the drive."
+            )
     if problem.output.noise_seed is not None and not any(sensor.noise for sensor in problem.sensors.values()):
         raise InputError("output.noise_seed: no sensor states its noise; add noise to a hydrophone or a curve.")
     if checkpoint is not None:

@@ -1,17 +1,29 @@
 """Transducers: a rigid face in a boundary that moves with a given normal velocity."""
 
 import itertools
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import PlainValidator, model_validator
 
 from ..arrays import Array
 from ..errors import InputError
 from ..quantities.description import Count, Description, Increasing
 from ..quantities.scan import Scan
 from ..quantities.trace import Trace
+from ..quantities.uncertain import Uncertain
 from ..quantities.units import Cycles, Frequency, Length, NotNegative, Point, Positive, Pressure, Seconds, Size, Speed
+from ..quantities.waveform import Waveform, as_waveform
+
+_PLACEHOLDER_RAMP = 1.0  # cycles
+
+
+def _as_drive(given: Any) -> Trace | Waveform:
+    if isinstance(given, dict):
+        return as_waveform(given)
+    if not isinstance(given, Trace | Waveform):
+        raise InputError(f"must be a trace, or a table with unknown = true and a duration, not {given!r:.40}.")
+    return given
 
 
 class Transducer(Description):
@@ -19,6 +31,8 @@ class Transducer(Description):
 
     The amplitude is `velocity`, or `pressure` = ρc·velocity: the pressure that a very wide face would radiate.
     It multiplies a sine of `frequency` (for `cycles` cycles, or without end), or the recorded `drive`.
+    With `drive = {"unknown": True, "duration": …}`, a reconstruction fits the waveform. `frequency` is then its rough
+    centre, and the amplitude is its peak.
     """
 
     boundary: str
@@ -38,7 +52,7 @@ class Transducer(Description):
     frequency: Frequency | None = None
     cycles: Annotated[Cycles, Positive] | None = None
     ramp: Annotated[Cycles, NotNegative] | None = None
-    drive: Trace | None = None
+    drive: Annotated[Trace | Waveform, PlainValidator(_as_drive)] | None = None
 
     @model_validator(mode="after")
     def _shape_is_complete(self) -> Self:
@@ -115,7 +129,13 @@ class Transducer(Description):
     def _signal_is_complete(self) -> Self:
         amplitudes = (self.velocity is not None) + (self.pressure is not None)
         if self.drive is not None:
-            self._refuse(["cycles", "ramp"], "does not apply to a recorded drive; remove it.")
+            self._refuse(["cycles", "ramp"], "does not apply to a recorded or unknown drive; remove it.")
+        if isinstance(self.drive, Waveform):
+            if self.frequency is None or isinstance(self.frequency, Uncertain):
+                raise InputError(".frequency: give the rough centre frequency of the unknown drive, with no ±.")
+            if self.drive.duration * self.frequency < 1:
+                raise InputError(".drive.duration: is shorter than one period; check its unit and the frequency's.")
+        elif self.drive is not None:
             if self.drive.unit in ("Pa", "m/s"):
                 self._refuse(["velocity", "pressure"], f"the drive is in {self.drive.unit} already; remove it.")
                 return self
@@ -134,18 +154,21 @@ class Transducer(Description):
         amplitude = self.velocity if self.pressure is None else self.pressure / impedance
         if amplitude is None and self.scan is not None:
             amplitude = self.scan.peak_velocity(impedance)
-        if self.drive is None:
-            assert self.frequency and amplitude is not None
-            return amplitude * self.envelope(time) * np.sin(2 * np.pi * self.frequency * time + phase)
-        if amplitude is None:
-            return self.drive(time) / (impedance if self.drive.unit == "Pa" else 1)
-        return amplitude * self.drive(time) / np.abs(self.drive.values).max()
+        if isinstance(self.drive, Trace):
+            if amplitude is None:
+                return self.drive(time) / (impedance if self.drive.unit == "Pa" else 1)
+            return amplitude * self.drive(time) / np.abs(self.drive.values).max()
+        assert self.frequency and amplitude is not None
+        if self.drive is not None and self.drive.coefficients is not None:
+            return amplitude * self.drive(time)
+        return amplitude * self.envelope(time) * np.sin(2 * np.pi * self.frequency * time + phase)
 
     def envelope(self, time: Array) -> Array:
-        """sin² ramps from 0 to 1, and back for a burst."""
+        """Return the sin² ramps from 0 to 1, and back for a burst. A burst also stands for a drive not yet fitted."""
         assert self.frequency
-        cycle = time * self.frequency
-        length = self.cycles or np.inf
-        ramp = min(4.0, length / 4) if self.ramp is None else self.ramp
+        cycle, length, ramp = time * self.frequency, self.cycles or np.inf, self.ramp
+        if isinstance(self.drive, Waveform):
+            length, ramp = self.drive.duration * self.frequency, _PLACEHOLDER_RAMP
+        ramp = min(4.0, length / 4) if ramp is None else ramp
         from_nearer_end = np.minimum(cycle, length - cycle)
         return np.sin(np.pi / 2 * np.clip(from_nearer_end / max(ramp, 1e-12), 0, 1)) ** 2

@@ -66,6 +66,7 @@ KINDS = (
     Kind(r".*\.b_over_a", Acts.SYSTEM, "add a shot without one of the media"),
     Kind(r".*", Acts.SYSTEM, _LEVEL),
 )
+_SPEED_PER_KELVIN = 3e-3  # the most that the relative sound speed of water changes
 _REACH = 4  # standard deviations, within which the right cycle is sought
 
 
@@ -103,10 +104,16 @@ class Unknown:
         """It may change ρc², and so the B/A that a given f stands for."""
         return self.name.endswith(("sound_speed", "density", "temperature"))
 
-    @property
-    def nudge(self) -> float:
-        """A step for differences: far above rounding, and far below anything that the prior allows."""
-        return max(1e-6 * self.std, 1e-8 * abs(self.start))
+    def time_reach(self, problem: Problem) -> float:
+        """Return by how many seconds it can move a burst, within its `reach`."""
+        if not self.kind.delays:
+            return 0.0
+        if self.name.endswith("sound_speed"):
+            return problem.time.end * self.reach / self.start
+        if self.name.endswith("temperature"):
+            return problem.time.end * self.reach * _SPEED_PER_KELVIN
+        is_a_time = self.name.endswith("delay") or ".delays." in self.name
+        return self.reach if is_a_time else self.reach / min(medium.sound_speed for medium in problem.media)
 
     def shifted(self, value: float, shift: float) -> float:
         """Moved so that a travel time changes in proportion to `shift`."""
@@ -199,18 +206,6 @@ def _paths_of(problem: Problem, region: str | None, word: str) -> tuple[str, ...
     if region is None:
         return (f"medium.{word}",)
     return (f"region.{region}.{word}",) if region in problem.region else ()
-
-
-def changes_in(problem: Problem, shot: str, unknowns: list[Unknown], values: dict[str, float]) -> dict[str, float]:
-    """The paths of one shot that these values move. A word of `also_fit` moves each of its paths from where it is."""
-    changes = {}
-    for unknown in unknowns:
-        value = values.get(unknown.name, unknown.start)
-        for path in unknown.places.get(shot, ()) if value != unknown.start else ():
-            own = value_at(problem, path)
-            moved = own + value if unknown.start == 0 else own * (value / unknown.start)
-            changes[path] = float(value if own == unknown.start else moved)
-    return changes
 
 
 def calibration_uncertainty(problem: Problem) -> float:

@@ -43,6 +43,8 @@ class Purpose:
         slack: The seconds by which a fit may shorten a path, by moving its ends or its layers.
         front: The greatest pressure, if data or an earlier run show a front; else 0.
         period: That of the wave in that earlier run, for want of a source that oscillates.
+        spectrum: The largest share of its energy that any fitted trace has in each band (see `measured_spectrum`).
+            It is empty where the data cannot tell.
     """
 
     deadlines: dict[str, float] = field(default_factory=dict)
@@ -52,6 +54,7 @@ class Purpose:
     slack: float = 0.0
     front: float = 0.0
     period: float = 0.0
+    spectrum: list[float] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from ..arrays import Array
 from ..physics.mesh import Mesh, side_of
 from ..physics.problem import Problem
 from ..physics.sensors import Hydrophone
+from ..quantities.trace import Trace
 from ..quantities.uncertain import Uncertain
 
 _PROBES = np.array([[0.5] * 3, [0.11, 0.37, 0.73], [0.83, 0.64, 0.29]])  # in the unit box
@@ -83,7 +84,11 @@ def signals(problem: Problem, times: Array) -> dict[str, Array]:
 
 def driving_frequency(problem: Problem) -> float | None:
     """The frequency below which the sources have 99 % of their energy; None if none of them oscillates."""
-    tones = {f"transducer.{name}": own.frequency for name, own in problem.transducer.items() if own.drive is None}
+    tones = {
+        f"transducer.{name}": source.frequency
+        for name, source in problem.transducer.items()
+        if not isinstance(source.drive, Trace)
+    }
     sampled = signals(problem, np.linspace(0, problem.time.end, 2**15))
     frequencies = [tones.get(key) or _bandwidth(signal, problem.time.end) for key, signal in sampled.items()]
     return max(filter(None, frequencies), default=None)

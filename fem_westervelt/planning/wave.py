@@ -10,12 +10,14 @@ from ..physics.damping import relaxation
 from ..physics.medium import Medium
 from ..physics.nonlinearity import pieces_of
 from ..physics.problem import Problem
+from .measured import BANDS_PER_HARMONIC
 from .plan import Purpose
 from .sources import Face, faces, sensor_points, signals
 
 _STATIONS = 12
 _FOCAL_STATIONS = 32  # within each, since a focus is short
 _BAND = 12  # times the driving frequency; a shock or a jump has no end of harmonics, and no mesh could follow them
+_FIRST_HARMONIC_ENDS = 1.5  # times the driving frequency
 _BINS = 240
 _MOST_SAMPLES = 2**18
 _STEEPEST = 0.85  # of the way to a shock
@@ -118,7 +120,7 @@ def expected_wave(problem: Problem, purpose: Purpose, driven: float | None) -> W
     potential = np.abs(np.cumsum(columns, axis=0)).max() * times[1] * 2 * np.pi * driven
     return Wave(
         omega=binned(omega) / widths,
-        amplitudes=amplitudes,
+        amplitudes=_limited_by_data(amplitudes, binned(omega) / widths / (2 * np.pi * driven), purpose.spectrum),
         ages=np.einsum("ijk,j->ik", present, flights),
         nepers=(present * binned(np.array(losses)) / widths).sum(axis=1),
         carrier=2 * np.pi * driven,
@@ -127,6 +129,17 @@ def expected_wave(problem: Problem, purpose: Purpose, driven: float | None) -> W
         shock_distances=shock_distances,
         front_width=front_width,
     )
+
+
+def _limited_by_data(amplitudes: Array, harmonics: Array, measured: list[float]) -> Array:
+    """Scale the expected harmonics down to those that the data hold, since no others can show in a fit."""
+    if not measured:
+        return amplitudes
+    bands = (harmonics * BANDS_PER_HARMONIC).astype(int)
+    expected = np.bincount(bands, amplitudes.max(axis=0) ** 2, minlength=len(measured))
+    shares = np.pad(measured, (0, len(expected) - len(measured)))
+    factors = np.sqrt(np.minimum(1, shares / (expected + 1e-300)))[bands]
+    return amplitudes * np.where(harmonics > _FIRST_HARMONIC_ENDS, factors, 1)
 
 
 def _front(

@@ -8,6 +8,7 @@ from ..physics.nonlinearity import slope_of
 from ..physics.problem import Problem
 from ..planning.choosing import as_stepped
 from ..planning.fronts import forms, shows_a_front
+from ..planning.measured import largest_shares
 from ..planning.memory import refuse_if_too_large, unknowns
 from ..planning.plan import Purpose
 from ..planning.sources import driving_frequency
@@ -57,4 +58,6 @@ def of_fit(problem: Problem, fits_timing: bool = False, slack: float = 0.0) -> P
             deadlines[name] = min(end, float(sensor.data.time[-1]))
     traces, driven = [own.data for own in problem.hydrophone.values() if own.data], driving_frequency(problem)
     front = max((float(abs(own.values).max()) for own in traces if shows_a_front(own, driven)), default=0.0)
-    return Purpose(deadlines, whole_field=False, seeks_f=True, slack=slack, front=front)
+    only_traces = len(traces) == len(deadlines)
+    spectrum = largest_shares(traces, driven) if driven and only_traces and not front else []
+    return Purpose(deadlines, whole_field=False, seeks_f=True, slack=slack, front=front, spectrum=spectrum)

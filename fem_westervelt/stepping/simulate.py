@@ -32,7 +32,7 @@ from .sweeps import Progress, Throttled
 log = logging.getLogger("fem_westervelt")
 
 _REFINEMENTS = 2
-_TOLERATED = 1.25  # times the accuracy: the estimate is no sharper than that
+TOLERATED_ESTIMATE = 1.25  # times the accuracy: the estimate is no sharper than that
 # Steps, and node-steps on a rank, between looks at the clock and for a request to stop. A young run looks more often.
 _MOST_AT_ONCE, _WORK_AT_ONCE = 32, 2**22
 _UNASKED_WORK = 2e9  # node-steps that a refinement may take where the accuracy is only the default
@@ -52,7 +52,7 @@ def simulate_finite_elements(
             break
         state, model = None, finer
     accuracy, estimate = model.plan.accuracy, result.error_estimate
-    if accuracy and estimate and estimate > _TOLERATED * accuracy and not _has_fronts(result):
+    if accuracy and estimate and estimate > TOLERATED_ESTIMATE * accuracy and not _has_fronts(result):
         result.warnings.append(
             f"The estimated error is {estimate:.2g}, where mesh.accuracy is {accuracy:g}. Ask for a smaller "
             "mesh.accuracy, leave cells, degree and steps open, or smooth the source."

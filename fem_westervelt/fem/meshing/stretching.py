@@ -47,7 +47,7 @@ def _with_hydrophones(before: Array, after: Array, axis: int, old: Problem, new:
         np.array([wanted.get(knot, place) - place for knot, place in zip(knots, places, strict=True)]),
     )
     free = [
-        (end, inner) for end, inner in ((0, 1), (-1, -2)) if knots[inner] in wanted and _lets_out(old, SIDES[axis][end])
+        (end, inner) for end, inner in ((0, 1), (-1, -2)) if knots[inner] in wanted and lets_out(old, SIDES[axis][end])
     ]
     for end, _ in free:
         gaps[end] = np.inf
@@ -58,7 +58,7 @@ def _with_hydrophones(before: Array, after: Array, axis: int, old: Problem, new:
     return knots, places + shifts
 
 
-def _lets_out(problem: Problem, side: str) -> bool:
+def lets_out(problem: Problem, side: str) -> bool:
     own = problem.boundary.get(side)
     matched = own is not None and own.type == "impedance" and own.impedance is None and problem.mesh.dimension == 1
     return own is not None and (matched or own.type == "absorbing")

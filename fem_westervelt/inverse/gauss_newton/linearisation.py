@@ -16,7 +16,7 @@ TANGENT_TOLERANCE = 1e-7  # of any iterative solve within a tangent; Newton need
 class Linearisation:
     """Attributes:
     since: How many iterates there were when it was made.
-    of_f, of_scalars: The Jacobian's columns, for the subspace's directions and for the other unknowns.
+    of_f, of_others: The Jacobian's columns, for the subspace's directions and for the other parameters.
     model_error: A finer model's prediction less this one's, once that has been measured.
     widenings: How often the subspace has grown.
     remarks: Warnings for the result, by their subject.
@@ -26,7 +26,7 @@ class Linearisation:
     since: int
     subspace: Subspace
     of_f: Array
-    of_scalars: Array
+    of_others: Array
     model_error: Array | None = None
     widenings: int = 0
     remarks: dict[str, str] = field(default_factory=dict)
@@ -39,8 +39,9 @@ class Linearisation:
 
 def linearised(search: Search, subspace: Subspace) -> Linearisation:
     at, changes = search.latest, search.basis.pieces.combined(subspace.directions)
-    outcome = search.stand_in.forward(at.f, at.scalars) if search.stand_in else at.outcome
-    columns = (search.stand_in or search.experiment).jacobian(at.f, at.scalars, outcome, changes, TANGENT_TOLERANCE)
+    outcome = search.stand_in.predict(at.values) if search.stand_in else at.outcome
+    others = range(search.basis.size, len(at.values))
+    columns = (search.stand_in or search.experiment).jacobian(at.values, outcome, changes, others, TANGENT_TOLERANCE)
     return Linearisation(at, len(search.iterates), subspace, *columns)
 
 
@@ -52,9 +53,7 @@ def renewed(search: Search, old: Linearisation) -> Linearisation:
 def with_model_error(search: Search, linear: Linearisation) -> Linearisation:
     at = search.latest
     try:
-        return replace(
-            linear, model_error=search.experiment.refined_prediction(at.f, at.scalars) - at.outcome.prediction
-        )
+        return replace(linear, model_error=search.experiment.predict_finer(at.values) - at.outcome.prediction)
     except (InputError, ComputationError) as error:  # the finer mesh may not fit in memory
         remark = f"The error bars leave out the discretisation: a finer solve failed ({error})"
         return replace(linear, model_error=np.zeros(len(at.residual))).remarking("refined", remark)

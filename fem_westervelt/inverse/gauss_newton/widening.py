@@ -24,9 +24,9 @@ def widened(search: Search, linear: Linearisation, target: Target, most: int, to
             'To resolve it, raise cg_iterations or set linear_solver = "direct".',
         )
     weights = target.in_noise(target.in_noise(target.residual))
-    gradient, _ = experiment.adjoint(at.f, at.scalars, pieces, weights, TANGENT_TOLERANCE)
+    gradient, _ = experiment.adjoint(at.values, pieces, weights, TANGENT_TOLERANCE)
     subspace = linear.subspace.widened(unexplored @ gradient)
     new, of_f = subspace.directions[:, linear.of_f.shape[1] :], linear.of_f
     if new.size:
-        of_f = np.c_[of_f, experiment.tangent(at.f, at.scalars, pieces.combined(new), TANGENT_TOLERANCE)]
+        of_f = np.c_[of_f, experiment.tangent(at.values, pieces.combined(new), TANGENT_TOLERANCE)]
     return replace(linear, subspace=subspace, of_f=of_f, widenings=linear.widenings + 1)

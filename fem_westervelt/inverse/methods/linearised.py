@@ -27,7 +27,7 @@ class Linearised(Method):
 
     def run(self, search: Search) -> str:
         scheme = start(search, linearised=True)
-        search.accept(search.evaluate(image_of(search, scheme), {}))
+        search.accept(search.evaluate(image_of(search, scheme)))
         before, after = map(search.misfit, search.iterates)
         if after > _POOR * before:
             search.findings.warnings.append(

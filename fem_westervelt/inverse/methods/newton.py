@@ -1,16 +1,22 @@
 """Newton's method: linearise, take the posterior mean as the target, and step towards it."""
 
 import contextlib
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Annotated, ClassVar, Self
 
+import numpy as np
 from pydantic import BeforeValidator, model_validator
 
 from ...arrays import rms
 from ...errors import ComputationError, InputError
+from ...models.protocol import NotApplicable
 from ...quantities.description import Count, one_of
 from ...quantities.units import listed
 from ..alignment import aligned
 from ..basis import Basis
+from ..deconvolution import with_estimated_waveforms
 from ..gauss_newton.descent import has_converged, is_near, step_towards
 from ..gauss_newton.linearisation import Linearisation, linearised, renewed, with_model_error
 from ..gauss_newton.subspace import Subspace
@@ -24,8 +30,7 @@ _LARGE_BASIS = 64  # beyond it, the whole Jacobian costs more than conjugate gra
 _STALE = 0.1  # a change of f, or an error in the predicted step, beyond which the Jacobian is renewed
 _UNNOTICED = 0.3  # in units of the noise: no smaller error in a prediction is worth a new Jacobian
 _LITTLE_GAIN = 0.7  # a failed step that promised to leave more of the misfit than this marks the minimum
-_ROUGH_ITERATIONS = 8  # on a rough model; more would only fit its errors
-_ROUGH_ENOUGH = 0.02  # of the data: about that model's own error
+_MOST_CORRECTIONS = 4
 
 
 class Newton(Method):
@@ -76,8 +81,25 @@ class Newton(Method):
         return 1 if self.model == "b_over_a" else min(self.basis_size or self.default_size, _LARGE_BASIS)
 
     def run(self, search: Search) -> str:
-        linear = self._start(search)
-        for iteration in range(self.max_iterations + 1):
+        """Converge on the working models. Then correct them and converge again, until f stays within its error."""
+        steps = itertools.count()
+        linear, target, reason = self._converge(search, self._start(search), steps)
+        for _ in range(_MOST_CORRECTIONS):
+            before = search.latest
+            if (correction := search.correct()) is None:
+                return reason
+            linear = replace(linear, model_error=correction.model_error).remarking("models", correction.warning)
+            linear, target, reason = self._converge(search, linear, steps)
+            moved, size = search.latest.coefficients - before.coefficients, search.basis.size
+            if moved @ moved <= np.trace(target.belief.covariance[:size, :size]):
+                return reason
+        raise NotApplicable("the finite elements differ from it too much to correct it")
+
+    def _converge(
+        self, search: Search, linear: Linearisation, steps: Iterator[int]
+    ) -> tuple[Linearisation, Target, str]:
+        """Return the last linearisation and target, and why it stopped. `steps` counts the steps of the whole fit."""
+        for iteration in itertools.count():
             target = target_from(search, linear, search.latest)
             near = is_near(search, target)
             if linear.model_error is None and (near or iteration):  # it waits for an f worth solving with
@@ -89,10 +111,10 @@ class Newton(Method):
             report(search, target.belief, linear.model_error, list(linear.remarks.values()))
 
             if self.discrepancy is not None and search.discrepancy(target.belief.noise) <= self.discrepancy:
-                return "the misfit reached the noise"
+                return linear, target, "the misfit reached the noise"
             if linear.model_error is not None and (reason := has_converged(search, target, self.tolerance)):
-                return reason
-            if iteration == self.max_iterations:
+                return linear, target, reason
+            if next(steps) == self.max_iterations:
                 break
 
             before = search.latest
@@ -102,14 +124,14 @@ class Newton(Method):
             elif linear.at is not before:
                 linear = self.renew(search, linear)
             elif linear.model_error is not None:  # else the next target will allow for it
-                return _at_a_dead_end(target, before)
+                return linear, target, _at_a_dead_end(target, before)
         raise ComputationError(
             f"no convergence in {self.max_iterations} iterations. Raise max_iterations, or improve the first guess."
         )
 
     def is_spent(self, search: Search, linear: Linearisation, target: Target, before: Iterate) -> bool:
         """Whether the Jacobian has served, now that the step from `before` has been taken."""
-        change = search.change(target.unknowns[: search.basis.size], before)
+        change = search.change(target.values[: search.basis.size], before)
         moved, surprise = (target.misfit(search.latest.residual - own.residual) for own in (before, target))
         return change > _STALE or surprise > max(_STALE * moved, _UNNOTICED)
 
@@ -117,26 +139,25 @@ class Newton(Method):
         return renewed(search, linear)
 
     def _start(self, search: Search) -> Linearisation:
-        """Accept the first guess and put it on the right cycle; where solves are dear, approach on a rough model."""
-        experiment = search.experiment
-        if self.model == "b_over_a" and experiment.medium.density is None:
+        """Accept the first guess and put it on the right cycle. Approach the minimum on coarse models, if there are any."""
+        parameters, strategy = search.parameters, search.strategy
+        if self.model == "b_over_a" and parameters.nonlinearity.medium.density is None:
             raise InputError('reconstruction.model: "b_over_a" needs the density of the medium; add it.')
-        subspace = Subspace(search.basis, self.matrix_free, search.first_guess())
-        linear = None
-        with search.roughly() as rough:
-            search.accept(search.evaluate(search.first_guess(), {own.name: own.start for own in experiment.unknowns}))
+        subspace = Subspace(search.basis, self.matrix_free, parameters.nonlinearity.start)
+        linear, slight = None, strategy.approach_tolerance * rms(search.experiment.data)
+        with search.approaching() as coarse:
+            search.accept(search.evaluate(with_estimated_waveforms(search.experiment, parameters.start)))
             if (start := aligned(search, search.latest)) is not search.latest:
                 search.accept(start)
-            with contextlib.suppress(ComputationError):  # the real model will meet it too, or get past it
-                for _ in range(_ROUGH_ITERATIONS * rough):
+            with contextlib.suppress(ComputationError):  # the working model will meet it too, or get past it
+                for _ in range(strategy.approach_iterations * coarse):
                     target = target_from(search, linear := linearised(search, subspace), before := search.latest)
-                    if not step_towards(search, linear, target, 1) or _is_slight(search, before):
+                    if (
+                        not step_towards(search, linear, target, 1)
+                        or rms(search.latest.residual - before.residual) < slight
+                    ):
                         break
         return linear if linear and search.stand_in else linearised(search, subspace)
-
-
-def _is_slight(search: Search, before: Iterate) -> bool:
-    return rms(search.latest.residual - before.residual) < _ROUGH_ENOUGH * rms(search.experiment.data)
 
 
 def _at_a_dead_end(target: Target, before: Iterate) -> str:

@@ -64,7 +64,7 @@ class Picard(Method):
                     f"no convergence in {self.max_iterations} iterations. Raise max_iterations. {_ADVICE}"
                 )
             try:
-                search.accept(search.evaluate(search.admissible.project(mix(search.latest.coefficients, image)), {}))
+                search.accept(search.evaluate(search.admissible.project(mix(search.latest.coefficients, image))))
             except ComputationError:
                 raise ComputationError(
                     f"the fixed-point iteration diverges: its next f cannot be simulated. {_ADVICE}"

@@ -7,6 +7,7 @@ from ...arrays import Array
 from ...errors import InputError
 from ...physics.nonlinearity import Nonlinearity, pieces_of
 from ...stepping.interpolation import time_interpolation
+from ...stepping.model import curve_rows
 from ...stepping.sweeps import Record
 from ..basis import Basis
 from ..experiment import Experiment
@@ -27,16 +28,16 @@ def start(
     experiment = search.experiment
     scheme = Scheme(experiment, search.basis, rate_bounds, inverse_rate_bounds, linearised)
     search.findings.noise = {
-        one.name: level for one, level in zip(experiment.series, scheme.noise, strict=True) if level
+        one.name: level for one, level in zip(experiment.observations, scheme.noise, strict=True) if level
     }
-    search.accept(search.evaluate(search.first_guess(), {}))
+    search.accept(search.evaluate(search.parameters.start))
     return scheme
 
 
 def image_of(search: Search, scheme: "Scheme") -> Array:
     """The coefficients that the scheme makes of the latest iterate."""
     latest = search.latest
-    return search.admissible.project(search.basis.fit(scheme(latest.f, latest.outcome.records[""][0]) - latest.f(0.0)))
+    return search.admissible.project(search.basis.fit(scheme(latest.f, latest.outcome.records[""]) - latest.f(0.0)))
 
 
 class Scheme:
@@ -51,38 +52,37 @@ class Scheme:
     ) -> None:
         self._experiment, self._basis, self._linearised = experiment, basis, linearised
         self._rate_bounds, self._inverse_rate_bounds = rate_bounds, inverse_rate_bounds
-        self._model = experiment.models[""].planned
-        self._data = [monotone(series) for series in experiment.series]
+        self._model = experiment.models.held[""]
+        self._medium = experiment.parameters.nonlinearity.medium
+        self._data = [monotone(observation) for observation in experiment.observations]
         self.noise = [data.noise for data in self._data]
         self._check()
 
     def _check(self) -> None:
-        experiment, model, medium = self._experiment, self._model, self._experiment.medium
-        in_time = {series.in_time for series in experiment.series}
+        experiment, model, medium = self._experiment, self._model, self._medium
+        in_time = {observation.in_time for observation in experiment.observations}
         for key, needs in (("rate_bounds", True), ("inverse_rate_bounds", False)):
             if (self._rate_bounds if needs else self._inverse_rate_bounds) and needs not in in_time:
                 raise InputError(
                     f"reconstruction.{key}: applies only to {'time traces' if needs else 'curves'}; remove it."
                 )
-        for series in experiment.series:
-            if series.in_time:
-                if model.problem.hydrophone[series.name].bandwidth:
-                    raise InputError(f'{series.key}.bandwidth: only method = "newton" can honour it; use that.')
-                sampler = model.hydrophones[[list(model.problem.hydrophone).index(series.name)]]
+        for observation in experiment.observations:
+            if observation.in_time:
+                if model.problem.hydrophone[observation.name].bandwidth:
+                    raise InputError(f'{observation.key}.bandwidth: only method = "newton" can honour it; use that.')
             else:
-                sampler = model.curves[model.curve_rows[series.name]]
                 if self._linearised:
                     raise InputError(
-                        f'{series.key}: the linearised formula takes time traces only; use method = "newton".'
+                        f'{observation.key}: the linearised formula takes time traces only; use method = "newton".'
                     )
                 if not medium.diffusivity or medium.fractional_order < 1:
                     raise InputError(
-                        f"{series.key}: the final-time fixed point exists only with diffusivity > 0 and "
+                        f"{observation.key}: the final-time fixed point exists only with diffusivity > 0 and "
                         'fractional_order = 1. Use method = "newton".'
                     )
-            if (model.media_at(sampler) != experiment.models[""].index).any():
+            if (model.sensor_media(observation.sensor) != model.sought).any():
                 raise InputError(
-                    f"{series.key}: a fixed-point method needs the sensor inside the medium that is sought; "
+                    f"{observation.key}: a fixed-point method needs the sensor inside the medium that is sought; "
                     'use method = "newton".'
                 )
 
@@ -91,7 +91,7 @@ class Scheme:
         grid = self._basis.grid
         total, weight = np.zeros(len(grid)), np.zeros(len(grid))
         for data in self._data:
-            pressure, values = (self._from_trace if data.series.in_time else self._from_curve)(data, f, record)
+            pressure, values = (self._from_trace if data.observation.in_time else self._from_curve)(data, f, record)
             # Beyond its own pressures a sensor counts for less and less.
             beyond = np.abs(grid - np.clip(grid, pressure[0], pressure[-1]))
             share = 1 / ((data.noise or 1e-6 * np.ptp(grid)) ** 2 + (0.01 * beyond) ** 2)
@@ -102,7 +102,7 @@ class Scheme:
     def _from_trace(self, data: Monotone, f: Nonlinearity, record: Record) -> Estimate:
         """f(h) = 1 - (1 - f(p)) p_t / h', taken in its integrated form Φ_new(h) = Φ(p)."""
         model = self._model
-        trace = record.traces[:, list(model.problem.hydrophone).index(data.series.name)]
+        trace = record.traces[:, list(model.problem.hydrophone).index(data.observation.name)]
         times, measured = data.abscissa, data.values
         if (
             data.noise is None
@@ -113,12 +113,12 @@ class Scheme:
                 np.r_[0, times],
                 np.r_[trace[0], measured],
             )  # the initial pressure is a sample too
-        computed = time_interpolation(model.problem.time.end, model.steps, times) @ trace
+        computed = time_interpolation(model.problem.time.end, len(trace) - 1, times) @ trace
         if self._linearised:
             # The linearised formula: dF(η) = h - η, for the computed η.
             if (np.diff(computed) * np.diff(measured) <= 0).any():
                 raise InputError(
-                    f'{data.series.key}: the first guess gives a trace that is not monotone; use method = "newton".'
+                    f'{data.observation.key}: the first guess gives a trace that is not monotone; use method = "newton".'
                 )
             pressure, change = _derivative(computed, measured - computed)
             return pressure, f(pressure) + change
@@ -131,16 +131,18 @@ class Scheme:
 
     def _from_curve(self, data: Monotone, f: Nonlinearity, record: Record) -> Estimate:
         """f(g) = f(p) - b Δ(g - p) / p_t, with the second derivative along the curve for Δ."""
-        experiment, model = self._experiment, self._model
-        earlier, before, final = record.curves[:, model.curve_rows[data.series.name]][:, data.kept]
-        rate = (3 * final - 4 * before + earlier) / (2 * model.step)
+        problem, step = self._model.problem, self._model.info.discretisation.step
+        earlier, before, final = record.curves[:, curve_rows(problem.curve)[data.observation.name]][:, data.kept]
+        rate = (3 * final - 4 * before + earlier) / (2 * step)
         # On a Dirichlet wall p_t vanishes, and the scheme says nothing.
         moving = np.abs(rate) > 1e-6 * np.abs(rate).max()
         if moving.sum() < 4:
-            raise InputError(f'{data.series.key}: the pressure stands still at the final time; use method = "newton".')
+            raise InputError(
+                f'{data.observation.key}: the pressure stands still at the final time; use method = "newton".'
+            )
         inverse_rate = np.clip(1 / rate[moving], *(self._inverse_rate_bounds or (-np.inf, np.inf)))
         curvature = make_interp_spline(data.abscissa, data.values - final, k=_DEGREE)(data.abscissa[moving], 2)
-        values = f(final[moving]) - experiment.medium.diffusivity * curvature * inverse_rate
+        values = f(final[moving]) - self._medium.diffusivity * curvature * inverse_rate
         return _evened(data.values[moving], values, rate[moving], float(f(0.0)))
 
 

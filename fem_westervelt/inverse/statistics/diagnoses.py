@@ -3,9 +3,11 @@
 import numpy as np
 
 from ...arrays import Array, rms
-from ...physics.unknowns import Unknown
 from ..alignment import correlations
-from ..observations import Series
+from ..observations.trace import TraceObservation
+from ..parameters import Parameter
+from ..parameters.number import NumberParameter
+from ..parameters.waveform import WaveformParameter
 from ..search import Search
 from .noise import roughness
 
@@ -17,11 +19,14 @@ _MATTERS = 1e-3  # of the data; exact data always leave more than their noise
 _FEWEST_CYCLES = 2  # for a trace to have cycles to confuse
 _FAINTEST_ECHO = 0.01
 _FEWEST_SAMPLES = 16
+_WRONG_PEAK = 0.06  # three times what the prior allows a stated peak
+_CUT_OFF = 0.3  # of its peak; a waveform that is so strong at one end goes on beyond it
 _REVERSED = "so the polarity is probably reversed. Set polarity = -1, or remove that if it is set."
 
 
-def confounded(unknowns: list[Unknown], subject: str, covariance: Array) -> list[str]:
-    """`covariance` is of the unknowns, and last of the `subject`."""
+def confounded(numbers: list[NumberParameter], subject: str, covariance: Array) -> list[str]:
+    """`covariance` is of the numbers, and last of the `subject`."""
+    unknowns = [number.unknown for number in numbers]
     names, deviation = [*(own.name for own in unknowns), subject], np.sqrt(np.diag(covariance))
     correlation = np.triu(covariance / (np.outer(deviation, deviation) + 1e-300), 1)
     pairs, warnings = np.argwhere(np.abs(correlation) > _CONFOUNDED), []
@@ -40,44 +45,71 @@ def confounded(unknowns: list[Unknown], subject: str, covariance: Array) -> list
 def diagnoses(search: Search, noise: Array, coloured: list[bool], model_error: Array | None, beta: float) -> list[str]:
     """`beta` is the mean slope of f, in its standard deviations."""
     warnings = []
-    for series, level, is_coloured in zip(search.experiment.series, noise, coloured, strict=True):
-        residual = search.latest.residual[series.rows]
-        floor = series.noise or (level if is_coloured else roughness(residual))
-        floor = float(np.hypot(floor, series.drive_noise or 0)) if series.noise else floor
-        floor = max(floor, series.band.aliasing if series.band else 0.0)
-        causes = _causes(search, series, residual, beta) if series.in_time else []
-        warnings += [f"{series.key}: {cause}" for cause in causes]
-        if rms(residual) > (2 * floor if series.noise else max(3 * floor, _MATTERS * rms(series.data))):
-            of_mesh = model_error is not None and rms(model_error[series.rows]) > rms(residual) / 3
+    for observation, level, is_coloured in zip(search.experiment.observations, noise, coloured, strict=True):
+        residual = search.latest.residual[observation.rows]
+        floor = observation.noise or (level if is_coloured else roughness(residual))
+        floor = float(np.hypot(floor, observation.drive_noise or 0)) if observation.noise else floor
+        floor = max(floor, observation.aliasing)
+        causes = _causes(search, observation, residual, beta) if isinstance(observation, TraceObservation) else []
+        warnings += [f"{observation.key}: {cause}" for cause in causes]
+        if rms(residual) > (2 * floor if observation.noise else max(3 * floor, _MATTERS * rms(observation.data))):
+            of_mesh = model_error is not None and rms(model_error[observation.rows]) > rms(residual) / 3
             advice = (
                 "Refine the mesh and the steps."
                 if of_mesh
                 else "Check the sound speed, the loss, the drive and the calibration."
             )
             warnings.append(
-                f"The misfit of {series.key} ({rms(residual):.3g} Pa) stays far above its noise ({floor:.3g} Pa), "
+                f"The misfit of {observation.key} ({rms(residual):.3g} Pa) stays far above its noise ({floor:.3g} Pa), "
                 f"so do not trust the result or its error bars. {'' if causes else advice}".rstrip()
             )
-    for own in search.experiment.unknowns:
-        if not own.is_a_word and (far := abs(search.latest.scalars[own.name] - own.start) / own.std) > _SIGNIFICANT:
-            warnings.append(f"The fit puts {own.name} {far:.0f} standard deviations from what was stated; check it.")
+    for number, index in search.parameters.of_kind(NumberParameter):
+        unknown = number.unknown
+        far = abs(number.quantity(search.latest.values[index]) - unknown.start) / unknown.std
+        if not unknown.is_a_word and far > _SIGNIFICANT:
+            warnings.append(
+                f"The fit puts {unknown.name} {far:.0f} standard deviations from what was stated; check it."
+            )
     return warnings
 
 
-def _causes(search: Search, series: Series, residual: Array, beta: float) -> list[str]:
-    model = search.latest.outcome.prediction[series.rows]
-    period = _period(model, series.abscissa) if len(model) >= _FEWEST_SAMPLES else None
+def waveform_diagnoses(search: Search, confounded: list[Parameter], subject: str) -> list[str]:
+    warnings = [
+        f"The data cannot tell {member.name} from {subject}: harmonics that the drive itself holds would look the "
+        "same. Record the same waveform at a second, much lower drive level, or add a hydrophone at another distance."
+        for member in confounded
+    ]
+    for waveform, _ in search.parameters.of_kind(WaveformParameter):
+        values = search.latest.values[search.parameters.slices[waveform]]
+        if abs((peak := waveform.peak(values)) - 1) > _WRONG_PEAK:
+            warnings.append(
+                f"The peak of {waveform.name} is {peak:.2f} times the stated amplitude. Give the amplitude a ±."
+            )
+        first, last = waveform.end_levels(values)
+        if first > _CUT_OFF:
+            warnings.append(
+                f"{waveform.name} is already strong at t = 0, so the drive probably began earlier. Check the distance "
+                "and the trigger, and state the hydrophone's delay."
+            )
+        if last > _CUT_OFF:
+            warnings.append(f"{waveform.name} has not died away at its end; raise its duration.")
+    return warnings
+
+
+def _causes(search: Search, observation: TraceObservation, residual: Array, beta: float) -> list[str]:
+    model = search.latest.outcome.prediction[observation.rows]
+    period = _period(model, observation.abscissa) if len(model) >= _FEWEST_SAMPLES else None
     # Half a cycle's shift can hide a reversed fundamental, but the even harmonics then make f fall.
     falling = (
         [f"f falls with the pressure, as in no plain fluid, {_REVERSED}"] if period and beta < -_SIGNIFICANT else []
     )
-    if len(model) < _FEWEST_SAMPLES or rms(residual) < _MATTERS * rms(series.data):
+    if len(model) < _FEWEST_SAMPLES or rms(residual) < _MATTERS * rms(observation.data):
         return falling
     if period is None:
         return _offset(residual)
     excess = np.sum((residual - residual.mean()) ** 2) - len(residual) * roughness(residual) ** 2
     return [
-        *(_misplaced(search, series, period) or falling or _echo(search, series, period, excess)),
+        *(_misplaced(search, observation, period) or falling or _echo(search, observation, period, excess)),
         *_offset(residual),
     ]
 
@@ -99,10 +131,10 @@ def _offset(residual: Array) -> list[str]:
     ]
 
 
-def _misplaced(search: Search, series: Series, period: float) -> list[str]:
+def _misplaced(search: Search, observation: TraceObservation, period: float) -> list[str]:
     """Whether the model would match far better upside down, or some cycles away."""
-    data = series.data - series.data.mean()
-    shifts, scores = correlations(search.experiment, search.latest, series, np.ptp(series.abscissa) / 2, data)
+    data = observation.data - observation.data.mean()
+    shifts, scores = correlations(search.experiment, search.latest, observation, np.ptp(observation.abscissa) / 2, data)
     best, here = np.abs(scores).argmax(), scores[np.abs(shifts) < period / 4].max(initial=0)
     if scores[best] == here or data @ data - scores[best] ** 2 >= (1 - _EXPLAINS) * (data @ data - here**2):
         return []
@@ -115,9 +147,9 @@ def _misplaced(search: Search, series: Series, period: float) -> list[str]:
     ]
 
 
-def _echo(search: Search, series: Series, period: float, excess: float) -> list[str]:
-    residual, model = search.latest.residual[series.rows], search.latest.outcome.prediction[series.rows]
-    shifts, scores = correlations(search.experiment, search.latest, series, np.inf, residual - residual.mean())
+def _echo(search: Search, observation: TraceObservation, period: float, excess: float) -> list[str]:
+    residual, model = search.latest.residual[observation.rows], search.latest.outcome.prediction[observation.rows]
+    shifts, scores = correlations(search.experiment, search.latest, observation, np.inf, residual - residual.mean())
     scores = np.abs(scores) * (shifts > 1.5 * period)
     size, least = scores.max(), max(_EXPLAINS * excess, (2 * _SIGNIFICANT * roughness(residual)) ** 2)
     if size**2 < least or size < _FAINTEST_ECHO * np.linalg.norm(model):

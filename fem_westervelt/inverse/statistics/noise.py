@@ -62,6 +62,10 @@ class Whitening:
     colours: list[Array | None]
     levels: Array
 
+    @staticmethod
+    def of_levels(groups: list[slice], levels: Array) -> "Whitening":
+        return Whitening(groups, [None] * len(groups), levels)
+
     def scaled(self, levels: Array) -> "Whitening":
         return replace(self, levels=levels)
 

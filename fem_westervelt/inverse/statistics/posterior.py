@@ -4,8 +4,9 @@ The answer is averaged over the kernels of `prior.py` and over a grid of amplitu
 marginal likelihood.
 """
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -16,6 +17,8 @@ from .noise import roughness
 
 _AMPLITUDES = np.geomspace(1e-7, 3, 46)
 _NOISE_ITERATIONS = 12
+_SPREAD_ITERATIONS = 5
+_NARROWEST = 1e-4  # of its broadest, to which a spread may shrink
 _CLEARLY_MORE = 1.3  # than the stated noise: chance alone does not leave that
 
 
@@ -34,11 +37,39 @@ class Posterior:
     prior_weights: Array
 
 
-def posterior(design: Array, data: Array, spreads: Array, priors: list[Array]) -> Posterior:
-    """For unit noise. The first columns of `design` belong to plain unknowns, with prior 0 ± `spreads`."""
-    plain, size = len(spreads), design.shape[1] - len(spreads)
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """The problem design @ x = data. The first columns belong to plain unknowns, and the rest to a Gaussian process.
+
+    Attributes:
+        spreads: The prior of each plain unknown is 0 ± its spread.
+        priors: The square root of the process's covariance, for each kernel.
+        known_rows, known: Further equations, known_rows @ x = known ± 1, which no noise estimate touches.
+    """
+
+    design: Array
+    data: Array
+    spreads: Array
+    priors: list[Array]
+    known_rows: Array | None = None
+    known: Array | None = None
+
+    def whitened(self, whitening: Callable[[Array], Array]) -> "Regression":
+        return replace(self, design=whitening(self.design), data=whitening(self.data))
+
+    def reduced(self) -> "Regression":
+        """Return a problem with the same posterior for unit noise, and with no more rows than it needs."""
+        triangle = np.linalg.qr(np.c_[self.design, self.data], mode="r")
+        return replace(self, design=triangle[:, :-1], data=triangle[:, -1])
+
+
+def posterior(regression: Regression) -> Posterior:
+    """Solve a regression whose data have unit noise."""
+    spreads, priors = regression.spreads, regression.priors
+    plain, size = len(spreads), regression.design.shape[1] - len(spreads)
     stacked = np.r_[
-        np.c_[design, data],
+        np.c_[regression.design, regression.data],
+        np.zeros((0, plain + size + 1)) if regression.known is None else np.c_[regression.known_rows, regression.known],
         np.diag(1 / spreads) @ np.eye(plain, plain + size + 1),
         np.zeros((size + 1, plain + size + 1)),
     ]
@@ -50,6 +81,23 @@ def posterior(design: Array, data: Array, spreads: Array, priors: list[Array]) -
     mean[:plain] += inverse @ triangle[:plain, -1]
     covariance[:plain, :plain] += inverse @ inverse.T
     return Posterior(mean, covariance, evidence, prior_weights)
+
+
+def with_likeliest_spreads(regression: Regression, pools: Sequence[tuple[slice, Any]]) -> Regression:
+    """Narrow some spreads towards the maximum of the marginal likelihood, by MacKay's fixed-point iteration.
+
+    Args:
+        pools: Each is a run of plain unknowns, and the weights with which they share their variances.
+    """
+    broadest = regression.spreads
+    for _ in range(_SPREAD_ITERATIONS):
+        result, spreads = posterior(regression), regression.spreads.copy()
+        for part, pooling in pools:
+            determined = np.maximum(1 - np.diag(result.covariance)[part] / spreads[part] ** 2, 1e-9)
+            likeliest = np.sqrt((pooling @ result.mean[part] ** 2) / (pooling @ determined))
+            spreads[part] = np.clip(likeliest, _NARROWEST * broadest[part], broadest[part])
+        regression = replace(regression, spreads=spreads)
+    return regression
 
 
 def _averaged(design: Array, data: Array, priors: list[Array]) -> tuple[Array, Array, float, Array]:
@@ -85,10 +133,7 @@ class NoisyFit:
 
 
 def with_estimated_noise(
-    design: Array,
-    data: Array,
-    spreads: Array,
-    priors: list[Array],
+    regression: Regression,
     groups: list[slice],
     stated: list[float | None],
     floors: Array,
@@ -102,12 +147,13 @@ def with_estimated_noise(
         driven: The groups to which a recorded drive adds its noise, though only while the wave passes.
         whitened: Those whose correlation has been taken out already, and whose stated level is what was measured.
     """
+    design, data = regression.design, regression.data
     noise = np.array([level or roughness(data[rows]) for rows, level in zip(groups, stated, strict=True)])
     used = np.maximum(noise, floors)
     for _ in range(_NOISE_ITERATIONS):
         scale = np.repeat(used, [rows.stop - rows.start for rows in groups])
         weighted = design / scale[:, None]
-        result = posterior(weighted, data / scale, spreads, priors)
+        result = posterior(replace(regression, design=weighted, data=data / scale))
         residual, before = data - design @ result.mean, used.copy()
         for group, (rows, level) in enumerate(zip(groups, stated, strict=True)):
             own, leverage = residual[rows], np.sum(weighted[rows] @ result.covariance * weighted[rows], axis=1)

@@ -238,7 +238,8 @@ def _load_files(tables: Keys, warnings: list[str]) -> None:
             with _within(f"{key}.pressure"):
                 table["pressure"] = trace(table["pressure"], "Pa")
     for key, table in _tables(tables, "transducer"):
-        if isinstance(table.get("drive"), str | dict):
+        drive = table.get("drive")
+        if isinstance(drive, str) or (isinstance(drive, dict) and not {"unknown", "duration"} & drive.keys()):
             with _within(f"{key}.drive"):
                 table["drive"] = trace(file_table(table["drive"]), None)
         if isinstance(table.get("scan"), str | dict):

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ...inverse.result import Fit, Reconstruction
+from ...inverse.result import Fit, FittedFunction, Reconstruction
 from ...quantities.piecewise import Piecewise
 from ...quantities.trace import Conversion, Trace
 from ...stepping.results import Discretisation, Exposure, Field, Focus, Fronts, Profile, Simulation, at_hand
@@ -24,7 +24,7 @@ NAME = "result.npz"
 _KINDS = {
     kind.__name__: kind
     for kinds in (
-        (Conversion, Fit, Piecewise, Reconstruction, Trace),
+        (Conversion, Fit, FittedFunction, Piecewise, Reconstruction, Trace),
         (Discretisation, Exposure, Field, Focus, Fronts, Profile, Simulation),
     )
     for kind in kinds

@@ -17,7 +17,7 @@ from ...parallel import WORLD, Communicator, on_all, on_any, on_root
 from ...stepping.checkpoints import FOREIGN
 from ..atomic import writing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _IDENTITY = "identity.json"
 _PARTS = "*.checkpoint.npz"
 
@@ -75,13 +75,12 @@ class Checkpoint:
             return None
         if not (stored := self._stored()):
             raise InputError(f"{self.folder}: the checkpoint is damaged; start afresh.")
-        reasons = {
-            "format_version": "was made by a newer release; upgrade",
-            "problem": "belongs to another case or other data; restore them",
-        }
-        for key, reason in reasons.items():
-            if stored.get(key) != self._identity[key] and (key, stored.get(key)) != ("format_version", 1):
-                raise InputError(f"{self.folder}: the checkpoint {reason}, or start afresh.")
+        if stored["format_version"] not in range(1, FORMAT_VERSION + 1):
+            raise InputError(f"{self.folder}: the checkpoint was made by a newer release; upgrade, or start afresh.")
+        if stored.get("problem") != self._identity["problem"]:
+            raise InputError(
+                f"{self.folder}: the checkpoint belongs to another case or other data; restore them, or start afresh."
+            )
         if stored["format_version"] == 1 and stored.get("ranks") != self._comm.size:
             raise InputError(
                 f"{self.folder}: the checkpoint was made on {stored.get('ranks')} rank(s); resume on as many."

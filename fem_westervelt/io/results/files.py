@@ -14,6 +14,7 @@ import tomli_w
 
 from ... import __version__
 from ...arrays import Array
+from ...inverse.parameters.waveform import waveform_parameters
 from ...inverse.result import Reconstruction
 from ...parallel import WORLD
 from ...physics.problem import Problem
@@ -63,7 +64,8 @@ def possible_names(problem: Problem, fitting: bool) -> list[str]:
     if fitting:
         sensors = {(shot, name): own for shot, each in problem.shots.items() for name, own in each.sensors.items()}
         fits = [f"fit/{'.'.join(filter(None, key))}.csv" for key, sensor in sensors.items() if sensor.data is not None]
-        return [*names, "nonlinearity.csv", "history.csv", "report.html", *fits]
+        functions = [f"fields/{waveform.name}.csv" for waveform in waveform_parameters(problem)]
+        return [*names, "nonlinearity.csv", "history.csv", "report.html", *fits, *functions]
     output = problem.output
     names += ["traces.csv", *(f"{name}.csv" for name in problem.curve)]
     names += [
@@ -94,6 +96,10 @@ def _tables(result: Result) -> dict[str, dict[str, Array]]:
                 }
                 for name, fit in result.fits.items()
             },
+            **{
+                f"fields/{path}.csv": {**function.coordinates, "value": function.value, "std": function.std}
+                for path, function in result.fields.items()
+            },
         }
     tables = {"traces.csv": {"time": result.time, **result.traces}}
     tables |= {f"{name}.csv": _columns(curve) for name, curve in result.curves.items()}
@@ -122,6 +128,8 @@ def summary(result: Result, case: Case | None) -> dict[str, Any]:
     else:
         for key in (
             "method",
+            "forward_model",
+            "model_difference",
             "converged",
             "reason",
             "misfit",

@@ -177,15 +177,16 @@ def beam_geometry(problem: Problem) -> BeamGeometry:
         walls, wall_sides = tuple(mesh.corners[:, 1 - axis].tolist()), SIDES[1 - axis]
         wall_sides = ("", wall_sides[1]) if mesh.axisymmetric else wall_sides
     layers = _layers(problem, axis, end)
+    elements: tuple[Element, ...]
     elements, bowl, focal_length = (Element(*walls),), None, np.inf
     if name is not None and problem.transducer[name].centre is not None:
         elements, bowl, focal_length = _face(problem, name, layers[0].medium.sound_speed, walls)
     receivers = {sensor: _receiver(problem, sensor, axis, end) for sensor in problem.hydrophone}
     geometry = BeamGeometry(problem, side, name, elements, bowl, layers, receivers, walls, wall_sides, focal_length)
 
-    if name is None and mesh.dimension > 1:
-        if not geometry.is_plane_wave or problem.functions[f"boundary.{side}.pressure"].names - {"t"}:
-            raise NotApplicable(f"boundary.{side}.pressure does not send a plane wave")
+    varies = name is None and problem.functions[f"boundary.{side}.pressure"].names - {"t"}
+    if name is None and mesh.dimension > 1 and (varies or not geometry.is_plane_wave):
+        raise NotApplicable(f"boundary.{side}.pressure does not send a plane wave")
     if layers[0].end < geometry.rim_depth:
         raise NotApplicable("a layer cuts through the bowl")
     for sensor, receiver in receivers.items():
@@ -201,7 +202,9 @@ def _refuse_other_features(problem: Problem) -> None:
         "the mesh is 3D": problem.mesh.dimension == 3,
         "source.forcing sends waves in all directions": problem.source.forcing is not None,
         "initial data send waves in all directions": any(key.startswith("initial.") for key in problem.functions),
-        "a curve needs the whole field at the final time": bool(problem.curve),
+        "a curve needs the whole field at the final time": any(
+            curve.data is not None for curve in problem.curve.values()
+        ),
         "there is no hydrophone": not problem.hydrophone,
     }
     for reason, holds in reasons.items():

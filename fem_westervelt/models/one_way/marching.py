@@ -303,7 +303,7 @@ def _segments(propagator: Propagator, fractions: Sequence[Array], receivers: Seq
             half = steps[-1].half if same_length else propagator.advance(index, (far - near) / 2)
             middle = linear_field(field, half, near, (near + far) / 2)
             field = linear_field(middle, half, (near + far) / 2, far)
-            here = [(place, propagator.modes.mean_over(receivers[place])) for place in np.flatnonzero(depths == far)]
+            here = [(place, propagator.modes.mean_over(receivers[place])) for place in np.flatnonzero(depths == far).tolist()]
             steps.append(Step(float(far - near), half, middle, field, here))
         yield Segment(layer.index, transmission, propagator.coupling(index), start, steps)
 

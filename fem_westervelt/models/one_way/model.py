@@ -3,7 +3,7 @@
 import copy
 import functools
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +13,7 @@ from ...errors import ComputationError
 from ...parallel import Communicator
 from ...physics.paths import with_values
 from ...physics.problem import Problem
-from ...physics.unknowns import Acts, solver_changes
+from ...physics.unknowns import Acts
 from ...quantities.piecewise import Piecewise
 from ...stepping.results import Discretisation
 from ...stepping.sweeps import FINAL_LEVELS, Record
@@ -110,7 +110,7 @@ class OneWayModel:
         self._solve(operators, variation, stages.append)
 
         # This rank takes a run of the columns of f, and a run of those of the drive.
-        count = directions.of_f.flat.shape[1] if directions.of_f else 0
+        count = directions.count_of_f
         f_columns = np.array_split(np.arange(count), comm.size)[comm.rank]
         sources = np.array_split(np.arange(len(directions.of_source)), comm.size)[comm.rank]
         of_f = directions.of_f.combined(np.eye(count)[:, f_columns]) if directions.of_f and len(f_columns) else None
@@ -176,7 +176,7 @@ class OneWayModel:
     def _operators(self, variation: Variation, moved_sensors: Sequence[Variation] = ()) -> _Operators:
         beam, linear, distortion = self._beam, self.resolution.linear, self.resolution.distortion
         with as_failure():
-            geometries = [beam_geometry(self._problem_at(each.changes)) for each in (variation, *moved_sensors)]
+            geometries = [beam_geometry(each.applied_to(self.problem)) for each in (variation, *moved_sensors)]
             geometry = geometries[0]
             drive = beam.filtered(beam.window.transform(beam.drive_signal(geometry)), linear)
         if [layer.index for layer in geometry.layers] != [layer.index for layer in beam.geometry.layers]:
@@ -185,9 +185,6 @@ class OneWayModel:
         marcher = beam.marcher(geometry, receivers, distortion, linear) if distortion else None
         transfer = beam.linear_transfer(geometry, receivers, linear)
         return _Operators(geometry, transfer, marcher, self._samplers(geometry, receivers), drive)
-
-    def _problem_at(self, changes: Mapping[str, object]) -> Problem:
-        return with_values(self.problem, solver_changes(self.problem, changes))
 
     def _drive_derivatives(
         self, operators: _Operators, variation: Variation, sources: Sequence[tuple[Variation, float]]

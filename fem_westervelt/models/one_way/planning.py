@@ -7,9 +7,7 @@ from dataclasses import replace
 from ...arrays import Array
 from ...errors import InputError
 from ...parallel import Communicator
-from ...physics.paths import with_values
 from ...physics.problem import Problem
-from ...physics.unknowns import solver_changes
 from ..protocol import Variation
 from .echoes import neglected_echoes
 from .geometry import beam_geometry
@@ -40,6 +38,7 @@ def plan_one_way(
     variation: Variation | None = None,
     slack: float = 0.0,
     least_frequency: float = 0.0,
+    echo_tolerance: float | None = None,
 ) -> tuple[OneWayModel, Array]:
     """Return a model that meets an accuracy, and the spectra at the hydrophones that it gives.
 
@@ -48,13 +47,14 @@ def plan_one_way(
         variation: In a fit, the one at which the accuracy is to hold.
         slack: The seconds by which a fit may bring the wave earlier, and so need later parts of it.
         least_frequency: The band in Hz that has to be carried, whatever the present drive holds.
+        echo_tolerance: The accuracy against which an echo is judged, if that is not `accuracy`.
 
     Raises:
         NotApplicable: With the reason.
     """
-    varied = with_values(problem, solver_changes(problem, variation.changes)) if variation else problem
+    varied = variation.applied_to(problem) if variation else problem
     geometry = beam_geometry(varied)
-    of_echoes = neglected_echoes(geometry, deadlines, accuracy)
+    of_echoes = neglected_echoes(geometry, deadlines, echo_tolerance or accuracy)
     deadlines = {name: min(time + slack, problem.time.end) for name, time in deadlines.items()}
     beam = Beam(geometry, TimeWindow.covering(geometry, deadlines, accuracy), deadlines)
     functions = (variation or Variation()).functions(varied, sought)

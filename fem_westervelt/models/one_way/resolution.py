@@ -79,7 +79,7 @@ def choose_resolution(
     if not always_marches and all(slope_of(functions[layer.index]) == 0 for layer in geometry.layers):
         return Resolution(linear, None, math.hypot(*errors)), linear_part(linear)
 
-    strongest_f = {}
+    strongest_f: dict[Grid, float] = {}
 
     @functools.cache
     def distortion(grid: Grid) -> Array:

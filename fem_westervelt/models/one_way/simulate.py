@@ -12,7 +12,9 @@ from ...stepping.interpolation import resampled
 from ...stepping.recorders.exposure import at_hydrophones
 from ...stepping.recorders.traces import as_recorded, noisy_samples
 from ...stepping.results import Simulation
+from ...stepping.simulate import TOLERATED_ESTIMATE
 from ...stepping.sweeps import Progress
+from ..protocol import NotApplicable
 from .planning import plan_one_way, refuse_finite_element_keys
 
 _FIELD_KEYS = ("maps", "field", "parallel", "frequency", "harmonics", "snapshots")
@@ -20,6 +22,8 @@ _FIELD_KEYS = ("maps", "field", "parallel", "frequency", "harmonics", "snapshots
 
 def simulate_one_way(problem: Problem, comm: Communicator, progress: Progress | None) -> Simulation:
     refuse_finite_element_keys(problem)
+    if problem.curve:
+        raise NotApplicable("a curve needs the whole field at the final time")
     for key in _FIELD_KEYS:
         if key in problem.output.model_fields_set and getattr(problem.output, key):
             raise InputError(
@@ -41,7 +45,7 @@ def simulate_one_way(problem: Problem, comm: Communicator, progress: Progress | 
         traces = {name: resampled(trace, problem.time.steps) for name, trace in traces.items()}
         used = replace(used, steps=problem.time.steps, step=end / problem.time.steps)
     warnings = []
-    if error > accuracy:
+    if error > TOLERATED_ESTIMATE * accuracy:
         warnings.append(
             f"The estimated error is {error:.2g}, where mesh.accuracy is {accuracy:g}. The drive is not smooth enough "
             "or f is too strong for the one-way model; smooth the drive, or remove solver.forward_model."

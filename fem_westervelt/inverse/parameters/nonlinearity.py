@@ -1,0 +1,69 @@
+"""The nonlinearity f as a `Parameter`."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from ...arrays import Array
+from ...models.protocol import Variation
+from ...physics.medium import Medium
+from ...physics.nonlinearity import Nonlinearity, pieces_of
+from ...physics.unknowns import Acts, Unknown
+from ..basis import Basis
+from ..projection import Admissible
+from .protocol import GaussianPrior, Parameter
+
+_WIDE = 1.0  # the prior of the straight line, as f at the highest pressure; smoothing never pulls against a plain B/A
+
+
+class NonlinearityParameter(Parameter):
+    """f is the first guess's value at 0 plus a member of a basis.
+
+    `prior` is that of its straight line. Newton adds a Gaussian process for the rest (`statistics/prior.py`).
+
+    Attributes:
+        path: Of the sought medium.
+        medium: That medium as it was stated.
+        stated_b_over_a: The medium's B/A, if it was given with a ±. It is then the prior of the line.
+    """
+
+    acts = Acts.SYSTEM
+
+    def __init__(
+        self,
+        path: str,
+        medium: Medium,
+        shots: Collection[str],
+        basis: Basis,
+        bounds: tuple[float, float] | None,
+        max_slope: float | None,
+        stated_b_over_a: Unknown | None,
+    ) -> None:
+        self.path, self.medium, self.basis, self.stated_b_over_a = path, medium, basis, stated_b_over_a
+        self.name, self.size, self.shots = f"{path}.nonlinearity", basis.size, shots
+        self._at_zero = 0.0 if basis.kind == "line" else float(medium.f(0.0))
+        self.admissible = Admissible(bounds, max_slope, basis, self._at_zero)
+        first_guess = pieces_of(medium.f)(basis.grid)[:, 0] - self._at_zero
+        self.start = self.admissible.project(basis.fit(np.nan_to_num(first_guess)))
+
+        highest = np.abs(basis.grid).max()
+        line, mean, std = basis.fit(basis.grid / highest), 0.0, _WIDE
+        if stated_b_over_a is not None:
+            scale = highest / (medium.rho * medium.sound_speed**2)
+            mean, std = (2 + stated_b_over_a.start) * scale, stated_b_over_a.std * scale
+        self.prior = GaussianPrior(mean * line, line[:, None], np.array([std]))
+
+    @property
+    def mean_slope(self) -> Array:
+        """The row that takes the coefficients to the slope of the straight line nearest to f."""
+        grid = self.basis.grid
+        return grid @ self.basis.values / (grid @ grid)
+
+    def function(self, values: Array) -> Nonlinearity:
+        return self.basis.nonlinearity(values, self._at_zero)
+
+    def vary(self, variation: Variation, shot: str, values: Array) -> Variation:
+        return Variation(self.function(values), variation.changes)
+
+    def inequalities(self) -> tuple[Array, Array]:
+        return self.admissible.rows, self.admissible.limits

@@ -1,0 +1,65 @@
+"""What a fit asks of anything that it seeks."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ...arrays import Array
+from ...models.protocol import Variation
+from ...physics.unknowns import Acts
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianPrior:
+    """The prior values = mean + directions @ z, where the components of z are independent and 0 ± std.
+
+    Attributes:
+        directions: Orthonormal columns, except for those of f.
+        pooling: If given, the data choose the variances of z, and `std` is only their upper limit. Each row weighs
+            the components that are taken to have about the same variance as that row's.
+    """
+
+    mean: Array
+    directions: Array
+    std: Array
+    pooling: Array | None = None
+
+
+class Parameter(Protocol):
+    """A number or a function that is fitted. A member inherits from this class to get the default methods.
+
+    Attributes:
+        name: Its dotted path, by which results and the budget know it.
+        size: The number of its values.
+        shots: The names of the shots that it acts on.
+        acts: What it acts on, which decides how its derivatives are computed.
+        start: The first guess of its values.
+    """
+
+    name: str
+    size: int
+    shots: Collection[str]
+    acts: Acts
+    start: Array
+    prior: GaussianPrior
+
+    def vary(self, variation: Variation, shot: str, values: Array) -> Variation:
+        """Return the variation of a shot's problem with this parameter at `values`."""
+
+    def difference_step(self, values: Array) -> float:
+        """Return a step for finite differences: far above rounding, and far below what the prior allows."""
+        return 1e-6 * float(self.prior.std.max())
+
+    def stepped(self, values: Array, target: Array) -> Array:
+        """Return where to go when a linearisation at `values` points to `target`."""
+        return target
+
+    def inequalities(self) -> tuple[Array, Array]:
+        """Return the matrix A and the vector b of the constraints A @ values ≤ b."""
+        return np.zeros((0, self.size)), np.zeros(0)
+
+    def pseudo_observations(self, values: Array) -> tuple[Array, Array]:
+        """Return the matrix A and the vector b of what is known beside the prior: A @ values = b ± 1 near `values`."""
+        return np.zeros((0, self.size)), np.zeros(0)

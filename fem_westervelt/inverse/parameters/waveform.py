@@ -1,0 +1,137 @@
+"""A transducer's unknown waveform as a `Parameter`."""
+
+import math
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import InputError
+from ...models.protocol import Variation
+from ...physics.problem import Problem
+from ...physics.unknowns import Acts
+from ...planning.choosing import DEFAULT_ACCURACY
+from ...planning.measured import highest_frequency
+from ...quantities.uncertain import Uncertain
+from ...quantities.waveform import Waveform, sine_coefficients
+from ..result import FittedFunction
+from .protocol import GaussianPrior, Parameter
+
+_LEAST_BAND, _DEFAULT_BAND = 2.5, 3.5  # times the stated frequency; the second is for data too coarse to tell
+_MOST_TERMS = 600
+_BROAD_STD = 0.5  # of a term at the stated frequency, for a waveform whose peak is 1
+_POOLED_TERMS, _POOLED_BAND = 2.0, 0.05  # the spectrum is smooth over so many terms, plus this part of the frequency
+# How closely the peak is held at 1. If an amplitude has a ±, that only fixes the scale. If none has, it is a statement
+# about the face, which no one knows better than to a few per cent.
+_SCALE_STD, _STATED_PEAK_STD = 1e-3, 0.02
+_END_PERIODS = 0.3
+_OUTPUT_SAMPLES_PER_TERM = 8
+_DIFFERENCE_STEP = 1e-3  # the drive is linear in the coefficients, so any step is exact
+
+
+class WaveformParameter(Parameter):
+    """The coefficients of a `Waveform` whose peak is 1, so that the transducer's amplitude is the peak on its face.
+
+    The terms reach up to the highest frequency that the data hold. Their prior is a stationary Gaussian process whose
+    spectrum the data choose.
+
+    Attributes:
+        path: The key of the drive within a shot.
+        amplitude_paths: The keys that scale it.
+        frequencies: Of the terms, in Hz.
+    """
+
+    acts = Acts.DRIVE
+
+    def __init__(self, name: str, transducer: str, shots: dict[str, Problem]) -> None:
+        self.name, self.shots, self.path = name, shots, f"transducer.{transducer}.drive"
+        self.amplitude_paths = {f"transducer.{transducer}.{key}" for key in ("pressure", "velocity")}
+        sources = [shot.transducer[transducer] for shot in shots.values()]
+        assert isinstance(sources[0].drive, Waveform) and sources[0].frequency
+        self.duration, self.carrier = sources[0].drive.duration, sources[0].frequency
+        if 2 * self.duration * _LEAST_BAND * self.carrier > _MOST_TERMS:
+            raise InputError(
+                f"{name}.duration: holds {self.duration * self.carrier:.0f} cycles, and at most "
+                f"{_MOST_TERMS / 2 / _LEAST_BAND:.0f} can be fitted. Shorten it, and cut the data with window."
+            )
+        self.size = min(math.ceil(2 * self.duration * _band(shots, self.carrier)), _MOST_TERMS)
+        self.frequencies = np.arange(1, self.size + 1) / (2 * self.duration)
+
+        self._times = Waveform(self.duration, np.zeros(self.size)).samples[0]
+        self.start = sine_coefficients(
+            sources[0].replace(velocity=1, pressure=None).face_velocity(self._times, 1), self.size
+        )
+        width = _POOLED_TERMS * self.frequencies[0] + _POOLED_BAND * self.carrier
+        pooling = np.exp(-((np.subtract.outer(self.frequencies, self.frequencies) / width) ** 2) / 2)
+        std = _BROAD_STD / (1 + (self.frequencies / self.carrier - 1) ** 2)
+        self.prior = GaussianPrior(np.zeros(self.size), np.eye(self.size), std, pooling)
+        exact = [not isinstance(source.pressure or source.velocity, Uncertain) for source in sources]
+        self._peak_std = _STATED_PEAK_STD if any(exact) else _SCALE_STD
+
+    def vary(self, variation: Variation, shot: str, values: Array) -> Variation:
+        return variation.with_changes({self.path: Waveform(self.duration, values)})
+
+    def difference_step(self, values: Array) -> float:
+        return _DIFFERENCE_STEP
+
+    def stepped(self, values: Array, target: Array) -> Array:
+        """Take the part of a step that is a delay as a true shift in time.
+
+        A distance or a trigger delay trades against the waveform's timing. A straight step would leave that valley
+        within a fraction of a period.
+        """
+        rate = self._rate(values)
+        advance = (target - values) @ rate / (rate @ rate or 1)
+        return sine_coefficients(Waveform(self.duration, target - advance * rate)(self._times + advance), self.size)
+
+    def pseudo_observations(self, values: Array) -> tuple[Array, Array]:
+        samples = self._samples(values)
+        place = np.abs(samples).argmax()
+        return self._terms(self._times[[place]]) / self._peak_std, np.sign(samples[[place]]) / self._peak_std
+
+    def peak(self, values: Array) -> float:
+        return float(np.abs(self._samples(values)).max())
+
+    def end_levels(self, values: Array) -> tuple[float, float]:
+        """Return how strong the waveform is within a part of a period of its start and of its end, over its peak."""
+        sizes, count = np.abs(self._samples(values)), np.count_nonzero(self._times < _END_PERIODS / self.carrier)
+        return float(sizes[:count].max() / (sizes.max() or 1)), float(sizes[-count:].max() / (sizes.max() or 1))
+
+    def fitted(self, values: Array, covariance: Array) -> FittedFunction:
+        times = np.linspace(0, self.duration, _OUTPUT_SAMPLES_PER_TERM * self.size + 1)
+        terms, rate = self._terms(times), self._rate(values)
+        aligned = terms - np.outer(terms @ rate, rate) / (rate @ rate or 1)
+        std, shape_std = (np.sqrt(np.abs(np.sum(rows @ covariance * rows, axis=1))) for rows in (terms, aligned))
+        return FittedFunction({"time": times}, terms @ values, std, shape_std)
+
+    def _terms(self, times: Array) -> Array:
+        return np.sin(2 * np.pi * np.outer(times, self.frequencies))
+
+    def _samples(self, values: Array) -> Array:
+        return Waveform(self.duration, values).samples[1]
+
+    def _rate(self, values: Array) -> Array:
+        """Return the coefficients of the waveform's derivative in time."""
+        return sine_coefficients(np.gradient(self._samples(values), self._times[1]), self.size)
+
+
+def _band(shots: dict[str, Problem], carrier: float) -> float:
+    """Return the highest frequency that every shot shows. What only the stronger ones hold is distortion."""
+    bands = []
+    for shot in shots.values():
+        traces, tail = [sensor.data for sensor in shot.hydrophone.values() if sensor.data], shot.mesh.accuracy
+        seen = [highest_frequency(trace, carrier, tail or DEFAULT_ACCURACY) for trace in traces]
+        bands.append(max(filter(None, seen), default=_DEFAULT_BAND * carrier))
+    return max(min(bands), _LEAST_BAND * carrier)
+
+
+def waveform_parameters(problem: Problem) -> list[WaveformParameter]:
+    """Return one for each unknown drive. The shots share it, unless one states it for itself."""
+    found: dict[str, tuple[str, dict[str, Problem]]] = {}
+    for shot_name, shot in problem.shots.items():
+        for name, source in shot.transducer.items():
+            if isinstance(source.drive, Waveform):
+                path = f"transducer.{name}.drive"
+                keys = [f"{path}.unknown", f"{path}.duration"]
+                apart = bool(shot_name) and any(map(problem.shot[shot_name].states, keys))
+                found.setdefault(f"shot.{shot_name}.{path}" if apart else path, (name, {}))[1][shot_name] = shot
+    return [WaveformParameter(name, transducer, shots) for name, (transducer, shots) in found.items()]

@@ -1,0 +1,1 @@
+"""Which forward models a fit runs on at each of its stages."""

@@ -1,0 +1,226 @@
+"""A fit that iterates on the one-way model, and whose result finite elements may then correct."""
+
+import contextlib
+import dataclasses
+import hashlib
+import json
+
+import numpy as np
+
+from ...arrays import Array, rms
+from ...errors import InputError
+from ...fem.meshing.stretching import lets_out
+from ...models.finite_element import FiniteElementModel
+from ...models.one_way.geometry import beam_geometry
+from ...models.one_way.planning import plan_one_way, refuse_finite_element_keys
+from ...models.protocol import ForwardModel, ModelInfo, NotApplicable, Ticker, Variation
+from ...physics.medium import Medium
+from ...physics.mesh import SIDES, side_of
+from ...physics.nonlinearity import Nonlinearity, pieces_of, straight_line
+from ...physics.paths import with_values
+from ...physics.problem import Problem, within_shot
+from ...physics.unknowns import Unknown
+from ...planning.choosing import DEFAULT_ACCURACY
+from ...planning.sources import signals
+from ...stepping.preparing import prepare
+from ...stepping.purpose import of_fit
+from ...stepping.results import Discretisation
+from ..experiment import Experiment, ShotModels
+from ..parameters.waveform import WaveformParameter
+from ..solves import Solves
+from .finite_elements import DEAR_WORK
+from .protocol import Correction, Strategy, sought_index
+
+_COARSE_ACCURACY = 0.02
+_FINEST_CORRECTED = 1e-3  # the correction takes care of any accuracy beyond this
+_TYPICAL_B_OVER_A = 5  # stands for a first guess that is linear, in planning the coarse model
+_TYPICAL_F = 0.005  # at the peak of the data, where no density tells what a B/A means
+_WEAKENINGS = (1, 0.4, 0.1)  # of that stand-in, if it would make a shock
+_MOST_BYTES = 6e8  # of a shot's stored stages
+_EXPLAINED_GAP = 2  # times the accuracy; the two discretisations can differ by that much
+_LARGE_GAP, _LARGE_GAP_IN_ACCURACIES = 0.01, 3
+_SIGNATURE_TIMES = 2**16
+
+
+class OneWayStrategy(Strategy):
+    """Raises `NotApplicable` if the model does not apply, at the priors or at the values that the fit reaches.
+
+    Args:
+        corrected: Finite elements correct the result.
+        approaches: The method approaches its minimum on coarse models, so `first` may be those.
+    """
+
+    forward_model = "one_way"
+    approach_iterations = 30
+    approach_tolerance = 2e-3
+    coarse_jacobian = False
+
+    def __init__(
+        self,
+        problem: Problem,
+        region: str | None,
+        unknowns: list[Unknown],
+        waveforms: list[WaveformParameter],
+        solves: Solves,
+        corrected: bool,
+        approaches: bool,
+    ) -> None:
+        self._region, self._waveforms, self._solves, self._corrected = region, waveforms, solves, corrected
+        self._shots, self._slacks = {}, {}
+        for name, shot in problem.shots.items():
+            acting = [unknown for unknown in unknowns if name in unknown.places]
+            with within_shot(name):
+                if not corrected:
+                    _refuse_fixed_steps(shot)
+                    refuse_finite_element_keys(shot)
+            self._shots[name] = _with_room_for_hydrophones(shot, acting, name)
+            self._slacks[name] = sum(unknown.time_reach(shot) for unknown in acting)
+            if of_fit(shot).front:
+                raise NotApplicable("the data show a shock")
+        self._approaches = approaches
+        self.first = self._planned_from_priors()
+
+    def coarse(self) -> ShotModels | None:
+        return self.first if self._approaches else None
+
+    def working(self, experiment: Experiment, values: Array) -> ShotModels:
+        if not self._approaches:
+            return self.first
+        variations = {name: experiment.parameters.variation(name, values) for name in self._shots}
+        periods = {name: 1 / beam_geometry(shot).carrier_frequency() for name, shot in self._shots.items()}
+        return self._planned(variations, periods, coarse=False)
+
+    def correction(self, experiment: Experiment, values: Array, prediction: Array) -> Correction | None:
+        if not self._corrected:
+            return None
+
+        def solve(name: str, one_way: ForwardModel, variation: Variation, ticker: Ticker) -> list[Array]:
+            model = self._finite_elements(name, variation)
+            of_elements = experiment.observe_shot(name, model.predict(Variation(), ticker)[0], values)
+            gap, used = rms(of_elements - prediction[experiment.rows_of(name)]), model.info.discretisation
+            # Two independent solvers that agree bound each other's error. If they differ, finer elements must tell.
+            agree = used.accuracy is not None and gap < _EXPLAINED_GAP * used.accuracy * rms(of_elements)
+            if agree and model.info.work > DEAR_WORK:
+                finer = one_way.predict_finer(variation, ticker)
+            else:
+                finer = model.predict_finer(Variation(), ticker)
+            described = np.array(json.dumps(dataclasses.asdict(used)))
+            return [of_elements, experiment.observe_shot(name, finer, values), described]
+
+        solved = experiment.solve_shots("correction", values, self._shots, solve)
+        self._solves.counts["forward"] += len(solved)
+        of_elements, finer = (np.concatenate([arrays[place] for arrays in solved.values()]) for place in (0, 1))
+        difference = rms(of_elements - prediction) / (rms(of_elements) or 1)
+        accuracy = max(shot.mesh.accuracy or DEFAULT_ACCURACY for shot in self._shots.values())
+        warning = None
+        if difference > max(_LARGE_GAP, _LARGE_GAP_IN_ACCURACIES * accuracy):
+            of_mesh = rms(finer - of_elements) > rms(of_elements - prediction) / 2
+            warning = f"The one-way model and the finite elements differ by {difference:.1%} at the result. " + (
+                "The mesh is too coarse: lower mesh.accuracy, and leave the cells and the steps open."
+                if of_mesh
+                else "The result is the finite elements', but its error bars come from the one-way model. Check them "
+                'with solver.forward_model = "finite_element".'
+            )
+        used = {name: Discretisation(**json.loads(str(arrays[2]))) for name, arrays in solved.items()}
+        return Correction(of_elements - prediction, difference, finer - of_elements, used, warning)
+
+    def _planned_from_priors(self) -> ShotModels:
+        """Plan for the first guess of f, or for a typical fluid if that is linear. The fit may prove it weaker."""
+        guesses = {name: self._guess_of_f(shot) for name, shot in self._shots.items()}
+
+        def planned(weakening: float) -> ShotModels:
+            variations = {name: Variation(straight_line(weakening * slope)) for name, slope in guesses.items()}
+            return self._planned(variations, self._slacks, coarse=self._approaches)
+
+        for weakening in _WEAKENINGS[:-1]:
+            with contextlib.suppress(NotApplicable):
+                return planned(weakening)
+        return planned(_WEAKENINGS[-1])
+
+    def _guess_of_f(self, shot: Problem) -> float:
+        """Return the steepest slope of the first guess over the data's pressures, or else a typical one."""
+        index = sought_index(shot, self._region)
+        medium = shot.media[index or 0]
+        peak = max(np.abs(sensor.data.values).max() for sensor in shot.hydrophone.values() if sensor.data) or 1
+        slopes = pieces_of(medium.f)(np.linspace(-peak, peak, 9), derivative=2)
+        return float(np.abs(np.nan_to_num(slopes)).max()) or _typical_slope(medium, peak)
+
+    def _planned(self, variations: dict[str, Variation], slacks: dict[str, float], coarse: bool) -> ShotModels:
+        held: dict[str, ForwardModel] = {}
+
+        def plan(name: str) -> ModelInfo:
+            shot, variation = self._shots[name], variations[name]
+            accuracy = max(shot.mesh.accuracy or DEFAULT_ACCURACY, _FINEST_CORRECTED * self._corrected)
+            sensors = with_values(shot, variation.changes).hydrophone
+            bands = [waveform.frequencies[-1] for waveform in self._waveforms if name in waveform.shots]
+            held[name], _ = plan_one_way(
+                shot,
+                {key: float(sensor.data.time[-1]) for key, sensor in sensors.items() if sensor.data},
+                max(accuracy, _COARSE_ACCURACY * coarse),
+                self._solves.crew.comm,
+                sought=sought_index(shot, self._region),
+                variation=variation,
+                slack=slacks[name],
+                least_frequency=max(bands, default=0.0),
+                echo_tolerance=accuracy,
+            )
+            if self._corrected and held[name].info.bytes > _MOST_BYTES:
+                raise NotApplicable("the records are so long that finite elements need less memory")
+            return held[name].info
+
+        infos = self._solves.crew.each(self._shots, plan)
+        return ShotModels(held, infos, "coarse one-way" if coarse else "one-way", self._signature())
+
+    def _signature(self) -> bytes:
+        """A digest of the sources, so that a checkpoint never answers for a drive that has since been changed."""
+        digest = hashlib.sha256()
+        for shot in self._shots.values():
+            for signal in signals(shot, np.linspace(0, shot.time.end, _SIGNATURE_TIMES)).values():
+                digest.update(signal.astype(np.float32).tobytes())
+        return digest.digest()
+
+    def _finite_elements(self, name: str, variation: Variation) -> FiniteElementModel:
+        """Plan a shot as a simulation of the fitted values, which is far cheaper than allowing for the priors."""
+        shot = with_values(self._shots[name], variation.changes)
+        shot = _with_f(shot, self._region, variation.f)
+        with within_shot(name):
+            model = prepare(shot, dataclasses.replace(of_fit(shot), seeks_f=False), self._solves.crew.comm)
+        return FiniteElementModel(model, None, {})
+
+
+def _typical_slope(medium: Medium, peak: float) -> float:
+    return (2 + _TYPICAL_B_OVER_A) / (medium.rho * medium.sound_speed**2) if medium.density else _TYPICAL_F / peak
+
+
+def _refuse_fixed_steps(shot: Problem) -> None:
+    if shot.time.steps:
+        raise InputError("time.steps: a fit on the one-way model takes no steps in time; remove it.")
+
+
+def _with_f(shot: Problem, region: str | None, f: Nonlinearity | None) -> Problem:
+    if region is None:
+        return shot.replace(medium=shot.medium.replace(nonlinearity=f, b_over_a=None))
+    if region not in shot.region:
+        return shot
+    return shot.replace(region=shot.region | {region: shot.region[region].replace(nonlinearity=f, b_over_a=None)})
+
+
+def _with_room_for_hydrophones(shot: Problem, unknowns: list[Unknown], name: str) -> Problem:
+    """Move an absorbing far side back, if the fit may take a hydrophone beyond it."""
+    axis, end = side_of(beam_geometry(shot).side)
+    corners, outwards = shot.mesh.corners.copy(), 1 - 2 * end
+    far_side = corners[1 - end, axis]
+    reaches = [
+        outwards * (unknown.start - far_side) + unknown.reach
+        for unknown in unknowns
+        if unknown.places[name][0].startswith("hydrophone.") and unknown.places[name][0].endswith(f".position.{axis}")
+    ]
+    if max(reaches, default=0) <= 0 or not lets_out(shot, SIDES[axis][1 - end]):
+        return shot
+    corners[1 - end, axis] += outwards * max(reaches)
+    regions = {
+        key: region.replace(layer=[corners[1 - end, 0] if face == far_side else face for face in region.layer or ()])
+        for key, region in shot.region.items()
+    }
+    shape = "interval" if shot.mesh.dimension == 1 else "rectangle"
+    return shot.replace(mesh=shot.mesh.replace(**{shape: corners.squeeze().tolist()}), region=regions)
