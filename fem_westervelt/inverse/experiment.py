@@ -125,7 +125,9 @@ class Experiment:
             if index not in by_index:
                 records, moved = self.perturbed_records(values, outcome, index)
                 by_index[index] = (self.observe(records, moved) - outcome.prediction) / (moved - values)[index]
-        return columns[:, :count], np.column_stack([np.zeros((len(self.data), 0)), *(by_index[index] for index in indices)])
+        return columns[:, :count], np.column_stack(
+            [np.zeros((len(self.data), 0)), *(by_index[index] for index in indices)]
+        )
 
     def tangent(self, values: Array, of_f: Piecewise | None, tolerance: float, sources: Sequence[int] = ()) -> Array:
         """Return the derivatives of the prediction along the columns of `of_f`, and then by the values `sources`."""

@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 log = logging.getLogger("fem_westervelt")
 
 _OUTPUT_POINTS = 401
-_CLOSE = 0.02  # of the data; a rough model this close has its derivatives right to a few per cent
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +82,7 @@ class Search:
     def approaching(self) -> Iterator[bool]:
         """Work on the coarse models, if there are any, and then evaluate the latest iterate on the working ones."""
         first, models = self.experiment, self.strategy.coarse()
-        self.experiment = coarse = replace(first, models=models) if models else first
+        self.experiment = replace(first, models=models) if models else first
         try:
             yield models is not None
         finally:
@@ -92,8 +91,9 @@ class Search:
             before = self.latest
             self.experiment = replace(first, models=self.strategy.working(first, before.values))
             self.accept(self.evaluate(before.values))
-            close = rms(self.latest.residual - before.residual) < _CLOSE * rms(first.data)
-            self.stand_in = coarse if close and self.strategy.coarse_jacobian else None
+            gap = rms(self.latest.residual - before.residual) / rms(first.data)
+            cheaper = self.strategy.for_jacobian(first, before.values, gap)
+            self.stand_in = replace(first, models=cheaper) if cheaper else None
 
     def correct(self) -> Correction | None:
         """Make the working models agree with the finite elements at the latest iterate, if the strategy does that."""

@@ -13,7 +13,7 @@ from .description import Description
 from .uncertain import Uncertain
 from .units import Divisor, Positive, Seconds
 
-_SAMPLES_PER_TERM = 64  # between which straight lines are right to 3e-4 of the fastest term
+_SAMPLES_PER_TERM = 32  # between which straight lines are right to 1e-3 of the fastest term
 
 
 @dataclass(frozen=True, eq=False)

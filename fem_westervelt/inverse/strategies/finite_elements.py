@@ -20,6 +20,7 @@ from .protocol import Strategy, sought_index
 DEAR_WORK = 2e7  # node-steps in a solve, from which solves are worth avoiding
 _LARGE_MESH = 20_000  # nodes for each rank, from which splitting pays
 _COARSE_ACCURACY = 0.04
+_CLOSE = 0.02  # of the data; a coarse mesh this close has its derivatives right to a few per cent
 
 
 class FiniteElementStrategy(Strategy):
@@ -28,11 +29,11 @@ class FiniteElementStrategy(Strategy):
     forward_model = "finite_element"
     approach_iterations = 8  # more would only fit the errors of the coarse mesh
     approach_tolerance = _COARSE_ACCURACY / 2  # about the error that the coarse mesh really has
-    coarse_jacobian = True
 
     def __init__(self, problem: Problem, region: str | None, unknowns: list[Unknown], solves: Solves) -> None:
         self._shots, self._region, self._unknowns, self._solves = problem.shots, region, unknowns, solves
         self.first = self._models(self._shots, "")
+        self._coarse: ShotModels | None = None
 
     def coarse(self) -> ShotModels | None:
         stated = any(shot.mesh.cells or shot.mesh.max_frequency or shot.time.steps for shot in self._shots.values())
@@ -45,10 +46,14 @@ class FiniteElementStrategy(Strategy):
         shots = {
             name: shot.replace(mesh=shot.mesh.replace(accuracy=_COARSE_ACCURACY)) for name, shot in self._shots.items()
         }
-        return self._models(shots, "rough")
+        self._coarse = self._models(shots, "rough")
+        return self._coarse
 
     def working(self, experiment: Experiment, values: Array) -> ShotModels:
         return self.first
+
+    def for_jacobian(self, experiment: Experiment, values: Array, gap: float) -> ShotModels | None:
+        return self._coarse if gap < _CLOSE else None
 
     def correction(self, experiment: Experiment, values: Array, prediction: Array) -> None:
         return None

@@ -12,7 +12,9 @@ from ...errors import InputError
 from ...fem.meshing.stretching import lets_out
 from ...models.finite_element import FiniteElementModel
 from ...models.one_way.geometry import beam_geometry
+from ...models.one_way.model import OneWayModel
 from ...models.one_way.planning import plan_one_way, refuse_finite_element_keys
+from ...models.one_way.window import smooth_step
 from ...models.protocol import ForwardModel, ModelInfo, NotApplicable, Ticker, Variation
 from ...physics.medium import Medium
 from ...physics.mesh import SIDES, side_of
@@ -25,6 +27,7 @@ from ...planning.sources import signals
 from ...stepping.preparing import prepare
 from ...stepping.purpose import of_fit
 from ...stepping.results import Discretisation
+from ...stepping.sweeps import Record
 from ..experiment import Experiment, ShotModels
 from ..parameters.waveform import WaveformParameter
 from ..solves import Solves
@@ -39,6 +42,7 @@ _WEAKENINGS = (1, 0.4, 0.1)  # of that stand-in, if it would make a shock
 _MOST_BYTES = 6e8  # of a shot's stored stages
 _EXPLAINED_GAP = 2  # times the accuracy; the two discretisations can differ by that much
 _LARGE_GAP, _LARGE_GAP_IN_ACCURACIES = 0.01, 3
+_FADE_PERIODS = 0.5  # the working models compute one period more than the data need
 _SIGNATURE_TIMES = 2**16
 
 
@@ -53,7 +57,6 @@ class OneWayStrategy(Strategy):
     forward_model = "one_way"
     approach_iterations = 30
     approach_tolerance = 2e-3
-    coarse_jacobian = False
 
     def __init__(
         self,
@@ -84,19 +87,24 @@ class OneWayStrategy(Strategy):
         return self.first if self._approaches else None
 
     def working(self, experiment: Experiment, values: Array) -> ShotModels:
-        if not self._approaches:
-            return self.first
-        variations = {name: experiment.parameters.variation(name, values) for name in self._shots}
-        periods = {name: 1 / beam_geometry(shot).carrier_frequency() for name, shot in self._shots.items()}
-        return self._planned(variations, periods, coarse=False)
+        return self._planned_at(experiment, values, "one-way") if self._approaches else self.first
+
+    def for_jacobian(self, experiment: Experiment, values: Array, gap: float) -> ShotModels | None:
+        """Only a waveform brings so many columns that their cost matters."""
+        return self._planned_at(experiment, values, "replanned one-way", _COARSE_ACCURACY) if self._waveforms else None
 
     def correction(self, experiment: Experiment, values: Array, prediction: Array) -> Correction | None:
         if not self._corrected:
             return None
 
         def solve(name: str, one_way: ForwardModel, variation: Variation, ticker: Ticker) -> list[Array]:
-            model = self._finite_elements(name, variation)
-            of_elements = experiment.observe_shot(name, model.predict(Variation(), ticker)[0], values)
+            assert isinstance(one_way, OneWayModel)
+            model = self._finite_elements(name, variation, one_way.deadlines)
+
+            def observed(record: Record) -> Array:
+                return experiment.observe_shot(name, _faded(record, model.problem, one_way.deadlines), values)
+
+            of_elements = observed(model.predict(Variation(), ticker)[0])
             gap, used = rms(of_elements - prediction[experiment.rows_of(name)]), model.info.discretisation
             # Two independent solvers that agree bound each other's error. If they differ, finer elements must tell.
             agree = used.accuracy is not None and gap < _EXPLAINED_GAP * used.accuracy * rms(of_elements)
@@ -105,7 +113,7 @@ class OneWayStrategy(Strategy):
             else:
                 finer = model.predict_finer(Variation(), ticker)
             described = np.array(json.dumps(dataclasses.asdict(used)))
-            return [of_elements, experiment.observe_shot(name, finer, values), described]
+            return [of_elements, observed(finer), described]
 
         solved = experiment.solve_shots("correction", values, self._shots, solve)
         self._solves.counts["forward"] += len(solved)
@@ -130,7 +138,7 @@ class OneWayStrategy(Strategy):
 
         def planned(weakening: float) -> ShotModels:
             variations = {name: Variation(straight_line(weakening * slope)) for name, slope in guesses.items()}
-            return self._planned(variations, self._slacks, coarse=self._approaches)
+            return self._planned(variations, self._slacks, "first one-way", _COARSE_ACCURACY * self._approaches)
 
         for weakening in _WEAKENINGS[:-1]:
             with contextlib.suppress(NotApplicable):
@@ -145,7 +153,16 @@ class OneWayStrategy(Strategy):
         slopes = pieces_of(medium.f)(np.linspace(-peak, peak, 9), derivative=2)
         return float(np.abs(np.nan_to_num(slopes)).max()) or _typical_slope(medium, peak)
 
-    def _planned(self, variations: dict[str, Variation], slacks: dict[str, float], coarse: bool) -> ShotModels:
+    def _planned_at(self, experiment: Experiment, values: Array, label: str, coarsest: float = 0.0) -> ShotModels:
+        """Plan at values that are near the minimum, so that the wave will not move by more than a period."""
+        variations = {name: experiment.parameters.variation(name, values) for name in self._shots}
+        periods = {name: 1 / beam_geometry(shot).carrier_frequency() for name, shot in self._shots.items()}
+        return self._planned(variations, periods, label, coarsest)
+
+    def _planned(
+        self, variations: dict[str, Variation], slacks: dict[str, float], label: str, coarsest: float
+    ) -> ShotModels:
+        """`coarsest` is the accuracy to plan for, unless the case asks for still less."""
         held: dict[str, ForwardModel] = {}
 
         def plan(name: str) -> ModelInfo:
@@ -156,7 +173,7 @@ class OneWayStrategy(Strategy):
             held[name], _ = plan_one_way(
                 shot,
                 {key: float(sensor.data.time[-1]) for key, sensor in sensors.items() if sensor.data},
-                max(accuracy, _COARSE_ACCURACY * coarse),
+                max(accuracy, coarsest),
                 self._solves.crew.comm,
                 sought=sought_index(shot, self._region),
                 variation=variation,
@@ -169,7 +186,7 @@ class OneWayStrategy(Strategy):
             return held[name].info
 
         infos = self._solves.crew.each(self._shots, plan)
-        return ShotModels(held, infos, "coarse one-way" if coarse else "one-way", self._signature())
+        return ShotModels(held, infos, label, self._signature())
 
     def _signature(self) -> bytes:
         """A digest of the sources, so that a checkpoint never answers for a drive that has since been changed."""
@@ -179,13 +196,25 @@ class OneWayStrategy(Strategy):
                 digest.update(signal.astype(np.float32).tobytes())
         return digest.digest()
 
-    def _finite_elements(self, name: str, variation: Variation) -> FiniteElementModel:
+    def _finite_elements(self, name: str, variation: Variation, deadlines: dict[str, float]) -> FiniteElementModel:
         """Plan a shot as a simulation of the fitted values, which is far cheaper than allowing for the priors."""
         shot = with_values(self._shots[name], variation.changes)
         shot = _with_f(shot, self._region, variation.f)
         with within_shot(name):
-            model = prepare(shot, dataclasses.replace(of_fit(shot), seeks_f=False), self._solves.crew.comm)
+            model = prepare(
+                shot, dataclasses.replace(of_fit(shot), deadlines=deadlines, seeks_f=False), self._solves.crew.comm
+            )
         return FiniteElementModel(model, None, {})
+
+
+def _faded(record: Record, shot: Problem, deadlines: dict[str, float]) -> Record:
+    """Fade each trace out by its deadline, after which the finite elements are no longer stepped."""
+    times, traces = np.linspace(0, shot.time.end, len(record.traces)), record.traces.copy()
+    fade_time = _FADE_PERIODS / beam_geometry(shot).carrier_frequency()
+    for trace, name in zip(traces.T, shot.hydrophone, strict=True):
+        if deadlines.get(name, np.inf) < shot.time.end:
+            trace *= smooth_step((times - deadlines[name]) / fade_time + 1)
+    return Record(traces, record.curves)
 
 
 def _typical_slope(medium: Medium, peak: float) -> float:

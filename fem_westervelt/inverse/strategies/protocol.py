@@ -37,20 +37,24 @@ class Strategy(Protocol):
         first: Models that are planned from the priors alone.
         approach_iterations: The most that are worth spending on the coarse models.
         approach_tolerance: The approach ends when a step changes the prediction by less than this part of the data.
-        coarse_jacobian: The coarse models give the Jacobian throughout, if they stay near the working ones.
     """
 
     forward_model: str
     first: ShotModels
     approach_iterations: int
     approach_tolerance: float
-    coarse_jacobian: bool
 
     def coarse(self) -> ShotModels | None:
         """Return the models for the approach, or None if the working ones are cheap enough."""
 
     def working(self, experiment: Experiment, values: Array) -> ShotModels:
         """Return models that have the wanted accuracy near these values."""
+
+    def for_jacobian(self, experiment: Experiment, values: Array, gap: float) -> ShotModels | None:
+        """Return cheaper models whose Jacobian can stand for the working ones', if that pays.
+
+        `gap` is the relative difference between the coarse and the working prediction at these values.
+        """
 
     def correction(self, experiment: Experiment, values: Array, prediction: Array) -> Correction | None:
         """Compare an uncorrected prediction with the finite elements'. Return None if the fit needs no correction."""

@@ -28,15 +28,34 @@ def neglected_echoes(geometry: BeamGeometry, deadlines: Mapping[str, float], acc
             time, _, reflector = max(echoes, key=lambda echo: echo[1])
             raise NotApplicable(f"an echo from {reflector} reaches hydrophone.{name} at {time:.3g} s")
 
-        silent_walls = echo_free_walls(geometry, receiver, lateral_reach(geometry, receiver.depth, deadline))
-        for outwards, wall, silent, side in zip(
-            (-1, 1), geometry.walls, silent_walls, geometry.wall_sides, strict=True
-        ):
-            # The transverse modes hold a rigid wall exactly, and an absorbing one has no echo.
-            reflects = not geometry.is_rigid(side) and geometry.problem.boundary[side].type != "absorbing"
-            if reflects and outwards * (silent - wall) > 0:
+        for side in _echoing_walls(geometry, receiver, deadline):
+            if not geometry.is_rigid(side):  # The transverse modes hold a rigid wall exactly.
                 raise NotApplicable(f"an echo from boundary.{side} reaches hydrophone.{name}")
     return largest
+
+
+def _echoing_walls(geometry: BeamGeometry, receiver: Receiver, deadline: float) -> list[str]:
+    """Return the names of the lateral sides whose echoes reach a hydrophone in time. A mirror makes no echo."""
+    silent_walls = echo_free_walls(geometry, receiver, lateral_reach(geometry, receiver.depth, deadline))
+    mirrors = geometry.mirrors if geometry.is_plane_wave else geometry.mirrors[:1]
+    return [
+        side
+        for outwards, wall, silent, side in zip((-1, 1), geometry.walls, silent_walls, geometry.wall_sides, strict=True)
+        if outwards * (silent - wall) > 0
+        and wall not in mirrors
+        and (geometry.is_rigid(side) or geometry.problem.boundary[side].type != "absorbing")
+    ]
+
+
+def last_arrival(geometry: BeamGeometry, receiver: Receiver, deadline: float) -> float:
+    """Return the longest time that sound takes from the drive to a hydrophone; infinite if a wall echoes it."""
+    if _echoing_walls(geometry, receiver, deadline):
+        return np.inf
+    distance = receiver.depth - geometry.rim_depth
+    detour = np.hypot(receiver.depth, geometry.farthest_rim(receiver)) - distance
+    latest_firing = max(element.delay for element in geometry.elements)
+    slowest = max(layer.slowness for layer in geometry.layers)
+    return float(latest_firing + geometry.travel_time(receiver.depth) + detour * slowest)
 
 
 def lateral_reach(geometry: BeamGeometry, depth: float, time: float) -> float:
@@ -94,7 +113,6 @@ def _far_side(geometry: BeamGeometry, receiver: Receiver, impedance: complex) ->
     elif side is not None and side.type == "impedance":
         medium = geometry.layers[-1].medium
         ratio = (side.impedance or medium.rho * medium.sound_speed) / impedance
-        sideways = 0.0 if geometry.is_plane_wave else max(abs(edge - receiver.lateral) for edge in geometry.aperture)
-        cosines = np.array([1, np.cos(np.arctan2(sideways, 2 * depth - receiver.depth))])
+        cosines = np.array([1, np.cos(np.arctan2(geometry.farthest_rim(receiver), 2 * depth - receiver.depth))])
         coefficient = float(np.abs((ratio * cosines - 1) / (ratio * cosines + 1)).max())
     return depth, coefficient, f"the side '{name}'"

@@ -12,6 +12,7 @@ from ...physics.mesh import SIDES, side_of
 from ...physics.problem import Problem
 from ...physics.transducer import Transducer
 from ...planning.sources import driving_frequency, sensitive_points
+from ...quantities.waveform import Waveform
 from ..protocol import NotApplicable
 
 _FEWEST_PERIODS = 4  # in the run; a slower source is resolved as if it had this many
@@ -114,22 +115,32 @@ class BeamGeometry:
         return min(element.low for element in self.elements), max(element.high for element in self.elements)
 
     @property
+    def mirrors(self) -> list[float]:
+        """The rigid walls that the face touches. Each doubles the face, as the axis of revolution does."""
+        ends = zip(self.aperture, self.walls, self.wall_sides, strict=True)
+        return [wall for edge, wall, side in ends if side == "" or (edge == wall and self.is_rigid(side))]
+
+    @property
+    def rims(self) -> tuple[float, float]:
+        """The `aperture` together with its mirror image."""
+        edges = [*self.aperture, *(2 * wall - edge for wall in self.mirrors[:1] for edge in self.aperture)]
+        return min(edges), max(edges)
+
+    @property
     def half_width(self) -> float:
-        """Half the width of the face, together with its mirror image if it touches the axis or a rigid wall."""
-        low, high = self.aperture
-        if self.problem.mesh.axisymmetric:
-            return high
-        mirrored = any(edge == wall and self.is_rigid(side) for edge, wall, side in self._edges())
-        return (high - low) / (1 if mirrored else 2)
+        return float(np.ptp(self.rims)) / 2
 
     @property
     def is_plane_wave(self) -> bool:
-        return (
-            len(self.elements) == 1 and not self.bowl and all(e == w and self.is_rigid(s) for e, w, s in self._edges())
-        )
+        return len(self.mirrors) == 2 and self.aperture == self.walls and len(self.elements) == 1 and not self.bowl
 
-    def _edges(self) -> list[tuple[float, float, str]]:
-        return list(zip(self.aperture, self.walls, self.wall_sides, strict=True))
+    def farthest_rim(self, receiver: Receiver) -> float:
+        """Return the greatest lateral distance between a point of the face and a point of a hydrophone."""
+        return 0.0 if self.is_plane_wave else max(abs(rim - receiver.lateral) for rim in self.rims) + receiver.radius
+
+    @property
+    def has_fitted_drive(self) -> bool:
+        return self.transducer is not None and isinstance(self.problem.transducer[self.transducer].drive, Waveform)
 
     def is_rigid(self, side: str) -> bool:
         return side not in self.problem.boundary or self.problem.boundary[side].type == "neumann"

@@ -78,6 +78,7 @@ class Marcher:
     Args:
         fractions: For each layer, where its steps end, as parts of the way through it or to the last hydrophone.
         count: The number of frequencies.
+        active: A mask of the collocation points at which F is evaluated. Beyond them the field is too weak to matter.
 
     Attributes:
         valid_times: How many of a stage's times precede the fade.
@@ -88,6 +89,7 @@ class Marcher:
         propagator: Propagator,
         window: TimeWindow,
         count: int,
+        active: Array,
         fractions: Sequence[Array],
         receivers: Sequence[Receiver],
     ) -> None:
@@ -95,8 +97,8 @@ class Marcher:
         self._segments = list(_segments(propagator, fractions, receivers))
         self._filter = np.outer(modes.filter, low_pass(count))
         self._segments = [replace(segment, coupling=segment.coupling * self._filter) for segment in self._segments]
-        self._synthesis = modes.at(modes.points)
-        self._analysis = np.linalg.inv(self._synthesis)
+        synthesis = modes.at(modes.points)
+        self._synthesis, self._analysis = synthesis[active], np.linalg.inv(synthesis)[:, active]
         # A rigid face reflects the bound wave as it is, and a prescribed pressure cancels it.
         self._source_reflection = 1 if propagator.geometry.transducer else -1
         times = window.times(fft.next_fast_len(int(_SAMPLES_PER_FREQUENCY * count) + 1, real=True))
@@ -303,7 +305,10 @@ def _segments(propagator: Propagator, fractions: Sequence[Array], receivers: Seq
             half = steps[-1].half if same_length else propagator.advance(index, (far - near) / 2)
             middle = linear_field(field, half, near, (near + far) / 2)
             field = linear_field(middle, half, (near + far) / 2, far)
-            here = [(place, propagator.modes.mean_over(receivers[place])) for place in np.flatnonzero(depths == far).tolist()]
+            here = [
+                (place, propagator.modes.mean_over(receivers[place]))
+                for place in np.flatnonzero(depths == far).tolist()
+            ]
             steps.append(Step(float(far - near), half, middle, field, here))
         yield Segment(layer.index, transmission, propagator.coupling(index), start, steps)
 

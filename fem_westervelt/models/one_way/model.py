@@ -20,15 +20,15 @@ from ...stepping.sweeps import FINAL_LEVELS, Record
 from ..protocol import Directions, ModelInfo, Ticker, Variation, as_failure
 from .geometry import BeamGeometry, Receiver, beam_geometry
 from .marching import Marcher, Stage
-from .resolution import Resolution, add_spectra
+from .resolution import Resolution
 from .solver import Beam
-from .window import PASS_BAND, RecordSampler
+from .window import PASS_BAND, RecordSampler, add_spectra
 
 log = logging.getLogger("fem_westervelt")
 
 _SINGLE_TOLERANCE = 1e-7  # a tangent that may be this wrong is marched in single precision
 _STAGES_PER_STEP = 4
-_BYTES_PER_STAGE_VALUE = 200  # of each mode and frequency: the stored stages, and the powers of their pressures
+_BYTES_PER_STAGE_VALUE = 100  # of each mode and frequency: the stored stages, and the powers of their pressures
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,9 @@ class OneWayModel:
 
     Args:
         problem: The problem that variations refer to. `beam` may have been planned for a variation of it.
+
+    Attributes:
+        deadlines: The time until which each hydrophone's record is computed. It then fades to 0.
     """
 
     def __init__(
@@ -59,7 +62,7 @@ class OneWayModel:
         comm: Communicator,
     ) -> None:
         self.problem, self.sought, self.resolution = problem, sought, resolution
-        self._beam, self._accuracy, self._comm = beam, accuracy, comm
+        self._beam, self._accuracy, self._comm, self.deadlines = beam, accuracy, comm, beam.deadlines
         self._columns = [list(problem.hydrophone).index(name) for name in beam.sensors]
 
     @functools.cached_property
@@ -178,7 +181,7 @@ class OneWayModel:
         with as_failure():
             geometries = [beam_geometry(each.applied_to(self.problem)) for each in (variation, *moved_sensors)]
             geometry = geometries[0]
-            drive = beam.filtered(beam.window.transform(beam.drive_signal(geometry)), linear)
+            drive = beam.drive_spectrum(beam.drive_signal(geometry), linear)
         if [layer.index for layer in geometry.layers] != [layer.index for layer in beam.geometry.layers]:
             raise ComputationError("the fit left the physical range: a layer has vanished.")
         receivers = [each.receivers[name] for each in geometries for name in beam.sensors]
@@ -205,7 +208,7 @@ class OneWayModel:
             with as_failure():
                 transducer = with_values(geometry.problem.transducer[str(geometry.transducer)], changes)
             change = (beam.drive_signal(geometry, transducer) - signal) / step
-            row[:] = beam.filtered(beam.window.transform(change), self.resolution.linear)
+            row[:] = beam.drive_spectrum(change, self.resolution.linear)
         return derivatives
 
     def _samplers(self, geometry: BeamGeometry, receivers: Sequence[Receiver]) -> list[RecordSampler]:

@@ -4,17 +4,23 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
+import numpy as np
+
 from ...arrays import Array
 from ...errors import InputError
 from ...parallel import Communicator
 from ...physics.problem import Problem
 from ..protocol import Variation
-from .echoes import neglected_echoes
-from .geometry import beam_geometry
+from .echoes import last_arrival, neglected_echoes
+from .geometry import BeamGeometry, beam_geometry
 from .model import OneWayModel
-from .resolution import choose_resolution
+from .resolution import Resolution, choose_resolution, relative_tails
 from .solver import Beam
 from .window import TimeWindow
+
+_SILENCE = 0.05  # of the accuracy
+_RINGING_PERIODS = 2.5  # that are kept after the last arrival
+_SAMPLES_PER_PERIOD, _MOST_SAMPLES = 17, 2**20
 
 
 def refuse_finite_element_keys(problem: Problem) -> None:
@@ -55,12 +61,31 @@ def plan_one_way(
     varied = variation.applied_to(problem) if variation else problem
     geometry = beam_geometry(varied)
     of_echoes = neglected_echoes(geometry, deadlines, echo_tolerance or accuracy)
-    deadlines = {name: min(time + slack, problem.time.end) for name, time in deadlines.items()}
-    beam = Beam(geometry, TimeWindow.covering(geometry, deadlines, accuracy), deadlines)
     functions = (variation or Variation()).functions(varied, sought)
-    least_harmonics = max(least_frequency, problem.mesh.max_frequency or 0) * beam.window.period
-    resolution, spectra = choose_resolution(
-        beam, functions, accuracy, least_harmonics, always_marches=variation is not None
-    )
+    least_frequency = max(least_frequency, problem.mesh.max_frequency or 0)
+
+    def planned(ends: Mapping[str, float]) -> tuple[Beam, Resolution, Array]:
+        ends = {name: min(time + slack, problem.time.end) for name, time in ends.items()}
+        beam = Beam(geometry, TimeWindow.covering(geometry, ends, accuracy), ends)
+        harmonics = least_frequency * beam.window.period
+        return beam, *choose_resolution(beam, functions, accuracy, harmonics, for_a_fit=variation is not None)
+
+    # Records that outlast a burst need not be computed to their end, unless loss gives it a long tail.
+    silent = _silent_times(geometry, deadlines, accuracy)
+    beam, resolution, spectra = planned({name: min(time, silent[name]) for name, time in deadlines.items()})
+    cut = [name for name, time in deadlines.items() if beam.deadlines[name] < time]
+    if cut and relative_tails(beam, spectra)[[beam.sensors.index(name) for name in cut]].max() > _SILENCE * accuracy:
+        beam, resolution, spectra = planned(deadlines)
     resolution = replace(resolution, error=math.hypot(resolution.error, of_echoes))
     return OneWayModel(problem, sought, beam, resolution, accuracy, comm), spectra
+
+
+def _silent_times(geometry: BeamGeometry, deadlines: Mapping[str, float], accuracy: float) -> dict[str, float]:
+    """Return the time at which the last of the drive should have passed each hydrophone."""
+    end, period = geometry.problem.time.end, 1 / geometry.carrier_frequency()
+    times = np.linspace(0, end, min(math.ceil(_SAMPLES_PER_PERIOD * end / period), _MOST_SAMPLES))
+    sizes = np.abs(geometry.drive(times))
+    # A fitted drive may come to hold anything that its duration allows.
+    loud = sizes > (0 if geometry.has_fitted_drive else _SILENCE * accuracy * sizes.max())
+    stop = times[loud].max(initial=0) + _RINGING_PERIODS * period
+    return {name: stop + last_arrival(geometry, geometry.receivers[name], time) for name, time in deadlines.items()}

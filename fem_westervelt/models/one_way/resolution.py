@@ -14,10 +14,16 @@ from ...physics.nonlinearity import Nonlinearity, pieces_of, slope_of
 from ..protocol import NotApplicable
 from .marching import Stage
 from .solver import Beam, Grid
-from .window import PASS_BAND
+from .window import PASS_BAND, add_spectra
 
 REFINEMENT = 1.4
-_SHARE_OF_AN_AXIS = 0.3  # of the accuracy; the errors of the five axes are nearly independent
+_SHARE_OF_AN_AXIS = 0.3  # of the accuracy; the errors of the six axes are nearly independent
+_COARSENING, _COARSENING_ROUNDS = (
+    0.4,
+    4,
+)  # the part of the accuracy that it may use up, and how often it tries each axis
+_FEWEST_HARMONICS, _FEWEST_STEPS = 3.5, 2  # with fewer, the second harmonic would be filtered
+_WEAK_DISTORTION = 0.15  # of the record; in a fit a weaker one is resolved as if the record were so much smaller
 _FAINT = 0.01  # a record weaker than this part of the strongest has its error judged against that
 _MOST_HARMONICS = 96  # `Beam` samples the drive finely enough for one refinement beyond this
 _SHOCK_HARMONICS, _SHOCK_ERROR = 20, 0.05  # a wave that is still so wrong with so many harmonics holds a shock
@@ -56,27 +62,27 @@ class Resolution:
 
 
 def choose_resolution(
-    beam: Beam, functions: Sequence[Nonlinearity], accuracy: float, least_harmonics: float, always_marches: bool
+    beam: Beam, functions: Sequence[Nonlinearity], accuracy: float, least_harmonics: float, for_a_fit: bool
 ) -> tuple[Resolution, Array]:
     """Return the coarsest grids that meet an accuracy, and the spectra that they give at the hydrophones.
 
     Args:
         least_harmonics: The band that must pass unfiltered, whatever the present drive holds.
-        always_marches: Plan the distortion even if `functions` are linear, as a fit of f needs.
+        for_a_fit: Plan the distortion even if it is weak or absent, since it is what a fit of f looks at. Also take
+            the time to coarsen its grid, since many solves will follow.
     """
     geometry, tolerance = beam.geometry, _SHARE_OF_AN_AXIS * accuracy
-    signal = beam.signal
-    drive, band_above = beam.window.transform(signal), _band_of(beam, signal)
+    band_above = _band_of(beam, beam.signal)
     harmonics = min(max(band_above(tolerance), least_harmonics) / PASS_BAND, _MOST_HARMONICS)
     strong_band = band_above(max(0.1, tolerance))
 
     @functools.cache
     def linear_part(grid: Grid) -> Array:
-        return beam.linear_transfer(geometry, beam.receivers, grid) * beam.filtered(drive, grid)
+        return beam.linear_transfer(geometry, beam.receivers, grid) * beam.drive_spectrum(beam.signal, grid)
 
     first = Grid(harmonics, beam.first_wavenumber(band_above(10 * tolerance)))
-    linear, errors = _converged(beam, linear_part, first, tolerance, None)
-    if not always_marches and all(slope_of(functions[layer.index]) == 0 for layer in geometry.layers):
+    linear, errors = _converged(functools.partial(_change, beam, linear_part, lambda part: [part]), first, tolerance)
+    if not for_a_fit and all(slope_of(functions[layer.index]) == 0 for layer in geometry.layers):
         return Resolution(linear, None, math.hypot(*errors)), linear_part(linear)
 
     strongest_f: dict[Grid, float] = {}
@@ -88,14 +94,22 @@ def choose_resolution(
 
         marcher = beam.marcher(geometry, beam.receivers, grid, linear)
         marcher = marcher.in_single_precision() if accuracy >= _SINGLE_ACCURACY and beam.suits_single else marcher
-        return marcher.solve(beam.filtered(drive, linear), functions, note)
+        return marcher.solve(beam.drive_spectrum(beam.signal, linear), functions, note)
 
     phase = _nonlinear_phase(beam, functions)
     first = _first_distortion_grid(beam, max(strong_band, least_harmonics / 2), phase, accuracy)
-    grid, more = _converged(beam, distortion, first, tolerance, linear_part(linear), phase)
+
+    def references(part: Array) -> list[Array]:
+        return [add_spectra([linear_part(linear), part]), *([part / _WEAK_DISTORTION] if for_a_fit else [])]
+
+    change = functools.partial(_change, beam, distortion, references)
+    grid, more = _converged(change, first, tolerance, phase)
+    if for_a_fit and distortion(grid).any():
+        grid, of_coarsening = _coarsened(change, grid, _COARSENING * accuracy)
+        more.append(of_coarsening)
     # The backward wave is kept only to first order in f, which leaves f/4 of the distortion.
     total = add_spectra([linear_part(linear), distortion(grid)])
-    of_one_way = strongest_f[grid] / 4 * _relative_size(beam, distortion(grid), total)
+    of_one_way = strongest_f[grid] / 4 * _relative_sizes(beam, distortion(grid), total).max()
     return Resolution(linear, grid, math.hypot(*errors, *more, of_one_way)), total
 
 
@@ -124,32 +138,57 @@ def _first_distortion_grid(beam: Beam, drive_band: float, phase: float, accuracy
     harmonics = (1 + math.log(accuracy) / math.log(np.clip(phase / 2, 1e-3, 0.3))) / PASS_BAND
     harmonics = min(max(harmonics, 2.5 * drive_band), _MOST_HARMONICS)
     steps = 2 if beam.geometry.is_plane_wave else 1.4 * accuracy**-0.25
-    return Grid(harmonics, beam.first_wavenumber(_STRONG_HARMONICS * harmonics, beam.depth), math.ceil(steps))
+    return Grid(
+        harmonics,
+        beam.first_wavenumber(_STRONG_HARMONICS * harmonics, beam.depth),
+        math.ceil(steps),
+        beam.first_margin(),
+    )
+
+
+def relative_tails(beam: Beam, spectra: Array) -> Array:
+    """Return the part of each record's norm that lies in the last period before its deadline."""
+    return _relative_sizes(beam, spectra, spectra, beam.window.period)
+
+
+def _change(
+    beam: Beam, solve: Callable[[Grid], Array], references: Callable[[Array], list[Array]], coarse: Grid, fine: Grid
+) -> float:
+    """Return how much a part of the records differs between two grids, against the smallest of its `references`."""
+    if len(beam.modes(fine)) * beam.window.frequency_count(fine.harmonics) > _MOST_VALUES:
+        raise NotApplicable("the beam and its records are too many wavelengths long for its memory")
+    try:
+        before, after = solve(coarse), solve(fine)
+    except ComputationError:
+        return np.inf
+    return max(
+        float(_relative_sizes(beam, add_spectra([after, -before]), reference).max()) for reference in references(after)
+    )
+
+
+def _coarsened(change: Callable[[Grid, Grid], float], fine: Grid, tolerance: float) -> tuple[Grid, float]:
+    """Return a cheaper grid that differs from `fine` by no more than a tolerance, and that difference."""
+    grid, error = fine, 0.0
+    for _ in range(_COARSENING_ROUNDS):
+        for axis in _axes(grid):
+            value = getattr(grid, axis) / math.sqrt(REFINEMENT)
+            coarser = replace(grid, **{axis: math.floor(value) if axis == "steps" else value})
+            useful = coarser.harmonics >= _FEWEST_HARMONICS and coarser.steps >= _FEWEST_STEPS
+            if useful and (difference := change(coarser, fine)) <= tolerance:
+                grid, error = coarser, difference
+    return grid, error
 
 
 def _converged(
-    beam: Beam, solve: Callable[[Grid], Array], grid: Grid, tolerance: float, rest: Array | None, phase: float = 0.0
+    change: Callable[[Grid, Grid], float], grid: Grid, tolerance: float, phase: float = 0.0
 ) -> tuple[Grid, list[float]]:
     """Refine a grid until refining no axis changes the records by more than a tolerance. Return those changes too.
 
-    Args:
-        rest: The spectra of the other part of the field, which count in the size of the records.
-        phase: See `_nonlinear_phase`. It sets the steps that each band needs in order to be stable.
+    `phase` is that of `_nonlinear_phase`. It sets the steps that each band needs in order to be stable.
     """
 
     def stable(grid: Grid) -> Grid:
         return replace(grid, steps=max(grid.steps, math.ceil(grid.harmonics * phase / _STABLE_PHASE)))
-
-    def change(coarse: Grid, fine: Grid) -> float:
-        if len(beam.modes(fine)) * beam.window.frequency_count(fine.harmonics) > _MOST_VALUES:
-            raise NotApplicable("the beam and its records are too many wavelengths long for its memory")
-        try:
-            before, after = solve(coarse), solve(fine)
-        except ComputationError:
-            return np.inf
-        return _relative_size(
-            beam, add_spectra([after, -before]), after if rest is None else add_spectra([after, rest])
-        )
 
     while True:
         grid = stable(grid)
@@ -167,7 +206,7 @@ def _converged(
 
 
 def _axes(grid: Grid) -> list[str]:
-    return [axis for axis in ("harmonics", "wavenumber", "steps") if getattr(grid, axis)]
+    return [axis for axis in ("harmonics", "wavenumber", "steps", "margin") if getattr(grid, axis)]
 
 
 def _refined(grid: Grid, axis: str) -> Grid:
@@ -179,21 +218,19 @@ def _samples_per_period(harmonics: float) -> int:
     return fft.next_fast_len(max(16, math.ceil(_SAMPLES_PER_HARMONIC * harmonics)), real=True)
 
 
-def add_spectra(spectra: Sequence[Array]) -> Array:
-    """Add spectra that reach to different frequencies."""
-    total = np.zeros((*spectra[0].shape[:-1], max(part.shape[-1] for part in spectra)), dtype=complex)
-    for part in spectra:
-        total[..., : part.shape[-1]] += part
-    return total
-
-
-def _relative_size(beam: Beam, part: Array, whole: Array) -> float:
-    """Return the largest ratio of the norms that two spectra have within a hydrophone's record."""
+def _relative_sizes(beam: Beam, part: Array, whole: Array, span: float = np.inf) -> Array:
+    """Return the ratio of the norms that two spectra have in each record, for `part` in its last `span` seconds."""
     window = beam.window
     times = window.times(fft.next_fast_len(2 * max(part.shape[-1], whole.shape[-1]) + 2, real=True))
-    wanted = times <= np.array(beam.last_times)[:, None] + window.lead
+    before_deadline = np.array(beam.last_times)[:, None] + window.lead - times
     norms, sizes = (
-        np.linalg.norm(fft.irfft(spectra, len(times)) * np.exp(window.damping * times) * wanted, axis=-1)
-        for spectra in (part, whole)
+        np.linalg.norm(
+            fft.irfft(spectra, len(times))
+            * np.exp(window.damping * times)
+            * (before_deadline >= 0)
+            * (before_deadline < seconds),
+            axis=-1,
+        )
+        for spectra, seconds in ((part, span), (whole, np.inf))
     )
-    return float((norms / np.maximum(sizes, _FAINT * sizes.max())).max()) if sizes.any() else 0.0
+    return norms / np.maximum(sizes, _FAINT * sizes.max()) if sizes.any() else sizes

@@ -14,9 +14,10 @@ from .geometry import BeamGeometry, Receiver
 from .marching import Marcher
 from .modes import BesselModes, CosineModes, Modes
 from .propagation import Propagator
-from .window import PASS_BAND, TimeWindow, low_pass
+from .window import PASS_BAND, TimeWindow, add_spectra, low_pass
 
 _DRIVE_SAMPLES_PER_PERIOD = 256  # so many that neither a kink nor the noise of a recorded drive aliases much
+_WAVEFORM_SAMPLES_PER_PERIOD = 64  # a fitted drive is band-limited, and is sampled anew for each of its terms
 _WALL_MARGIN = 3  # shortest transverse wavelengths, by which the low-pass filter blurs the face and the hydrophone
 _LOWEST_FREQUENCY = 0.7  # times the carrier; lower frequencies hardly feed the distortion
 _GAIN_SAMPLES = 257
@@ -29,11 +30,13 @@ class Grid:
     harmonics: The highest frequency over the carrier's. The low-pass filter begins at `PASS_BAND` of it.
     wavenumber: The highest transverse one, in 1/m; 0 for a plane wave.
     steps: Along the beam; 0 for the linear field, which needs none.
+    margin: How far to the side of the face and the hydrophones F is evaluated, in metres; 0 for everywhere.
     """
 
     harmonics: float
     wavenumber: float
     steps: int = 0
+    margin: float = 0.0
 
 
 class Beam:
@@ -50,10 +53,16 @@ class Beam:
 
     def __init__(self, geometry: BeamGeometry, window: TimeWindow, deadlines: Mapping[str, float]) -> None:
         self.geometry, self.window, self.sensors = geometry, window, list(deadlines)
+        self.deadlines = dict(deadlines)
         self.receivers = [geometry.receivers[name] for name in self.sensors]
         self.depth = max(receiver.depth for receiver in self.receivers)
         self.carrier_wavenumber = 2 * np.pi / window.period * geometry.layers[0].slowness
-        self._drive_times = window.times(fft.next_fast_len(_DRIVE_SAMPLES_PER_PERIOD * window.periods)) - window.lead
+        samples = _WAVEFORM_SAMPLES_PER_PERIOD if geometry.has_fitted_drive else _DRIVE_SAMPLES_PER_PERIOD
+        times = window.times(fft.next_fast_len(samples * window.periods, real=True))
+        self._drive_times, self._drive_weights = (
+            times - window.lead,
+            window.fade(times) * np.exp(-window.damping * times),
+        )
         self.signal, source = self.drive_signal(geometry), geometry.layers[0]
         self.peak = np.abs(self.signal).max() * (source.medium.rho / source.slowness if geometry.transducer else 1)
         self.suits_single = bool(_SINGLE_PEAKS[0] < self.peak < _SINGLE_PEAKS[1])
@@ -64,10 +73,13 @@ class Beam:
     def drive_signal(self, geometry: BeamGeometry, transducer: Transducer | None = None) -> Array:
         return geometry.drive(self._drive_times, transducer)
 
-    def filtered(self, spectrum: Array, grid: Grid) -> Array:
-        """Return the part of a spectrum that a grid carries."""
-        count = self.window.frequency_count(grid.harmonics)
-        return spectrum[..., :count] * low_pass(count)
+    def drive_spectrum(self, signal: Array, grid: Grid) -> Array:
+        """Return the Laplace transform of a `drive_signal`, as far as a grid carries it."""
+        count, spectrum = (
+            self.window.frequency_count(grid.harmonics),
+            fft.rfft(signal * self._drive_weights, norm="forward"),
+        )
+        return add_spectra([spectrum[:count], np.zeros(count)]) * low_pass(count)
 
     def linear_transfer(self, geometry: BeamGeometry, receivers: Sequence[Receiver], grid: Grid) -> Array:
         """Return the linear transfer function from the drive to each receiver, of shape (receivers, frequencies)."""
@@ -78,7 +90,23 @@ class Beam:
     def marcher(self, geometry: BeamGeometry, receivers: Sequence[Receiver], grid: Grid, linear: Grid) -> Marcher:
         count, driven = (self.window.frequency_count(each.harmonics) for each in (grid, linear))
         propagator = Propagator(geometry, self.modes(grid), self.window.laplace_variable(count), driven)
-        return Marcher(propagator, self.window, count, self._step_fractions(grid.steps), receivers)
+        low, high = self._lateral_extent
+        points = propagator.modes.points
+        active = (low - grid.margin <= points) & (points <= high + grid.margin) | (grid.margin == 0)
+        return Marcher(propagator, self.window, count, active, self._step_fractions(grid.steps), receivers)
+
+    @property
+    def _lateral_extent(self) -> tuple[float, float]:
+        """Of the face, its mirror image and the hydrophones."""
+        sides = [receiver.lateral + sign * receiver.radius for receiver in self.receivers for sign in (-1, 1)]
+        return min(*self.geometry.rims, *sides), max(*self.geometry.rims, *sides)
+
+    def first_margin(self) -> float:
+        """Return about the width of a Fresnel zone, or that of the far field if it is wider."""
+        if self.geometry.is_plane_wave:
+            return 0.0
+        area = 2 * np.pi / self.carrier_wavenumber * self.depth
+        return max(math.sqrt(area), min(area / self.geometry.half_width, self.depth)) / 2
 
     def modes(self, grid: Grid) -> Modes:
         low, high = self.walls(grid)
@@ -100,7 +128,7 @@ class Beam:
                 for receiver, reach in zip(self.receivers, self.reaches, strict=True)
             ]
         )
-        lateral = [*geometry.aperture, *(r.lateral + sign * r.radius for r in self.receivers for sign in (-1, 1))]
+        lateral = self._lateral_extent
         margin = _WALL_MARGIN * np.pi / grid.wavenumber
         low, high = min(*silent[:, 0], *lateral) - margin, max(*silent[:, 1], *lateral) + margin
         lower_is_rigid, upper_is_rigid = map(geometry.is_rigid, geometry.wall_sides)
@@ -145,11 +173,9 @@ class Beam:
         if geometry.is_plane_wave:
             return 0.0
         wavenumber = harmonics * self.carrier_wavenumber
-        edges = [*geometry.aperture, *([-geometry.half_width] if geometry.problem.mesh.axisymmetric else [])]
         angles, distances = [math.atan(geometry.half_width / geometry.focal_length)], []
         for receiver, reach in zip(self.receivers, self.reaches, strict=True):
             distances.append(max(max(receiver.depth, least_depth) - geometry.rim_depth, 1 / wavenumber))
-            sideways = max(abs(edge - receiver.lateral) for edge in edges) + receiver.radius
-            angles.append(math.atan2(min(sideways, reach), distances[-1]))
+            angles.append(math.atan2(min(geometry.farthest_rim(receiver), reach), distances[-1]))
         fresnel = math.sqrt(wavenumber / min(distances))
         return max(wavenumber * math.sin(max(angles)) + fresnel, 2 * np.pi / geometry.half_width) / PASS_BAND

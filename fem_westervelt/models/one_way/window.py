@@ -5,8 +5,9 @@ only be as long as the records. The transform is an FFT of signal · exp(-ηt). 
 round to its start, and η makes that negligible.
 """
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,9 +31,18 @@ def smooth_step(position: Array) -> Array:
     return (special.erfc(_STEP_SHARPNESS * (2 * np.clip(position, 0, 1) - 1)) - end) / (2 - 2 * end)
 
 
+@functools.lru_cache(64)
 def low_pass(count: int) -> Array:
     """Return the weights for the first `count` frequencies or modes. A sharp cut would ring far from its cause."""
     return smooth_step((np.arange(count) / count - PASS_BAND) / (1 - PASS_BAND))
+
+
+def add_spectra(spectra: Sequence[Array]) -> Array:
+    """Add spectra that reach to different frequencies."""
+    total = np.zeros((*spectra[0].shape[:-1], max(part.shape[-1] for part in spectra)), dtype=complex)
+    for part in spectra:
+        total[..., : part.shape[-1]] += part
+    return total
 
 
 @dataclass(frozen=True)
@@ -70,11 +80,6 @@ class TimeWindow:
     def duration(self) -> float:
         return self.periods * self.period
 
-    @property
-    def last_time(self) -> float:
-        """The retarded time up to which signals are right."""
-        return self.fade_start - self.lead
-
     def frequency_count(self, harmonics: float) -> int:
         return math.ceil(harmonics * self.periods)
 
@@ -88,11 +93,6 @@ class TimeWindow:
 
     def fade(self, times: Array) -> Array:
         return smooth_step((times - self.fade_start) / (_FADE_PERIODS * self.period))
-
-    def transform(self, signals: Array) -> Array:
-        """Return the spectra of signals that are sampled at `times` along their last axis."""
-        times = self.times(signals.shape[-1])
-        return fft.rfft(signals * (self.fade(times) * np.exp(-self.damping * times)), norm="forward")
 
 
 def _precursor_time(geometry: BeamGeometry, depth: float, period: float) -> float:
