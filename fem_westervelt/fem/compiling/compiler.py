@@ -6,19 +6,15 @@ import fcntl
 import functools
 import hashlib
 import os
-import platform
-import shlex
-import shutil
-import subprocess
+import re
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from ...errors import InputError
+from ...errors import ComputationError
+from .toolchain import toolchain
 
 _PACKAGE = Path(__file__).parents[2]
-_FLAGS = ["-O3", "-std=gnu11", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd"]
-_TUNINGS: tuple[list[str], ...] = (["-march=native"], ["-mcpu=native"], [])  # the first that the compiler accepts
 
 
 @functools.cache
@@ -42,51 +38,86 @@ def cache_lock() -> Iterator[None]:
         yield
 
 
-def c_compiler() -> list[str]:
-    command = shlex.split(os.environ.get("CC") or shutil.which("cc") or "gcc")
-    if not shutil.which(command[0]):
-        raise InputError(f"the C compiler '{command[0]}' was not found. Install gcc, or set CC to another.")
-    return command
-
-
-@functools.cache
-def _processor() -> str:
-    """What `-march=native` depends on: machines may share a home folder."""
-    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
-        return next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    return platform.platform()
-
-
 @functools.cache
 def library(source: str, *linked: Path, **constants: int) -> ctypes.CDLL:
     """Load a C file of this package, compiled for this processor with the given macros, and with other `part`s."""
     parts = [part(source, **constants), *linked]
-    words = ["-shared", *map(str, parts), "-lm"]
-    return ctypes.CDLL(str(_built(f"{Path(source).stem}-{_digest([own.name for own in parts])}.so", [words])))
+    name = f"{Path(source).stem}-{_digest([path.name for path in parts])}.so"
+    path = _built(name, "-shared", *map(str, parts), "-lm")
+    try:
+        code = ctypes.CDLL(str(path))
+        fault = _disagreement(code, parts, constants.get("VECTOR_BYTES", toolchain().vector_bytes))
+    except OSError as error:
+        fault = str(error)
+    if fault:
+        for file in (path, *parts):
+            file.unlink(missing_ok=True)
+        part.cache_clear()
+        raise ComputationError(
+            f"the compiled code in {cache_folder()} cannot be used ({fault}). It has been removed; run again. "
+            "If this recurs, set XDG_CACHE_HOME to another folder, or CC to gcc or clang."
+        )
+    return code
 
 
 @functools.cache
 def part(source: str, **constants: int) -> Path:
-    """An object file. Libraries that share it compile it once."""
-    flags = [*_FLAGS, *(f"-D{name}={value}" for name, value in constants.items())]
-    texts = [path.read_text() for path in [_PACKAGE / source, *sorted(_PACKAGE.rglob("*.h"))]]
-    attempts = [[*flags, *tuning, "-c", str(_PACKAGE / source)] for tuning in _TUNINGS]
-    return _built(f"{Path(source).stem}-{_digest((texts, flags, _processor()))}.o", attempts)
+    """An object file. Libraries that share it compile it once.
+
+    Its vectors are as wide as the processor allows, unless `VECTOR_BYTES` is among the macros.
+    """
+    name = Path(source).stem
+    macros = {"PART": name, "VECTOR_BYTES": toolchain().vector_bytes} | constants
+    flags = [f"-D{macro}={value}" for macro, value in macros.items()]
+    key = _digest(((_PACKAGE / source).read_text(), _headers(), flags, toolchain()))
+    return _built(f"{name}-{key}.o", *flags, "-c", str(_PACKAGE / source))
+
+
+def require_layouts(code: ctypes.CDLL, source: str, **structs: ctypes.Structure) -> None:
+    """Check that structs made in Python have the sizes of the C types that they are named after here."""
+    for kind, struct in structs.items():
+        if (size := _size_of(code, Path(source).stem, kind)) != ctypes.sizeof(struct):
+            raise ComputationError(
+                f"{kind} has {size} bytes in {source}, but {ctypes.sizeof(struct)} in Python. "
+                "Install fem-westervelt again, and remove any flags from CC that change the layout of structs."
+            )
+
+
+def _disagreement(code: ctypes.CDLL, parts: list[Path], vector_bytes: int) -> str | None:
+    """Describe the first type whose size differs between the parts of a library, if there is one."""
+    names = [path.name.partition("-")[0] for path in parts]
+    for name in names:
+        if _size_of(code, name, "Lanes") != vector_bytes:
+            return f"{name}.c was not compiled for vectors of {vector_bytes} bytes"
+    for kind in re.findall(r"(?m)^EXPORT_SIZE\((\w+)\)", "".join(_headers())):
+        if len({_size_of(code, name, kind) for name in names} - {None}) > 1:
+            return f"its parts disagree on the size of {kind}"
+    return None
+
+
+def _size_of(code: ctypes.CDLL, part_name: str, kind: str) -> int | None:
+    """Read what `EXPORT_SIZE` of lanes.h has recorded; None if that part does not know the type."""
+    try:
+        return ctypes.c_int64.in_dll(code, f"{part_name}_size_of_{kind}").value
+    except ValueError:
+        return None
+
+
+@functools.cache
+def _headers() -> list[str]:
+    return [path.read_text() for path in sorted(_PACKAGE.rglob("*.h"))]
 
 
 def _digest(inputs: object) -> str:
     return hashlib.sha256(repr(inputs).encode()).hexdigest()[:24]
 
 
-def _built(name: str, attempts: list[list[str]]) -> Path:
-    """A file of the cache, made with the first of these lists of arguments that the compiler accepts."""
+def _built(name: str, *arguments: str) -> Path:
+    """A file of the cache. It gets its name only once it is whole."""
     target = cache_folder() / name
-    if target.exists():
-        return target
-    with tempfile.TemporaryDirectory(dir=cache_folder()) as scratch:
-        built = Path(scratch) / name
-        for words in attempts:
-            outcome = subprocess.run([*c_compiler(), *words, "-o", built], capture_output=True, text=True, check=False)
-            if outcome.returncode == 0:
-                return built.replace(target)
-    raise InputError(f"the C compiler failed; set CC to gcc or clang. It said: {outcome.stderr[-600:]}")
+    if not target.exists():
+        with tempfile.TemporaryDirectory(dir=cache_folder()) as scratch:
+            built = Path(scratch) / name
+            toolchain().run(*arguments, "-o", str(built))
+            built.replace(target)
+    return target

@@ -8,14 +8,7 @@ typedef float Real;
 typedef double Real;
 #endif
 
-#if defined(__AVX512F__)
-#define VECTOR_BYTES 64
-#elif defined(__AVX__)
-#define VECTOR_BYTES 32
-#else
-#define VECTOR_BYTES 16
-#endif
-
+/* compiler.py defines VECTOR_BYTES, and PART as the name of the file that is being compiled. */
 enum { LANES = VECTOR_BYTES / sizeof(Real), CACHE_LINE = 64 };
 typedef Real Lanes __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(Real))));
 
@@ -25,6 +18,14 @@ typedef Lanes Value;
 #else
 typedef Real Value;
 #endif
+
+/* Record a type's size in this object file. When a library is loaded, its parts must agree on each of these. */
+#define JOINED(part, suffix) part##suffix
+#define IN_PART(part, suffix) JOINED(part, suffix)
+#define EXPORT_SIZE(type) const int64_t IN_PART(PART, _size_of_##type) = sizeof(type)
+EXPORT_SIZE(Real);
+EXPORT_SIZE(Lanes);
+EXPORT_SIZE(Value);
 
 #define INLINE static inline __attribute__((always_inline))
 #define LINKED __attribute__((visibility("hidden"))) /* from another file of the same library */

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...arrays import Array, Sparse
-from .compiler import library
+from .compiler import library, require_layouts
 from .structs import address, declare, sparse_rows
 
 
@@ -17,6 +17,7 @@ class Product:
     def __init__(self, matrix: Sparse) -> None:
         self.shape, self._data = matrix.shape, sparse_rows(matrix)
         self._library = library("fem/compiling/product.c")
+        require_layouts(self._library, "product.c", SparseRows=self._data)
 
     def __matmul__(self, values: Array) -> Array:
         result = np.zeros((self.shape[0], *values.shape[1:]))

@@ -9,6 +9,7 @@ typedef struct {
     const int32_t *columns;
     const double *values;
 } SparseRows;
+EXPORT_SIZE(SparseRows);
 
 INLINE Value row_times(const SparseRows *a, int64_t i, const Value *x)
 {

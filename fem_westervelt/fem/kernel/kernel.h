@@ -63,6 +63,7 @@ typedef struct {
     SparseRows axis; /* the values on the axis of revolution, from their neighbours */
     ListSpans axis_spans;
 } Kernel;
+EXPORT_SIZE(Kernel);
 
 /* force -= K w over the cells of a segment that are live at a time level. Without `filters` no layer is stretched. */
 LINKED void subtract_segment(const Kernel *kernel, int64_t segment, int32_t level, const Filters *filters,

@@ -45,6 +45,7 @@ typedef struct {
     Real step, gain;
     States states;
 } Filters;
+EXPORT_SIZE(Filters);
 
 INLINE Real to_middle(const Filters *filters) { return filters->stage == TRAPEZOID ? filters->step / 2 : 0; }
 

@@ -35,7 +35,9 @@ class ExplicitTangent:
             return list(groups)
 
         self._coefficients = in_groups(directions.pieces.flat)
-        self._runs = [Run(layout, steady) for steady in in_groups(stepper.steady_tangent(directions))]
+        self._runs = [
+            Run(layout, steady, code, "tangent.c") for steady in in_groups(stepper.steady_tangent(directions))
+        ]
         self._drive, self._width = stepper.drive, width
         self._moved = [(Drive(stepper.system, own, stepper.drive.nodes), size) for own, size in directions.loads]
         self._loads = aligned_zeros(len(self._runs), 3, len(stepper.drive.nodes), width) if self._moved else None
@@ -70,10 +72,9 @@ class ExplicitTangent:
 class ExplicitAdjoint:
     def __init__(self, stepper: Stepper, layout: Layout, plan: Plan, directions: Directions) -> None:
         self._stepper, self._directions, self._share = stepper, directions, layout.share_of(directions.medium)
-        self._retreat = declare(
-            library(stepper.space.domain, plan, "adjoint.c").retreat, object, object, int, *[object] * 5
-        )
-        self._run = Run(layout, np.zeros(len(stepper.steady)))
+        code = library(stepper.space.domain, plan, "adjoint.c")
+        self._retreat = declare(code.retreat, object, object, int, *[object] * 5)
+        self._run = Run(layout, np.zeros(len(stepper.steady)), code, "adjoint.c")
         self._later, self._moments = np.zeros(stepper.space.nodes + stepper.system.states), directions.new_moments()
         self.pressure = self._run.pressure
 

@@ -7,15 +7,16 @@ import numpy as np
 
 from ...arrays import Array
 from ...fem.absorbing import stretch_of_mass
-from ...fem.compiling.compiler import part
+from ...fem.compiling.compiler import part, require_layouts
 from ...fem.compiling.structs import aligned_zeros, sparse_rows, struct
+from ...fem.compiling.toolchain import toolchain
 from ...fem.halo import HANDLE_BYTES
 from ...fem.kernel.spans import ListSpans, always, join_spans, spans_struct
 from ...fem.kernel.stiffness import Kernel, lanes_of
 from ...fem.meshing.domain import Domain
 from ...fem.operators import Operators
 from ...fem.system import System
-from ...parallel import on_all
+from ...parallel import largest, on_all
 from ...planning.plan import Plan
 from ..tables.nodal import SMALLEST_MARGIN, compiled
 from .capturing.data import capturing_struct
@@ -26,8 +27,14 @@ _ALIGNED = 16  # values, in a cache line or two
 
 
 def library(domain: Domain, plan: Plan, source: str, wide: bool = False) -> ctypes.CDLL:
-    """Collective."""
-    numbers = {"SINGLE": int(plan.single), "WIDE": int(wide)}
+    """The compiled step, tangent or adjoint. Collective.
+
+    All ranks take the narrowest vectors that any of them has. The tangent puts a direction in each lane, so ranks
+    with different widths would exchange different numbers of messages and wait for each other for ever.
+    """
+    comm = domain.patch.comm
+    vector_bytes = -largest(comm, -on_all(comm, toolchain).vector_bytes)
+    numbers = {"SINGLE": int(plan.single), "WIDE": int(wide), "VECTOR_BYTES": vector_bytes}
     cells = {"DIM": domain.patch.geometry.dimension, "N": plan.degree + 1, **numbers}
     kind = {"LEAPFROG": int(plan.method == "leapfrog"), "CAPTURING": int(plan.capturing is not None)}
 
@@ -37,7 +44,7 @@ def library(domain: Domain, plan: Plan, source: str, wide: bool = False) -> ctyp
             parts.append(part("stepping/explicit/capturing/capturing.c", MODE=_MODES.index(source), **cells))
         return compiled(f"explicit/{source}", *parts, **numbers, **kind, CHUNK=_CHUNK, HANDLE_BYTES=HANDLE_BYTES)
 
-    return on_all(domain.patch.comm, linked)
+    return on_all(comm, linked)
 
 
 def lanes(domain: Domain, plan: Plan) -> int:
@@ -201,9 +208,13 @@ class Layout:
 
 
 class Run:
-    """The arrays of `Run` in system.h. Each has a row like those of `steady` for every entry."""
+    """The arrays of `Run` in system.h. Each has a row like those of `steady` for every entry.
 
-    def __init__(self, layout: Layout, steady: Array) -> None:
+    Args:
+        code: The library that will work on them, compiled from `source`.
+    """
+
+    def __init__(self, layout: Layout, steady: Array, code: ctypes.CDLL, source: str) -> None:
         system, real, self.steady = layout.system, layout.kernel.real, steady
         nodes, row = system.space.nodes, steady.shape[1:]
         self.y, self.sum = (aligned_zeros(layout.size, *row, dtype=real) for _ in range(2))
@@ -219,6 +230,7 @@ class Run:
             steady=steady if len(steady) else None,
             halo=system.space.halo.buffers(int(np.prod(row)), real),
         )
+        require_layouts(code, source, System=layout.data, Run=self._data)
         self.addresses = ctypes.addressof(layout.data), ctypes.addressof(self._data)
 
     def take_up_steady(self) -> None:

@@ -48,7 +48,7 @@ class Explicit(Stepper):
         code = library(system.space.domain, plan, "forward.c")
         self._advance = declare(code.advance, object, object, int, int, object, object, int, *[object] * 4)
         self._settle = declare(code.settle, *[object] * 4)
-        self._run, self._failure = Run(self.layout, self.steady), np.zeros(3)
+        self._run, self._failure = Run(self.layout, self.steady, code, "forward.c"), np.zeros(3)
         self.pressure, self._failure_address = self._run.pressure, address(self._failure)
         self._open(math.inf)
 
@@ -179,6 +179,7 @@ class Explicit(Stepper):
         return ExplicitTangent(self, self.layout, self._plan, directions)
 
     def adjoint(self, directions: Directions, tolerance: float) -> ExplicitAdjoint:
+        directions.require_no_loads("the adjoint")
         return ExplicitAdjoint(self, self.layout, self._plan, directions)
 
     def linear_rates(self) -> tuple[Array, Callable[[], None]]:

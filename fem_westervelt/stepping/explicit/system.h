@@ -47,6 +47,7 @@ typedef struct {
     const double *shares; /* [mixed node][medium]: there u = p - Σ share F(p) */
     const int32_t *slots; /* of each shared node in the halo */
 } System;
+EXPORT_SIZE(System);
 
 typedef struct {
     Value *y, *sum; /* [u, s, the kernel's layers] at the start of the step, and its sum over the stages */
@@ -55,6 +56,7 @@ typedef struct {
     Value *steady;  /* the lasting load, from which each stage's force starts; or NULL */
     Halo halo;
 } Run;
+EXPORT_SIZE(Run);
 
 /* A level below 0 takes them all. */
 #define EACH_CHUNK(chunk, s, level)                                                   \

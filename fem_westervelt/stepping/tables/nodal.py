@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ...arrays import Array
-from ...fem.compiling.compiler import library
+from ...errors import InputError
+from ...fem.compiling.compiler import library, require_layouts
 from ...fem.compiling.structs import declare, struct
 from ...physics.nonlinearity import Nonlinearity, pieces_of, slope_of
 from ...physics.problem import Problem
@@ -51,12 +52,11 @@ class NodalNonlinearity:
 
     def __init__(self, functions: Sequence[Nonlinearity], runs: list[slice]) -> None:
         self.functions = functions
-        self._data = struct(
-            tables=[table(pieces_of(f), slope_of(f)) for f in functions],
-            runs=np.array([(run.start, run.stop) for run in runs], dtype=np.int64),
-        )
+        tables, code = [table(pieces_of(f), slope_of(f)) for f in functions], compiled("tables/pointwise.c")
+        require_layouts(code, "pointwise.c", Table=tables[0])
+        self._data = struct(tables=tables, runs=np.array([(run.start, run.stop) for run in runs], dtype=np.int64))
         self.tables: int = self._data.tables
-        evaluate = declare(compiled("tables/pointwise.c").evaluate, int, *[object] * 5)
+        evaluate = declare(code.evaluate, int, *[object] * 5)
         self._evaluate = functools.partial(evaluate, len(runs), self.tables, self._data.runs)
 
     def __call__(self, pressure: Array) -> Array:
@@ -85,6 +85,11 @@ class Directions:
         self.table = table(pieces)
         self._evaluate = declare(compiled("tables/pointwise.c").evaluate_columns, object, int, int, int, object, object)
         self._deposit = declare(compiled("tables/pointwise.c").deposit, object, int, int, object, object, object)
+
+    def require_no_loads(self, sweep: str) -> None:
+        """For a sweep that differentiates by f alone, and would otherwise leave the transducers out in silence."""
+        if self.loads:
+            raise InputError(f"{sweep} cannot differentiate by a transducer's keys; remove their ±.")
 
     def integrals(self, run: slice, pressure: Array) -> Array:
         """dF on a run of nodes and 0 elsewhere, shape (nodes, directions)."""

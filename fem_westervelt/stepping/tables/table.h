@@ -1,8 +1,8 @@
 /* Evaluating the piecewise quartic F = ∫f of quantities/piecewise.py. */
 #pragma once
 #include <math.h>
-#include <stdint.h>
 #include <string.h>
+#include "../../fem/compiling/lanes.h"
 
 enum { TERMS = 5 };
 
@@ -13,6 +13,7 @@ typedef struct {
     const int32_t *first_piece; /* [sign][bucket]: the leading bits of a pressure say where to start looking */
     const double *coefficients; /* [piece][term][column] */
 } Table;
+EXPORT_SIZE(Table);
 
 static inline int32_t piece_of(const Table *table, double p)
 {

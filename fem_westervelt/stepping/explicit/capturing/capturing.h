@@ -10,6 +10,7 @@ typedef struct {
     double heat_weight;
     const int32_t *right_until; /* or NULL: the level after which the window may have spoilt a node */
 } Capturing;
+EXPORT_SIZE(Capturing);
 
 typedef struct {
     int64_t nodes;
@@ -18,6 +19,7 @@ typedef struct {
     const Real *base;  /* p */
     Value *in, *out;   /* out -= G(p), G'(p) in, or its transpose times in */
 } Capture;
+EXPORT_SIZE(Capture);
 
 /* For the value, `in` is p itself, whose axis this fills in. The absorbing layers are left alone. */
 #if CAPTURING
