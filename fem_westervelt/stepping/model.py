@@ -26,6 +26,7 @@ from ..planning.sources import sensitive_points
 from .explicit.layout import lanes, stiffness_kernel
 from .explicit.stepper import Explicit
 from .explicit.window import LocalWindow, Window
+from .integrators import require_honoured
 from .results import Discretisation
 from .stepper import Stepper
 
@@ -111,6 +112,7 @@ class Model:
     @cached_property
     def stepper(self) -> Stepper:
         system = System(self.operators, self.problem, self.plan)
+        require_honoured(system, self.plan)
         if self.meshed.kernel is not None:
             return Explicit(system, self.meshed.kernel, self.plan, self.meshed.window, self._faster)
         from .implicit.stepper import Implicit  # loads PETSc

@@ -119,9 +119,11 @@ class Implicit(Stepper):
         self._state.begin(pressure, self.nonlinearity(pressure)[0], states)
 
     def tangent(self, directions: Directions, tolerance: float) -> "_Tangent":
+        directions.require_no_loads("the implicit stepper's tangent")
         return _Tangent(self, directions, tolerance)
 
     def adjoint(self, directions: Directions, tolerance: float) -> "_Adjoint":
+        directions.require_no_loads("the adjoint")
         return _Adjoint(self, directions, tolerance)
 
 
