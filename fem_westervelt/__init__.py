@@ -4,7 +4,8 @@ The names below are the whole public interface. Each loads on first use, so impo
 neither MPI nor anything else.
 """
 
-import importlib
+import importlib.util
+import sys
 from typing import Any
 
 __version__ = "0.1.0"
@@ -43,6 +44,18 @@ _NAMES_BY_MODULE = {
 }
 _MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
 __all__ = sorted(_MODULE_OF)
+
+
+class _MpiBeforeDolfinx:
+    """An import hook that finds nothing itself. DOLFINx's wheel can load MPI's library only after mpi4py has."""
+
+    @staticmethod
+    def find_spec(name: str, path: Any = None, target: Any = None) -> None:
+        if name == "dolfinx" and importlib.util.find_spec("mpi4py"):
+            importlib.import_module("mpi4py.MPI")
+
+
+sys.meta_path.insert(0, _MpiBeforeDolfinx)
 
 
 def __getattr__(name: str) -> Any:

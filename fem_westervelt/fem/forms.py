@@ -20,10 +20,10 @@ from scipy import sparse
 
 from ..arrays import Array, Sparse
 from ..errors import InputError
-from .compiling.compiler import c_compiler, cache_folder, cache_lock
+from .compiling.compiler import cache_folder, cache_lock
+from .compiling.toolchain import c_compiler
+from .dolfinx_build import dolfinx
 from .space import Space
-
-import dolfinx  # isort: skip
 
 
 class Forms:

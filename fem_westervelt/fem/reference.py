@@ -108,7 +108,7 @@ def facet_nodes(cell_type: str, cells: Array, facets: Array) -> Array:
 
 def vtk_cell(cell_type: str, nodes: int) -> tuple[int, Array]:
     """VTK's number for the Lagrange cell, and the Basix node at each of its places."""
-    import dolfinx
+    from .dolfinx_build import dolfinx
 
     number = {"interval": 68, "triangle": 69, "quadrilateral": 70, "tetrahedron": 71, "hexahedron": 72}[cell_type]
     return number, np.argsort(dolfinx.cpp.io.perm_vtk(dolfinx.mesh.CellType[cell_type], nodes))

@@ -6,9 +6,8 @@ from scipy import sparse
 from ..arrays import Array, Sparse
 from ..parallel import MPI
 from . import reference
+from .dolfinx_build import dolfinx
 from .space import Space
-
-import dolfinx  # isort: skip
 
 _SLACK = 1e-3  # of a cell: a point on a curved wall may lie just outside the cells that approximate it
 

@@ -13,10 +13,9 @@ from scipy import sparse
 from ..arrays import Array
 from . import numbering
 from .cells import Cells
-from .halo import Halo, neighbours  # starts MPI, before DOLFINx loads
+from .dolfinx_build import dolfinx
+from .halo import Halo, neighbours
 from .meshing.domain import Domain
-
-import dolfinx  # isort: skip
 
 
 class Space(Cells):

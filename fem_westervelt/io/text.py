@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -29,6 +30,16 @@ _PLAIN = {
     "−": "-",
     "–": "-",
 }
+
+
+def path_of(given: object, argument: str) -> Path:
+    """The path that was passed to a public function as `argument`."""
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(
+            f"{argument}: must be the name of a file, not an object of type {type(given).__name__}. "
+            "Write it to a file, and give that file's name."
+        )
+    return Path(given)
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """The nonlinearity f(p)."""
 
+import inspect
 from collections.abc import Callable
 from functools import cached_property
 from typing import Annotated, Any
@@ -23,6 +24,7 @@ class Nonlinearity:
             formula = Formula(function, ["p"])
             self._function: Callable[[Array], Any] = lambda pressure: formula(p=pressure)
         elif callable(function):
+            _require_function_of_pressure(function)
             self._function = function
         else:
             constant = split(function)[0]
@@ -64,6 +66,18 @@ class Nonlinearity:
     @cached_property
     def _pieces(self) -> Piecewise:
         return tabulated(self._function)
+
+
+def _require_function_of_pressure(function: Callable[..., Any]) -> None:
+    takes_one = getattr(function, "nin", 1) == 1  # NumPy's own functions count their inputs
+    try:
+        inspect.signature(function).bind(0.0)
+    except TypeError:
+        takes_one = False
+    except ValueError:
+        pass  # a compiled function may have no signature
+    if not takes_one:
+        raise InputError("f must take the pressure as its only argument. Fix any others, as in lambda p: f(p, 0.5).")
 
 
 def pieces_of(f: Nonlinearity) -> Piecewise:

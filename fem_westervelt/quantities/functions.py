@@ -1,5 +1,6 @@
 """Functions of space and time: a number, a formula, a recorded trace or a Python function."""
 
+import contextlib
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -37,8 +38,16 @@ class Function:
 
     def unchecked(self, points: Array, times: Array) -> Array:
         variables = dict(zip(AXES, points.T[:, None, :], strict=False)) | {"t": times[:, None]}
-        values = np.asarray(self.evaluate(**{name: variables[name] for name in self.names}), dtype=float)
-        return np.broadcast_to(values, (len(times), len(points)))
+        try:
+            values = np.asarray(self.evaluate(**{name: variables[name] for name in self.names}), dtype=float)
+            return np.broadcast_to(values, (len(times), len(points)))
+        except InputError:
+            raise
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"the Python function of {', '.join(sorted(self.names)) or 'nothing'} fails on arrays ({error!s:.100})."
+                " It must return a number for each entry; write it with NumPy's functions, such as numpy.sin."
+            ) from error
 
 
 def function_of(variables: str, unit: str) -> BeforeValidator:
@@ -52,11 +61,7 @@ def function_of(variables: str, unit: str) -> BeforeValidator:
                 raise InputError("is a function of position; give a number or a formula.")
             return Function(given.require(unit), frozenset("t"))
         if callable(given):
-            parameters = inspect.signature(given).parameters.values()
-            names = frozenset(p.name for p in parameters if p.default is p.empty or p.name in set(variables))
-            if not names <= set(variables):
-                raise InputError(f"name the function's parameters among {', '.join(variables)}.")
-            return Function(given, names)
+            return Function(given, _named_variables(given, variables))
         if isinstance(given, str) and not _is_quantity(given):
             formula = Formula(given, list(variables))
             return Function(formula, formula.names)
@@ -65,6 +70,22 @@ def function_of(variables: str, unit: str) -> BeforeValidator:
         return Function(lambda: constant, frozenset())
 
     return BeforeValidator(read)
+
+
+def _named_variables(function: Callable[..., Any], variables: str) -> frozenset[str]:
+    """The variables that a Python function takes. It will be given them by name."""
+    with contextlib.suppress(TypeError, ValueError):
+        signature = inspect.signature(function)
+        names = frozenset(
+            name
+            for name, parameter in signature.parameters.items()
+            if parameter.default is parameter.empty or name in set(variables)
+        )
+        signature.bind(**dict.fromkeys(names))
+        if names <= set(variables):
+            return names
+    last = variables[-1]
+    raise InputError(f"name the function's parameters among {', '.join(variables)}, as in lambda {last}: g({last}).")
 
 
 def _is_quantity(text: str) -> bool:

@@ -17,8 +17,8 @@ def descriptions() -> dict[str, str]:
 
 def example(name: str) -> Path:
     """The folder of an example: its case.toml and its data."""
-    if name not in descriptions():
-        raise InputError(f"there is no example '{name}'. {choices(name, descriptions())}")
+    if str(name) not in descriptions():
+        raise InputError(f"there is no example '{name}'. {choices(str(name), descriptions())}")
     return _FOLDER / name
 
 

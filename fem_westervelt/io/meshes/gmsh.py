@@ -10,14 +10,13 @@ from pathlib import Path
 from ...arrays import Array
 from ...errors import InputError
 from ...fem import reference
+from ...fem.dolfinx_build import dolfinx
 from ...fem.meshing.collectives import own_run
 from ...parallel import Communicator  # MPI must start before DOLFINx loads
 from ...sharing import PIECE
 from ..text import decode
 from ..workers import WorkerError, run_worker
 from .drawing import Block, Drawing
-
-import dolfinx  # isort: skip
 
 _CELL_TYPES = {"Point": "point", "Line": "interval"} | {
     name: name.lower() for name in ("Triangle", "Quadrilateral", "Tetrahedron", "Hexahedron")

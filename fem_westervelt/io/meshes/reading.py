@@ -10,11 +10,11 @@ import numpy as np
 from ...errors import InputError
 from ...fem.meshing.patch import whole_of
 from ...fem.meshing.seams import seam_fault
-from ...parallel import WORLD, Communicator
+from ...parallel import MPI, WORLD, Communicator
 from ...physics.mesh import Geometry
 from ...quantities.units import convert
 from ...sharing import held_once
-from ..text import blaming, reading
+from ..text import blaming, path_of, reading
 from . import gmsh, xdmf
 from .drawing import Drawing
 from .joining import patch_of
@@ -35,7 +35,12 @@ def read_mesh(
     Args:
         boundary_file: A second XDMF file with the same points and the tagged facets, as meshio's users write it.
     """
-    return sound_geometry(Path(file), read_drawing(Path(file), comm, boundary_file), unit)
+    path = path_of(file, "file")
+    if not isinstance(unit, str):
+        raise InputError(f'unit: must be the name of a unit of length, like "mm", not {unit!r:.40}.')
+    if not isinstance(comm, MPI.Comm):
+        raise InputError(f"comm: must be an MPI communicator, not {comm!r:.40}; give boundary_file by its name.")
+    return sound_geometry(path, read_drawing(path, comm, boundary_file), unit)
 
 
 def read_drawing(path: Path, comm: Communicator, boundary_file: File | None = None) -> Drawing:
@@ -52,7 +57,7 @@ def read_drawing(path: Path, comm: Communicator, boundary_file: File | None = No
         drawing: Drawing = _FORMATS[path.suffix.lower()].drawing_of(arrays, comm)
     if boundary_file is None:
         return drawing
-    facets = read_drawing(Path(boundary_file), comm)
+    facets = read_drawing(path_of(boundary_file, "boundary_file"), comm)
     if facets.dimension != drawing.dimension - 1 or not drawing.has_points_of(facets):
         raise InputError(
             f"{boundary_file}: must hold the points of {path.name}, and its facets; write both from one mesh."
