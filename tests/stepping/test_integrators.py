@@ -31,10 +31,11 @@ def test_a_new_boundary_term_is_not_dropped_by_the_leapfrog(monkeypatch):
         system.coupling = system.coupling + sparse.csr_array(([-1.0], ([2], [2])), shape=system.coupling.shape)
 
     assert model_of(duct()).plan.method == "leapfrog"
+    undamped = fw.simulate(duct("implicit")).traces["probe"][-1]
     monkeypatch.setattr(System, "__init__", with_a_new_term)
     with pytest.raises(fw.InputError, match=r'leapfrog .* boundary terms .* time\.scheme = "implicit"'):
         fw.simulate(duct())
-    assert fw.simulate(duct("implicit")).traces["probe"].max() > 0.05
+    assert fw.simulate(duct("implicit")).traces["probe"][-1] < 0.9 * undamped
 
 
 @pytest.mark.parametrize(
