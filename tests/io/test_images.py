@@ -1,4 +1,8 @@
+import re
+import tomllib
+
 import nibabel
+import nibabel.processing
 import numpy as np
 import pytest
 from support import WATER, relative_error
@@ -79,3 +83,67 @@ def test_a_label_and_a_region_need_each_other():
         disc_problem({}).replace(region={})
     with pytest.raises(fw.InputError, match="no labels"):
         fw.read_image(np.full((3, 3), 1500.5), voxel_size=1)
+
+
+LABELS = np.arange(60).reshape(5, 4, 3) % 8
+
+
+def nifti(folder, labels=LABELS, spacing=(1, 1, 1), tilt=0.0, unit="mm", stored_as=np.uint8):
+    """The lower corner is at 0, and the tilt is in degrees about z."""
+    turn = nibabel.eulerangles.euler2mat(z=np.radians(tilt))
+    affine = nibabel.affines.from_matvec(turn * spacing, np.divide(spacing, 2))
+    volume = nibabel.Nifti1Image(labels.astype(np.float32), affine, dtype=stored_as)
+    volume.header.set_xyzt_units(unit)
+    nibabel.save(volume, folder / "a.nii")
+    return folder / "a.nii"
+
+
+def assert_is(image, labels, voxel):
+    assert np.array_equal(image.labels, labels)
+    assert (image.voxel, image.origin) == (pytest.approx(voxel), pytest.approx(np.zeros(len(voxel)), abs=1e-12))
+
+
+@pytest.mark.parametrize("stored_as", [np.uint8, np.int16, np.float32])
+@pytest.mark.parametrize("tilt", [0, 0.01, -0.2])
+def test_scaled_labels_and_a_slight_tilt(tmp_path, stored_as, tilt):
+    assert_is(fw.read_image(nifti(tmp_path, tilt=tilt, stored_as=stored_as)), LABELS, [1e-3] * 3)
+
+
+def test_scaled_fractions_are_no_labels(tmp_path):
+    with pytest.raises(fw.InputError, match="no labels"):
+        fw.read_image(nifti(tmp_path, LABELS / 7))
+
+
+@pytest.mark.parametrize("across", range(3))
+def test_a_slice_in_any_plane(tmp_path, across):
+    path = nifti(tmp_path, LABELS.take([0], axis=across), (1, 2, 3))
+    assert_is(fw.read_image(path), LABELS.take(0, axis=across), np.delete([1e-3, 2e-3, 3e-3], across))
+    assert fw.read_image(path, origin=[0, 0, 0]).labels.ndim == 3
+
+
+def test_a_volume_without_an_orientation_is_not_mirrored(tmp_path):
+    volume = nibabel.Nifti1Image(LABELS.astype(np.uint8), None)
+    volume.header.set_zooms((1, 2, 3))
+    volume.header.set_xyzt_units("mm")
+    nibabel.save(volume, tmp_path / "a.nii")
+    assert_is(fw.read_image(tmp_path / "a.nii"), LABELS, [1e-3, 2e-3, 3e-3])
+
+
+@pytest.mark.parametrize(("shape", "tilt"), [((5, 4, 3), 3), ((400, 2, 2), 0.2)])
+def test_an_oblique_volume_is_read_once_it_is_resampled_as_advised(tmp_path, shape, tilt):
+    path = nifti(tmp_path, np.resize(LABELS, shape), tilt=tilt)
+    with pytest.raises(fw.InputError, match=f"oblique, by {tilt}°.*resample_to_output"):
+        fw.read_image(path)
+    nibabel.save(nibabel.processing.resample_to_output(nibabel.load(path), 1, order=0), tmp_path / "b.nii")
+    assert fw.read_image(tmp_path / "b.nii").voxel == pytest.approx([1e-3] * 3)
+
+
+@pytest.mark.parametrize(
+    ("spacing", "keys"), [((2, 2, 2), {}), ((1, 0.5, 2), {}), ((1, 0.5, 2), {"voxel_size": "0.5 mm"})]
+)
+def test_the_advised_voxel_size_keeps_the_proportions(tmp_path, spacing, keys):
+    path = nifti(tmp_path, spacing=spacing, unit="unknown")
+    with pytest.raises(fw.InputError) as refusal:
+        fw.read_image(path, **keys)
+    advice = tomllib.loads(re.search(r"voxel_size = .*(?=\.$)", str(refusal.value))[0])
+    assert_is(fw.read_image(path, **advice), LABELS, 1e-3 * np.array(spacing))

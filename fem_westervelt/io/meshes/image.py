@@ -18,6 +18,8 @@ from ..tables.containers import read_arrays
 from ..text import reading
 
 _METRES = {"meter": 1.0, "mm": 1e-3, "micron": 1e-6}
+_ROUNDING = 1e-3  # how far a label may lie from its whole number
+_MOST_TILT = 0.5  # degrees
 
 
 class ImageFile(Description):
@@ -57,25 +59,81 @@ def _nifti(path: Path, source: ImageFile) -> Image:
     try:
         volume: Any = nibabel.load(path, mmap=False, keep_file_open=True)
         labels, unit = _stored_voxels(volume.dataobj), volume.header.get_xyzt_units()[0]
-        turn = nibabel.io_orientation(volume.affine)
-        affine = volume.affine @ nibabel.orientations.inv_ornt_aff(turn, labels.shape)
+        affine, turn = _upright_affine(volume, labels.shape[:3])
+        affine = affine @ nibabel.orientations.inv_ornt_aff(turn, labels.shape)
         labels = nibabel.apply_orientation(labels, turn)
+    except InputError:
+        raise
     except Exception as error:  # nibabel and gzip have many kinds
         raise InputError(f"cannot be read as NIfTI ({error!s:.100}); save it again.") from None
-    steps = np.diag(affine)[:3]
-    if np.abs(affine[:3, :3] - np.diag(steps)).max() > 1e-4 * steps.min():
-        raise InputError("is oblique; resample it on to its own axes first.")
-    if source.voxel_size is not None and unit in _METRES:
-        raise InputError("states its own size of voxel; remove voxel_size.")
-    if source.voxel_size is None and unit not in _METRES:
-        raise InputError('does not state its unit of length; add voxel_size, like "0.5 mm".')
-    labels = labels[..., 0] if labels.shape[2:] == (1,) else labels
-    labels = labels[:, 0] if volume.ndim == 1 and labels.shape[1:] == (1,) else labels
+    if labels.ndim > 3:
+        raise InputError(f"holds several volumes, of shape {labels.shape}; save one volume of labels.")
+    axes = _axes_in_use(labels.shape, volume.ndim, source)
+    labels = labels[tuple(slice(None) if axis in axes else 0 for axis in range(3))]
     # The header holds single precision; these are the decimals that were meant.
-    steps, centre = (np.array([float(f"{x:.7g}") for x in own[: labels.ndim]]) for own in (steps, affine[:3, 3]))
-    voxel = np.array(source.voxel_size or steps * _METRES[unit])
-    origin = source.origin or tuple((centre / steps - 0.5) * voxel)
-    return _image(labels, ImageFile(voxel_size=voxel.tolist(), origin=list(origin)))
+    spacing, centre = (np.array([float(f"{x:.7g}") for x in row[axes]]) for row in (np.diag(affine), affine[:, 3]))
+    voxel = _voxel_size(spacing, unit, source.voxel_size)
+    origin = source.origin or tuple((centre / spacing - 0.5) * voxel)
+    # Scaled codes miss each label by up to half a step.
+    step = abs(float(volume.dataobj.slope)) if volume.get_data_dtype().kind in "iu" else 0.0
+    tolerance = float(np.clip(0.51 * step, _ROUNDING, 0.25))
+    return _image(labels, ImageFile(voxel_size=voxel.tolist(), origin=list(origin)), tolerance)
+
+
+def _upright_affine(volume: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """The map from voxels to positions without a negligible tilt, and nibabel's orientation of its axes."""
+    import nibabel
+
+    affine = np.array(volume.affine)
+    spacing = np.linalg.norm(affine[:3, :3], axis=0)
+    if not (volume.header["qform_code"] or volume.header["sform_code"]):
+        # The standard then lets each index rise along its axis, whereas nibabel mirrors x as Analyze did.
+        affine = nibabel.affines.from_matvec(np.diag(spacing), spacing / 2)
+    turn = nibabel.io_orientation(affine)
+    upright = np.zeros((3, 3))
+    upright[turn[:, 0].astype(int), range(3)] = turn[:, 1] * spacing
+    errors = affine[:3, :3] - upright
+    tilt = np.degrees(2 * np.arcsin((np.linalg.norm(errors, axis=0) / spacing).max() / 2))
+    misplacement = (np.abs(errors) @ (np.array(shape) - 1) / np.abs(upright).sum(axis=1)).max()  # in voxels
+    if tilt > _MOST_TILT or misplacement > 0.5:
+        raise InputError(
+            f"is oblique, by {tilt:.2g}°. Resample it on to the scanner's axes first, for example with "
+            "nibabel.processing.resample_to_output(volume, voxel_sizes, order=0), and keep its unit of length."
+        )
+    return nibabel.affines.from_matvec(upright, affine[:3, 3]), turn
+
+
+def _axes_in_use(shape: tuple[int, ...], stored_dimension: int, source: ImageFile) -> list[int]:
+    """A slice in any plane has two, unless the keys describe three."""
+    axes = [0, 1, 2]
+    dimension = max(min(stored_dimension, 2), len(source.voxel_size or ()), len(source.origin or ()))
+    for axis in (2, 1, 0):
+        if shape[axis] == 1 and len(axes) > dimension:
+            axes.remove(axis)
+    return axes
+
+
+def _voxel_size(spacing: Array, unit: str, given: tuple[float, ...] | None) -> Array:
+    """In metres, from the header's spacing and unit, or else from the key voxel_size."""
+    if unit in _METRES:
+        if given is not None:
+            raise InputError("states its own size of voxel; remove voxel_size.")
+        return spacing * _METRES[unit]
+    is_cubic = np.ptp(spacing) < 1e-3 * spacing.min()
+    sizes = [f'"{step:g} mm"' for step in spacing]
+    example = f"if that is mm, voxel_size = {sizes[0] if is_cubic else '[' + ', '.join(sizes) + ']'}"
+    if given is None:
+        raise InputError(f"does not state the unit of its spacing. Add voxel_size: {example}.")
+    if len(given) not in (1, len(spacing)):
+        raise InputError(f"has {len(spacing)} dimension(s); give voxel_size as many values.")
+    voxel = np.resize(given, len(spacing))
+    # Equal spacings are what a program writes when it was told none, so they contradict nothing.
+    if not is_cubic and np.ptp(voxel / spacing) > 1e-3 * (voxel / spacing).min():
+        raise InputError(
+            f"has voxels of other proportions than voxel_size, which would distort it. Give its own spacing with "
+            f"the unit: {example}."
+        )
+    return voxel
 
 
 def _stored_voxels(proxy: Any) -> Array:
@@ -87,16 +145,21 @@ def _stored_voxels(proxy: Any) -> Array:
     return spooled(stored, proxy[..., :1].dtype, (proxy[..., run].T for run in slabs_of(stored))).T
 
 
-def _image(labels: Array, source: ImageFile) -> Image:
+def _image(labels: Array, source: ImageFile, tolerance: float = _ROUNDING) -> Image:
+    """Values within `tolerance` of a whole number are taken as that label."""
     if not (1 <= labels.ndim <= 3 and labels.size and labels.dtype.kind in "biuf"):
         raise InputError(f"holds {labels.dtype} of shape {labels.shape}; give whole numbers in 1 to 3 dimensions.")
     slabs = [labels[run] for run in slabs_of(labels.shape)]
-    if not (0 <= labels.min() <= labels.max() < 2**31 and all((own % 1 == 0).all() for own in slabs)):
+    is_float = labels.dtype.kind == "f"
+    in_range = -tolerance <= float(labels.min()) <= float(labels.max()) < 2**31
+    if not in_range or (is_float and any(np.abs(slab - np.rint(slab)).max() > tolerance for slab in slabs)):
         raise InputError("holds values that are no labels; give whole numbers from 0, one for each medium.")
     if source.voxel_size is None:
         raise InputError('voxel_size: is missing; add it, like "0.5 mm".')
     origin = np.array(source.origin or np.zeros(labels.ndim))
     if len(source.voxel_size) not in (1, labels.ndim) or len(origin) != labels.ndim:
         raise InputError(f"has {labels.ndim} dimension(s); give voxel_size and origin as many values.")
-    labels = spooled(labels.shape, np.min_scalar_type(int(labels.max())), iter(slabs))
+    labels = spooled(
+        labels.shape, np.min_scalar_type(round(float(labels.max()))), map(np.rint, slabs) if is_float else iter(slabs)
+    )
     return Image(labels, np.resize(source.voxel_size, labels.ndim), origin)
