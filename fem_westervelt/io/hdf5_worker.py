@@ -13,7 +13,7 @@ _MOST_BYTES = 4e9
 
 
 def _of_hdf5(source: str) -> Iterator[tuple[str, Any]]:
-    """A dataset's attributes are passed over; a group's stand beside its members."""
+    """A group's attributes stand beside its members, and a dataset's in the group `__attributes__` beside it."""
     import h5py
 
     with h5py.File(source) as file:
@@ -21,11 +21,19 @@ def _of_hdf5(source: str) -> Iterator[tuple[str, Any]]:
         file.visit(names.append)  # it follows no link to another file
         for name, item in [("", file), *((name, file[name]) for name in names)]:
             if isinstance(item, h5py.Group):
-                yield from ((f"{name}/{key}", value) for key, value in item.attrs.items())
+                yield from _attributes(item, name)
             elif isinstance(item, h5py.Dataset) and not (item.external or item.is_virtual):
                 if item.nbytes > _MOST_BYTES:
                     raise ValueError(f"'{name}' is too large")
+                group, _, dataset = name.rpartition("/")
                 yield name, item[()]
+                yield from _attributes(item, f"{group}/__attributes__/{dataset}")
+
+
+def _attributes(item: Any, group: str) -> Iterator[tuple[str, Any]]:
+    for key, value in item.attrs.items():
+        is_text = np.asarray(value).dtype == object and all(isinstance(word, str) for word in np.ravel(value))
+        yield f"{group}/{key.replace('/', ' ')}", np.asarray(value, dtype=str) if is_text else value
 
 
 def _of_matlab(tree: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -41,7 +49,10 @@ def main(source: str, target: str) -> None:
 
     arrays: dict[str, Any] = {}
     for name, value in _of_matlab(read_mat(source)) if is_matlab else _of_hdf5(source):
-        array = np.asarray(value)
+        try:
+            array = np.asarray(value)
+        except ValueError:
+            continue  # a MATLAB cell of unlike things
         if not array.dtype.hasobject:
             arrays["/" + name.lstrip("/")] = np.char.decode(array, "latin-1") if array.dtype.kind == "S" else array
     np.savez(target, **arrays)

@@ -28,9 +28,10 @@ def inspect_file(path: Path, keys: dict[str, Any]) -> Facts:
     with reading(path):
         file = Source(path, keys.get("sheet"))
         table = None if any(reader.recognises(file) for reader in readers()) else file.table
-        if table and calibration.is_calibration(table):
-            return _calibration(calibration.calibration(table, calibration.CalibrationFile(file=path, **keys)))
+        is_calibration = table and calibration.is_calibration(table)
         is_curve, is_nonlinearity = table and columns.is_curve(table), table and columns.is_nonlinearity(table)
+    if is_calibration:
+        return _calibration(calibration.read_calibration(calibration.CalibrationFile(file=path, **keys)))
     if is_curve:
         curve = columns.read_curve(path, **keys)
         ends = {"first": curve.coordinates[0].tolist(), "last": curve.coordinates[-1].tolist()}
@@ -64,7 +65,7 @@ def inspect_file(path: Path, keys: dict[str, Any]) -> Facts:
         "unit": trace.unit,
         **_extremes(trace.deconvolved().values),
         "channels": [channel.name for channel in wave.channels],
-        "segments": len(wave.values),
+        "segments": len(wave.channel(source.channel).values),
         "warnings": list(trace.warnings),
     }
 

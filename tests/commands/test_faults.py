@@ -1,13 +1,16 @@
 """Each folder of faults/ once went wrong. Its README says how to read `expect.toml`."""
 
+import functools
 import json
+import operator
 import shlex
 import shutil
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, summary
 
 from fem_westervelt.cli import main
 
@@ -17,7 +20,7 @@ def test_fault(folder, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(shutil.copytree(folder, tmp_path / "copy"))
     expected = tomllib.loads((folder / "expect.toml").read_text())
     words = shlex.split(expected["command"])
-    status = main(words + ["--out", "out", "--no-pictures"] * (words[0] == "simulate"))
+    status = main(words + ["--out", "out", "--no-pictures"] * (words[0] in ("simulate", "reconstruct")))
     out, err = capsys.readouterr()
     if "refusal" in expected and (status or not {"peak", "inspect"} & set(expected)):
         assert (status, any(word in err for word in expected["refusal"])) == (2, True), err
@@ -27,6 +30,9 @@ def test_fault(folder, tmp_path, monkeypatch, capsys):
     if "inspect" in expected:
         facts = [json.loads(out)[key] for key in ("samples", "start", "interval", "min", "max")]
         assert facts == pytest.approx(expected["inspect"], rel=1e-5, abs=1e-15)
+    for fact in expected.get("summary", ()):
+        found = functools.reduce(operator.getitem, fact["key"], summary(Path("out")))
+        assert found == pytest.approx(fact["value"], rel=fact["within"])
     if "peak" in expected:
         time, trace = np.loadtxt("out/traces.csv", delimiter=",", skiprows=1).T
         assert trace.max() == pytest.approx(expected["peak"], rel=0.03)

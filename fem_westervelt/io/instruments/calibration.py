@@ -104,7 +104,8 @@ def _names(table: Table) -> list[str]:
 
 def is_calibration(table: Table) -> bool:
     names = " ".join(_names(table))
-    return bool(re.search(_FREQUENCY, names)) and not re.search(r"\b(time|second)", names)
+    has_times = re.search(r"\b(time|second)", names) or any(map(headers.is_time, headers.columns(table)))
+    return bool(re.search(_FREQUENCY, names)) and not has_times
 
 
 def read_calibration(source: CalibrationFile) -> Calibration:

@@ -1,6 +1,7 @@
 """Reading a trace: choosing its channel and segment, and turning volts into pascals."""
 
 import os
+import re
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -12,13 +13,14 @@ from ...errors import InputError
 from ...physics.sensors import offset_in
 from ...quantities.description import Description, Increasing, whole_number
 from ...quantities.trace import Conversion, Trace
-from ...quantities.units import Gain, Number, Positive, Seconds, Sensitivity, convert
+from ...quantities.units import NEPERS_PER_DECIBEL, Gain, Positive, Seconds, Sensitivity, convert, split
 from ..tables import headers
 from ..tables.source import Source
 from ..text import reading
 from .calibration import CalibrationFile, read_calibration
 from .formats import read_waveform
-from .waveform import Waveform
+from .no_trace import alternates
+from .waveform import Channel, Waveform
 
 
 def _segment(value: Any) -> Any:
@@ -44,6 +46,17 @@ def file_table(value: Any) -> Any:
     return {"file": value} if isinstance(value, str | os.PathLike) else value
 
 
+def _relative_uncertainty(value: Any) -> float:
+    """Decibels count as they do after a ±: to first order, so that 1 dB is 11.5 %."""
+    number, unit = split(re.sub(r"^\s*(±|\+/?-)", "", value) if isinstance(value, str) else value)
+    try:
+        return number * NEPERS_PER_DECIBEL if unit == "dB" else convert(number, unit, "")
+    except InputError:
+        raise InputError(
+            f'must be a fraction, like 0.1 or "10 %", or decibels, like "1 dB"; not {value!r:.40}.'
+        ) from None
+
+
 class Recording(Description):
     """A file and how to read it. docs/files.md explains each key."""
 
@@ -61,7 +74,7 @@ class Recording(Description):
     gain: Gain = 1.0
     sensitivity: Sensitivity | None = None
     calibration: Annotated[CalibrationFile, BeforeValidator(file_table)] | None = None
-    uncertainty: Annotated[Number, Field(ge=0, lt=1)] = 0.0
+    uncertainty: Annotated[float, BeforeValidator(_relative_uncertainty), Field(ge=0, lt=1)] = 0.0
 
     @model_validator(mode="after")
     def _one_calibration(self) -> Self:
@@ -91,16 +104,16 @@ def load_recording(source: Recording, wave: Waveform | None = None) -> Trace:
         if calibrated and unit != "V":
             raise InputError(f"is in {unit} already; remove sensitivity and calibration.")
 
-        time = wave.time - source.delay
+        time, values, raw_segments = _chosen_segment(channel, source.segment)
+        time = time - source.delay
         inside = np.ones(len(time), dtype=bool)
         if source.window is not None:
             slack = 1e-6 * np.ptp(time) / len(time)
             inside = (time >= source.window[0] - slack) & (time <= source.window[1] + slack)
             if inside.sum() < 2:
                 raise InputError(f"runs from {time[0]:g} to {time[-1]:g} s, which the window misses; move window.")
-        segments = _chosen_segments(wave, source.segment)[:, inside, channel] * scale
-        values = segments.mean(axis=0)
-        warnings = list(wave.warnings)
+        values, raw_segments = values[inside] * scale, raw_segments[:, inside]
+        warnings = [*wave.warnings, *(_left_out(name, complaint) for name, complaint in wave.left_out.items())]
         if certificate is not None:
             interval = np.ptp(time) / (len(time) - 1)
             sensitivity, response = certificate.for_signal(values, interval)
@@ -112,13 +125,18 @@ def load_recording(source: Recording, wave: Waveform | None = None) -> Trace:
         conversion = Conversion(source.delay, offset, source.gain, source.sensitivity or 1.0, factor)
         values = (values - offset) * (polarity / source.gain / (sensitivity or 1))
 
-    if source.segment is None and len(wave.values) > 1:
+    if source.segment is None and len(channel.values) > 1:
         warnings.append(
-            f'has {len(wave.values)} segments, and the first was taken. Choose with segment = 2 or "average".'
+            f'has {len(channel.values)} segments, and the first was taken. Choose with segment = 2 or "average".'
         )
     if source.channel is None and len(wave.channels) > 1:
         warnings.append(f"has {len(wave.channels)} channels, and the first was taken. Choose with channel.")
-    if any(map(_is_clipped, segments)):
+    if any(map(alternates, raw_segments)):
+        warnings.append(
+            "alternates between minima and maxima, as peak detection or an export of the screen does. "
+            "Record in the sample mode, and save the scope's memory."
+        )
+    if any(map(_is_clipped, raw_segments)):
         warnings.append("looks clipped: it stays flat at its extreme. Record again with a wider vertical range.")
     return Trace(
         time[inside],
@@ -131,9 +149,12 @@ def load_recording(source: Recording, wave: Waveform | None = None) -> Trace:
     )
 
 
-def _unit(wave: Waveform, channel: int, given: str | None, calibrated: bool) -> tuple[str, float]:
+def _left_out(name: str, complaint: str) -> str:
+    return f"the record '{name}' was passed over: it {complaint.partition(';')[0]}."
+
+
+def _unit(wave: Waveform, column: Channel, given: str | None, calibrated: bool) -> tuple[str, float]:
     """The SI unit of a channel, "" if nothing tells, and the factor to it."""
-    column = wave.channels[channel]
     if not (given or column.unit):
         if "pressure" in column.word:
             return "Pa", 1.0
@@ -144,17 +165,40 @@ def _unit(wave: Waveform, channel: int, given: str | None, calibrated: bool) -> 
         except InputError:
             continue
         return target, headers.factor(column.unit, given, target, "unit")
+    if not given and headers.known_unit(column.unit or ""):
+        raise InputError(
+            f"the channel '{column.name}' is in '{column.unit}', which is no pressure, voltage or velocity. "
+            "Choose another with channel, or mend its heading."
+        )
     raise InputError(
         f"cannot take '{given or column.unit:.30}' as a pressure, voltage or velocity. State one, like unit = \"mV\"."
     )
 
 
-def _chosen_segments(wave: Waveform, segment: Any) -> Array:
+def _chosen_segment(channel: Channel, segment: Any) -> tuple[Array, Array, Array]:
+    """The times and values that were asked for, and the segments that they come from as these were recorded."""
     if segment == "average":
-        return wave.values
-    if (segment or 1) > len(wave.values):
-        raise InputError(f"has {len(wave.values)} segment(s), so there is no segment {segment}.")
-    return wave.values[(segment or 1) - 1][None]
+        return channel.time, _average(channel), channel.values
+    index = (segment or 1) - 1
+    if index >= len(channel.values):
+        raise InputError(f"has {len(channel.values)} segment(s), so there is no segment {segment}; choose another.")
+    return channel.time + channel.shifts[index], channel.values[index], channel.values[index][None]
+
+
+def _average(channel: Channel) -> Array:
+    """The mean at the first segment's times. Adding sample to sample would blur it by the triggers' offsets."""
+    from scipy.interpolate import make_interp_spline
+
+    time, negligible = channel.time, 1e-6 * np.ptp(channel.time) / len(channel.time)
+    total, count = np.zeros(len(time)), np.zeros(len(time))
+    for shift, values in zip(channel.shifts, channel.values, strict=True):
+        covered = np.ones(len(time), dtype=bool)
+        if abs(shift) > negligible:
+            covered = (time - shift >= time[1]) & (time - shift <= time[-2])  # a spline is poor in its end intervals
+            values = make_interp_spline(time, values, k=min(5, len(time) - 1))(time - shift)
+        total[covered] += values[covered]
+        count += covered
+    return total / count
 
 
 def _is_clipped(values: Array) -> bool:

@@ -13,6 +13,7 @@ from ...arrays import Array
 from ...errors import InputError, choices
 from ..text import MAX_DATA_BYTES, decode, plain_text
 from ..workers import read_hdf5
+from .arrays import table_of_arrays
 from .table import Table, parse_table
 
 _ZIP = b"PK\x03\x04"
@@ -26,7 +27,12 @@ def read_table(path: Path, sheet: str | None = None) -> Table:
     if sheet is not None:
         raise InputError("sheet applies only to .xlsx files; remove it.")
     arrays = read_arrays(path)
-    return parse_table(decode(path.read_bytes())) if arrays is None else table_of_arrays(arrays)
+    if arrays is None:
+        return parse_table(decode(path.read_bytes()))
+    table = table_of_arrays(arrays)
+    for name, complaint in table.left_out.items():  # only a trace's reader can warn of them
+        raise InputError(f"the array '{name}' {complaint}")
+    return table
 
 
 def read_arrays(path: Path, mapped: bool = False) -> dict[str, Any] | None:
@@ -35,7 +41,7 @@ def read_arrays(path: Path, mapped: bool = False) -> dict[str, Any] | None:
     with _undamaged():
         if magic.startswith(_ZIP) and not _is_workbook(path):
             with np.load(path, allow_pickle=False) as archive:
-                return dict(archive)
+                return _plain_members(archive)
         if magic.startswith(b"\x93NUMPY"):
             return {"": (np.asarray if mapped else np.array)(np.load(path, mmap_mode="r", allow_pickle=False))}
         if magic.startswith((b"MATLAB 7.3", b"\x89HDF")):
@@ -45,6 +51,18 @@ def read_arrays(path: Path, mapped: bool = False) -> dict[str, Any] | None:
 
             return dict(loadmat(path, simplify_cells=True))
     return None
+
+
+def _plain_members(archive: Any) -> dict[str, Array]:
+    """The arrays of a .npz file. Python objects beside them, such as a dictionary of notes, are never unpickled."""
+    arrays = {}
+    for name in archive:
+        try:
+            arrays[name] = archive[name]
+        except ValueError as error:
+            if "allow_pickle" not in str(error):
+                raise
+    return arrays
 
 
 def _magic(path: Path) -> bytes:
@@ -104,41 +122,3 @@ def _sheet_as_text(path: Path, sheet: str | None) -> str:
     if len(texts) > 1:
         raise InputError(f'has numbers on several sheets ({", ".join(texts)}); choose one with sheet = "NAME".')
     return next(iter(texts.values()), "")
-
-
-def _flattened(arrays: dict[str, Any]) -> Iterator[tuple[str, Array]]:
-    for name, value in arrays.items():
-        if isinstance(value, dict):
-            yield from _flattened(value)
-        elif not name.startswith("__"):
-            with _undamaged():
-                array = np.squeeze(value)
-            if array.dtype.names:
-                yield from _flattened({field: array[field] for field in array.dtype.names})
-            else:
-                yield ("" if name.startswith("arr_") else name), array
-
-
-def table_of_arrays(arrays: dict[str, Any]) -> Table:
-    """Long arrays become named columns, and single values become settings."""
-    settings, names, columns = [], [], []
-    for name, array in _flattened(arrays):
-        if array.size == 1:
-            settings.append([f"{name} = {array.item()}"])
-        elif array.dtype.kind in "fiu" and array.size:
-            if array.ndim > 2:
-                raise InputError(f"the array '{name}' has {array.ndim} dimensions; save a column for each channel.")
-            rows = np.atleast_2d(array if len(array) < array.shape[-1] else array.T)
-            names += [name] if len(rows) == 1 else [""] * len(rows)
-            columns += list(rows)
-        elif array.dtype.kind == "c":
-            raise InputError(f"the array '{name}' is complex; save real numbers.")
-    if len({len(column) for column in columns}) != 1:
-        found = ", ".join(f"{name or 'unnamed'} ({len(column)})" for name, column in zip(names, columns, strict=True))
-        raise InputError(
-            f"needs arrays of numbers of one length, but has {found or 'none'}; save only times and channels."
-        )
-    values = np.column_stack(columns).astype(float)
-    if not np.isfinite(values).all():
-        raise InputError(f"row {np.argwhere(~np.isfinite(values))[0, 0] + 1} is NaN or infinite; remove such rows.")
-    return Table(values, list(range(len(names))), [*settings, names] if any(names) else settings, [])

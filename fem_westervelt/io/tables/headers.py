@@ -1,11 +1,14 @@
 """What a table's header says: the name and unit of each column, and the instrument's settings."""
 
 import itertools
+import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ...errors import InputError
 from ...quantities.units import convert
+from .dialect import NUMBER
 from .table import Table
 
 # Headers come in any letter case, so each spelling has the one meaning that makes sense in ultrasound.
@@ -31,6 +34,16 @@ _SPELLINGS = {
     "": "-",
 }
 _UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
+TIME_UNITS = ("s", "ms", "us", "ns", "ps")
+# Settings by which converter codes are to be multiplied, as `plain_key` spells them.
+SCALE_KEYS = (
+    "scale", "scaling", "scalefactor", "scalingfactor", "slope", "multiplier", "conversion", "conversionfactor",
+    "lsb", "voltspercount", "voltsperbit", "verticalgain", "ymult", "yinc", "yincrement",
+)  # fmt: skip
+_TIME_NAME = re.compile(
+    r"t(_?(array|vec|vector|axis))?|(.*[\s_])?(times?|zeit|temps|tiempo)([\s_].*|vec|axis|base)?|timestamps?|x-axis"
+)
+_KEY_WITH_UNIT = re.compile(r"(?i)(.+?)[\s_(\[/]+(?:in\s+)?([mµμunp]?s|[kmg]?hz)[\s)\]:=]*")
 _OF_CHANNEL = re.compile(r"^ch\d:\s*|\s+ch\d:.*", re.IGNORECASE)
 _BRACKETED = re.compile(r"(.*?)\s*[(\[{]\s*(?:in\s+)?([^()\[\]]*?)\s*[)\]}]\s*([^()\[\]]*)", re.IGNORECASE)
 _DASHED = re.compile(r"(.+?)\s*[-—:.]\s*([^-—:.\s]+)")
@@ -53,6 +66,19 @@ class Column:
 def known_unit(text: str) -> str | None:
     plain = text.strip()
     return plain if plain == "mPa" else _UNITS.get(re.sub("Â?[µμΜ]", "u", plain).lower())
+
+
+def is_named_time(column: Column) -> bool:
+    return bool(_TIME_NAME.fullmatch(column.word))
+
+
+def is_time(column: Column) -> bool:
+    return is_named_time(column) or column.unit in TIME_UNITS
+
+
+def is_frequency(column: Column) -> bool:
+    named = re.fullmatch(r"freq(s|uenc(y|ies)|uenz)?([\s_].*)?|f([\s_]*[kmg]?hz)", column.word)
+    return bool(named or re.fullmatch(r"[kmg]?hz|hertz", (column.unit or "").lower()))
 
 
 def column_of(cell: str) -> Column:
@@ -120,20 +146,30 @@ def settings(table: Table) -> dict[str, str]:
     for row in [*table.above, *table.beside]:
         pairs += itertools.pairwise(row)
         pairs += [(match[1], match[2]) for cell in row if (match := re.fullmatch(r"([^:=]+)[:=]\s*(.+)", cell))]
+        # Above a single column of numbers, nothing has told which mark separates the cells.
+        if len(row) == 1 and (match := re.fullmatch(r'"?([^,\t"]+)"?[,\t][\s"]*([^\t"]+?)[,\s"]*', row[0])):
+            pairs.append((match[1], match[2]))
+    return plain_settings(pairs)
+
+
+def plain_settings(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """The first value of each key. A unit of time or frequency in a key, as in "t0 (us)", moves to its number."""
     found: dict[str, str] = {}
     for key, value in pairs:
+        if (match := _KEY_WITH_UNIT.fullmatch(key)) and NUMBER.fullmatch(value):
+            key, value = match[1], f"{value} {match[2]}"
         if value:
-            found.setdefault(_plain(key), _OF_CHANNEL.sub("", value))
+            found.setdefault(plain_key(key), _OF_CHANNEL.sub("", value))
     return found
 
 
-def _plain(key: str) -> str:
+def plain_key(key: str) -> str:
     return re.sub(r"[^a-z0]", "", key.lower())
 
 
 def of_each_channel(table: Table, keys: tuple[str, ...], names: list[str]) -> list[str | None]:
     """A setting whose row has a value for each channel: in their order, or marked like "CH2:mV"."""
-    row = next((row[1:] for row in table.above if _plain(row[0]) in keys), [])
+    row = next((row[1:] for row in table.above if plain_key(row[0]) in keys), [])
     marked = {name.lower(): value for name, value in re.findall(r"(?i)(ch\d):\s*([^\s,;]+)", " ".join(row))}
     if marked:
         in_order = list(marked.values()) + [None] * len(names)
@@ -144,6 +180,8 @@ def of_each_channel(table: Table, keys: tuple[str, ...], names: list[str]) -> li
 
 def factor(stated: str | None, given: str | None, target: str, key: str) -> float:
     """From a column's unit to `target`. The file may state the unit, the case may give it; both must agree."""
+    if stated and known_unit(stated) and math.isnan(_or_nan(stated, target)):
+        raise InputError(f"has a column in '{stated}' where one in a unit like '{target}' belongs; mend its heading.")
     if given is not None:
         result = convert(1.0, given, target)
         if stated and known_unit(stated) and not abs(_or_nan(stated, target) / result - 1) < 1e-9:

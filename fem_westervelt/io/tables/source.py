@@ -7,7 +7,8 @@ from typing import Any
 
 from ...errors import InputError
 from ..text import decode
-from .containers import read_arrays, read_table, table_of_arrays
+from .arrays import table_of_arrays
+from .containers import read_arrays, read_table
 from .table import Table, parse_table
 
 _HEAD = 8192  # bytes

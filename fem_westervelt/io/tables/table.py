@@ -7,7 +7,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -31,6 +31,10 @@ class Table:
     gap: The complaint about a column that was left out because many of its numbers are missing.
     blank_line: An empty line amid the numbers, unless every row has one.
     unread: The headings of columns that hold no numbers, before the last that does.
+    column_settings: For each column, the settings that hold for it alone; or empty.
+    left_out: By name, the complaint about each array that does not fit into the table.
+    warnings: What the file states that was not used.
+    segments: Into how many equal parts the header divides the rows; or 0 if it does not say.
     """
 
     values: Array
@@ -40,6 +44,10 @@ class Table:
     gap: str | None = None
     blank_line: int | None = None
     unread: tuple[str, ...] = ()
+    column_settings: list[dict[str, str]] = field(default_factory=list)
+    left_out: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    segments: int = 0
 
     def require_columns(self) -> None:
         """Refuse a table that has lost a column."""

@@ -7,7 +7,8 @@ import numpy as np
 from ....arrays import Array
 from ....errors import InputError
 from ...tables.source import Source
-from ..waveform import Record, Waveform, from_records, require_seconds
+from ..no_trace import NoTrace, content_by_mode
+from ..waveform import Record, Waveform, from_records
 
 _ROW_OF_NUMBERS = re.compile(r'(?i)(\W*data:)?[\s,;"]*[-+]?[\d.][-+\d.,;e\s"]*')
 
@@ -48,7 +49,8 @@ def _is_time(values: Array, interval: float) -> bool:
 
 def read(source: Source) -> Waveform:
     header = _header(source.text)
-    stated, table, records = _settings(header), source.table_below(len(header)), []
+    stated, table = _settings(header), source.table_below(len(header))
+    records: list[Record | NoTrace] = []
     table.require_whole()
 
     def setting(key: str, column: int) -> str:
@@ -63,9 +65,12 @@ def read(source: Source) -> Waveform:
     if (described > 1 and len(columns) != described) or table.places[0] > 1:
         raise InputError(f"has lost a column of values from line {len(header) + 1} on; save it again.")
     for column, values in enumerate(columns):
-        require_seconds(setting("xunits", column))
+        name = re.sub(r"(?i)[\s_-]*seg(ment)?\s*\d+", "", setting("names", column)) or f"CH{column + 1}"
+        if content := content_by_mode(setting("type", column)):
+            records.append(NoTrace(name, content))
+            continue
         if (points := setting("points", column)) not in ("", str(len(values))):
             raise InputError(f"states {points} points, but has {len(values)} lines of them; save it again.")
-        name = re.sub(r"(?i)[\s_-]*seg(ment)?\s*\d+", "", setting("names", column)) or f"CH{column + 1}"
-        records.append(Record(name, setting("yunits", column), number("xorg", column), number("xinc", column), values))
+        start, interval = number("xorg", column), number("xinc", column)
+        records.append(Record(name, setting("yunits", column), start, interval, values, setting("xunits", column)))
     return from_records(records)

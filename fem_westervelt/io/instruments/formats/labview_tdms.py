@@ -1,36 +1,43 @@
 """LabVIEW's .tdms, by npTDMS. Channels that are no waveforms go to the general reader, as columns."""
 
 from dataclasses import replace
+from typing import Any
 
 from ....errors import InputError
-from ...tables.containers import table_of_arrays
+from ...tables.arrays import ATTRIBUTES, table_of_arrays
 from ...tables.source import Source
-from .. import general
-from ..waveform import Record, Waveform, from_records, require_seconds
+from ...tables.table import Table
+from ..no_trace import IQ, NoTrace
+from ..waveform import Record, Waveform, from_records
 
 
 def recognises(source: Source) -> bool:
     return source.head.startswith(b"TDSm")
 
 
-def read(source: Source) -> Waveform:
+def read(source: Source) -> Waveform | Table:
     from nptdms import TdmsFile
 
     file = TdmsFile.read(source.path)
     if file.file_status.incomplete_final_segment:
         raise InputError("is cut short; copy it again, after LabVIEW has closed it.")
-    channels = [own for group in file.groups() for own in group.channels() if len(own) and own.dtype.kind in "fiu"]
-    names = [own.name for own in channels]
-    names = names if len(set(names)) == len(names) else [f"{own.group_name}/{own.name}" for own in channels]
-    units = [str(own.properties.get("unit_string", "")) for own in channels]
-    if not any("wf_increment" in own.properties for own in channels):
-        headings = [f"{name} ({unit})" if unit else name for name, unit in zip(names, units, strict=True)]
-        return general.waveform(
-            table_of_arrays(dict(zip(headings, (own[:] for own in channels), strict=True))), None, None
-        )
-    records = []
-    for own, name, unit in zip(channels, names, units, strict=True):
-        if (interval := own.properties.get("wf_increment")) is not None:
-            require_seconds(str(own.properties.get("wf_xunit_string", "")))
-            records.append(Record(name, unit, float(own.properties.get("wf_start_offset", 0)), float(interval), own[:]))
-    return replace(from_records(records), in_volts=False)
+    found = [channel for group in file.groups() for channel in group.channels()]
+    found = [channel for channel in found if len(channel) and channel.dtype.kind in "fiuc"]
+    channels = {channel.name: channel for channel in found}
+    if len(channels) < len(found):
+        channels = {f"{channel.group_name}/{channel.name}": channel for channel in found}
+    if not any("wf_increment" in channel.properties for channel in found):
+        units = {name: {"units": channel.properties.get("unit_string", "")} for name, channel in channels.items()}
+        return table_of_arrays({name: channel[:] for name, channel in channels.items()} | {ATTRIBUTES: units})
+    return replace(from_records([_record(name, channel) for name, channel in channels.items()]), in_volts=False)
+
+
+def _record(name: str, channel: Any) -> Record | NoTrace:
+    stated = channel.properties
+    if channel.dtype.kind == "c":
+        return NoTrace(name, IQ)
+    if "wf_increment" not in stated:
+        return NoTrace(name, "values without times")
+    start, interval = float(stated.get("wf_start_offset", 0)), float(stated["wf_increment"])
+    unit, time_unit = str(stated.get("unit_string", "")), str(stated.get("wf_xunit_string", ""))
+    return Record(name, unit, start, interval, channel[:], time_unit)

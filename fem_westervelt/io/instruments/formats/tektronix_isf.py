@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from ....errors import InputError
 from ...tables.source import Source
-from ..waveform import Record, Waveform, from_records, require_seconds
+from ..no_trace import NoTrace, content_by_mode
+from ..waveform import Record, Waveform, from_records
 
 _CURVE = re.compile(rb"(?i):CURVE? +(?:#(\d))?")
 _KEYS = ("BYT_N", "BN_F", "BYT_O", "PT_F", "PT_O", "WFI", "XIN", "XZE", "XUN", "YMU", "YOF", "YZE", "YUN")
@@ -17,13 +17,11 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source) -> Waveform:
-    raw, at, records = source.path.read_bytes(), 0, []
+    raw, at = source.path.read_bytes(), 0
+    records: list[Record | NoTrace] = []
     while curve := _CURVE.search(raw, at):  # several channels may follow each other
         pairs = re.findall(r'(\w+) +("[^"]*"|[^;]*)', raw[at : curve.start()].decode("latin-1"))
         stated = {key: value.strip('"') for name, value in pairs for key in _KEYS if name.upper().startswith(key)}
-        if stated.get("PT_F", "Y").upper() != "Y":
-            raise InputError("holds the envelope of peak detection; record again in the sample mode.")
-        require_seconds(stated.get("XUN", ""))
         if curve[1]:
             first = curve.end() + int(curve[1])
             size, width = int(raw[curve.end() : first]), int(stated["BYT_N"])
@@ -33,9 +31,11 @@ def read(source: Source) -> Waveform:
         else:
             text = re.split(rb"[;\n]", raw[curve.end() :], maxsplit=1)[0]
             codes, at = np.array(text.split(b","), dtype=float), curve.end() + len(text)
+        name, point_format = stated.get("WFI", "").partition(",")[0], stated.get("PT_F", "Y").strip()
+        if point_format.upper() != "Y":
+            records.append(NoTrace(name, content_by_mode(point_format) or f"points of the format {point_format:.20}"))
+            continue
         interval, origin, scale, level, zero = (float(stated[key]) for key in ("XIN", "XZE", "YMU", "YOF", "YZE"))
-        name, start = stated.get("WFI", "").partition(",")[0], origin - interval * float(stated.get("PT_O", 0))
-        records.append(
-            Record(name, stated.get("YUN", ""), start, interval, zero + scale * (codes.astype(float) - level))
-        )
+        start, values = origin - interval * float(stated.get("PT_O", 0)), zero + scale * (codes.astype(float) - level)
+        records.append(Record(name, stated.get("YUN", ""), start, interval, values, stated.get("XUN", "")))
     return from_records(records)

@@ -4,12 +4,13 @@ import struct
 
 import numpy as np
 
-from ....errors import InputError
 from ...tables.source import Source
-from ..waveform import Record, Waveform, from_records, require_seconds, text_of
+from ..no_trace import NoTrace
+from ..waveform import Record, Waveform, from_records, text_of
 
 _CODES = ("i2", "i4", "u4", "u8", "f4", "f8", "u1", "i1")
 _VECTOR = 2  # the kind of data that is a plain trace
+_UPDATE_BYTES = 24  # of a frame's trigger times
 # By version: where the vertical scale, the horizontal scale and the offsets within a frame stand.
 _PLACES = {b"1": (166, 478, 804), b"2": (168, 480, 806), b"3": (168, 488, 822)}
 
@@ -26,14 +27,19 @@ def read(source: Source) -> Waveform:
         return struct.unpack_from(order + kinds, raw, at)
 
     if fields("i", 122)[0] != _VECTOR or fields("i", vertical + 76)[0] != 0:
-        raise InputError("holds no plain trace, but digital, IQ or peak-detection data; save an analogue channel.")
+        return from_records([NoTrace("", "digital, IQ or peak-detection data")])
     (scale, zero, _, unit), (interval, start, _, time_unit) = (fields("ddI20s", at) for at in (vertical, horizontal))
-    require_seconds(text_of(time_unit))
     kind, (first, last, _, frame_size) = np.dtype(order + _CODES[fields("i", vertical + 72)[0]]), fields("4I", offsets)
-    frames = (fields("i", 16)[0] + frame * frame_size + first for frame in range(1 + fields("I", 72)[0]))
-    codes = [np.frombuffer(raw, kind, max(last - first, 0) // kind.itemsize, at) for at in frames]
-    start += interval * fields("d", offsets - 34)[0]  # the trigger fell between two samples
-    name = text_of(raw[40:72])
-    return from_records(
-        [Record(name, text_of(unit), start, interval, zero + scale * own.astype(float)) for own in codes]
-    )
+    name, frames = text_of(raw[40:72]), 1 + fields("I", 72)[0]
+    records: list[Record | NoTrace] = []
+    if frames > 1 and raw[9:10] != b"1" and fields("H", 154)[0]:
+        frames -= 1
+        records.append(NoTrace(f"{name} summary frame".strip(), "the average or envelope of the other frames"))
+    for frame in range(frames):
+        at = fields("i", 16)[0] + frame * frame_size + first
+        codes = np.frombuffer(raw, kind, max(last - first, 0) // kind.itemsize, at)
+        # The trigger fell between two samples. The first frame's fraction is in the header, and the others follow it.
+        (fraction,) = fields("d", offsets + 20 + _UPDATE_BYTES * (frame - 1) if frame else offsets - 34)
+        values = zero + scale * codes.astype(float)
+        records.append(Record(name, text_of(unit), start + fraction * interval, interval, values, text_of(time_unit)))
+    return from_records(records)
