@@ -8,6 +8,7 @@ With w = ψ + (b/c²) I^(1-α) p, and for every test function v,
 """
 
 import contextlib
+import re
 import sys
 import sysconfig
 from pathlib import Path
@@ -19,9 +20,9 @@ from cffi import VerificationError
 from scipy import sparse
 
 from ..arrays import Array, Sparse
-from ..errors import InputError
+from ..errors import ComputationError, InputError
 from .compiling.compiler import cache_folder, cache_lock
-from .compiling.toolchain import c_compiler
+from .compiling.toolchain import KILLED, c_compiler
 from .dolfinx_build import dolfinx
 from .space import Space
 
@@ -94,6 +95,8 @@ def compile_form(form: Any, comm: Any) -> Any:
         try:
             return dolfinx.fem.form(form, form_compiler_options=options, jit_options={"cache_dir": folder})
         except (RuntimeError, VerificationError) as error:
+            if re.search(r"died with|exit (code|status) -\d", str(error)):  # as setuptools words a signal
+                raise ComputationError(KILLED) from None
             raise InputError(_compiler_advice(error)) from None
 
 

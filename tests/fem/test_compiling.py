@@ -4,7 +4,7 @@ import functools
 import shutil
 
 import pytest
-from support import ENVIRONMENT, ROOT, python, run
+from support import ENVIRONMENT, ROOT, command, python, run
 
 import fem_westervelt as fw
 from fem_westervelt.fem.compiling import compiler
@@ -47,6 +47,14 @@ def test_a_compiler_that_is_killed_once_is_not_taken_to_refuse_a_flag(new_run, t
     new_run(script)
     compiler.library(POINTWISE, **TABLE)
     assert compiler.toolchain().macros == toolchain().macros
+
+
+def test_a_compiler_that_is_killed_over_a_form(new_run, tmp_path):
+    new_run('case "$*" in *libffcx*) kill -KILL $$;; esac')
+    environment = ENVIRONMENT | {"CC": str(tmp_path / "cc"), "XDG_CACHE_HOME": str(tmp_path)}
+    case = fw.example("time_trace") / "case.toml"
+    outcome = command("simulate", case, "--set", "time.scheme=implicit", cwd=tmp_path, env=environment)
+    assert (outcome.returncode, "compiler was killed" in outcome.stderr) == (3, True), outcome.stderr
 
 
 def test_the_compiler_and_its_flags_are_part_of_the_key(new_run):

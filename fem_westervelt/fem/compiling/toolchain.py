@@ -12,6 +12,8 @@ from dataclasses import dataclass
 
 from ...errors import ComputationError, InputError
 
+KILLED = "the C compiler was killed, by an interrupt or for want of memory. Its work was discarded; run again."
+
 _FLAGS = ("-O3", "-std=gnu11", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd")
 _TUNINGS = (("-march=native",), ("-mcpu=native",), ())  # the first that the compiler accepts is used
 _VECTOR_BYTES = {"__AVX512F__": 64, "__AVX__": 32}
@@ -69,9 +71,7 @@ def _completed(command: list[str]) -> subprocess.CompletedProcess[str]:
     outcome = subprocess.run(command, capture_output=True, text=True, errors="replace", env=in_english, check=False)
     # A shell that wraps the compiler reports a signal as 128 plus its number.
     if outcome.returncode and (not 0 < outcome.returncode < 128 or _KILLED_PASS.search(outcome.stderr)):
-        raise ComputationError(
-            "the C compiler was killed, by an interrupt or for want of memory. Its work was discarded; run again."
-        )
+        raise ComputationError(KILLED)
     return outcome
 
 
