@@ -18,6 +18,7 @@ from instrument_files import (
     tektronix_wfm,
 )
 from layouts import LAYOUTS, TIME, rows
+from scipy import sparse
 from scipy.io import savemat
 from support import ROOT
 
@@ -102,6 +103,7 @@ def write(name, **datasets):
 volts, micro = 0.002 * codes + 0.03, (1e6 * time, dict(Unit=np.bytes_("us")))
 write("units", t=micro, signal=(1e3 * volts, dict(UNITS="mV")))
 write("packed", t=micro, signal=(codes, dict(units="V", scale_factor=0.002, add_offset=0.03)))
+write("whole", t_us=micro, signal=(codes, dict(units="mV", scale_factor=2, add_offset=30)))
 write("matrix", data=(np.c_[1e9 * time, 1e3 * volts], dict(units=["ns", "mV"])))
 write("compound", data=(np.rec.fromarrays([1e9 * time, volts], names="t,y"), dict(units=["ns", "V"])))
 write("scalars", signal=(volts, dict(units="V")), dt=(4, dict(units="ns")), t0=(-0.2, dict(units="us")))
@@ -121,7 +123,7 @@ for name, mode, segments in (("segments", 1, {SEGMENTS.tolist()}), ("peaks", 2, 
     return folder
 
 
-@pytest.mark.parametrize("name", ["units", "packed", "matrix", "compound", "scalars", "timing"])
+@pytest.mark.parametrize("name", ["units", "packed", "whole", "matrix", "compound", "scalars", "timing"])
 def test_the_attributes_of_hdf5_datasets(hdf5, name):
     assert_is_the_signal(fw.read_trace(hdf5 / f"{name}.h5", channel="signal" if name == "timing" else None))
 
@@ -142,7 +144,7 @@ def test_keysight_hdf5_with_segments_or_peak_detection(hdf5):
 def test_units_in_settings(tmp_path):
     savemat(tmp_path / "a.mat", {"t": 1e6 * TIME, "t_unit": "us", "pressure": VOLTS, "pressure_units": "kPa"})
     assert_is_the_signal(fw.read_trace(tmp_path / "a.mat"), 1e3 * VOLTS, unit="Pa")
-    for header in (["dt (ns),4", "t0 [us],-0.2"], ["Horizontal Units,ns", "Sample Interval,4", "Start,-200"]):
+    for header in (["dt (ns),4", '"t0 [us]","-0.2"'], ["Horizontal Units,ns", "Sample Interval,4", "Start,-200"]):
         assert_is_the_signal(fw.read_trace(saved(tmp_path, "a.csv", [*header, "CH1", *(f"{v:f}" for v in VOLTS)])))
 
 
@@ -210,6 +212,7 @@ def test_a_trace_is_read_beside_what_is_none(tmp_path):
     clutter = {"freq": np.arange(61.0), "spectrum": np.abs(spectrum), "fft": spectrum, "position": [1.0, 2, 3]}
     notes = np.array(["water", np.arange(3), {"by": "A"}], dtype=object)
     savemat(tmp_path / "times.mat", clutter | {"t": TIME, "ch1": VOLTS, "notes": notes, "runs": [{"a": 1}, {"a": 2}]})
+    savemat(tmp_path / "sparse.mat", clutter | {"t": TIME, "ch1": VOLTS, "mask": sparse.eye_array(3).tocsc()})
     np.savez(tmp_path / "interval.npz", **clutter, ch1=VOLTS, dt=4e-9, t0=TIME[0], notes=notes)
     saved(tmp_path, "a.bin", keysight_bin([(b"2", VOLTS, 0, 2), (b"1", VOLTS, TIME[0], 1)]))
     saved(tmp_path, "a.isf", NO_TRACES["spectrum.isf"][0] + tektronix_isf(True))
@@ -221,6 +224,13 @@ def test_a_trace_is_read_beside_what_is_none(tmp_path):
         assert "passed over" in trace.warnings[0]
     with pytest.raises(fw.InputError, match="'2' holds no trace"):
         fw.read_trace(tmp_path / "a.bin", channel=2)
+
+
+def test_channels_named_after_a_frequency_or_a_group_are_traces(tmp_path):
+    lines = ["time,freq 1 MHz,freq 2 MHz", *(f"{t},0.5,{v}" for t, v in zip(TIME, VOLTS, strict=True))]
+    assert_is_the_signal(fw.read_trace(saved(tmp_path, "a.csv", lines), channel=2, unit="V"))
+    tdms(tmp_path / "a.tdms", **{"tank/needle": (VOLTS, {"unit_string": "V"})})
+    assert_is_the_signal(fw.read_trace(tmp_path / "a.tdms", interval=4e-9, delay=2e-7))
 
 
 def test_channels_may_have_different_times(tmp_path):
@@ -245,8 +255,9 @@ def test_a_curve_takes_no_amplitudes_or_times(tmp_path, heading):
         fw.read_curve(saved(tmp_path, "a.csv", lines))
 
 
-def test_a_curve_is_read_beside_its_envelope(tmp_path):
-    curve = fw.read_curve(saved(tmp_path, "a.csv", ["x,envelope,pressure", "0,3.5,1.5", "1,3.5,-2.5"]))
+@pytest.mark.parametrize("headings", ["x,envelope,pressure", "x_pos,y_pos,sample", "x-axis,y-axis,final time"])
+def test_a_curve_is_read_beside_such_words(tmp_path, headings):
+    curve = fw.read_curve(saved(tmp_path, "a.csv", [headings, "0,3.5,1.5", "1,3.5,-2.5"]))
     assert curve.data == pytest.approx([1.5, -2.5])
 
 

@@ -14,6 +14,7 @@ from .settings import KEYS, Settings
 from .waveform import Channel, Waveform, shifts_of
 
 _INDEX_NAME = re.compile(r"index|idx|samples?|sequence|points?|no\.?|nr\.?|n|i|#|unnamed: 0")
+_IQ_SETTING = re.compile(r"iq(cent|span|rbw|band|fft|window|sampl)")
 _VOLTAGE_NAME = re.compile(r"ampl|(ch|chan|channel|c|math|ref)[\s_]*(\d|[a-h])|volt.*")
 
 
@@ -64,7 +65,7 @@ def _require_time_domain(
     columns: list[Column], of_file: dict[str, str], time_unit: str | None, states_interval: bool
 ) -> None:
     """Refuse a table whose rows are no times, before any advice on units could make it pass for a trace."""
-    if any(key.startswith("iq") and key != "iq" for key in of_file):  # Tektronix calls such a record ANALOG
+    if any(map(_IQ_SETTING.match, of_file)):  # Tektronix calls such a record ANALOG
         raise InputError(NoTrace("", IQ).complaint)
     has_times = any(headers.is_time(column) and not headers.is_frequency(column) for column in columns)
     has_frequencies = any(map(headers.is_frequency, columns))
@@ -97,6 +98,7 @@ def _traces(
             settings[index].refuse_codes(table.values[:, index])
             traces[index] = column
     if not traces:
+        table.require_columns()
         raise InputError(next(iter(left_out.values())))
     return traces, left_out | table.left_out
 

@@ -72,9 +72,11 @@ class Settings:
 
     def refuse_codes(self, values: Array) -> None:
         """Whole numbers beside a scale are converter codes, and programs differ in how they offset those."""
+        if (values % 1).any() or not values.any():
+            return
         for key in headers.SCALE_KEYS:
             scale = re.match(r"[-+]?[\d.,]+(e[-+]?\d+)?", self._levels.get(key, "").lower())
-            if scale and not re.fullmatch(r"\+?1([.,]0*)?(e[-+]?0+)?", scale[0]) and not (values % 1).any():
+            if scale and not re.fullmatch(r"\+?1([.,]0*)?(e[-+]?0+)?", scale[0]):
                 raise InputError(
                     f"holds whole numbers and the setting or attribute {key} = {scale[0]:.20}, so they seem to be "
                     "converter codes. Save the scaled values, or remove that setting if they are scaled already."

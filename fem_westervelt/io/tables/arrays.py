@@ -14,7 +14,9 @@ from .table import Table
 ATTRIBUTES = "__attributes__"  # in a group: for each of its datasets, the attributes by name; see hdf5_worker.py
 
 _UNIT_KEYS = ("unit", "units", "unitstring")
-# Only the CF conventions say how a scale and an offset combine. The values here are those that change nothing.
+# Only the CF conventions say how a scale and an offset combine.
+_PACKING = {"scale_factor", "add_offset"}
+# Other names that may be meant so, each with the value that would change nothing.
 _OTHER_SCALES = dict.fromkeys((*headers.SCALE_KEYS, "gain"), 1.0) | {"offset": 0.0, "intercept": 0.0}
 _FEW = 16  # values; so short an array beside much longer ones is a position or a list of settings
 
@@ -99,14 +101,20 @@ def _as_text(single: _Dataset) -> str:
 
 
 def _single_values(attributes: dict[str, Any]) -> dict[str, str]:
-    return headers.plain_settings((key, str(value)) for key, value in attributes.items() if np.ndim(value) == 0)
+    """As settings, but for those that `_unpacked` applies."""
+    return headers.plain_settings(
+        (key, str(value)) for key, value in attributes.items() if np.ndim(value) == 0 and key not in _PACKING
+    )
 
 
 def _heading(name: str, unit: str) -> str:
-    stated = headers.column_of(name)
-    if stated.unit and stated.name and stated.unit != (headers.known_unit(unit) or unit):
+    """The name with the unit from its attribute. A name such as `time_us` may have stated it already."""
+    named = headers.column_of(name)
+    if not (named.name and headers.known_unit(named.unit or "")):
+        return f"{name} ({unit})"
+    if named.unit != headers.known_unit(unit):
         raise InputError(f"the array '{name}' has an attribute that gives its unit as '{unit:.20}'; mend one of them.")
-    return f"{stated.name if stated.unit and stated.name else name} ({unit})"
+    return name
 
 
 def _of_one_length(datasets: list[_Dataset]) -> tuple[list[_Dataset], dict[str, str]]:
@@ -152,7 +160,7 @@ def _unpacked(dataset: _Dataset) -> Array:
     for key in ("_FillValue", "missing_value"):
         if key in attributes and np.isin(dataset.array, attributes[key]).any():
             raise InputError(f"the array '{dataset.name}' has samples marked by its attribute {key}; remove them.")
-    if not {"scale_factor", "add_offset"} & attributes.keys():
+    if not _PACKING & attributes.keys():
         return dataset.array
     try:
         scale, offset = float(attributes.get("scale_factor", 1)), float(attributes.get("add_offset", 0))
@@ -165,10 +173,10 @@ def _unpacked(dataset: _Dataset) -> Array:
 
 def _unapplied_scales(dataset: _Dataset) -> Iterator[str]:
     """Warnings of attributes that may be a scale. Whole numbers surely need theirs, so they are refused."""
-    is_packed = bool({"scale_factor", "add_offset"} & dataset.attributes.keys())
+    is_packed = bool(_PACKING & dataset.attributes.keys())
     for key, value in dataset.attributes.items():
         neutral = _OTHER_SCALES.get(headers.plain_key(key))
-        if key != "scale_factor" and neutral is not None and isinstance(value, int | float) and value != neutral:
+        if key not in _PACKING and neutral is not None and isinstance(value, int | float) and value != neutral:
             stated = f"the array '{dataset.name}' has the attribute {key} = {value:g}"
             if dataset.array.dtype.kind in "iu" and not is_packed:
                 raise InputError(

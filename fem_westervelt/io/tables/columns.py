@@ -18,7 +18,7 @@ from .headers import Column
 from .table import Table
 
 _AMPLITUDE = re.compile(
-    r"ampl|magn|peak|envelope|intensity|harmonic|fundamental|rms|\|.+\||^p_?[-+]( |$)"
+    r"(?<!s)ampl|magn|peak|envelope|intensity|harmonic|fundamental|rms|\|.+\||^p_?[-+]( |$)"
     r"|(?<![a-z])(p?(amp|mag|abs|max|min|pk|pos|neg)|[pv]?pp|p2p|pnp|spl|phase)(?![a-z])"
 )
 
@@ -66,11 +66,11 @@ def read_curve(file: str | os.PathLike[str], noise: float | None = None, **keys:
 def curve_keys(source: CurveFile) -> dict[str, Any]:
     with reading(source.file):
         values, columns = _without_row_numbers(read_table(source.file, source.sheet))
-        _refuse_amplitudes(columns)
         named = [place for axis in "xyz" if (place := _place(columns, axis)) is not None]
         of_pressure = _place(columns, "pressure", "p")
         if of_pressure is None:
             of_pressure = max(set(range(len(columns))) - set(named), default=None)
+        _refuse_amplitudes(columns, of_pressure)
         axes = named or [place for place in range(len(columns)) if place != of_pressure]
         if (
             of_pressure is None
@@ -78,7 +78,7 @@ def curve_keys(source: CurveFile) -> dict[str, Any]:
             or (len(axes) < len(columns) - 1 and _place(columns, "pressure", "p") is None)
         ):
             raise InputError("needs a column for each coordinate and one of pressure; head them x, y, z and pressure.")
-        if any(headers.is_time(columns[place]) for place in (*axes, of_pressure)):
+        if any(columns[place].word in ("t", "time") for place in (*axes, of_pressure)):
             raise InputError("has a column of times, so it is no curve; give it to a hydrophone as its data.")
         points = values[:, axes] * [
             headers.factor(columns[axis].unit, source.length_unit, "m", "length_unit") for axis in axes
@@ -87,13 +87,11 @@ def curve_keys(source: CurveFile) -> dict[str, Any]:
     return {"points": points.tolist(), "data": pressure}
 
 
-def _refuse_amplitudes(columns: list[Column]) -> None:
+def _refuse_amplitudes(columns: list[Column], of_pressure: int | None) -> None:
     """A scan with a hydrophone gives amplitudes, which look like a curve's pressures but are another quantity."""
-    of_pressure = _place(columns, "pressure", "p")
     for place, column in enumerate(columns):
         heading = f"{column.name} {column.unit or ''}".strip()
-        # Beside a column of pressures, only a phase shows that those are amplitudes too.
-        if (of_pressure in (None, place) and _AMPLITUDE.search(heading.lower())) or column.word == "phase":
+        if (place == of_pressure and _AMPLITUDE.search(heading.lower())) or column.word == "phase":
             raise InputError(
                 f"has a column '{heading:.40}', as a scan of amplitudes has. A curve takes the signed pressure at "
                 "time.end, headed 'pressure', and no amplitude, peak or rms. Amplitudes and phases in a plane can "

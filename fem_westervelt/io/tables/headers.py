@@ -77,7 +77,7 @@ def is_time(column: Column) -> bool:
 
 
 def is_frequency(column: Column) -> bool:
-    named = re.fullmatch(r"freq(s|uenc(y|ies)|uenz)?([\s_].*)?|f([\s_]*[kmg]?hz)", column.word)
+    named = re.fullmatch(r"freq(s|uency|uencies|uenz)?[\s_]*([kmg]?hz|axis|vec|vector)?|f[\s_]*[kmg]?hz", column.word)
     return bool(named or re.fullmatch(r"[kmg]?hz|hertz", (column.unit or "").lower()))
 
 
@@ -119,7 +119,7 @@ def columns(table: Table) -> list[Column]:
         # Units that belong to no column must not be lost silently: pass them on as an unknown unit.
         for text in (" ".join(row) for row in table.above[-3:]):
             units = [known_unit(inner) for inner in re.findall(r"[(\[]([^()\[\]]{1,9})[)\]]", text)]
-            if sum(unit not in (None, "", "s", "V", "Pa", "m") for unit in units) and not re.search(r"\d\s*$", text):
+            if sum(unit not in (None, "", "s", "V", "Pa", "m") for unit in units) and not re.search(r'\d[\s"]*$', text):
                 return [Column(column.name, text) for column in found]
     return found
 
@@ -156,8 +156,8 @@ def plain_settings(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
     """The first value of each key. A unit of time or frequency in a key, as in "t0 (us)", moves to its number."""
     found: dict[str, str] = {}
     for key, value in pairs:
-        if (match := _KEY_WITH_UNIT.fullmatch(key)) and NUMBER.fullmatch(value):
-            key, value = match[1], f"{value} {match[2]}"
+        if match := _KEY_WITH_UNIT.fullmatch(key):
+            key, value = match[1], f"{value} {match[2]}" if NUMBER.fullmatch(value) else value
         if value:
             found.setdefault(plain_key(key), _OF_CHANNEL.sub("", value))
     return found
