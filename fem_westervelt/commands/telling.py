@@ -27,6 +27,8 @@ def _of_reconstruction(result: Reconstruction, case: Case) -> None:
     for path, own in result.parameters.items():
         if path not in result.scalars:
             log.info(f"{path} = {with_deviation(own['value'], own['std'])}")
+    for path in result.fields:
+        log.info(f"{path} is in fields/{path}.csv.")
     for name, value in result.scalars.items():
         log.info(f"{name} = {value:.7g} ± {result.scalar_std[name]:.2g}")
     if total := sum(size**2 for size in result.budget.values()):

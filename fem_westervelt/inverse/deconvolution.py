@@ -46,6 +46,6 @@ def with_estimated_waveforms(experiment: Experiment, values: Array) -> Array:
             if any(waveform.amplitude_paths & set(number.unknown.places.get(shot, ())) for shot in waveform.shots)
         }
         if set().union(*amplitudes.values()) == set(waveform.shots) and (peak := waveform.peak(values[part])):
-            values[part] /= peak
+            values[first : first + count] /= peak
             values[list(amplitudes)] *= peak
     return values

@@ -43,8 +43,8 @@ def value_at(value: Any, path: str) -> Any:
     return value_at(parts[key], rest) if rest else parts[key]
 
 
-def with_values(value: Any, changes: Mapping[str, float]) -> Any:
-    """A validated copy with the numbers at these paths changed. Those that were uncertain stay so."""
+def with_values(value: Any, changes: Mapping[str, Any]) -> Any:
+    """A validated copy with the values at these paths changed. Numbers that were uncertain stay so."""
     if "" in changes:
         return like(value, changes[""])
     parts, grouped = _parts(value), {}  # type: ignore[var-annotated]

@@ -155,7 +155,7 @@ def _methods(problem: Problem, scheme: str) -> list[Method]:
         return ["crank_nicolson"]
     plain = (
         all(key.startswith("boundary") for key in problem.functions)
-        and not any(side.type in ("robin", "impedance") for side in problem.boundary.values())
+        and all(side.type in ("neumann", "dirichlet", "absorbing") for side in problem.boundary.values())
         and all(medium.fractional_order == 1 for medium in problem.media)
     )
     return ["leapfrog", "runge_kutta"] if plain else ["runge_kutta"]

@@ -91,6 +91,30 @@ def fit(result: Reconstruction) -> Figure:
     return figure
 
 
+def waveforms(result: Reconstruction) -> Figure:
+    """Each fitted waveform with its 95 % band, beside its spectrum."""
+    figure, axes = _figure(len(result.fields), 2, width_ratios=[2, 1])
+    for (name, waveform), (left, right) in zip(result.fields.items(), axes, strict=True):
+        time, value, half_width = waveform.coordinates["time"], waveform.value, 1.96 * waveform.shape_std
+        x = time * _axis(left.set_xlabel, "time", "s", time)
+        left.fill_between(x, value - half_width, value + half_width, color="C0", alpha=0.3, lw=0)
+        left.plot(x, value, color="C0", lw=1, label="fitted, with the 95 % band of its shape")
+        left.plot(x, 10 * half_width, color="C3", lw=0.8, label="ten times the band's half width")
+        left.set(title=name, ylabel="face velocity over its peak")
+        spectrum = np.abs(np.fft.rfft(value, 8 * len(value))) + 1e-300
+        decibels, frequency = (
+            20 * np.log10(spectrum / spectrum.max()),
+            np.fft.rfftfreq(8 * len(value), time[1] - time[0]),
+        )
+        count = 8 + int(1.3 * np.flatnonzero(decibels > -60)[-1])
+        right.plot(
+            frequency[:count] * _axis(right.set_xlabel, "frequency", "Hz", frequency[:count]), decibels[:count], lw=1
+        )
+        right.set(ylabel="spectrum (dB)", ylim=(-80, 3))
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
 def convergence(result: Reconstruction, truth: Nonlinearity | None) -> Figure:
     figure, ((axes,),) = _figure()
     axes.semilogy(np.maximum(result.history, 1e-17), "o-", label="misfit of the data")

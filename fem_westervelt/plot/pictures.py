@@ -70,6 +70,8 @@ def _draw(result: Result, folder: Path, truth: Nonlinearity | None, animate: boo
     if isinstance(result, Reconstruction):
         figures["nonlinearity"] = charts.nonlinearity(result, truth)
         figures["fit"] = charts.fit(result)
+        if result.fields:
+            figures["waveform"] = charts.waveforms(result)
         figures["convergence"] = charts.convergence(result, truth)
     else:
         if result.traces and len(result.time) > 1:

@@ -13,30 +13,38 @@ from .description import Description
 from .uncertain import Uncertain
 from .units import Divisor, Positive, Seconds
 
-_SAMPLES_PER_TERM = 32  # between which straight lines are right to 1e-3 of the fastest term
+_SAMPLES_PER_TERM = 8  # between which a cubic spline is right to 1e-4 of the fastest term
 
 
 @dataclass(frozen=True, eq=False)
 class Waveform:
-    """The sine series w(t) = Σ cₙ sin(nπt / duration) for n from 1, and 0 outside 0 ≤ t ≤ duration.
+    """The sine series w(start + t) = Σ cₙ sin(nπt / duration) for n from 1, and 0 outside 0 ≤ t ≤ duration.
 
     Attributes:
         coefficients: None until a fit gives them.
+        start: In seconds. A fit moves it a little as it moves a distance or a trigger delay.
     """
 
     duration: float
     coefficients: Array | None = None
+    start: float = 0.0
 
     def __call__(self, time: Array) -> Array:
-        return np.interp(time, *self.samples, left=0, right=0)
+        return self._spline(np.clip(time - self.start, 0, self.duration))
 
     @cached_property
-    def samples(self) -> tuple[Array, Array]:
-        """Closely spaced times over the duration, and the waveform there."""
+    def _spline(self) -> Any:
+        from scipy.interpolate import CubicSpline
+
         assert self.coefficients is not None
-        intervals = fft.next_fast_len(_SAMPLES_PER_TERM * len(self.coefficients), real=True)
-        inner = fft.dst(self.coefficients, type=1, n=intervals - 1) / 2
-        return np.linspace(0, self.duration, intervals + 1), np.r_[0, inner, 0]
+        samples = sine_samples(self.coefficients, _SAMPLES_PER_TERM)
+        return CubicSpline(np.linspace(0, self.duration, len(samples)), samples, bc_type="natural")
+
+
+def sine_samples(coefficients: Array, per_term: int) -> Array:
+    """Return a sine series at even times over its duration, its two ends included."""
+    intervals = fft.next_fast_len(per_term * len(coefficients), real=True)
+    return np.r_[0, fft.dst(coefficients, type=1, n=intervals - 1) / 2, 0]
 
 
 def sine_coefficients(samples: Array, count: int) -> Array:

@@ -10,7 +10,6 @@ from problems import channel
 from support import ROOT, WATER, example, python, relative_error, run
 
 import fem_westervelt as fw
-from fem_westervelt.inverse.basis import Basis
 from fem_westervelt.inverse.setup import set_up
 from fem_westervelt.parallel import WORLD
 from fem_westervelt.physics.unknowns import stated_unknowns
@@ -112,17 +111,21 @@ def bowl():
     )
 
 
-@pytest.mark.parametrize("problem", [varied, bowl])
-def test_each_derivative_holds_over_a_tenth_of_a_deviation(problem):
-    experiment = set_up(problem(), None, WORLD, also_fit=())
-    f, start = fw.Nonlinearity("p"), {own.name: own.start + 0.3 * own.std for own in experiment.unknowns}
-    outcome = experiment.forward(f, start)
+@pytest.mark.parametrize(("problem", "solves"), [(varied, 6), (bowl, 4)])
+def test_each_derivative_holds_over_a_tenth_of_a_deviation(problem, solves):
+    problem = problem()
+    problem = problem.replace(medium=problem.medium.replace(nonlinearity="p", b_over_a=None))
+    experiment, _ = set_up(problem, LINE, "finite_element", WORLD)
+    others = experiment.parameters.others
+    spreads = np.r_[0, [member.prior.std[0] for member in others]]
+    values = experiment.parameters.start + 0.3 * spreads
+    outcome = experiment.predict(values)
     before = experiment.solves.counts["forward"]
-    columns = experiment.jacobian(f, start, outcome, Basis("line", 1, -0.01, 0.01).pieces, 1e-9)[1]
-    assert experiment.solves.counts["forward"] - before == (6 if problem is varied else 4)
-    for own, column in zip(experiment.unknowns, columns.T, strict=True):
-        low, high = (experiment.forward(f, start | {own.name: start[own.name] + s * own.std}) for s in (-0.1, 0.1))
-        assert relative_error((high.prediction - low.prediction) / (0.2 * own.std), column) < 3e-3, own.name
+    columns = experiment.jacobian(values, outcome, None, range(1, len(values)), 1e-9)[1]
+    assert experiment.solves.counts["forward"] - before == solves
+    for member, step, column in zip(others, 0.1 * np.diag(spreads)[1:], columns.T, strict=True):
+        low, high = (experiment.predict(values + sign * step).prediction for sign in (-1, 1))
+        assert relative_error((high - low) / (2 * step.max()), column) < 3e-3, member.name
 
 
 def test_a_layers_place_and_two_b_over_a_at_once():

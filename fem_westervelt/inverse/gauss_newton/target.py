@@ -120,12 +120,17 @@ def _with_noise(
     observations, least = search.experiment.observations, _ROUNDING * rms(search.experiment.data)
     groups = [observation.rows for observation in observations]
     driven = [group for group, observation in enumerate(observations) if observation.drive_noise is not None]
+    pooled = [
+        {group: rms(each.data) for group, each in enumerate(observations) if each.shot in member.shots}
+        for member in search.parameters.others
+        if member.size > 1
+    ]
 
     def fitted(white: Whitening, measured: dict[int, float]) -> NoisyFit:
         pairs = zip(white.split(white(residual)), white.split(white(model_error)), strict=True)
         floors = np.array([max(_TRUST * rms(part), rms(error), least) for part, error in pairs])
         levels = [measured.get(group, observation.noise) for group, observation in enumerate(observations)]
-        return with_estimated_noise(regression.whitened(white), groups, levels, floors, driven, measured)
+        return with_estimated_noise(regression.whitened(white), groups, levels, floors, driven, measured, pooled)
 
     colours = Whitening.of_levels(groups, np.ones(len(groups)))
     fit = fitted(colours, {})
@@ -146,7 +151,7 @@ def _with_noise(
 def _with_chosen_spectra(
     search: Search, regression: Regression, fit: NoisyFit, slope: Array
 ) -> tuple[Array, NoisyFit, list[Parameter]]:
-    """Let the data narrow the priors that allow it. Return the spreads, their fit, and any parameters confounded with f.
+    """Let the data narrow the priors that allow it. Return the spreads, their fit, and what is confounded with f.
 
     A narrow prior must not stand in for a measurement. If a single trace is all that is known of a function, or if
     narrowing its prior is what would fix the `slope` of f, the prior stays broad.
@@ -159,7 +164,7 @@ def _with_chosen_spectra(
         return regression.spreads, fit, []
     heard = {member: sum(observation.shot in member.shots for observation in observations) for member in adaptive}
     if max(heard.values()) > 1:
-        pools = [(part, member.prior.pooling) for member, part in adaptive.items() if heard[member] > 1]
+        pools = [(adaptive[member].start, member.prior.pooling) for member in adaptive if heard[member] > 1]
         weighted = regression.whitened(Whitening.of_levels([each.rows for each in observations], fit.used)).reduced()
         narrowed = with_likeliest_spreads(weighted, pools)
         narrow = posterior(narrowed)

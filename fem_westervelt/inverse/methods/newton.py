@@ -31,6 +31,7 @@ _STALE = 0.1  # a change of f, or an error in the predicted step, beyond which t
 _UNNOTICED = 0.3  # in units of the noise: no smaller error in a prediction is worth a new Jacobian
 _LITTLE_GAIN = 0.7  # a failed step that promised to leave more of the misfit than this marks the minimum
 _MOST_CORRECTIONS = 4
+_GAP_SENSITIVITY = 20  # the gap lies in the high harmonics, which change this much faster than the record as a whole
 
 
 class Newton(Method):
@@ -85,13 +86,12 @@ class Newton(Method):
         steps = itertools.count()
         linear, target, reason = self._converge(search, self._start(search), steps)
         for _ in range(_MOST_CORRECTIONS):
-            before = search.latest
             if (correction := search.correct()) is None:
                 return reason
+            before = search.latest
             linear = replace(linear, model_error=correction.model_error).remarking("models", correction.warning)
             linear, target, reason = self._converge(search, linear, steps)
-            moved, size = search.latest.coefficients - before.coefficients, search.basis.size
-            if moved @ moved <= np.trace(target.belief.covariance[:size, :size]):
+            if _correction_holds(search.latest, before, target, correction.difference):
                 return reason
         raise NotApplicable("the finite elements differ from it too much to correct it")
 
@@ -139,7 +139,7 @@ class Newton(Method):
         return renewed(search, linear)
 
     def _start(self, search: Search) -> Linearisation:
-        """Accept the first guess and put it on the right cycle. Approach the minimum on coarse models, if there are any."""
+        """Accept the first guess, put it on the right cycle, and approach the minimum on any coarse models."""
         parameters, strategy = search.parameters, search.strategy
         if self.model == "b_over_a" and parameters.nonlinearity.medium.density is None:
             raise InputError('reconstruction.model: "b_over_a" needs the density of the medium; add it.')
@@ -158,6 +158,16 @@ class Newton(Method):
                     ):
                         break
         return linear if linear and search.stand_in else linearised(search, subspace)
+
+
+def _correction_holds(latest: Iterate, corrected_at: Iterate, target: Target, difference: float) -> bool:
+    """Return whether f stayed within its uncertainty, or moved too little for the models' gap to change visibly."""
+    moved, size = latest.coefficients - corrected_at.coefficients, len(latest.coefficients)
+    change_in_noise = target.misfit(latest.residual - corrected_at.residual)
+    return (
+        moved @ moved <= np.trace(target.belief.covariance[:size, :size])
+        or _GAP_SENSITIVITY * difference * change_in_noise < 1
+    )
 
 
 def _at_a_dead_end(target: Target, before: Iterate) -> str:

@@ -16,9 +16,9 @@ class GaussianPrior:
     """The prior values = mean + directions @ z, where the components of z are independent and 0 ± std.
 
     Attributes:
-        directions: Orthonormal columns, except for those of f.
-        pooling: If given, the data choose the variances of z, and `std` is only their upper limit. Each row weighs
-            the components that are taken to have about the same variance as that row's.
+        directions: Orthonormal columns. Only those of f may have another length.
+        pooling: If given, the data choose the first variances of z, and `std` is only their upper limit. Each row
+            weighs the components that are taken to have about the same variance as that row's.
     """
 
     mean: Array

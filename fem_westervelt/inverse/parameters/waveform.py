@@ -12,7 +12,7 @@ from ...physics.unknowns import Acts
 from ...planning.choosing import DEFAULT_ACCURACY
 from ...planning.measured import highest_frequency
 from ...quantities.uncertain import Uncertain
-from ...quantities.waveform import Waveform, sine_coefficients
+from ...quantities.waveform import Waveform, sine_coefficients, sine_samples
 from ..result import FittedFunction
 from .protocol import GaussianPrior, Parameter
 
@@ -24,8 +24,10 @@ _POOLED_TERMS, _POOLED_BAND = 2.0, 0.05  # the spectrum is smooth over so many t
 # about the face, which no one knows better than to a few per cent.
 _SCALE_STD, _STATED_PEAK_STD = 1e-3, 0.02
 _END_PERIODS = 0.3
-_OUTPUT_SAMPLES_PER_TERM = 8
-_DIFFERENCE_STEP = 1e-3  # the drive is linear in the coefficients, so any step is exact
+_SAMPLES_PER_TERM = 16  # at which the peak is sought and the result is written
+_START_STD = 2.0  # periods
+_PHASE_CONDITION_STD = 1e-3  # radians
+_DIFFERENCE_STEP = 1e-5
 
 
 class WaveformParameter(Parameter):
@@ -33,6 +35,10 @@ class WaveformParameter(Parameter):
 
     The terms reach up to the highest frequency that the data hold. Their prior is a stationary Gaussian process whose
     spectrum the data choose.
+
+    The last value is the waveform's start, in radians of the stated frequency. A distance or a trigger delay trades
+    against that along a straight valley, where against the coefficients it would trade along a tight helix. A phase
+    condition keeps the coefficients from moving the waveform in time themselves.
 
     Attributes:
         path: The key of the drive within a shot.
@@ -53,40 +59,31 @@ class WaveformParameter(Parameter):
                 f"{name}.duration: holds {self.duration * self.carrier:.0f} cycles, and at most "
                 f"{_MOST_TERMS / 2 / _LEAST_BAND:.0f} can be fitted. Shorten it, and cut the data with window."
             )
-        self.size = min(math.ceil(2 * self.duration * _band(shots, self.carrier)), _MOST_TERMS)
-        self.frequencies = np.arange(1, self.size + 1) / (2 * self.duration)
+        count = min(math.ceil(2 * self.duration * _band(shots, self.carrier)), _MOST_TERMS)
+        self.size, self.frequencies = count + 1, np.arange(1, count + 1) / (2 * self.duration)
 
-        self._times = Waveform(self.duration, np.zeros(self.size)).samples[0]
-        self.start = sine_coefficients(
-            sources[0].replace(velocity=1, pressure=None).face_velocity(self._times, 1), self.size
-        )
+        self._times = np.linspace(0, self.duration, len(sine_samples(np.zeros(count), _SAMPLES_PER_TERM)))
+        burst = sources[0].replace(velocity=1, pressure=None).face_velocity(self._times, 1)
+        self.start = np.r_[sine_coefficients(burst, count), 0]
         width = _POOLED_TERMS * self.frequencies[0] + _POOLED_BAND * self.carrier
         pooling = np.exp(-((np.subtract.outer(self.frequencies, self.frequencies) / width) ** 2) / 2)
-        std = _BROAD_STD / (1 + (self.frequencies / self.carrier - 1) ** 2)
+        std = np.r_[_BROAD_STD / (1 + (self.frequencies / self.carrier - 1) ** 2), 2 * np.pi * _START_STD]
         self.prior = GaussianPrior(np.zeros(self.size), np.eye(self.size), std, pooling)
         exact = [not isinstance(source.pressure or source.velocity, Uncertain) for source in sources]
         self._peak_std = _STATED_PEAK_STD if any(exact) else _SCALE_STD
 
     def vary(self, variation: Variation, shot: str, values: Array) -> Variation:
-        return variation.with_changes({self.path: Waveform(self.duration, values)})
+        return variation.with_changes({self.path: Waveform(self.duration, values[:-1], self._start_time(values))})
 
     def difference_step(self, values: Array) -> float:
         return _DIFFERENCE_STEP
 
-    def stepped(self, values: Array, target: Array) -> Array:
-        """Take the part of a step that is a delay as a true shift in time.
-
-        A distance or a trigger delay trades against the waveform's timing. A straight step would leave that valley
-        within a fraction of a period.
-        """
-        rate = self._rate(values)
-        advance = (target - values) @ rate / (rate @ rate or 1)
-        return sine_coefficients(Waveform(self.duration, target - advance * rate)(self._times + advance), self.size)
-
     def pseudo_observations(self, values: Array) -> tuple[Array, Array]:
-        samples = self._samples(values)
-        place = np.abs(samples).argmax()
-        return self._terms(self._times[[place]]) / self._peak_std, np.sign(samples[[place]]) / self._peak_std
+        """Return the conditions that the peak is 1, and that a change of the coefficients holds no shift in time."""
+        samples, rate = self._samples(values), self._rate(values)
+        place, phase = np.abs(samples).argmax(), rate / (rate @ rate or 1)
+        rows = np.array([self._terms(self._times[place]) / self._peak_std, phase / _PHASE_CONDITION_STD])
+        return np.c_[rows, [0, 0]], np.array([np.sign(samples[place]) / self._peak_std, rows[1] @ values[:-1]])
 
     def peak(self, values: Array) -> float:
         return float(np.abs(self._samples(values)).max())
@@ -97,21 +94,25 @@ class WaveformParameter(Parameter):
         return float(sizes[:count].max() / (sizes.max() or 1)), float(sizes[-count:].max() / (sizes.max() or 1))
 
     def fitted(self, values: Array, covariance: Array) -> FittedFunction:
-        times = np.linspace(0, self.duration, _OUTPUT_SAMPLES_PER_TERM * self.size + 1)
-        terms, rate = self._terms(times), self._rate(values)
-        aligned = terms - np.outer(terms @ rate, rate) / (rate @ rate or 1)
-        std, shape_std = (np.sqrt(np.abs(np.sum(rows @ covariance * rows, axis=1))) for rows in (terms, aligned))
-        return FittedFunction({"time": times}, terms @ values, std, shape_std)
+        terms = self._terms(self._times)
+        with_start, of_shape = (np.c_[terms, -factor * terms @ self._rate(values)] for factor in (1, 0))
+        std, shape_std = (np.sqrt(np.abs(np.sum(rows @ covariance * rows, axis=1))) for rows in (with_start, of_shape))
+        return FittedFunction({"time": self._start_time(values) + self._times}, self._samples(values), std, shape_std)
+
+    def _start_time(self, values: Array) -> float:
+        return float(values[-1] / (2 * np.pi * self.carrier))
 
     def _terms(self, times: Array) -> Array:
-        return np.sin(2 * np.pi * np.outer(times, self.frequencies))
+        return np.sin(2 * np.pi * np.multiply.outer(times, self.frequencies))
 
     def _samples(self, values: Array) -> Array:
-        return Waveform(self.duration, values).samples[1]
+        return sine_samples(values[:-1], _SAMPLES_PER_TERM)
 
     def _rate(self, values: Array) -> Array:
-        """Return the coefficients of the waveform's derivative in time."""
-        return sine_coefficients(np.gradient(self._samples(values), self._times[1]), self.size)
+        """Return the coefficients of the waveform's derivative by the phase of the stated frequency."""
+        return sine_coefficients(
+            np.gradient(self._samples(values), 2 * np.pi * self.carrier * self._times[1]), self.size - 1
+        )
 
 
 def _band(shots: dict[str, Problem], carrier: float) -> float:

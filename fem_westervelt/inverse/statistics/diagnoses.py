@@ -88,8 +88,8 @@ def waveform_diagnoses(search: Search, confounded: list[Parameter], subject: str
         first, last = waveform.end_levels(values)
         if first > _CUT_OFF:
             warnings.append(
-                f"{waveform.name} is already strong at t = 0, so the drive probably began earlier. Check the distance "
-                "and the trigger, and state the hydrophone's delay."
+                f"{waveform.name} is already strong at its start, so the drive probably began earlier. Check the "
+                "distance and the trigger, and state the hydrophone's delay."
             )
         if last > _CUT_OFF:
             warnings.append(f"{waveform.name} has not died away at its end; raise its duration.")

@@ -83,16 +83,17 @@ def posterior(regression: Regression) -> Posterior:
     return Posterior(mean, covariance, evidence, prior_weights)
 
 
-def with_likeliest_spreads(regression: Regression, pools: Sequence[tuple[slice, Any]]) -> Regression:
+def with_likeliest_spreads(regression: Regression, pools: Sequence[tuple[int, Any]]) -> Regression:
     """Narrow some spreads towards the maximum of the marginal likelihood, by MacKay's fixed-point iteration.
 
     Args:
-        pools: Each is a run of plain unknowns, and the weights with which they share their variances.
+        pools: Each is the first of a run of plain unknowns, and the weights with which they share their variances.
     """
     broadest = regression.spreads
     for _ in range(_SPREAD_ITERATIONS):
         result, spreads = posterior(regression), regression.spreads.copy()
-        for part, pooling in pools:
+        for first, pooling in pools:
+            part = slice(first, first + len(pooling))
             determined = np.maximum(1 - np.diag(result.covariance)[part] / spreads[part] ** 2, 1e-9)
             likeliest = np.sqrt((pooling @ result.mean[part] ** 2) / (pooling @ determined))
             spreads[part] = np.clip(likeliest, _NARROWEST * broadest[part], broadest[part])
@@ -139,6 +140,7 @@ def with_estimated_noise(
     floors: Array,
     driven: Collection[int] = (),
     whitened: Collection[int] = (),
+    pooled: Sequence[dict[int, float]] = (),
 ) -> NoisyFit:
     """The weights use more than the noise where `floors` is higher, where the fit leaves clearly more than was
     stated, and where the residuals are correlated and so say less than their number suggests.
@@ -146,6 +148,9 @@ def with_estimated_noise(
     Args:
         driven: The groups to which a recorded drive adds its noise, though only while the wave passes.
         whitened: Those whose correlation has been taken out already, and whose stated level is what was measured.
+        pooled: Sets of groups that share a flexible function, each with the size of its signal. The fit could match
+            one of them at the cost of the rest, and would then trust that one most. So each is taken to have at least
+            the relative misfit that they have on average.
     """
     design, data = regression.design, regression.data
     noise = np.array([level or roughness(data[rows]) for rows, level in zip(groups, stated, strict=True)])
@@ -162,6 +167,10 @@ def with_estimated_noise(
             left, length = (noise[group], 1.0) if group in whitened else (left, _correlation_length(own))
             seen = left * _where_it_counts(own, leverage) if group in driven else left / _CLEARLY_MORE
             used[group] = max(max(noise[group], seen) * np.sqrt(length), floors[group])
+        for pool, sizes in ((list(each), np.array(list(each.values()))) for each in pooled):
+            white = np.array([roughness(residual[groups[group]]) for group in pool])
+            misfit = np.sum(np.maximum(used[pool] ** 2 - white**2, 0)) / (sizes @ sizes or 1)
+            used[pool] = np.maximum(used[pool], np.sqrt(white**2 + misfit * sizes**2))
         if np.abs(used / before - 1).max() < 0.01:
             break
     return NoisyFit(result, noise, np.maximum(noise, floors), before)

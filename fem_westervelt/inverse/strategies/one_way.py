@@ -24,6 +24,8 @@ from ...physics.problem import Problem, within_shot
 from ...physics.unknowns import Unknown
 from ...planning.choosing import DEFAULT_ACCURACY
 from ...planning.sources import signals
+from ...quantities.waveform import Waveform
+from ...stepping.interpolation import time_interpolation
 from ...stepping.preparing import prepare
 from ...stepping.purpose import of_fit
 from ...stepping.results import Discretisation
@@ -99,19 +101,24 @@ class OneWayStrategy(Strategy):
 
         def solve(name: str, one_way: ForwardModel, variation: Variation, ticker: Ticker) -> list[Array]:
             assert isinstance(one_way, OneWayModel)
-            model = self._finite_elements(name, variation, one_way.deadlines)
+            model, delay = self._finite_elements(name, variation, one_way.deadlines)
 
             def observed(record: Record) -> Array:
-                return experiment.observe_shot(name, _faded(record, model.problem, one_way.deadlines), values)
+                return experiment.observe_shot(name, _faded(record, self._shots[name], one_way.deadlines), values)
 
-            of_elements = observed(model.predict(Variation(), ticker)[0])
+            def advanced(record: Record) -> Record:
+                steps, end = len(record.traces) - 1, model.problem.time.end
+                times = np.linspace(delay, end, steps + 1)
+                return Record(time_interpolation(end, steps, times) @ record.traces, record.curves)
+
+            of_elements = observed(advanced(model.predict(Variation(), ticker)[0]))
             gap, used = rms(of_elements - prediction[experiment.rows_of(name)]), model.info.discretisation
             # Two independent solvers that agree bound each other's error. If they differ, finer elements must tell.
             agree = used.accuracy is not None and gap < _EXPLAINED_GAP * used.accuracy * rms(of_elements)
             if agree and model.info.work > DEAR_WORK:
                 finer = one_way.predict_finer(variation, ticker)
             else:
-                finer = model.predict_finer(Variation(), ticker)
+                finer = advanced(model.predict_finer(Variation(), ticker))
             described = np.array(json.dumps(dataclasses.asdict(used)))
             return [of_elements, observed(finer), described]
 
@@ -196,15 +203,24 @@ class OneWayStrategy(Strategy):
                 digest.update(signal.astype(np.float32).tobytes())
         return digest.digest()
 
-    def _finite_elements(self, name: str, variation: Variation, deadlines: dict[str, float]) -> FiniteElementModel:
-        """Plan a shot as a simulation of the fitted values, which is far cheaper than allowing for the priors."""
-        shot = with_values(self._shots[name], variation.changes)
-        shot = _with_f(shot, self._region, variation.f)
+    def _finite_elements(
+        self, name: str, variation: Variation, deadlines: dict[str, float]
+    ) -> tuple[FiniteElementModel, float]:
+        """Plan a shot as a simulation of the fitted values, which is far cheaper than allowing for the priors.
+
+        A fitted drive that begins before t = 0 is delayed, and so is the whole run. That delay is returned too.
+        """
+        waveforms = {path: value for path, value in variation.changes.items() if isinstance(value, Waveform)}
+        delay = max([0.0, *(-waveform.start for waveform in waveforms.values())])
+        changes: dict[str, object] = {
+            path: dataclasses.replace(value, start=value.start + delay) for path, value in waveforms.items()
+        }
+        changes["time.end"] = self._shots[name].time.end + delay
+        shot = _with_f(with_values(self._shots[name], {**variation.changes, **changes}), self._region, variation.f)
+        deadlines = {sensor: time + delay for sensor, time in deadlines.items()}
         with within_shot(name):
-            model = prepare(
-                shot, dataclasses.replace(of_fit(shot), deadlines=deadlines, seeks_f=False), self._solves.crew.comm
-            )
-        return FiniteElementModel(model, None, {})
+            purpose = dataclasses.replace(of_fit(shot), deadlines=deadlines, seeks_f=False)
+            return FiniteElementModel(prepare(shot, purpose, self._solves.crew.comm), None, {}), delay
 
 
 def _faded(record: Record, shot: Problem, deadlines: dict[str, float]) -> Record:

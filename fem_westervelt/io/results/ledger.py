@@ -13,6 +13,7 @@ from .files import SUMMARY
 PICTURES = (
     "nonlinearity.png",
     "fit.png",
+    "waveform.png",
     "convergence.png",
     "traces.png",
     "curves.png",

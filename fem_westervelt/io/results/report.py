@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from ...inverse.result import Fit, Reconstruction
+from ...inverse.result import Fit, FittedFunction, Reconstruction
 from .sketch import Line, sketch
 
 _STYLE = """
@@ -50,15 +50,17 @@ def report(result: Reconstruction, facts: dict[str, Any], versions: dict[str, st
         *_parameters(result),
         _tag("h2", "f(p)" + ", with its 95 % band" * (result.lower is not None)),
         _nonlinearity(result),
+        *(part for name, waveform in result.fields.items() for part in _waveform(name, waveform)),
         _tag("h2", "Fits"),
         *(part for name, fit in result.fits.items() for part in _fit(name, fit, result.noise.get(name))),
         _tag("h2", "Inputs"),
         _table(["File", "SHA-256"], inputs.items(), "small") if inputs else _tag("p", "Given from Python."),
         _tag("h2", "Computation"),
+        _tag("p", _models(result)),
         _table(
             ["Shot", "Integrator", "Degree", "Unknowns", "Steps"],
             [
-                (name, own.integrator or own.scheme, own.degree, f"{own.dofs:,}", f"{own.steps:,}")
+                (name, own.integrator or own.scheme, own.degree or "–", f"{own.dofs:,}", f"{own.steps:,}")
                 for name, own in (result.shots or {"–": result.discretisation}).items()
             ],
         ),
@@ -119,9 +121,31 @@ def _parameters(result: Reconstruction) -> list[str]:
 def _nonlinearity(result: Reconstruction) -> str:
     lines = [Line(result.pressure, result.f, _MODEL)]
     if result.lower is not None and result.upper is not None:
-        outline: list[Array] = [np.r_[result.pressure, result.pressure[::-1]], np.r_[result.lower, result.upper[::-1]]]
-        lines.insert(0, Line(outline[0], outline[1], _BAND, filled=True))
+        lines.insert(0, _band(result.pressure, result.lower, result.upper))
     return sketch(lines, ("pressure", "Pa"), ("f", ""), height=280)
+
+
+def _band(abscissa: Array, lower: Array, upper: Array) -> Line:
+    return Line(np.r_[abscissa, abscissa[::-1]], np.r_[lower, upper[::-1]], _BAND, filled=True)
+
+
+def _waveform(name: str, waveform: FittedFunction) -> list[str]:
+    time, value, half_width = waveform.coordinates["time"], waveform.value, 1.96 * waveform.shape_std
+    lines = [_band(time, value - half_width, value + half_width), Line(time, value, _MODEL)]
+    note = (
+        f"The velocity of the face over its peak. The 95 % band of its shape is ± {np.median(half_width):.2g} on "
+        "average. It leaves out a shift in time, which is as uncertain as the distances and the delays."
+    )
+    return [_tag("h2", name), _tag("p", note), sketch(lines, ("time", "s"), ("waveform", ""), height=240)]
+
+
+def _models(result: Reconstruction) -> str:
+    if result.model_difference is None:
+        return f"The fit used {'the one-way model' if result.forward_model == 'one_way' else 'finite elements'} alone."
+    return (
+        "The fit iterated on the one-way model, and was corrected by the finite elements below. "
+        f"The two models differ by {result.model_difference:.2%} at the result."
+    )
 
 
 def _fit(name: str, fit: Fit, noise: float | None) -> list[str]:

@@ -139,8 +139,9 @@ class BeamGeometry:
         return 0.0 if self.is_plane_wave else max(abs(rim - receiver.lateral) for rim in self.rims) + receiver.radius
 
     @property
-    def has_fitted_drive(self) -> bool:
-        return self.transducer is not None and isinstance(self.problem.transducer[self.transducer].drive, Waveform)
+    def fitted_drive(self) -> Waveform | None:
+        drive = self.problem.transducer[self.transducer].drive if self.transducer else None
+        return drive if isinstance(drive, Waveform) else None
 
     def is_rigid(self, side: str) -> bool:
         return side not in self.problem.boundary or self.problem.boundary[side].type == "neumann"
@@ -161,7 +162,9 @@ class BeamGeometry:
     def drive(self, times: Array, transducer: Transducer | None = None) -> Array:
         """Return the velocity of the face or the pressure on the side. `transducer` stands in for the problem's."""
         problem, medium = self.problem, self.layers[0].medium
-        inside = np.clip(times, 0, problem.time.end)
+        # A fitted drive alone may begin before t = 0, so that nothing but the data and the priors fix its timing.
+        start = -np.inf if self.fitted_drive else 0.0
+        inside = np.clip(times, start, problem.time.end)
         if self.transducer is not None:
             transducer = transducer or problem.transducer[self.transducer]
             values = transducer.face_velocity(inside, medium.rho * medium.sound_speed)
@@ -170,7 +173,7 @@ class BeamGeometry:
             assert pressure is not None
             corner = problem.mesh.corners[[side_of(self.side)[1]]]
             values = pressure(corner, inside, f"boundary.{self.side}.pressure")[:, 0]
-        return values * np.heaviside(times, 0.5)
+        return values * np.heaviside(times - start, 0.5)
 
 
 def beam_geometry(problem: Problem) -> BeamGeometry:

@@ -63,10 +63,11 @@ def plan_one_way(
     of_echoes = neglected_echoes(geometry, deadlines, echo_tolerance or accuracy)
     functions = (variation or Variation()).functions(varied, sought)
     least_frequency = max(least_frequency, problem.mesh.max_frequency or 0)
+    head_start = max(slack - geometry.fitted_drive.start, 0.0) if geometry.fitted_drive else 0.0
 
     def planned(ends: Mapping[str, float]) -> tuple[Beam, Resolution, Array]:
         ends = {name: min(time + slack, problem.time.end) for name, time in ends.items()}
-        beam = Beam(geometry, TimeWindow.covering(geometry, ends, accuracy), ends)
+        beam = Beam(geometry, TimeWindow.covering(geometry, ends, accuracy, head_start), ends)
         harmonics = least_frequency * beam.window.period
         return beam, *choose_resolution(beam, functions, accuracy, harmonics, for_a_fit=variation is not None)
 
@@ -85,7 +86,7 @@ def _silent_times(geometry: BeamGeometry, deadlines: Mapping[str, float], accura
     end, period = geometry.problem.time.end, 1 / geometry.carrier_frequency()
     times = np.linspace(0, end, min(math.ceil(_SAMPLES_PER_PERIOD * end / period), _MOST_SAMPLES))
     sizes = np.abs(geometry.drive(times))
-    # A fitted drive may come to hold anything that its duration allows.
-    loud = sizes > (0 if geometry.has_fitted_drive else _SILENCE * accuracy * sizes.max())
-    stop = times[loud].max(initial=0) + _RINGING_PERIODS * period
+    stop = times[sizes > _SILENCE * accuracy * sizes.max()].max(initial=0) + _RINGING_PERIODS * period
+    if waveform := geometry.fitted_drive:  # It may come to hold anything that its duration allows.
+        stop = waveform.start + waveform.duration + _RINGING_PERIODS * period
     return {name: stop + last_arrival(geometry, geometry.receivers[name], time) for name, time in deadlines.items()}

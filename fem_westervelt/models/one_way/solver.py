@@ -57,7 +57,7 @@ class Beam:
         self.receivers = [geometry.receivers[name] for name in self.sensors]
         self.depth = max(receiver.depth for receiver in self.receivers)
         self.carrier_wavenumber = 2 * np.pi / window.period * geometry.layers[0].slowness
-        samples = _WAVEFORM_SAMPLES_PER_PERIOD if geometry.has_fitted_drive else _DRIVE_SAMPLES_PER_PERIOD
+        samples = _WAVEFORM_SAMPLES_PER_PERIOD if geometry.fitted_drive else _DRIVE_SAMPLES_PER_PERIOD
         times = window.times(fft.next_fast_len(samples * window.periods, real=True))
         self._drive_times, self._drive_weights = (
             times - window.lead,
@@ -68,7 +68,9 @@ class Beam:
         self.suits_single = bool(_SINGLE_PEAKS[0] < self.peak < _SINGLE_PEAKS[1])
         pairs = list(zip(self.receivers, deadlines.values(), strict=True))
         self.last_times = [deadline - geometry.travel_time(receiver.depth) for receiver, deadline in pairs]
-        self.reaches = [lateral_reach(geometry, receiver.depth, deadline) for receiver, deadline in pairs]
+        self.reaches = [
+            lateral_reach(geometry, receiver.depth, deadline + window.head_start) for receiver, deadline in pairs
+        ]
 
     def drive_signal(self, geometry: BeamGeometry, transducer: Transducer | None = None) -> Array:
         return geometry.drive(self._drive_times, transducer)

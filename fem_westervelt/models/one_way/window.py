@@ -55,6 +55,7 @@ class TimeWindow:
         lead: The seconds by which the window opens before the retarded time 0.
         fade_start: The seconds from its opening until the records have ended.
         damping: η, in 1/s.
+        head_start: The seconds by which the drive may begin before t = 0. They are part of `lead`.
     """
 
     period: float
@@ -63,18 +64,21 @@ class TimeWindow:
     lead: float
     fade_start: float
     damping: float
+    head_start: float
 
     @staticmethod
-    def covering(geometry: BeamGeometry, deadlines: Mapping[str, float], accuracy: float) -> "TimeWindow":
+    def covering(
+        geometry: BeamGeometry, deadlines: Mapping[str, float], accuracy: float, head_start: float
+    ) -> "TimeWindow":
         """Return the window that holds each hydrophone's record until its deadline."""
         end, depths = geometry.problem.time.end, {name: geometry.receivers[name].depth for name in deadlines}
         run_periods = math.ceil(end * geometry.carrier_frequency())
         period = end / run_periods
-        lead = _precursor_time(geometry, max(depths.values()), period)
+        lead = head_start + _precursor_time(geometry, max(depths.values()), period)
         fade_start = lead + max(0.0, *(deadlines[name] - geometry.travel_time(depths[name]) for name in deadlines))
         periods = fft.next_fast_len(math.ceil(fade_start / period + _FADE_PERIODS + _SILENT_PERIODS), real=True)
         damping = -math.log(_WRAP_ROUND * accuracy) / (periods * period)
-        return TimeWindow(period, run_periods, periods, lead, fade_start, damping)
+        return TimeWindow(period, run_periods, periods, lead, fade_start, damping, head_start)
 
     @property
     def duration(self) -> float:
