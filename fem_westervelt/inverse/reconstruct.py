@@ -1,6 +1,7 @@
 """`reconstruct`: recover f by any method."""
 
 import logging
+from dataclasses import replace
 
 from threadpoolctl import threadpool_limits
 
@@ -17,6 +18,7 @@ from .methods.newton import Newton
 from .result import Reconstruction
 from .search import Search
 from .setup import requested_model, set_up
+from .strategies.protocol import ModelsDisagree
 
 log = logging.getLogger("fem_westervelt")
 
@@ -62,6 +64,9 @@ def reconstruct(
             if comm.rank == 0:
                 log.info(f"The fit uses finite elements alone. The one-way model does not apply: {error.reason}.")
             result = _fit(problem, method, "finite_element", comm, progress, checkpoint)
+            if isinstance(error, ModelsDisagree):
+                warnings = [*result.warnings, *filter(None, [error.correction.warning])]
+                result = replace(result, model_difference=error.correction.difference, warnings=warnings)
     for warning in result.warnings if comm.rank == 0 else ():
         log.warning(warning)
     return result

@@ -62,7 +62,7 @@ class Reconstruction:
         shots: What each shot was solved with; `discretisation` is the dearest's.
         fields: Each unknown function other than f, by its path.
         forward_model: The model that the method iterated on: "finite_element" or "one_way".
-        model_difference: If finite elements corrected a one-way fit, the relative L2 gap between the two models.
+        model_difference: The relative L2 gap between the two models at the one-way result, if both were solved.
     """
 
     method: str

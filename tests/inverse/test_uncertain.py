@@ -15,6 +15,7 @@ from fem_westervelt.parallel import WORLD
 from fem_westervelt.physics.unknowns import stated_unknowns
 
 FINE = {"interval": [0, 0.027], "max_frequency": 10e6}  # too long for an echo to return
+ELEMENTS = {"forward_model": "finite_element"}  # one fixed model, so that nothing but the moved value differs
 LINE = fw.Newton(model="b_over_a")
 
 
@@ -83,7 +84,7 @@ def test_the_budget_is_what_each_input_does_to_the_result(monkeypatch):
             "delay": "0 ± 100 ns",
         }
         return fw.reconstruct(
-            plane_problem({"a": sensor}, medium=WATER | {"density": text["density"]}, mesh=FINE), LINE
+            plane_problem({"a": sensor}, medium=WATER | {"density": text["density"]}, mesh=FINE, solver=ELEMENTS), LINE
         )
 
     result = fitted()
@@ -121,7 +122,9 @@ def test_each_derivative_holds_over_a_tenth_of_a_deviation(problem, solves):
     values = experiment.parameters.start + 0.3 * spreads
     outcome = experiment.predict(values)
     before = experiment.solves.counts["forward"]
-    columns = experiment.jacobian(values, outcome, None, range(1, len(values)), 1e-9)[1]
+    columns = experiment.jacobian(
+        values, outcome, experiment.parameters.nonlinearity.basis.pieces, range(1, len(values)), 1e-9
+    )[1]
     assert experiment.solves.counts["forward"] - before == solves
     for member, step, column in zip(others, 0.1 * np.diag(spreads)[1:], columns.T, strict=True):
         low, high = (experiment.predict(values + sign * step).prediction for sign in (-1, 1))

@@ -36,6 +36,6 @@ def test_cycles_are_counted(key, text, value):
 @pytest.mark.parametrize(("table", "keys"), TABLES)
 def test_no_key_takes_an_angle_or_a_level_for_a_number(table, keys, unit):
     worded = {"boundary", "file", "sheet", "channel", "unit", "time_unit", "region", "calibration", "offset"}
-    for key in set(table.model_fields) - worded - ({"gain"} if unit == "dB" else set()):
+    for key in set(table.model_fields) - worded - ({"gain", "uncertainty"} if unit == "dB" else set()):
         with pytest.raises(fw.InputError):
             table(**keys | {key: f"1 {unit}"})

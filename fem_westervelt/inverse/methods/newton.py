@@ -11,7 +11,6 @@ from pydantic import BeforeValidator, model_validator
 
 from ...arrays import rms
 from ...errors import ComputationError, InputError
-from ...models.protocol import NotApplicable
 from ...quantities.description import Count, one_of
 from ...quantities.units import listed
 from ..alignment import aligned
@@ -24,6 +23,7 @@ from ..gauss_newton.target import Target, target_from
 from ..gauss_newton.widening import widened
 from ..search import Iterate, Search
 from ..statistics.uncertainty import report
+from ..strategies.protocol import ModelsDisagree
 from .method import Method
 
 _LARGE_BASIS = 64  # beyond it, the whole Jacobian costs more than conjugate gradients
@@ -93,7 +93,8 @@ class Newton(Method):
             linear, target, reason = self._converge(search, linear, steps)
             if _correction_holds(search.latest, before, target, correction.difference):
                 return reason
-        raise NotApplicable("the finite elements differ from it too much to correct it")
+        assert correction is not None
+        raise ModelsDisagree(correction)
 
     def _converge(
         self, search: Search, linear: Linearisation, steps: Iterator[int]

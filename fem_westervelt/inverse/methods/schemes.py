@@ -118,7 +118,8 @@ class Scheme:
             # The linearised formula: dF(η) = h - η, for the computed η.
             if (np.diff(computed) * np.diff(measured) <= 0).any():
                 raise InputError(
-                    f'{data.observation.key}: the first guess gives a trace that is not monotone; use method = "newton".'
+                    f"{data.observation.key}: the first guess gives a trace that is not monotone; "
+                    'use method = "newton".'
                 )
             pressure, change = _derivative(computed, measured - computed)
             return pressure, f(pressure) + change

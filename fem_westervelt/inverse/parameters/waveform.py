@@ -26,7 +26,7 @@ _SCALE_STD, _STATED_PEAK_STD = 1e-3, 0.02
 _END_PERIODS = 0.3
 _SAMPLES_PER_TERM = 16  # at which the peak is sought and the result is written
 _START_STD = 2.0  # periods
-_PHASE_CONDITION_STD = 1e-3  # radians
+_PHASE_CONDITION_STD = 1e-6  # radians; far less than the data can tell, or the start would creep
 _DIFFERENCE_STEP = 1e-5
 
 

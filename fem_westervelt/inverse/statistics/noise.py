@@ -6,11 +6,14 @@ import numpy as np
 from scipy import fft
 
 from ...arrays import Array, rms
+from ...planning.measured import highest_frequency
+from ...quantities.trace import Trace
 
 _FEWEST_SAMPLES = 128
 _KNOTS = (2, 3, 5, 8, 12)  # of the spectrum's logarithm, evenly in the root of the frequency
 _NARROWEST = 10  # independent components; fewer are a misfit of the signal, and no noise
 _BLOCKS, _UNEVEN = 6, 3.0  # noise is not this much stronger in one part of the record than in another
+_ALL_NOISE = 1.2  # times the estimated noise; a filter that takes off more has touched the signal
 _DEEPEST = 1e-3  # of the mean power; below it the model's own errors would be weighed instead
 
 
@@ -19,6 +22,17 @@ def roughness(values: Array) -> float:
     order = min(8, len(values) // 3)
     gain = np.linalg.norm(np.diff(np.eye(2 * order + 1)[order], order))
     return float(np.median(np.abs(np.diff(values, order))) / (0.6745 * gain)) if order else rms(values)
+
+
+def denoised(trace: Trace, carrier: float) -> Trace:
+    """Return a trace without the frequencies above its signal, if those hold nothing but white noise."""
+    intervals, highest = np.diff(trace.time), highest_frequency(trace, carrier, 0.0)
+    if highest is None or intervals.max() > 1.1 * intervals.min():
+        return trace
+    frequencies = np.arange(len(trace.time)) / (2 * np.ptp(trace.time))
+    kept = np.cos(np.pi / 2 * np.clip(frequencies / highest - 1, 0, 1)) ** 2
+    values = fft.idct(kept * fft.dct(trace.values))
+    return replace(trace, values=values) if rms(trace.values - values) < _ALL_NOISE * roughness(trace.values) else trace
 
 
 def colour_of(residual: Array, times: Array) -> Array | None:

@@ -1,5 +1,6 @@
 """From Newton's posterior to error bars, and to the budget of B/A."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -107,8 +108,22 @@ def _budget(search: Search, belief: Belief, gradient: Array, total: float, calib
     names |= {member: member.name for member in search.parameters.others}
     budget = {name: float(np.linalg.norm(belief.of_priors[member] @ gradient)) for member, name in names.items()}
     budget |= {"calibration": calibration, "discretisation": float(np.linalg.norm(belief.of_discretisation @ gradient))}
-    budget["noise"] = float(np.sqrt(max(total**2 - sum(size**2 for size in budget.values()), 0)))
+    noise = max(total**2 - sum(size**2 for size in budget.values()), 0)
+    # A function's prior adds little, but its freedom lets more of the noise through. That is booked to the function.
+    covariance = belief.covariance
+    for member in (member for member in search.parameters.others if member.size > 1):
+        known = _conditioned(covariance, search.parameters.slices[member])
+        share = float(np.clip(gradient @ (covariance - known) @ gradient - budget[member.name] ** 2, 0, noise))
+        budget[member.name], noise, covariance = math.sqrt(budget[member.name] ** 2 + share), noise - share, known
+    budget["noise"] = math.sqrt(noise)
     return dict(sorted(budget.items(), key=lambda item: -item[1]))
+
+
+def _conditioned(covariance: Array, part: slice) -> Array:
+    """Return the covariance that would be left if some of the values were known."""
+    scaled = covariance[:, part] / (np.sqrt(np.abs(np.diag(covariance)[part])) + 1e-300)
+    correlation = scaled[part] / (np.sqrt(np.abs(np.diag(covariance)[part]))[:, None] + 1e-300)
+    return covariance - scaled @ np.linalg.pinv(correlation, rcond=1e-10, hermitian=True) @ scaled.T
 
 
 def _scale_uncertainty(search: Search) -> float:

@@ -24,6 +24,7 @@ from ...physics.problem import Problem, within_shot
 from ...physics.unknowns import Unknown
 from ...planning.choosing import DEFAULT_ACCURACY
 from ...planning.sources import signals
+from ...quantities.trace import Trace
 from ...quantities.waveform import Waveform
 from ...stepping.interpolation import time_interpolation
 from ...stepping.preparing import prepare
@@ -33,8 +34,9 @@ from ...stepping.sweeps import Record
 from ..experiment import Experiment, ShotModels
 from ..parameters.waveform import WaveformParameter
 from ..solves import Solves
+from ..statistics.noise import denoised
 from .finite_elements import DEAR_WORK
-from .protocol import Correction, Strategy, sought_index
+from .protocol import Correction, ModelsDisagree, Strategy, sought_index
 
 _COARSE_ACCURACY = 0.02
 _FINEST_CORRECTED = 1e-3  # the correction takes care of any accuracy beyond this
@@ -44,6 +46,7 @@ _WEAKENINGS = (1, 0.4, 0.1)  # of that stand-in, if it would make a shock
 _MOST_BYTES = 6e8  # of a shot's stored stages
 _EXPLAINED_GAP = 2  # times the accuracy; the two discretisations can differ by that much
 _LARGE_GAP, _LARGE_GAP_IN_ACCURACIES = 0.01, 3
+_UNBRIDGEABLE_GAP = 0.04  # beyond it, the one-way Jacobian no longer leads to the minimum of the finite elements
 _FADE_PERIODS = 0.5  # the working models compute one period more than the data need
 _SIGNATURE_TIMES = 2**16
 
@@ -78,7 +81,7 @@ class OneWayStrategy(Strategy):
                 if not corrected:
                     _refuse_fixed_steps(shot)
                     refuse_finite_element_keys(shot)
-            self._shots[name] = _with_room_for_hydrophones(shot, acting, name)
+            self._shots[name] = _with_room_for_hydrophones(_with_denoised_drive(shot), acting, name)
             self._slacks[name] = sum(unknown.time_reach(shot) for unknown in acting)
             if of_fit(shot).front:
                 raise NotApplicable("the data show a shock")
@@ -133,11 +136,13 @@ class OneWayStrategy(Strategy):
             warning = f"The one-way model and the finite elements differ by {difference:.1%} at the result. " + (
                 "The mesh is too coarse: lower mesh.accuracy, and leave the cells and the steps open."
                 if of_mesh
-                else "The result is the finite elements', but its error bars come from the one-way model. Check them "
-                'with solver.forward_model = "finite_element".'
+                else "The result is the finite elements'. Look for an echo or a shock that only they carry."
             )
         used = {name: Discretisation(**json.loads(str(arrays[2]))) for name, arrays in solved.items()}
-        return Correction(of_elements - prediction, difference, finer - of_elements, used, warning)
+        correction = Correction(of_elements - prediction, difference, finer - of_elements, used, warning)
+        if warning and difference > _UNBRIDGEABLE_GAP:
+            raise ModelsDisagree(correction)
+        return correction
 
     def _planned_from_priors(self) -> ShotModels:
         """Plan for the first guess of f, or for a typical fluid if that is linear. The fit may prove it weaker."""
@@ -248,6 +253,19 @@ def _with_f(shot: Problem, region: str | None, f: Nonlinearity | None) -> Proble
     if region not in shot.region:
         return shot
     return shot.replace(region=shot.region | {region: shot.region[region].replace(nonlinearity=f, b_over_a=None)})
+
+
+def _with_denoised_drive(shot: Problem) -> Problem:
+    """Filter a recorded drive. Each model would carry a different part of its noise, and at a great cost."""
+    geometry = beam_geometry(shot)
+    if geometry.transducer and isinstance(drive := shot.transducer[geometry.transducer].drive, Trace):
+        return with_values(
+            shot, {f"transducer.{geometry.transducer}.drive": denoised(drive, geometry.carrier_frequency())}
+        )
+    path = f"boundary.{geometry.side}.pressure"
+    if path in shot.functions and isinstance(pressure := shot.functions[path].evaluate, Trace):
+        return with_values(shot, {path: denoised(pressure, geometry.carrier_frequency())})
+    return shot
 
 
 def _with_room_for_hydrophones(shot: Problem, unknowns: list[Unknown], name: str) -> Problem:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from ...arrays import Array
+from ...models.protocol import NotApplicable
 from ...physics.problem import Problem
 from ...stepping.results import Discretisation
 from ..experiment import Experiment, ShotModels
@@ -25,6 +26,14 @@ class Correction:
     model_error: Array
     discretisations: dict[str, Discretisation]
     warning: str | None
+
+
+class ModelsDisagree(NotApplicable):
+    """A correction cannot bridge the gap between the two models."""
+
+    def __init__(self, correction: Correction) -> None:
+        super().__init__(f"the finite elements differ from it by {correction.difference:.1%}")
+        self.correction = correction
 
 
 class Strategy(Protocol):

@@ -140,7 +140,7 @@ def _waveform(name: str, waveform: FittedFunction) -> list[str]:
 
 
 def _models(result: Reconstruction) -> str:
-    if result.model_difference is None:
+    if result.model_difference is None or result.forward_model == "finite_element":
         return f"The fit used {'the one-way model' if result.forward_model == 'one_way' else 'finite elements'} alone."
     return (
         "The fit iterated on the one-way model, and was corrected by the finite elements below. "

@@ -206,10 +206,11 @@ class Marcher:
                 second = source_term(coupling * length * (half * state / 3 + third / 2))
                 of_integral = coupling * half * length * (half * state / 6 + second / 2)
                 state = half * (half * (state + fourth) + third + second)
+            state = state + source_term(of_integral)
             if segment.transmission is None:
-                source_term(of_integral + self._source_reflection * _BOUND_WAVE * self._filter * state)
+                source_term(self._source_reflection * _BOUND_WAVE * self._filter * state)
             else:
-                state = segment.transmission.conj() * (state + source_term(of_integral))
+                state = segment.transmission.conj() * state
         return gradient @ of_f.flat
 
     @property
@@ -222,11 +223,11 @@ class Marcher:
         bound_wave = _BOUND_WAVE * self._filter
         for segment in self._segments:
             medium, coupling = segment.medium, segment.coupling
-            if segment.transmission is not None:
+            if segment.transmission is None:
+                distortion = self._source_reflection * bound_wave * source_term(medium, segment.start, distortion)
+            else:
                 distortion = segment.transmission * distortion
             integral = source_term(medium, segment.start, distortion)
-            if segment.transmission is None:
-                distortion = self._source_reflection * bound_wave * integral
             for step in segment.steps:
                 # Each slope already holds half of the step's length.
                 half, scaled = step.half, coupling * (step.length / 2)
