@@ -79,16 +79,6 @@ def k_wave() -> None:
         row(name, figure, target, f"estimate {facts['error_estimate']:.1e}")
 
 
-def beam_fit() -> None:
-    settings = ["hydrophone.needle.data=exact.csv", "reconstruction.model=b_over_a", "medium.b_over_a=3"]
-    words = ["reconstruct", str(CASE), *(word for setting in settings for word in ("--set", setting))]
-    turns = [(command(*words), rival(3e-3)) for _ in range(2)]
-    elapsed, memory, facts = min((ours for ours, _ in turns), key=lambda run: run[0])
-    whole = min(theirs["whole"] for _, theirs in turns)
-    figure = f"{elapsed / whole:.1f} runs of {turns[0][1]['name']} ({elapsed:.0f} s); {memory:.2f} GB"
-    row("beam, fitting B/A from 3", figure, "≤ 4", f"B/A = {facts['b_over_a']:.4f} ± {facts['b_over_a_std']:.4f}")
-
-
 def estimates() -> None:
     sys.path.append(str(HERE.parent / "tests"))
     from exact import ERRORS

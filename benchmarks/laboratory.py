@@ -3,8 +3,9 @@
 import sys
 
 import numpy as np
-from beam import command, rival
+from beam import command
 from measure import HERE, row
+from one_way import fit_in_runs
 
 import fem_westervelt as fw
 
@@ -18,13 +19,12 @@ def _off(facts: dict, truths: dict[str, float]) -> str:
 
 
 def tank() -> None:
-    (elapsed, memory, facts), theirs = command("reconstruct", _case("tank")), rival(3e-3)
+    cost, facts = fit_in_runs(_case("tank"))
     drives = {
         f"shot.{name}.transducer.piston.pressure": own for name, own in (("low", 92e3), ("mid", 187e3), ("high", 366e3))
     }
     found = f"B/A = {facts['b_over_a']:.3f} ± {facts['b_over_a_std']:.3f}, for 5; "
-    figure = f"{elapsed / theirs['whole']:.1f} runs of {theirs['name']} ({elapsed:.0f} s); {memory:.2f} GB"
-    row("tank", figure, "≤ 15", found + _off(facts, {"transducer.piston.diameter": 12.55e-3, **drives}))
+    row("tank", cost, "≤ 1.5", found + _off(facts, {"transducer.piston.diameter": 12.55e-3, **drives}))
 
 
 def substitution() -> None:
@@ -41,9 +41,9 @@ def free_tank() -> None:
     held = np.mean((result.lower <= line + 1e-12) & (line - 1e-12 <= result.upper))
     row(
         "tank with a free f",
-        f"the band holds the true line at {held:.0%} of pressures",
-        "",
-        f"B/A rejected: {result.b_over_a_rejected}",
+        fit_in_runs(_case("tank"), {"reconstruction.model": "free"})[0],
+        "≤ 3",
+        f"the band holds the true line at {held:.0%} of pressures; B/A rejected: {result.b_over_a_rejected}",
     )
 
 

@@ -6,7 +6,8 @@ import os
 import sys
 
 SECTIONS = {
-    "beam": ["k_wave", "beam_fit", "estimates"],
+    "beam": ["k_wave", "estimates"],
+    "one_way": ["one_way_beam", "one_way_scaling", "two_models", "beam_fit", "unknown_drive", "measured_piston"],
     "laboratory": ["tank", "substitution", "free_tank", "coverage"],
     "shocks": ["shock", "fronts", "therapy"],
     "simplices": ["triangles", "tetrahedra"],

@@ -7,10 +7,14 @@ from ..errors import InputError
 from .experiment import Experiment
 from .parameters.number import NumberParameter
 from .parameters.waveform import WaveformParameter
+from .statistics.noise import roughness
 
 _FUNDAMENTAL_BAND = 1.6  # times the stated frequency; what lies above may be distortion
 _RIDGE = 0.05  # of the largest singular value, which keeps the nulls of the near field from being magnified
 _TOLERANCE = 1e-7
+_REACHED = 0.3  # of the strongest response, whose edges the narrow band blurs
+_LOUD, _ABOVE_NOISE = 0.05, 6  # a burst stands out by this part of its peak, and by so many times the noise
+_MARGIN = 0.6  # periods, for the part of a burst that is not yet loud
 
 
 def with_estimated_waveforms(experiment: Experiment, values: Array) -> Array:
@@ -18,34 +22,55 @@ def with_estimated_waveforms(experiment: Experiment, values: Array) -> Array:
 
     One trace gives the estimate, because the others may still be a cycle or more away from it.
     """
-    parameters, values = experiment.parameters, values.copy()
-    for waveform, first in parameters.of_kind(WaveformParameter):
-        part, silent = parameters.slices[waveform], values.copy()
-        silent[part] = 0
-        count = np.count_nonzero(waveform.frequencies < _FUNDAMENTAL_BAND * waveform.carrier)
-        outcome = experiment.predict(silent)
-        response = experiment.jacobian(silent, outcome, None, range(first, first + count), _TOLERANCE)[1]
-        residual = experiment.data - outcome.prediction
-
-        heard = [observation for observation in experiment.observations if observation.shot in waveform.shots]
-        rows = max(heard, key=lambda observation: rms(residual[observation.rows])).rows
-        left, singular, right = np.linalg.svd(response[rows], full_matrices=False)
-        if not singular.any():
+    values = values.copy()
+    for waveform, _ in experiment.parameters.of_kind(WaveformParameter):
+        part = experiment.parameters.slices[waveform]
+        values[part] = 0
+        response, signal, times = _linear_problem(experiment, waveform, values)
+        if not response.any():
             raise InputError(
                 f"{waveform.name}: its wave reaches no sensor during the data. Check the distances, the sound speed "
                 "and the times of the records."
             )
-        silent[first : first + count] = (
-            residual[rows] @ left * singular / (singular**2 + (_RIDGE * singular[0]) ** 2)
-        ) @ right
-        values[part] = silent[part]
+        if shift := _covering_shift(response, signal, times, 1 / waveform.carrier):
+            values[part.stop - 1] = 2 * np.pi * waveform.carrier * shift
+            response, signal, _ = _linear_problem(experiment, waveform, values)
+        left, singular, right = np.linalg.svd(response, full_matrices=False)
+        estimate = (signal @ left * singular / (singular**2 + (_RIDGE * singular[0]) ** 2)) @ right
+        values[part.start : part.start + len(estimate)] = estimate
 
         amplitudes = {
             index: set(number.shots)
-            for number, index in parameters.of_kind(NumberParameter)
+            for number, index in experiment.parameters.of_kind(NumberParameter)
             if any(waveform.amplitude_paths & set(number.unknown.places.get(shot, ())) for shot in waveform.shots)
         }
         if set().union(*amplitudes.values()) == set(waveform.shots) and (peak := waveform.peak(values[part])):
-            values[first : first + count] /= peak
+            values[part.start : part.start + len(estimate)] /= peak
             values[list(amplitudes)] *= peak
     return values
+
+
+def _linear_problem(experiment: Experiment, waveform: WaveformParameter, silent: Array) -> tuple[Array, Array, Array]:
+    """For the strongest trace, return its response to each term of the fundamental band, its data and their times."""
+    first = experiment.parameters.slices[waveform].start
+    count = np.count_nonzero(waveform.frequencies < _FUNDAMENTAL_BAND * waveform.carrier)
+    outcome = experiment.predict(silent)
+    response = experiment.jacobian(silent, outcome, None, range(first, first + count), _TOLERANCE)[1]
+    residual = experiment.data - outcome.prediction
+    heard = [observation for observation in experiment.observations if observation.shot in waveform.shots]
+    strongest = max(heard, key=lambda observation: (observation.in_time, rms(residual[observation.rows])))
+    return response[strongest.rows], residual[strongest.rows], strongest.abscissa * strongest.in_time
+
+
+def _covering_shift(response: Array, signal: Array, times: Array, period: float) -> float:
+    """Return the least shift in seconds after which the waveform's duration covers the measured burst.
+
+    A distance that is shorter than its prior makes the burst arrive before the model's first sound.
+    """
+    reach, size = np.linalg.norm(response, axis=1), np.abs(signal - signal.mean())
+    reached = times[reach > _REACHED * reach.max()]
+    loud = times[size >= min(max(_LOUD * size.max(), _ABOVE_NOISE * roughness(signal)), size.max())]
+    # Where the model reaches an end of the record, it may well reach beyond it.
+    latest = loud[0] - _MARGIN * period - reached[0] if reached[0] > times[0] else np.inf
+    earliest = loud[-1] + _MARGIN * period - reached[-1] if reached[-1] < times[-1] else -np.inf
+    return float(min(max(earliest, 0), latest))

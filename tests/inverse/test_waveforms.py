@@ -124,7 +124,8 @@ def test_only_newton_takes_an_unknown_drive():
 def test_the_example(tmp_path):
     """It is the README's main command. Its data come from an independent solver."""
     assert main(["examples", "unknown_drive", "--out", str(tmp_path / "probe")]) == 0
-    assert main(["reconstruct", str(tmp_path / "probe/case.toml"), "--out", str(out := tmp_path / "fit")]) == 0
+    out = tmp_path / "fit"
+    assert main(["reconstruct", str(tmp_path / "probe/case.toml"), "--out", str(out)]) == 0
     facts = summary(out)
     assert abs(facts["b_over_a"] - 5) < 3 * facts["b_over_a_std"] < 0.1
     assert facts["parameters"]["transducer.piston.diameter"]["value"] == pytest.approx(12.55e-3, abs=1e-4)

@@ -103,7 +103,7 @@ def test_an_array_between_rigid_walls_that_fires_downwards():
 def test_the_march_is_of_fourth_order():
     problem = example("plane_wave").problem
     model, _ = plan_one_way(problem, dict.fromkeys(problem.hydrophone, problem.time.end), 3e-3, WORLD)
-    beam, linear = model._beam, model.resolution.linear
+    beam, linear = model.beam, model.resolution.linear
 
     def distortion(steps):
         marcher = beam.marcher(beam.geometry, beam.receivers, Grid(8, 0, steps), linear)

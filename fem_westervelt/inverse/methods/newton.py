@@ -145,7 +145,7 @@ class Newton(Method):
         if self.model == "b_over_a" and parameters.nonlinearity.medium.density is None:
             raise InputError('reconstruction.model: "b_over_a" needs the density of the medium; add it.')
         subspace = Subspace(search.basis, self.matrix_free, parameters.nonlinearity.start)
-        linear, slight = None, strategy.approach_tolerance * rms(search.experiment.data)
+        linear, scale = None, rms(search.experiment.data)
         with search.approaching() as coarse:
             search.accept(search.evaluate(with_estimated_waveforms(search.experiment, parameters.start)))
             if (start := aligned(search, search.latest)) is not search.latest:
@@ -153,10 +153,8 @@ class Newton(Method):
             with contextlib.suppress(ComputationError):  # the working model will meet it too, or get past it
                 for _ in range(strategy.approach_iterations * coarse):
                     target = target_from(search, linear := linearised(search, subspace), before := search.latest)
-                    if (
-                        not step_towards(search, linear, target, 1)
-                        or rms(search.latest.residual - before.residual) < slight
-                    ):
+                    stepped = step_towards(search, linear, target, 1)
+                    if not stepped or strategy.has_approached(before.residual / scale, search.latest.residual / scale):
                         break
         return linear if linear and search.stand_in else linearised(search, subspace)
 

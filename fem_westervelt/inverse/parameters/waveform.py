@@ -9,14 +9,22 @@ from ...errors import InputError
 from ...models.protocol import Variation
 from ...physics.problem import Problem
 from ...physics.unknowns import Acts
-from ...planning.choosing import DEFAULT_ACCURACY
-from ...planning.measured import highest_frequency
+from ...planning.choosing import DEFAULT_ACCURACY, lowest_speed
+from ...planning.measured import BANDS_PER_HARMONIC, largest_shares
+from ...planning.sources import faces
 from ...quantities.uncertain import Uncertain
 from ...quantities.waveform import Waveform, sine_coefficients, sine_samples
 from ..result import FittedFunction
 from .protocol import GaussianPrior, Parameter
 
-_LEAST_BAND, _DEFAULT_BAND = 2.5, 3.5  # times the stated frequency; the second is for data too coarse to tell
+_LEAST_BAND, _USUAL_BAND = (
+    2.5,
+    3.5,
+)  # times the stated frequency; beyond the second, the data must show the drive's part
+_SAME_SHARE = 0.5  # the shots' shares of a band differ by less than this factor, if the drive holds it
+# Beyond the end of the data, a band-limited series could swing freely. It is held to 0 ± so much there, and for a few
+# periods before, since the distances are uncertain. Wherever the data do reach, they outweigh that.
+_UNHEARD_STD, _UNHEARD_PERIODS, _UNHEARD_POINTS_PER_PERIOD = 0.2, 3, 8
 _MOST_TERMS = 600
 _BROAD_STD = 0.5  # of a term at the stated frequency, for a waveform whose peak is 1
 _POOLED_TERMS, _POOLED_BAND = 2.0, 0.05  # the spectrum is smooth over so many terms, plus this part of the frequency
@@ -69,6 +77,11 @@ class WaveformParameter(Parameter):
         pooling = np.exp(-((np.subtract.outer(self.frequencies, self.frequencies) / width) ** 2) / 2)
         std = np.r_[_BROAD_STD / (1 + (self.frequencies / self.carrier - 1) ** 2), 2 * np.pi * _START_STD]
         self.prior = GaussianPrior(np.zeros(self.size), np.eye(self.size), std, pooling)
+        first_unheard = max(_last_time_heard(shots, transducer) - _UNHEARD_PERIODS / self.carrier, 0)
+        unheard = np.arange(
+            min(first_unheard, self.duration), self.duration, 1 / (_UNHEARD_POINTS_PER_PERIOD * self.carrier)
+        )
+        self._unheard_rows = self._terms(unheard) / _UNHEARD_STD
         exact = [not isinstance(source.pressure or source.velocity, Uncertain) for source in sources]
         self._peak_std = _STATED_PEAK_STD if any(exact) else _SCALE_STD
 
@@ -79,11 +92,12 @@ class WaveformParameter(Parameter):
         return _DIFFERENCE_STEP
 
     def pseudo_observations(self, values: Array) -> tuple[Array, Array]:
-        """Return the conditions that the peak is 1, and that a change of the coefficients holds no shift in time."""
+        """The peak is 1, a change of the coefficients holds no shift in time, and what no sensor hears is small."""
         samples, rate = self._samples(values), self._rate(values)
-        place, phase = np.abs(samples).argmax(), rate / (rate @ rate or 1)
-        rows = np.array([self._terms(self._times[place]) / self._peak_std, phase / _PHASE_CONDITION_STD])
-        return np.c_[rows, [0, 0]], np.array([np.sign(samples[place]) / self._peak_std, rows[1] @ values[:-1]])
+        place, phase = np.abs(samples).argmax(), rate / (rate @ rate or 1) / _PHASE_CONDITION_STD
+        rows = np.vstack([self._terms(self._times[place]) / self._peak_std, phase, self._unheard_rows])
+        known = np.r_[np.sign(samples[place]) / self._peak_std, phase @ values[:-1], np.zeros(len(self._unheard_rows))]
+        return np.pad(rows, [(0, 0), (0, 1)]), known
 
     def peak(self, values: Array) -> float:
         return float(np.abs(self._samples(values)).max())
@@ -116,13 +130,30 @@ class WaveformParameter(Parameter):
 
 
 def _band(shots: dict[str, Problem], carrier: float) -> float:
-    """Return the highest frequency that every shot shows. What only the stronger ones hold is distortion."""
-    bands = []
+    """Return the highest frequency of the drive. Distortion grows with the level, and what the drive holds does not."""
+    spectra = [
+        largest_shares([sensor.data for sensor in shot.hydrophone.values() if sensor.data], carrier)
+        for shot in shots.values()
+    ]
+    if not all(spectra):
+        return _USUAL_BAND * carrier
+    shares = np.array(list(zip(*spectra, strict=False)))
+    least, accuracy = shares.min(axis=1), max(shot.mesh.accuracy or DEFAULT_ACCURACY for shot in shots.values())
+    held = np.cumsum(least[::-1])[::-1] > accuracy**2
+    harmonics = np.arange(1, len(shares) + 1) / BANDS_PER_HARMONIC
+    in_every_shot = (least > _SAME_SHARE * shares.max(axis=1)) & (least > accuracy**2 / BANDS_PER_HARMONIC)
+    return float(harmonics[held & (in_every_shot | (harmonics <= _USUAL_BAND))].max(initial=_LEAST_BAND) * carrier)
+
+
+def _last_time_heard(shots: dict[str, Problem], transducer: str) -> float:
+    """Return about how much of the waveform reaches a sensor before its data end, in seconds."""
+    times = []
     for shot in shots.values():
-        traces, tail = [sensor.data for sensor in shot.hydrophone.values() if sensor.data], shot.mesh.accuracy
-        seen = [highest_frequency(trace, carrier, tail or DEFAULT_ACCURACY) for trace in traces]
-        bands.append(max(filter(None, seen), default=_DEFAULT_BAND * carrier))
-    return max(min(bands), _LEAST_BAND * carrier)
+        centre = faces(shot)[list(shot.transducer).index(transducer)].centre
+        for sensor in shot.hydrophone.values():
+            if sensor.data:
+                times.append(sensor.data.time[-1] - np.linalg.norm(sensor.position - centre) / lowest_speed(shot))
+    return float(max(times, default=np.inf))
 
 
 def waveform_parameters(problem: Problem) -> list[WaveformParameter]:

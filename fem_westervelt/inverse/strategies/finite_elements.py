@@ -1,6 +1,6 @@
 """A fit on finite elements alone."""
 
-from ...arrays import Array
+from ...arrays import Array, rms
 from ...models.finite_element import FiniteElementModel
 from ...models.protocol import ModelInfo
 from ...parallel import Communicator
@@ -20,7 +20,7 @@ from .protocol import Strategy, sought_index
 DEAR_WORK = 2e7  # node-steps in a solve, from which solves are worth avoiding
 _LARGE_MESH = 20_000  # nodes for each rank, from which splitting pays
 _COARSE_ACCURACY = 0.04
-_CLOSE = 0.02  # of the data; a coarse mesh this close has its derivatives right to a few per cent
+_CLOSE = 0.02  # of the data; about the coarse mesh's own error, at which its derivatives are right to a few per cent
 
 
 class FiniteElementStrategy(Strategy):
@@ -28,7 +28,6 @@ class FiniteElementStrategy(Strategy):
 
     forward_model = "finite_element"
     approach_iterations = 8  # more would only fit the errors of the coarse mesh
-    approach_tolerance = _COARSE_ACCURACY / 2  # about the error that the coarse mesh really has
 
     def __init__(self, problem: Problem, region: str | None, unknowns: list[Unknown], solves: Solves) -> None:
         self._shots, self._region, self._unknowns, self._solves = problem.shots, region, unknowns, solves
@@ -48,6 +47,9 @@ class FiniteElementStrategy(Strategy):
         }
         self._coarse = self._models(shots, "rough")
         return self._coarse
+
+    def has_approached(self, before: Array, after: Array) -> bool:
+        return rms(after - before) < _CLOSE
 
     def working(self, experiment: Experiment, values: Array) -> ShotModels:
         return self.first

@@ -39,6 +39,8 @@ from .finite_elements import DEAR_WORK
 from .protocol import Correction, ModelsDisagree, Strategy, sought_index
 
 _COARSE_ACCURACY = 0.02
+_SLIGHT_STEP = 2e-3  # of the data
+_LITTLE_GAIN = 0.9  # a step that leaves this part of the misfit
 _FINEST_CORRECTED = 1e-3  # the correction takes care of any accuracy beyond this
 _TYPICAL_B_OVER_A = 5  # stands for a first guess that is linear, in planning the coarse model
 _TYPICAL_F = 0.005  # at the peak of the data, where no density tells what a B/A means
@@ -61,7 +63,6 @@ class OneWayStrategy(Strategy):
 
     forward_model = "one_way"
     approach_iterations = 30
-    approach_tolerance = 2e-3
 
     def __init__(
         self,
@@ -91,6 +92,10 @@ class OneWayStrategy(Strategy):
     def coarse(self) -> ShotModels | None:
         return self.first if self._approaches else None
 
+    def has_approached(self, before: Array, after: Array) -> bool:
+        at_its_own_error = _LITTLE_GAIN * rms(before) < rms(after) < 2 * _COARSE_ACCURACY
+        return at_its_own_error or rms(after - before) < _SLIGHT_STEP
+
     def working(self, experiment: Experiment, values: Array) -> ShotModels:
         return self._planned_at(experiment, values, "one-way") if self._approaches else self.first
 
@@ -104,10 +109,10 @@ class OneWayStrategy(Strategy):
 
         def solve(name: str, one_way: ForwardModel, variation: Variation, ticker: Ticker) -> list[Array]:
             assert isinstance(one_way, OneWayModel)
-            model, delay = self._finite_elements(name, variation, one_way.deadlines)
+            model, delay = self._finite_elements(name, variation, one_way.beam.deadlines)
 
             def observed(record: Record) -> Array:
-                return experiment.observe_shot(name, _faded(record, self._shots[name], one_way.deadlines), values)
+                return experiment.observe_shot(name, _faded(record, self._shots[name], one_way.beam.deadlines), values)
 
             def advanced(record: Record) -> Record:
                 steps, end = len(record.traces) - 1, model.problem.time.end

@@ -45,16 +45,17 @@ class Strategy(Protocol):
         forward_model: The name of the model that it iterates on.
         first: Models that are planned from the priors alone.
         approach_iterations: The most that are worth spending on the coarse models.
-        approach_tolerance: The approach ends when a step changes the prediction by less than this part of the data.
     """
 
     forward_model: str
     first: ShotModels
     approach_iterations: int
-    approach_tolerance: float
 
     def coarse(self) -> ShotModels | None:
         """Return the models for the approach, or None if the working ones are cheap enough."""
+
+    def has_approached(self, before: Array, after: Array) -> bool:
+        """Return whether the coarse models have served, from the residuals about a step, over the data's rms."""
 
     def working(self, experiment: Experiment, values: Array) -> ShotModels:
         """Return models that have the wanted accuracy near these values."""

@@ -47,9 +47,6 @@ class OneWayModel:
 
     Args:
         problem: The problem that variations refer to. `beam` may have been planned for a variation of it.
-
-    Attributes:
-        deadlines: The time until which each hydrophone's record is computed. It then fades to 0.
     """
 
     def __init__(
@@ -62,12 +59,12 @@ class OneWayModel:
         comm: Communicator,
     ) -> None:
         self.problem, self.sought, self.resolution = problem, sought, resolution
-        self._beam, self._accuracy, self._comm, self.deadlines = beam, accuracy, comm, beam.deadlines
+        self.beam, self._accuracy, self._comm = beam, accuracy, comm
         self._columns = [list(problem.hydrophone).index(name) for name in beam.sensors]
 
     @functools.cached_property
     def info(self) -> ModelInfo:
-        beam, resolution, window = self._beam, self.resolution, self._beam.window
+        beam, resolution, window = self.beam, self.resolution, self.beam.window
         grid, steps = resolution.distortion or resolution.linear, window.run_periods * resolution.samples_per_period
         values = len(beam.modes(grid)) * window.frequency_count(grid.harmonics)
         work = values * (_STAGES_PER_STEP * grid.steps + 1)
@@ -119,7 +116,7 @@ class OneWayModel:
         of_f = directions.of_f.combined(np.eye(count)[:, f_columns]) if directions.of_f and len(f_columns) else None
         of_drive = self._drive_derivatives(operators, variation, [directions.of_source[place] for place in sources])
 
-        single = tolerance >= _SINGLE_TOLERANCE and self._beam.suits_single
+        single = tolerance >= _SINGLE_TOLERANCE and self.beam.suits_single
         marcher = operators.marcher.in_single_precision() if single else operators.marcher
         marched = marcher.tangent(stages, self.sought, of_f, of_drive, ticker(len(f_columns) + len(sources)))
         parts = [marched[:, : len(f_columns)], marched[:, len(f_columns) :]]
@@ -154,20 +151,20 @@ class OneWayModel:
         return finer.predict(variation, ticker)[0]
 
     def sensor_media(self, name: str) -> Array:
-        geometry = self._beam.geometry
+        geometry = self.beam.geometry
         return np.array([next(layer.index for layer in geometry.layers if geometry.receivers[name].depth <= layer.end)])
 
     def announce(self, more_bytes: float = 0.0, speaks: bool = True) -> None:
         grid = self.resolution.distortion or self.resolution.linear
         if speaks and self._comm.rank == 0:
             log.info(
-                f"The one-way model: {len(self._beam.modes(grid))} transverse mode(s), frequencies up to "
+                f"The one-way model: {len(self.beam.modes(grid))} transverse mode(s), frequencies up to "
                 f"{PASS_BAND * self.info.highest_frequency:.3g} Hz, and {max(grid.steps, 1)} step(s) along the beam."
             )
 
     def record_of(self, spectra: Array) -> Record:
         """Return the record of the planned geometry, given the spectrum at each of its hydrophones."""
-        return self._record(self._samplers(self._beam.geometry, self._beam.receivers), spectra)
+        return self._record(self._samplers(self.beam.geometry, self.beam.receivers), spectra)
 
     def _solve(self, operators: _Operators, variation: Variation, note: Callable[[Stage], None]) -> Array:
         parts = [operators.transfer * operators.drive]
@@ -177,7 +174,7 @@ class OneWayModel:
         return add_spectra(parts)
 
     def _operators(self, variation: Variation, moved_sensors: Sequence[Variation] = ()) -> _Operators:
-        beam, linear, distortion = self._beam, self.resolution.linear, self.resolution.distortion
+        beam, linear, distortion = self.beam, self.resolution.linear, self.resolution.distortion
         with as_failure():
             geometries = [beam_geometry(each.applied_to(self.problem)) for each in (variation, *moved_sensors)]
             geometry = geometries[0]
@@ -193,7 +190,7 @@ class OneWayModel:
         self, operators: _Operators, variation: Variation, sources: Sequence[tuple[Variation, float]]
     ) -> Array:
         """Return the derivative of the drive's spectrum along each direction, with a row for each."""
-        beam, geometry = self._beam, operators.geometry
+        beam, geometry = self.beam, operators.geometry
         derivatives, prefix = (
             np.zeros((len(sources), len(operators.drive)), complex),
             f"transducer.{geometry.transducer}.",
@@ -212,7 +209,7 @@ class OneWayModel:
         return derivatives
 
     def _samplers(self, geometry: BeamGeometry, receivers: Sequence[Receiver]) -> list[RecordSampler]:
-        window, samples = self._beam.window, self.resolution.samples_per_period
+        window, samples = self.beam.window, self.resolution.samples_per_period
         return [RecordSampler(window, samples, geometry.travel_time(receiver.depth)) for receiver in receivers]
 
     def _record(self, samplers: Sequence[RecordSampler], spectra: Array) -> Record:

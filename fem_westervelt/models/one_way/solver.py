@@ -43,7 +43,7 @@ class Beam:
     """A planned geometry with its time window. It builds the operators for any geometry near the planned one.
 
     Args:
-        deadlines: The last time that is wanted from each hydrophone whose record is wanted at all.
+        deadlines: The last time that is wanted from each hydrophone whose record is wanted at all. It then fades out.
 
     Attributes:
         signal, peak: The planned drive in the window, and the highest pressure in Pa that it makes on the face.
