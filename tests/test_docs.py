@@ -31,6 +31,10 @@ def test_the_tutorial(tmp_path, monkeypatch):
     tank, scope = (tomllib.loads((tmp_path / name / "case.toml").read_text()) for name in ("tank", "scope"))
     assert list(map(tomllib.loads, blocks("tutorial", "toml"))) == [tank, {"hydrophone": scope["hydrophone"]}]
     assert f"{summary(tmp_path / 'line')['b_over_a']:.3f}".startswith("5.21")
+    assert (
+        f"{summary(tmp_path / 'result')['b_over_a']:.2f} ± {summary(tmp_path / 'result')['b_over_a_std']:.2f}"
+        in page("tutorial")
+    )
     assert summary(tmp_path / "free")["b_over_a_rejected"] is False
     assert fw.read_trace("far_pressure.csv").values.max() == pytest.approx(1.6e6, rel=0.03)
 

@@ -17,10 +17,9 @@ from ...quantities.waveform import Waveform, sine_coefficients, sine_samples
 from ..result import FittedFunction
 from .protocol import GaussianPrior, Parameter
 
-_LEAST_BAND, _USUAL_BAND = (
-    2.5,
-    3.5,
-)  # times the stated frequency; beyond the second, the data must show the drive's part
+# Times the stated frequency. An amplifier's first harmonics bias B/A if they are left out, even where they hide in the
+# noise of the weakest shot. A long waveform has to do with the least band.
+_LEAST_BAND, _USUAL_BAND = 2.5, 4.5
 _SAME_SHARE = 0.5  # the shots' shares of a band differ by less than this factor, if the drive holds it
 # Beyond the end of the data, a band-limited series could swing freely. It is held to 0 ± so much there, and for a few
 # periods before, since the distances are uncertain. Wherever the data do reach, they outweigh that.
@@ -41,7 +40,7 @@ _DIFFERENCE_STEP = 1e-5
 class WaveformParameter(Parameter):
     """The coefficients of a `Waveform` whose peak is 1, so that the transducer's amplitude is the peak on its face.
 
-    The terms reach up to the highest frequency that the data hold. Their prior is a stationary Gaussian process whose
+    The terms reach the first harmonics, and beyond them as far as every shot holds the same. Their prior is a stationary Gaussian process whose
     spectrum the data choose.
 
     The last value is the waveform's start, in radians of the stated frequency. A distance or a trigger delay trades
@@ -139,10 +138,8 @@ def _band(shots: dict[str, Problem], carrier: float) -> float:
         return _USUAL_BAND * carrier
     shares = np.array(list(zip(*spectra, strict=False)))
     least, accuracy = shares.min(axis=1), max(shot.mesh.accuracy or DEFAULT_ACCURACY for shot in shots.values())
-    held = np.cumsum(least[::-1])[::-1] > accuracy**2
-    harmonics = np.arange(1, len(shares) + 1) / BANDS_PER_HARMONIC
     in_every_shot = (least > _SAME_SHARE * shares.max(axis=1)) & (least > accuracy**2 / BANDS_PER_HARMONIC)
-    return float(harmonics[held & (in_every_shot | (harmonics <= _USUAL_BAND))].max(initial=_LEAST_BAND) * carrier)
+    return max(_USUAL_BAND, (np.flatnonzero(in_every_shot).max(initial=0) + 1) / BANDS_PER_HARMONIC) * carrier
 
 
 def _last_time_heard(shots: dict[str, Problem], transducer: str) -> float:

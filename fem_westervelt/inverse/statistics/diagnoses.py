@@ -12,6 +12,7 @@ from ..search import Search
 from .noise import roughness
 
 _CONFOUNDED = 0.995  # correlation
+_NARROWED = 0.3  # of its prior's deviation
 _UNMOVED = 0.7  # of its prior's deviation is left of an unknown that the data hardly touch
 _SIGNIFICANT = 5  # standard deviations
 _EXPLAINS = 0.4  # a cause is named if it accounts for this part of the residual's energy beyond the noise
@@ -30,7 +31,9 @@ def confounded(numbers: list[NumberParameter], subject: str, covariance: Array) 
     names, deviation = [*(own.name for own in unknowns), subject], np.sqrt(np.diag(covariance))
     correlation = np.triu(covariance / (np.outer(deviation, deviation) + 1e-300), 1)
     pairs, warnings = np.argwhere(np.abs(correlation) > _CONFOUNDED), []
-    for first, second in pairs:
+    # A pair that the data have narrowed far below both priors has been told apart, however correlated it is.
+    open_ = np.r_[deviation[:-1] > _NARROWED * np.array([number.prior.std[0] for number in numbers]), True]
+    for first, second in (pair for pair in pairs if open_[pair].any()):
         remedies = dict.fromkeys(own.kind.remedy for own in unknowns[first : first + 1] + unknowns[second : second + 1])
         warnings.append(
             f"The data cannot tell {names[first]} and {names[second]} apart (correlation "

@@ -19,6 +19,7 @@ from .solver import Beam
 from .window import TimeWindow
 
 _SILENCE = 0.05  # of the accuracy
+_LONG_TAIL = 0.3  # of the accuracy, in the last period that is kept; the grids themselves may leave nearly that much
 _RINGING_PERIODS = 2.5  # that are kept after the last arrival
 _SAMPLES_PER_PERIOD, _MOST_SAMPLES = 17, 2**20
 
@@ -75,7 +76,7 @@ def plan_one_way(
     silent = _silent_times(geometry, deadlines, accuracy)
     beam, resolution, spectra = planned({name: min(time, silent[name]) for name, time in deadlines.items()})
     cut = [name for name, time in deadlines.items() if beam.deadlines[name] < time]
-    if cut and relative_tails(beam, spectra)[[beam.sensors.index(name) for name in cut]].max() > _SILENCE * accuracy:
+    if cut and relative_tails(beam, spectra)[[beam.sensors.index(name) for name in cut]].max() > _LONG_TAIL * accuracy:
         beam, resolution, spectra = planned(deadlines)
     resolution = replace(resolution, error=math.hypot(resolution.error, of_echoes))
     return OneWayModel(problem, sought, beam, resolution, accuracy, comm), spectra

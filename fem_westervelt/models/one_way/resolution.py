@@ -55,8 +55,10 @@ class Resolution:
         return _samples_per_period(self.harmonics)
 
     def refined(self) -> "Resolution":
+        """Return it with every axis refined twice, so that little of the present error is left."""
+
         def finer(grid: Grid) -> Grid:
-            return functools.reduce(_refined, _axes(grid), grid)
+            return functools.reduce(_refined, 2 * _axes(grid), grid)
 
         return Resolution(finer(self.linear), finer(self.distortion) if self.distortion else None, self.error)
 
