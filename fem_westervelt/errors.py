@@ -21,6 +21,14 @@ class ComputationError(RuntimeError):
         self.partial = partial
 
 
+def require_type(given: object, argument: str, *kinds: type) -> None:
+    """Refuse an argument of a public function that is none of these classes."""
+    if not isinstance(given, kinds):
+        wanted = " or a ".join(kind.__name__ for kind in kinds)
+        hint = f" Pass its .{argument}." if hasattr(given, argument) else ""
+        raise InputError(f"{argument}: must be a {wanted}, not an object of type {type(given).__name__}.{hint}")
+
+
 def choices(word: str, known: Iterable[str]) -> str:
     """Advice for an unknown word: the nearest known one, then all of them."""
     by_lower_case = {name.lower(): name for name in known}

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array
-from ..errors import InputError
+from ..errors import InputError, require_type
 from ..parallel import WORLD, Communicator
 from ..physics.nonlinearity import Nonlinearity, as_nonlinearity
 from ..physics.problem import Problem
@@ -41,6 +41,7 @@ class ForwardMap:
         region: str | None = None,
         comm: Communicator = WORLD,
     ) -> None:
+        require_type(problem, "problem", Problem)
         settings = Newton(basis=basis, basis_size=basis_size, region=region)
         forward_model = "one_way" if requested_model(problem) == "one_way" else "finite_element"
         self._experiment, _ = set_up(problem, settings, forward_model, comm, only_f=True)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from threadpoolctl import threadpool_limits
 
-from ..errors import ComputationError, InputError
+from ..errors import ComputationError, InputError, require_type
 from ..models.protocol import NotApplicable
 from ..parallel import WORLD, Communicator
 from ..physics.fingerprint import fingerprint
@@ -45,6 +45,7 @@ def reconstruct(
         InputError: Before the long work starts.
         ComputationError: If the method fails or does not converge; its `partial` holds the latest iterate.
     """
+    require_type(problem, "problem", Problem)
     method = Newton() if method is None else method
     if not isinstance(method, Method):
         raise InputError(f"method: give an object such as Newton() or Anderson(), not {method!r:.40}.")
@@ -75,9 +76,7 @@ def reconstruct(
 def _first_choice(problem: Problem, method: Method, checkpoint: Checkpoints | None) -> str:
     """Only Newton's method can take a correction, and an old checkpoint holds solves of the finite elements."""
     requested = requested_model(problem)
-    is_old = (
-        checkpoint is not None and (checkpoint.version or _FIRST_VERSION_WITH_ONE_WAY) < _FIRST_VERSION_WITH_ONE_WAY
-    )
+    is_old = checkpoint is not None and checkpoint.predates(_FIRST_VERSION_WITH_ONE_WAY)
     return "finite_element" if requested == "auto" and (is_old or not isinstance(method, Newton)) else requested
 
 

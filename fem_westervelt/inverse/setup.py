@@ -4,6 +4,7 @@ import numpy as np
 
 from ..errors import InputError, choices
 from ..parallel import Communicator
+from ..physics.calibrations import calibration_unknowns
 from ..physics.problem import Problem, within_shot
 from ..physics.unknowns import also_fitted, stated_unknowns
 from ..stepping.checkpoints import Checkpoints
@@ -60,7 +61,10 @@ def set_up(
     waveforms = waveform_parameters(problem)
     if waveforms and also_fit is None:
         raise InputError(f'{waveforms[0].name}: only reconstruct with method = "newton" can fit it; use that.')
-    unknowns = [] if also_fit is None else [*also_fitted(problem, region, also_fit), *stated_unknowns(problem)]
+    unknowns = []
+    if also_fit is not None:
+        unknowns = [*also_fitted(problem, region, also_fit), *stated_unknowns(problem)]
+        unknowns += calibration_unknowns(problem, gain_is_fitted="gain" in also_fit)
 
     if forward_model == "one_way":
         crew = Crew(comm, dict.fromkeys(problem.shots, 1.0), splits_well=False)
@@ -84,6 +88,8 @@ def set_up(
     medium = first_shot.media[sought_index(first_shot, region) or 0]
     # The sought medium's own B/A is a prior on f, and no parameter beside it.
     of_f = [unknown for unknown in unknowns if (f"{path}.b_over_a",) in unknown.places.values()]
+    for unknown in of_f[1:]:
+        raise InputError(f"{unknown.name}: all shots share the sought f, so give its ± once, outside the shots.")
     f = NonlinearityParameter(path, medium, sought_in, basis, method.bounds, method.max_slope, next(iter(of_f), None))
     numbers = [number_parameter(unknown, problem) for unknown in unknowns if unknown not in of_f]
     data = np.concatenate([observation.data for observation in observations])

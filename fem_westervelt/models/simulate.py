@@ -2,9 +2,10 @@
 
 import logging
 
-from ..errors import InputError
+from ..errors import InputError, require_type
 from ..parallel import WORLD, Communicator
 from ..physics.fingerprint import fingerprint
+from ..physics.paths import without_uncertainty
 from ..physics.problem import Problem
 from ..quantities.waveform import Waveform
 from ..stepping.checkpoints import Checkpoints
@@ -35,6 +36,7 @@ def simulate(
         InputError: Before the long work starts.
         ComputationError: Its `partial` holds the traces so far.
     """
+    require_type(problem, "problem", Problem)
     if problem.shot:
         raise InputError("shot: simulate takes one shot at a time; give it each of problem.shots.values().")
     for name, source in problem.transducer.items():
@@ -47,6 +49,8 @@ def simulate(
         raise InputError("output.noise_seed: no sensor states its noise; add noise to a hydrophone or a curve.")
     if checkpoint is not None:
         checkpoint.open(fingerprint(problem), comm)
+    if checkpoint is None or not checkpoint.predates(3):  # An older one integrated an uncertain face in its own way.
+        problem = without_uncertainty(problem)
     if problem.solver.forward_model == "one_way":
         result = simulate_one_way(problem, comm, progress)
     else:

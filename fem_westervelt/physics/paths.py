@@ -18,7 +18,7 @@ def _parts(value: Any) -> Mapping[str, Any]:
     if isinstance(value, Function):
         return _parts(value.evaluate)
     if isinstance(value, Trace):
-        return value.conversion.adjustable() if value.conversion else {"delay": 0.0, "gain": 1.0}
+        return value.conversion.adjustable() if value.conversion else {"delay": 0.0, "gain": 1.0, "calibration": 1.0}
     if isinstance(value, tuple):
         return {str(place): part for place, part in enumerate(value)}
     return value if isinstance(value, dict) else {}
@@ -43,25 +43,30 @@ def value_at(value: Any, path: str) -> Any:
     return value_at(parts[key], rest) if rest else parts[key]
 
 
-def with_values(value: Any, changes: Mapping[str, Any]) -> Any:
+def with_values(value: Any, changes: Mapping[str, Any], stay_uncertain: bool = True) -> Any:
     """A validated copy with the values at these paths changed. Numbers that were uncertain stay so."""
     if "" in changes:
-        return like(value, changes[""])
+        return like(value, changes[""]) if stay_uncertain else changes[""]
     parts, grouped = _parts(value), {}  # type: ignore[var-annotated]
     for path, number in changes.items():
         key, rest = _first(path, parts)
         grouped.setdefault(key, {})[rest] = number
-    new = {key: with_values(parts[key], inner) for key, inner in grouped.items()}
+    new = {key: with_values(parts[key], inner, stay_uncertain) for key, inner in grouped.items()}
     if not new:
         return value
     if isinstance(value, Description):
         of_data = {key: new.pop(key) for key in list(new) if key not in type(value).model_fields}
         return value.replace(**new, **({"data": dict(value)["data"].reconverted(**of_data)} if of_data else {}))
     if isinstance(value, Function):
-        return Function(with_values(value.evaluate, changes), value.names)
+        return Function(with_values(value.evaluate, changes, stay_uncertain), value.names)
     if isinstance(value, Trace):
         return value.reconverted(**new)
     return tuple({**parts, **new}.values()) if isinstance(value, tuple) else value | new
+
+
+def without_uncertainty[T](description: T) -> T:
+    """Return a copy in which every uncertain quantity is its plain value."""
+    return with_values(description, {path: float(value) for path, value in uncertain_within(description)}, False)
 
 
 def flattened(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -44,7 +44,7 @@ _SCALE = "calibrate the hydrophone, or add a shot through a medium of known B/A"
 _LEVEL = "add a shot at another drive level"
 # The first that matches holds.
 KINDS = (
-    Kind(r"hydrophone\..*\.(sensitivity|gain)", Acts.READOUT, _SCALE),
+    Kind(r"hydrophone\..*\.(sensitivity|gain|calibration)", Acts.READOUT, _SCALE),
     Kind(r"hydrophone\..*\.delay", Acts.READOUT, _DISTANCE, delays=True),
     Kind(r"hydrophone\..*\.(offset|bandwidth)", Acts.READOUT, "record the scope with a known input"),
     Kind(r"(hydrophone|curve)\..*\.\d+", Acts.SAMPLING, _DISTANCE, delays=True, rebuilds=True),
@@ -67,7 +67,7 @@ KINDS = (
     Kind(r".*", Acts.SYSTEM, _LEVEL),
 )
 _SPEED_PER_KELVIN = 3e-3  # the most that the relative sound speed of water changes
-_REACH = 4  # standard deviations, within which the right cycle is sought
+REACH = 4  # standard deviations, within which the right cycle is sought
 
 
 @dataclass(frozen=True)
@@ -98,6 +98,10 @@ class Unknown:
         """As results name it. A word that stands for several paths stays a word."""
         paths = {path for own in self.places.values() for path in own}
         return paths.pop() if self.is_a_word and len(paths) == 1 and self.kind.acts != Acts.READOUT else self.name
+
+    @property
+    def is_a_calibration(self) -> bool:
+        return self.name.endswith(".calibration")
 
     @property
     def sets_modulus(self) -> bool:
@@ -147,7 +151,7 @@ def stated_unknowns(problem: Problem) -> list[Unknown]:
             name, paths = f"shot.{shot}.{path}" if apart else path, _with_twins(own, path)
             taken |= set(paths)
             kind, positive = kind_of(own, path), _is_positive(own, path)
-            new = Unknown(name, float(value), value.std, {}, kind, _REACH * value.std, positive)
+            new = Unknown(name, float(value), value.std, {}, kind, REACH * value.std, positive)
             found.setdefault(name, new).places[shot] = paths
     return list(found.values())
 

@@ -14,12 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, require_type
 from ..inverse.result import Reconstruction
 from ..io.atomic import writing
 from ..io.results.files import Result
 from ..io.results.folder import additions, claimed
 from ..io.results.ledger import PICTURES
+from ..io.text import path_of
 from ..parallel import WORLD, Communicator, on_root
 from ..physics.nonlinearity import Nonlinearity, as_nonlinearity
 from ..stepping.results import POWER_UNITS, Field, Simulation, whole_field
@@ -45,6 +46,9 @@ def save_pictures(
         truth: An f to compare a reconstruction with.
         animate: Also write field.gif, from a simulation's snapshots.
     """
+
+    require_type(result, "result", Simulation, Reconstruction)
+    path_of(folder, "folder")
 
     def save() -> None:
         if animate and not (isinstance(result, Simulation) and (field := whole_field(result)) and len(field.snapshots)):

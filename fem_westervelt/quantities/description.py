@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
 from ..errors import InputError, choices
+from .uncertain import Uncertain
 
 
 def explain(error: ValidationError, prefix: str = "") -> InputError:
@@ -48,6 +49,15 @@ class Description(BaseModel, metaclass=_Explaining):
     )
 
     other_keys: typing.ClassVar[tuple[str, ...]] = ()  # that a validator takes in
+    uncertain_keys: typing.ClassVar[tuple[str, ...] | None] = None  # those that may have a ±; None allows all
+
+    @model_validator(mode="after")
+    def _no_uncertainty_is_dropped(self) -> typing.Self:
+        for key, value in self if self.uncertain_keys is not None else ():
+            parts = value if isinstance(value, tuple) else (value,)
+            if key not in (self.uncertain_keys or ()) and any(isinstance(part, Uncertain) for part in parts):
+                raise InputError(f".{key}: cannot be fitted, so its uncertainty would be lost; remove the ±.")
+        return self
 
     @model_validator(mode="before")
     @classmethod

@@ -54,9 +54,10 @@ def padded_size(samples: int) -> int:
 
 @dataclass(frozen=True)
 class Conversion:
-    """How a record became a trace: values = (record - offset) · factor / (gain · sensitivity), times less `delay`.
+    """How a record became a trace: values = (record - offset) · factor / (gain · sensitivity · calibration).
 
-    It is kept because any of its numbers may be uncertain.
+    Its times are the record's less `delay`. It is kept because any of its numbers may be uncertain. `calibration` is
+    the true sensitivity over the stated one, which a fit moves if the trace has an `uncertainty`.
     """
 
     delay: float = 0.0
@@ -64,10 +65,11 @@ class Conversion:
     gain: float = 1.0
     sensitivity: float = 1.0
     factor: float = 1.0
+    calibration: float = 1.0
 
     @property
     def scale(self) -> float:
-        return self.factor / self.gain / self.sensitivity
+        return self.factor / self.gain / self.sensitivity / self.calibration
 
     def adjustable(self) -> dict[str, float]:
         return {key: value for key, value in vars(self).items() if key != "factor"}

@@ -10,7 +10,6 @@ from scipy import fft
 from ..arrays import Array
 from ..errors import InputError
 from .description import Description
-from .uncertain import Uncertain
 from .units import Divisor, Positive, Seconds
 
 _SAMPLES_PER_TERM = 8  # between which a cubic spline is right to 1e-4 of the fastest term
@@ -53,6 +52,8 @@ def sine_coefficients(samples: Array, count: int) -> Array:
 
 
 class _UnknownDrive(Description):
+    uncertain_keys = ()
+
     unknown: bool
     duration: Annotated[Seconds, Positive, Divisor]
 
@@ -65,6 +66,4 @@ def as_waveform(keys: dict[str, Any]) -> Waveform:
         raise InputError(f".{error}") from None
     if not drive.unknown:
         raise InputError(".unknown: must be true. For a known drive, name its file or remove the key drive.")
-    if isinstance(drive.duration, Uncertain):
-        raise InputError(".duration: is a setting and no quantity of the experiment; remove the ±.")
     return Waveform(drive.duration)

@@ -34,6 +34,9 @@ class Checkpoints(Protocol):
     def open(self, fingerprint: str, comm: Communicator) -> None:
         """Refuse what another problem has stored."""
 
+    def predates(self, version: int) -> bool:
+        """Whether a checkpoint of an older format is being resumed."""
+
     def load(self, name: str) -> dict[str, Array] | None:
         """This rank's set. If another number of ranks saved it, the first that is not empty, marked `FOREIGN`."""
 

@@ -57,7 +57,9 @@ class Drive:
     def __init__(self, system: System, transducers: Problem | None = None, nodes: Array | None = None) -> None:
         self._system, operators = system, system.operators
         self._problem = problem = transducers or system.problem
-        self._apertures = apertures(system.space, transducers) if transducers else operators.apertures
+        # The operators may have been made for another sound speed or frequency, on which a scan's velocities depend.
+        current = transducers or any(source.scan for source in problem.transducer.values())
+        self._apertures = apertures(system.space, problem) if current else operators.apertures
         self._forcing = problem.source.forcing
         shapes = [operators.off_axis(aperture.loads) for aperture in self._apertures]
         if self._forcing is None:

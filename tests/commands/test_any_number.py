@@ -15,6 +15,7 @@ import fem_westervelt as fw
 from fem_westervelt.cli import main
 from fem_westervelt.inverse.methods import METHODS
 from fem_westervelt.io.instruments.recording import Recording
+from fem_westervelt.physics.unknowns import calibration_uncertainty, stated_unknowns
 from fem_westervelt.planning import memory
 
 NUMBERS = [0, -1, 1e-300, -1e-300, 5e-324, 1e-30, 1e-9, 1e9, 1e30, 1e300, -1e300, 1.7e308, 2**63, 10**400]
@@ -115,6 +116,12 @@ def numeric_keys(annotation):
             yield from numeric_keys(inner)
 
 
+def write_inputs(folder):
+    np.savetxt(folder / "volts.csv", np.linspace(0, 1, 21) * np.linspace(1, 1.1, 21))
+    np.save(folder / "labels.npy", np.ones((1, 2, 2)))
+    (folder / "m.csv").write_text("frequency (Hz),sensitivity (V/Pa)\n0.1,0.9\n1,0.9\n5,0.9\n9,0.9\n")
+
+
 def test_the_cases_use_every_numeric_key():
     used = {key for case in CASES.values() for path in places(case) for key in path}
     assert {key for kind in (fw.Problem, Recording, *METHODS.values()) for key in numeric_keys(kind)} - used == set()
@@ -125,9 +132,7 @@ def test_any_number_in_any_key(name, tmp_path, capsys, monkeypatch):
     # A run that would only be long is refused here.
     monkeypatch.setattr(memory, "MAX_STEPS", 3000)
     monkeypatch.setattr(memory, "available_bytes", lambda _: 2.6e8)
-    np.savetxt(tmp_path / "volts.csv", np.linspace(0, 1, 21) * np.linspace(1, 1.1, 21))
-    np.save(tmp_path / "labels.npy", np.ones((1, 2, 2)))
-    (tmp_path / "m.csv").write_text("frequency (Hz),sensitivity (V/Pa)\n0.1,0.9\n1,0.9\n5,0.9\n9,0.9\n")
+    write_inputs(tmp_path)
     verb, draws, faults = "reconstruct" if "reconstruction" in CASES[name] else "simulate", random.Random(name), []
     trials = [(path, number) for path in places(CASES[name]) for number in draws.sample(NUMBERS, DRAWS)]
     for count, (path, number) in enumerate([((), None), *trials]):
@@ -156,3 +161,35 @@ def test_any_number_in_any_key(name, tmp_path, capsys, monkeypatch):
 def test_an_absurd_size_is_refused_by_its_key(name, setting, tmp_path, capsys):
     assert main(["simulate", str(fw.example(name) / "case.toml"), "--out", str(tmp_path), "--set", setting]) == 2
     assert setting.partition("=")[0] in capsys.readouterr().err
+
+
+def _with_a_spread(case, path):
+    case = inner = copy.deepcopy(case)
+    for key in path[:-1]:
+        inner = inner[key]
+    inner[path[-1]] = f"{inner[path[-1]]} ± 1e-3" if inner[path[-1]] == 0 else f"{inner[path[-1]]} ± 0.1 %"
+    return case
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_spread_in_any_key_is_kept_or_refused_and_changes_no_simulation(name, tmp_path):
+    write_inputs(tmp_path)
+
+    def read(case):
+        (tmp_path / "case.toml").write_text(tomli_w.dumps(case))
+        return fw.read_case(tmp_path / "case.toml").problem
+
+    def final_field(problem):
+        return fw.simulate(problem.replace(output={"error_estimate": False})).field.values["pressure"]
+
+    plain, kept = read(CASES[name]), CASES[name]
+    for path in places(CASES[name]):
+        try:
+            problem = read(_with_a_spread(CASES[name], path))
+            unknowns = stated_unknowns(problem)
+        except fw.InputError:
+            continue
+        assert unknowns or calibration_uncertainty(problem) > calibration_uncertainty(plain), path
+        kept = _with_a_spread(kept, path)
+    assert kept != CASES[name]
+    assert np.array_equal(final_field(read(kept)), final_field(plain))

@@ -241,12 +241,6 @@ def test_the_hydrophones_response_is_applied_to_the_model():
     assert_found(fw.reconstruct(problem, fw.Newton(model="b_over_a")), b_over_a=6)
 
 
-def test_a_calibration_uncertainty_reaches_the_result():
-    result = fw.reconstruct(tank([0.02], uncertainty=0.1), fw.Newton(model="b_over_a"))
-    assert result.scalar_std["b_over_a"] == pytest.approx(0.1 * 8, rel=0.02)
-    assert (result.upper - result.f)[-1] == pytest.approx(1.96 * 0.1 * result.f[-1], rel=0.02)
-
-
 def test_a_frozen_jacobian_is_kept_while_it_works_and_renewed_aloud():
     near, far = (
         fw.reconstruct(ramp_problem(data=ramp_data(f, 1e-4)), fw.FrozenNewton()) for f in ("0.02 * sin(4*p)", SMOOTH)

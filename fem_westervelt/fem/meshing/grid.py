@@ -53,7 +53,7 @@ def built_in_patch(
         axes = [np.interp(axes[axis], own, stretched(own, axis, like, problem)) for axis, own in enumerate(lines)]
     points = np.column_stack([own[index] for own, index in zip(axes, indices, strict=True)])
     for name in bowls:
-        points = _hollowed(problem, name, points, axes if fits_rim else None)
+        points = _hollowed(problem, name, points, axes, fits_rim)
     return Patch(comm, Geometry(points, cells, kind, order, regions, boundaries), cell_numbers, point_numbers)
 
 
@@ -119,15 +119,16 @@ def _projected(height: Callable[[Array], Array], axes: list[Array], across: Arra
     return (fits[0] @ rows)[tuple(map(np.searchsorted, axes, across.T))]
 
 
-def _hollowed(problem: Problem, name: str, points: Array, axes: list[Array] | None) -> Array:
+def _hollowed(problem: Problem, name: str, points: Array, axes: list[Array], fits_rim: bool) -> Array:
     """Push the side inwards up to the plane of the rim, all but the bowl, and ease that off with depth.
 
-    Given the grid's `axes`, the shape is fitted in 3D; else it is interpolated.
+    `axes` are the grid's lines, whose far end a fit may have moved. With `fits_rim`, the shape is fitted in 3D; else it
+    is interpolated.
     """
     bowl = problem.transducer[name]
     assert bowl.centre and bowl.diameter and bowl.radius_of_curvature
     axis, end = side_of(bowl.boundary)
-    face, opposite = problem.mesh.corners[[end, 1 - end], axis]
+    face, opposite = axes[axis][[-end, end - 1]]
     room = min(abs(plane - face) for plane in [opposite, *(_layer_faces(problem) if axis == 0 else [])])
     radius, rim = bowl.radius_of_curvature, bowl.diameter / 2
     depth = radius - np.sqrt(radius**2 - rim**2)
@@ -141,7 +142,7 @@ def _hollowed(problem: Problem, name: str, points: Array, axes: list[Array] | No
     def height(distance: Array) -> Array:
         return radius - np.sqrt(radius**2 - np.minimum(distance, rim) ** 2)
 
-    if axes and len(axes) == 3:
+    if fits_rim and len(axes) == 3:
         sag = _projected(height, [own - bowl.centre[index] for index, own in enumerate(axes) if index != axis], across)
     else:
         sag = height(np.linalg.norm(across, axis=1))

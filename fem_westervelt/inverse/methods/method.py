@@ -27,6 +27,7 @@ class Method(Description):
         discrepancy: Stop when the misfit is at most this many times the noise.
     """
 
+    uncertain_keys = ()
     name: ClassVar[str]
     default_size: ClassVar[int]
 

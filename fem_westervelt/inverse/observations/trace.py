@@ -58,7 +58,7 @@ class TraceObservation(Observation):
             self.noise = self.noise and float(np.hypot(self.noise * self._band.noise_factor, self.aliasing))
             self.is_band_limited = True
             self.samples_per_datum /= self._band.noise_factor**2
-        if drives := recorded_drives(problem):
+        if drives := _recorded_drives(problem):
             relative = max(roughness(drive.values) / (np.abs(drive.values).max() or 1) for drive in drives)
             self.drive_noise = float(relative * np.abs(trace.values).max())
         self.rows = slice(first_row, first_row + len(self.data))
@@ -120,7 +120,7 @@ class TraceObservation(Observation):
         )
 
 
-def recorded_drives(problem: Problem) -> list[Trace]:
+def _recorded_drives(problem: Problem) -> list[Trace]:
     drives = [
         *(function.evaluate for function in problem.functions.values()),
         *(source.drive for source in problem.transducer.values()),

@@ -6,10 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array
-from ...physics.nonlinearity import pieces_of
 from ...physics.paths import with_values
-from ...physics.unknowns import calibration_uncertainty
-from ..observations.trace import recorded_drives
 from ..parameters import Parameter
 from ..parameters.number import NumberParameter
 from ..parameters.waveform import WaveformParameter
@@ -40,10 +37,8 @@ class Belief:
 def report(search: Search, belief: Belief, model_error: Array | None, remarks: list[str]) -> None:
     """Write the findings for the latest iterate."""
     basis, latest, pressure, experiment = search.basis, search.latest, search.pressure, search.experiment
-    size, calibration, values = basis.size, _scale_uncertainty(search), basis.pieces(pressure)
-    # If all pressures are off by a factor, the true function is f(p / factor).
-    stretch = calibration * pressure * pieces_of(latest.f)(pressure, derivative=2)[:, 0]
-    variance = np.sum(values @ belief.covariance[:size, :size] * values, axis=1) + stretch**2
+    size, values = basis.size, basis.pieces(pressure)
+    variance = np.sum(values @ belief.covariance[:size, :size] * values, axis=1)
     findings = search.findings = Findings(
         noise={
             observation.name: float(level)
@@ -64,14 +59,16 @@ def report(search: Search, belief: Belief, model_error: Array | None, remarks: l
         findings.fields[waveform.name] = waveform.fitted(latest.values[part], belief.covariance[part, part])
 
     twice_beta, gradient = _twice_beta(search)
-    std = float(np.sqrt(gradient @ belief.covariance @ gradient + (calibration * twice_beta) ** 2))
+    std = float(np.sqrt(gradient @ belief.covariance @ gradient))
     name = "b_over_a" if basis.kind == "line" else "mean_b_over_a"
     if parameters.nonlinearity.medium.density is not None:
         findings.scalars[name], findings.scalar_std[name] = twice_beta - 2, std
-        findings.budget = _budget(search, belief, gradient, std, abs(calibration * twice_beta))
+        findings.budget = _budget(search, belief, gradient, std)
     if (stated := parameters.nonlinearity.stated_b_over_a) is not None:
         findings.parameters[stated.path] = {"value": twice_beta - 2, "std": std, "prior_std": stated.std}
 
+    # A calibration always trades against f, and the budget shows by how much.
+    numbers = {number: index for number, index in numbers.items() if not number.unknown.is_a_calibration}
     functionals = np.r_[np.eye(len(gradient))[list(numbers.values())], [gradient]]
     subject = "b_over_a" if basis.kind == "line" else "the slope of f"
     findings.warnings = [
@@ -101,13 +98,21 @@ def _twice_beta(search: Search) -> tuple[float, Array]:
     return slope * modulus(values), gradient
 
 
-def _budget(search: Search, belief: Belief, gradient: Array, total: float, calibration: float) -> dict[str, float]:
+def _budget(search: Search, belief: Belief, gradient: Array, total: float) -> dict[str, float]:
     """Largest first. The noise takes what is left, and so also the doubt about how smooth a free f is."""
     f = search.parameters.nonlinearity
     names: dict[Parameter, str] = {f: f.stated_b_over_a.path} if f.stated_b_over_a else {}
     names |= {member: member.name for member in search.parameters.others}
     budget = {name: float(np.linalg.norm(belief.of_priors[member] @ gradient)) for member, name in names.items()}
-    budget |= {"calibration": calibration, "discretisation": float(np.linalg.norm(belief.of_discretisation @ gradient))}
+    of_calibrations = [
+        budget.pop(number.name)
+        for number, _ in search.parameters.of_kind(NumberParameter)
+        if number.unknown.is_a_calibration
+    ]
+    budget |= {
+        "calibration": math.hypot(*of_calibrations),
+        "discretisation": float(np.linalg.norm(belief.of_discretisation @ gradient)),
+    }
     noise = max(total**2 - sum(size**2 for size in budget.values()), 0)
     # A function's prior adds little, but its freedom lets more of the noise through. That is booked to the function.
     covariance = belief.covariance
@@ -124,11 +129,3 @@ def _conditioned(covariance: Array, part: slice) -> Array:
     scaled = covariance[:, part] / (np.sqrt(np.abs(np.diag(covariance)[part])) + 1e-300)
     correlation = scaled[part] / (np.sqrt(np.abs(np.diag(covariance)[part]))[:, None] + 1e-300)
     return covariance - scaled @ np.linalg.pinv(correlation, rcond=1e-10, hermitian=True) @ scaled.T
-
-
-def _scale_uncertainty(search: Search) -> float:
-    """Of the pressure scale: that of any recorded drive, and the hydrophones' unless it is their gain's prior."""
-    problem = search.experiment.problem
-    drives = [drive.uncertainty for own in problem.shots.values() for drive in recorded_drives(own)]
-    fits_gain = any(member.name == "gain" for member in search.parameters.others)
-    return max([0.0 if fits_gain else calibration_uncertainty(problem), *drives])

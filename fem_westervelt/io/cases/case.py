@@ -27,7 +27,7 @@ from ..instruments.recording import Recording, file_table, load_recording
 from ..meshes.image import ImageFile, load_image
 from ..tables.columns import CurveFile, NonlinearityFile, curve_keys, load_nonlinearity
 from ..tables.scan import ScanFile, load_scan
-from ..text import decode, reading
+from ..text import decode, path_of, reading
 from .assignment import assign
 
 FORMAT_VERSION = 1
@@ -71,7 +71,7 @@ def read_case(file: str | os.PathLike[str], overrides: Mapping[str, Any] | None 
     Args:
         overrides: Values by dotted key, such as {"time.steps": 800}. None removes the key.
     """
-    path = Path(file)
+    path = path_of(file, "file")
     keys, inputs = case_keys(path, overrides or {})
     tables, warnings = copy.deepcopy(keys), []  # type: ignore[var-annotated]
     settings = tables.pop("reconstruction", {})

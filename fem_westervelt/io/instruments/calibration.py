@@ -1,5 +1,6 @@
 """Hydrophone certificates: Onda's format, and any table of sensitivity against frequency."""
 
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,7 @@ from ...arrays import Array
 from ...errors import InputError
 from ...quantities.description import Description, Increasing, one_of
 from ...quantities.trace import Response
+from ...quantities.uncertain import Uncertain
 from ...quantities.units import Frequency, NotNegative, Positive, convert, in_units, sensitivity_of
 from ..tables import headers
 from ..tables.containers import read_table
@@ -39,6 +41,8 @@ class CalibrationFile(Description):
     capacitance: The hydrophone's own, where the certificate does not give it.
     """
 
+    uncertain_keys = ("load_capacitance", "capacitance")
+
     file: Path
     sheet: str | None = None
     band: Annotated[tuple[Frequency, Frequency], Increasing] | None = None
@@ -51,13 +55,14 @@ class CalibrationFile(Description):
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """`magnitude` is in V/Pa, `phase` in radians."""
+    """`magnitude` is in V/Pa, `phase` in radians. `uncertainty` is the relative one that the ± of the load leaves."""
 
     frequency: Array
     magnitude: Array
     phase: Array | None
     inverted: bool
     warnings: tuple[str, ...] = ()
+    uncertainty: float = 0.0
 
     def beyond(self, values: Array, interval: float) -> list[str]:
         """A warning if a real part of a signal, above its noise, lies outside the frequencies."""
@@ -171,7 +176,9 @@ def calibration(table: Table, source: CalibrationFile) -> Calibration:
         raise InputError(f"covers {frequency[0]:g} to {frequency[-1]:g} Hz, too little of the band; widen band.")
     inverted = any(re.search(r"polarity\W+negative", " ".join(row).lower()) for row in table.above)
     stated_phase = phase[inside] if phase is not None and source.phase == "stated" else None
-    return Calibration(frequency[inside], magnitude[inside], stated_phase, inverted, warnings)
+    return Calibration(
+        frequency[inside], magnitude[inside], stated_phase, inverted, warnings, _uncertainty_of(loading, source)
+    )
 
 
 def _farads(values: Array, name: str) -> Array | None:
@@ -199,6 +206,14 @@ def _loading(table: Table, source: CalibrationFile, own: Array | None) -> tuple[
     if capacitance is None and source.load_capacitance:
         raise InputError('does not give the hydrophone\'s own capacitance; add capacitance = "30 pF" beside file.')
     return (1.0 if capacitance is None else capacitance / (capacitance + source.load_capacitance)), ()
+
+
+def _uncertainty_of(loading: Array | float, source: CalibrationFile) -> float:
+    """The loading is C / (C + load). A relative change of either changes it by 1 - loading times as much."""
+    stated = [value for value in (source.capacitance, source.load_capacitance) if isinstance(value, Uncertain)]
+    if not all(stated):
+        raise InputError("load_capacitance is 0, so it cannot have a ±; give its likely value.")
+    return float((1 - np.mean(loading)) * math.hypot(*(value.std / value for value in stated)))
 
 
 def _hertz(name: str, given: str | None) -> float:

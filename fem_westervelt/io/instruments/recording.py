@@ -1,5 +1,6 @@
 """Reading a trace: choosing its channel and segment, and turning volts into pascals."""
 
+import math
 import os
 import re
 from pathlib import Path
@@ -59,6 +60,8 @@ def _relative_uncertainty(value: Any) -> float:
 
 class Recording(Description):
     """A file and how to read it. docs/files.md explains each key."""
+
+    uncertain_keys = ("delay", "offset", "gain", "sensitivity")
 
     file: Path
     sheet: str | None = None
@@ -143,7 +146,7 @@ def load_recording(source: Recording, wave: Waveform | None = None) -> Trace:
         values,
         "Pa" if sensitivity else unit,
         response,
-        source.uncertainty,
+        math.hypot(source.uncertainty, certificate.uncertainty if certificate else 0),
         tuple(f"{source.file}: {warning}" for warning in warnings),
         conversion,
     )

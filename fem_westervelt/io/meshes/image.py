@@ -23,6 +23,8 @@ _MOST_TILT = 0.5  # degrees
 
 
 class ImageFile(Description):
+    uncertain_keys = ()
+
     file: Path | None = None
     voxel_size: Annotated[tuple[Size, ...], BeforeValidator(listed)] | None = None
     origin: Point | None = None

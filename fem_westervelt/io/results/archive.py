@@ -4,7 +4,6 @@ import dataclasses
 import json
 import os
 import zipfile
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -15,7 +14,7 @@ from ...inverse.result import Fit, FittedFunction, Reconstruction
 from ...quantities.piecewise import Piecewise
 from ...quantities.trace import Conversion, Trace
 from ...stepping.results import Discretisation, Exposure, Field, Focus, Fronts, Profile, Simulation, at_hand
-from ..text import reading
+from ..text import path_of, reading
 
 FORMAT_VERSION = 1
 NAME = "result.npz"
@@ -53,7 +52,8 @@ def write_archive(result: Simulation | Reconstruction, file: BinaryIO) -> None:
 
 def load_result(folder: str | os.PathLike[str]) -> Simulation | Reconstruction:
     """Open what a command or `save_result` wrote."""
-    path = Path(folder) if Path(folder).is_file() else Path(folder) / NAME
+    path = path_of(folder, "folder")
+    path = path if path.is_file() else path / NAME
     with reading(path, limit=2**62):
         try:
             with np.load(path, allow_pickle=False) as archive:

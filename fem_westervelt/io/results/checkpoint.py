@@ -16,6 +16,7 @@ from ...errors import InputError
 from ...parallel import WORLD, Communicator, on_all, on_any, on_root
 from ...stepping.checkpoints import FOREIGN
 from ..atomic import writing
+from ..text import path_of
 
 FORMAT_VERSION = 3
 _IDENTITY = "identity.json"
@@ -33,7 +34,7 @@ class Checkpoint:
     origin = ""  # the case file, by which a command finds its own unfinished run
 
     def __init__(self, folder: str | os.PathLike[str], interval: float = 10.0, resume: bool = True) -> None:
-        self.folder, self._interval, self._resume = Path(folder), interval, resume
+        self.folder, self._interval, self._resume = path_of(folder, "folder"), interval, resume
         self._comm, self._stop = WORLD, False
         self.version: int | None = None
 
@@ -86,6 +87,9 @@ class Checkpoint:
                 f"{self.folder}: the checkpoint was made on {stored.get('ranks')} rank(s); resume on as many."
             )
         return int(stored["format_version"])
+
+    def predates(self, version: int) -> bool:
+        return self.version is not None and self.version < version
 
     def _path(self, *words: object) -> Path:
         return self.folder / f"{'.'.join(map(str, words))}.checkpoint.npz"

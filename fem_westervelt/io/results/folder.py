@@ -10,10 +10,13 @@ import shutil
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from ...errors import InputError
+from ...errors import InputError, require_type
+from ...inverse.result import Reconstruction
 from ...parallel import WORLD, Communicator, on_root
+from ...stepping.results import Simulation
 from ..atomic import writing
 from ..cases.case import Case
+from ..text import path_of
 from .fields import pieces_written
 from .files import SUMMARY, Result, summary, write_files, write_summary
 from .ledger import JOURNAL, earlier_summary, is_good, listed, obstacle
@@ -37,6 +40,9 @@ def save_result(
         case: Adds the resolved case, and the error against its truth.
         overwrite: Replace the files that an earlier run wrote there, and no others.
     """
+
+    require_type(result, "result", Simulation, Reconstruction)
+    path_of(folder, "folder")
 
     def claim() -> None:
         stack.enter_context(claimed(Path(folder)))

@@ -21,6 +21,8 @@ _PHASE_UNITS = {"rad": 1.0, "radians": 1.0, "deg": np.pi / 180, "degrees": np.pi
 
 
 class ScanFile(Description):
+    uncertain_keys = ()
+
     file: Path
     sheet: str | None = None
     unit: str | None = None
