@@ -50,12 +50,13 @@ def _of_simulation(result: Simulation) -> None:
         widths = " × ".join("?" if width is None else f"{1e3 * width:.2f}" for width in result.focus.widths)
         log.info(f"Focus: {result.focus.pressure / 1e3:.4g} kPa at ({position}) mm, -6 dB widths {widths} mm.")
     points = result.exposure | ({"the focus": result.focus.exposure} if result.focus and result.focus.exposure else {})
-    for name, own in list(points.items())[-_MOST_POINTS:]:
-        if own.mechanical_index is not None and own.pulse_intensity_integral is not None:
+    for name, exposure in list(points.items())[-_MOST_POINTS:]:
+        if exposure.mechanical_index is not None:
+            integral = exposure.pulse_intensity_integral
+            of_pulse = "" if integral is None else f"pulse intensity integral {integral:.4g} J/m², "
             log.info(
-                f"At {name}: p+ {own.peak_positive / 1e6:.4g} MPa, p- {own.peak_negative / 1e6:.4g} MPa, pulse "
-                f"intensity integral {own.pulse_intensity_integral:.4g} J/m², "
-                f"mechanical index {own.mechanical_index:.3g}."
+                f"At {name}: p+ {exposure.peak_positive / 1e6:.4g} MPa, p- {exposure.peak_negative / 1e6:.4g} MPa, "
+                f"{of_pulse}mechanical index {exposure.mechanical_index:.3g}."
             )
     if result.fronts is not None and result.fronts.region is not None:
         low, high = (", ".join(f"{1e3 * x:.4g}" for x in corner) for corner in result.fronts.region)

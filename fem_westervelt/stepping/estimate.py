@@ -8,6 +8,7 @@ import numpy as np
 from scipy import fft
 
 from ..arrays import Array
+from ..planning.emission import Sources
 from ..planning.fronts import carried_width, faithful_band
 from ..planning.memory import unknowns
 from ..planning.rescaling import error_of_loss, error_ratio, rescaled
@@ -28,9 +29,11 @@ _FAINT = 0.01  # a record weaker than this part of the strongest has its error j
 
 def estimate_error(
     model: Model, traces: dict[str, Array], curves: dict[str, Array], has_fronts: bool, tick: Callable[[int, int], None]
-) -> float:
-    """The relative L2 error of the worst record. Collective."""
+) -> float | None:
+    """Return the relative L2 error of the worst record, or None if nothing was recorded. Collective."""
     problem, plan = model.problem, model.plan
+    if not Sources(problem).reach_a_sensor():
+        return None
     work = unknowns(problem, plan) * plan.steps * (_IMPLICIT_COST if plan.scheme == "implicit" else 1)
     finer = (
         work * model.meshed.share < _CHEAP
@@ -48,7 +51,7 @@ def estimate_error(
         pairs.append((own, resampled(other, model.steps)) if finer else (resampled(own, second.steps), other))
     sizes, differences = np.array([(_size(own), _size(own - other)) for own, other in pairs]).T
     if not sizes.any():
-        return 0.0
+        return None
     sizes = np.maximum(sizes, _FAINT * sizes.max())
     if has_fronts:
         band = faithful_band(carried_width(problem, plan.degree, plan.counts)) * problem.time.end

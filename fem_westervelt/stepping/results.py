@@ -26,6 +26,7 @@ class Exposure:
     """What IEC 62127-1 asks of a point, in SI units. Those that need a density, a wave or a source are else None.
 
     Attributes:
+        pulse_intensity_integral: None for a continuous wave.
         frequency: The acoustic working frequency.
         mechanical_index: -peak_negative in MPa, over the root of that frequency in MHz.
         derated_mechanical_index: The same less 0.3 dB/cm for each MHz, over the depth from the first source.

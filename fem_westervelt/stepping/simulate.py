@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,23 +11,26 @@ from ..arrays import Array
 from ..errors import ComputationError, InputError
 from ..parallel import MPI, Communicator, on_any
 from ..physics.problem import Problem
+from ..planning.emission import Sources
 from ..planning.fronts import LEAST_DEGREE
 from ..planning.memory import fits_in_memory, unknowns
 from ..planning.rescaling import refined
 from .checkpoints import FOREIGN, Checkpoints, has_same_nodes, identity, resumed_model
 from .estimate import estimate_error
+from .focal_frequency import frequency_at
 from .forecast import announce
 from .model import Model
 from .moving import AT_NODES, OVER_COPIES, OVER_RANKS, moved, with_places
 from .preparing import prepare, settled
 from .purpose import of_simulation
 from .recorders import RECORDERS, Maps, Recorder
-from .recorders.exposure import at_hydrophones
+from .recorders.completeness import map_warnings
+from .recorders.exposure import at_focus, at_hydrophones
 from .recorders.field import gathered_field
 from .recorders.focus import find_focus
 from .recorders.fronts import FrontLoss
 from .recorders.traces import Traces, final_curves, noisy_samples
-from .results import Deferred, Field, Simulation
+from .results import Deferred, Field, Focus, Simulation
 from .sweeps import Progress, Throttled
 
 log = logging.getLogger("fem_westervelt")
@@ -222,7 +226,7 @@ class _Run:
                     traces,
                     {name: own.pressure for name, own in curves.items()},
                     bool(fronts and fronts.region),
-                    self._tick,
+                    partial(self._tick, "estimating the error"),
                 )
             except (InputError, ComputationError) as error:
                 warnings.append(f"There is no error estimate, because the second solve failed: {error}")
@@ -233,22 +237,37 @@ class _Run:
             field = gathered_field(model, self._recorders, at_nodes)
         elif problem.output.field is None and model.comm.rank == 0:
             field = Deferred(lambda: _final_field(problem))
+        exposure, too_short = at_hydrophones(problem, model.step, traces, model.media_at(model.hydrophones))
+        warnings += too_short
+        if maps:
+            warnings += map_warnings(model, Sources(problem), at_nodes, *self._traces.along_beam())
+        focus = self._focus(maps.beam, at_nodes, warnings) if maps and model.space.dimension > 1 else None
         return self._simulation(
             traces,
             complete=True,
             curves=curves,
             noisy=noisy_samples(problem, model.steps, traces, curves),
             field=field,
-            focus=find_focus(model, maps.beam, at_nodes) if maps and model.space.dimension > 1 else None,
+            focus=focus,
             warnings=warnings,
             error_estimate=estimate,
             fronts=fronts,
-            exposure=at_hydrophones(problem, model.step, traces, model.media_at(model.hydrophones)),
+            exposure=exposure,
         )
 
-    def _tick(self, done: int, total: int) -> None:
+    def _focus(self, beam: Array, maps: dict[str, Array], warnings: list[str]) -> Focus | None:
+        if (focus := find_focus(self._model, beam)) is None:
+            return None
+        frequency = None
+        try:
+            frequency = frequency_at(self._model, focus.position, partial(self._tick, "recording at the focus"))
+        except (InputError, ComputationError) as error:
+            warnings.append(f"The focus has no mechanical index, because the solve for its frequency failed: {error}")
+        return replace(focus, exposure=at_focus(self._model, focus.position, maps, frequency))
+
+    def _tick(self, label: str, done: int, total: int) -> None:
         if self._progress is not None:
-            self._progress("estimating the error", done, total)
+            self._progress(label, done, total)
         if self._checkpoint is not None and self._checkpoint.interrupted():
             self._save(self._checkpoint)
 

@@ -8,6 +8,7 @@ from ...errors import InputError
 from ...parallel import Communicator
 from ...physics.problem import Problem
 from ...planning.choosing import DEFAULT_ACCURACY
+from ...planning.emission import Sources
 from ...stepping.interpolation import resampled
 from ...stepping.recorders.exposure import at_hydrophones
 from ...stepping.recorders.traces import as_recorded, noisy_samples
@@ -39,13 +40,14 @@ def simulate_one_way(problem: Problem, comm: Communicator, progress: Progress | 
     traces = as_recorded(
         dict(zip(problem.hydrophone, model.record_of(spectra).traces.T, strict=True)), problem.hydrophone, used.step
     )
-    exposure = at_hydrophones(problem, used.step, traces, [model.sensor_media(name)[0] for name in traces])
+    media = [model.sensor_media(name)[0] for name in traces]
+    exposure, warnings = at_hydrophones(problem, used.step, traces, media)
     noisy = noisy_samples(problem, used.steps, traces, {})
     if problem.time.steps:
         traces = {name: resampled(trace, problem.time.steps) for name, trace in traces.items()}
         used = replace(used, steps=problem.time.steps, step=end / problem.time.steps)
-    warnings = []
-    if error > TOLERATED_ESTIMATE * accuracy:
+    reached = Sources(problem).reach_a_sensor()
+    if reached and error > TOLERATED_ESTIMATE * accuracy:
         warnings.append(
             f"The estimated error is {error:.2g}, where mesh.accuracy is {accuracy:g}. The drive is not smooth enough "
             "or f is too strong for the one-way model; smooth the drive, or remove solver.forward_model."
@@ -61,6 +63,6 @@ def simulate_one_way(problem: Problem, comm: Communicator, progress: Progress | 
         focus=None,
         warnings=warnings,
         complete=True,
-        error_estimate=error if problem.output.error_estimate else None,
+        error_estimate=error if reached and problem.output.error_estimate else None,
         exposure=exposure,
     )

@@ -6,7 +6,7 @@ from ...arrays import Array
 from ...errors import InputError
 from ..model import Model
 
-_STEADY_PERIODS = 3
+STEADY_PERIODS = 3
 _BLOCK = 256  # nodes
 
 
@@ -55,10 +55,10 @@ def power_weights(model: Model, frequency: float | None) -> Array:
 
 
 def _last_periods(model: Model, frequency: float) -> Array:
-    remaining = (model.times[-1] - model.times) * frequency / _STEADY_PERIODS
+    remaining = (model.times[-1] - model.times) * frequency / STEADY_PERIODS
     if remaining[0] < 1:
         raise InputError(
-            f"time.end: maps of harmonics need {_STEADY_PERIODS} periods; raise it, or set output.maps = false."
+            f"time.end: maps of harmonics need {STEADY_PERIODS} periods; raise it, or set output.maps = false."
         )
     hann = np.sin(np.pi * np.minimum(remaining, 1)) ** 2 * (remaining < 1)
     return hann / hann.sum()

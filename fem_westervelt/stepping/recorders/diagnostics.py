@@ -1,9 +1,11 @@
 """Warnings about a run, from the pressure along a line through the domain."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import fft
 
-from ...arrays import Array, Sparse
+from ...arrays import Array
 from ...physics.nonlinearity import known_range, pieces_of
 from ...planning.directions import limit_of_mesh
 from ...planning.fronts import RISE, carried_width
@@ -18,10 +20,15 @@ _THICK_FRONT = 0.05  # of a period
 _SHARE_OVER_ACCURACY = 10  # what lies just above the limit is still mostly right
 
 
+def as_text(point: Iterable[float]) -> str:
+    return f"({', '.join(f'{round(coordinate, 15) + 0:.3g}' for coordinate in point)}) m"
+
+
 class Monitors:
     """Points along the first transducer's beam, or else across the domain. Collective.
 
     Attributes:
+        in_mesh: Whether each of the `points` lies in the mesh. The others record zeros.
         stride: They are sampled at every so many levels.
         front: After `warnings`: if there was a front that the mesh did not resolve, what a `Purpose` needs of it.
     """
@@ -31,12 +38,12 @@ class Monitors:
         self.front: dict[str, float] = {}
         low, high = model.problem.mesh.corners
         fractions = (np.arange(_MONITORS)[:, None] + 0.5) / _MONITORS
-        self._points = low + fractions * (high - low)
+        self.points = low + fractions * (high - low)
         for aperture, source in zip(model.operators.apertures[:1], model.problem.transducer.values(), strict=False):
             direction = aperture.normal if source.focus is None else source.focus - aperture.centre
             direction = direction / (np.linalg.norm(direction) or 1)
-            self._points = aperture.centre + fractions * direction * (np.abs(direction) @ (high - low))
-        self.sampler: Sparse = model.operators.sampler(self._points)[0]
+            self.points = aperture.centre + fractions * direction * (np.abs(direction) @ (high - low))
+        self.sampler, self.in_mesh = model.operators.sampler(self.points)
         self._media = model.media_at(self.sampler)
         self.stride = int(
             np.clip(1 / (_SAMPLES_PER_PERIOD * model.carried.max() * model.step), 1, 1 + model.steps // 1000)
@@ -74,7 +81,7 @@ class Monitors:
         return np.min(model.comm.allgather(levels), axis=0)
 
     def _where(self, monitor: int) -> str:
-        return f"({', '.join(f'{coordinate:.3g}' for coordinate in self._points[monitor])}) m"
+        return as_text(self.points[monitor])
 
     def _unresolved(self, traces: list[Array]) -> list[str]:
         model = self._model

@@ -6,12 +6,11 @@ from ...arrays import Array
 from ...parallel import largest, summed
 from ..model import Model
 from ..results import Focus
-from .exposure import at_focus
 
 _SAMPLES_PER_WAVELENGTH = 40
 
 
-def find_focus(model: Model, beam: Array, maps: dict[str, Array]) -> Focus | None:
+def find_focus(model: Model, beam: Array) -> Focus | None:
     """Climb from the strongest node along each axis in turn. Collective."""
     space, (low, high) = model.space, model.problem.mesh.corners
     inside = ((space.points >= low - 1e-12) & (space.points <= high + 1e-12)).all(axis=1)
@@ -30,7 +29,7 @@ def find_focus(model: Model, beam: Array, maps: dict[str, Array]) -> Focus | Non
         profile = np.abs(summed(model.comm, model.operators.sampler(points)[0] @ beam))
         position[axis], peak = _summit(line, profile)
         widths[axis] = _width(line, profile, peak)
-    return Focus(position.tolist(), peak, widths, at_focus(model, position.tolist(), maps))
+    return Focus(position.tolist(), peak, widths)
 
 
 def _around_peak(profile: Array, level: float) -> tuple[int, int]:

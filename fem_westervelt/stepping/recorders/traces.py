@@ -42,6 +42,11 @@ class Traces:
     def warnings(self) -> list[str]:
         return self.monitors.warnings(summed(self._model.comm, self._monitored.copy()))
 
+    def along_beam(self) -> tuple[Array, Array]:
+        """Return the monitors that lie in the mesh, and a row of samples for each."""
+        in_mesh = self.monitors.in_mesh
+        return self.monitors.points[in_mesh], summed(self._model.comm, self._monitored.copy()).T[in_mesh]
+
 
 def as_recorded(traces: dict[str, Array], sensors: dict[str, Hydrophone], step: float) -> dict[str, Array]:
     """Through each recorder's bandwidth."""

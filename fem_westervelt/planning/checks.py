@@ -1,0 +1,100 @@
+"""Warnings about a set-up that can be solved, but is unlikely to be the one that was meant."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..arrays import Array
+from ..physics.mesh import SIDES
+from ..physics.problem import Problem
+from ..physics.transducer import Transducer
+from ..quantities.functions import AXES
+from ..quantities.trace import Trace
+from .emission import sounding_times
+from .sources import normal_axis, side_box
+
+_OVERHANG = 0.01  # of a face's width; less may be the rounding of a stated size
+_FAINT_SCAN = 0.1  # of a scan's greatest amplitude; its margin is weaker, and need not fit on the mesh
+
+
+def setup_warnings(problem: Problem) -> list[str]:
+    """Return the warnings that need no solve, for a problem of one shot."""
+    warnings = list(_frequencies_without_a_period(problem))
+    for name, source in problem.transducer.items():
+        warnings += _face_beyond_mesh(problem, f"transducer.{name}", source)
+        if isinstance(source.drive, Trace):
+            warnings += _drive_outside_run(f"transducer.{name}.drive", source.drive, problem.time.end)
+    for name, side in problem.boundary.items():
+        if side.pressure is not None and isinstance(side.pressure.evaluate, Trace):
+            warnings += _drive_outside_run(f"boundary.{name}.pressure", side.pressure.evaluate, problem.time.end)
+    return warnings
+
+
+def _frequencies_without_a_period(problem: Problem) -> Iterator[str]:
+    frequencies = {f"transducer.{name}.frequency": source.frequency for name, source in problem.transducer.items()}
+    frequencies |= {f"hydrophone.{name}.bandwidth": sensor.bandwidth for name, sensor in problem.hydrophone.items()}
+    frequencies["output.frequency"] = problem.output.frequency
+    for key, frequency in frequencies.items():
+        if frequency and (periods := frequency * problem.time.end) < 1:
+            yield (
+                f"{key}: is {frequency:.3g} Hz, so the run of {problem.time.end:.3g} s holds only {periods:.2g} of a "
+                "period. Check the units of the frequency and of time.end."
+            )
+
+
+def _drive_outside_run(key: str, drive: Trace, end: float) -> Iterator[str]:
+    if (times := sounding_times(drive)) is None:
+        return
+    start = times[0]
+    delay = start + (drive.conversion.delay if drive.conversion else 0.0)
+    if start < -drive.interval:
+        yield (
+            f"{key}: the signal begins at {start:.3g} s, and what lies before t = 0 is dropped. If the scope was "
+            f"triggered on the pulse, give the file a delay of {delay:.6g} s or less."
+        )
+    elif start >= end:
+        yield (
+            f"{key}: the signal begins at {start:.3g} s, after time.end. Raise time.end, or give the file a delay of "
+            f"up to {delay:.6g} s."
+        )
+
+
+def _face_beyond_mesh(problem: Problem, key: str, source: Transducer) -> Iterator[str]:
+    if source.centre is None:
+        return
+    box = side_box(problem.mesh, source.boundary)
+    normal, sizes = normal_axis(problem.mesh, box), np.ptp(box, axis=0)
+    across = [axis for axis in range(problem.mesh.dimension) if axis != normal]
+    for axis, (size_key, edges) in zip(across, _extents(source), strict=False):
+        # A side from a mesh file may be tilted or curved, and is then longer than its box.
+        room = (box[:, axis] - source.centre[axis]) * np.hypot(1, sizes[normal] / sizes[axis])
+        slack = _OVERHANG * np.ptp(edges)
+        for end, overhang in enumerate((room[0] - edges[0], edges[1] - room[1])):
+            if overhang > slack and not (abs(room[end]) <= slack and _is_mirror(problem, axis, end)):
+                yield (
+                    f"{key}.{size_key}: the face reaches {overhang:.3g} m beyond the boundary '{source.boundary}' "
+                    f"along {AXES[axis]}, so only a part of it radiates. Make the mesh wider, or check the face's "
+                    "size and centre."
+                )
+                return
+
+
+def _extents(source: Transducer) -> list[tuple[str, Array]]:
+    """For each direction across the face, return the key that sizes it, and its two edges from the centre."""
+    halves = np.array([-0.5, 0.5])
+    if source.scan is not None:
+        amplitude = np.abs(source.scan.values)
+        strong = np.nonzero(amplitude >= _FAINT_SCAN * amplitude.max())
+        return [("scan", line[[at.min(), at.max()]]) for line, at in zip(source.scan.lines, strong, strict=True)]
+    if source.diameter:
+        return [("diameter", halves * (source.rings[-1][1] if source.rings else source.diameter))] * 2
+    length = np.ptp(source.offsets) + (source.width or source.pitch or 0)
+    return [("elements" if source.elements else "width", halves * length), ("height", halves * (source.height or 0))]
+
+
+def _is_mirror(problem: Problem, axis: int, end: int) -> bool:
+    """A rigid side through the centre of a face is a plane of symmetry, and stands for the other half."""
+    if problem.mesh.geometry is not None:
+        return True
+    side = problem.boundary.get(SIDES[axis][end])
+    return side is None or side.type == "neumann"

@@ -1,0 +1,27 @@
+"""The acoustic working frequency of a record."""
+
+import numpy as np
+from scipy import fft
+
+from ...arrays import Array
+
+_FINEST = 2**16  # frequencies, to which a short record is padded
+_WIDEST_BAND = 3  # times the lower -3 dB frequency
+
+
+def working_frequency(trace: Array, step: float) -> float | None:
+    """Return the arithmetic-mean working frequency of IEC 62127-1, or None unless the trace oscillates.
+
+    It is the mean of the most widely separated frequencies f₁ and f₂ at which the spectrum is 3 dB below its peak. An
+    echo cuts notches into the spectrum, which is why the nearest ones will not do. A lobe that begins above 3 f₁ does
+    not count.
+    """
+    size = fft.next_fast_len(max(_FINEST, 4 * len(trace)))
+    spectrum = np.abs(fft.rfft(trace, size))
+    crossings = np.diff((spectrum >= spectrum.max() / np.sqrt(2)).astype(int))
+    rises, falls = np.flatnonzero(crossings > 0) + 0.5, np.flatnonzero(crossings < 0) + 0.5
+    if not len(rises) or not len(falls) or spectrum.argmax() < rises[0]:
+        return None
+    last_rise = rises[rises < _WIDEST_BAND * rises[0]][-1]
+    upper = falls[falls > last_rise]
+    return float(rises[0] + upper[0]) / 2 / (size * step) if len(upper) else None
