@@ -39,11 +39,18 @@ def bowl(end, source, **tables):
 
 @pytest.mark.parametrize("model", MODELS)
 def test_nothing_is_derived_from_a_record_that_the_wave_has_not_reached(model):
-    result = plane(9.8e-6, {"cycles": 4}, solver={"forward_model": model})
+    sensors = {"near": {"position": [0.003]}, "far": {"position": [0.015]}}
+    result = plane(9.8e-6, {"cycles": 4}, hydrophone=sensors, solver={"forward_model": model})
     (warning,) = result.warnings
-    assert "hydrophone.a" in warning and "before 1e-05 s" in warning
-    figures = result.exposure["a"]
-    assert result.error_estimate is figures.mechanical_index is figures.pulse_intensity_integral is None
+    assert warning.startswith("hydrophone.far:") and "before 1e-05 s" in warning
+    assert result.exposure["far"].mechanical_index is result.exposure["far"].pulse_intensity_integral is None
+    assert result.exposure["near"].mechanical_index == pytest.approx(0.1, rel=0.02)
+
+
+def test_a_run_that_reaches_no_sensor():
+    assert plane(9.8e-6, {"cycles": 4}).error_estimate is None
+    with pytest.raises(fw.InputError, match="cannot arrive before 1e-05 s"):
+        plane(9.8e-6, {"cycles": 4}, solver={"forward_model": "one_way"})
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -114,12 +121,17 @@ def pulse(time, frequency=1e6, length=0.5e-6):
 
 
 @pytest.mark.parametrize("echo", [-1, -0.5, 0.3, 1])
-@pytest.mark.parametrize("lag", [10.5e-6, 13.3e-6, 20e-6])
+@pytest.mark.parametrize("lag", [2.5e-6, 3.3e-6, 20e-6])
 def test_an_echo_leaves_the_working_frequency(echo, lag):
     time = np.arange(-3e-6, 25e-6, 2e-8)
     alone = working_frequency(pulse(time), 2e-8)
-    # Each -3 dB point can move by up to the spacing of the notches, and their mean by half of that.
-    assert working_frequency(pulse(time) + echo * pulse(time - lag), 2e-8) == pytest.approx(alone, abs=0.5 / lag)
+    assert working_frequency(pulse(time) + echo * pulse(time - lag), 2e-8) == pytest.approx(alone, rel=0.003)
+
+
+def test_an_echo_that_overlaps_the_pulse_notches_its_spectrum_in_the_middle():
+    time = np.arange(-1e-5, 2e-5, 2e-8)
+    trace = pulse(time, length=2e-6) + 0.9 * pulse(time - 3.5e-6, length=2e-6)
+    assert working_frequency(trace, 2e-8) == pytest.approx(1e6, rel=0.003)
 
 
 @pytest.mark.parametrize(("second", "expected"), [(2e6, 1.5e6), (4e6, 1e6)])

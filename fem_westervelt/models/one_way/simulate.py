@@ -10,6 +10,7 @@ from ...physics.problem import Problem
 from ...planning.choosing import DEFAULT_ACCURACY
 from ...planning.emission import Sources
 from ...stepping.interpolation import resampled
+from ...stepping.recorders.completeness import sensor_warnings
 from ...stepping.recorders.exposure import at_hydrophones
 from ...stepping.recorders.traces import as_recorded, noisy_samples
 from ...stepping.results import Simulation
@@ -31,6 +32,9 @@ def simulate_one_way(problem: Problem, comm: Communicator, progress: Progress | 
                 f"output.{key}: the one-way model gives traces and no field. Remove the key, or solver.forward_model."
             )
     accuracy, end = problem.mesh.accuracy or DEFAULT_ACCURACY, problem.time.end
+    if problem.hydrophone and not (sources := Sources(problem)).reach_a_sensor():
+        # The traces are all that this model gives, and it cannot choose its resolution from silent ones.
+        raise InputError(sensor_warnings(problem, sources, dict.fromkeys(problem.hydrophone, np.zeros(1)))[0])
     model, spectra = plan_one_way(problem, dict.fromkeys(problem.hydrophone, end), accuracy, comm)
     model.announce()
     if progress is not None:
@@ -46,8 +50,7 @@ def simulate_one_way(problem: Problem, comm: Communicator, progress: Progress | 
     if problem.time.steps:
         traces = {name: resampled(trace, problem.time.steps) for name, trace in traces.items()}
         used = replace(used, steps=problem.time.steps, step=end / problem.time.steps)
-    reached = Sources(problem).reach_a_sensor()
-    if reached and error > TOLERATED_ESTIMATE * accuracy:
+    if error > TOLERATED_ESTIMATE * accuracy:
         warnings.append(
             f"The estimated error is {error:.2g}, where mesh.accuracy is {accuracy:g}. The drive is not smooth enough "
             "or f is too strong for the one-way model; smooth the drive, or remove solver.forward_model."
@@ -63,6 +66,6 @@ def simulate_one_way(problem: Problem, comm: Communicator, progress: Progress | 
         focus=None,
         warnings=warnings,
         complete=True,
-        error_estimate=error if reached and problem.output.error_estimate else None,
+        error_estimate=error if problem.output.error_estimate else None,
         exposure=exposure,
     )
