@@ -48,17 +48,11 @@ def simulate(
         raise InputError("output.noise_seed: no sensor states its noise; add noise to a hydrophone or a curve.")
     if checkpoint is not None:
         checkpoint.open(fingerprint(problem), comm)
-    doubts = setup_warnings(problem)
-    _warn(doubts, comm)  # They come before the solve, so that a long one can be stopped.
     if problem.solver.forward_model == "one_way":
         result = simulate_one_way(problem, comm, progress)
     else:
         result = simulate_finite_elements(problem, comm, progress, checkpoint)
-    _warn(result.warnings, comm)
-    result.warnings[:0] = doubts
-    return result
-
-
-def _warn(warnings: list[str], comm: Communicator) -> None:
-    for warning in warnings if comm.rank == 0 else ():
+    result.warnings[:0] = setup_warnings(problem)
+    for warning in result.warnings if comm.rank == 0 else ():
         log.warning(warning)
+    return result

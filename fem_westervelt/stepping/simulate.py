@@ -237,7 +237,8 @@ class _Run:
             field = gathered_field(model, self._recorders, at_nodes)
         elif problem.output.field is None and model.comm.rank == 0:
             field = Deferred(lambda: _final_field(problem))
-        exposure, too_short = at_hydrophones(problem, model.step, traces, model.media_at(model.hydrophones))
+        media = model.media_at(model.hydrophones)
+        exposure, too_short = at_hydrophones(problem, model.step, traces, media, self._traces.monitors.resolved)
         warnings += too_short
         if maps:
             warnings += map_warnings(model, Sources(problem), at_nodes, *self._traces.along_beam())

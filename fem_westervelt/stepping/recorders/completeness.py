@@ -32,15 +32,20 @@ def has_arrived(problem: Problem, sources: Sources, name: str, trace: Array) -> 
     return bool(trace.any()) and sources.first_arrival(np.array(problem.hydrophone[name].position)) < problem.time.end
 
 
-def sensor_warnings(problem: Problem, sources: Sources, traces: dict[str, Array]) -> list[str]:
-    """Judge the sensors of either forward model. Each trace is sampled evenly over the whole run."""
+def sensor_warnings(problem: Problem, sources: Sources, traces: dict[str, Array], resolved: bool = True) -> list[str]:
+    """Judge the sensors of either forward model. Each trace is sampled evenly over the whole run.
+
+    A wave that the mesh has not `resolved` rings on however long the run is, so only the times of flight can judge it.
+    """
     end, unreached, unfinished = problem.time.end, {}, {}
     for name, trace in traces.items():
         point = np.array(problem.hydrophone[name].position)
         arrival, settled = sources.first_arrival(point), sources.settling_time(point)
         if arrival >= end or (sources.frequency and not trace.any()):
             unreached[f"hydrophone.{name}"] = arrival
-        elif sources.frequency and (settled > end or not _has_settled(problem, sources, trace, np.abs(trace).max())):
+        elif sources.frequency and (
+            settled > end or (resolved and not _has_settled(problem, sources, trace, np.abs(trace).max()))
+        ):
             unfinished[f"hydrophone.{name}"] = settled
     for name, curve in problem.curve.items():
         if not any(sources.first_arrival(point) < end for point in curve.coordinates):

@@ -31,11 +31,13 @@ class Monitors:
         in_mesh: Whether each of the `points` lies in the mesh. The others record zeros.
         stride: They are sampled at every so many levels.
         front: After `warnings`: if there was a front that the mesh did not resolve, what a `Purpose` needs of it.
+        resolved: After `warnings`: False if the harmonics reached the limit of the mesh.
     """
 
     def __init__(self, model: Model) -> None:
         self._model = model
         self.front: dict[str, float] = {}
+        self.resolved = True
         low, high = model.problem.mesh.corners
         fractions = (np.arange(_MONITORS)[:, None] + 0.5) / _MONITORS
         self.points = low + fractions * (high - low)
@@ -61,6 +63,7 @@ class Monitors:
         if self._model.plan.capturing:
             return [*self._thick_front(), *self._beyond_table(columns)]
         unresolved = self._unresolved(columns)
+        self.resolved = not unresolved
         return [*unresolved, *self._shock(columns, bool(unresolved)), *self._beyond_table(columns)]
 
     def _thick_front(self) -> list[str]:

@@ -22,11 +22,12 @@ _DERATING = 0.3e-4  # dB for each m and Hz: 0.3 dB/cm at 1 MHz
 
 
 def at_hydrophones(
-    problem: Problem, step: float, traces: dict[str, Array], media: Iterable[int]
+    problem: Problem, step: float, traces: dict[str, Array], media: Iterable[int], resolved: bool = True
 ) -> tuple[dict[str, Exposure], list[str]]:
     """Return the figures of each hydrophone, and the warnings about sensors for which the run was too short.
 
     `step` is the time between the samples of `traces`, and `media` holds the index of each hydrophone's medium.
+    For `resolved`, see `sensor_warnings`.
     """
     found, sources = {}, Sources(problem)
     for (name, trace), index in zip(traces.items(), media, strict=True):
@@ -37,7 +38,7 @@ def at_hydrophones(
             if medium.density and not sources.continuous:
                 integral = float(np.trapezoid(trace**2, dx=step)) / (medium.rho * medium.sound_speed)
         found[name] = _exposure(problem, position, (_peak(trace), -_peak(-trace)), integral, frequency)
-    return found, sensor_warnings(problem, sources, traces)
+    return found, sensor_warnings(problem, sources, traces, resolved)
 
 
 def at_focus(model: Model, position: list[float], maps: dict[str, Array], frequency: float | None) -> Exposure:
