@@ -7,6 +7,7 @@ from ..parallel import WORLD, Communicator
 from ..physics.fingerprint import fingerprint
 from ..physics.paths import without_uncertainty
 from ..physics.problem import Problem
+from ..planning.checks import setup_warnings
 from ..quantities.waveform import Waveform
 from ..stepping.checkpoints import Checkpoints
 from ..stepping.results import Simulation
@@ -55,6 +56,7 @@ def simulate(
         result = simulate_one_way(problem, comm, progress)
     else:
         result = simulate_finite_elements(problem, comm, progress, checkpoint)
+    result.warnings[:0] = setup_warnings(problem)
     for warning in result.warnings if comm.rank == 0 else ():
         log.warning(warning)
     return result
