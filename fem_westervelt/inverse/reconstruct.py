@@ -11,6 +11,7 @@ from ..parallel import WORLD, Communicator
 from ..physics.fingerprint import fingerprint
 from ..physics.problem import Problem
 from ..physics.unknowns import stated_unknowns
+from ..planning.checks import setup_warnings
 from ..stepping.checkpoints import Checkpoints
 from ..stepping.sweeps import Progress
 from .methods import Method
@@ -68,6 +69,7 @@ def reconstruct(
             if isinstance(error, ModelsDisagree):
                 warnings = [*result.warnings, *filter(None, [error.correction.warning])]
                 result = replace(result, model_difference=error.correction.difference, warnings=warnings)
+    result.warnings[:0] = dict.fromkeys(warning for shot in problem.shots.values() for warning in setup_warnings(shot))
     for warning in result.warnings if comm.rank == 0 else ():
         log.warning(warning)
     return result

@@ -215,7 +215,7 @@ class Simulation:
         """See `Field.to_pyvista`."""
         if self.field is None:
             raise InputError(
-                "this result has no field: only rank 0 of a completed run holds it. "
+                "this result has no field: only rank 0 of a completed finite-element run holds it. "
                 "To save it with a large run, set output.field = true."
             )
         return self.field.to_pyvista(snapshot)

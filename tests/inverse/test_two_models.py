@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 import pytest
-from plane_waves import at, plane_problem
+from plane_waves import TIME, at, burst, plane_problem
 from random_beams import one_way
 from support import WATER, example
 
@@ -106,3 +106,11 @@ def test_a_fits_mesh_follows_the_harmonics_above_the_noise():
         return unknowns(problem, plan) * plan.steps
 
     assert work(3e4) < 0.5 * work(1e3)
+
+
+def test_a_fit_warns_of_its_set_up_too():
+    early = fw.Trace(TIME - 2e-6, burst(TIME))
+    sides = {"left": {"type": "dirichlet", "pressure": early}, "right": {"type": "absorbing"}}
+    result = fitted("auto", sensor={"data": at(0.02, delay=-2e-6)}, boundary=sides)
+    assert "boundary.left.pressure" in result.warnings[0]
+    assert "delay" in result.warnings[0]

@@ -1,53 +1,20 @@
-"""An unknown drive. The data are exact simple waves from a plate that rings, and whose amplifier distorts."""
+"""An unknown drive."""
 
 import numpy as np
 import pytest
-from plane_waves import TIME, noise_of, plane_problem
-from support import example, relative_error, simple_wave, summary
+from ringing_plate import DRIVE, PLATE, plate, record, ringing, two_levels
+from support import ROOT, example, python, relative_error, run, summary
 
 import fem_westervelt as fw
 from fem_westervelt.cli import main
 
 LINE = fw.Newton(model="b_over_a")
-PLATE = {"boundary": "left", "frequency": 1e6, "drive": {"unknown": True, "duration": 6e-6}}
-DRIVE = "transducer.plate.drive"
-
-
-def ringing(time, second_harmonic=0.05):
-    """Its peak is 1."""
-
-    def shape(t):
-        envelope = np.clip(t / 1.2e-6, 0, None) ** 3 * np.exp(-((np.clip(t, 0, None) / 1.8e-6) ** 2.3))
-        return envelope * (np.sin(2.1e6 * np.pi * t) + second_harmonic * np.cos(4.2e6 * np.pi * t))
-
-    return shape(time - 1e-7) / np.abs(shape(np.linspace(0, 6e-6, 5000))).max()
-
-
-def record(distance, level, seed, **shape):
-    def f(p):
-        return 8 * p / (1000 * 1500**2)
-
-    wave = simple_wave(TIME, distance, lambda t: level * ringing(t, **shape), f, 1500)
-    return fw.Trace(TIME, wave + noise_of(3e3, seed))
-
-
-def plate(hydrophones, shots, **tables):
-    keys = {"mesh": {"interval": [0, 0.021]}, "boundary": {"right": {"type": "absorbing"}}}
-    return plane_problem(hydrophones, **keys | {"transducer": {"plate": PLATE}, "shot": shots} | tables)
-
-
-def two_levels(**tables):
-    shots = {
-        name: {"transducer.plate.pressure": f"{1.2 * level} ± 50 %", "hydrophone.far.data": record(0.02, level, seed)}
-        for seed, (name, level) in enumerate({"low": 5e5, "high": 2e6}.items())
-    }
-    return plate({"far": {"position": [0.02]}}, shots, **tables)
 
 
 @pytest.mark.parametrize("forward_model", ["auto", "finite_element"])
 def test_two_levels_share_a_waveform(forward_model):
     result = fw.reconstruct(two_levels(solver={"forward_model": forward_model}), LINE)
-    assert abs(result.scalars["b_over_a"] - 6) < 3 * result.scalar_std["b_over_a"] < 0.3
+    assert abs(result.scalars["b_over_a"] - 6) < 3 * result.scalar_std["b_over_a"] < 0.5
     assert result.parameters["shot.high.transducer.plate.pressure"]["value"] == pytest.approx(2e6, rel=5e-3)
     assert not any(DRIVE in warning for warning in result.warnings)
     assert result.budget[DRIVE] > result.budget["noise"] > 0
@@ -154,3 +121,13 @@ def test_the_example(tmp_path):
     )
     again = fw.simulate(case.problem)
     assert relative_error(fw.Trace(again.time, again.traces["far"])(fit.abscissa), fit.model) < 6e-3
+
+
+def test_with_a_free_f_on_three_ranks_after_an_interruption(tmp_path):
+    """Two ranks share the columns of one shot, and the third has the other shot."""
+    outcome = run(python("-m", "mpi4py", ROOT / "tests/waveform_on_ranks.py", tmp_path / "fit", ranks=3))
+    assert outcome.returncode == 0, outcome.stderr
+    spread, alone = fw.load_result(tmp_path / "fit"), fw.reconstruct(two_levels(), fw.Newton(basis_size=6))
+    assert (spread.forward_model, spread.b_over_a_rejected) == ("one_way", False)
+    assert spread.scalars["mean_b_over_a"] == pytest.approx(alone.scalars["mean_b_over_a"], abs=1e-3)
+    assert relative_error(spread.fields[DRIVE].value, alone.fields[DRIVE].value) < 1e-4

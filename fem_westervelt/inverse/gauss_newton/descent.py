@@ -14,6 +14,7 @@ from .target import Target, target_from
 _NEAR_CHANGE = 0.03  # of f, or
 _NEAR_IN_NOISE = 3  # of the data: a smaller step means that the solution is near
 _NEGLIGIBLE = 0.1  # standard deviations: such a step cannot change a conclusion
+_FLAT_VALLEY = 0.9  # of the misfit is what the next step would leave
 _CORRECTIONS = 2  # of a full step, each from the residual that it left, as a curved valley needs
 _SHORTER = (0.5, 0.25, 0.1, 0.03)
 
@@ -25,6 +26,11 @@ def is_near(search: Search, target: Target) -> bool:
 def has_converged(search: Search, target: Target, tolerance: float) -> str | None:
     size, variance = search.basis.size, _NEGLIGIBLE**2 * np.diag(target.belief.covariance)
     step = target.values - search.latest.values
+    if target.belief.confounded:
+        # The minimum then lies in a flat and curved valley, along which further steps would crawl and tell nothing.
+        within_error = step[:size] @ step[:size] <= np.trace(target.belief.covariance[:size, :size])
+        if within_error and target.misfit(target.residual) > _FLAT_VALLEY * target.misfit(search.latest.residual):
+            return "the data cannot fix f any more closely"
     if (step[size:] ** 2 > variance[size:]).any():
         return None
     if search.change(target.values[:size]) <= tolerance:

@@ -170,7 +170,7 @@ def _correction_holds(latest: Iterate, corrected_at: Iterate, target: Target, di
 
 
 def _at_a_dead_end(target: Target, before: Iterate) -> str:
-    if target.misfit(target.residual) > _LITTLE_GAIN * target.misfit(before.residual):
+    if target.belief.confounded or target.misfit(target.residual) > _LITTLE_GAIN * target.misfit(before.residual):
         return "the misfit cannot be lowered further"
     raise ComputationError(
         "Newton's step does not lower the misfit. Check the set-up against the data, or give a better first guess."

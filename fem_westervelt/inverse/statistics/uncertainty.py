@@ -118,7 +118,8 @@ def _budget(search: Search, belief: Belief, gradient: Array, total: float) -> di
     covariance = belief.covariance
     for member in (member for member in search.parameters.others if member.size > 1):
         known = _conditioned(covariance, search.parameters.slices[member])
-        share = float(np.clip(gradient @ (covariance - known) @ gradient - budget[member.name] ** 2, 0, noise))
+        booked = budget[member.name] ** 2 + budget["discretisation"] ** 2
+        share = float(np.clip(gradient @ (covariance - known) @ gradient - booked, 0, noise))
         budget[member.name], noise, covariance = math.sqrt(budget[member.name] ** 2 + share), noise - share, known
     budget["noise"] = math.sqrt(noise)
     return dict(sorted(budget.items(), key=lambda item: -item[1]))
