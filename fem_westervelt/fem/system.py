@@ -4,6 +4,8 @@ With F = ∫f, and linear states s that hold each medium's ξ (see `physics.damp
 
     d/dt [linear_mass p - mass F(p)] = -K w + (coupling [p, w, s])[:nodes] + loads,   added over copies
     w = viscosity p + Σ weightⱼ ξⱼ,    ξⱼ' = p - rateⱼ ξⱼ,    (layer states)' = (coupling [p, w, s])[nodes:]
+
+Before they are added, the copies between media of different loss pass through the filters of `fem.interfaces`.
 """
 
 from collections.abc import Callable
@@ -15,14 +17,16 @@ from ..arrays import Array, Sparse
 from ..physics.problem import Problem
 from ..planning.plan import Plan
 from .absorbing import stretch_of_mass
+from .interfaces import interface_filters
 from .operators import Operators
 
 
 class System:
-    """The operators, weighted by the problem's materials.
+    """The operators, weighted by the problem's materials. Collective.
 
     Attributes:
         offsets: Where each medium's ξ start among the states, shape (terms, nodes of the medium); then the layer's.
+        real_density: See `Plan`.
     """
 
     def __init__(self, operators: Operators, problem: Problem, plan: Plan) -> None:
@@ -35,6 +39,10 @@ class System:
         ]
         self.offsets = [0, *np.cumsum(sizes).tolist()]
         self.mass = self._scaled(operators.mass, [1 / (medium.rho * medium.sound_speed**2) for medium in media])
+        self.real_density = plan.real_density
+        self.interfaces = interface_filters(
+            space, self.mass.diagonal(), operators.fixed, self.relaxations, plan, self.step
+        )
 
         robin = admittance = sparse.csr_array((space.nodes, space.nodes))
         for name, matrix in operators.boundary_mass.items():

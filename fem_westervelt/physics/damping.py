@@ -2,6 +2,8 @@
 
 The Laplacian acts on w = viscosity·p + Σ weightⱼ ξⱼ, where ξⱼ' = p - rateⱼ ξⱼ. The first rate is 0,
 so ξ₀ is the velocity potential. All weights are positive, so the medium can only absorb.
+
+Loss makes the compressibility complex, 1 / (ρc² μ), and leaves the density real. So the impedance is ρω / k.
 """
 
 from dataclasses import dataclass
@@ -15,7 +17,7 @@ from .medium import Medium
 FRACTIONAL_TERMS = 20  # fixed, so that a step costs the same however many there are
 _TISSUE_BAND = 100  # a power law holds from the highest frequency down to this fraction of it
 TISSUE_TERMS = 8
-_FASTEST_RATE = 1.5  # over the step, so that the memory never shortens it
+FASTEST_RATE = 1.5  # over the step, so that the memory never shortens it
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +25,14 @@ class Relaxation:
     rates: Array
     weights: Array
     viscosity: float
+
+    @property
+    def absorbs(self) -> bool:
+        return len(self.rates) > 1 or self.viscosity > 0
+
+    def equals(self, other: "Relaxation") -> bool:
+        same_terms = np.array_equal(self.rates, other.rates) and np.array_equal(self.weights, other.weights)
+        return same_terms and self.viscosity == other.viscosity
 
     def modulus(self, omega: Array) -> Array:
         """μ in the dispersion relation k² = ω² / (c² μ)."""
@@ -85,7 +95,7 @@ def _power_law(medium: Medium, highest: float, step: float, fits_phase: bool) ->
     if medium.attenuation_power == 2:
         result = _fit_attenuation(omega, wanted, speed, np.zeros(0))
     elif fits_phase:  # which depends on the loss above the band too
-        fastest = np.clip(_FASTEST_RATE / step, highest, 3 * highest)
+        fastest = np.clip(FASTEST_RATE / step, highest, 3 * highest)
         result = _fit_modulus(omega, wanted, speed, np.geomspace(slowest / 2, fastest, TISSUE_TERMS))
     else:
         result = _fit_attenuation(omega, wanted, speed, np.geomspace(slowest, highest, 6))

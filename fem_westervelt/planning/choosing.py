@@ -113,6 +113,7 @@ def version_1_plan(problem: Problem, purpose: Purpose, scheme: str | None = None
         windowed=False,
         compiled_layers=False,
         version_1=True,
+        real_density=False,
     )
 
 

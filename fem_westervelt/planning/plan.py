@@ -70,6 +70,8 @@ class Plan:
     compiled_layers: The kernel applies the absorbers, and not sparse matrices.
     version_1: The cells, their ranks and the fit of a power law of loss are those of a checkpoint of that format.
     refinements: How often a measured error has made it finer.
+    real_density: Loss acts on the compressibility. It is false only for a checkpoint from the time when loss acted on
+        the density, which is finished as it was begun.
     """
 
     purpose: Purpose
@@ -88,6 +90,7 @@ class Plan:
     version_1: bool = False
     refinements: int = 0
     capturing: Capturing | None = None
+    real_density: bool = True
 
     @property
     def scheme(self) -> str:
@@ -101,7 +104,7 @@ class Plan:
 
     @staticmethod
     def from_json(text: str) -> "Plan":
-        keys = json.loads(text)
+        keys = {"real_density": False} | json.loads(text)
         absorbers = {name: Absorber(**own) for name, own in keys["absorbers"].items()}
         capturing = Capturing(**keys["capturing"]) if keys.get("capturing") else None
         return Plan(**keys | {"purpose": Purpose(**keys["purpose"]), "absorbers": absorbers, "capturing": capturing})

@@ -99,10 +99,18 @@ def resumed_model(
         version_1 = checkpoint is not None and checkpoint.version == 1
         if version_1 and comm.rank == 0 and problem.functions:
             log.warning("A checkpoint of this age knows formulas at 64 points only. If you changed one, start afresh.")
-        return prepare(problem, purpose(), comm, version_1)
-    model = build(problem, Plan.from_json(str(stored["plan"])), comm)
-    if largest(comm, _differs(model, stored)):
-        raise InputError(
-            "the checkpoint was made with another source, initial state or nonlinearity; restore it, or start afresh."
+        model = prepare(problem, purpose(), comm, version_1)
+    else:
+        model = build(problem, Plan.from_json(str(stored["plan"])), comm)
+        if largest(comm, _differs(model, stored)):
+            raise InputError(
+                "the checkpoint was made with another source, initial state or nonlinearity; "
+                "restore it, or start afresh."
+            )
+    lossy = any(medium.attenuation or medium.diffusivity for medium in problem.media)
+    if lossy and (problem.region or problem.transducer) and not model.plan.real_density and comm.rank == 0:
+        log.warning(
+            "This checkpoint was begun when loss acted on the density, and is finished that way. "
+            "Start afresh for the impedance ρω/k at interfaces and transducers."
         )
     return model

@@ -2,16 +2,17 @@
 
 import zlib
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
+from ..arrays import Array, Sparse
 from ..fem.aperture import apertures
 from ..fem.system import System
 from ..parallel import largest, on_all, summed
 from ..physics.problem import Problem
+from .face_loss import FaceLoss
 
 _BLOCK_VALUES, _LONGEST_BLOCK = 2**17, 1024  # the checksums in checkpoints depend on both
 # The integral of the parabola through a step's start, middle and end, up to each of them.
@@ -67,6 +68,7 @@ class Drive:
             self._points = operators.stated_points(slice(None))
         self.nodes = self.nodes if nodes is None else nodes
         self._shapes = [sparse.csr_array(shape[:, self.nodes].T) for shape in shapes]
+        self._lossy_faces = self._take_out_lossy_faces()
         silent = all(side.pressure is None for side in problem.boundary.values())
 
         def steps_for(width: int) -> int:
@@ -81,6 +83,18 @@ class Drive:
         self.checksummed = False
         self._sums: dict[int, tuple[list[int], Array]] = {}
         self._marks = system.space.marks(self.nodes), system.space.marks(operators.fixed, once=True)
+
+    def _take_out_lossy_faces(self) -> list[tuple[Sparse, FaceLoss]]:
+        """Remove from `_shapes` the part of each face that lies in a lossy medium, and return those parts."""
+        system, faces = self._system, []
+        for run, loss in zip(system.space.runs, system.relaxations, strict=True):
+            inside = (run.start <= self.nodes) & (self.nodes < run.stop)
+            for index, shape in enumerate(self._shapes if loss.absorbs and system.real_density else ()):
+                part = sparse.csr_array(sparse.diags_array(1.0 * inside) @ shape)
+                if part.count_nonzero():
+                    self._shapes[index] = shape - part
+                    faces.append((part, FaceLoss(loss, system.step, partial(self._velocities_by_step, index))))
+        return faces
 
     def at(self, step: int) -> tuple[Inputs, int]:
         """The block that holds a step, and the step's place in it."""
@@ -123,20 +137,35 @@ class Drive:
                 fixed[:, np.searchsorted(operators.fixed, nodes)] = values
         return fixed
 
-    def _evaluate(self, block: int) -> Inputs:
-        system, problem = self._system, self._problem
+    def _times(self, block: int) -> tuple[Array, Array]:
+        """The block's times at every half step, and the indices among them of each step's start, middle and end."""
         halves = 2 * block * self._length + np.arange(2 * self._length + 1)
-        times = np.minimum(halves * system.step / 2, problem.time.end)
-        by_step = 2 * np.arange(self._length)[:, None] + np.arange(3)
+        times = np.minimum(halves * self._system.step / 2, self._problem.time.end)
+        return times, 2 * np.arange(self._length)[:, None] + np.arange(3)
 
+    def _velocities(self, transducer: int, times: Array) -> Array:
+        """Shape (elements, times)."""
+        problem, aperture = self._problem, self._apertures[transducer]
+        source, medium = list(problem.transducer.values())[transducer], problem.media[aperture.medium]
+        delayed = times - aperture.delays(problem)[:, None]
+        return source.face_velocity(delayed, medium.rho * medium.sound_speed, aperture.phases[:, None])
+
+    def _velocities_by_step(self, transducer: int, block: int) -> Array:
+        times, by_step = self._times(block)
+        return self._velocities(transducer, times).T[by_step]
+
+    def _evaluate(self, block: int) -> Inputs:
+        system, (times, by_step) = self._system, self._times(block)
         fixed = self._at_rest if self._at_rest is not None else self._fixed_at(times)[by_step]
         load = np.zeros((len(times), len(self.nodes)))
-        for source, aperture, shape in zip(problem.transducer.values(), self._apertures, self._shapes, strict=True):
-            medium = problem.media[aperture.medium]
-            delayed, impedance = times - aperture.delays(problem)[:, None], medium.rho * medium.sound_speed
-            load += (shape @ source.face_velocity(delayed, impedance, aperture.phases[:, None])).T
+        for transducer, shape in enumerate(self._shapes):
+            if shape.nnz:
+                load += (shape @ self._velocities(transducer, times)).T
+        load = load[by_step]
+        for shape, face_loss in self._lossy_faces:
+            load += (shape @ face_loss(block).reshape(by_step.size, -1).T).T.reshape(load.shape)
         if self._forcing is None:
-            return Inputs(fixed, load[by_step], None)
+            return Inputs(fixed, load, None)
         force = (system.mass @ self._forcing(self._points, times, "source.forcing").T).T
         integrals = system.step * _INTEGRALS @ force[by_step]
-        return Inputs(fixed, load[by_step] + integrals, integrals[:, 2])
+        return Inputs(fixed, load + integrals, integrals[:, 2])

@@ -23,6 +23,7 @@ from .model import Meshed, Model
 _IMPLICIT_STEP_COST = 15  # in explicit steps
 _MOST_ADDED_STEPS = 8  # times those that the waves need, for the viscosity of a very strong front
 _WORTHWHILE_SHARE = 0.8  # a window that leaves more of the work is not used
+_REMEASURED_SLACK = 1.02  # a limit that has moved by less than this is not worth another round
 
 
 def prepare(problem: Problem, purpose: Purpose, comm: Communicator, version_1: bool = False) -> Model:
@@ -95,9 +96,12 @@ def _stable(problem: Problem, plan: Plan, comm: Communicator, implicit: Callable
     scheme = "explicit" if plan.capturing else scheme
     # The rates of a fractional memory follow the step, so there the limit has to be found again.
     limit_moves = any(medium.fractional_order < 1 for medium in problem.media)
+    # So do Runge–Kutta's interface filters, but they seldom move the limit far, and get no spare steps.
+    filters_move = plan.method == "runge_kutta" and len(model.stepper.system.interfaces.rates) > 0
     while True:
         needed = end / _limit(model)
-        if needed <= model.steps * (1 if steps and scheme else plan.safety):
+        slack = _REMEASURED_SLACK if filters_move and model.steps > plan.steps else 1
+        if needed <= model.steps * (1 if steps and scheme else plan.safety * slack):
             return model
         wanted = math.ceil(min(needed / plan.safety * (1.1 if limit_moves else 1), 1e18))
         costly = not scheme and wanted > _IMPLICIT_STEP_COST * FEWEST_STEPS["implicit"]
@@ -105,7 +109,7 @@ def _stable(problem: Problem, plan: Plan, comm: Communicator, implicit: Callable
             break
         refuse_if_too_long(problem, wanted, comm)
         model = Model(model.problem, replace(plan, steps=wanted), model.meshed)
-        if not limit_moves:
+        if not (limit_moves or filters_move):
             return model
     del model
     if plan.method == "leapfrog" and any(medium.diffusivity or medium.attenuation for medium in problem.media):

@@ -43,9 +43,8 @@ class Layer:
         return 1j * exact_wavenumber(self.medium, -1j * s) * np.sqrt(1 - self.f_at_rest)
 
     def inertia(self, s: Array) -> Array:
-        """Return m(s) in Euler's equation m v = -∇p. Without loss it is sρ."""
-        kappa = 1j * exact_wavenumber(self.medium, -1j * s)
-        return self.medium.rho * (self.medium.sound_speed * kappa) ** 2 / s
+        """Return m(s) in Euler's equation m v = -∇p. It is sρ, since loss leaves the density real."""
+        return self.medium.rho * s
 
 
 @dataclass(frozen=True)

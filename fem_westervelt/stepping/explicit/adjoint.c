@@ -33,6 +33,7 @@ static void undo_stiffness(const System *s, const Run *run, int32_t level, const
     for (int64_t segment = s->kernel.early_segments; segment < s->kernel.segment_count; segment++)
         subtract_meanwhile(s, run, segment, level, filters, run->rate, run->stage + s->nodes, &arrived);
     unpack(s, run, level);
+    filter_interfaces(s, run, level, filters);
     subtract_early(&s->kernel, level, filters, run->rate, run->stage + s->nodes);
 }
 

@@ -99,9 +99,10 @@ class Layout:
         in_turn = np.argsort(ready, kind="stable")
         self._turn_spans, self._shared_spans = ListSpans(in_turn), ListSpans(space.shared)
         self._halo_spans = always(space.halo.blocks)
+        self._interface_spans = always(-(-len(system.interfaces.nodes) // _CHUNK))
         self.size = space.nodes + system.states
         offsets = []
-        for count in (len(stretch), kernel.states):
+        for count in (len(stretch), kernel.states, system.interfaces.rates.size):
             offsets.append(self.size + -self.size % _ALIGNED if count else self.size)
             self.size = offsets[-1] + count
 
@@ -136,6 +137,7 @@ class Layout:
             kernel=kernel.data,
             capturing=capturing_struct(system, kernel, plan.capturing),
             coupling=sparse_rows(system.coupling),
+            interfaces=self._interfaces_struct(offsets[2]),
             fixed=_node_list(fixed),
             loaded=_node_list(loaded),
             shared=_node_list(space.shared),
@@ -143,6 +145,31 @@ class Layout:
             shares=np.ascontiguousarray(np.column_stack([share[mixed] for share in shares])),
             slots=space.slots,
         )
+
+    def _interfaces_struct(self, offset: int) -> ctypes.Structure:
+        system, filters, real = self.system, self.system.interfaces, self.kernel.real
+        # The leapfrog's second action carries each medium's `correction` (leapfrog.h), and needs that of the node's
+        # mean modulus instead.
+        unrelaxed = np.array([loss.weights.sum() for loss in system.relaxations])
+        viscosity = np.array([loss.viscosity for loss in system.relaxations])
+        of_media = system.step / 12 * unrelaxed + viscosity / 2
+        of_nodes = system.step / 12 / (filters.shares @ (1 / unrelaxed)) + filters.shares @ viscosity / 2
+        return struct(
+            count=len(filters.nodes),
+            poles=len(filters.rates),
+            offset=offset,
+            nodes=filters.nodes,
+            block_spans=spans_struct(self._interface_spans),
+            direct=filters.direct.astype(real),
+            rates=np.ascontiguousarray(filters.rates, dtype=real),
+            residues=np.ascontiguousarray(filters.residues, dtype=real),
+            of_correction=(of_nodes / of_media[filters.media]).astype(real),
+        )
+
+    def interface_states(self, y: Array) -> Array:
+        """A view of the interface filters' part of a state, shape (poles, their nodes)."""
+        rates, offset = self.system.interfaces.rates, self.data.interfaces.offset
+        return y[offset : offset + rates.size].reshape(rates.shape)
 
     def share_of(self, medium: int) -> Array:
         """The part of each node's mass that belongs to one medium; 0 at the fixed nodes."""
@@ -159,6 +186,10 @@ class Layout:
             self._spans[1] = np.maximum.reduceat(node_spans[1], self._firsts)
             self._whole_spans[0] = np.maximum.reduceat(node_spans[0], self._firsts)
             self._whole_spans[1] = np.minimum.reduceat(node_spans[1], self._firsts)
+        if len(interface := self.system.interfaces.nodes):
+            blocks = np.arange(0, len(interface), _CHUNK)
+            self._interface_spans[0] = np.minimum.reduceat(node_spans[0, interface], blocks)
+            self._interface_spans[1] = np.maximum.reduceat(node_spans[1, interface], blocks)
         self._turn_spans.restrict(self._spans)
         space = self.system.space
         self._shared_spans.restrict(node_spans)

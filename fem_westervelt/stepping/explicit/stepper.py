@@ -26,6 +26,7 @@ from .window import LocalWindow
 # How much faster than its linear speed a wave may be. Few values, so that a small change of f keeps its window.
 _HASTES = (1.005, 1.02, 1.08, 1.3)
 _STEPS_UNASKED = 32  # for which the ranks do not ask each other whether it was; asking makes each wait for the slowest
+_INTERFACES = f"{OVER_COPIES}interfaces"
 
 
 class _OutrunError(Exception):
@@ -162,7 +163,13 @@ class Explicit(Stepper):
         for cells, own in self.kernel.layer_states(y[layout.data.flux_offset :]):
             in_layers[row_of[cells], ..., : own.shape[-1]] = own
         steady = self.steady.reshape(int(self.has_steady), space.nodes)
-        return {f"{AT_NODES}y": at_nodes, f"{IN_LAYERS}y": in_layers, f"{OVER_COPIES}steady": steady}
+        stored = {f"{AT_NODES}y": at_nodes, f"{IN_LAYERS}y": in_layers, f"{OVER_COPIES}steady": steady}
+        if len(states := layout.interface_states(y)):
+            stored[_INTERFACES] = np.zeros((len(states), space.nodes), y.dtype)
+            stored[_INTERFACES][:, self.system.interfaces.nodes] = states
+            if self.has_steady:  # Each medium's part has another filter, so other ranks must not mix them.
+                stored[f"{OVER_COPIES}steady"] = steady * self._media_masks()
+        return stored
 
     def resume(self, stored: dict[str, Array], step: int) -> None:
         if not self._plan.compiled_layers:
@@ -172,8 +179,23 @@ class Explicit(Stepper):
             own[:] = place
         for cells, own in self.kernel.layer_states(y[self.layout.data.flux_offset :]):
             own[:] = stored[f"{IN_LAYERS}y"][row_of[cells], ..., : own.shape[-1]]
-        self.steady[:] = stored[f"{OVER_COPIES}steady"].ravel()
+        if len(states := self.layout.interface_states(y)):
+            states[:] = stored[_INTERFACES][:, self.system.interfaces.nodes]
+        steady = stored[f"{OVER_COPIES}steady"]
+        self.steady[:] = self._returned_to_media(steady) if len(steady) > 1 else steady.ravel()
         self._settle_at(step)
+
+    def _media_masks(self) -> Array:
+        """Whether each node belongs to each medium, shape (media, nodes)."""
+        count = len(self.space.runs)
+        return np.equal.outer(np.arange(count), self.space.by_medium(list(range(count))))
+
+    def _returned_to_media(self, loads: Array) -> Array:
+        """Join a row for each medium, taking back what a move between ranks has spread to other media's copies."""
+        joined, add_copies = np.zeros(self.space.nodes), self.space.add_copies
+        for load, inside in zip(loads.astype(float), self._media_masks(), strict=True):
+            joined[inside] = load[inside] + add_copies(load * ~inside)[inside] / add_copies(1.0 * inside)[inside]
+        return joined
 
     def tangent(self, directions: Directions, tolerance: float) -> ExplicitTangent:
         return ExplicitTangent(self, self.layout, self._plan, directions)

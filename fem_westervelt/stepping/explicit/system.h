@@ -30,6 +30,15 @@ typedef struct {
     int64_t terms, first_term; /* of a layer's stretch of the mass: [term][node of the chunk] */
 } Chunk;
 
+/* The filters of fem/interfaces.py. Their nodes go in blocks of CHUNK. */
+typedef struct {
+    int64_t count, poles, offset; /* of the states, [pole][node], in `Run.y` */
+    const int32_t *nodes;
+    Spans block_spans;
+    const Real *direct, *rates, *residues;
+    const Real *of_correction; /* takes the filter's place in the leapfrog's second action */
+} Interfaces;
+
 typedef struct {
     int64_t nodes, states, layer_offset, stretch_offset, flux_offset, media_count, chunk_count;
     double step, margin;
@@ -43,6 +52,7 @@ typedef struct {
     Kernel kernel;
     Capturing capturing;
     SparseRows coupling;
+    Interfaces interfaces;
     NodeList fixed, loaded, shared, mixed;
     const double *shares; /* [mixed node][medium]: there u = p - Σ share F(p) */
     const int32_t *slots; /* of each shared node in the halo */
@@ -50,8 +60,8 @@ typedef struct {
 EXPORT_SIZE(System);
 
 typedef struct {
-    Value *y, *sum; /* [u, s, the kernel's layers] at the start of the step, and its sum over the stages */
-    Value *stage;   /* [p, w, s, the kernel's layers] at the current stage */
+    Value *y, *sum; /* [u, s, the filters of layers and interfaces] at the start of the step, and its sum over the stages */
+    Value *stage;   /* [p, w, s, those filters] at the current stage */
     Value *rate;    /* [force, rates of the coupling's states] */
     Value *steady;  /* the lasting load, from which each stage's force starts; or NULL */
     Halo halo;
@@ -109,6 +119,39 @@ INLINE void stretch_mass(const System *s, const Chunk *chunk, const Filters *fil
     }
 }
 
+/* Filter the forces between media of different loss, in place and at the stage of the layers' filters.
+ * Like those, this is its own transpose. There are no `layers` in the leapfrog's second action.
+ */
+static void filter_interfaces(const System *s, const Run *run, int32_t level, const Filters *layers)
+{
+    const Interfaces *all = &s->interfaces;
+    _Alignas(64) Value in[CHUNK], out[CHUNK], rate[CHUNK];
+    for (int64_t first = 0; first < all->count; first += CHUNK) {
+        if (!is_live(all->block_spans, first / CHUNK, level))
+            continue;
+        const int64_t count = all->count - first < CHUNK ? all->count - first : CHUNK;
+        const int32_t *nodes = all->nodes + first;
+        const Real *direct = (layers ? all->direct : all->of_correction) + first;
+        for (int64_t i = 0; i < count; i++)
+            in[i] = is_live(s->kernel.spans, nodes[i], level) ? run->rate[nodes[i]] : (Value){0};
+        EACH(i, count) out[i] = direct[i] * in[i];
+        for (int64_t pole = 0, at = first; layers && pole < all->poles; pole++, at += all->count) {
+            const Filters filters = filters_at(s, run, all->offset, layers->stage, layers->gain);
+            const Real half = to_middle(&filters), gain = filters.gain, scale = 1 / gain;
+            const Real *decay = all->rates + at, *residue = all->residues + at;
+            const Value *state = current(&filters, at);
+            EACH(i, count) {
+                rate[i] = (scale * residue[i] * in[i] - decay[i] * state[i]) / (1 + half * decay[i]);
+                out[i] += gain * (state[i] + half * rate[i]);
+            }
+            move_on(&filters, at, count, rate);
+        }
+        for (int64_t i = 0; i < count; i++)
+            if (is_live(s->kernel.spans, nodes[i], level))
+                run->rate[nodes[i]] = out[i];
+    }
+}
+
 /* Where a tape has the pressure from which a stage's capturing follows. */
 INLINE int64_t captured_at(const System *s, int stage) { return (2 * STAGES + stage) * s->nodes; }
 
@@ -155,6 +198,7 @@ static Sweep start_sweep(const System *s, const Run *run, int32_t level, const F
     if (level < 0)
         return (Sweep){.segment = s->kernel.segment_count + 1, .ready = s->chunk_count};
     subtract_early(&s->kernel, level, filters, run->stage + s->nodes, run->rate);
+    filter_interfaces(s, run, level, filters);
     pack(s, run, level);
     return (Sweep){filters, s->kernel.early_segments, .ready = s->ready[s->kernel.early_segments]};
 }

@@ -29,8 +29,11 @@ class _State:
         )
         self._update = matrices.update.bound(self._feeding, self.states)
         self._history, self._levels = np.zeros((4, self.pressure.size)), 0
+        self._interfaces, self._unfiltered = matrices.interfaces, np.zeros(0)
+        self.interface_states = np.zeros((*matrices.interfaces.shape, *columns))
 
-    def begin(self, pressure: Array, integral: Array, states: Array | float) -> None:
+    def begin(self, pressure: Array, integral: Array, states: Array | float, of_interfaces: Array | float) -> None:
+        self.interface_states.reshape(-1)[:] = of_interfaces
         self.pressure[:], self.integral[:], self.states[:] = pressure, integral, states
         self._history[:], self._levels = pressure.ravel(), 0
 
@@ -39,6 +42,12 @@ class _State:
             product()
         return self._right_side
 
+    def filtered(self, right_side: Array) -> Array:
+        """Pass the complete right side, with its loads, through the interface filters."""
+        if self.interface_states.size:
+            self._unfiltered = self._interfaces.filter(right_side, self.interface_states)
+        return right_side
+
     def guess(self) -> Array:
         """The next pressure, extrapolated from up to four."""
         return (_EXTRAPOLATION[self._levels if self._levels < 4 else 4 + self._levels % 4] @ self._history).reshape(
@@ -46,6 +55,8 @@ class _State:
         )
 
     def move_to(self, pressure: Array, integral: Array) -> None:
+        if self.interface_states.size:
+            self._interfaces.advance(self.interface_states, self._unfiltered, pressure, integral)
         np.add(self.pressure, pressure, out=self._sum)
         self._earlier_states[:] = self.states
         self._update()
@@ -74,7 +85,8 @@ class Implicit(Stepper):
         super().__init__(system)
         self.matrices = StepMatrices(system)
         options = system.problem.solver.petsc_options
-        self.solver = PetscSolver(self.space, self.matrices.new, system.mass, system.operators.fixed, options)
+        filtered = self.matrices.interfaces
+        self.solver = PetscSolver(self.space, filtered.new, filtered.mass, system.operators.fixed, options)
         self._state = _State(self.matrices, system)
         self.pressure = self._state.pressure
 
@@ -82,7 +94,7 @@ class Implicit(Stepper):
         return self.system.operators.stiffness @ w
 
     def _begin(self, pressure: Array, integral: Array) -> None:
-        self._state.begin(pressure, integral, 0.0)
+        self._state.begin(pressure, integral, 0.0, 0.0)
         self.solver.begin(self.nonlinearity)
 
     def advance(self, step: int, tape: Array | None = None) -> None:
@@ -98,7 +110,7 @@ class Implicit(Stepper):
             self.steady += inputs.gain[place]
 
         solver = self.solver
-        failure = solver.solve(right_side, state.guess(), inputs.fixed[place, 2])
+        failure = solver.solve(state.filtered(right_side), state.guess(), inputs.fixed[place, 2])
         self.check(step, solver.pressure, solver.f)
         if failure is not None:
             reason, node = failure
@@ -112,11 +124,12 @@ class Implicit(Stepper):
         state.move_to(solver.pressure, solver.integral)
 
     def snapshot(self) -> Array:
-        return np.concatenate([self.pressure, self.steady, self._state.states])
+        return np.concatenate([self.pressure, self.steady, self._state.states, self._state.interface_states.ravel()])
 
     def restore(self, snapshot: Array, step: int) -> None:
-        pressure, self.steady[:], states = np.split(snapshot, np.cumsum([self.space.nodes, len(self.steady)]))
-        self._state.begin(pressure, self.nonlinearity(pressure)[0], states)
+        ends = np.cumsum([self.space.nodes, len(self.steady), self.system.states])
+        pressure, self.steady[:], states, of_interfaces = np.split(snapshot, ends)
+        self._state.begin(pressure, self.nonlinearity(pressure)[0], states, of_interfaces)
 
     def tangent(self, directions: Directions, tolerance: float) -> "_Tangent":
         directions.require_no_loads("the implicit stepper's tangent")
@@ -143,6 +156,7 @@ class _Tangent:
         right_side = state.right_side()
         if len(self._steady):
             right_side += self._steady
+        right_side = state.filtered(right_side)
         state.move_to(*stepper.solver.solve_tangent(f, integrals, right_side, state.guess(), self._tolerance))
 
     def sample(self, sampler: Product) -> Array:
@@ -154,13 +168,20 @@ class _Adjoint:
         self._stepper, self._directions, self._tolerance = stepper, directions, tolerance
         self.pressure, self._steady = np.zeros(stepper.space.nodes), np.zeros(stepper.space.nodes)
         self._states, self._moments = np.zeros(stepper.system.states), directions.new_moments()
+        self._interface_states = np.zeros(stepper.matrices.interfaces.shape)
 
     def retreat(self, step: int, tape: Array) -> None:
         stepper, nodes = self._stepper, len(self.pressure)
         to_flux, right_side, update = stepper.matrices.transposed
         feeding = update @ self._states
         f_before, f_after = (stepper.nonlinearity(pressure)[1] for pressure in tape)
-        force = stepper.solver.solve_transposed(f_after, self.pressure + feeding[:nodes], self._tolerance)
+        of_pressure, interfaces = self.pressure + feeding[:nodes], stepper.matrices.interfaces
+        if self._interface_states.size:
+            of_residual, through_interfaces = interfaces.advance_transposed(self._interface_states, f_after)
+            force = stepper.solver.solve_transposed(f_after, of_pressure + through_interfaces, self._tolerance)
+            interfaces.filter_transposed(force, self._interface_states, of_residual)
+        else:
+            force = stepper.solver.solve_transposed(f_after, of_pressure, self._tolerance)
         known = right_side @ force
         known = known[: len(known) - nodes] + to_flux @ known[len(known) - nodes :]
         of_integral = known[nodes : 2 * nodes]

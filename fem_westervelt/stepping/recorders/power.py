@@ -1,6 +1,7 @@
 """The intensity and the absorbed power at every node, as a thermal code needs them.
 
-Both take the wave as locally plane: the intensity is p² / ρc, and a gradient is a rate of change over c.
+The intensity p² / ρc takes the wave as locally plane. The absorbed power does not: it is the work that the pressure
+does on the complex compressibility.
 """
 
 import ctypes
@@ -32,11 +33,11 @@ class Power:
         self.weights = power_weights(model, frequency)
         self._first_level = int(np.argmax(self.weights > 0)) - 1
         losses, blocks = model.stepper.system.relaxations, node_blocks(model)
-        lossy = any(len(loss.rates) > 1 or loss.viscosity for loss in losses)
+        lossy = any(loss.absorbs for loss in losses)
         self.arrays = np.zeros((2 + lossy * max(len(loss.rates) for loss in losses), model.space.nodes), pressure.dtype)
         self._data = struct(
             nodes=len(pressure), blocks=len(blocks), block=blocks,
-            losses=[_loss_struct(loss, model.step, frequency or 0) for loss in losses],
+            losses=[_loss_struct(loss, model.step, frequency or 0, model.plan.real_density) for loss in losses],
             step=model.step, p=pressure, sums=self.arrays,
         )  # fmt: skip
         code = on_all(model.comm, lambda: library("stepping/recorders/power.c", SINGLE=int(model.plan.single)))
@@ -64,12 +65,13 @@ class Power:
         return {"intensity": squares / impedance, "absorbed_power": absorbed / (impedance * speed) + of_fronts}
 
 
-def _loss_struct(loss: Relaxation, step: float, frequency: float) -> ctypes.Structure:
-    """The difference over a step and the wave's speed are put right at the fundamental."""
+def _loss_struct(loss: Relaxation, step: float, frequency: float, real_density: bool) -> ctypes.Structure:
+    """The difference over a step and the magnitude of the modulus are put right at the fundamental."""
     modulus = float(abs(loss.modulus(np.array([2 * np.pi * frequency]))[0])) if frequency else 1.0
+    divisor = modulus**2 if real_density else modulus
     return struct(
         terms=len(loss.rates) - 1,
-        of_change=float(loss.viscosity / modulus / (step * np.sinc(frequency * step)) ** 2),
+        of_change=float(loss.viscosity / divisor / (step * np.sinc(frequency * step)) ** 2),
         rates=loss.rates[1:].copy(),
-        gains=(loss.weights * loss.rates / modulus)[1:].copy(),
+        gains=(loss.weights * loss.rates / divisor)[1:].copy(),
     )
