@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ...arrays import Array, Sparse
+from ...arrays import Sparse
 from ...fem.compiling.product import Product
 from ...fem.system import System
 
@@ -60,49 +60,41 @@ class StepMatrices:
 
 
 class InterfaceStep:
-    """The filters of `fem.interfaces` over one step, by the trapezoid rule.
+    """The filters of `fem.interfaces` over one step, by the trapezoid rule. With their states z and the right side b:
 
-    They act on a copy's whole residual, new p₁ - mass F(p₁) - right side, so they are exact for any mass matrix and f.
-    Their states have the shape (poles, nodes), followed by that of any columns.
+        new p₁ - mass F(p₁) = right_side [b, z₀],      z₁ = update [b, z₀, p₁, F(p₁)]
+
+    They act on each copy's whole residual, so they are exact for any mass matrix and any f.
 
     Attributes:
-        new, mass: Those of the step, with the rows scaled by what the filters pass within a step.
+        new, mass: Those of the step, with each row scaled by what its filter passes within a step.
     """
 
     def __init__(self, system: System, new: Sparse) -> None:
-        filters, half = system.interfaces, system.step / 2
+        filters, nodes, half = system.interfaces, system.space.nodes, system.step / 2
+        self.states, self.new, self.mass = filters.rates.size, new, system.mass
+        if not self.states:
+            return
         slow = 1 / (1 + half * filters.rates)
-        self.nodes, self.shape = filters.nodes, filters.rates.shape
-        self._kept, self._fed, self._output = 2 * slow - 1, slow * filters.residues, system.step * slow
-        self._passed = filters.direct + half * self._fed.sum(axis=0)
-        self._new_rows, self._mass_rows = new[self.nodes], system.mass[self.nodes]
-        self.new, self.mass = new, system.mass
-        if len(self.nodes):
-            scale = np.ones(system.space.nodes)
-            scale[self.nodes] = self._passed
-            self.new, self.mass = (sparse.csr_array(sparse.diags_array(scale) @ rows) for rows in (new, system.mass))
-        self._residual = Product(sparse.hstack([self._new_rows, -self._mass_rows], format="csr"))
+        places = np.arange(self.states), np.tile(filters.nodes, len(slow))
+        feed, output = (
+            sparse.csr_array((values.ravel(), places), (self.states, nodes))
+            for values in (slow * filters.residues, system.step * slow)
+        )
+        passed = np.ones(nodes)
+        passed[filters.nodes] = filters.direct + half * (slow * filters.residues).sum(axis=0)
+        scale, kept = sparse.diags_array(passed), sparse.diags_array(2 * slow.ravel() - 1)
+        self.new, self.mass = sparse.csr_array(scale @ new), sparse.csr_array(scale @ system.mass)
+        self._matrices = (
+            sparse.hstack([scale, -output.T], format="csr"),
+            sparse.hstack([-feed, kept, feed @ new, -feed @ system.mass], format="csr"),
+        )
+        self.right_side, self.update = map(Product, self._matrices)
 
-    def filter(self, right_side: Array, states: Array) -> Array:
-        """Filter the right side in place, and return what it was at the interfaces."""
-        unfiltered = right_side[self.nodes]
-        right_side[self.nodes] = (self._passed * unfiltered.T).T - np.einsum("kn,kn...->n...", self._output, states)
-        return unfiltered
-
-    def advance(self, states: Array, unfiltered: Array, pressure: Array, integral: Array) -> None:
-        """Move the states on in place, given the step's solution."""
-        residual = self._residual @ np.concatenate([pressure, integral]) - unfiltered
-        states[:] = (self._kept.T * states.T + self._fed.T * residual.T[..., None]).T
-
-    def advance_transposed(self, states: Array, f: Array) -> tuple[Array, Array]:
-        """From the derivative by the new states, return those by the residual and by the new pressure."""
-        of_residual = (self._fed * states).sum(axis=0)
-        return of_residual, of_residual @ self._new_rows - f * (of_residual @ self._mass_rows)
-
-    def filter_transposed(self, force: Array, states: Array, of_residual: Array) -> None:
-        """Take the derivatives by the filtered right side and by the states back to the start of the step, in place."""
-        states[:] = self._kept * states - self._output * force[self.nodes]
-        force[self.nodes] = self._passed * force[self.nodes] - of_residual
+    @cached_property
+    def transposed(self) -> list[Product]:
+        """Of `right_side` and `update`."""
+        return [Product(matrix.T) for matrix in self._matrices]
 
 
 def _triangular_inverse(matrix: Sparse) -> Sparse:

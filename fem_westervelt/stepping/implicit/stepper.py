@@ -9,8 +9,34 @@ from ...fem.system import System
 from ...parallel import largest
 from ..stepper import Stepper
 from ..tables.nodal import Directions
-from .crank_nicolson import StepMatrices
+from .crank_nicolson import InterfaceStep, StepMatrices
 from .petsc_solver import PetscSolver
+
+
+class _InterfaceState:
+    """The arrays on which `InterfaceStep` works. Without filters it does nothing."""
+
+    def __init__(self, step: InterfaceStep, nodes: int, *columns: int) -> None:
+        self.states = np.zeros((step.states, *columns))
+        if step.states:
+            self._known, self._filtered = np.zeros((3 * nodes + step.states, *columns)), np.zeros((nodes, *columns))
+            parts = np.split(self._known, np.cumsum([nodes, step.states, nodes]))
+            self._right_side, self._earlier_states, self._pressure, self._integral = parts
+            self._filter = step.right_side.bound(self._known[: nodes + step.states], self._filtered)
+            self._update = step.update.bound(self._known, self.states)
+
+    def filtered(self, right_side: Array) -> Array:
+        """Filter the complete right side, with its loads."""
+        if not len(self.states):
+            return right_side
+        self._right_side[:], self._earlier_states[:] = right_side, self.states
+        self._filter()
+        return self._filtered
+
+    def move_to(self, pressure: Array, integral: Array) -> None:
+        if len(self.states):
+            self._pressure[:], self._integral[:] = pressure, integral
+            self._update()
 
 
 class _State:
@@ -29,11 +55,10 @@ class _State:
         )
         self._update = matrices.update.bound(self._feeding, self.states)
         self._history, self._levels = np.zeros((4, self.pressure.size)), 0
-        self._interfaces, self._unfiltered = matrices.interfaces, np.zeros(0)
-        self.interface_states = np.zeros((*matrices.interfaces.shape, *columns))
+        self.interfaces = _InterfaceState(matrices.interfaces, nodes, *columns)
 
     def begin(self, pressure: Array, integral: Array, states: Array | float, of_interfaces: Array | float) -> None:
-        self.interface_states.reshape(-1)[:] = of_interfaces
+        self.interfaces.states[:] = of_interfaces
         self.pressure[:], self.integral[:], self.states[:] = pressure, integral, states
         self._history[:], self._levels = pressure.ravel(), 0
 
@@ -42,12 +67,6 @@ class _State:
             product()
         return self._right_side
 
-    def filtered(self, right_side: Array) -> Array:
-        """Pass the complete right side, with its loads, through the interface filters."""
-        if self.interface_states.size:
-            self._unfiltered = self._interfaces.filter(right_side, self.interface_states)
-        return right_side
-
     def guess(self) -> Array:
         """The next pressure, extrapolated from up to four."""
         return (_EXTRAPOLATION[self._levels if self._levels < 4 else 4 + self._levels % 4] @ self._history).reshape(
@@ -55,8 +74,7 @@ class _State:
         )
 
     def move_to(self, pressure: Array, integral: Array) -> None:
-        if self.interface_states.size:
-            self._interfaces.advance(self.interface_states, self._unfiltered, pressure, integral)
+        self.interfaces.move_to(pressure, integral)
         np.add(self.pressure, pressure, out=self._sum)
         self._earlier_states[:] = self.states
         self._update()
@@ -110,7 +128,7 @@ class Implicit(Stepper):
             self.steady += inputs.gain[place]
 
         solver = self.solver
-        failure = solver.solve(state.filtered(right_side), state.guess(), inputs.fixed[place, 2])
+        failure = solver.solve(state.interfaces.filtered(right_side), state.guess(), inputs.fixed[place, 2])
         self.check(step, solver.pressure, solver.f)
         if failure is not None:
             reason, node = failure
@@ -124,7 +142,7 @@ class Implicit(Stepper):
         state.move_to(solver.pressure, solver.integral)
 
     def snapshot(self) -> Array:
-        return np.concatenate([self.pressure, self.steady, self._state.states, self._state.interface_states.ravel()])
+        return np.concatenate([self.pressure, self.steady, self._state.states, self._state.interfaces.states])
 
     def restore(self, snapshot: Array, step: int) -> None:
         ends = np.cumsum([self.space.nodes, len(self.steady), self.system.states])
@@ -156,7 +174,7 @@ class _Tangent:
         right_side = state.right_side()
         if len(self._steady):
             right_side += self._steady
-        right_side = state.filtered(right_side)
+        right_side = state.interfaces.filtered(right_side)
         state.move_to(*stepper.solver.solve_tangent(f, integrals, right_side, state.guess(), self._tolerance))
 
     def sample(self, sampler: Product) -> Array:
@@ -168,20 +186,14 @@ class _Adjoint:
         self._stepper, self._directions, self._tolerance = stepper, directions, tolerance
         self.pressure, self._steady = np.zeros(stepper.space.nodes), np.zeros(stepper.space.nodes)
         self._states, self._moments = np.zeros(stepper.system.states), directions.new_moments()
-        self._interface_states = np.zeros(stepper.matrices.interfaces.shape)
+        self._interface_states = np.zeros(stepper.matrices.interfaces.states)
 
     def retreat(self, step: int, tape: Array) -> None:
         stepper, nodes = self._stepper, len(self.pressure)
         to_flux, right_side, update = stepper.matrices.transposed
         feeding = update @ self._states
         f_before, f_after = (stepper.nonlinearity(pressure)[1] for pressure in tape)
-        of_pressure, interfaces = self.pressure + feeding[:nodes], stepper.matrices.interfaces
-        if self._interface_states.size:
-            of_residual, through_interfaces = interfaces.advance_transposed(self._interface_states, f_after)
-            force = stepper.solver.solve_transposed(f_after, of_pressure + through_interfaces, self._tolerance)
-            interfaces.filter_transposed(force, self._interface_states, of_residual)
-        else:
-            force = stepper.solver.solve_transposed(f_after, of_pressure, self._tolerance)
+        force = self._undo_solve(self.pressure + feeding[:nodes], f_after)
         known = right_side @ force
         known = known[: len(known) - nodes] + to_flux @ known[len(known) - nodes :]
         of_integral = known[nodes : 2 * nodes]
@@ -191,6 +203,17 @@ class _Adjoint:
         run = stepper.space.runs[self._directions.medium]
         self._directions.deposit(run, tape[0], of_integral, self._moments)
         self._directions.deposit(run, tape[1], -of_integral, self._moments)
+
+    def _undo_solve(self, of_pressure: Array, f: Array) -> Array:
+        """From the derivative by the new pressure to that by the unfiltered right side."""
+        solver, nodes, states = self._stepper.solver, len(f), len(self._interface_states)
+        if not states:
+            return solver.solve_transposed(f, of_pressure, self._tolerance)
+        right_side, update = self._stepper.matrices.interfaces.transposed
+        known, pressure, integral = np.split(update @ self._interface_states, np.cumsum([nodes + states, nodes]))
+        known += right_side @ solver.solve_transposed(f, of_pressure + pressure + f * integral, self._tolerance)
+        self._interface_states = known[nodes:]
+        return known[:nodes]
 
     def gradient(self) -> Array:
         moments = self._moments + self._stepper.steady_moments(self._directions, self._steady)
