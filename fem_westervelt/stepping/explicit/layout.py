@@ -137,7 +137,7 @@ class Layout:
             kernel=kernel.data,
             capturing=capturing_struct(system, kernel, plan.capturing),
             coupling=sparse_rows(system.coupling),
-            interfaces=self._interfaces_struct(offsets[2]),
+            interfaces=self._interfaces_struct(offsets[2], plan),
             fixed=_node_list(fixed),
             loaded=_node_list(loaded),
             shared=_node_list(space.shared),
@@ -146,7 +146,7 @@ class Layout:
             slots=space.slots,
         )
 
-    def _interfaces_struct(self, offset: int) -> ctypes.Structure:
+    def _interfaces_struct(self, offset: int, plan: Plan) -> ctypes.Structure:
         system, filters, real = self.system, self.system.interfaces, self.kernel.real
         # The leapfrog's second action carries each medium's `correction` (leapfrog.h), and needs that of the node's
         # mean modulus instead.
@@ -154,6 +154,7 @@ class Layout:
         viscosity = np.array([loss.viscosity for loss in system.relaxations])
         of_media = system.step / 12 * unrelaxed + viscosity / 2
         of_nodes = system.step / 12 / (filters.shares @ (1 / unrelaxed)) + filters.shares @ viscosity / 2
+        divisor = 1 + filters.rates * system.step / 2 if plan.method == "leapfrog" else 1
         return struct(
             count=len(filters.nodes),
             poles=len(filters.rates),
@@ -161,8 +162,8 @@ class Layout:
             nodes=filters.nodes,
             block_spans=spans_struct(self._interface_spans),
             direct=filters.direct.astype(real),
-            rates=np.ascontiguousarray(filters.rates, dtype=real),
-            residues=np.ascontiguousarray(filters.residues, dtype=real),
+            rates=np.ascontiguousarray(filters.rates / divisor, dtype=real),
+            residues=np.ascontiguousarray(filters.residues / divisor, dtype=real),
             of_correction=(of_nodes / of_media[filters.media]).astype(real),
         )
 

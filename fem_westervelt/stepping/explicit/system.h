@@ -35,7 +35,7 @@ typedef struct {
     int64_t count, poles, offset; /* of the states, [pole][node], in `Run.y` */
     const int32_t *nodes;
     Spans block_spans;
-    const Real *direct, *rates, *residues;
+    const Real *direct, *rates, *residues; /* for the trapezoid, the last two are divided by 1 + rate · step / 2 */
     const Real *of_correction; /* takes the filter's place in the leapfrog's second action */
 } Interfaces;
 
@@ -141,7 +141,7 @@ static void filter_interfaces(const System *s, const Run *run, int32_t level, co
             const Real *decay = all->rates + at, *residue = all->residues + at;
             const Value *state = current(&filters, at);
             EACH(i, count) {
-                rate[i] = (scale * residue[i] * in[i] - decay[i] * state[i]) / (1 + half * decay[i]);
+                rate[i] = scale * residue[i] * in[i] - decay[i] * state[i];
                 out[i] += gain * (state[i] + half * rate[i]);
             }
             move_on(&filters, at, count, rate);
