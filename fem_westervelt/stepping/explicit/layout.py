@@ -99,7 +99,8 @@ class Layout:
         in_turn = np.argsort(ready, kind="stable")
         self._turn_spans, self._shared_spans = ListSpans(in_turn), ListSpans(space.shared)
         self._halo_spans = always(space.halo.blocks)
-        self._interface_spans = always(-(-len(system.interfaces.nodes) // _CHUNK))
+        self._interface_spans = always(len(system.interfaces.nodes))
+        self._interface_block_spans = always(-(-len(system.interfaces.nodes) // _CHUNK))
         self.size = space.nodes + system.states
         offsets = []
         for count in (len(stretch), kernel.states, system.interfaces.rates.size):
@@ -160,7 +161,8 @@ class Layout:
             poles=len(filters.rates),
             offset=offset,
             nodes=filters.nodes,
-            block_spans=spans_struct(self._interface_spans),
+            spans=spans_struct(self._interface_spans),
+            block_spans=spans_struct(self._interface_block_spans),
             direct=filters.direct.astype(real),
             rates=np.ascontiguousarray(filters.rates / divisor, dtype=real),
             residues=np.ascontiguousarray(filters.residues / divisor, dtype=real),
@@ -187,10 +189,9 @@ class Layout:
             self._spans[1] = np.maximum.reduceat(node_spans[1], self._firsts)
             self._whole_spans[0] = np.maximum.reduceat(node_spans[0], self._firsts)
             self._whole_spans[1] = np.minimum.reduceat(node_spans[1], self._firsts)
-        if len(interface := self.system.interfaces.nodes):
-            blocks = np.arange(0, len(interface), _CHUNK)
-            self._interface_spans[0] = np.minimum.reduceat(node_spans[0, interface], blocks)
-            self._interface_spans[1] = np.maximum.reduceat(node_spans[1, interface], blocks)
+        interface = self.system.interfaces.nodes
+        self._interface_spans[:] = node_spans[:, interface]
+        join_spans(self._interface_spans, np.arange(len(interface)) // _CHUNK, self._interface_block_spans)
         self._turn_spans.restrict(self._spans)
         space = self.system.space
         self._shared_spans.restrict(node_spans)

@@ -34,7 +34,7 @@ typedef struct {
 typedef struct {
     int64_t count, poles, offset; /* of the states, [pole][node], in `Run.y` */
     const int32_t *nodes;
-    Spans block_spans;
+    Spans spans, block_spans;
     const Real *direct, *rates, *residues; /* for the trapezoid, the last two are divided by 1 + rate · step / 2 */
     const Real *of_correction; /* takes the filter's place in the leapfrog's second action */
 } Interfaces;
@@ -125,6 +125,9 @@ INLINE void stretch_mass(const System *s, const Chunk *chunk, const Filters *fil
 static void filter_interfaces(const System *s, const Run *run, int32_t level, const Filters *layers)
 {
     const Interfaces *all = &s->interfaces;
+    const Filters filters = filters_at(s, run, all->offset, layers ? layers->stage : 0, layers ? layers->gain : 1);
+    const Real half = to_middle(&filters), gain = filters.gain, scale = 1 / gain;
+    Value *restrict force = run->rate;
     _Alignas(64) Value in[CHUNK], out[CHUNK], rate[CHUNK];
     for (int64_t first = 0; first < all->count; first += CHUNK) {
         if (!is_live(all->block_spans, first / CHUNK, level))
@@ -133,11 +136,9 @@ static void filter_interfaces(const System *s, const Run *run, int32_t level, co
         const int32_t *nodes = all->nodes + first;
         const Real *direct = (layers ? all->direct : all->of_correction) + first;
         for (int64_t i = 0; i < count; i++)
-            in[i] = is_live(s->kernel.spans, nodes[i], level) ? run->rate[nodes[i]] : (Value){0};
+            in[i] = is_live(all->spans, first + i, level) ? force[nodes[i]] : (Value){0};
         EACH(i, count) out[i] = direct[i] * in[i];
         for (int64_t pole = 0, at = first; layers && pole < all->poles; pole++, at += all->count) {
-            const Filters filters = filters_at(s, run, all->offset, layers->stage, layers->gain);
-            const Real half = to_middle(&filters), gain = filters.gain, scale = 1 / gain;
             const Real *decay = all->rates + at, *residue = all->residues + at;
             const Value *state = current(&filters, at);
             EACH(i, count) {
@@ -147,8 +148,8 @@ static void filter_interfaces(const System *s, const Run *run, int32_t level, co
             move_on(&filters, at, count, rate);
         }
         for (int64_t i = 0; i < count; i++)
-            if (is_live(s->kernel.spans, nodes[i], level))
-                run->rate[nodes[i]] = out[i];
+            if (is_live(all->spans, first + i, level))
+                force[nodes[i]] = out[i];
     }
 }
 
