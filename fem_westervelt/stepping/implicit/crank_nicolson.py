@@ -50,11 +50,50 @@ class StepMatrices:
             ),
             sparse.hstack([feed, 2 * middle - sparse.eye_array(system.states)], format="csr"),
         )
+        self.interfaces = InterfaceStep(system, self.new)
         self.to_flux, self.right_side, self.update = map(Product, self._matrices)
 
     @cached_property
     def transposed(self) -> list[Product]:
         """Of `to_flux`, `right_side` and `update`."""
+        return [Product(matrix.T) for matrix in self._matrices]
+
+
+class InterfaceStep:
+    """The filters of `fem.interfaces` over one step, by the trapezoid rule. With their states z and the right side b:
+
+        new p₁ - mass F(p₁) = right_side [b, z₀],      z₁ = update [b, z₀, p₁, F(p₁)]
+
+    They act on each copy's whole residual, so they are exact for any mass matrix and any f.
+
+    Attributes:
+        new, mass: Those of the step, with each row scaled by what its filter passes within a step.
+    """
+
+    def __init__(self, system: System, new: Sparse) -> None:
+        filters, nodes, half = system.interfaces, system.space.nodes, system.step / 2
+        self.states, self.new, self.mass = filters.rates.size, new, system.mass
+        if not self.states:
+            return
+        slow = 1 / (1 + half * filters.rates)
+        places = np.arange(self.states), np.tile(filters.nodes, len(slow))
+        feed, output = (
+            sparse.csr_array((values.ravel(), places), (self.states, nodes))
+            for values in (slow * filters.residues, system.step * slow)
+        )
+        passed = np.ones(nodes)
+        passed[filters.nodes] = filters.direct + half * (slow * filters.residues).sum(axis=0)
+        scale, kept = sparse.diags_array(passed), sparse.diags_array(2 * slow.ravel() - 1)
+        self.new, self.mass = sparse.csr_array(scale @ new), sparse.csr_array(scale @ system.mass)
+        self._matrices = (
+            sparse.hstack([scale, -output.T], format="csr"),
+            sparse.hstack([-feed, kept, feed @ new, -feed @ system.mass], format="csr"),
+        )
+        self.right_side, self.update = map(Product, self._matrices)
+
+    @cached_property
+    def transposed(self) -> list[Product]:
+        """Of `right_side` and `update`."""
         return [Product(matrix.T) for matrix in self._matrices]
 
 

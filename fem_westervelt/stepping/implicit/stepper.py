@@ -9,8 +9,34 @@ from ...fem.system import System
 from ...parallel import largest
 from ..stepper import Stepper
 from ..tables.nodal import Directions
-from .crank_nicolson import StepMatrices
+from .crank_nicolson import InterfaceStep, StepMatrices
 from .petsc_solver import PetscSolver
+
+
+class _InterfaceState:
+    """The arrays on which `InterfaceStep` works. Without filters it does nothing."""
+
+    def __init__(self, step: InterfaceStep, nodes: int, *columns: int) -> None:
+        self.states = np.zeros((step.states, *columns))
+        if step.states:
+            self._known, self._filtered = np.zeros((3 * nodes + step.states, *columns)), np.zeros((nodes, *columns))
+            parts = np.split(self._known, np.cumsum([nodes, step.states, nodes]))
+            self._right_side, self._earlier_states, self._pressure, self._integral = parts
+            self._filter = step.right_side.bound(self._known[: nodes + step.states], self._filtered)
+            self._update = step.update.bound(self._known, self.states)
+
+    def filtered(self, right_side: Array) -> Array:
+        """Filter the complete right side, with its loads."""
+        if not len(self.states):
+            return right_side
+        self._right_side[:], self._earlier_states[:] = right_side, self.states
+        self._filter()
+        return self._filtered
+
+    def move_to(self, pressure: Array, integral: Array) -> None:
+        if len(self.states):
+            self._pressure[:], self._integral[:] = pressure, integral
+            self._update()
 
 
 class _State:
@@ -29,8 +55,10 @@ class _State:
         )
         self._update = matrices.update.bound(self._feeding, self.states)
         self._history, self._levels = np.zeros((4, self.pressure.size)), 0
+        self.interfaces = _InterfaceState(matrices.interfaces, nodes, *columns)
 
-    def begin(self, pressure: Array, integral: Array, states: Array | float) -> None:
+    def begin(self, pressure: Array, integral: Array, states: Array | float, of_interfaces: Array | float) -> None:
+        self.interfaces.states[:] = of_interfaces
         self.pressure[:], self.integral[:], self.states[:] = pressure, integral, states
         self._history[:], self._levels = pressure.ravel(), 0
 
@@ -46,6 +74,7 @@ class _State:
         )
 
     def move_to(self, pressure: Array, integral: Array) -> None:
+        self.interfaces.move_to(pressure, integral)
         np.add(self.pressure, pressure, out=self._sum)
         self._earlier_states[:] = self.states
         self._update()
@@ -74,7 +103,8 @@ class Implicit(Stepper):
         super().__init__(system)
         self.matrices = StepMatrices(system)
         options = system.problem.solver.petsc_options
-        self.solver = PetscSolver(self.space, self.matrices.new, system.mass, system.operators.fixed, options)
+        filtered = self.matrices.interfaces
+        self.solver = PetscSolver(self.space, filtered.new, filtered.mass, system.operators.fixed, options)
         self._state = _State(self.matrices, system)
         self.pressure = self._state.pressure
 
@@ -82,7 +112,7 @@ class Implicit(Stepper):
         return self.system.operators.stiffness @ w
 
     def _begin(self, pressure: Array, integral: Array) -> None:
-        self._state.begin(pressure, integral, 0.0)
+        self._state.begin(pressure, integral, 0.0, 0.0)
         self.solver.begin(self.nonlinearity)
 
     def advance(self, step: int, tape: Array | None = None) -> None:
@@ -98,7 +128,7 @@ class Implicit(Stepper):
             self.steady += inputs.gain[place]
 
         solver = self.solver
-        failure = solver.solve(right_side, state.guess(), inputs.fixed[place, 2])
+        failure = solver.solve(state.interfaces.filtered(right_side), state.guess(), inputs.fixed[place, 2])
         self.check(step, solver.pressure, solver.f)
         if failure is not None:
             reason, node = failure
@@ -112,11 +142,12 @@ class Implicit(Stepper):
         state.move_to(solver.pressure, solver.integral)
 
     def snapshot(self) -> Array:
-        return np.concatenate([self.pressure, self.steady, self._state.states])
+        return np.concatenate([self.pressure, self.steady, self._state.states, self._state.interfaces.states])
 
     def restore(self, snapshot: Array, step: int) -> None:
-        pressure, self.steady[:], states = np.split(snapshot, np.cumsum([self.space.nodes, len(self.steady)]))
-        self._state.begin(pressure, self.nonlinearity(pressure)[0], states)
+        ends = np.cumsum([self.space.nodes, len(self.steady), self.system.states])
+        pressure, self.steady[:], states, of_interfaces = np.split(snapshot, ends)
+        self._state.begin(pressure, self.nonlinearity(pressure)[0], states, of_interfaces)
 
     def tangent(self, directions: Directions, tolerance: float) -> "_Tangent":
         directions.require_no_loads("the implicit stepper's tangent")
@@ -143,6 +174,7 @@ class _Tangent:
         right_side = state.right_side()
         if len(self._steady):
             right_side += self._steady
+        right_side = state.interfaces.filtered(right_side)
         state.move_to(*stepper.solver.solve_tangent(f, integrals, right_side, state.guess(), self._tolerance))
 
     def sample(self, sampler: Product) -> Array:
@@ -154,13 +186,14 @@ class _Adjoint:
         self._stepper, self._directions, self._tolerance = stepper, directions, tolerance
         self.pressure, self._steady = np.zeros(stepper.space.nodes), np.zeros(stepper.space.nodes)
         self._states, self._moments = np.zeros(stepper.system.states), directions.new_moments()
+        self._interface_states = np.zeros(stepper.matrices.interfaces.states)
 
     def retreat(self, step: int, tape: Array) -> None:
         stepper, nodes = self._stepper, len(self.pressure)
         to_flux, right_side, update = stepper.matrices.transposed
         feeding = update @ self._states
         f_before, f_after = (stepper.nonlinearity(pressure)[1] for pressure in tape)
-        force = stepper.solver.solve_transposed(f_after, self.pressure + feeding[:nodes], self._tolerance)
+        force = self._undo_solve(self.pressure + feeding[:nodes], f_after)
         known = right_side @ force
         known = known[: len(known) - nodes] + to_flux @ known[len(known) - nodes :]
         of_integral = known[nodes : 2 * nodes]
@@ -170,6 +203,17 @@ class _Adjoint:
         run = stepper.space.runs[self._directions.medium]
         self._directions.deposit(run, tape[0], of_integral, self._moments)
         self._directions.deposit(run, tape[1], -of_integral, self._moments)
+
+    def _undo_solve(self, of_pressure: Array, f: Array) -> Array:
+        """From the derivative by the new pressure to that by the unfiltered right side."""
+        solver, nodes, states = self._stepper.solver, len(f), len(self._interface_states)
+        if not states:
+            return solver.solve_transposed(f, of_pressure, self._tolerance)
+        right_side, update = self._stepper.matrices.interfaces.transposed
+        known, pressure, integral = np.split(update @ self._interface_states, np.cumsum([nodes + states, nodes]))
+        known += right_side @ solver.solve_transposed(f, of_pressure + pressure + f * integral, self._tolerance)
+        self._interface_states = known[nodes:]
+        return known[:nodes]
 
     def gradient(self) -> Array:
         moments = self._moments + self._stepper.steady_moments(self._directions, self._steady)
