@@ -114,3 +114,9 @@ def test_a_fit_warns_of_its_set_up_too():
     result = fitted("auto", sensor={"data": at(0.02, delay=-2e-6)}, boundary=sides)
     assert "boundary.left.pressure" in result.warnings[0]
     assert "delay" in result.warnings[0]
+
+
+def test_a_first_guess_with_an_offset_leaves_a_straight_line_to_the_finite_elements():
+    result = fitted("auto", medium=WATER | {"nonlinearity": "1e-3 + 3e-9 * p"})
+    assert result.forward_model == "finite_element"
+    assert abs(result.scalars["b_over_a"] - 6) < 3 * result.scalar_std["b_over_a"]

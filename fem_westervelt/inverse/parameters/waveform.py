@@ -40,8 +40,8 @@ _DIFFERENCE_STEP = 1e-5
 class WaveformParameter(Parameter):
     """The coefficients of a `Waveform` whose peak is 1, so that the transducer's amplitude is the peak on its face.
 
-    The terms reach the first harmonics, and beyond them as far as every shot holds the same. Their prior is a stationary Gaussian process whose
-    spectrum the data choose.
+    The terms reach the first harmonics, and beyond them as far as every shot holds the same. Their prior is a
+    stationary Gaussian process whose spectrum the data choose.
 
     The last value is the waveform's start, in radians of the stated frequency. A distance or a trigger delay trades
     against that along a straight valley, where against the coefficients it would trade along a tight helix. A phase

@@ -1,42 +1,32 @@
 """A fit that iterates on the one-way model, and whose result finite elements may then correct."""
 
 import contextlib
-import dataclasses
 import hashlib
-import json
 
 import numpy as np
 
 from ...arrays import Array, rms
 from ...errors import InputError
 from ...fem.meshing.stretching import lets_out
-from ...models.finite_element import FiniteElementModel
 from ...models.one_way.geometry import beam_geometry
-from ...models.one_way.model import OneWayModel
 from ...models.one_way.planning import plan_one_way, refuse_finite_element_keys
-from ...models.one_way.window import smooth_step
-from ...models.protocol import ForwardModel, ModelInfo, NotApplicable, Ticker, Variation
+from ...models.protocol import ForwardModel, ModelInfo, NotApplicable, Variation
 from ...physics.medium import Medium
 from ...physics.mesh import SIDES, side_of
-from ...physics.nonlinearity import Nonlinearity, pieces_of, straight_line
+from ...physics.nonlinearity import pieces_of, straight_line
 from ...physics.paths import with_values
 from ...physics.problem import Problem, within_shot
 from ...physics.unknowns import Unknown
 from ...planning.choosing import DEFAULT_ACCURACY
 from ...planning.sources import signals
 from ...quantities.trace import Trace
-from ...quantities.waveform import Waveform
-from ...stepping.interpolation import time_interpolation
-from ...stepping.preparing import prepare
 from ...stepping.purpose import of_fit
-from ...stepping.results import Discretisation
-from ...stepping.sweeps import Record
 from ..experiment import Experiment, ShotModels
 from ..parameters.waveform import WaveformParameter
 from ..solves import Solves
 from ..statistics.noise import denoised
-from .finite_elements import DEAR_WORK
-from .protocol import Correction, ModelsDisagree, Strategy, sought_index
+from .correction import finite_element_correction
+from .protocol import Correction, Strategy, sought_index
 
 _COARSE_ACCURACY = 0.02
 _SLIGHT_STEP = 2e-3  # of the data
@@ -46,10 +36,6 @@ _TYPICAL_B_OVER_A = 5  # stands for a first guess that is linear, in planning th
 _TYPICAL_F = 0.005  # at the peak of the data, where no density tells what a B/A means
 _WEAKENINGS = (1, 0.4, 0.1)  # of that stand-in, if it would make a shock
 _MOST_BYTES = 6e8  # of a shot's stored stages
-_EXPLAINED_GAP = 2  # times the accuracy; the two discretisations can differ by that much
-_LARGE_GAP, _LARGE_GAP_IN_ACCURACIES = 0.01, 3
-_UNBRIDGEABLE_GAP = 0.04  # beyond it, the one-way Jacobian no longer leads to the minimum of the finite elements
-_FADE_PERIODS = 0.5  # the working models compute one period more than the data need
 _SIGNATURE_TIMES = 2**16
 
 
@@ -104,50 +90,7 @@ class OneWayStrategy(Strategy):
         return self._planned_at(experiment, values, "replanned one-way", _COARSE_ACCURACY) if self._waveforms else None
 
     def correction(self, experiment: Experiment, values: Array, prediction: Array) -> Correction | None:
-        if not self._corrected:
-            return None
-
-        def solve(name: str, one_way: ForwardModel, variation: Variation, ticker: Ticker) -> list[Array]:
-            assert isinstance(one_way, OneWayModel)
-            model, delay = self._finite_elements(name, variation, one_way.beam.deadlines)
-
-            def observed(record: Record) -> Array:
-                return experiment.observe_shot(name, _faded(record, self._shots[name], one_way.beam.deadlines), values)
-
-            def advanced(record: Record) -> Record:
-                steps, end = len(record.traces) - 1, model.problem.time.end
-                times = np.linspace(delay, end, steps + 1)
-                return Record(time_interpolation(end, steps, times) @ record.traces, record.curves)
-
-            of_elements = observed(advanced(model.predict(Variation(), ticker)[0]))
-            gap, used = rms(of_elements - prediction[experiment.rows_of(name)]), model.info.discretisation
-            # Two independent solvers that agree bound each other's error. If they differ, finer elements must tell.
-            agree = used.accuracy is not None and gap < _EXPLAINED_GAP * used.accuracy * rms(of_elements)
-            if agree and model.info.work > DEAR_WORK:
-                finer = one_way.predict_finer(variation, ticker)
-            else:
-                finer = advanced(model.predict_finer(Variation(), ticker))
-            described = np.array(json.dumps(dataclasses.asdict(used)))
-            return [of_elements, observed(finer), described]
-
-        solved = experiment.solve_shots("correction", values, self._shots, solve)
-        self._solves.counts["forward"] += len(solved)
-        of_elements, finer = (np.concatenate([arrays[place] for arrays in solved.values()]) for place in (0, 1))
-        difference = rms(of_elements - prediction) / (rms(of_elements) or 1)
-        accuracy = max(shot.mesh.accuracy or DEFAULT_ACCURACY for shot in self._shots.values())
-        warning = None
-        if difference > max(_LARGE_GAP, _LARGE_GAP_IN_ACCURACIES * accuracy):
-            of_mesh = rms(finer - of_elements) > rms(of_elements - prediction) / 2
-            warning = f"The one-way model and the finite elements differ by {difference:.1%} at the result. " + (
-                "The mesh is too coarse: lower mesh.accuracy, and leave the cells and the steps open."
-                if of_mesh
-                else "The result is the finite elements'. Look for an echo or a shock that only they carry."
-            )
-        used = {name: Discretisation(**json.loads(str(arrays[2]))) for name, arrays in solved.items()}
-        correction = Correction(of_elements - prediction, difference, finer - of_elements, used, warning)
-        if warning and difference > _UNBRIDGEABLE_GAP:
-            raise ModelsDisagree(correction)
-        return correction
+        return finite_element_correction(experiment, self._region, values, prediction) if self._corrected else None
 
     def _planned_from_priors(self) -> ShotModels:
         """Plan for the first guess of f, or for a typical fluid if that is linear. The fit may prove it weaker."""
@@ -213,35 +156,6 @@ class OneWayStrategy(Strategy):
                 digest.update(signal.astype(np.float32).tobytes())
         return digest.digest()
 
-    def _finite_elements(
-        self, name: str, variation: Variation, deadlines: dict[str, float]
-    ) -> tuple[FiniteElementModel, float]:
-        """Plan a shot as a simulation of the fitted values, which is far cheaper than allowing for the priors.
-
-        A fitted drive that begins before t = 0 is delayed, and so is the whole run. That delay is returned too.
-        """
-        waveforms = {path: value for path, value in variation.changes.items() if isinstance(value, Waveform)}
-        delay = max([0.0, *(-waveform.start for waveform in waveforms.values())])
-        changes: dict[str, object] = {
-            path: dataclasses.replace(value, start=value.start + delay) for path, value in waveforms.items()
-        }
-        changes["time.end"] = self._shots[name].time.end + delay
-        shot = _with_f(with_values(self._shots[name], {**variation.changes, **changes}), self._region, variation.f)
-        deadlines = {sensor: time + delay for sensor, time in deadlines.items()}
-        with within_shot(name):
-            purpose = dataclasses.replace(of_fit(shot), deadlines=deadlines, seeks_f=False)
-            return FiniteElementModel(prepare(shot, purpose, self._solves.crew.comm), None, {}), delay
-
-
-def _faded(record: Record, shot: Problem, deadlines: dict[str, float]) -> Record:
-    """Fade each trace out by its deadline, after which the finite elements are no longer stepped."""
-    times, traces = np.linspace(0, shot.time.end, len(record.traces)), record.traces.copy()
-    fade_time = _FADE_PERIODS / beam_geometry(shot).carrier_frequency()
-    for trace, name in zip(traces.T, shot.hydrophone, strict=True):
-        if deadlines.get(name, np.inf) < shot.time.end:
-            trace *= smooth_step((times - deadlines[name]) / fade_time + 1)
-    return Record(traces, record.curves)
-
 
 def _typical_slope(medium: Medium, peak: float) -> float:
     return (2 + _TYPICAL_B_OVER_A) / (medium.rho * medium.sound_speed**2) if medium.density else _TYPICAL_F / peak
@@ -250,14 +164,6 @@ def _typical_slope(medium: Medium, peak: float) -> float:
 def _refuse_fixed_steps(shot: Problem) -> None:
     if shot.time.steps:
         raise InputError("time.steps: a fit on the one-way model takes no steps in time; remove it.")
-
-
-def _with_f(shot: Problem, region: str | None, f: Nonlinearity | None) -> Problem:
-    if region is None:
-        return shot.replace(medium=shot.medium.replace(nonlinearity=f, b_over_a=None))
-    if region not in shot.region:
-        return shot
-    return shot.replace(region=shot.region | {region: shot.region[region].replace(nonlinearity=f, b_over_a=None)})
 
 
 def _with_denoised_drive(shot: Problem) -> Problem:

@@ -94,9 +94,11 @@ class Marcher:
         receivers: Sequence[Receiver],
     ) -> None:
         modes, self.frequencies, self._receivers = propagator.modes, count, len(receivers)
-        self._segments = list(_segments(propagator, fractions, receivers))
         self._filter = np.outer(modes.filter, low_pass(count))
-        self._segments = [replace(segment, coupling=segment.coupling * self._filter) for segment in self._segments]
+        self._segments = [
+            replace(segment, coupling=segment.coupling * self._filter)
+            for segment in _segments(propagator, fractions, receivers)
+        ]
         synthesis = modes.at(modes.points)
         self._synthesis, self._analysis = synthesis[active], np.linalg.inv(synthesis)[:, active]
         # A rigid face reflects the bound wave as it is, and a prescribed pressure cancels it.

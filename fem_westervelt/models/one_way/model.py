@@ -181,6 +181,9 @@ class OneWayModel:
             drive = beam.drive_spectrum(beam.drive_signal(geometry), linear)
         if [layer.index for layer in geometry.layers] != [layer.index for layer in beam.geometry.layers]:
             raise ComputationError("the fit left the physical range: a layer has vanished.")
+        sought = [layer for layer in geometry.layers if layer.index == self.sought]
+        if variation.f and any(abs(variation.f(0.0) - layer.f_at_rest) > 1e-12 for layer in sought):
+            raise ComputationError("the one-way model cannot change f(0). Give a first guess of f that is 0 at p = 0.")
         receivers = [each.receivers[name] for each in geometries for name in beam.sensors]
         marcher = beam.marcher(geometry, receivers, distortion, linear) if distortion else None
         transfer = beam.linear_transfer(geometry, receivers, linear)

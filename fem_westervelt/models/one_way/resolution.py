@@ -18,10 +18,8 @@ from .window import PASS_BAND, add_spectra
 
 REFINEMENT = 1.4
 _SHARE_OF_AN_AXIS = 0.3  # of the accuracy; the errors of the six axes are nearly independent
-_COARSENING, _COARSENING_ROUNDS = (
-    0.4,
-    4,
-)  # the part of the accuracy that it may use up, and how often it tries each axis
+_COARSENING = 0.4  # of the accuracy may be used up by coarsening the grid of a fit
+_COARSENING_ROUNDS = 4
 _FEWEST_HARMONICS, _FEWEST_STEPS = 3.5, 2  # with fewer, the second harmonic would be filtered
 _WEAK_DISTORTION = 0.15  # of the record; in a fit a weaker one is resolved as if the record were so much smaller
 _FAINT = 0.01  # a record weaker than this part of the strongest has its error judged against that
@@ -52,7 +50,7 @@ class Resolution:
 
     @property
     def samples_per_period(self) -> int:
-        return _samples_per_period(self.harmonics)
+        return fft.next_fast_len(max(16, math.ceil(_SAMPLES_PER_HARMONIC * self.harmonics)), real=True)
 
     def refined(self) -> "Resolution":
         """Return it with every axis refined twice, so that little of the present error is left."""
@@ -199,7 +197,9 @@ def _converged(
         exhausted = "harmonics" in coarse and REFINEMENT * grid.harmonics > _MOST_HARMONICS
         shocked = grid.harmonics > _SHOCK_HARMONICS and errors["harmonics"] > _SHOCK_ERROR
         if grid.steps and (exhausted or shocked or grid.steps > _MOST_STEPS):
-            raise NotApplicable("the wave forms a shock, or has more harmonics than it can carry")
+            raise NotApplicable(
+                "the wave forms a shock, or needs more harmonics or steps for mesh.accuracy than it can take"
+            )
         if exhausted:  # The drive is not smooth, and the error estimate will show that.
             coarse.remove("harmonics")
         if not coarse:
@@ -216,23 +216,12 @@ def _refined(grid: Grid, axis: str) -> Grid:
     return replace(grid, **{axis: math.ceil(value) if axis == "steps" else value})
 
 
-def _samples_per_period(harmonics: float) -> int:
-    return fft.next_fast_len(max(16, math.ceil(_SAMPLES_PER_HARMONIC * harmonics)), real=True)
-
-
 def _relative_sizes(beam: Beam, part: Array, whole: Array, span: float = np.inf) -> Array:
     """Return the ratio of the norms that two spectra have in each record, for `part` in its last `span` seconds."""
     window = beam.window
     times = window.times(fft.next_fast_len(2 * max(part.shape[-1], whole.shape[-1]) + 2, real=True))
     before_deadline = np.array(beam.last_times)[:, None] + window.lead - times
-    norms, sizes = (
-        np.linalg.norm(
-            fft.irfft(spectra, len(times))
-            * np.exp(window.damping * times)
-            * (before_deadline >= 0)
-            * (before_deadline < seconds),
-            axis=-1,
-        )
-        for spectra, seconds in ((part, span), (whole, np.inf))
-    )
+    weights = np.exp(window.damping * times) * (before_deadline >= 0)
+    norms = np.linalg.norm(fft.irfft(part, len(times)) * weights * (before_deadline < span), axis=-1)
+    sizes = np.linalg.norm(fft.irfft(whole, len(times)) * weights, axis=-1)
     return norms / np.maximum(sizes, _FAINT * sizes.max()) if sizes.any() else sizes
