@@ -8,6 +8,7 @@ from ..quantities.trace import Conversion, Trace
 from .problem import Problem
 from .unknowns import REACH, Acts, Kind, Unknown
 
+_NEGLIGIBLE = 1e-12  # a smaller uncertainty could not be computed with
 _REMEDY = "calibrate the hydrophone more closely"
 
 
@@ -25,7 +26,7 @@ def calibration_unknowns(problem: Problem, gain_is_fitted: bool) -> list[Unknown
     for group in groups.values():
         std = max(trace.uncertainty for _, _, trace in group)
         drives = any(not path.startswith("hydrophone.") for _, path, _ in group)
-        if std and (drives or not gain_is_fitted):
+        if std > _NEGLIGIBLE and (drives or not gain_is_fitted):
             places = {shot: tuple(path for name, path, _ in group if name == shot) for shot, _, _ in group}
             first_shot, first_path, _ = group[0]
             name = first_path if len(places) == len(problem.shots) else f"shot.{first_shot}.{first_path}"

@@ -53,10 +53,13 @@ class Resolution:
         return fft.next_fast_len(max(16, math.ceil(_SAMPLES_PER_HARMONIC * self.harmonics)), real=True)
 
     def refined(self) -> "Resolution":
-        """Return it with every axis refined twice, so that little of the present error is left."""
+        """Return it with every axis refined twice, so that little of the present error is left.
+
+        The steps are refined four times. Their error falls slowly until they resolve the waves from the rim.
+        """
 
         def finer(grid: Grid) -> Grid:
-            return functools.reduce(_refined, 2 * _axes(grid), grid)
+            return functools.reduce(_refined, [*2 * _axes(grid), "steps", "steps"], grid)
 
         return Resolution(finer(self.linear), finer(self.distortion) if self.distortion else None, self.error)
 

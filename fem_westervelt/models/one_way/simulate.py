@@ -17,6 +17,7 @@ from ...stepping.results import Simulation
 from ...stepping.simulate import TOLERATED_ESTIMATE
 from ...stepping.sweeps import Progress
 from ..protocol import NotApplicable
+from .geometry import beam_geometry
 from .planning import plan_one_way, refuse_finite_element_keys
 
 _FIELD_KEYS = ("maps", "field", "parallel", "frequency", "harmonics", "snapshots")
@@ -32,7 +33,8 @@ def simulate_one_way(problem: Problem, comm: Communicator, progress: Progress | 
                 f"output.{key}: the one-way model gives traces and no field. Remove the key, or solver.forward_model."
             )
     accuracy, end = problem.mesh.accuracy or DEFAULT_ACCURACY, problem.time.end
-    if problem.hydrophone and not (sources := Sources(problem)).reach_a_sensor():
+    beam_geometry(problem)  # Its refusals say more than that no sensor is reached.
+    if not (sources := Sources(problem)).reach_a_sensor():
         # The traces are all that this model gives, and it cannot choose its resolution from silent ones.
         raise InputError(sensor_warnings(problem, sources, dict.fromkeys(problem.hydrophone, np.zeros(1)))[0])
     model, spectra = plan_one_way(problem, dict.fromkeys(problem.hydrophone, end), accuracy, comm)
