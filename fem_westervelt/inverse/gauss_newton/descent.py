@@ -7,6 +7,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import ComputationError
+from ..parameters.number import NumberParameter
 from ..search import Iterate, Search
 from .linearisation import Linearisation
 from .target import Target, target_from
@@ -14,6 +15,7 @@ from .target import Target, target_from
 _NEAR_CHANGE = 0.03  # of f, or
 _NEAR_IN_NOISE = 3  # of the data: a smaller step means that the solution is near
 _NEGLIGIBLE = 0.1  # standard deviations: such a step cannot change a conclusion
+_SMALL = 0.2  # standard deviations, on average over the values of a waveform
 _FLAT_VALLEY = 0.9  # of the misfit is what the next step would leave
 _CORRECTIONS = 2  # of a full step, each from the residual that it left, as a curved valley needs
 _SHORTER = (0.5, 0.25, 0.1, 0.03)
@@ -31,6 +33,8 @@ def has_converged(search: Search, target: Target, tolerance: float) -> str | Non
         within_error = step[:size] @ step[:size] <= np.trace(target.belief.covariance[:size, :size])
         if within_error and target.misfit(target.residual) > _FLAT_VALLEY * target.misfit(search.latest.residual):
             return "the data cannot fix f any more closely"
+    if _is_lost_among_many(search, target, step):
+        return "the step is far smaller than the uncertainty"
     if (step[size:] ** 2 > variance[size:]).any():
         return None
     if search.change(target.values[:size]) <= tolerance:
@@ -38,6 +42,18 @@ def has_converged(search: Search, target: Target, tolerance: float) -> str | Non
     if step[:size] @ step[:size] <= variance[:size].sum() and target.step_in_noise < 1:
         return "the step is far smaller than the uncertainty"
     return None
+
+
+def _is_lost_among_many(search: Search, target: Target, step: Array) -> bool:
+    """Judge a step in a waveform, and in the numbers that trade against its timing, by its whole effect on the data.
+
+    Among hundreds of values, the noise keeps some of them moving by more than a tenth of their deviation.
+    """
+    parameters, small = search.parameters, step**2 <= _SMALL**2 * np.diag(target.belief.covariance)
+    functions = [member for member in parameters.others if member.size > 1]
+    timing = [number for number, _ in parameters.of_kind(NumberParameter) if number.delays]
+    rest = (small[part].all() for member, part in parameters.slices.items() if member not in (*functions, *timing))
+    return target.step_in_noise**2 < _SMALL**2 * sum(member.size for member in functions) and all(rest)
 
 
 def step_towards(search: Search, linear: Linearisation, target: Target, memory: int) -> bool:
