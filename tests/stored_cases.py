@@ -1,5 +1,7 @@
 """The problems whose checkpoints are in stored/. Each was made by the first release that wrote its format."""
 
+import numpy as np
+
 import fem_westervelt as fw
 
 TISSUE = {"sound_speed": 1.1, "density": 1.1, "attenuation": 0.2, "attenuation_frequency": 1, "attenuation_power": 1.1}
@@ -43,3 +45,14 @@ def bowl():
         hydrophone={"far": {"position": [0.8, 0.4, 0.6]}},
         output={"maps": False},
     )
+
+
+def shots():
+    """Two levels of an uncertain drive. Its checkpoint of format 2 holds a whole fit, and its result has a budget."""
+    time = np.linspace(0, 5, 101)
+    keys = {}
+    for name, level in (("low", 0.03), ("high", 0.1)):
+        wave = level * fit().transducer["plate"].replace(pressure=1).face_velocity(time - 1.8, 1)
+        data = fw.Trace(time, (wave + 0.3 * wave * np.gradient(wave, time) / 6 + 1e-3 * np.sin(997 * time**2)).round(6))
+        keys[name] = {"transducer.plate.pressure": f"{level} ± 30 %", "hydrophone.far.data": data}
+    return fit().replace(medium={"sound_speed": 1, "density": 1}, shot=keys)
