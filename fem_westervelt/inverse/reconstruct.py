@@ -55,7 +55,8 @@ def reconstruct(
             raise InputError(f'{key}: {method.name} takes no shots and no uncertain quantity; use method = "newton".')
     if checkpoint is not None:
         checkpoint.open(fingerprint(problem, method.name, method.region), comm)
-    requested, forward_model = requested_model(problem), _first_choice(problem, method, checkpoint)
+    requested = requested_model(problem)
+    forward_model = _first_choice(requested, method, checkpoint)
     # The dense matrices are small, and every rank has to round alike to take the same decisions.
     with threadpool_limits(1):
         try:
@@ -75,9 +76,8 @@ def reconstruct(
     return result
 
 
-def _first_choice(problem: Problem, method: Method, checkpoint: Checkpoints | None) -> str:
+def _first_choice(requested: str, method: Method, checkpoint: Checkpoints | None) -> str:
     """Only Newton's method can take a correction, and an old checkpoint holds solves of the finite elements."""
-    requested = requested_model(problem)
     is_old = checkpoint is not None and checkpoint.predates(_FIRST_VERSION_WITH_ONE_WAY)
     return "finite_element" if requested == "auto" and (is_old or not isinstance(method, Newton)) else requested
 

@@ -50,7 +50,8 @@ def simulate(
         raise InputError("output.noise_seed: no sensor states its noise; add noise to a hydrophone or a curve.")
     if checkpoint is not None:
         checkpoint.open(fingerprint(problem), comm)
-    if checkpoint is None or not checkpoint.predates(3):  # An older one integrated an uncertain face in its own way.
+    # A face with a ± has a smoother edge in a fit. A simulation before version 3 did too, and must resume with it.
+    if checkpoint is None or not checkpoint.predates(3):
         problem = without_uncertainty(problem)
     if problem.solver.forward_model == "one_way":
         result = simulate_one_way(problem, comm, progress)

@@ -51,8 +51,7 @@ def largest_shares(traces: list[Trace], carrier: float) -> list[float]:
     return [max(shares) for shares in itertools.zip_longest(*(part.tolist() for part in spectra), fillvalue=0.0)]
 
 
-def highest_frequency(trace: Trace, carrier: float, tail: float) -> float | None:
-    """Return the frequency in Hz above which a trace holds only noise, or no more than the part `tail` of its norm."""
-    if (spectrum := measured_spectrum(trace, carrier)) is None:
-        return None
-    return np.count_nonzero(np.cumsum(spectrum[::-1]) > tail**2) * carrier / BANDS_PER_HARMONIC
+def highest_frequency(trace: Trace, carrier: float) -> float | None:
+    """Return the frequency in Hz above which a trace holds only noise, or None if its samples cannot tell."""
+    spectrum = measured_spectrum(trace, carrier)
+    return None if spectrum is None else len(spectrum) * carrier / BANDS_PER_HARMONIC

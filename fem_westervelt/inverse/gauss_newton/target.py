@@ -18,7 +18,7 @@ from .linearisation import Linearisation
 _TRUST = 0.03  # the linearisation's error counts as noise of this part of the residual
 _ROUNDING = 1e-10  # of the data: the least noise that is believed
 _EXACT = 1e-4  # of the data: no instrument is so quiet, so a smaller residual is the model's, whatever its colour
-_CONFOUNDED = 3  # times; see `_with_chosen_spectra`
+_CONFOUNDED = 3  # times; if a narrower prior cuts the deviation of f's slope by more, the data did not fix it
 
 
 @dataclass(frozen=True, eq=False)

@@ -53,5 +53,5 @@ class Parameters:
         return moved
 
     def stepped(self, values: Array, target: Array) -> Array:
-        """Return where a step from `values` leads that a linearisation aims at `target`."""
+        """Return `target`, limited by each member to a step that it can take from `values`."""
         return np.concatenate([member.stepped(values[part], target[part]) for member, part in self.slices.items()])

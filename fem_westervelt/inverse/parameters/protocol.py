@@ -53,7 +53,7 @@ class Parameter(Protocol):
         return 1e-6 * float(self.prior.std.max())
 
     def stepped(self, values: Array, target: Array) -> Array:
-        """Return where to go when a linearisation at `values` points to `target`."""
+        """Return `target`, limited to a step that this parameter can take from `values`."""
         return target
 
     def inequalities(self) -> tuple[Array, Array]:

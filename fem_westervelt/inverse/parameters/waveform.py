@@ -30,7 +30,7 @@ _POOLED_TERMS, _POOLED_BAND = 2.0, 0.05  # the spectrum is smooth over so many t
 # How closely the peak is held at 1. If an amplitude has a ±, that only fixes the scale. If none has, it is a statement
 # about the face, which no one knows better than to a few per cent.
 _SCALE_STD, _STATED_PEAK_STD = 1e-3, 0.02
-_END_PERIODS = 0.3
+_END_PERIODS = 0.3  # at each end of the duration, within which a waveform that was not cut off is still weak
 _SAMPLES_PER_TERM = 16  # at which the peak is sought and the result is written
 _START_STD = 2.0  # periods
 _PHASE_CONDITION_STD = 1e-6  # radians; far less than the data can tell, or the start would creep
@@ -40,12 +40,12 @@ _DIFFERENCE_STEP = 1e-5
 class WaveformParameter(Parameter):
     """The coefficients of a `Waveform` whose peak is 1, so that the transducer's amplitude is the peak on its face.
 
-    The terms reach the first harmonics, and beyond them as far as every shot holds the same. Their prior is a
-    stationary Gaussian process whose spectrum the data choose.
+    The terms cover the first four harmonics, and any higher band that has the same share of the energy in every shot.
+    Their prior is a stationary Gaussian process whose spectrum the data choose.
 
     The last value is the waveform's start, in radians of the stated frequency. A distance or a trigger delay trades
-    against that along a straight valley, where against the coefficients it would trade along a tight helix. A phase
-    condition keeps the coefficients from moving the waveform in time themselves.
+    against the start linearly, so Gauss–Newton can follow it. A shift in time is far from linear in the coefficients,
+    so a phase condition keeps them from making one.
 
     Attributes:
         path: The key of the drive within a shot.

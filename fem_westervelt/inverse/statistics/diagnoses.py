@@ -32,8 +32,8 @@ def confounded(numbers: list[NumberParameter], subject: str, covariance: Array) 
     correlation = np.triu(covariance / (np.outer(deviation, deviation) + 1e-300), 1)
     pairs, warnings = np.argwhere(np.abs(correlation) > _CONFOUNDED), []
     # A pair that the data have narrowed far below both priors has been told apart, however correlated it is.
-    open_ = np.r_[deviation[:-1] > _NARROWED * np.array([number.prior.std[0] for number in numbers]), True]
-    for first, second in (pair for pair in pairs if open_[pair].any()):
+    still_uncertain = np.r_[deviation[:-1] > _NARROWED * np.array([number.prior.std[0] for number in numbers]), True]
+    for first, second in (pair for pair in pairs if still_uncertain[pair].any()):
         remedies = dict.fromkeys(own.kind.remedy for own in unknowns[first : first + 1] + unknowns[second : second + 1])
         warnings.append(
             f"The data cannot tell {names[first]} and {names[second]} apart (correlation "

@@ -26,7 +26,7 @@ def roughness(values: Array) -> float:
 
 def denoised(trace: Trace, carrier: float) -> Trace:
     """Return a trace without the frequencies above its signal, if those hold nothing but white noise."""
-    intervals, highest = np.diff(trace.time), highest_frequency(trace, carrier, 0.0)
+    intervals, highest = np.diff(trace.time), highest_frequency(trace, carrier)
     if highest is None or intervals.max() > 1.1 * intervals.min():
         return trace
     frequencies = np.arange(len(trace.time)) / (2 * np.ptp(trace.time))

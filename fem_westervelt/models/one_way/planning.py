@@ -32,7 +32,10 @@ def refuse_finite_element_keys(problem: Problem) -> None:
     settings |= {f"solver.{key}": getattr(solver, key) for key in ("shock_capturing", "petsc_options")}
     for key, value in (settings | {"time.scheme": problem.time.scheme}).items():
         if value:
-            raise InputError(f'{key}: applies only to finite elements. Remove it, or solver.forward_model = "one_way".')
+            raise InputError(
+                f"{key}: applies only to finite elements, and the case asks for the one-way model. "
+                "Remove it, or remove solver.forward_model."
+            )
 
 
 def plan_one_way(

@@ -30,7 +30,7 @@ def simulate_one_way(problem: Problem, comm: Communicator, progress: Progress | 
     for key in _FIELD_KEYS:
         if key in problem.output.model_fields_set and getattr(problem.output, key):
             raise InputError(
-                f"output.{key}: the one-way model gives traces and no field. Remove the key, or solver.forward_model."
+                f"output.{key}: the one-way model gives traces and no field. Remove it, or remove solver.forward_model."
             )
     accuracy, end = problem.mesh.accuracy or DEFAULT_ACCURACY, problem.time.end
     beam_geometry(problem)  # Its refusals say more than that no sensor is reached.
