@@ -8,10 +8,10 @@ import ufl
 from measure import relative_error, row, seconds
 
 import fem_westervelt as fw
+from fem_westervelt.models.finite_element.discrete import Model
+from fem_westervelt.models.finite_element.preparation import prepare
 from fem_westervelt.parallel import WORLD
 from fem_westervelt.planning.plan import Purpose
-from fem_westervelt.stepping.model import Model
-from fem_westervelt.stepping.preparing import prepare
 
 import dolfinx.fem.petsc  # isort: skip
 

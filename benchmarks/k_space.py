@@ -10,9 +10,9 @@ from linear_pulse import END, WIDTH, exact_along_x
 from measure import HERE, relative_error, row, seconds
 
 import fem_westervelt as fw
+from fem_westervelt.models.finite_element.preparation import prepare
 from fem_westervelt.parallel import WORLD
 from fem_westervelt.planning.plan import Purpose
-from fem_westervelt.stepping.preparing import prepare
 
 
 def trial(dimension: int, degree: int, cells: int, steps: int) -> dict[str, Any]:

@@ -9,10 +9,10 @@ from measure import relative_error
 
 import fem_westervelt as fw
 from fem_westervelt.fem.meshing.grid import built_in_patch
+from fem_westervelt.models.finite_element.preparation import prepare
+from fem_westervelt.models.stepping.probes import Probe, Probes
 from fem_westervelt.parallel import MPI, WORLD, Communicator
 from fem_westervelt.planning.plan import Purpose
-from fem_westervelt.stepping.preparing import prepare
-from fem_westervelt.stepping.probes import Probe, Probes
 
 SPEED, DENSITY, BETA, DIFFUSIVITY, CELL, PEAK = 1500.0, 1000.0, 3.5, 4e-6, 1e-3, 2e6
 STEP = 0.05 * CELL / SPEED

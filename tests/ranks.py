@@ -9,7 +9,7 @@ from problems import PROBLEMS, channel, forward_map
 from support import model_of, ramp_data, ramp_problem
 
 import fem_westervelt as fw
-from fem_westervelt.stepping import sweeps
+from fem_westervelt.models.finite_element import sweeps
 
 arrays = {}
 for name, (build, scheme, _) in PROBLEMS.items():

@@ -12,9 +12,9 @@ import numpy as np
 
 import fem_westervelt as fw
 from fem_westervelt.fem.meshing.grid import built_in_patch
+from fem_westervelt.models.finite_element.preparation import prepare
 from fem_westervelt.parallel import MPI, WORLD
 from fem_westervelt.planning.plan import Purpose
-from fem_westervelt.stepping.preparing import prepare
 
 ROOT = Path(__file__).parent.parent
 WATER = {"sound_speed": 1500, "density": 1000}

@@ -5,7 +5,7 @@ import logging
 import sys
 from collections.abc import Iterator
 
-from ..stepping.sweeps import Progress, Throttled
+from ..models.progress import Progress, Throttled
 
 _SECONDS_BETWEEN_LINES = 10  # where the output is a log file
 

@@ -16,11 +16,11 @@ from ..io.results.checkpoint import Checkpoint
 from ..io.results.fields import pieces_written
 from ..io.results.files import Result
 from ..io.results.folder import additions, commit
+from ..models.progress import Progress
 from ..parallel import WORLD, on_root
-from ..stepping.sweeps import Progress
-from .claiming import CHECKPOINT, claim
 from .console import console
-from .telling import tell
+from .output_folder import CHECKPOINT, claim
+from .summary import tell
 
 log = logging.getLogger("fem_westervelt")
 
@@ -120,7 +120,7 @@ def _stopping_gently(checkpoint: Checkpoint) -> Iterator[None]:
 
 def _compute(command: str, case: Case, progress: Progress | None, checkpoint: Checkpoint) -> Result:
     if command == "simulate":
-        from ..models.simulate import simulate
+        from ..simulation.simulate import simulate
 
         return simulate(case.problem, progress=progress, checkpoint=checkpoint)
     from ..inverse.reconstruct import reconstruct

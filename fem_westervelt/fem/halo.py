@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..parallel import MPI, Communicator
 from .compiling.structs import address, aligned_zeros, struct
-from .kernel.mailboxes import mailboxes
+from .kernel.shared_halo import mailboxes
 
 HANDLE_BYTES = MPI._sizeof(MPI.Comm)  # an int in MPICH, a pointer in Open MPI
 _TAG = 4211

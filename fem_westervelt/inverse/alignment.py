@@ -8,7 +8,7 @@ from scipy.fft import irfft, next_fast_len, rfft
 
 from ..arrays import Array, rms
 from ..errors import ComputationError
-from ..physics.unknowns import Acts
+from ..physics.uncertain_numbers import Acts
 from .experiment import Experiment
 from .observations.trace import TraceObservation
 from .parameters.number import NumberParameter

@@ -8,11 +8,11 @@ import numpy as np
 from ..arrays import Array
 from ..errors import ComputationError
 from ..models.protocol import Directions, ForwardModel, ModelInfo, Ticker, Variation
+from ..models.records import Record
 from ..physics.nonlinearity import pieces_of
 from ..physics.problem import Problem
-from ..physics.unknowns import Acts
+from ..physics.uncertain_numbers import Acts
 from ..quantities.piecewise import Piecewise
-from ..stepping.sweeps import Record
 from .observations import Observation
 from .parameters import Parameters
 from .solves import Solves

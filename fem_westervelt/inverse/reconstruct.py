@@ -6,14 +6,14 @@ from dataclasses import replace
 from threadpoolctl import threadpool_limits
 
 from ..errors import ComputationError, InputError, require_type
+from ..models.finite_element.checkpoints import Checkpoints
+from ..models.progress import Progress
 from ..models.protocol import NotApplicable
 from ..parallel import WORLD, Communicator
 from ..physics.fingerprint import fingerprint
 from ..physics.problem import Problem
-from ..physics.unknowns import stated_unknowns
+from ..physics.uncertain_numbers import stated_unknowns
 from ..planning.checks import setup_warnings
-from ..stepping.checkpoints import Checkpoints
-from ..stepping.sweeps import Progress
 from .methods import Method
 from .methods.newton import Newton
 from .result import Reconstruction

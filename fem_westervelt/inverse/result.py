@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..arrays import Array
+from ..models.records import Discretisation
 from ..physics.nonlinearity import Nonlinearity, as_nonlinearity, from_pieces
 from ..quantities.piecewise import Piecewise
-from ..stepping.results import Discretisation
 
 _DECISIVE = 5.0  # log Bayes factor: odds of 150 to 1
 

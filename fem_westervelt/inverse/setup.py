@@ -3,13 +3,12 @@
 import numpy as np
 
 from ..errors import InputError, choices
+from ..models.finite_element.checkpoints import Checkpoints
+from ..models.progress import Progress
 from ..parallel import Communicator
 from ..physics.calibrations import calibration_unknowns
 from ..physics.problem import Problem, within_shot
-from ..physics.unknowns import also_fitted, stated_unknowns
-from ..stepping.checkpoints import Checkpoints
-from ..stepping.sweeps import Progress
-from .crew import Crew
+from ..physics.uncertain_numbers import also_fitted, stated_unknowns
 from .experiment import Experiment, ShotModels
 from .methods.method import Method
 from .observations import Observation, check_data, observations_of
@@ -17,8 +16,9 @@ from .parameters import Parameters
 from .parameters.nonlinearity import NonlinearityParameter
 from .parameters.number import number_parameter
 from .parameters.waveform import waveform_parameters
+from .shot_groups import Crew
 from .solves import Solves
-from .statistics.averaging import finest_time
+from .statistics.binning import finest_time
 from .strategies.finite_elements import FiniteElementStrategy, finite_element_crew
 from .strategies.one_way import OneWayStrategy
 from .strategies.protocol import Strategy, sought_index

@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from ..arrays import Array
-from ..stepping.checkpoints import FOREIGN, Checkpoints
-from ..stepping.sweeps import Progress
-from .crew import Crew
+from ..models.finite_element.checkpoints import FOREIGN, Checkpoints
+from ..models.progress import Progress
+from .shot_groups import Crew
 
 
 class Solves:

@@ -138,11 +138,12 @@ def _mesh(path: Path, keys: dict[str, Any]) -> Facts:
 def _case(path: Path, overrides: dict[str, Any]) -> Facts:
     import dataclasses
 
+    from ..models.finite_element.preparation import prepare
     from ..parallel import WORLD
-    from ..physics.unknowns import stated_unknowns
+    from ..physics.uncertain_numbers import stated_unknowns
+    from ..planning.fit_requirements import of_fit
     from ..planning.memory import expected_bytes
-    from ..stepping.preparing import prepare
-    from ..stepping.purpose import of_fit, of_simulation
+    from ..simulation.requirements import of_simulation
     from .cases.case import read_case
 
     case = read_case(path, overrides)

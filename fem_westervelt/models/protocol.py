@@ -10,10 +10,9 @@ from ..errors import ComputationError, InputError
 from ..physics.nonlinearity import Nonlinearity
 from ..physics.paths import with_values
 from ..physics.problem import Problem
-from ..physics.unknowns import Acts, solver_changes
+from ..physics.uncertain_numbers import Acts, solver_changes
 from ..quantities.piecewise import Piecewise
-from ..stepping.results import Discretisation
-from ..stepping.sweeps import Record
+from .records import Discretisation, Record
 
 # Given the number of steps in a solve, a ticker returns the function to call with the number that are done.
 type Ticker = Callable[[int], Callable[[int], None]]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..quantities.trace import Conversion, Trace
 from .problem import Problem
-from .unknowns import REACH, Acts, Kind, Unknown
+from .uncertain_numbers import REACH, Acts, Kind, Unknown
 
 _NEGLIGIBLE = 1e-12  # a smaller uncertainty could not be computed with
 _REMEDY = "calibrate the hydrophone more closely"

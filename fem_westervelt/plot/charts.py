@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from ..arrays import Array, extremes, length_along
 from ..inverse.result import Reconstruction
 from ..physics.nonlinearity import Nonlinearity
-from ..stepping.results import POWER_UNITS, Field, Simulation
+from ..recorders.results import POWER_UNITS, Field, Simulation
 from .scales import scaled
 
 _MOST_SENSORS = 12

@@ -19,11 +19,11 @@ from ..inverse.result import Reconstruction
 from ..io.atomic import writing
 from ..io.results.files import Result
 from ..io.results.folder import additions, claimed
-from ..io.results.ledger import PICTURES
+from ..io.results.manifest import PICTURES
 from ..io.text import path_of
 from ..parallel import WORLD, Communicator, on_root
 from ..physics.nonlinearity import Nonlinearity, as_nonlinearity
-from ..stepping.results import POWER_UNITS, Field, Simulation, whole_field
+from ..recorders.results import POWER_UNITS, Field, Simulation, whole_field
 from . import charts
 from .fonts import able_to_show
 from .scales import scaled

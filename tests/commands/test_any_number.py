@@ -15,7 +15,7 @@ import fem_westervelt as fw
 from fem_westervelt.cli import main
 from fem_westervelt.inverse.methods import METHODS
 from fem_westervelt.io.instruments.recording import Recording
-from fem_westervelt.physics.unknowns import calibration_uncertainty, stated_unknowns
+from fem_westervelt.physics.uncertain_numbers import calibration_uncertainty, stated_unknowns
 from fem_westervelt.planning import memory
 
 NUMBERS = [0, -1, 1e-300, -1e-300, 5e-324, 1e-30, 1e-9, 1e9, 1e30, 1e300, -1e300, 1.7e308, 2**63, 10**400]

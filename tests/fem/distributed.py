@@ -12,10 +12,10 @@ from support import SHAPES, distorted
 
 import fem_westervelt as fw
 from fem_westervelt.fem.meshing.collectives import quantile
+from fem_westervelt.models.finite_element.preparation import prepare
 from fem_westervelt.parallel import WORLD
 from fem_westervelt.planning.plan import Purpose
 from fem_westervelt.sharing import held_once
-from fem_westervelt.stepping.preparing import prepare
 
 
 def tank(mesh, scheme, **face):

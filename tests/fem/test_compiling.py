@@ -11,7 +11,7 @@ from fem_westervelt.fem.compiling import compiler
 from fem_westervelt.fem.compiling.structs import struct
 from fem_westervelt.fem.compiling.toolchain import toolchain
 
-PRODUCT, POINTWISE = "fem/compiling/product.c", "stepping/tables/pointwise.c"
+PRODUCT, POINTWISE = "fem/compiling/product.c", "models/stepping/tables/pointwise.c"
 TABLE = {"BUCKET_BITS": 1, "FIRST_BUCKET": 1, "BUCKETS": 1}
 
 

@@ -9,9 +9,9 @@ from support import SHAPES, WATER, distorted, model_of, relative_error
 import fem_westervelt as fw
 from fem_westervelt.fem.forms import compile_form
 from fem_westervelt.fem.numbering import in_whole_lines
+from fem_westervelt.models.finite_element.preparation import build
+from fem_westervelt.models.finite_element.sweeps import record
 from fem_westervelt.parallel import WORLD
-from fem_westervelt.stepping.preparing import build
-from fem_westervelt.stepping.sweeps import record
 
 import dolfinx  # isort: skip
 

@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 from support import python, ramp_data, ramp_problem, run
 
 import fem_westervelt as fw
-from fem_westervelt.inverse.statistics import averaging
+from fem_westervelt.inverse.statistics import binning as averaging
 
 
 def record(samples, noise=2e-3, smoothing=1, gap=False):

@@ -9,10 +9,10 @@ from random_beams import one_way
 from support import WATER, example
 
 import fem_westervelt as fw
+from fem_westervelt.models.finite_element.preparation import draft
 from fem_westervelt.parallel import WORLD
+from fem_westervelt.planning.fit_requirements import of_fit
 from fem_westervelt.planning.memory import unknowns
-from fem_westervelt.stepping.preparing import draft
-from fem_westervelt.stepping.purpose import of_fit
 
 LINE = fw.Newton(model="b_over_a")
 

@@ -12,7 +12,7 @@ from support import ROOT, WATER, example, python, relative_error, run
 import fem_westervelt as fw
 from fem_westervelt.inverse.setup import set_up
 from fem_westervelt.parallel import WORLD
-from fem_westervelt.physics.unknowns import stated_unknowns
+from fem_westervelt.physics.uncertain_numbers import stated_unknowns
 
 FINE = {"interval": [0, 0.027], "max_frequency": 10e6}  # too long for an echo to return
 ELEMENTS = {"forward_model": "finite_element"}  # one fixed model, so that nothing but the moved value differs
@@ -71,7 +71,7 @@ def test_a_distance_dominates_the_budget_of_the_water_tank():
 
 def test_the_budget_is_what_each_input_does_to_the_result(monkeypatch):
     """Move one stated value by its deviation, and B/A moves by that entry."""
-    monkeypatch.setattr("fem_westervelt.inverse.gauss_newton.descent._NEGLIGIBLE", 1e-3)
+    monkeypatch.setattr("fem_westervelt.inverse.gauss_newton.line_search._NEGLIGIBLE", 1e-3)
     stated = {"density": (1000, 10), "x": (0.02, 1e-4), "gain": (1, 0.02)}
 
     def fitted(moved=None):

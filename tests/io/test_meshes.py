@@ -94,7 +94,7 @@ def test_named_regions_in_millimetres_with_an_absorbing_side(tmp_path, version, 
 @pytest.mark.parametrize("cell_type", ["tetrahedron", "hexahedron"])
 def test_absorbing_layers_on_3d_cells_conform(cell_type):
     from fem_westervelt.fem.meshing.extrusion import extruded
-    from fem_westervelt.fem.meshing.patch import part_of
+    from fem_westervelt.fem.meshing.local_partition import part_of
     from fem_westervelt.fem.reference import exterior_facets
     from fem_westervelt.parallel import MPI
     from fem_westervelt.planning.plan import Absorber

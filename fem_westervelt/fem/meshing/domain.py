@@ -12,8 +12,8 @@ from ...planning.plan import Plan
 from .extrusion import Layer, extruded, with_flat_parts
 from .grid import built_in_patch
 from .labelling import labels_of_cells
+from .local_partition import Patch, part_of
 from .partition import version_1_share
-from .patch import Patch, part_of
 from .splitting import split
 
 

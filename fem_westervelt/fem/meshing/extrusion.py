@@ -12,7 +12,7 @@ from ...physics.mesh import TENSOR_CELLS, Geometry
 from ...planning.plan import Absorber
 from .. import reference
 from .collectives import Alike, around_quantile, in_turn, is_among, joined, ranked, total
-from .patch import Patch
+from .local_partition import Patch
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from ...physics.mesh import SIDES, TENSOR_CELLS, Geometry, side_of
 from ...physics.problem import Problem
 from .. import reference
 from .collectives import own_block
-from .patch import Patch
+from .local_partition import Patch
 from .stretching import stretched
 
 _RIM_SAMPLES = 12  # along each edge of a cell

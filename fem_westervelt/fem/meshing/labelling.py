@@ -6,7 +6,7 @@ from ...arrays import Array
 from ...parallel import summed
 from ...quantities.image import Image
 from .. import reference
-from .patch import Patch
+from .local_partition import Patch
 
 
 def labels_of_cells(patch: Patch, image: Image) -> tuple[Array, float]:

@@ -16,7 +16,7 @@ from ...parallel import Communicator, largest, summed  # MPI must start before D
 from ...physics.mesh import Geometry
 from ..dolfinx_build import dolfinx
 from .collectives import Post, least_of_all, quantile_keys
-from .patch import Patch
+from .local_partition import Patch
 
 _NUMBER_BITS, _PLACE_BITS = 40, 23  # of the key that orders cells along an axis
 # The part of a length along the wave that does not count. Ranks side by side share the work of every step.

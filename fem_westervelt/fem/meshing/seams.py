@@ -10,7 +10,7 @@ from ...parallel import on_any
 from ...physics.mesh import Geometry
 from .. import reference
 from .collectives import Alike, in_turn, joined, least_of_all, total
-from .patch import Patch
+from .local_partition import Patch
 
 _PROBE = 1e-3  # of a cell, to either side of an outer facet
 _PROBES_AT_ONCE = 2**18  # which every rank is shown

@@ -9,7 +9,7 @@ from ...parallel import Communicator, summed
 from ...physics.mesh import Geometry, Mesh
 from .. import reference
 from .collectives import Alike
-from .patch import part_of, whole_of
+from .local_partition import part_of, whole_of
 
 _CORNER = 0.5  # radians; a sharper kink is meant
 

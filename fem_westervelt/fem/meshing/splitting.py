@@ -8,7 +8,7 @@ from ...arrays import Array
 from ...physics.mesh import TENSOR_CELLS, Geometry
 from .. import reference
 from .collectives import ranked
-from .patch import Patch
+from .local_partition import Patch
 
 
 def split(patch: Patch) -> Patch:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..gauss_newton.linearisation import Linearisation, renewed
-from ..gauss_newton.target import Target
+from ..gauss_newton.step import Target
 from ..search import Iterate, Search
 from .newton import Newton
 

@@ -16,11 +16,11 @@ from ...quantities.units import listed
 from ..alignment import aligned
 from ..basis import Basis
 from ..deconvolution import with_estimated_waveforms
-from ..gauss_newton.descent import has_converged, is_near, step_towards
+from ..gauss_newton.enrichment import widened
+from ..gauss_newton.line_search import has_converged, is_near, step_towards
 from ..gauss_newton.linearisation import Linearisation, linearised, renewed, with_model_error
+from ..gauss_newton.step import Target, target_from
 from ..gauss_newton.subspace import Subspace
-from ..gauss_newton.target import Target, target_from
-from ..gauss_newton.widening import widened
 from ..search import Iterate, Search
 from ..statistics.uncertainty import report
 from ..strategies.protocol import ModelsDisagree

@@ -5,10 +5,10 @@ from scipy.interpolate import BSpline, make_interp_spline
 
 from ...arrays import Array
 from ...errors import InputError
+from ...models.finite_element.discrete import curve_rows
+from ...models.interpolation import time_interpolation
+from ...models.records import Record
 from ...physics.nonlinearity import Nonlinearity, pieces_of
-from ...stepping.interpolation import time_interpolation
-from ...stepping.model import curve_rows
-from ...stepping.sweeps import Record
 from ..basis import Basis
 from ..experiment import Experiment
 from ..search import Search

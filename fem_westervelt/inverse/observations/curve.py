@@ -1,9 +1,9 @@
 """The final pressure along a curve as an `Observation`."""
 
 from ...arrays import Array, length_along
+from ...models.finite_element.discrete import curve_rows
+from ...models.records import Record
 from ...physics.problem import Problem
-from ...stepping.model import curve_rows
-from ...stepping.sweeps import Record
 from .protocol import Changes, Observation
 
 

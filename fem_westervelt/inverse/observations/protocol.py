@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Protocol
 
 from ...arrays import Array
-from ...stepping.sweeps import Record
+from ...models.records import Record
 
 type Changes = Mapping[str, Any]  # what the parameters have made of some of the problem's paths
 

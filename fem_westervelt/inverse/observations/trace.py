@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array, Sparse
+from ...models.interpolation import LowPass, time_interpolation
+from ...models.records import Record
 from ...physics.problem import Problem
 from ...quantities.trace import Conversion, Trace, filtered, padded_size
-from ...stepping.interpolation import LowPass, time_interpolation
-from ...stepping.sweeps import Record
-from ..statistics.averaging import averaged
-from ..statistics.banding import Band
+from ..statistics.band_limit import Band
+from ..statistics.binning import averaged
 from ..statistics.noise import roughness
 from .protocol import Changes, Observation
 

@@ -8,7 +8,7 @@ from ...arrays import Array
 from ...models.protocol import Variation
 from ...physics.medium import Medium
 from ...physics.nonlinearity import Nonlinearity, pieces_of
-from ...physics.unknowns import Acts, Unknown
+from ...physics.uncertain_numbers import Acts, Unknown
 from ..basis import Basis
 from ..projection import Admissible
 from .protocol import GaussianPrior, Parameter

@@ -9,7 +9,7 @@ from ...models.protocol import Variation
 from ...physics.paths import value_at
 from ...physics.problem import Problem
 from ...physics.symmetry import mirror_plane
-from ...physics.unknowns import Unknown
+from ...physics.uncertain_numbers import Unknown
 from .protocol import GaussianPrior, Parameter
 
 _SHRINK = 10  # a positive number falls by at most this factor in a step

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...models.protocol import Variation
-from ...physics.unknowns import Acts
+from ...physics.uncertain_numbers import Acts
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,22 +6,21 @@ import json
 import numpy as np
 
 from ...arrays import Array, rms
-from ...models.finite_element import FiniteElementModel
+from ...models.finite_element.model import FiniteElementModel
+from ...models.finite_element.preparation import prepare
+from ...models.interpolation import time_interpolation
 from ...models.one_way.geometry import beam_geometry
 from ...models.one_way.model import OneWayModel
 from ...models.one_way.window import smooth_step
 from ...models.protocol import ForwardModel, Ticker, Variation
+from ...models.records import Discretisation, Record
 from ...parallel import Communicator
 from ...physics.nonlinearity import Nonlinearity
 from ...physics.paths import with_values
 from ...physics.problem import Problem, within_shot
-from ...planning.choosing import DEFAULT_ACCURACY
+from ...planning.fit_requirements import of_fit
+from ...planning.planner import DEFAULT_ACCURACY
 from ...quantities.waveform import Waveform
-from ...stepping.interpolation import time_interpolation
-from ...stepping.preparing import prepare
-from ...stepping.purpose import of_fit
-from ...stepping.results import Discretisation
-from ...stepping.sweeps import Record
 from ..experiment import Experiment
 from .finite_elements import DEAR_WORK
 from .protocol import Correction, ModelsDisagree

@@ -1,19 +1,19 @@
 """A fit on finite elements alone."""
 
 from ...arrays import Array, rms
-from ...models.finite_element import FiniteElementModel
+from ...models.finite_element.checkpoints import identity, resumed_model
+from ...models.finite_element.model import FiniteElementModel
+from ...models.finite_element.preparation import draft
 from ...models.protocol import ModelInfo
 from ...parallel import Communicator
 from ...physics.problem import Problem, within_shot
-from ...physics.unknowns import Acts, Unknown
-from ...planning.choosing import lowest_speed
+from ...physics.uncertain_numbers import Acts, Unknown
+from ...planning.fit_requirements import of_fit
 from ...planning.memory import unknowns as nodes_of
 from ...planning.plan import Purpose
-from ...stepping.checkpoints import identity, resumed_model
-from ...stepping.preparing import draft
-from ...stepping.purpose import of_fit
-from ..crew import Crew
+from ...planning.planner import lowest_speed
 from ..experiment import Experiment, ShotModels
+from ..shot_groups import Crew
 from ..solves import Solves
 from .protocol import Strategy, sought_index
 

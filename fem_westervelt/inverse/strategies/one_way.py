@@ -16,11 +16,11 @@ from ...physics.mesh import SIDES, side_of
 from ...physics.nonlinearity import pieces_of, straight_line
 from ...physics.paths import with_values
 from ...physics.problem import Problem, within_shot
-from ...physics.unknowns import Unknown
-from ...planning.choosing import DEFAULT_ACCURACY
+from ...physics.uncertain_numbers import Unknown
+from ...planning.fit_requirements import of_fit
+from ...planning.planner import DEFAULT_ACCURACY
 from ...planning.sources import signals
 from ...quantities.trace import Trace
-from ...stepping.purpose import of_fit
 from ..experiment import Experiment, ShotModels
 from ..parameters.waveform import WaveformParameter
 from ..solves import Solves

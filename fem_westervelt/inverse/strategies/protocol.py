@@ -5,8 +5,8 @@ from typing import Protocol
 
 from ...arrays import Array
 from ...models.protocol import NotApplicable
+from ...models.records import Discretisation
 from ...physics.problem import Problem
-from ...stepping.results import Discretisation
 from ..experiment import Experiment, ShotModels
 
 

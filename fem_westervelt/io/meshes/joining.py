@@ -8,7 +8,7 @@ from ...arrays import Array
 from ...errors import InputError
 from ...fem import reference
 from ...fem.meshing.collectives import Alike, bounds_of, is_among, ranked, total
-from ...fem.meshing.patch import Patch
+from ...fem.meshing.local_partition import Patch
 from ...fem.meshing.splitting import split_cells
 from ...parallel import Communicator, on_any
 from ...physics.mesh import Geometry

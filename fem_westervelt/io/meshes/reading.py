@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...fem.meshing.patch import whole_of
+from ...fem.meshing.local_partition import whole_of
 from ...fem.meshing.seams import seam_fault
 from ...parallel import MPI, WORLD, Communicator
 from ...physics.mesh import Geometry

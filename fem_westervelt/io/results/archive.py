@@ -11,9 +11,10 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...inverse.result import Fit, FittedFunction, Reconstruction
+from ...models.records import Discretisation
 from ...quantities.piecewise import Piecewise
 from ...quantities.trace import Conversion, Trace
-from ...stepping.results import Discretisation, Exposure, Field, Focus, Fronts, Profile, Simulation, at_hand
+from ...recorders.results import Exposure, Field, Focus, Fronts, Profile, Simulation, at_hand
 from ..text import path_of, reading
 
 FORMAT_VERSION = 1

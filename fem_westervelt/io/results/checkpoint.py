@@ -13,8 +13,8 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
+from ...models.finite_element.checkpoints import FOREIGN
 from ...parallel import WORLD, Communicator, on_all, on_any, on_root
-from ...stepping.checkpoints import FOREIGN
 from ..atomic import writing
 from ..text import path_of
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...parallel import MPI, Communicator, on_all, on_root, summed
 from ...physics.mesh import Geometry
-from ...stepping.results import Field, Simulation, at_hand, on_even_nodes
+from ...recorders.results import Field, Simulation, at_hand, on_even_nodes
 from ..atomic import writing
 
 _PIECES, _SERIES = ".fem-westervelt-pieces", "snapshots.vtkhdf"
@@ -67,8 +67,8 @@ def _write_series(field: Field, path: Path, everyone: Communicator) -> None:
     from dolfinx.io import vtkhdf
 
     from ...fem.meshing.collectives import in_turn
+    from ...fem.meshing.local_partition import Patch
     from ...fem.meshing.partition import distributed
-    from ...fem.meshing.patch import Patch
 
     comm = everyone.Split(0 if len(field.cells) else MPI.UNDEFINED)  # the writer divides by a rank's number of points
     if comm == MPI.COMM_NULL:

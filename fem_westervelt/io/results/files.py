@@ -19,8 +19,8 @@ from ...inverse.result import Reconstruction
 from ...parallel import WORLD
 from ...physics.problem import Problem
 from ...quantities.trace import Trace
-from ...stepping.recorders import Maps
-from ...stepping.results import Profile, Simulation, at_hand, whole_field
+from ...recorders import Maps
+from ...recorders.results import Profile, Simulation, at_hand, whole_field
 from ..atomic import write_csv, writing
 from ..cases.case import FORMAT_VERSION as CASE_VERSION
 from ..cases.case import Case

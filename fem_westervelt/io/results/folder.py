@@ -13,13 +13,13 @@ from pathlib import Path
 from ...errors import InputError, require_type
 from ...inverse.result import Reconstruction
 from ...parallel import WORLD, Communicator, on_root
-from ...stepping.results import Simulation
+from ...recorders.results import Simulation
 from ..atomic import writing
 from ..cases.case import Case
 from ..text import path_of
 from .fields import pieces_written
 from .files import SUMMARY, Result, summary, write_files, write_summary
-from .ledger import JOURNAL, earlier_summary, is_good, listed, obstacle
+from .manifest import JOURNAL, earlier_summary, is_good, listed, obstacle
 
 log = logging.getLogger("fem_westervelt")
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...inverse.result import Fit, FittedFunction, Reconstruction
-from .sketch import Line, sketch
+from .svg_chart import Line, sketch
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2330; max-width: 58rem; margin: 2rem auto; padding: 0 1rem }

@@ -17,7 +17,7 @@ from ...arrays import Array
 from ...errors import ComputationError
 from ...physics.nonlinearity import Nonlinearity, slope_of
 from ...quantities.piecewise import Piecewise
-from ...stepping.tables.nodal import NodalNonlinearity
+from ..stepping.tables.nodal import NodalNonlinearity
 from .geometry import Receiver
 from .propagation import Propagator
 from .window import TimeWindow, low_pass

@@ -13,11 +13,10 @@ from ...errors import ComputationError
 from ...parallel import Communicator
 from ...physics.paths import with_values
 from ...physics.problem import Problem
-from ...physics.unknowns import Acts
+from ...physics.uncertain_numbers import Acts
 from ...quantities.piecewise import Piecewise
-from ...stepping.results import Discretisation
-from ...stepping.sweeps import FINAL_LEVELS, Record
 from ..protocol import Directions, ModelInfo, Ticker, Variation, as_failure
+from ..records import FINAL_LEVELS, Discretisation, Record
 from .geometry import BeamGeometry, Receiver, beam_geometry
 from .marching import Marcher, Stage
 from .resolution import Resolution

@@ -1,0 +1,28 @@
+"""The whole field at some times, evenly spaced up to the end."""
+
+import numpy as np
+
+from ..arrays import Array
+from ..models.finite_element.discrete import Model
+from ..physics.problem import Problem
+
+
+class Snapshots:
+    name = "snapshots"
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self.levels = np.unique(np.linspace(model.steps, 0, model.problem.output.snapshots).round().astype(int))
+        self._row_of = {level: row for row, level in enumerate(self.levels.tolist())}
+        self.arrays = np.zeros((len(self.levels), model.space.nodes))
+
+    @staticmethod
+    def wanted(problem: Problem) -> bool:
+        return problem.output.snapshots > 0
+
+    def note(self, level: int) -> None:
+        if level in self._row_of:
+            self.arrays[self._row_of[level]] = self._model.operators.with_axis(self._model.stepper.pressure)
+
+    def at_nodes(self) -> dict[str, Array]:
+        return {}

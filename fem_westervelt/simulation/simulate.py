@@ -1,0 +1,63 @@
+"""`simulate`: one run of the forward model that the problem asks for."""
+
+import logging
+
+from ..errors import InputError, require_type
+from ..models.finite_element.checkpoints import Checkpoints
+from ..models.progress import Progress
+from ..parallel import WORLD, Communicator
+from ..physics.fingerprint import fingerprint
+from ..physics.paths import without_uncertainty
+from ..physics.problem import Problem
+from ..planning.checks import setup_warnings
+from ..quantities.waveform import Waveform
+from ..recorders.results import Simulation
+from .finite_elements import simulate_finite_elements
+from .one_way import simulate_one_way
+
+log = logging.getLogger("fem_westervelt")
+
+
+def simulate(
+    problem: Problem,
+    *,
+    comm: Communicator = WORLD,
+    progress: Progress | None = None,
+    checkpoint: Checkpoints | None = None,
+) -> Simulation:
+    """Solve the problem from t = 0 to its end. Collective.
+
+    It uses finite elements, unless `solver.forward_model` is "one_way".
+
+    Args:
+        progress: Called with a label, the steps done and their total.
+        checkpoint: A `Checkpoint` to save to as the run goes, and to resume from.
+
+    Raises:
+        InputError: Before the long work starts.
+        ComputationError: Its `partial` holds the traces so far.
+    """
+    require_type(problem, "problem", Problem)
+    if problem.shot:
+        raise InputError("shot: simulate takes one shot at a time; give it each of problem.shots.values().")
+    for name, source in problem.transducer.items():
+        if isinstance(source.drive, Waveform):
+            raise InputError(
+                f"transducer.{name}.drive: is unknown, so it cannot be simulated. Run reconstruct, and then name the "
+                "waveform that it writes to fields/ as the drive."
+            )
+    if problem.output.noise_seed is not None and not any(sensor.noise for sensor in problem.sensors.values()):
+        raise InputError("output.noise_seed: no sensor states its noise; add noise to a hydrophone or a curve.")
+    if checkpoint is not None:
+        checkpoint.open(fingerprint(problem), comm)
+    # A face with a ± has a smoother edge in a fit. A simulation before version 3 did too, and must resume with it.
+    if checkpoint is None or not checkpoint.predates(3):
+        problem = without_uncertainty(problem)
+    if problem.solver.forward_model == "one_way":
+        result = simulate_one_way(problem, comm, progress)
+    else:
+        result = simulate_finite_elements(problem, comm, progress, checkpoint)
+    result.warnings[:0] = setup_warnings(problem)
+    for warning in result.warnings if comm.rank == 0 else ():
+        log.warning(warning)
+    return result

@@ -1,1 +1,0 @@
-"""The time steppers, each with its tangent and adjoint, and `simulate`."""
