@@ -8,10 +8,10 @@ import ufl
 from measure import relative_error, row, seconds
 
 import fem_westervelt as fw
-from fem_westervelt.models.finite_element.discrete import Model
+from fem_westervelt.models.finite_element.discrete import DiscreteModel
 from fem_westervelt.models.finite_element.preparation import prepare
 from fem_westervelt.parallel import WORLD
-from fem_westervelt.planning.plan import Purpose
+from fem_westervelt.planning.plan import Requirements
 
 import dolfinx.fem.petsc  # isort: skip
 
@@ -22,7 +22,7 @@ def shape(points: Any) -> Any:
     return np.prod(np.sin(np.pi * points / 2), axis=1)
 
 
-def our_model(dimension: int, cells: int, steps: int, end: float = 1.0, **options: str) -> Model:
+def our_model(dimension: int, cells: int, steps: int, end: float = 1.0, **options: str) -> DiscreteModel:
     text = "*".join(f"sin(pi*{axis}/2)" for axis in "xyz"[:dimension])
     mesh = {"interval": [0, 1]} if dimension == 1 else {"box": [[0, 0, 0], [1, 1, 1]], "cell_type": "tetrahedron"}
     problem = fw.Problem(
@@ -34,17 +34,17 @@ def our_model(dimension: int, cells: int, steps: int, end: float = 1.0, **option
         time={"end": end, "steps": steps, "scheme": "implicit"},
         solver={"petsc_options": options},
     )
-    return prepare(problem, Purpose(), WORLD)
+    return prepare(problem, Requirements(), WORLD)
 
 
-def solve(model: Model) -> float:
+def solve(model: DiscreteModel) -> float:
     model.stepper.start(model.functions)
     for step in range(model.steps):
         model.stepper.advance(step)
     return relative_error(model.stepper.pressure, model.problem.time.end * shape(model.space.points))
 
 
-def plain_loop(model: Model, options: dict[str, Any]) -> Callable[[], float]:
+def plain_loop(model: DiscreteModel, options: dict[str, Any]) -> Callable[[], float]:
     """Crank–Nicolson on the full UFL residual, on the model's mesh and steps. The call returns its error."""
     space, step, dimension = model.space.functions, model.step, model.space.dimension
     p, old, potential = (dolfinx.fem.Function(space) for _ in range(3))

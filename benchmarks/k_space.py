@@ -12,7 +12,7 @@ from measure import HERE, relative_error, row, seconds
 import fem_westervelt as fw
 from fem_westervelt.models.finite_element.preparation import prepare
 from fem_westervelt.parallel import WORLD
-from fem_westervelt.planning.plan import Purpose
+from fem_westervelt.planning.plan import Requirements
 
 
 def trial(dimension: int, degree: int, cells: int, steps: int) -> dict[str, Any]:
@@ -29,7 +29,7 @@ def trial(dimension: int, degree: int, cells: int, steps: int) -> dict[str, Any]
         time={"end": END, "steps": steps, "scheme": "explicit"},
         curve={"line": {"start": [0, *middle], "end": [1, *middle], "samples": 201}},
     )
-    model = prepare(problem, Purpose(), WORLD)
+    model = prepare(problem, Requirements(), WORLD)
     model.stepper.start(model.functions)
     start = model.stepper.snapshot()
 

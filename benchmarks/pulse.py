@@ -12,7 +12,7 @@ from fem_westervelt.fem.meshing.grid import built_in_patch
 from fem_westervelt.models.finite_element.preparation import prepare
 from fem_westervelt.models.stepping.probes import Probe, Probes
 from fem_westervelt.parallel import MPI, WORLD, Communicator
-from fem_westervelt.planning.plan import Purpose
+from fem_westervelt.planning.plan import Requirements
 
 SPEED, DENSITY, BETA, DIFFUSIVITY, CELL, PEAK = 1500.0, 1000.0, 3.5, 4e-6, 1e-3, 2e6
 STEP = 0.05 * CELL / SPEED
@@ -53,7 +53,7 @@ class Pulse:
             inner = (grid.points > 0) & (grid.points < 0.999 * cells * CELL)
             shift = np.random.default_rng(0).uniform(-0.1, 0.1, grid.points.shape) * CELL
             problem = problem.replace(mesh={"geometry": replace(grid, points=grid.points + inner * shift)})
-        self.model, self.cells, self.steps = prepare(problem, Purpose(), comm), cells, steps
+        self.model, self.cells, self.steps = prepare(problem, Requirements(), comm), cells, steps
         self.model.stepper.start(self.model.functions)
         self._start = self.model.stepper.snapshot()
         self._probes = Probes(self.model.stepper.pressure, Probe(self.model.hydrophones, np.zeros((steps + 1, 1))))

@@ -28,16 +28,16 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
 
-    def command(name: str, purpose: str, takes_keys: bool = True) -> argparse.ArgumentParser:
-        own = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+    def command(name: str, requirements: str, takes_keys: bool = True) -> argparse.ArgumentParser:
+        own = commands.add_parser(name, help=requirements, description=requirements, allow_abbrev=False)
         if takes_keys:
             own.add_argument(
                 "--set", action="append", default=[], metavar="KEY=VALUE", help="set one key; KEY= removes it"
             )
         return own
 
-    for name, purpose in (("simulate", "solve a case"), ("reconstruct", "recover f from a case's data")):
-        run = command(name, purpose)
+    for name, requirements in (("simulate", "solve a case"), ("reconstruct", "recover f from a case's data")):
+        run = command(name, requirements)
         run.add_argument("case", type=Path, metavar="CASE.toml")
         run.add_argument("--out", type=Path, metavar="DIR", help="where to write (default: a new folder in results/)")
         earlier = run.add_mutually_exclusive_group()

@@ -36,8 +36,8 @@ outrun = fw.Problem(
     hydrophone={"far": {"position": [9]}},
 )
 model = model_of(outrun)
-arrays["outrun window"] = np.r_[sweeps.record(model, lambda _: None).traces[:, 0], model.stepper.haste]
-assert 1.005 < model.stepper.haste < np.inf
+arrays["outrun window"] = np.r_[sweeps.record(model, lambda _: None).traces[:, 0], model.stepper.speed_margin]
+assert 1.005 < model.stepper.speed_margin < np.inf
 assert len(model.space.halo.mailboxes) == (MPI.COMM_WORLD.size - 1) * (sys.platform == "linux")
 with mock.patch("os.readlink", return_value="a file of another machine"):
     model = model_of(channel("explicit"))

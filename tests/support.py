@@ -14,7 +14,7 @@ import fem_westervelt as fw
 from fem_westervelt.fem.meshing.grid import built_in_patch
 from fem_westervelt.models.finite_element.preparation import prepare
 from fem_westervelt.parallel import MPI, WORLD
-from fem_westervelt.planning.plan import Purpose
+from fem_westervelt.planning.plan import Requirements
 
 ROOT = Path(__file__).parent.parent
 WATER = {"sound_speed": 1500, "density": 1000}
@@ -105,4 +105,4 @@ def simple_wave(time, distance, drive, f, speed):
 
 def model_of(problem):
     """As a simulation that keeps its whole field would build it."""
-    return prepare(problem, Purpose(dict.fromkeys(problem.sensors, problem.time.end)), WORLD)
+    return prepare(problem, Requirements(dict.fromkeys(problem.sensors, problem.time.end)), WORLD)

@@ -19,7 +19,7 @@ log = logging.getLogger("fem_westervelt")
 CHECKPOINT = "checkpoint"
 
 
-def claim(options: Namespace, case: Case, stack: contextlib.ExitStack) -> tuple[Path, list[str]]:
+def claim_output_folder(options: Namespace, case: Case, stack: contextlib.ExitStack) -> tuple[Path, list[str]]:
     """The folder, and the shots that are still to be simulated into folders within it; [""] if it takes the result."""
     top = options.out or _default_folder(options, case.origin)
     stack.enter_context(claimed(top))

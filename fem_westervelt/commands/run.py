@@ -19,8 +19,8 @@ from ..io.results.folder import additions, commit
 from ..models.progress import Progress
 from ..parallel import WORLD, on_root
 from .console import console
-from .output_folder import CHECKPOINT, claim
-from .summary import tell
+from .output_folder import CHECKPOINT, claim_output_folder
+from .summary import print_summary
 
 log = logging.getLogger("fem_westervelt")
 
@@ -30,7 +30,7 @@ _FRAMES = 40
 def run(options: Namespace) -> None:
     with console(WORLD.rank == 0, options.quiet) as progress, contextlib.ExitStack() as stack:
         case = _read(options)
-        top, jobs = on_root(WORLD, lambda: claim(options, case, stack))
+        top, jobs = on_root(WORLD, lambda: claim_output_folder(options, case, stack))
         for warning in case.warnings:
             log.warning(warning)
         try:
@@ -63,7 +63,7 @@ def _carry_out(options: Namespace, case: Case, folder: Path, progress: Progress 
     def finish() -> None:
         place = _keep(result, folder, case, options)
         checkpoint.remove()
-        tell(result, case, place)
+        print_summary(result, case, place)
 
     with pieces_written(result, folder, WORLD):
         on_root(WORLD, finish)

@@ -14,7 +14,7 @@ log = logging.getLogger("fem_westervelt")
 _MOST_POINTS = 8  # the summary has them all
 
 
-def tell(result: Result, case: Case, folder: Path) -> None:
+def print_summary(result: Result, case: Case, folder: Path) -> None:
     if isinstance(result, Reconstruction):
         _of_reconstruction(result, case)
     else:

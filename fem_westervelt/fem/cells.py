@@ -28,14 +28,14 @@ class Cells:
     """
 
     def __init__(self, domain: Domain, degree: int, ranks: Array) -> None:
-        geometry = domain.patch.geometry
-        self.domain, self.degree, self.comm = domain, degree, domain.patch.comm
-        self.bounds, self.cells_in_all = domain.patch.bounds, domain.patch.cells_in_all
+        geometry = domain.partition.geometry
+        self.domain, self.degree, self.comm = domain, degree, domain.partition.comm
+        self.bounds, self.cells_in_all = domain.partition.bounds, domain.partition.cells_in_all
         self.cell_type, self.dimension, self.order = geometry.cell_type, geometry.dimension, geometry.order
         self.element = reference.lagrange(self.cell_type, degree)
-        self.mesh, self.brought = distributed(domain.patch, ranks)
+        self.mesh, self.brought = distributed(domain.partition, ranks)
         self._vertices, self._cell_vertices = self.mesh.geometry.x[:, : self.dimension], self.mesh.geometry.dofmaps[0]
-        self.medium, self.cell_numbers = self.brought(domain.medium), self.brought(domain.patch.cell_numbers)
+        self.medium, self.cell_numbers = self.brought(domain.medium), self.brought(domain.partition.cell_numbers)
         self.in_layer = self.cell_numbers >= domain.stated_cells
         self._facets = {side: self._brought_facets(own) for side, own in geometry.boundaries.items()}
 

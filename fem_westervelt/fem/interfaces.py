@@ -71,7 +71,7 @@ def interface_filters(
 
     # The leapfrog's first action takes the viscosity by a backward difference, which is exactly the trapezoid rule
     # for a relaxation at the rate 2 / step. Dividing by that very modulus keeps the scheme stable.
-    viscous_rate = (2 if plan.method == "leapfrog" else _INSTANT_RATE) / step
+    viscous_rate = (2 if plan.integrator == "leapfrog" else _INSTANT_RATE) / step
     compliances = [_compliance(loss, viscous_rate) for loss in losses]
     meetings, meeting_of = np.unique(shares > 0, axis=0, return_inverse=True)
     poles = largest(space.comm, int((meetings @ [len(part.rates) for part in compliances]).max(initial=0)))
@@ -85,7 +85,7 @@ def interface_filters(
             column, count = np.searchsorted(present, media[batch]), of_rates.shape[1]
             direct[batch] = of_direct[row, column]
             rates[:count, batch], residues[:count, batch] = of_rates[row].T, of_residues[row, column].T
-    if plan.method == "runge_kutta" and poles:
+    if plan.integrator == "runge_kutta" and poles:
         direct, rates, residues = _without_stiff_poles(direct, rates, residues, FASTEST_RATE / step)
     return InterfaceFilters(nodes, direct, rates, residues, shares, media)
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import ComputationError
 from ..models.protocol import Directions, ForwardModel, ModelInfo, Ticker, Variation
-from ..models.records import Record
+from ..models.records import SensorRecord
 from ..physics.nonlinearity import pieces_of
 from ..physics.problem import Problem
 from ..physics.uncertain_numbers import Acts
@@ -49,8 +49,8 @@ class Outcome:
         reached: The lowest and highest pressure in the medium that is sought.
     """
 
-    records: dict[str, Record]
-    moved: dict[str, dict[int, Record]]
+    records: dict[str, SensorRecord]
+    moved: dict[str, dict[int, SensorRecord]]
     prediction: Array
     reached: Array
 
@@ -78,11 +78,11 @@ class Experiment:
         records, moved, reached = self._records(values, list(self.problem.shots))
         return Outcome(records, moved, self.observe(records, values), reached)
 
-    def observe(self, records: dict[str, Record], values: Array) -> Array:
+    def observe(self, records: dict[str, SensorRecord], values: Array) -> Array:
         parts = [self.observe_shot(shot, record, values) for shot, record in records.items()]
         return np.concatenate(parts) + self.correction
 
-    def observe_shot(self, shot: str, record: Record, values: Array) -> Array:
+    def observe_shot(self, shot: str, record: SensorRecord, values: Array) -> Array:
         changes = self.parameters.variation(shot, values).changes
         return np.concatenate([observation.predict(record, changes) for observation in self.observations_in(shot)])
 
@@ -95,7 +95,7 @@ class Experiment:
         solved = self.solve_shots("refined", values, self.problem.shots, solve)
         return np.concatenate([prediction for (prediction,) in solved.values()]) + self.correction
 
-    def perturbed_records(self, values: Array, outcome: Outcome, index: int) -> tuple[dict[str, Record], Array]:
+    def perturbed_records(self, values: Array, outcome: Outcome, index: int) -> tuple[dict[str, SensorRecord], Array]:
         """Return each shot's record with one value moved by its finite-difference step, and the moved values."""
         parameter, moved = self.parameters.owner(index), self.parameters.perturbed(values, index)
         if parameter.acts == Acts.READOUT:
@@ -152,7 +152,7 @@ class Experiment:
             for shot, info in self.models.infos.items()
         }
 
-        def sampled(shot: str, record: Record) -> Array:
+        def sampled(shot: str, record: SensorRecord) -> Array:
             changes = parameters.variation(shot, values).changes
             return np.concatenate([observation.sample(record, changes) for observation in self.observations_in(shot)])
 
@@ -169,7 +169,9 @@ class Experiment:
         result = np.zeros((len(self.data), count + len(sources)))
         for shot, arrays in self.solve_shots("tangent", values, filter(columns.get, columns), solve, *key).items():
             # Before version 3, a checkpoint held the whole record of a tangent.
-            result[self.rows_of(shot), columns[shot]] = sampled(shot, Record(*arrays)) if arrays[1:] else arrays[0]
+            result[self.rows_of(shot), columns[shot]] = (
+                sampled(shot, SensorRecord(*arrays)) if arrays[1:] else arrays[0]
+            )
             self.solves.counts["tangent"] += len(columns[shot])
         return result
 
@@ -184,11 +186,11 @@ class Experiment:
         def solve(shot: str, model: ForwardModel, variation: Variation, ticker: Ticker) -> list[Array]:
             rows, used = self.rows_of(shot), np.zeros(len(self.data))
 
-            def seeds_for(record: Record) -> Record:
+            def seeds_for(record: SensorRecord) -> SensorRecord:
                 used[rows] = (
                     weights(rows, self.observe_shot(shot, record, values)) if callable(weights) else weights[rows]
                 )
-                seeds = Record(*map(np.zeros_like, record))
+                seeds = SensorRecord(*map(np.zeros_like, record))
                 for observation in self.observations_in(shot):
                     observation.add_transpose(used[observation.rows], variation.changes, seeds)
                 return seeds
@@ -234,7 +236,7 @@ class Experiment:
 
     def _records(
         self, values: Array, shots: Iterable[str]
-    ) -> tuple[dict[str, Record], dict[str, dict[int, Record]], Array]:
+    ) -> tuple[dict[str, SensorRecord], dict[str, dict[int, SensorRecord]], Array]:
         """Return the first, second and last field of an `Outcome`, for some shots."""
         parameters = self.parameters
 
@@ -250,7 +252,7 @@ class Experiment:
         records, moved, ranges = {}, {}, []
         for shot, (*arrays, reached) in self.solve_shots("forward", values, shots, solve).items():
             indices = moving_sensors(shot)
-            records[shot], *copies = map(Record, *(np.split(array, 1 + len(indices), axis=1) for array in arrays))
+            records[shot], *copies = map(SensorRecord, *(np.split(array, 1 + len(indices), axis=1) for array in arrays))
             moved[shot] = dict(zip(indices, copies, strict=True))
             ranges.append(reached)
         return records, moved, np.array([np.min(ranges), np.max(ranges)])

@@ -12,7 +12,7 @@ from ..models.protocol import NotApplicable
 from ..parallel import WORLD, Communicator
 from ..physics.fingerprint import fingerprint
 from ..physics.problem import Problem
-from ..physics.uncertain_numbers import stated_unknowns
+from ..physics.uncertain_numbers import stated_uncertain_numbers
 from ..planning.checks import setup_warnings
 from .methods import Method
 from .methods.newton import Newton
@@ -51,7 +51,7 @@ def reconstruct(
     if not isinstance(method, Method):
         raise InputError(f"method: give an object such as Newton() or Anderson(), not {method!r:.40}.")
     if method.other_unknowns() is None:
-        for key in ["shot"] * bool(problem.shot) + [unknown.name for unknown in stated_unknowns(problem)]:
+        for key in ["shot"] * bool(problem.shot) + [unknown.name for unknown in stated_uncertain_numbers(problem)]:
             raise InputError(f'{key}: {method.name} takes no shots and no uncertain quantity; use method = "newton".')
     if checkpoint is not None:
         checkpoint.open(fingerprint(problem, method.name, method.region), comm)

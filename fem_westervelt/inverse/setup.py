@@ -8,7 +8,7 @@ from ..models.progress import Progress
 from ..parallel import Communicator
 from ..physics.calibrations import calibration_unknowns
 from ..physics.problem import Problem, within_shot
-from ..physics.uncertain_numbers import also_fitted, stated_unknowns
+from ..physics.uncertain_numbers import also_fitted, stated_uncertain_numbers
 from .experiment import Experiment, ShotModels
 from .methods.method import Method
 from .observations import Observation, check_data, observations_of
@@ -16,7 +16,7 @@ from .parameters import Parameters
 from .parameters.nonlinearity import NonlinearityParameter
 from .parameters.number import number_parameter
 from .parameters.waveform import waveform_parameters
-from .shot_groups import Crew
+from .shot_groups import ShotGroups
 from .solves import Solves
 from .statistics.binning import finest_time
 from .strategies.finite_elements import FiniteElementStrategy, finite_element_crew
@@ -63,14 +63,14 @@ def set_up(
         raise InputError(f'{waveforms[0].name}: only reconstruct with method = "newton" can fit it; use that.')
     unknowns = []
     if also_fit is not None:
-        unknowns = [*also_fitted(problem, region, also_fit), *stated_unknowns(problem)]
+        unknowns = [*also_fitted(problem, region, also_fit), *stated_uncertain_numbers(problem)]
         unknowns += calibration_unknowns(problem, gain_is_fitted="gain" in also_fit)
 
     if forward_model == "one_way":
-        crew = Crew(comm, dict.fromkeys(problem.shots, 1.0), splits_well=False)
+        groups = ShotGroups(comm, dict.fromkeys(problem.shots, 1.0), splits_well=False)
     else:
-        crew = finite_element_crew(problem, unknowns, comm)
-    solves = Solves(crew, progress, checkpoint)
+        groups = finite_element_crew(problem, unknowns, comm)
+    solves = Solves(groups, progress, checkpoint)
     strategy: Strategy
     if forward_model == "finite_element":
         strategy = FiniteElementStrategy(problem, region, unknowns, solves)

@@ -9,7 +9,7 @@ _SPLIT_EFFICIENCY = 0.85  # of a large mesh that is stepped whole
 _POOR_SPLIT_EFFICIENCY = 0.55  # of a small one, or of one whose window keeps one rank busy at a time
 
 
-class Crew:
+class ShotGroups:
     """Collective.
 
     Args:

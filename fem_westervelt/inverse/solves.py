@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Array
 from ..models.finite_element.checkpoints import FOREIGN, Checkpoints
 from ..models.progress import Progress
-from .shot_groups import Crew
+from .shot_groups import ShotGroups
 
 
 class Solves:
@@ -23,8 +23,8 @@ class Solves:
         before_saving: Called once, before the next solve is stored.
     """
 
-    def __init__(self, crew: Crew, progress: Progress | None, checkpoint: Checkpoints | None) -> None:
-        self.crew, self._progress, self.checkpoint = crew, progress, checkpoint
+    def __init__(self, groups: ShotGroups, progress: Progress | None, checkpoint: Checkpoints | None) -> None:
+        self.groups, self._progress, self.checkpoint = groups, progress, checkpoint
         self.counts: Counter[str] = Counter()
         self.before_saving: list[Callable[[], None]] = []
 
@@ -34,7 +34,7 @@ class Solves:
         def tick(done: int) -> None:
             if self._progress is not None:
                 self._progress(label, done, steps)
-            if not self.crew.shares:  # else the ranks are not in step, and can agree only between solves
+            if not self.groups.shares:  # else the ranks are not in step, and can agree only between solves
                 self._stop_if_asked()
 
         return tick
@@ -47,13 +47,13 @@ class Solves:
         names = {shot: "-".join(filter(None, [kind, shot, digest])) for shot in shots}
         self.counts["forward"] += len(names)
         stored = {shot: self.checkpoint.load(name) if self.checkpoint else None for shot, name in names.items()}
-        solved = self.crew.each([shot for shot in names if stored[shot] is None], lambda shot: list(solve(shot)))
+        solved = self.groups.each([shot for shot in names if stored[shot] is None], lambda shot: list(solve(shot)))
         for shot, arrays in solved.items() if self.checkpoint else ():
             while self.before_saving:
                 self.before_saving.pop()()
             assert self.checkpoint
             self.checkpoint.save(names[shot], {str(place): np.asarray(array) for place, array in enumerate(arrays)})
-        if self.crew.shares:
+        if self.groups.shares:
             self._stop_if_asked()
         return {
             shot: solved[shot] if own is None else [own[key] for key in own if key != FOREIGN]

@@ -140,16 +140,16 @@ def _case(path: Path, overrides: dict[str, Any]) -> Facts:
 
     from ..models.finite_element.preparation import prepare
     from ..parallel import WORLD
-    from ..physics.uncertain_numbers import stated_unknowns
-    from ..planning.fit_requirements import of_fit
+    from ..physics.uncertain_numbers import stated_uncertain_numbers
+    from ..planning.fit_requirements import fit_requirements
     from ..planning.memory import expected_bytes
-    from ..simulation.requirements import of_simulation
+    from ..simulation.requirements import simulation_requirements
     from .cases.case import read_case
 
     case = read_case(path, overrides)
     problem = next(iter(case.problem.shots.values()))
     has_data = [name for name, sensor in problem.sensors.items() if sensor.data is not None]
-    model = prepare(problem, of_fit(problem) if has_data else of_simulation(problem, WORLD), WORLD)
+    model = prepare(problem, fit_requirements(problem) if has_data else simulation_requirements(problem, WORLD), WORLD)
     media = zip(["medium", *problem.region], problem.media, strict=True)
     return {
         "kind": "case",
@@ -166,7 +166,7 @@ def _case(path: Path, overrides: dict[str, Any]) -> Facts:
         "sensors": list(problem.sensors),
         "sensors_with_data": has_data,
         "shots": list(case.problem.shot),
-        "uncertain": {own.name: [own.start, own.std] for own in stated_unknowns(case.problem)},
+        "uncertain": {own.name: [own.start, own.std] for own in stated_uncertain_numbers(case.problem)},
         "method": case.method.name,
         "warnings": case.warnings,
     }

@@ -12,7 +12,7 @@ from ..physics.paths import with_values
 from ..physics.problem import Problem
 from ..physics.uncertain_numbers import Acts, solver_changes
 from ..quantities.piecewise import Piecewise
-from .records import Discretisation, Record
+from .records import Discretisation, SensorRecord
 
 # Given the number of steps in a solve, a ticker returns the function to call with the number that are done.
 type Ticker = Callable[[int], Callable[[int], None]]
@@ -128,20 +128,20 @@ class ForwardModel(Protocol):
 
     def predict(
         self, variation: Variation, ticker: Ticker, moved_sensors: Sequence[Variation] = ()
-    ) -> tuple[Record, Array]:
+    ) -> tuple[SensorRecord, Array]:
         """Return the record, and the lowest and highest pressure in the sought medium.
 
         Each of `moved_sensors` differs from `variation` only in the sensors, and adds its columns to the record.
         """
 
-    def tangent(self, variation: Variation, directions: Directions, tolerance: float, ticker: Ticker) -> Record:
+    def tangent(self, variation: Variation, directions: Directions, tolerance: float, ticker: Ticker) -> SensorRecord:
         """Return the derivatives of the record to a relative tolerance, with a last axis for the directions."""
 
     def adjoint(
         self,
         variation: Variation,
         of_f: Piecewise,
-        seeds_for: Callable[[Record], Record],
+        seeds_for: Callable[[SensorRecord], SensorRecord],
         tolerance: float,
         ticker: Ticker,
     ) -> Array:
@@ -150,7 +150,7 @@ class ForwardModel(Protocol):
         `seeds_for` takes the record, and returns the derivative of the objective with respect to it.
         """
 
-    def predict_finer(self, variation: Variation, ticker: Ticker) -> Record:
+    def predict_finer(self, variation: Variation, ticker: Ticker) -> SensorRecord:
         """Return the record at a higher resolution, which shows the discretisation error."""
 
     def sensor_media(self, name: str) -> Array:

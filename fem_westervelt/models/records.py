@@ -9,7 +9,7 @@ from ..arrays import Array
 FINAL_LEVELS = 3
 
 
-class Record(NamedTuple):
+class SensorRecord(NamedTuple):
     """The pressure at the sensors, in Pa. A tangent has a further, last axis for its directions.
 
     Attributes:

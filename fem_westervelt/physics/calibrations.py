@@ -6,13 +6,13 @@ import numpy as np
 
 from ..quantities.trace import Conversion, Trace
 from .problem import Problem
-from .uncertain_numbers import REACH, Acts, Kind, Unknown
+from .uncertain_numbers import REACH, Acts, Kind, UncertainNumber
 
 _NEGLIGIBLE = 1e-12  # a smaller uncertainty could not be computed with
 _REMEDY = "calibrate the hydrophone more closely"
 
 
-def calibration_unknowns(problem: Problem, gain_is_fitted: bool) -> list[Unknown]:
+def calibration_unknowns(problem: Problem, gain_is_fitted: bool) -> list[UncertainNumber]:
     """Return a factor of 1 ± its uncertainty for each calibration that states one.
 
     Records with the same certificate or sensitivity come from one hydrophone, and share their factor. That includes a
@@ -31,7 +31,7 @@ def calibration_unknowns(problem: Problem, gain_is_fitted: bool) -> list[Unknown
             first_shot, first_path, _ = group[0]
             name = first_path if len(places) == len(problem.shots) else f"shot.{first_shot}.{first_path}"
             kind = Kind("", Acts.SYSTEM if drives else Acts.READOUT, _REMEDY)
-            unknowns.append(Unknown(name, 1.0, std, places, kind, REACH * std, positive=True))
+            unknowns.append(UncertainNumber(name, 1.0, std, places, kind, REACH * std, positive=True))
     return unknowns
 
 

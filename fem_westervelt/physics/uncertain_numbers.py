@@ -71,7 +71,7 @@ REACH = 4  # standard deviations, within which the right cycle is sought
 
 
 @dataclass(frozen=True)
-class Unknown:
+class UncertainNumber:
     """Attributes:
     name: Its path, or its word in `also_fit`.
     start, std: Of its prior.
@@ -137,9 +137,9 @@ def solver_changes(problem: Problem, changes: Mapping[str, Any]) -> dict[str, An
     return {path: value for path, value in changes.items() if kind_of(problem, path).acts != Acts.READOUT}
 
 
-def stated_unknowns(problem: Problem) -> list[Unknown]:
+def stated_uncertain_numbers(problem: Problem) -> list[UncertainNumber]:
     """One for each uncertain quantity: shared by the shots, unless a shot states it."""
-    found: dict[str, Unknown] = {}
+    found: dict[str, UncertainNumber] = {}
     for shot, own in problem.shots.items():
         taken: set[str] = set()
         for path, value in uncertain_within(own):
@@ -151,7 +151,7 @@ def stated_unknowns(problem: Problem) -> list[Unknown]:
             name, paths = f"shot.{shot}.{path}" if apart else path, _with_twins(own, path)
             taken |= set(paths)
             kind, positive = kind_of(own, path), _is_positive(own, path)
-            new = Unknown(name, float(value), value.std, {}, kind, REACH * value.std, positive)
+            new = UncertainNumber(name, float(value), value.std, {}, kind, REACH * value.std, positive)
             found.setdefault(name, new).places[shot] = paths
     return list(found.values())
 
@@ -173,11 +173,11 @@ def _is_positive(problem: Problem, path: str) -> bool:
     return not path[-1].isdigit()
 
 
-def also_fitted(problem: Problem, region: str | None, words: tuple[str, ...]) -> list[Unknown]:
+def also_fitted(problem: Problem, region: str | None, words: tuple[str, ...]) -> list[UncertainNumber]:
     """`also_fit` is short for a wide prior on a number of the sought medium, or on one that all hydrophones share."""
     unknowns, stated = (
         [],
-        {(shot, path) for own in stated_unknowns(problem) for shot in own.places for path in own.places[shot]},
+        {(shot, path) for own in stated_uncertain_numbers(problem) for shot in own.places for path in own.places[shot]},
     )
     for word in words:
         places = {shot: paths for shot, own in problem.shots.items() if (paths := _paths_of(own, region, word))}
@@ -200,7 +200,7 @@ def also_fitted(problem: Problem, region: str | None, words: tuple[str, ...]) ->
             "delay": (0.0, end / 4, end / 4),
             "gain": (1.0, calibration_uncertainty(problem) or 1.0, 0.0),
         }[word]
-        unknowns.append(Unknown(word, start, std, places, kind_of(own, path), reach, word == "attenuation"))
+        unknowns.append(UncertainNumber(word, start, std, places, kind_of(own, path), reach, word == "attenuation"))
     return unknowns
 
 

@@ -11,12 +11,12 @@ from ..physics.mesh import TENSOR_CELLS
 from ..physics.problem import Problem
 from . import line
 from .directions import ray_sines
-from .plan import Method, Purpose
+from .plan import Integrator, Requirements
 from .resolution import FEWEST_STEPS, carrying_size, cell_sizes, counts_for, default_degree, least_counts, stated_counts
 from .wave import Wave
 
 # The order, the θ^order / constant that is the error in frequency, the longest stable θ, and the cost of a step.
-_METHODS: dict[Method, tuple[int, float, float, float]] = {
+_METHODS: dict[Integrator, tuple[int, float, float, float]] = {
     "leapfrog": (4, 720, math.sqrt(12), 2),
     "runge_kutta": (4, 120, 2.6, 4.5),
     "crank_nicolson": (2, 12, math.inf, 60),
@@ -45,7 +45,7 @@ class ErrorModel:
         lag = line.wavenumber_error(degree, phase) * self.wave.omega * self.wave.ages * self.delays[axis]
         return lag, 1.5 * line.shape_error(degree, phase)
 
-    def in_time(self, method: Method, step: float) -> Array:
+    def in_time(self, method: Integrator, step: float) -> Array:
         wave, (order, constant, *_) = self.wave, _METHODS[method]
         angle = np.minimum(wave.omega * step, 10)
         lag = angle**order / constant * wave.omega * wave.ages
@@ -55,14 +55,14 @@ class ErrorModel:
         """The leapfrog takes loss to second order only."""
         return np.minimum(self.wave.omega * step, 10) ** 2 / 6 * self.wave.nepers
 
-    def total(self, method: Method, degree: int, sizes: Array, step: float) -> float:
+    def total(self, method: Integrator, degree: int, sizes: Array, step: float) -> float:
         lags, shapes = zip(*(self.in_space(degree, axis, size) for axis, size in enumerate(sizes)), strict=True)
         return self.wave.norm(np.hypot(sum(lags) + self.in_time(method, step), np.linalg.norm(shapes, axis=0)))
 
 
-def error_model(problem: Problem, purpose: Purpose, wave: Wave) -> ErrorModel:
+def error_model(problem: Problem, requirements: Requirements, wave: Wave) -> ErrorModel:
     mesh, speed = problem.mesh, min(medium.sound_speed for medium in problem.media)
-    of_fundamental, of_harmonics = (own[:, None] for own in ray_sines(problem, purpose))
+    of_fundamental, of_harmonics = (own[:, None] for own in ray_sines(problem, requirements))
     sines = np.maximum(
         of_harmonics, of_fundamental * np.minimum(1, _FUNDAMENTAL_BAND * wave.carrier / (wave.omega + 1e-300))
     )
@@ -73,7 +73,7 @@ def error_model(problem: Problem, purpose: Purpose, wave: Wave) -> ErrorModel:
 
 @dataclass(frozen=True)
 class Choice:
-    method: Method
+    method: Integrator
     degree: int
     counts: list[int]
     steps: int
@@ -82,7 +82,7 @@ class Choice:
 
 
 def cheapest(
-    problem: Problem, model: ErrorModel, accuracy: float, methods: list[Method], carried: float, safety: float
+    problem: Problem, model: ErrorModel, accuracy: float, methods: list[Integrator], carried: float, safety: float
 ) -> Choice:
     """Whatever the problem states is kept. Where that puts the accuracy out of reach, the rest gets a fair share.
 
@@ -134,7 +134,7 @@ def _with_steps(
     problem: Problem,
     model: ErrorModel,
     aim: float,
-    method: Method,
+    method: Integrator,
     degree: int,
     counts: list[int],
     carried: float,

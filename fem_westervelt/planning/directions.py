@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..physics.problem import Problem
-from .plan import Purpose
+from .plan import Requirements
 from .sources import Face, driving_frequency, faces, normal_axis, sensor_points, side_box
 
 _EDGE_SPREAD = 0.3  # added to the sine of the steepest ray that reaches a sensor
@@ -13,7 +13,7 @@ _HARMONIC_SPREAD = 0.12  # added to the sine of the steepest ray that converges
 _PLANE = 0.01
 
 
-def ray_sines(problem: Problem, purpose: Purpose) -> tuple[Array, Array]:
+def ray_sines(problem: Problem, requirements: Requirements) -> tuple[Array, Array]:
     """The greatest part of the wavenumber that lies along each axis: of the fundamental, and of the harmonics.
 
     All are 1 unless one transducer is the only source, and the media are layers across its beam.
@@ -40,20 +40,20 @@ def ray_sines(problem: Problem, purpose: Purpose) -> tuple[Array, Array]:
     ):  # it may be steered, or drawn curved
         converging = 1.0
     harmonics[across] = min(1, converging + _HARMONIC_SPREAD)
-    if not (purpose.whole_field or _has_walls(problem, face)):
+    if not (requirements.whole_field or _has_walls(problem, face)):
         rim = (
             np.r_[face.rim, face.rim * np.where(np.arange(2) == mesh.radial, -1, 1)] if mesh.axisymmetric else face.rim
         )
-        sensors = sensor_points(problem, purpose.deadlines)[0]
+        sensors = sensor_points(problem, requirements.deadlines)[0]
         direct = max(_steepest(rim, sensors, face.axis), converging)
         echoes = _steepest(_images(problem, face), sensors, face.axis)
         fundamental[across] = min(1, max(direct + _EDGE_SPREAD, echoes + _ECHO_SPREAD))
     return fundamental, harmonics
 
 
-def limit_of_mesh(problem: Problem, purpose: Purpose, carried: Array) -> tuple[int, float]:
+def limit_of_mesh(problem: Problem, requirements: Requirements, carried: Array) -> tuple[int, float]:
     """The axis that gives out first, and at what frequency, given the frequency that each can carry."""
-    fundamental, harmonics = ray_sines(problem, Purpose(purpose.deadlines, whole_field=False))
+    fundamental, harmonics = ray_sines(problem, Requirements(requirements.deadlines, whole_field=False))
     driven = driving_frequency(problem) or 0
     limits = carried / np.where(carried < driven * fundamental, fundamental, harmonics)
     return int(limits.argmin()), float(limits.min())

@@ -17,7 +17,7 @@ from ..physics.problem import Problem
 from ..quantities.trace import Trace
 from . import line
 from .directions import ray_sines
-from .plan import Capturing, Purpose
+from .plan import Capturing, Requirements
 from .resolution import cell_sizes, counts_for
 from .sources import signals
 from .wave import SOUGHT_B_OVER_A, Wave
@@ -63,8 +63,8 @@ def faithful_band(width: float) -> float:
     return 0.35 / (2 * math.pi * width)
 
 
-def forms(purpose: Purpose, wave: Wave | None) -> bool:
-    return purpose.front > 0 or (wave is not None and wave.shock_distances > 1)
+def forms(requirements: Requirements, wave: Wave | None) -> bool:
+    return requirements.front > 0 or (wave is not None and wave.shock_distances > 1)
 
 
 def shows_a_front(trace: Trace, driven: float | None) -> bool:
@@ -79,20 +79,20 @@ def shows_a_front(trace: Trace, driven: float | None) -> bool:
 
 
 def capturing_for(
-    problem: Problem, purpose: Purpose, wave: Wave | None, scheme: str, degree: int, counts: list[int]
+    problem: Problem, requirements: Requirements, wave: Wave | None, scheme: str, degree: int, counts: list[int]
 ) -> Capturing | None:
     asked = problem.solver.shock_capturing
     if asked and degree < LEAST_DEGREE:
         raise InputError(f"solver.shock_capturing: needs a mesh.degree of {LEAST_DEGREE} or more; raise it.")
     # Viscosity would only blunt a front that loss keeps thicker than a captured one.
-    resolved = wave and not purpose.front and wave.front_width >= carried_width(problem, degree, counts)
-    wanted = forms(purpose, wave) and not resolved if asked is None else asked
+    resolved = wave and not requirements.front and wave.front_width >= carried_width(problem, degree, counts)
+    wanted = forms(requirements, wave) and not resolved if asked is None else asked
     if scheme != "explicit" or degree < LEAST_DEGREE or not wanted:
         return None
-    peak = max(purpose.front, wave.peak / 2 if wave else 0.0) or _stated_peak(problem)
+    peak = max(requirements.front, wave.peak / 2 if wave else 0.0) or _stated_peak(problem)
     pressures = np.linspace(-1, 1, 41) * peak
     slopes = [np.abs(np.nan_to_num(pieces_of(own.f)(pressures, derivative=2))).max() for own in problem.media]
-    if purpose.seeks_f and peak:
+    if requirements.seeks_f and peak:
         modulus = min(own.rho * own.sound_speed**2 for own in problem.media)
         slopes.append(min((2 + SOUGHT_B_OVER_A) / modulus, _STRONGEST_SOUGHT / peak))
     return Capturing(float(max(slopes)), peak) if peak and max(slopes) else None
@@ -116,7 +116,7 @@ class Sharpened:
 
 
 def sharpened(
-    problem: Problem, purpose: Purpose, wave: Wave | None, accuracy: float, degree: int, counts: list[int]
+    problem: Problem, requirements: Requirements, wave: Wave | None, accuracy: float, degree: int, counts: list[int]
 ) -> Sharpened:
     """Cells, along the axes that harmonics travel, for a front so thin that the third harmonic has this accuracy.
 
@@ -124,7 +124,7 @@ def sharpened(
     """
     lengths, end = np.ptp(problem.mesh.corners, axis=0), problem.time.end
     speed = min(medium.sound_speed for medium in problem.media)
-    along = ray_sines(problem, purpose)[1] == 1
+    along = ray_sines(problem, requirements)[1] == 1
 
     def carrying(width: float) -> Sharpened:
         finer = counts_for(problem.mesh, width * speed * degree / _WIDTH_IN_NODES)
@@ -135,9 +135,9 @@ def sharpened(
 
     def work(own: Sharpened) -> float:
         nodes = math.prod(float(count * degree) for count in own.counts)
-        return nodes * own.steps / (1 if purpose.whole_field else _WINDOW_GAIN)
+        return nodes * own.steps / (1 if requirements.whole_field else _WINDOW_GAIN)
 
-    period = 2 * np.pi / wave.carrier if wave else purpose.period or lengths.max() / speed
+    period = 2 * np.pi / wave.carrier if wave else requirements.period or lengths.max() / speed
     width, own = period * math.sqrt(accuracy / _THIRD_HARMONIC), wave.front_width / _RESOLVED if wave else 0.0
     if own > width or (own and work(carrying(own)) < _AFFORDABLE):
         width = own

@@ -40,7 +40,7 @@ def expected_bytes(problem: Problem, plan: Plan, ranks: int) -> float:
     return (
         ranks * (_PROGRAM_BYTES + _recorded_bytes(problem, plan.steps) + _BYTES_PER_SAMPLE * samples)
         + cells * 500
-        + (unknowns(problem, plan) + layer) * per_unknown
+        + (dof_count(problem, plan) + layer) * per_unknown
         + layer * (100 if plan.compiled_layers else 1000) * dimension
     )
 
@@ -54,7 +54,9 @@ def _boxes(problem: Problem, plan: Plan) -> float:
     """The number of cells, with simplices counted by the box that they would fill, or by their parts."""
     mesh = problem.mesh
     in_box = 1 if mesh.kind_of_cell in TENSOR_CELLS else math.factorial(mesh.dimension)
-    boxes = float(np.prod(plan.counts, dtype=float)) if mesh.geometry is None else len(mesh.geometry.cells) / in_box
+    boxes = (
+        float(np.prod(plan.cell_counts, dtype=float)) if mesh.geometry is None else len(mesh.geometry.cells) / in_box
+    )
     return boxes * (in_box * (mesh.dimension + 1) if in_box > 1 and plan.scheme == "explicit" else 1)
 
 
@@ -74,7 +76,7 @@ def available_bytes(comm: Communicator) -> float:
     return -largest(comm, -share) * comm.size
 
 
-def unknowns(problem: Problem, plan: Plan) -> float:
+def dof_count(problem: Problem, plan: Plan) -> float:
     """Without the absorbing layers."""
     return _boxes(problem, plan) * plan.degree**problem.mesh.dimension
 
@@ -82,7 +84,7 @@ def unknowns(problem: Problem, plan: Plan) -> float:
 def fits_in_memory(problem: Problem, plan: Plan, comm: Communicator) -> bool:
     """The mesh does; `refuse_if_too_long` sees to the steps."""
     fits = expected_bytes(problem, replace(plan, steps=0), comm.size) <= available_bytes(comm)
-    return fits and unknowns(problem, plan) <= _MAX_UNKNOWNS_PER_RANK * comm.size
+    return fits and dof_count(problem, plan) <= _MAX_UNKNOWNS_PER_RANK * comm.size
 
 
 def refuse_if_too_large(problem: Problem, plan: Plan, comm: Communicator) -> None:
@@ -90,7 +92,7 @@ def refuse_if_too_large(problem: Problem, plan: Plan, comm: Communicator) -> Non
         needed, available = expected_bytes(problem, plan, comm.size), available_bytes(comm)
         size = " × ".join(f"{length:g}" for length in np.ptp(problem.mesh.corners, axis=0))
         raise InputError(
-            f"mesh: {unknowns(problem, plan):.3g} unknowns need about {needed / 1e9:.3g} GB of memory, and there are "
+            f"mesh: {dof_count(problem, plan):.3g} unknowns need about {needed / 1e9:.3g} GB of memory, and there are "
             f"{available / 1e9:.3g} GB. The domain is {size} m: were millimetres typed as metres? Write lengths "
             'like "60 mm"; otherwise lower max_frequency, cells or degree, ask for less accuracy, or use more ranks.'
         )

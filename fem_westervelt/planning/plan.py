@@ -7,7 +7,17 @@ from typing import Literal
 from ..physics.damping import Relaxation, relaxation
 from ..physics.medium import Medium
 
-type Method = Literal["leapfrog", "runge_kutta", "crank_nicolson"]
+type Integrator = Literal["leapfrog", "runge_kutta", "crank_nicolson"]
+
+# A plan is part of a checkpoint, in which these fields have other names.
+_STORED_NAMES = {
+    "requirements": "purpose",
+    "integrator": "method",
+    "cell_counts": "counts",
+    "single_precision": "single",
+    "highest_frequency": "highest",
+    "has_active_region": "windowed",
+}
 
 
 @dataclass(frozen=True)
@@ -32,7 +42,7 @@ class Capturing:
 
 
 @dataclass(frozen=True)
-class Purpose:
+class Requirements:
     """What the solves are for.
 
     Attributes:
@@ -66,7 +76,7 @@ class Plan:
     accuracy: What was aimed at, or None where the case states its mesh instead.
     peak: The expected greatest pressure, or 0 where nothing tells.
     safety: The part of the longest stable step to take, which leaves room for f to speed the wave up.
-    windowed: Step only the cells that can matter to `purpose`.
+    windowed: Step only the cells that can matter to `requirements`.
     compiled_layers: The kernel applies the absorbers, and not sparse matrices.
     version_1: The cells, their ranks and the fit of a power law of loss are those of a checkpoint of that format.
     refinements: How often a measured error has made it finer.
@@ -74,18 +84,18 @@ class Plan:
         the density, which is finished as it was begun.
     """
 
-    purpose: Purpose
-    method: Method
+    requirements: Requirements
+    integrator: Integrator
     degree: int
-    counts: list[int]
+    cell_counts: list[int]
     steps: int
-    single: bool
+    single_precision: bool
     absorbers: dict[str, Absorber]
-    highest: float
+    highest_frequency: float
     accuracy: float | None
     peak: float
     safety: float
-    windowed: bool
+    has_active_region: bool
     compiled_layers: bool
     version_1: bool = False
     refinements: int = 0
@@ -94,17 +104,22 @@ class Plan:
 
     @property
     def scheme(self) -> str:
-        return "implicit" if self.method == "crank_nicolson" else "explicit"
+        return "implicit" if self.integrator == "crank_nicolson" else "explicit"
 
     def loss(self, medium: Medium, end: float) -> Relaxation:
-        return relaxation(medium, end, end / self.steps, self.highest, not self.version_1)
+        return relaxation(medium, end, end / self.steps, self.highest_frequency, not self.version_1)
 
     def to_json(self) -> str:
-        return json.dumps(asdict(self))
+        return json.dumps({_STORED_NAMES.get(name, name): value for name, value in asdict(self).items()})
 
     @staticmethod
     def from_json(text: str) -> "Plan":
-        keys = {"real_density": False} | json.loads(text)
+        field_names = {stored: name for name, stored in _STORED_NAMES.items()}
+        keys = {field_names.get(key, key): value for key, value in json.loads(text).items()}
+        keys.setdefault("real_density", False)
         absorbers = {name: Absorber(**own) for name, own in keys["absorbers"].items()}
         capturing = Capturing(**keys["capturing"]) if keys.get("capturing") else None
-        return Plan(**keys | {"purpose": Purpose(**keys["purpose"]), "absorbers": absorbers, "capturing": capturing})
+        return Plan(
+            **keys
+            | {"requirements": Requirements(**keys["requirements"]), "absorbers": absorbers, "capturing": capturing}
+        )

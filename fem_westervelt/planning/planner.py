@@ -1,6 +1,5 @@
 """From a problem and a purpose to a `Plan`. Its steps are those that accuracy asks for; stability may add more."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -13,8 +12,8 @@ from . import fronts
 from .absorbers import absorber, grazing_cosine
 from .accuracy import ErrorModel, cheapest, error_model
 from .directions import ray_sines
-from .memory import unknowns
-from .plan import Absorber, Method, Plan, Purpose
+from .memory import dof_count
+from .plan import Absorber, Integrator, Plan, Requirements
 from .resolution import Resolution, carried_frequencies, cell_sizes, least_counts, resolution_by_frequency
 from .sources import driving_frequency, faces, normal_axis, sensor_points, side_box
 from .wave import Wave, expected_wave
@@ -35,90 +34,62 @@ def wanted_accuracy(problem: Problem) -> float | None:
     return mesh.accuracy or (None if mesh.cells or mesh.max_frequency else DEFAULT_ACCURACY)
 
 
-def make_plan(problem: Problem, purpose: Purpose, accuracy: float | None, scheme: str | None = None) -> Plan:
+def make_plan(problem: Problem, requirements: Requirements, accuracy: float | None, scheme: str | None = None) -> Plan:
     """`scheme` overrides the automatic one."""
     scheme = scheme or first_scheme(problem)
     problem = as_stepped(problem, scheme)
     mesh, end = problem.mesh, problem.time.end
     driven = driving_frequency(problem)
-    wave = expected_wave(problem, purpose, driven)
-    model = error_model(problem, purpose, wave) if wave else None
-    safety = _WEAK_SAFETY if wave and not purpose.seeks_f and _stays_weak(problem, wave.peak) else _SAFETY
+    wave = expected_wave(problem, requirements, driven)
+    model = error_model(problem, requirements, wave) if wave else None
+    safety = _WEAK_SAFETY if wave and not requirements.seeks_f and _stays_weak(problem, wave.peak) else _SAFETY
     methods = _methods(problem, scheme)
     open_mesh = not (mesh.cells or mesh.max_frequency or mesh.geometry)
     sharpens = (
         open_mesh
         and scheme == "explicit"
         and problem.solver.shock_capturing is not False
-        and fronts.forms(purpose, wave)
+        and fronts.forms(requirements, wave)
     )
     if sharpens and accuracy and not mesh.degree:
         problem = problem.replace(mesh=mesh.replace(degree=_FRONT_DEGREES[mesh.dimension]))
     if accuracy and model and wave:
-        carried = max(mesh.max_frequency or 0, purpose.harmonics)
+        carried = max(mesh.max_frequency or 0, requirements.harmonics)
         choice = cheapest(problem, model, accuracy, methods, carried, safety)
         method, degree, counts, steps = choice.method, choice.degree, choice.counts, choice.steps
         highest = mesh.max_frequency or max(wave.band(accuracy), carried)
     else:
-        resolution = by_frequency(problem, purpose, driven)
+        resolution = by_frequency(problem, requirements, driven)
         degree, counts, highest = resolution.degree, resolution.counts, resolution.highest
         steps = problem.time.steps or resolution.steps(end, scheme)
         method = methods[0] if _loss_is_slight(problem, model, end / steps) else methods[-1]
     if sharpens and accuracy:
-        sharp = fronts.sharpened(problem, purpose, wave, accuracy, degree, counts)
+        sharp = fronts.sharpened(problem, requirements, wave, accuracy, degree, counts)
         counts, steps, method = sharp.counts, problem.time.steps or max(steps, sharp.steps), methods[0]
         highest = max(highest, min(1 / (2 * np.pi * sharp.width), _FRONT_BAND * (driven or np.inf)))
     _refuse_if_blind(problem, degree, counts)
     plan = Plan(
-        purpose=purpose,
-        method=method,
+        requirements=requirements,
+        integrator=method,
         degree=degree,
-        counts=counts,
+        cell_counts=counts,
         steps=steps,
-        single=False,
-        absorbers=_absorbers(problem, purpose, degree, counts, driven, wave, accuracy),
-        highest=highest,
+        single_precision=False,
+        absorbers=_absorbers(problem, requirements, degree, counts, driven, wave, accuracy),
+        highest_frequency=highest,
         accuracy=accuracy,
         peak=wave.peak if wave else 0.0,
         safety=safety,
-        windowed=scheme == "explicit" and problem.source.forcing is None,  # it may outrun window after window
+        has_active_region=scheme == "explicit" and problem.source.forcing is None,  # it may outrun window after window
         compiled_layers=scheme == "explicit",
-        capturing=fronts.capturing_for(problem, purpose, wave, scheme, degree, counts),
+        capturing=fronts.capturing_for(problem, requirements, wave, scheme, degree, counts),
     )
-    long = scheme == "explicit" and not purpose.seeks_f and steps * unknowns(problem, plan) > _SINGLE_WORK
-    return replace(plan, single=long and _suits_single(problem, wave, accuracy))
+    long = scheme == "explicit" and not requirements.seeks_f and steps * dof_count(problem, plan) > _SINGLE_WORK
+    return replace(plan, single_precision=long and _suits_single(problem, wave, accuracy))
 
 
-def version_1_plan(problem: Problem, purpose: Purpose, scheme: str | None = None) -> Plan:
-    """What a checkpoint of format 1 was made with. It holds no plan of its own, so this must never change."""
-    scheme = scheme or first_scheme(problem, splits=False)
-    resolution = by_frequency(problem, purpose, driving_frequency(problem))
-    absorbers = {
-        name: Absorber(side.cells or max(3, math.ceil(16 / resolution.degree)), 9.0, 2)
-        for name, side in problem.boundary.items()
-        if side.type == "absorbing"
-    }
-    return Plan(
-        purpose=replace(purpose, whole_field=True),
-        method="runge_kutta" if scheme == "explicit" else "crank_nicolson",
-        degree=resolution.degree,
-        counts=resolution.counts,
-        steps=problem.time.steps or resolution.steps(problem.time.end, scheme),
-        single=False,
-        absorbers=absorbers,
-        highest=resolution.highest,
-        accuracy=None,
-        peak=0.0,
-        safety=_SAFETY,
-        windowed=False,
-        compiled_layers=False,
-        version_1=True,
-        real_density=False,
-    )
-
-
-def by_frequency(problem: Problem, purpose: Purpose, driven: float | None) -> Resolution:
-    nonlinear = purpose.seeks_f or any(slope_of(medium.f) != 0 for medium in problem.media)
+def by_frequency(problem: Problem, requirements: Requirements, driven: float | None) -> Resolution:
+    nonlinear = requirements.seeks_f or any(slope_of(medium.f) != 0 for medium in problem.media)
     return resolution_by_frequency(
         problem.mesh, lowest_speed(problem), problem.time.end, driven, nonlinear, least_counts(problem)
     )
@@ -150,7 +121,7 @@ def as_stepped(problem: Problem, scheme: str) -> Problem:
     return problem.replace(mesh=(SplitMesh if split else Mesh)(**problem.mesh.stated()))
 
 
-def _methods(problem: Problem, scheme: str) -> list[Method]:
+def _methods(problem: Problem, scheme: str) -> list[Integrator]:
     """Those that can run. The leapfrog starts from rest, and takes no term but the stiffness, loss and layers."""
     if scheme == "implicit":
         return ["crank_nicolson"]
@@ -195,7 +166,7 @@ def _refuse_if_blind(problem: Problem, degree: int, counts: list[int]) -> None:
 
 def _absorbers(
     problem: Problem,
-    purpose: Purpose,
+    requirements: Requirements,
     degree: int,
     counts: list[int],
     driven: float | None,
@@ -208,8 +179,8 @@ def _absorbers(
         return {}
     sizes, carried = cell_sizes(mesh, counts), carried_frequencies(mesh, degree, counts, speed)
     sources = np.concatenate([np.zeros((0, mesh.dimension)), *(face.rim for face in faces(problem))])
-    sensors = sensor_points(problem, purpose.deadlines)[0]
-    (fundamental, harmonics), chosen = ray_sines(problem, purpose), {}
+    sensors = sensor_points(problem, requirements.deadlines)[0]
+    (fundamental, harmonics), chosen = ray_sines(problem, requirements), {}
     for name, side in sides.items():
         box = side_box(mesh, name)
         axis = normal_axis(mesh, box)

@@ -22,26 +22,28 @@ def rescaled(plan: Plan, factor: float) -> Plan:
 
     absorbers = {
         name: replace(
-            own, cells=max(2, scaled(own.cells)) if plan.counts else own.cells, nepers=own.nepers * factor**0.7
+            own, cells=max(2, scaled(own.cells)) if plan.cell_counts else own.cells, nepers=own.nepers * factor**0.7
         )
         for name, own in plan.absorbers.items()
     }
-    degree = plan.degree if plan.counts else min(scaled(plan.degree), MAX_DEGREE)
+    degree = plan.degree if plan.cell_counts else min(scaled(plan.degree), MAX_DEGREE)
     return replace(
-        plan, degree=degree, counts=[*map(scaled, plan.counts)], steps=scaled(plan.steps), absorbers=absorbers
+        plan, degree=degree, counts=[*map(scaled, plan.cell_counts)], steps=scaled(plan.steps), absorbers=absorbers
     )
 
 
 def refined(problem: Problem, plan: Plan, shortfall: float) -> Plan:
     """A plan that should have 1 / shortfall of the error, by changing only what the problem leaves open."""
     mesh, finer = problem.mesh, rescaled(plan, min(shortfall ** (1 / _order(plan)), 2))
-    counts, degree = plan.counts if mesh.cells else finer.counts, mesh.degree or finer.degree
+    counts, degree = plan.cell_counts if mesh.cells else finer.cell_counts, mesh.degree or finer.degree
     if mesh.cells and not mesh.degree:
         degree = min(plan.degree + 2, MAX_DEGREE)
     absorbers = {
         name: plan.absorbers[name] if problem.boundary[name].cells else own for name, own in finer.absorbers.items()
     }
-    return replace(plan, degree=degree, counts=counts, steps=problem.time.steps or finer.steps, absorbers=absorbers)
+    return replace(
+        plan, degree=degree, cell_counts=counts, steps=problem.time.steps or finer.steps, absorbers=absorbers
+    )
 
 
 def error_of_loss(problem: Problem, plan: Plan, wave: Wave | None) -> float:
@@ -60,9 +62,11 @@ def error_ratio(problem: Problem, wave: Wave | None, coarse: Plan, fine: Plan) -
     """The error of the coarser plan over that of the finer: as the expected wave has it, or else by the order."""
     if wave is None:
         return float((fine.steps / coarse.steps) ** _order(fine))
-    model = error_model(problem, fine.purpose, wave)
+    model = error_model(problem, fine.requirements, wave)
     larger, smaller = (
-        model.total(plan.method, plan.degree, cell_sizes(problem.mesh, plan.counts), problem.time.end / plan.steps)
+        model.total(
+            plan.integrator, plan.degree, cell_sizes(problem.mesh, plan.cell_counts), problem.time.end / plan.steps
+        )
         for plan in (coarse, fine)
     )
     return larger / (smaller + 1e-300)

@@ -11,7 +11,7 @@ from ..physics.medium import Medium
 from ..physics.nonlinearity import pieces_of
 from ..physics.problem import Problem
 from .measured import BANDS_PER_HARMONIC
-from .plan import Purpose
+from .plan import Requirements
 from .sources import Face, faces, sensor_points, signals
 
 _STATIONS = 12
@@ -60,7 +60,7 @@ class Wave:
         return max(self.carrier, float(self.omega[::-1][np.argmax(above > tail)])) / (2 * np.pi)
 
 
-def expected_wave(problem: Problem, purpose: Purpose, driven: float | None) -> Wave | None:
+def expected_wave(problem: Problem, requirements: Requirements, driven: float | None) -> Wave | None:
     """None where the sources are silent, do not oscillate, or are too fast to sample."""
     end = problem.time.end
     if not driven or not 4 * _BAND * driven * end < _MOST_SAMPLES * 8:
@@ -84,7 +84,7 @@ def expected_wave(problem: Problem, purpose: Purpose, driven: float | None) -> W
     omega = 2 * np.pi * fft.rfftfreq(len(times), times[1])
     edges = np.unique(np.linspace(0, np.searchsorted(omega, 2 * np.pi * _BAND * driven), _BINS + 1).astype(int))
     face = next(iter(faces(problem)), None)
-    length = _path_length(problem, purpose, face)
+    length = _path_length(problem, requirements, face)
     distances = (np.arange(_STATIONS) + 0.5) * length / _STATIONS
     fine = (np.arange(_STATIONS * _FOCAL_STATIONS) + 0.5) * length / (_STATIONS * _FOCAL_STATIONS)
     gains = _gains(problem, face, 2 * np.pi * driven, fine).reshape(_STATIONS, -1)
@@ -95,7 +95,7 @@ def expected_wave(problem: Problem, purpose: Purpose, driven: float | None) -> W
         media, stride = _media_at(problem, face, distance), length / _STATIONS
         flights.append(stride / min(medium.sound_speed for medium in media))
         pressure = signal * gain * scale * near_field if in_pascals else None
-        lead = _lead(media, purpose.seeks_f, pressure, signal, flights[-1], driven)
+        lead = _lead(media, requirements.seeks_f, pressure, signal, flights[-1], driven)
         steepening = np.gradient(lead, times).max()
         share = np.clip((1 - steepened / _STEEPEST) / (steepening + 1e-300), 0, 1) if steepening > 0 else 1.0
         arrival = np.maximum.accumulate(times - min(share, 0.5 / max(steepening, 0.5)) * lead)
@@ -120,7 +120,7 @@ def expected_wave(problem: Problem, purpose: Purpose, driven: float | None) -> W
     potential = np.abs(np.cumsum(columns, axis=0)).max() * times[1] * 2 * np.pi * driven
     return Wave(
         omega=binned(omega) / widths,
-        amplitudes=_limited_by_data(amplitudes, binned(omega) / widths / (2 * np.pi * driven), purpose.spectrum),
+        amplitudes=_limited_by_data(amplitudes, binned(omega) / widths / (2 * np.pi * driven), requirements.spectrum),
         ages=np.einsum("ijk,j->ik", present, flights),
         nepers=(present * binned(np.array(losses)) / widths).sum(axis=1),
         carrier=2 * np.pi * driven,
@@ -199,13 +199,13 @@ def _attenuation(medium: Medium, omega: Array, end: float, driven: float) -> Arr
     return np.r_[0, -loss.wavenumber(omega[1:], medium.sound_speed).imag]
 
 
-def _path_length(problem: Problem, purpose: Purpose, face: Face | None) -> float:
+def _path_length(problem: Problem, requirements: Requirements, face: Face | None) -> float:
     """To the farthest place that is wanted; without a side that lets waves out, as far as they get."""
     longest = max(medium.sound_speed for medium in problem.media) * problem.time.end
     if not any(side.type in ("absorbing", "impedance") for side in problem.boundary.values()):
         return longest
-    points = sensor_points(problem, purpose.deadlines)[0]
-    if face is None or purpose.whole_field or not len(points):
+    points = sensor_points(problem, requirements.deadlines)[0]
+    if face is None or requirements.whole_field or not len(points):
         return min(longest, float(np.linalg.norm(np.ptp(problem.mesh.corners, axis=0))))
     return min(longest, float(np.linalg.norm(points[:, None] - face.rim, axis=-1).max()))
 

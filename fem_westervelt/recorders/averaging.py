@@ -4,13 +4,13 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..models.finite_element.discrete import Model
+from ..models.finite_element.discrete import DiscreteModel
 
 STEADY_PERIODS = 3
 _BLOCK = 256  # nodes
 
 
-def node_blocks(model: Model) -> Array:
+def node_blocks(model: DiscreteModel) -> Array:
     """Rows of the first node, the last, the level before which they are at rest, and their medium.
 
     Those that lie wholly within absorbing layers are left out.
@@ -25,13 +25,13 @@ def node_blocks(model: Model) -> Array:
     return blocks[np.logical_or.reduceat(stated, firsts)] if len(firsts) else blocks
 
 
-def is_steady(model: Model, frequency: float | None) -> bool:
+def is_steady(model: DiscreteModel, frequency: float | None) -> bool:
     """Whether the wave goes on for ever, and is judged by its last periods."""
     source = next(iter(model.problem.transducer.values()), None)
     return bool(frequency) and not (source and (source.drive is not None or source.cycles))
 
 
-def amplitude_weights(model: Model, frequency: float) -> Array:
+def amplitude_weights(model: DiscreteModel, frequency: float) -> Array:
     """For each level: they turn a Fourier sum into an amplitude."""
     if is_steady(model, frequency):
         return 2 * _last_periods(model, frequency)
@@ -42,7 +42,7 @@ def amplitude_weights(model: Model, frequency: float) -> Array:
     return np.full(model.steps + 1, np.abs(drive).max() / abs(drive @ np.exp(2j * np.pi * frequency * model.times)))
 
 
-def power_weights(model: Model, frequency: float | None) -> Array:
+def power_weights(model: DiscreteModel, frequency: float | None) -> Array:
     """They give the mean while the source is fully on; without a transducer or a frequency, over the run."""
     source = next(iter(model.problem.transducer.values()), None)
     if frequency and is_steady(model, frequency):
@@ -54,7 +54,7 @@ def power_weights(model: Model, frequency: float | None) -> Array:
     return np.full(model.steps + 1, 1 / max(2 * np.sum(np.square(signal / peak)), 1))
 
 
-def _last_periods(model: Model, frequency: float) -> Array:
+def _last_periods(model: DiscreteModel, frequency: float) -> Array:
     remaining = (model.times[-1] - model.times) * frequency / STEADY_PERIODS
     if remaining[0] < 1:
         raise InputError(

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..arrays import Array
-from ..models.finite_element.discrete import Model
+from ..models.finite_element.discrete import DiscreteModel
 from ..models.interpolation import time_interpolation
 from ..parallel import largest
 from ..physics.problem import Problem
@@ -64,7 +64,9 @@ def sensor_warnings(problem: Problem, sources: Sources, traces: dict[str, Array]
     return warnings
 
 
-def map_warnings(model: Model, sources: Sources, maps: dict[str, Array], points: Array, traces: Array) -> list[str]:
+def map_warnings(
+    model: DiscreteModel, sources: Sources, maps: dict[str, Array], points: Array, traces: Array
+) -> list[str]:
     """Judge the maps and the focus. `traces` has a row for each of `points`, which lie along the beam. Collective."""
     if not sources.frequency:
         return []
@@ -98,7 +100,7 @@ def _unsteady_maps(problem: Problem, sources: Sources, points: Array, traces: Ar
     return []
 
 
-def _unfinished_maps(model: Model, sources: Sources, maps: dict[str, Array], affected: str) -> list[str]:
+def _unfinished_maps(model: DiscreteModel, sources: Sources, maps: dict[str, Array], affected: str) -> list[str]:
     """A run usually ends once the pulse has passed the farthest hydrophone, while it is still leaving the mesh.
 
     So a pulse in the margin at the far side counts only if it is stronger there than it has been anywhere else.

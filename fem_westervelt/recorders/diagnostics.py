@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from ..arrays import Array
-from ..models.finite_element.discrete import Model
+from ..models.finite_element.discrete import DiscreteModel
 from ..physics.nonlinearity import known_range, pieces_of
 from ..planning.directions import limit_of_mesh
 from ..planning.fronts import RISE, carried_width
@@ -30,11 +30,11 @@ class Monitors:
     Attributes:
         in_mesh: Whether each of the `points` lies in the mesh. The others record zeros.
         stride: They are sampled at every so many levels.
-        front: After `warnings`: if there was a front that the mesh did not resolve, what a `Purpose` needs of it.
+        front: After `warnings`: if there was a front that the mesh did not resolve, what a `Requirements` needs of it.
         resolved: After `warnings`: False if the harmonics reached the limit of the mesh.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: DiscreteModel) -> None:
         self._model = model
         self.front: dict[str, float] = {}
         self.resolved = True
@@ -68,7 +68,7 @@ class Monitors:
 
     def _thick_front(self) -> list[str]:
         problem, plan = self._model.problem, self._model.plan
-        periods = RISE * carried_width(problem, plan.degree, plan.counts) * (driving_frequency(problem) or 0)
+        periods = RISE * carried_width(problem, plan.degree, plan.cell_counts) * (driving_frequency(problem) or 0)
         if periods < _THICK_FRONT:
             return []
         return [
@@ -88,7 +88,7 @@ class Monitors:
 
     def _unresolved(self, traces: list[Array]) -> list[str]:
         model = self._model
-        axis, carried = limit_of_mesh(model.problem, model.plan.purpose, model.carried)
+        axis, carried = limit_of_mesh(model.problem, model.plan.requirements, model.carried)
         limit = min(carried, 0.125 / model.step)
         # A high-pass filter from 0.8 to 1.2 times the limit. Unlike a spectrum, it does not see the record's ends.
         if 10 / (limit * self._interval) >= model.steps // self.stride:
@@ -110,7 +110,7 @@ class Monitors:
     def _shock(self, traces: list[Array], unresolved: bool) -> list[str]:
         """A young front is lopsided. An old one rings, but is then steep all along the line."""
         model, steep, lopsided, periods = self._model, [], [], []
-        width = carried_width(model.problem, model.plan.degree, model.plan.counts)
+        width = carried_width(model.problem, model.plan.degree, model.plan.cell_counts)
         for monitor, trace in enumerate(traces):
             if np.abs(trace).max() < 0.1 * self._peak or np.ptp(trace) == 0:
                 continue

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..arrays import Array
-from ..models.finite_element.discrete import Model
+from ..models.finite_element.discrete import DiscreteModel
 from ..models.interpolation import time_interpolation
 from ..parallel import summed
 from ..physics.problem import Problem
@@ -41,7 +41,7 @@ def at_hydrophones(
     return found, sensor_warnings(problem, sources, traces, resolved)
 
 
-def at_focus(model: Model, position: list[float], maps: dict[str, Array], frequency: float | None) -> Exposure:
+def at_focus(model: DiscreteModel, position: list[float], maps: dict[str, Array], frequency: float | None) -> Exposure:
     """Take the figures from the maps, for a given working frequency. Collective."""
     sampler, fundamental = model.operators.sampler(np.array([position]))[0], Maps.fundamental(model.problem)
     here = {name: float(summed(model.comm, sampler @ values.astype(float))[0]) for name, values in maps.items()}

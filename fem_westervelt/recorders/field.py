@@ -3,13 +3,13 @@
 import numpy as np
 
 from ..arrays import Array
-from ..models.finite_element.discrete import Model
+from ..models.finite_element.discrete import DiscreteModel
 from .recorder import Recorder
 from .results import Field
 from .snapshots import Snapshots
 
 
-def gathered_field(model: Model, recorders: list[Recorder], maps: dict[str, Array]) -> Field | None:
+def gathered_field(model: DiscreteModel, recorders: list[Recorder], maps: dict[str, Array]) -> Field | None:
     """On rank 0; with `output.parallel`, each rank's own part. Collective."""
     space, apart = model.space, model.problem.output.parallel
     cells = space.cell_nodes[~space.in_layer]

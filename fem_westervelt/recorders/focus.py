@@ -3,14 +3,14 @@
 import numpy as np
 
 from ..arrays import Array
-from ..models.finite_element.discrete import Model
+from ..models.finite_element.discrete import DiscreteModel
 from ..parallel import largest, summed
 from .results import Focus
 
 _SAMPLES_PER_WAVELENGTH = 40
 
 
-def find_focus(model: Model, beam: Array) -> Focus | None:
+def find_focus(model: DiscreteModel, beam: Array) -> Focus | None:
     """Climb from the strongest node along each axis in turn. Collective."""
     space, (low, high) = model.space, model.problem.mesh.corners
     inside = ((space.points >= low - 1e-12) & (space.points <= high + 1e-12)).all(axis=1)

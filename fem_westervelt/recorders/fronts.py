@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..arrays import Array
-from ..models.finite_element.discrete import Model
-from ..models.spectral.explicit.stepper import Explicit
+from ..models.finite_element.discrete import DiscreteModel
+from ..models.spectral.explicit.stepper import ExplicitStepper
 from ..parallel import largest, summed
 from ..physics.problem import Problem
 from ..planning.fronts import RISE, carried_width
@@ -19,8 +19,8 @@ class FrontLoss:
 
     name = "fronts"
 
-    def __init__(self, model: Model) -> None:
-        assert isinstance(model.stepper, Explicit)
+    def __init__(self, model: DiscreteModel) -> None:
+        assert isinstance(model.stepper, ExplicitStepper)
         self._model, self._heat = model, model.stepper.keep_front_heat()
         self.arrays = self._heat.arrays
 
@@ -44,6 +44,6 @@ class FrontLoss:
         ends = np.array(model.comm.allgather([points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)]))
         region = [ends[:, 0].min(axis=0).tolist(), ends[:, 1].max(axis=0).tolist()]
         energy = float(summed(model.comm, self.arrays[:1].sum(axis=1))[0])
-        rise_time = RISE * carried_width(model.problem, model.plan.degree, model.plan.counts)
+        rise_time = RISE * carried_width(model.problem, model.plan.degree, model.plan.cell_counts)
         turn = 2 * np.pi if model.space.domain.axisymmetric else 1
         return Fronts(rise_time, region if np.isfinite(region).all() else None, turn * energy)

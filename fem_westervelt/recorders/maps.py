@@ -8,7 +8,7 @@ from ..arrays import Array
 from ..errors import InputError
 from ..fem.compiling.compiler import library
 from ..fem.compiling.structs import declare, sparse_rows, struct
-from ..models.finite_element.discrete import Model
+from ..models.finite_element.discrete import DiscreteModel
 from ..parallel import on_all
 from ..physics.problem import Problem
 from .averaging import amplitude_weights, node_blocks
@@ -19,7 +19,7 @@ class Maps:
 
     name = "maps"
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: DiscreteModel) -> None:
         self._model, self._frequency, pressure = model, self.fundamental(model.problem), model.stepper.pressure
         self._harmonics = np.arange(1, model.problem.output.harmonics + 1 if self._frequency else 1)
         if self._frequency and 2 * self._harmonics[-1] * self._frequency * model.step >= 1:
@@ -34,7 +34,7 @@ class Maps:
             nodes=len(pressure), blocks=len(blocks), block=blocks,
             axis=sparse_rows(model.operators.axis), p=pressure, maps=self.arrays,
         )  # fmt: skip
-        code = on_all(model.comm, lambda: library("recorders/maps.c", SINGLE=int(model.plan.single)))
+        code = on_all(model.comm, lambda: library("recorders/maps.c", SINGLE=int(model.plan.single_precision)))
         self._update = declare(code.update_maps, object, int, int, object)
 
     @staticmethod

@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Array
 from ..fem.compiling.compiler import library
 from ..fem.compiling.structs import declare, struct
-from ..models.finite_element.discrete import Model
+from ..models.finite_element.discrete import DiscreteModel
 from ..parallel import on_all
 from ..physics.damping import Relaxation
 from ..physics.problem import Problem
@@ -28,7 +28,7 @@ class Power:
 
     name = "power"
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: DiscreteModel) -> None:
         self._model, frequency, pressure = model, Maps.fundamental(model.problem), model.stepper.pressure
         self.weights = power_weights(model, frequency)
         self._first_level = int(np.argmax(self.weights > 0)) - 1
@@ -40,7 +40,7 @@ class Power:
             losses=[_loss_struct(loss, model.step, frequency or 0, model.plan.real_density) for loss in losses],
             step=model.step, p=pressure, sums=self.arrays,
         )  # fmt: skip
-        code = on_all(model.comm, lambda: library("recorders/power.c", SINGLE=int(model.plan.single)))
+        code = on_all(model.comm, lambda: library("recorders/power.c", SINGLE=int(model.plan.single_precision)))
         self._update = declare(code.update_power, object, int, float)
         if (fronts := model.stepper.front_heat) is not None:
             fronts.weights = self.weights / model.step

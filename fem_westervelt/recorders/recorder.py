@@ -3,7 +3,7 @@
 from typing import Protocol
 
 from ..arrays import Array
-from ..models.finite_element.discrete import Model
+from ..models.finite_element.discrete import DiscreteModel
 from ..physics.problem import Problem
 
 
@@ -18,7 +18,7 @@ class Recorder(Protocol):
     name: str
     arrays: Array
 
-    def __init__(self, model: Model) -> None: ...
+    def __init__(self, model: DiscreteModel) -> None: ...
 
     @staticmethod
     def wanted(problem: Problem) -> bool:

@@ -3,14 +3,14 @@
 import numpy as np
 
 from ..arrays import Array
-from ..models.finite_element.discrete import Model
+from ..models.finite_element.discrete import DiscreteModel
 from ..physics.problem import Problem
 
 
 class Snapshots:
     name = "snapshots"
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: DiscreteModel) -> None:
         self._model = model
         self.levels = np.unique(np.linspace(model.steps, 0, model.problem.output.snapshots).round().astype(int))
         self._row_of = {level: row for row, level in enumerate(self.levels.tolist())}

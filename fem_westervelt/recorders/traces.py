@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Array
-from ..models.finite_element.discrete import Model
+from ..models.finite_element.discrete import DiscreteModel
 from ..models.interpolation import LowPass, time_interpolation
 from ..models.stepping.probes import Probe, Probes
 from ..parallel import summed
@@ -17,7 +17,7 @@ from .results import Profile
 class Traces:
     """This rank's part of the hydrophones' records at every level, and of the monitors' at every few. Collective."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: DiscreteModel) -> None:
         self._model, self.monitors = model, Monitors(model)
         self._traces = np.zeros((model.steps + 1, model.hydrophones.shape[0]))
         self._monitored = np.zeros((model.steps // self.monitors.stride + 1, self.monitors.sampler.shape[0]))
@@ -58,7 +58,7 @@ def as_recorded(traces: dict[str, Array], sensors: dict[str, Hydrophone], step: 
     }
 
 
-def final_curves(model: Model) -> dict[str, Profile]:
+def final_curves(model: DiscreteModel) -> dict[str, Profile]:
     """Collective."""
     final = summed(model.comm, model.curves @ model.stepper.pressure)
     return {

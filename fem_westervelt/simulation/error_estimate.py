@@ -9,12 +9,12 @@ from scipy import fft
 
 from ..arrays import Array
 from ..models.finite_element import sweeps
-from ..models.finite_element.discrete import Model
-from ..models.finite_element.preparation import settled
+from ..models.finite_element.discrete import DiscreteModel
+from ..models.finite_element.preparation import with_stable_step
 from ..models.interpolation import resampled
 from ..planning.emission import Sources
 from ..planning.fronts import carried_width, faithful_band
-from ..planning.memory import unknowns
+from ..planning.memory import dof_count
 from ..planning.rescaling import error_of_loss, error_ratio, rescaled
 from ..planning.sources import driving_frequency
 from ..planning.wave import expected_wave
@@ -28,21 +28,27 @@ _FAINT = 0.01  # a record weaker than this part of the strongest has its error j
 
 
 def estimate_error(
-    model: Model, traces: dict[str, Array], curves: dict[str, Array], has_fronts: bool, tick: Callable[[int, int], None]
+    model: DiscreteModel,
+    traces: dict[str, Array],
+    curves: dict[str, Array],
+    has_fronts: bool,
+    tick: Callable[[int, int], None],
 ) -> float | None:
     """Return the relative L2 error of the worst record, or None if nothing was recorded. Collective."""
     problem, plan = model.problem, model.plan
     if not Sources(problem).reach_a_sensor():
         return None
-    work = unknowns(problem, plan) * plan.steps * (_IMPLICIT_COST if plan.scheme == "implicit" else 1)
+    work = dof_count(problem, plan) * plan.steps * (_IMPLICIT_COST if plan.scheme == "implicit" else 1)
     finer = (
-        work * model.meshed.share < _CHEAP
+        work * model.spatial.active_fraction < _CHEAP
         or plan.degree == 1
         or problem.medium.image is not None
-        or max(plan.counts, default=5) < 5
+        or max(plan.cell_counts, default=5) < 5
     )
-    sensors_only = replace(plan.purpose, whole_field=False)
-    second = settled(problem, replace(rescaled(plan, _FINER if finer else _COARSER), purpose=sensors_only), model.comm)
+    sensors_only = replace(plan.requirements, whole_field=False)
+    second = with_stable_step(
+        problem, replace(rescaled(plan, _FINER if finer else _COARSER), requirements=sensors_only), model.comm
+    )
     record = sweeps.record(second, lambda done: tick(done, second.steps))
 
     pairs = [(curves[name], record.curves[-1, rows]) for name, rows in second.curve_rows.items()]
@@ -54,14 +60,14 @@ def estimate_error(
         return None
     sizes = np.maximum(sizes, _FAINT * sizes.max())
     if has_fronts:
-        band = faithful_band(carried_width(problem, plan.degree, plan.counts)) * problem.time.end
+        band = faithful_band(carried_width(problem, plan.degree, plan.cell_counts)) * problem.time.end
         errors = [
             _error_at_fronts(own - other, finer, band if place >= len(curves) else 0)
             for place, (own, other) in enumerate(pairs)
         ]
         return float((errors / sizes).max())
     difference = float((differences / sizes).max())
-    wave = expected_wave(problem, plan.purpose, driving_frequency(problem))
+    wave = expected_wave(problem, plan.requirements, driving_frequency(problem))
     if finer:
         of_mesh = difference / (1 - _FINER ** -(2 if plan.scheme == "implicit" else 4))
     else:

@@ -10,16 +10,16 @@ import numpy as np
 from ..arrays import Array
 from ..errors import ComputationError, InputError
 from ..models.finite_element.checkpoints import FOREIGN, Checkpoints, has_same_nodes, identity, resumed_model
-from ..models.finite_element.discrete import Model
+from ..models.finite_element.discrete import DiscreteModel
 from ..models.finite_element.forecast import announce
-from ..models.finite_element.preparation import prepare, settled
+from ..models.finite_element.preparation import prepare, with_stable_step
 from ..models.progress import Progress, Throttled
 from ..models.stepping.redistribution import AT_NODES, OVER_COPIES, OVER_RANKS, moved, with_places
 from ..parallel import MPI, Communicator, on_any
 from ..physics.problem import Problem
 from ..planning.emission import Sources
 from ..planning.fronts import LEAST_DEGREE
-from ..planning.memory import fits_in_memory, unknowns
+from ..planning.memory import dof_count, fits_in_memory
 from ..planning.rescaling import refined
 from ..recorders import RECORDERS, Maps, Recorder
 from ..recorders.completeness import map_warnings
@@ -31,7 +31,7 @@ from ..recorders.results import Deferred, Field, Focus, Simulation
 from ..recorders.traces import Traces, final_curves, noisy_samples
 from .error_estimate import estimate_error
 from .focal_frequency import frequency_at
-from .requirements import of_simulation
+from .requirements import simulation_requirements
 
 log = logging.getLogger("fem_westervelt")
 
@@ -48,7 +48,7 @@ def simulate_finite_elements(
     """Solve the problem, and repeat that if the run meets a front or misses its accuracy. Collective."""
     _check_output(problem)
     state = checkpoint.load("state") if checkpoint else None
-    model = resumed_model(problem, lambda: of_simulation(problem, comm), comm, checkpoint, state)
+    model = resumed_model(problem, lambda: simulation_requirements(problem, comm), comm, checkpoint, state)
     while True:
         result = (run := _Run(model, progress, checkpoint)).result(state)
         finer = _capturing(model, run.front) or _refinement(model, result)
@@ -85,19 +85,19 @@ def _has_fronts(result: Simulation) -> bool:
     return result.fronts is not None and result.fronts.region is not None
 
 
-def _capturing(model: Model, front: dict[str, float]) -> Model | None:
+def _capturing(model: DiscreteModel, front: dict[str, float]) -> DiscreteModel | None:
     """A model with shock capturing, if the run met a front that was not foreseen."""
-    problem, purpose = model.problem, model.plan.purpose
-    if not front or purpose.front or problem.solver.shock_capturing is False or model.scheme != "explicit":
+    problem, requirements = model.problem, model.plan.requirements
+    if not front or requirements.front or problem.solver.shock_capturing is False or model.scheme != "explicit":
         return None
     if model.plan.degree < LEAST_DEGREE and problem.mesh.degree:
         return None
     if model.comm.rank == 0:
         log.info("A front has formed, so the run is repeated with shock capturing.")
-    return prepare(problem, replace(purpose, front=front["front"], period=front["period"]), model.comm)
+    return prepare(problem, replace(requirements, front=front["front"], period=front["period"]), model.comm)
 
 
-def _refinement(model: Model, result: Simulation) -> Model | None:
+def _refinement(model: DiscreteModel, result: Simulation) -> DiscreteModel | None:
     """A finer model, if the run missed its accuracy and that can be mended."""
     problem, plan, estimate = model.problem, model.plan, result.error_estimate
     if not (plan.accuracy and estimate and estimate > plan.accuracy) or plan.refinements == _REFINEMENTS:
@@ -105,12 +105,15 @@ def _refinement(model: Model, result: Simulation) -> Model | None:
     if _has_fronts(result):
         return None
     finer = refined(problem, plan, 2 * estimate / plan.accuracy)
-    same = (finer.degree, finer.counts, finer.steps) == (plan.degree, plan.counts, plan.steps)
-    costly = not problem.mesh.accuracy and unknowns(problem, finer) * finer.steps * model.meshed.share > _UNASKED_WORK
+    same = (finer.degree, finer.cell_counts, finer.steps) == (plan.degree, plan.cell_counts, plan.steps)
+    costly = (
+        not problem.mesh.accuracy
+        and dof_count(problem, finer) * finer.steps * model.spatial.active_fraction > _UNASKED_WORK
+    )
     if same or costly or not fits_in_memory(problem, finer, model.comm):
         return None
     try:
-        candidate = settled(problem, replace(finer, refinements=plan.refinements + 1), model.comm)
+        candidate = with_stable_step(problem, replace(finer, refinements=plan.refinements + 1), model.comm)
     except InputError:
         return None
     if candidate.steps != (problem.time.steps or candidate.steps):  # the stated steps would be unstable
@@ -121,7 +124,7 @@ def _refinement(model: Model, result: Simulation) -> Model | None:
 
 
 class _Run:
-    def __init__(self, model: Model, progress: Progress | None, checkpoint: Checkpoints | None) -> None:
+    def __init__(self, model: DiscreteModel, progress: Progress | None, checkpoint: Checkpoints | None) -> None:
         self._model, self._progress, self._checkpoint = model, progress, checkpoint
 
     def result(self, state: dict[str, Array] | None) -> Simulation:
@@ -130,8 +133,8 @@ class _Run:
         self._begin()
         model.stepper.drive.checksummed = self._checkpoint is not None
         try:
-            haste = float(state.get("haste", np.inf)) if state else 1.0
-            model.stepper.solving(model.functions, lambda: self._to_the_end(state), haste)
+            speed_margin = float(state.get("haste", np.inf)) if state else 1.0
+            model.stepper.solving(model.functions, lambda: self._to_the_end(state), speed_margin)
         except ComputationError as error:
             error.partial = self._simulation(self._traces.until(self._level), complete=False)
             raise
@@ -150,7 +153,7 @@ class _Run:
     def _to_the_end(self, state: dict[str, Array] | None) -> None:
         model, stepper, checkpoint = self._model, self._model.stepper, self._checkpoint
         self._begin()
-        resumes = state is not None and state.get("haste", np.inf) == stepper.haste
+        resumes = state is not None and state.get("haste", np.inf) == stepper.speed_margin
         if state is not None and resumes:
             self._resume(state)
         probes, notes = self._traces.probes, [recorder.note for recorder in self._recorders]
@@ -179,7 +182,11 @@ class _Run:
 
     def _save(self, checkpoint: Checkpoints) -> None:
         model, stepper = self._model, self._model.stepper
-        state = {"steps": np.array([self._level, model.steps]), "haste": np.array(stepper.haste), **stepper.stored()}
+        state = {
+            "steps": np.array([self._level, model.steps]),
+            "haste": np.array(stepper.speed_margin),
+            **stepper.stored(),
+        }
         state |= {OVER_RANKS + name: array for name, array in self._traces.kept(self._level).items()}
         state |= {_key_of(own): own.arrays for own in self._recorders}
         checkpoint.save("state", with_places(model.space, state) | identity(model, self._level), apart=True)
@@ -233,7 +240,7 @@ class _Run:
         maps = next((own for own in self._recorders if isinstance(own, Maps)), None)
         field: Any = None
         at_nodes = {name: values for own in self._recorders for name, values in own.at_nodes().items()}
-        if model.plan.purpose.whole_field:
+        if model.plan.requirements.whole_field:
             field = gathered_field(model, self._recorders, at_nodes)
         elif problem.output.field is None and model.comm.rank == 0:
             field = Deferred(lambda: _final_field(problem))

@@ -4,15 +4,15 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from ..models.finite_element import sweeps
-from ..models.finite_element.discrete import Model
-from ..models.finite_element.preparation import settled
+from ..models.finite_element.discrete import DiscreteModel
+from ..models.finite_element.preparation import with_stable_step
 from ..planning.emission import Sources
 from ..recorders.spectrum import working_frequency
 
 _NARROW_BAND = 6  # cycles; focusing moves the working frequency of a burst so long by less than 2 %
 
 
-def frequency_at(model: Model, focus: list[float], tick: Callable[[int, int], None]) -> float | None:
+def frequency_at(model: DiscreteModel, focus: list[float], tick: Callable[[int, int], None]) -> float | None:
     """Return the frequency of a long sine, or else solve again with a hydrophone at the focus. Collective.
 
     Focusing favours the top of a short pulse's band and loss favours the bottom, so the drive alone cannot tell.
@@ -27,7 +27,7 @@ def frequency_at(model: Model, focus: list[float], tick: Callable[[int, int], No
     if len(tones) == 1 and None not in tones and not problem.functions:
         return tones.pop()
     probed = problem.replace(hydrophone={"focus": {"position": focus}}, curve={})
-    purpose = replace(model.plan.purpose, deadlines={"focus": problem.time.end}, whole_field=False)
-    second = settled(probed, replace(model.plan, purpose=purpose), model.comm)
+    requirements = replace(model.plan.requirements, deadlines={"focus": problem.time.end}, whole_field=False)
+    second = with_stable_step(probed, replace(model.plan, requirements=requirements), model.comm)
     record = sweeps.record(second, lambda done: tick(done, second.steps))
     return working_frequency(record.traces[:, 0], second.step)

@@ -3,14 +3,14 @@
 from dataclasses import replace
 
 from ..fem.meshing.domain import build_domain
-from ..models.finite_element.preparation import draft
-from ..models.spectral.explicit.active_region import find_window
+from ..models.finite_element.preparation import draft_plan
+from ..models.spectral.explicit.active_region import find_active_region
 from ..parallel import Communicator
 from ..physics.nonlinearity import slope_of
 from ..physics.problem import Problem
 from ..planning.fronts import forms
-from ..planning.memory import refuse_if_too_large, unknowns
-from ..planning.plan import Purpose
+from ..planning.memory import dof_count, refuse_if_too_large
+from ..planning.plan import Requirements
 from ..planning.planner import as_stepped
 from ..planning.sources import driving_frequency
 from ..planning.wave import expected_wave
@@ -20,12 +20,12 @@ _LARGE = 1e7  # node-steps; a smaller run keeps its final field whatever that co
 _DEAR_FIELD = 2  # the field is dropped where it multiplies the work by more
 
 
-def of_simulation(problem: Problem, comm: Communicator) -> Purpose:
+def simulation_requirements(problem: Problem, comm: Communicator) -> Requirements:
     """Collective."""
     output, fundamental = problem.output, Maps.fundamental(problem) if Maps.wanted(problem) else None
     nonlinear = any(slope_of(medium.f) != 0 for medium in problem.media)
     harmonics = (fundamental or 0) * (output.harmonics if nonlinear else 1)
-    everything = Purpose(dict.fromkeys(problem.sensors, problem.time.end), True, harmonics)
+    everything = Requirements(dict.fromkeys(problem.sensors, problem.time.end), True, harmonics)
     sensors_only = replace(everything, whole_field=False)
     if output.field is False:
         return sensors_only
@@ -35,14 +35,14 @@ def of_simulation(problem: Problem, comm: Communicator) -> Purpose:
         nonlinear and forms(sensors_only, expected_wave(problem, sensors_only, driving_frequency(problem)))
     ):
         return everything
-    plan = draft(problem, sensors_only, comm)
+    plan = draft_plan(problem, sensors_only, comm)
     if (
-        not plan.windowed
+        not plan.has_active_region
         or (output.maps is None and not plan.capturing)
-        or unknowns(problem, plan) * plan.steps < _LARGE
+        or dof_count(problem, plan) * plan.steps < _LARGE
     ):
         return everything
     refuse_if_too_large(problem, plan, comm)
     problem = as_stepped(problem, plan.scheme)
-    window = find_window(build_domain(problem, plan, comm), problem, plan)
+    window = find_active_region(build_domain(problem, plan, comm), problem, plan)
     return sensors_only if window.share(whole_field=True) > _DEAR_FIELD * window.share() else everything

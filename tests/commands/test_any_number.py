@@ -15,7 +15,7 @@ import fem_westervelt as fw
 from fem_westervelt.cli import main
 from fem_westervelt.inverse.methods import METHODS
 from fem_westervelt.io.instruments.recording import Recording
-from fem_westervelt.physics.uncertain_numbers import calibration_uncertainty, stated_unknowns
+from fem_westervelt.physics.uncertain_numbers import calibration_uncertainty, stated_uncertain_numbers
 from fem_westervelt.planning import memory
 
 NUMBERS = [0, -1, 1e-300, -1e-300, 5e-324, 1e-30, 1e-9, 1e9, 1e30, 1e300, -1e300, 1.7e308, 2**63, 10**400]
@@ -186,7 +186,7 @@ def test_a_spread_in_any_key_is_kept_or_refused_and_changes_no_simulation(name, 
     for path in places(CASES[name]):
         try:
             problem = read(_with_a_spread(CASES[name], path))
-            unknowns = stated_unknowns(problem)
+            unknowns = stated_uncertain_numbers(problem)
         except fw.InputError:
             continue
         assert unknowns or calibration_uncertainty(problem) > calibration_uncertainty(plain), path

@@ -14,7 +14,7 @@ import fem_westervelt as fw
 from fem_westervelt.fem.meshing.collectives import quantile
 from fem_westervelt.models.finite_element.preparation import prepare
 from fem_westervelt.parallel import WORLD
-from fem_westervelt.planning.plan import Purpose
+from fem_westervelt.planning.plan import Requirements
 from fem_westervelt.sharing import held_once
 
 
@@ -39,8 +39,10 @@ PROBLEMS = {
 }
 found = {"quantile": quantile(WORLD, np.arange(WORLD.rank, 101, WORLD.size) / 7, 0.9)}
 for name, problem in PROBLEMS.items():
-    model = prepare(problem, Purpose({"far": 6.5}, whole_field=False) if name == "window" else Purpose(), WORLD)
-    space, window = model.space, model.meshed.domain_window
+    model = prepare(
+        problem, Requirements({"far": 6.5}, whole_field=False) if name == "window" else Requirements(), WORLD
+    )
+    space, window = model.space, model.spatial.domain_active_region
     cells = np.arange(len(space.medium))
     columns = [space.cell_numbers, space.medium, space.corners(cells).reshape(len(cells), -1)]
     columns += [np.isin(cells, space.facets(side)[:, 0]) for side in ("left", "bottom")]

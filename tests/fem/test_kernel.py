@@ -62,7 +62,7 @@ def test_kernel_on_a_curved_axisymmetric_mesh_of_two_media():
 
 def test_single_precision_kernel_equals_the_ufl_form_and_ignores_a_constant():
     model = model_of(fw.Problem(mesh={"geometry": distorted("quadrilateral")}, medium=WATER, time={"end": 1e-3}))
-    single = build(model.problem, replace(model.plan, single=True), WORLD)
+    single = build(model.problem, replace(model.plan, single_precision=True), WORLD)
     w = np.random.default_rng(0).standard_normal(model.space.nodes)
     assert single.stepper.pressure.dtype == np.float32
     assert relative_error(single.stepper.stiffness(w), single.operators.stiffness @ w) < 1e-6
@@ -80,7 +80,7 @@ def test_the_inner_nodes_of_a_batch_lie_in_rows():
 def test_whole_lines_of_cells_have_only_rows_and_short_rows_and_equal_the_ufl_form(single):
     mesh = {**SHAPES[3], "cells": [2, 2, 32], "degree": 2}
     model = model_of(fw.Problem(mesh=mesh, medium=WATER, time={"end": 1e-3}))
-    model = build(model.problem, replace(model.plan, single=single), WORLD)
+    model = build(model.problem, replace(model.plan, single_precision=single), WORLD)
     w, kernel = np.random.default_rng(0).standard_normal(model.space.nodes), model.stepper.kernel
     assert relative_error(model.stepper.stiffness(w), model.operators.stiffness @ w) < (1e-6 if single else 1e-12)
     follows = np.diff(model.space.cell_nodes[kernel.cells["boxes"]].reshape(-1, kernel.lanes, 27), axis=1) == 1
@@ -135,7 +135,7 @@ def test_the_layers_in_the_kernel_equal_the_stretched_ufl_form(mesh):
 def test_the_layers_in_the_kernel_step_like_their_sparse_matrices(mesh):
     point = [0.8] * fw.Mesh(**mesh).dimension
     model = model_of(open_problem(mesh, initial={"pressure": "exp(-9*x**2)"}, hydrophone={"a": {"position": point}}))
-    matrices = build(model.problem, replace(model.plan, compiled_layers=False, windowed=False), WORLD)
+    matrices = build(model.problem, replace(model.plan, compiled_layers=False, has_active_region=False), WORLD)
     assert (model.stepper.kernel.states > 0, matrices.stepper.kernel.states) == (True, 0)
     ours, theirs = (record(own, lambda _: None).traces for own in (model, matrices))
     assert relative_error(ours, theirs) < 1e-11
@@ -173,7 +173,7 @@ def test_the_chosen_step_is_near_the_limit_of_the_real_operator(side, initial, i
         rows[nodes:],
     )
     scaled = np.linalg.eigvals(rates) * model.step
-    assert chosen.method == integrator
+    assert chosen.integrator == integrator
     if integrator == "leapfrog":
         assert 0.75 < np.abs(scaled).max() / math.sqrt(12) < 0.8
     else:

@@ -9,10 +9,10 @@ from random_beams import one_way
 from support import WATER, example
 
 import fem_westervelt as fw
-from fem_westervelt.models.finite_element.preparation import draft
+from fem_westervelt.models.finite_element.preparation import draft_plan
 from fem_westervelt.parallel import WORLD
-from fem_westervelt.planning.fit_requirements import of_fit
-from fem_westervelt.planning.memory import unknowns
+from fem_westervelt.planning.fit_requirements import fit_requirements
+from fem_westervelt.planning.memory import dof_count
 
 LINE = fw.Newton(model="b_over_a")
 
@@ -102,8 +102,8 @@ def test_a_fits_mesh_follows_the_harmonics_above_the_noise():
         needle = fw.Hydrophone(position=["45 mm", "1.5 mm"], noise=noise)
         data = one_way(beam.replace(hydrophone={"needle": needle}, output={"noise_seed": 0})).noisy["needle"]
         problem = beam.replace(hydrophone={"needle": needle.replace(data=data)})
-        plan = draft(problem, of_fit(problem), WORLD)
-        return unknowns(problem, plan) * plan.steps
+        plan = draft_plan(problem, fit_requirements(problem), WORLD)
+        return dof_count(problem, plan) * plan.steps
 
     assert work(3e4) < 0.5 * work(1e3)
 

@@ -12,7 +12,7 @@ from support import ROOT, WATER, example, python, relative_error, run
 import fem_westervelt as fw
 from fem_westervelt.inverse.setup import set_up
 from fem_westervelt.parallel import WORLD
-from fem_westervelt.physics.uncertain_numbers import stated_unknowns
+from fem_westervelt.physics.uncertain_numbers import stated_uncertain_numbers
 
 FINE = {"interval": [0, 0.027], "max_frequency": 10e6}  # too long for an echo to return
 ELEMENTS = {"forward_model": "finite_element"}  # one fixed model, so that nothing but the moved value differs
@@ -177,7 +177,7 @@ def test_the_sought_b_over_a_may_have_a_prior():
 
 def test_shots_share_what_stands_outside_them():
     case = example("substitution")
-    names = {own.name: list(own.places) for own in stated_unknowns(case.problem)}
+    names = {own.name: list(own.places) for own in stated_uncertain_numbers(case.problem)}
     assert names["hydrophone.needle.sensitivity"] == names["transducer.piston.pressure"] == ["water", "sample"]
     assert names["shot.sample.region.slab.sound_speed"] == ["sample"]
     longer = example("tank").problem

@@ -51,7 +51,7 @@ def joined(comm: Communicator, rows: Array) -> Array:
     return np.concatenate(comm.allgather(rows)) if comm.size > 1 else rows
 
 
-class Post:
+class AllToAll:
     """Takes each row of an array to its rank in `ranks`. Rows arrive by sender, and else in their order."""
 
     def __init__(self, comm: Communicator, ranks: Array) -> None:
@@ -86,7 +86,7 @@ class Alike:
     """Rows that hold the same whole numbers in any order, on whichever ranks. Each method answers for every row."""
 
     def __init__(self, comm: Communicator, rows: Array) -> None:
-        self._post = Post(comm, (rows.min(axis=1) % comm.size).astype(int))
+        self._post = AllToAll(comm, (rows.min(axis=1) % comm.size).astype(int))
         self._labels = row_labels(self._post.send(rows))
 
     def least(self, values: Array) -> Array:
@@ -105,10 +105,10 @@ def is_among(comm: Communicator, rows: Array, others: Array) -> Array:
     return Alike(comm, np.concatenate([rows, others])).least(absent)[: len(rows)] == 0
 
 
-def _by_size(comm: Communicator, keys: Array) -> Post:
+def _by_size(comm: Communicator, keys: Array) -> AllToAll:
     """Takes whole numbers from 0, which are spread about evenly, to the ranks in rising stretches."""
     stretch = keys.dtype.type(largest(comm, int(keys.max(initial=0))) // comm.size + (comm.size > 1) or 1)
-    return Post(comm, np.minimum(keys // stretch, comm.size - 1).astype(int))
+    return AllToAll(comm, np.minimum(keys // stretch, comm.size - 1).astype(int))
 
 
 def ranked(comm: Communicator, keys: Array) -> Array:

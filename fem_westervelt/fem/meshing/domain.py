@@ -12,7 +12,7 @@ from ...planning.plan import Plan
 from .extrusion import Layer, extruded, with_flat_parts
 from .grid import built_in_patch
 from .labelling import labels_of_cells
-from .local_partition import Patch, part_of
+from .local_partition import LocalPartition, part_of
 from .partition import version_1_share
 from .splitting import split
 
@@ -29,7 +29,7 @@ class Domain:
         version_1: It is numbered, shaped and shared out as a checkpoint of that format needs.
     """
 
-    patch: Patch
+    partition: LocalPartition
     medium: Array
     stated_cells: int
     layers: tuple[Layer, ...]
@@ -40,7 +40,7 @@ class Domain:
 
     @property
     def in_layer(self) -> Array:
-        return self.patch.cell_numbers >= self.stated_cells
+        return self.partition.cell_numbers >= self.stated_cells
 
     def damping(self, points: Array, speed: float) -> Array:
         """σ of the absorbing layers, along three axes at each point; see fem/absorbing.py."""
@@ -88,9 +88,9 @@ def build_domain(problem: Problem, plan: Plan, comm: Communicator, like: Problem
     )
 
 
-def _stated(problem: Problem, plan: Plan, comm: Communicator, like: Problem | None) -> Patch:
+def _stated(problem: Problem, plan: Plan, comm: Communicator, like: Problem | None) -> LocalPartition:
     if problem.mesh.geometry is None:
-        patch = built_in_patch(problem, plan.counts, comm, like, fits_rim=not plan.version_1)
+        patch = built_in_patch(problem, plan.cell_counts, comm, like, fits_rim=not plan.version_1)
     else:
         for name, source in problem.transducer.items():
             if source.radius_of_curvature:

@@ -12,7 +12,7 @@ from ...physics.mesh import TENSOR_CELLS, Geometry
 from ...planning.plan import Absorber
 from .. import reference
 from .collectives import Alike, around_quantile, in_turn, is_among, joined, ranked, total
-from .local_partition import Patch
+from .local_partition import LocalPartition
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,8 @@ class Layer:
 
 
 def extruded(
-    patch: Patch, side: str, axis: int, sign: int, absorber: Absorber, as_listed: bool = False
-) -> tuple[Patch, Layer]:
+    patch: LocalPartition, side: str, axis: int, sign: int, absorber: Absorber, as_listed: bool = False
+) -> tuple[LocalPartition, Layer]:
     """The mesh with the absorber's cells beyond a flat side. Regions and neighbouring sides continue into them.
 
     Each rank grows them from its own facets. They are numbered by those, in the order of their cells or `as_listed`.
@@ -70,7 +70,7 @@ def extruded(
     prisms = sheet[..., 0] * total(comm, len(facets)) + places[:, None]
     new_numbers = patch.cells_in_all + prisms * parts + np.arange(parts)
     geometry = Geometry(points, np.r_[geometry.cells, new_cells], geometry.cell_type, order, regions, boundaries)
-    grown_patch = Patch(comm, geometry, np.r_[patch.cell_numbers, new_numbers.ravel()], point_numbers)
+    grown_patch = LocalPartition(comm, geometry, np.r_[patch.cell_numbers, new_numbers.ravel()], point_numbers)
     return grown_patch, Layer(axis, sign, face, count * size, absorber)
 
 
@@ -91,7 +91,7 @@ def _columns(geometry: Geometry, facets: Array) -> tuple[Array, Array]:
     return basis.reshape(*on_parent.shape[:3], element.dim), level @ blend.T
 
 
-def with_flat_parts(patch: Patch, side: str) -> tuple[Patch, dict[str, tuple[int, int]]]:
+def with_flat_parts(patch: LocalPartition, side: str) -> tuple[LocalPartition, dict[str, tuple[int, int]]]:
     """The mesh with a side cut into one for each outermost plane that it lies in, and their axes and signs."""
     geometry, facets = patch.geometry, patch.geometry.boundaries[side]
     base = geometry.points[reference.facet_nodes(geometry.cell_type, geometry.cells, facets)]
@@ -119,7 +119,9 @@ def _prism_cells(cell_type: str, corners: int) -> tuple[Array, Array]:
     return np.array(corner), np.array(level)
 
 
-def _continued_sides(patch: Patch, side: str, on_side: Array, new_cells: Array, below: Array) -> dict[str, Array]:
+def _continued_sides(
+    patch: LocalPartition, side: str, on_side: Array, new_cells: Array, below: Array
+) -> dict[str, Array]:
     """Give each flank of the layer the name of the facet that it continues, which may be another rank's.
 
     `on_side` and `below` are numbers in the whole mesh: of the side's points here, and of that under each new node.

@@ -13,7 +13,7 @@ from ...physics.mesh import SIDES, TENSOR_CELLS, Geometry, side_of
 from ...physics.problem import Problem
 from .. import reference
 from .collectives import own_block
-from .local_partition import Patch
+from .local_partition import LocalPartition
 from .stretching import stretched
 
 _RIM_SAMPLES = 12  # along each edge of a cell
@@ -21,7 +21,7 @@ _RIM_SAMPLES = 12  # along each edge of a cell
 
 def built_in_patch(
     problem: Problem, counts: list[int], comm: Communicator, like: Problem | None = None, fits_rim: bool = True
-) -> Patch:
+) -> LocalPartition:
     """This rank's run of the cells of the problem's interval, rectangle or box, with `counts` along the axes.
 
     With `like`, it has that problem's cells, stretched to follow this one's layers, bowl and hydrophones.
@@ -54,7 +54,7 @@ def built_in_patch(
     points = np.column_stack([own[index] for own, index in zip(axes, indices, strict=True)])
     for name in bowls:
         points = _hollowed(problem, name, points, axes, fits_rim)
-    return Patch(comm, Geometry(points, cells, kind, order, regions, boundaries), cell_numbers, point_numbers)
+    return LocalPartition(comm, Geometry(points, cells, kind, order, regions, boundaries), cell_numbers, point_numbers)
 
 
 def _layer_faces(problem: Problem) -> list[float]:

@@ -6,10 +6,10 @@ from ...arrays import Array
 from ...parallel import summed
 from ...quantities.image import Image
 from .. import reference
-from .local_partition import Patch
+from .local_partition import LocalPartition
 
 
-def labels_of_cells(patch: Patch, image: Image) -> tuple[Array, float]:
+def labels_of_cells(patch: LocalPartition, image: Image) -> tuple[Array, float]:
     """The commonest label in each cell, and the part of the labelled media that this puts in a wrong one."""
     geometry = patch.geometry
     kind, labels, wrong, labelled = geometry.cell_type, [], 0, 0

@@ -10,13 +10,13 @@ from ...parallel import Communicator, largest, on_any
 from ...physics.mesh import Geometry, measure_cells
 from ...sharing import held_together
 from .. import reference
-from .collectives import Alike, Post, around_quantile, block_starts, bounds_of, in_order, joined, own_block
+from .collectives import Alike, AllToAll, around_quantile, block_starts, bounds_of, in_order, joined, own_block
 
 _MOST_FACETS = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Patch:
+class LocalPartition:
     """All methods and properties are collective.
 
     Attributes:
@@ -77,18 +77,18 @@ class Patch:
         points[places] = post.send(self.geometry.points)
         return points
 
-    def with_geometry(self, **changes: object) -> "Patch":
+    def with_geometry(self, **changes: object) -> "LocalPartition":
         return replace(self, geometry=replace(self.geometry, **changes))  # type: ignore[arg-type]
 
     @cached_property
-    def _homes(self) -> tuple[Post, Array, int]:
+    def _homes(self) -> tuple[AllToAll, Array, int]:
         """A point's copies meet on the rank in whose run its number is."""
         starts, rank = block_starts(self.points_in_all, self.comm.size), self.comm.rank
-        post = Post(self.comm, np.searchsorted(starts, self.point_numbers, side="right") - 1)
+        post = AllToAll(self.comm, np.searchsorted(starts, self.point_numbers, side="right") - 1)
         return post, post.send(self.point_numbers) - starts[rank], int(starts[rank + 1] - starts[rank])
 
 
-def part_of(whole: Geometry, comm: Communicator, cells: Array | None = None) -> Patch:
+def part_of(whole: Geometry, comm: Communicator, cells: Array | None = None) -> LocalPartition:
     """These cells, which rise; or else this rank's run of them."""
     cells = own_block(len(whole.cells), comm) if cells is None else cells
     used, nodes = np.unique(whole.cells[cells], return_inverse=True)
@@ -106,10 +106,10 @@ def part_of(whole: Geometry, comm: Communicator, cells: Array | None = None) -> 
         regions={name: local(np.reshape(own, (-1, 1)))[:, 0] for name, own in whole.regions.items()},
         boundaries={name: local(own) for name, own in whole.boundaries.items()},
     )
-    return Patch(comm, geometry, cells, used.astype(np.int64))
+    return LocalPartition(comm, geometry, cells, used.astype(np.int64))
 
 
-def whole_of(patch: Patch) -> Geometry:
+def whole_of(patch: LocalPartition) -> Geometry:
     """The reverse of `part_of`, with arrays that are mapped and not held. Collective."""
     comm, part, numbers = patch.comm, patch.geometry, patch.cell_numbers
     regions = [in_order(comm, numbers[own], numbers[own]) for own in part.regions.values()]

@@ -15,8 +15,8 @@ from ...arrays import Array
 from ...parallel import Communicator, largest, summed  # MPI must start before DOLFINx loads
 from ...physics.mesh import Geometry
 from ..dolfinx_build import dolfinx
-from .collectives import Post, least_of_all, quantile_keys
-from .local_partition import Patch
+from .collectives import AllToAll, least_of_all, quantile_keys
+from .local_partition import LocalPartition
 
 _NUMBER_BITS, _PLACE_BITS = 40, 23  # of the key that orders cells along an axis
 # The part of a length along the wave that does not count. Ranks side by side share the work of every step.
@@ -36,7 +36,7 @@ class Shifts:
     cost: Array
 
 
-def bisected(patch: Patch, shifts: Shifts) -> Array:
+def bisected(patch: LocalPartition, shifts: Shifts) -> Array:
     """The rank of each cell. All sets of ranks halve each group's cells at once, along its longest axis."""
     comm, geometry = patch.comm, patch.geometry
     corners, numbers = geometry.points[geometry.cells], patch.cell_numbers.astype(np.uint64)
@@ -82,7 +82,7 @@ def version_1_share(whole: Geometry, stated_cells: int, rank: int, ranks: int) -
     return np.sort(cells)
 
 
-def distributed(patch: Patch, ranks: Array) -> tuple[dolfinx.mesh.Mesh, Callable[[Array], Array]]:
+def distributed(patch: LocalPartition, ranks: Array) -> tuple[dolfinx.mesh.Mesh, Callable[[Array], Array]]:
     """The mesh with each cell on its rank, and a collective call that takes a row for each cell along with it."""
     comm, geometry = patch.comm, patch.geometry
 
@@ -97,5 +97,5 @@ def distributed(patch: Patch, ranks: Array) -> tuple[dolfinx.mesh.Mesh, Callable
         patch.block_of_points(),
         partitioner if comm.size > 1 else None,
     )
-    post, places = Post(comm, ranks), np.argsort(np.argsort(mesh.topology.original_cell_index))
+    post, places = AllToAll(comm, ranks), np.argsort(np.argsort(mesh.topology.original_cell_index))
     return mesh, lambda rows: post.send(rows)[places]

@@ -10,14 +10,14 @@ from ...parallel import on_any
 from ...physics.mesh import Geometry
 from .. import reference
 from .collectives import Alike, in_turn, joined, least_of_all, total
-from .local_partition import Patch
+from .local_partition import LocalPartition
 
 _PROBE = 1e-3  # of a cell, to either side of an outer facet
 _PROBES_AT_ONCE = 2**18  # which every rank is shown
 _REMEDY = "In Gmsh, share the points and curves, or use BooleanFragments or Coherence."
 
 
-def seam_fault(patch: Patch, facets: Array) -> str | None:
+def seam_fault(patch: LocalPartition, facets: Array) -> str | None:
     """`facets` are the exterior ones. Collective.
 
     A slit within one piece whose faces are in a named boundary is meant, as a thin baffle.
@@ -65,7 +65,7 @@ def _probes(geometry: Geometry, facets: Array, depth: float) -> Array:
     return points
 
 
-def _other_cells(patch: Patch, points: Array, own: Array) -> Array:
+def _other_cells(patch: LocalPartition, points: Array, own: Array) -> Array:
     """For each point, the number of a cell on any rank that holds it and is not its `own`; or -1."""
     comm, numbers, found = patch.comm, patch.cell_numbers[own], np.full(len(points), -1)
     turns = in_turn(comm, len(points)) // _PROBES_AT_ONCE
@@ -76,7 +76,7 @@ def _other_cells(patch: Patch, points: Array, own: Array) -> Array:
     return found
 
 
-def _holders(patch: Patch, points: Array, own: Array) -> Array:
+def _holders(patch: LocalPartition, points: Array, own: Array) -> Array:
     """The same among this rank's cells; `own` are numbers too."""
     geometry, found, tree = patch.geometry, np.full(len(points), -1), KDTree(points)
     for cells in np.array_split(np.arange(len(geometry.cells)), 1 + len(geometry.cells) // 50_000):
@@ -98,7 +98,7 @@ def _holders(patch: Patch, points: Array, own: Array) -> Array:
     return found
 
 
-def _pieces(patch: Patch) -> Array:
+def _pieces(patch: LocalPartition) -> Array:
     """For each cell, the least number in its piece: cells that share a facet are of one."""
     local = reference.facet_vertices(patch.geometry.cell_type)
     labels = reference.row_labels(patch.geometry.cells[:, local].reshape(-1, local.shape[1]))

@@ -12,7 +12,7 @@ _FAR_WORSE = 2.5  # than all but one in twenty
 
 def limiting_cell(domain: Domain, speeds: list[float]) -> str | None:
     """A warning if one cell is far stiffer than the rest. A cell is as stiff as its thinnest corner. Collective."""
-    comm, geometry, stiffness = domain.patch.comm, domain.patch.geometry, []
+    comm, geometry, stiffness = domain.partition.comm, domain.partition.geometry, []
     corners, stated = reference.vertices(geometry.cell_type), geometry.cells[~domain.in_layer]
     for cells in np.array_split(stated, 1 + len(stated) // 20_000):
         jacobians = reference.jacobians(geometry.cell_type, geometry.order, geometry.points[cells], corners)

@@ -8,10 +8,10 @@ from ...arrays import Array
 from ...physics.mesh import TENSOR_CELLS, Geometry
 from .. import reference
 from .collectives import ranked
-from .local_partition import Patch
+from .local_partition import LocalPartition
 
 
-def split(patch: Patch) -> Patch:
+def split(patch: LocalPartition) -> LocalPartition:
     """Of triangles or tetrahedra. The parts keep their cell's shape exactly, and its regions and sides. Collective."""
     geometry = patch.geometry
     kind, count = TENSOR_CELLS[geometry.dimension - 1], geometry.dimension + 1
@@ -30,7 +30,7 @@ def split(patch: Patch) -> Patch:
     boundaries = {name: parts_of(facets) for name, facets in geometry.boundaries.items()}
     numbers = (count * patch.cell_numbers[:, None] + np.arange(count)).ravel()
     parts = Geometry(points, cells, kind, geometry.order, regions, boundaries)
-    return Patch(patch.comm, parts, numbers, ranked(patch.comm, keys))
+    return LocalPartition(patch.comm, parts, numbers, ranked(patch.comm, keys))
 
 
 def _marks(numbers: Array) -> Array:

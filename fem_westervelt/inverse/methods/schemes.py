@@ -7,7 +7,7 @@ from ...arrays import Array
 from ...errors import InputError
 from ...models.finite_element.discrete import curve_rows
 from ...models.interpolation import time_interpolation
-from ...models.records import Record
+from ...models.records import SensorRecord
 from ...physics.nonlinearity import Nonlinearity, pieces_of
 from ..basis import Basis
 from ..experiment import Experiment
@@ -86,7 +86,7 @@ class Scheme:
                     'use method = "newton".'
                 )
 
-    def __call__(self, f: Nonlinearity, record: Record) -> Array:
+    def __call__(self, f: Nonlinearity, record: SensorRecord) -> Array:
         """The next f on the basis's grid. Where sensors overlap, their noise weighs them."""
         grid = self._basis.grid
         total, weight = np.zeros(len(grid)), np.zeros(len(grid))
@@ -99,7 +99,7 @@ class Scheme:
             weight += share
         return total / weight
 
-    def _from_trace(self, data: Monotone, f: Nonlinearity, record: Record) -> Estimate:
+    def _from_trace(self, data: Monotone, f: Nonlinearity, record: SensorRecord) -> Estimate:
         """f(h) = 1 - (1 - f(p)) p_t / h', taken in its integrated form Φ_new(h) = Φ(p)."""
         model = self._model
         trace = record.traces[:, list(model.problem.hydrophone).index(data.observation.name)]
@@ -130,7 +130,7 @@ class Scheme:
             gained = one_minus_f * np.clip(rate, *self._rate_bounds) * np.diff(times)
         return _derivative(measured, measured - np.r_[0, np.cumsum(gained)])
 
-    def _from_curve(self, data: Monotone, f: Nonlinearity, record: Record) -> Estimate:
+    def _from_curve(self, data: Monotone, f: Nonlinearity, record: SensorRecord) -> Estimate:
         """f(g) = f(p) - b Δ(g - p) / p_t, with the second derivative along the curve for Δ."""
         problem, step = self._model.problem, self._model.info.discretisation.step
         earlier, before, final = record.curves[:, curve_rows(problem.curve)[data.observation.name]][:, data.kept]

@@ -2,7 +2,7 @@
 
 from ...arrays import Array, length_along
 from ...models.finite_element.discrete import curve_rows
-from ...models.records import Record
+from ...models.records import SensorRecord
 from ...physics.problem import Problem
 from .protocol import Changes, Observation
 
@@ -22,8 +22,8 @@ class CurveObservation(Observation):
         self.data = self.pressure = curve.data
         self.rows = slice(first_row, first_row + len(self.data))
 
-    def sample(self, record: Record, changes: Changes) -> Array:
+    def sample(self, record: SensorRecord, changes: Changes) -> Array:
         return record.curves[-1, self.points]
 
-    def add_transpose(self, weights: Array, changes: Changes, seeds: Record) -> None:
+    def add_transpose(self, weights: Array, changes: Changes, seeds: SensorRecord) -> None:
         seeds.curves[-1, self.points] += weights

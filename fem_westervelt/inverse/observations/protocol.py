@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Protocol
 
 from ...arrays import Array
-from ...models.records import Record
+from ...models.records import SensorRecord
 
 type Changes = Mapping[str, Any]  # what the parameters have made of some of the problem's paths
 
@@ -46,13 +46,13 @@ class Observation(Protocol):
     def name(self) -> str:
         return f"{self.shot}.{self.sensor}" if self.shot else self.sensor
 
-    def sample(self, record: Record, changes: Changes) -> Array:
+    def sample(self, record: SensorRecord, changes: Changes) -> Array:
         """Apply the linear part of the map. A tangent record has a last axis of directions, and so has the result."""
 
-    def add_transpose(self, weights: Array, changes: Changes, seeds: Record) -> None:
+    def add_transpose(self, weights: Array, changes: Changes, seeds: SensorRecord) -> None:
         """Add to `seeds` the transpose of `sample`, applied to a weight for each datum."""
 
-    def predict(self, record: Record, changes: Changes) -> Array:
+    def predict(self, record: SensorRecord, changes: Changes) -> Array:
         return self.sample(record, changes)
 
     def gain(self, changes: Changes) -> float:

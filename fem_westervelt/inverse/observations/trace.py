@@ -8,7 +8,7 @@ import numpy as np
 
 from ...arrays import Array, Sparse
 from ...models.interpolation import LowPass, time_interpolation
-from ...models.records import Record
+from ...models.records import SensorRecord
 from ...physics.problem import Problem
 from ...quantities.trace import Conversion, Trace, filtered, padded_size
 from ..statistics.band_limit import Band
@@ -74,7 +74,7 @@ class TraceObservation(Observation):
     def gain(self, changes: Changes) -> float:
         return self.readout(changes).gain
 
-    def recorded(self, record: Record, changes: Changes) -> Array:
+    def recorded(self, record: SensorRecord, changes: Changes) -> Array:
         """Return what the hydrophone and its recorder would give at every time of the record."""
         trace, steps = record.traces[:, self.column], len(record.traces) - 1
         if self._response:
@@ -82,14 +82,14 @@ class TraceObservation(Observation):
         recorder = self._recorder(steps, changes)
         return recorder(trace) if recorder else trace
 
-    def sample(self, record: Record, changes: Changes) -> Array:
+    def sample(self, record: SensorRecord, changes: Changes) -> Array:
         samples = self._interpolation(len(record.traces) - 1, changes) @ self.recorded(record, changes)
         return self._band(samples) if self._band else samples
 
-    def predict(self, record: Record, changes: Changes) -> Array:
+    def predict(self, record: SensorRecord, changes: Changes) -> Array:
         return self.sample(record, changes) + self.readout(changes).offset
 
-    def add_transpose(self, weights: Array, changes: Changes, seeds: Record) -> None:
+    def add_transpose(self, weights: Array, changes: Changes, seeds: SensorRecord) -> None:
         steps = len(seeds.traces) - 1
         spread = self._interpolation(steps, changes).T @ (self._band.transposed(weights) if self._band else weights)
         if recorder := self._recorder(steps, changes):

@@ -8,7 +8,7 @@ from ...arrays import Array
 from ...models.protocol import Variation
 from ...physics.medium import Medium
 from ...physics.nonlinearity import Nonlinearity, pieces_of
-from ...physics.uncertain_numbers import Acts, Unknown
+from ...physics.uncertain_numbers import Acts, UncertainNumber
 from ..basis import Basis
 from ..projection import Admissible
 from .protocol import GaussianPrior, Parameter
@@ -37,7 +37,7 @@ class NonlinearityParameter(Parameter):
         basis: Basis,
         bounds: tuple[float, float] | None,
         max_slope: float | None,
-        stated_b_over_a: Unknown | None,
+        stated_b_over_a: UncertainNumber | None,
     ) -> None:
         self.path, self.medium, self.basis, self.stated_b_over_a = path, medium, basis, stated_b_over_a
         self.name, self.size, self.shots = f"{path}.nonlinearity", basis.size, shots

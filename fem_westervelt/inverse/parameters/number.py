@@ -9,7 +9,7 @@ from ...models.protocol import Variation
 from ...physics.paths import value_at
 from ...physics.problem import Problem
 from ...physics.symmetry import mirror_plane
-from ...physics.uncertain_numbers import Unknown
+from ...physics.uncertain_numbers import UncertainNumber
 from .protocol import GaussianPrior, Parameter
 
 _SHRINK = 10  # a positive number falls by at most this factor in a step
@@ -24,7 +24,7 @@ class NumberParameter(Parameter):
 
     size = 1
 
-    def __init__(self, unknown: Unknown, problem: Problem) -> None:
+    def __init__(self, unknown: UncertainNumber, problem: Problem) -> None:
         self.unknown, self.name, self.shots, self.acts = unknown, unknown.path, unknown.places, unknown.kind.acts
         self.delays, self.start = unknown.kind.delays, np.array([unknown.start])
         self.prior = GaussianPrior(self.start, np.eye(1), np.array([unknown.std]))
@@ -66,7 +66,7 @@ class SquaredDistanceParameter(NumberParameter):
         side: 1 or -1, for the side of the axis on which the hydrophone is placed.
     """
 
-    def __init__(self, unknown: Unknown, problem: Problem, axis: float, side: int) -> None:
+    def __init__(self, unknown: UncertainNumber, problem: Problem, axis: float, side: int) -> None:
         super().__init__(unknown, problem)
         self._axis, self._side, distance = axis, side, abs(unknown.start - axis)
         self.delays, self.start = False, np.array([distance**2])
@@ -89,7 +89,7 @@ class SquaredDistanceParameter(NumberParameter):
         return -np.eye(1), np.zeros(1)
 
 
-def number_parameter(unknown: Unknown, problem: Problem) -> NumberParameter:
+def number_parameter(unknown: UncertainNumber, problem: Problem) -> NumberParameter:
     mirrors = {mirror_plane(problem.shots[shot], paths[0]) for shot, paths in unknown.places.items()}
     if len(mirrors) == 1 and (mirror := mirrors.pop()) is not None:
         axis, side = mirror

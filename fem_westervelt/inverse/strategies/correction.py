@@ -13,12 +13,12 @@ from ...models.one_way.geometry import beam_geometry
 from ...models.one_way.model import OneWayModel
 from ...models.one_way.window import smooth_step
 from ...models.protocol import ForwardModel, Ticker, Variation
-from ...models.records import Discretisation, Record
+from ...models.records import Discretisation, SensorRecord
 from ...parallel import Communicator
 from ...physics.nonlinearity import Nonlinearity
 from ...physics.paths import with_values
 from ...physics.problem import Problem, within_shot
-from ...planning.fit_requirements import of_fit
+from ...planning.fit_requirements import fit_requirements
 from ...planning.planner import DEFAULT_ACCURACY
 from ...quantities.waveform import Waveform
 from ..experiment import Experiment
@@ -44,9 +44,9 @@ def finite_element_correction(
         assert isinstance(one_way, OneWayModel)
         shot, deadlines = one_way.problem, one_way.beam.deadlines
         with within_shot(name):
-            model, delay = _finite_elements(shot, region, variation, deadlines, experiment.solves.crew.comm)
+            model, delay = _finite_elements(shot, region, variation, deadlines, experiment.solves.groups.comm)
 
-        def observed(record: Record) -> Array:
+        def observed(record: SensorRecord) -> Array:
             return experiment.observe_shot(name, _faded(record, shot, deadlines), values)
 
         of_elements = observed(_advanced(model.predict(Variation(), ticker)[0], model.problem.time.end, delay))
@@ -94,8 +94,8 @@ def _finite_elements(
     changes = {**variation.changes, **delayed, "time.end": shot.time.end + delay}
     fitted = _with_f(with_values(shot, changes), region, variation.f)
     deadlines = {sensor: time + delay for sensor, time in deadlines.items()}
-    purpose = dataclasses.replace(of_fit(fitted), deadlines=deadlines, seeks_f=False)
-    return FiniteElementModel(prepare(fitted, purpose, comm), None, {}), delay
+    requirements = dataclasses.replace(fit_requirements(fitted), deadlines=deadlines, seeks_f=False)
+    return FiniteElementModel(prepare(fitted, requirements, comm), None, {}), delay
 
 
 def _with_f(shot: Problem, region: str | None, f: Nonlinearity | None) -> Problem:
@@ -106,17 +106,19 @@ def _with_f(shot: Problem, region: str | None, f: Nonlinearity | None) -> Proble
     return shot.replace(region=shot.region | {region: shot.region[region].replace(nonlinearity=f, b_over_a=None)})
 
 
-def _advanced(record: Record, end: float, delay: float) -> Record:
+def _advanced(record: SensorRecord, end: float, delay: float) -> SensorRecord:
     """Return the record of a delayed run at even times from the delay to its end."""
     steps = len(record.traces) - 1
-    return Record(time_interpolation(end, steps, np.linspace(delay, end, steps + 1)) @ record.traces, record.curves)
+    return SensorRecord(
+        time_interpolation(end, steps, np.linspace(delay, end, steps + 1)) @ record.traces, record.curves
+    )
 
 
-def _faded(record: Record, shot: Problem, deadlines: dict[str, float]) -> Record:
+def _faded(record: SensorRecord, shot: Problem, deadlines: dict[str, float]) -> SensorRecord:
     """Fade each trace out by its deadline, after which the finite elements are no longer stepped."""
     times, traces = np.linspace(0, shot.time.end, len(record.traces)), record.traces.copy()
     fade_time = _FADE_PERIODS / beam_geometry(shot).carrier_frequency()
     for trace, name in zip(traces.T, shot.hydrophone, strict=True):
         if deadlines.get(name, np.inf) < shot.time.end:
             trace *= smooth_step((times - deadlines[name]) / fade_time + 1)
-    return Record(traces, record.curves)
+    return SensorRecord(traces, record.curves)

@@ -3,17 +3,17 @@
 from ...arrays import Array, rms
 from ...models.finite_element.checkpoints import identity, resumed_model
 from ...models.finite_element.model import FiniteElementModel
-from ...models.finite_element.preparation import draft
+from ...models.finite_element.preparation import draft_plan
 from ...models.protocol import ModelInfo
 from ...parallel import Communicator
 from ...physics.problem import Problem, within_shot
-from ...physics.uncertain_numbers import Acts, Unknown
-from ...planning.fit_requirements import of_fit
-from ...planning.memory import unknowns as nodes_of
-from ...planning.plan import Purpose
+from ...physics.uncertain_numbers import Acts, UncertainNumber
+from ...planning.fit_requirements import fit_requirements
+from ...planning.memory import dof_count as nodes_of
+from ...planning.plan import Requirements
 from ...planning.planner import lowest_speed
 from ..experiment import Experiment, ShotModels
-from ..shot_groups import Crew
+from ..shot_groups import ShotGroups
 from ..solves import Solves
 from .protocol import Strategy, sought_index
 
@@ -29,7 +29,7 @@ class FiniteElementStrategy(Strategy):
     forward_model = "finite_element"
     approach_iterations = 8  # more would only fit the errors of the coarse mesh
 
-    def __init__(self, problem: Problem, region: str | None, unknowns: list[Unknown], solves: Solves) -> None:
+    def __init__(self, problem: Problem, region: str | None, unknowns: list[UncertainNumber], solves: Solves) -> None:
         self._shots, self._region, self._unknowns, self._solves = problem.shots, region, unknowns, solves
         self.first = self._models(self._shots, "")
         self._coarse: ShotModels | None = None
@@ -62,7 +62,7 @@ class FiniteElementStrategy(Strategy):
 
     def _models(self, shots: dict[str, Problem], label: str) -> ShotModels:
         """Build them as the checkpoint describes them, if it does."""
-        crew, checkpoint, held = self._solves.crew, self._solves.checkpoint, dict[str, FiniteElementModel]()
+        groups, checkpoint, held = self._solves.groups, self._solves.checkpoint, dict[str, FiniteElementModel]()
         keys = {name: "-".join(filter(None, ["identity", label, name])) for name in shots}
         stored = {name: checkpoint.load(key) if checkpoint else None for name, key in keys.items()}
         places = [unknown for unknown in self._unknowns if _is_a_place(unknown)]
@@ -71,7 +71,7 @@ class FiniteElementStrategy(Strategy):
             shot = shots[name]
             with within_shot(name):
                 model = resumed_model(
-                    shot, lambda: _purpose(name, shot, self._unknowns), crew.comm, checkpoint, stored[name]
+                    shot, lambda: _purpose(name, shot, self._unknowns), groups.comm, checkpoint, stored[name]
                 )
                 model.stepper.drive.checksummed = checkpoint is not None
             limits = {
@@ -88,28 +88,28 @@ class FiniteElementStrategy(Strategy):
                 model = held[name].planned if name in held else None
                 checkpoint.save(keys[name], identity(model, model.steps) if model else {})
 
-        infos = crew.each(shots, build)
+        infos = groups.each(shots, build)
         self._solves.before_saving.append(identify)
         return ShotModels(dict(held), infos, label)
 
 
-def finite_element_crew(problem: Problem, unknowns: list[Unknown], comm: Communicator) -> Crew:
+def finite_element_crew(problem: Problem, unknowns: list[UncertainNumber], comm: Communicator) -> ShotGroups:
     """Share out the shots by what their finite-element solves will cost."""
     shots = problem.shots
     if comm.size == 1 or len(shots) == 1:
-        return Crew(comm, dict.fromkeys(shots, 1.0), splits_well=True)
-    plans = {name: draft(shot, _purpose(name, shot, unknowns), comm) for name, shot in shots.items()}
+        return ShotGroups(comm, dict.fromkeys(shots, 1.0), splits_well=True)
+    plans = {name: draft_plan(shot, _purpose(name, shot, unknowns), comm) for name, shot in shots.items()}
     nodes = {name: nodes_of(shots[name], plan) for name, plan in plans.items()}
-    whole = not any(plan.windowed for plan in plans.values())
+    whole = not any(plan.has_active_region for plan in plans.values())
     costs = {name: nodes[name] * plan.steps for name, plan in plans.items()}
-    return Crew(comm, costs, whole and min(nodes.values()) > _LARGE_MESH * comm.size)
+    return ShotGroups(comm, costs, whole and min(nodes.values()) > _LARGE_MESH * comm.size)
 
 
-def _purpose(name: str, shot: Problem, unknowns: list[Unknown]) -> Purpose:
+def _purpose(name: str, shot: Problem, unknowns: list[UncertainNumber]) -> Requirements:
     acting = [unknown for unknown in unknowns if name in unknown.places]
     lengths = sum(unknown.reach for unknown in acting if _is_a_place(unknown))
-    return of_fit(shot, any(unknown.kind.delays for unknown in acting), lengths / lowest_speed(shot))
+    return fit_requirements(shot, any(unknown.kind.delays for unknown in acting), lengths / lowest_speed(shot))
 
 
-def _is_a_place(unknown: Unknown) -> bool:
+def _is_a_place(unknown: UncertainNumber) -> bool:
     return unknown.kind.rebuilds and unknown.kind.acts != Acts.SYSTEM

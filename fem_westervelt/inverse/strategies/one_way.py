@@ -16,8 +16,8 @@ from ...physics.mesh import SIDES, side_of
 from ...physics.nonlinearity import pieces_of, straight_line
 from ...physics.paths import with_values
 from ...physics.problem import Problem, within_shot
-from ...physics.uncertain_numbers import Unknown
-from ...planning.fit_requirements import of_fit
+from ...physics.uncertain_numbers import UncertainNumber
+from ...planning.fit_requirements import fit_requirements
 from ...planning.planner import DEFAULT_ACCURACY
 from ...planning.sources import signals
 from ...quantities.trace import Trace
@@ -54,7 +54,7 @@ class OneWayStrategy(Strategy):
         self,
         problem: Problem,
         region: str | None,
-        unknowns: list[Unknown],
+        unknowns: list[UncertainNumber],
         waveforms: list[WaveformParameter],
         solves: Solves,
         corrected: bool,
@@ -70,7 +70,7 @@ class OneWayStrategy(Strategy):
                     refuse_finite_element_keys(shot)
             self._shots[name] = _with_room_for_hydrophones(_with_denoised_drive(shot), acting, name)
             self._slacks[name] = sum(unknown.time_reach(shot) for unknown in acting)
-            if of_fit(shot).front:
+            if fit_requirements(shot).front:
                 raise NotApplicable("the data show a shock")
         self._approaches = approaches
         self.first = self._planned_from_priors()
@@ -134,7 +134,7 @@ class OneWayStrategy(Strategy):
                 shot,
                 {key: float(sensor.data.time[-1]) for key, sensor in sensors.items() if sensor.data},
                 max(accuracy, coarsest),
-                self._solves.crew.comm,
+                self._solves.groups.comm,
                 sought=sought_index(shot, self._region),
                 variation=variation,
                 slack=slacks[name],
@@ -145,7 +145,7 @@ class OneWayStrategy(Strategy):
                 raise NotApplicable("the records are so long that finite elements need less memory")
             return held[name].info
 
-        infos = self._solves.crew.each(self._shots, plan)
+        infos = self._solves.groups.each(self._shots, plan)
         return ShotModels(held, infos, label, self._signature())
 
     def _signature(self) -> bytes:
@@ -179,7 +179,7 @@ def _with_denoised_drive(shot: Problem) -> Problem:
     return shot
 
 
-def _with_room_for_hydrophones(shot: Problem, unknowns: list[Unknown], name: str) -> Problem:
+def _with_room_for_hydrophones(shot: Problem, unknowns: list[UncertainNumber], name: str) -> Problem:
     """Move an absorbing far side back, if the fit may take a hydrophone beyond it."""
     axis, end = side_of(beam_geometry(shot).side)
     corners, outwards = shot.mesh.corners.copy(), 1 - 2 * end

@@ -8,14 +8,14 @@ from ...arrays import Array
 from ...errors import InputError
 from ...fem import reference
 from ...fem.meshing.collectives import Alike, bounds_of, is_among, ranked, total
-from ...fem.meshing.local_partition import Patch
+from ...fem.meshing.local_partition import LocalPartition
 from ...fem.meshing.splitting import split_cells
 from ...parallel import Communicator, on_any
 from ...physics.mesh import Geometry
 from .drawing import DIMENSIONS, Block, Drawing, groups
 
 
-def patch_of(drawing: Drawing, scale: float) -> tuple[Patch, Array]:
+def patch_of(drawing: Drawing, scale: float) -> tuple[LocalPartition, Array]:
     """Also its exterior facets. Points and cells keep the file's order, but for those unused or repeated."""
     comm, top, mixed = drawing.comm, drawing.dimension, _is_mixed(drawing)
     points, keys, blocks = _with_own_points(drawing)
@@ -27,7 +27,7 @@ def patch_of(drawing: Drawing, scale: float) -> tuple[Patch, Array]:
     used, nodes = np.unique(cells, return_inverse=True)
     points = _in_dimensions(comm, scale * points[used], top)
     geometry = Geometry(points, nodes.reshape(cells.shape), cell_blocks[0].kind, cell_blocks[0].order, regions)
-    patch = Patch(comm, geometry, cell_numbers, ranked(comm, keys[used]))
+    patch = LocalPartition(comm, geometry, cell_numbers, ranked(comm, keys[used]))
     _refuse_spoilt_cells(patch)
 
     outer, boundaries = patch.exterior_facets(), {}
@@ -103,7 +103,7 @@ def _in_dimensions(comm: Communicator, points: Array, dimension: int) -> Array:
     return np.ascontiguousarray(points[:, :dimension])
 
 
-def _refuse_spoilt_cells(patch: Patch) -> None:
+def _refuse_spoilt_cells(patch: LocalPartition) -> None:
     geometry, sound = patch.geometry, []
     kind, order = geometry.cell_type, geometry.order
     for cells in np.array_split(geometry.cells, 1 + len(geometry.cells) // 5000):

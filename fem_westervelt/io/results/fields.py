@@ -67,7 +67,7 @@ def _write_series(field: Field, path: Path, everyone: Communicator) -> None:
     from dolfinx.io import vtkhdf
 
     from ...fem.meshing.collectives import in_turn
-    from ...fem.meshing.local_partition import Patch
+    from ...fem.meshing.local_partition import LocalPartition
     from ...fem.meshing.partition import distributed
 
     comm = everyone.Split(0 if len(field.cells) else MPI.UNDEFINED)  # the writer divides by a rank's number of points
@@ -75,7 +75,7 @@ def _write_series(field: Field, path: Path, everyone: Communicator) -> None:
         return
     points = np.column_stack([on_even_nodes(field, axis) for axis in field.points.T])
     geometry = Geometry(points, field.cells, field.cell_type, field.degree)
-    patch = Patch(comm, geometry, in_turn(comm, len(field.cells)), in_turn(comm, len(points)))
+    patch = LocalPartition(comm, geometry, in_turn(comm, len(field.cells)), in_turn(comm, len(points)))
     mesh = distributed(patch, np.full(len(field.cells), comm.rank))[0]
     order = np.asarray(mesh.geometry.input_global_indices) - patch.point_numbers[0]
     try:

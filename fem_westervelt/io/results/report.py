@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...inverse.result import Fit, FittedFunction, Reconstruction
-from .svg_chart import Line, sketch
+from .svg_chart import Line, svg_chart
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2330; max-width: 58rem; margin: 2rem auto; padding: 0 1rem }
@@ -122,7 +122,7 @@ def _nonlinearity(result: Reconstruction) -> str:
     lines = [Line(result.pressure, result.f, _MODEL)]
     if result.lower is not None and result.upper is not None:
         lines.insert(0, _band(result.pressure, result.lower, result.upper))
-    return sketch(lines, ("pressure", "Pa"), ("f", ""), height=280)
+    return svg_chart(lines, ("pressure", "Pa"), ("f", ""), height=280)
 
 
 def _band(abscissa: Array, lower: Array, upper: Array) -> Line:
@@ -136,7 +136,7 @@ def _waveform(name: str, waveform: FittedFunction) -> list[str]:
         f"The velocity of the face over its peak. The 95 % band of its shape is ± {np.median(half_width):.2g} on "
         "average. It leaves out a shift in time, which is as uncertain as the distances and the delays."
     )
-    return [_tag("h2", name), _tag("p", note), sketch(lines, ("time", "s"), ("waveform", ""), height=240)]
+    return [_tag("h2", name), _tag("p", note), svg_chart(lines, ("time", "s"), ("waveform", ""), height=240)]
 
 
 def _models(result: Reconstruction) -> str:
@@ -154,5 +154,5 @@ def _fit(name: str, fit: Fit, noise: float | None) -> list[str]:
     said += f" Noise of a sample: {noise:.3g} Pa." if noise else ""
     said += f" Each datum is the mean of {fit.averaged:.0f} samples." * (fit.averaged > 1)
     both = [Line(fit.abscissa, fit.data, _DATA, width=3), Line(fit.abscissa, fit.model, _MODEL)]
-    left = sketch([Line(fit.abscissa, residual, _RESIDUAL, width=0.8)], across, ("residual", "Pa"), height=140)
-    return [_tag("h3", name), _tag("p", said), sketch(both, across, ("pressure", "Pa"), height=240), left]
+    left = svg_chart([Line(fit.abscissa, residual, _RESIDUAL, width=0.8)], across, ("residual", "Pa"), height=140)
+    return [_tag("h3", name), _tag("p", said), svg_chart(both, across, ("pressure", "Pa"), height=240), left]

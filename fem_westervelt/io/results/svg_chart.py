@@ -34,7 +34,7 @@ class _Axis:
         return np.interp(np.nan_to_num(values), self._range, self._ends)
 
 
-def sketch(lines: list[Line], across: tuple[str, str], up: tuple[str, str], height: int) -> str:
+def svg_chart(lines: list[Line], across: tuple[str, str], up: tuple[str, str], height: int) -> str:
     """Each axis is given as its quantity and its SI unit, which are not escaped."""
     bottom, right = height - _BELOW, _WIDTH - 2 * _SPARE
     x = _Axis([line.x for line in lines], across, (_LEFT, right), 10)

@@ -12,8 +12,8 @@ from ...errors import InputError
 from ...parallel import Communicator, largest, summed
 from ...physics.nonlinearity import pieces_of
 from ...physics.problem import Problem
-from ...planning.plan import Plan, Purpose
-from .discrete import Model
+from ...planning.plan import Plan, Requirements
+from .discrete import DiscreteModel
 from .preparation import build, prepare
 
 log = logging.getLogger("fem_westervelt")
@@ -53,7 +53,7 @@ class Checkpoints(Protocol):
         """Whether the user has asked to stop."""
 
 
-def identity(model: Model, steps: int) -> dict[str, Array]:
+def identity(model: DiscreteModel, steps: int) -> dict[str, Array]:
     """The plan, a digest of this rank's discrete data for so many steps, and a signature of all ranks'. Collective."""
     stepper, digest = model.stepper, hashlib.sha256()
     for pieces in map(pieces_of, model.functions):
@@ -75,12 +75,12 @@ def identity(model: Model, steps: int) -> dict[str, Array]:
     }
 
 
-def has_same_nodes(model: Model, stored: dict[str, Array]) -> bool:
+def has_same_nodes(model: DiscreteModel, stored: dict[str, Array]) -> bool:
     """Their order depends on the number of ranks, and on the width of the processor's vectors."""
     return FOREIGN not in stored and bool(stored.get("lanes", 0) == model.space.lanes)
 
 
-def _differs(model: Model, stored: dict[str, Array]) -> bool:
+def _differs(model: DiscreteModel, stored: dict[str, Array]) -> bool:
     new = identity(model, int(stored["digested"]))
     if has_same_nodes(model, stored):
         return str(new["digest"]) != str(stored["digest"])
@@ -92,17 +92,17 @@ def _differs(model: Model, stored: dict[str, Array]) -> bool:
 
 def resumed_model(
     problem: Problem,
-    purpose: Callable[[], Purpose],
+    requirements: Callable[[], Requirements],
     comm: Communicator,
     checkpoint: Checkpoints | None,
     stored: dict[str, Array] | None,
-) -> Model:
+) -> DiscreteModel:
     """The model that a stored `identity` was made with, if the problem still gives it the same data; or a new one."""
     if stored is None or "plan" not in stored:
         version_1 = checkpoint is not None and checkpoint.version == 1
         if version_1 and comm.rank == 0 and problem.functions:
             log.warning("A checkpoint of this age knows formulas at 64 points only. If you changed one, start afresh.")
-        model = prepare(problem, purpose(), comm, version_1)
+        model = prepare(problem, requirements(), comm, version_1)
     else:
         model = build(problem, Plan.from_json(str(stored["plan"])), comm)
         if largest(comm, _differs(model, stored)):

@@ -24,9 +24,9 @@ from ...planning.planner import lowest_speed
 from ...planning.resolution import carried_frequencies, cell_sizes
 from ...planning.sources import sensitive_points
 from ..records import Discretisation
-from ..spectral.explicit.active_region import LocalWindow, Window
+from ..spectral.explicit.active_region import ActiveRegion, LocalActiveRegion
 from ..spectral.explicit.layout import lanes, stiffness_kernel
-from ..spectral.explicit.stepper import Explicit
+from ..spectral.explicit.stepper import ExplicitStepper
 from ..spectral.integrators import require_honoured
 from ..stepping.stepper import Stepper
 
@@ -34,7 +34,7 @@ _MISLABELLED = 0.02
 _OVER_GENERAL, _OVER_BOXES = 1.6, 2.5  # the cost of a layer's cell, by what the plain cells are
 
 
-class Meshed:
+class SpatialDiscretisation:
     """What does not depend on the steps. Collective.
 
     Attributes:
@@ -43,8 +43,8 @@ class Meshed:
         share: The part of all cells and steps that the window leaves.
     """
 
-    def __init__(self, problem: Problem, plan: Plan, domain: Domain, window: Window | None) -> None:
-        mesh, comm = problem.mesh, domain.patch.comm
+    def __init__(self, problem: Problem, plan: Plan, domain: Domain, window: ActiveRegion | None) -> None:
+        mesh, comm = problem.mesh, domain.partition.comm
         batch = np.zeros(len(domain.medium)) if window is None else window.batch
         if plan.compiled_layers:  # the layers' nodes go apart, since they take more work
             batch = batch + domain.in_layer * (largest(comm, batch.max(initial=0)) + 1)
@@ -53,16 +53,16 @@ class Meshed:
         lumped = self.space.cell_type in TENSOR_CELLS and not (mesh.axisymmetric and plan.scheme == "implicit")
         self.operators = Operators(self.space, problem, lumped, plan.compiled_layers)
         self.hydrophones, self.curves = samplers(self.operators, problem)
-        self.domain_window = window
-        self.share = 1.0 if window is None else window.share()
-        self.window = None if window is None else LocalWindow(window, self.space)
+        self.domain_active_region = window
+        self.active_fraction = 1.0 if window is None else window.share()
+        self.active_region = None if window is None else LocalActiveRegion(window, self.space)
         self.kernel: Kernel | None = None
         if plan.scheme == "explicit":
             self.kernel = stiffness_kernel(self.operators, [medium.rho for medium in problem.media], plan)
 
 
-def _ranks(domain: Domain, window: Window | None) -> Array:
-    patch, count = domain.patch, len(domain.medium)
+def _ranks(domain: Domain, window: ActiveRegion | None) -> Array:
+    patch, count = domain.partition, len(domain.medium)
     if patch.comm.size == 1 or domain.version_1:
         return np.full(count, patch.comm.rank)
     general = domain.axisymmetric or patch.geometry.order > 1
@@ -94,16 +94,16 @@ def samplers(operators: Operators, problem: Problem) -> tuple[Sparse, Sparse]:
     return hydrophones, sampler({f"curve.{name}": curve.coordinates for name, curve in problem.curve.items()})
 
 
-class Model:
+class DiscreteModel:
     """Collective, also its `stepper`.
 
     Args:
         faster: How much the problem's sound speeds exceed those that the window was made for.
     """
 
-    def __init__(self, problem: Problem, plan: Plan, meshed: Meshed, faster: float = 1.0) -> None:
+    def __init__(self, problem: Problem, plan: Plan, meshed: SpatialDiscretisation, faster: float = 1.0) -> None:
         self._faster = faster
-        self.problem, self.plan, self.meshed = problem, plan, meshed
+        self.problem, self.plan, self.spatial = problem, plan, meshed
         self.space, self.operators, self.comm = meshed.space, meshed.operators, meshed.space.comm
         self.hydrophones, self.curves = meshed.hydrophones, meshed.curves
         self.scheme, self.steps, self.step = plan.scheme, plan.steps, problem.time.end / plan.steps
@@ -113,11 +113,11 @@ class Model:
     def stepper(self) -> Stepper:
         system = System(self.operators, self.problem, self.plan)
         require_honoured(system, self.plan)
-        if self.meshed.kernel is not None:
-            return Explicit(system, self.meshed.kernel, self.plan, self.meshed.window, self._faster)
-        from ..spectral.implicit.stepper import Implicit  # loads PETSc
+        if self.spatial.kernel is not None:
+            return ExplicitStepper(system, self.spatial.kernel, self.plan, self.spatial.active_region, self._faster)
+        from ..spectral.implicit.stepper import ImplicitStepper  # loads PETSc
 
-        return Implicit(system)
+        return ImplicitStepper(system)
 
     @property
     def times(self) -> Array:
@@ -126,19 +126,23 @@ class Model:
     @property
     def carried(self) -> Array:
         """The frequency in Hz at which the mesh gives out, along each axis."""
-        return carried_frequencies(self.problem.mesh, self.plan.degree, self.plan.counts, lowest_speed(self.problem))
+        return carried_frequencies(
+            self.problem.mesh, self.plan.degree, self.plan.cell_counts, lowest_speed(self.problem)
+        )
 
     @property
     def points_per_wavelength(self) -> float:
         """At the top of the band, along the finest axis."""
-        size = cell_sizes(self.problem.mesh, self.plan.counts).min()
-        return float(lowest_speed(self.problem) / self.plan.highest * self.plan.degree / size)
+        size = cell_sizes(self.problem.mesh, self.plan.cell_counts).min()
+        return float(lowest_speed(self.problem) / self.plan.highest_frequency * self.plan.degree / size)
 
     @property
     def discretisation(self) -> Discretisation:
         plan = self.plan
-        sizes = self.space.dofs, self.steps, self.step, plan.degree, plan.counts, self.comm.size
-        return Discretisation(self.scheme, *sizes, plan.method, "single" if plan.single else "double", plan.accuracy)
+        sizes = self.space.dofs, self.steps, self.step, plan.degree, plan.cell_counts, self.comm.size
+        return Discretisation(
+            self.scheme, *sizes, plan.integrator, "single" if plan.single_precision else "double", plan.accuracy
+        )
 
     @cached_property
     def warnings(self) -> list[str]:

@@ -10,14 +10,14 @@ from ...errors import ComputationError
 from ...parallel import largest, summed
 from ...planning.fronts import RISE, carried_width
 from ...planning.memory import expected_bytes
-from .discrete import Model
+from .discrete import DiscreteModel
 
 log = logging.getLogger("fem_westervelt")
 
 _TRIAL_SECONDS = 0.02
 
 
-def announce(model: Model, more_bytes: float = 0.0, speaks: bool = True) -> None:
+def announce(model: DiscreteModel, more_bytes: float = 0.0, speaks: bool = True) -> None:
     """Log the discretisation, and the time of one solve as a few trial steps give it. Collective.
 
     Args:
@@ -31,18 +31,18 @@ def announce(model: Model, more_bytes: float = 0.0, speaks: bool = True) -> None
     if speaks and model.comm.rank == 0:
         log.info(
             f"{model.space.dofs:,} unknowns of degree {plan.degree}, "
-            f"{model.points_per_wavelength:.1f} points per wavelength at {plan.highest:.3g} Hz; "
+            f"{model.points_per_wavelength:.1f} points per wavelength at {plan.highest_frequency:.3g} Hz; "
             f"{model.steps:,} {model.scheme} steps of {model.step:.3g} s. "
             f"Expected time {seconds * model.steps:,.1f} s for a solve, memory {memory / 1e9:.2f} GB."
         )
         for warning in warnings:  # the result repeats them, but this may spare the wait
             log.info(warning)
         if plan.capturing:
-            rise = RISE * carried_width(model.problem, plan.degree, plan.counts)
+            rise = RISE * carried_width(model.problem, plan.degree, plan.cell_counts)
             log.info(f"Shock capturing is on. The thinnest front rises from 10 to 90 % in {rise:.2g} s.")
 
 
-def _time_of_a_step(model: Model) -> float:
+def _time_of_a_step(model: DiscreteModel) -> float:
     """At the first level where the window is as large as it is on average."""
     levels = np.linspace(0, model.steps - 1, 32).astype(int)
     live = summed(model.comm, model.stepper.live_nodes(levels))

@@ -10,48 +10,48 @@ from ...arrays import Array
 from ...fem.compiling.product import Product
 from ...parallel import largest, summed
 from ...physics.nonlinearity import Nonlinearity
-from ..records import FINAL_LEVELS, Record
+from ..records import FINAL_LEVELS, SensorRecord
 from ..stepping.probes import Probe, Probes
 from ..stepping.stepper import Stepper
-from ..stepping.tables.nodal import Directions
-from .discrete import Model
+from ..stepping.tables.nodal import NodalDirections
+from .discrete import DiscreteModel
 
 SNAPSHOTS = 80  # state vectors that an adjoint may store; its working arrays add fewer than 20
 _RANGE_CHECKS = 200  # looks at the whole field: often enough for a warning
 
 
-def _empty_record(model: Model, *directions: int) -> Record:
-    return Record(
+def _empty_record(model: DiscreteModel, *directions: int) -> SensorRecord:
+    return SensorRecord(
         np.zeros((model.steps + 1, model.hydrophones.shape[0], *directions)),
         np.zeros((FINAL_LEVELS, model.curves.shape[0], *directions)),
     )
 
 
-def _summed_over_ranks(record: Record, model: Model) -> Record:
-    return Record(*(summed(model.comm, part) for part in record))
+def _summed_over_ranks(record: SensorRecord, model: DiscreteModel) -> SensorRecord:
+    return SensorRecord(*(summed(model.comm, part) for part in record))
 
 
-def _probes(model: Model, stepper: Stepper, record: Record) -> Probes:
+def _probes(model: DiscreteModel, stepper: Stepper, record: SensorRecord) -> Probes:
     curves = Probe(model.curves, record.curves, first=model.steps + 1 - FINAL_LEVELS)
     return Probes(stepper.pressure, Probe(model.hydrophones, record.traces), curves)
 
 
-def record(model: Model, tick: Callable[[int], None]) -> Record:
+def record(model: DiscreteModel, tick: Callable[[int], None]) -> SensorRecord:
     """Of the model's own problem."""
     return run(model, model.stepper, model.functions, None, tick)[0]
 
 
 def run(
-    model: Model,
+    model: DiscreteModel,
     stepper: Stepper,
     functions: Sequence[Nonlinearity],
     medium: int | None,
     tick: Callable[[int], None],
-) -> tuple[Record, Array]:
+) -> tuple[SensorRecord, Array]:
     """The record, and the lowest and highest pressure in one medium, if one is named."""
     nodes = slice(0) if medium is None else model.space.runs[medium]
 
-    def sweep() -> tuple[Record, Array]:
+    def sweep() -> tuple[SensorRecord, Array]:
         record, pressure, right = _empty_record(model), stepper.pressure[nodes], stepper.last_right_level
         probes, low, high = _probes(model, stepper, record), 0.0, 0.0
         probes.note(0)
@@ -70,14 +70,14 @@ def run(
 
 
 def run_tangent(
-    model: Model,
+    model: DiscreteModel,
     stepper: Stepper,
     functions: Sequence[Nonlinearity],
-    directions: Directions,
+    directions: NodalDirections,
     tolerance: float,
     tick: Callable[[int], None],
-) -> Record:
-    def sweep() -> Record:
+) -> SensorRecord:
+    def sweep() -> SensorRecord:
         record, tape = _empty_record(model, directions.count), stepper.new_tape()
         tangent = stepper.tangent(directions, tolerance)
         hydrophones, curves = Product(model.hydrophones), Product(model.curves)
@@ -94,11 +94,11 @@ def run_tangent(
 
 
 def run_adjoint(
-    model: Model,
+    model: DiscreteModel,
     stepper: Stepper,
     functions: Sequence[Nonlinearity],
-    directions: Directions,
-    seeds_for: Callable[[Record], Record],
+    directions: NodalDirections,
+    seeds_for: Callable[[SensorRecord], SensorRecord],
     tolerance: float,
     tick: Callable[[int], None],
 ) -> Array:
@@ -107,10 +107,10 @@ def run_adjoint(
 
 
 def _there_and_back(
-    model: Model,
+    model: DiscreteModel,
     stepper: Stepper,
-    directions: Directions,
-    seeds_for: Callable[[Record], Record],
+    directions: NodalDirections,
+    seeds_for: Callable[[SensorRecord], SensorRecord],
     tolerance: float,
     tick: Callable[[int], None],
 ) -> Array:
@@ -121,7 +121,7 @@ def _there_and_back(
     spreaders = [
         (used := np.unique(matrix.indices), matrix[:, used].T.tocsr()) for matrix in (model.hydrophones, model.curves)
     ]
-    seeds: Record | None = None
+    seeds: SensorRecord | None = None
 
     def advance(step: int, tape: Array | None) -> None:
         stepper.advance(step, tape)
@@ -129,7 +129,7 @@ def _there_and_back(
             note(step + 1)
         tick(0)
 
-    def retreat(step: int, tape: Array) -> None:
+    def step_back(step: int, tape: Array) -> None:
         nonlocal seeds
         if seeds is None:
             seeds = seeds_for(_summed_over_ranks(record, model))
@@ -138,18 +138,18 @@ def _there_and_back(
         if step + 1 > model.steps - FINAL_LEVELS:
             nodes, spread = spreaders[1]
             adjoint.pressure[nodes] += spread @ seeds.curves[step - model.steps]
-        adjoint.retreat(step, tape)
+        adjoint.step_back(step, tape)
         tick(model.steps - step)
 
     sizes = summed(model.comm, np.array([stepper.new_tape().size, stepper.snapshot().size]))
-    _reverse(stepper, advance, retreat, 0, model.steps, SNAPSHOTS, sizes[0] / sizes[1])
+    _reverse(stepper, advance, step_back, 0, model.steps, SNAPSHOTS, sizes[0] / sizes[1])
     return summed(model.comm, adjoint.gradient())
 
 
 def _reverse(
     stepper: Stepper,
     advance: Callable[[int, Array | None], None],
-    retreat: Callable[[int, Array], None],
+    step_back: Callable[[int, Array], None],
     first: int,
     last: int,
     room: int,
@@ -170,7 +170,7 @@ def _reverse(
         )
         for step in range(first, split):
             advance(step, None)
-        _reverse(stepper, advance, retreat, split, last, room - 1, tape_size)
+        _reverse(stepper, advance, step_back, split, last, room - 1, tape_size)
         stepper.restore(snapshot, first)
         last = split
     del snapshot
@@ -178,7 +178,7 @@ def _reverse(
     for step, tape in enumerate(tapes, start=first):
         advance(step, tape)
     for step in reversed(range(first, last)):
-        retreat(step, tapes.pop())
+        step_back(step, tapes.pop())
 
 
 @functools.cache

@@ -16,7 +16,7 @@ from ...physics.problem import Problem
 from ...physics.uncertain_numbers import Acts
 from ...quantities.piecewise import Piecewise
 from ..protocol import Directions, ModelInfo, Ticker, Variation, as_failure
-from ..records import FINAL_LEVELS, Discretisation, Record
+from ..records import FINAL_LEVELS, Discretisation, SensorRecord
 from .geometry import BeamGeometry, Receiver, beam_geometry
 from .marching import Marcher, Stage
 from .resolution import Resolution
@@ -91,7 +91,7 @@ class OneWayModel:
 
     def predict(
         self, variation: Variation, ticker: Ticker, moved_sensors: Sequence[Variation] = ()
-    ) -> tuple[Record, Array]:
+    ) -> tuple[SensorRecord, Array]:
         operators, reached = self._operators(variation, moved_sensors), np.zeros(2)
 
         def note(stage: Stage) -> None:
@@ -103,7 +103,7 @@ class OneWayModel:
         ticker(1)(1)
         return record, reached
 
-    def tangent(self, variation: Variation, directions: Directions, tolerance: float, ticker: Ticker) -> Record:
+    def tangent(self, variation: Variation, directions: Directions, tolerance: float, ticker: Ticker) -> SensorRecord:
         operators, stages, comm = self._operators(variation), list[Stage](), self._comm
         assert operators.marcher is not None
         self._solve(operators, variation, stages.append)
@@ -129,7 +129,7 @@ class OneWayModel:
         self,
         variation: Variation,
         of_f: Piecewise,
-        seeds_for: Callable[[Record], Record],
+        seeds_for: Callable[[SensorRecord], SensorRecord],
         tolerance: float,
         ticker: Ticker,
     ) -> Array:
@@ -144,7 +144,7 @@ class OneWayModel:
         ticker(1)(1)
         return gradient
 
-    def predict_finer(self, variation: Variation, ticker: Ticker) -> Record:
+    def predict_finer(self, variation: Variation, ticker: Ticker) -> SensorRecord:
         finer = copy.copy(self)
         finer.resolution = self.resolution.refined()
         return finer.predict(variation, ticker)[0]
@@ -161,7 +161,7 @@ class OneWayModel:
                 f"{PASS_BAND * self.info.highest_frequency:.3g} Hz, and {max(grid.steps, 1)} step(s) along the beam."
             )
 
-    def record_of(self, spectra: Array) -> Record:
+    def record_of(self, spectra: Array) -> SensorRecord:
         """Return the record of the planned geometry, given the spectrum at each of its hydrophones."""
         return self._record(self._samplers(self.beam.geometry, self.beam.receivers), spectra)
 
@@ -214,10 +214,10 @@ class OneWayModel:
         window, samples = self.beam.window, self.resolution.samples_per_period
         return [RecordSampler(window, samples, geometry.travel_time(receiver.depth)) for receiver in receivers]
 
-    def _record(self, samplers: Sequence[RecordSampler], spectra: Array) -> Record:
+    def _record(self, samplers: Sequence[RecordSampler], spectra: Array) -> SensorRecord:
         """A hydrophone that is not wanted records 0. Moved copies of the hydrophones follow the originals."""
         sampled = np.stack([sampler(spectrum) for sampler, spectrum in zip(samplers, spectra, strict=True)], axis=1)
         copies, stride = len(samplers) // len(self._columns), len(self.problem.hydrophone)
         traces = np.zeros((len(sampled), copies * stride, *sampled.shape[2:]))
         traces[:, np.add.outer(stride * np.arange(copies), self._columns).ravel()] = sampled
-        return Record(traces, np.zeros((FINAL_LEVELS, 0, *sampled.shape[2:])))
+        return SensorRecord(traces, np.zeros((FINAL_LEVELS, 0, *sampled.shape[2:])))

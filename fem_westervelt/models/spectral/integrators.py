@@ -7,7 +7,7 @@ from scipy import sparse
 from ...errors import InputError
 from ...fem.system import System
 from ...parallel import on_all
-from ...planning.plan import Method, Plan
+from ...planning.plan import Integrator, Plan
 
 
 class Feature(Enum):
@@ -23,7 +23,7 @@ class Feature(Enum):
 
 
 _OF_THE_KERNEL = {Feature.COMPILED_LAYERS, Feature.SHOCK_CAPTURING, Feature.SINGLE_PRECISION}
-HONOURED: dict[Method, set[Feature]] = {
+HONOURED: dict[Integrator, set[Feature]] = {
     "leapfrog": _OF_THE_KERNEL,
     "runge_kutta": _OF_THE_KERNEL | {Feature.COUPLING, Feature.STATE_FEEDBACK, Feature.LASTING_LOAD},
     "crank_nicolson": {Feature.COUPLING, Feature.FULL_MASS, Feature.LASTING_LOAD},
@@ -41,7 +41,7 @@ def needed_features(system: System, plan: Plan) -> list[Feature]:
         Feature.LASTING_LOAD: any((problem.source.forcing, problem.initial.pressure, problem.initial.pressure_rate)),
         Feature.COMPILED_LAYERS: system.operators.compiled_layers and system.space.domain.layers,
         Feature.SHOCK_CAPTURING: plan.capturing is not None,
-        Feature.SINGLE_PRECISION: plan.single,
+        Feature.SINGLE_PRECISION: plan.single_precision,
     }
     return [feature for feature in Feature if is_needed[feature]]
 
@@ -51,10 +51,12 @@ def require_honoured(system: System, plan: Plan) -> None:
 
     def check() -> None:
         for feature in needed_features(system, plan):
-            if feature not in HONOURED[plan.method]:
+            if feature not in HONOURED[plan.integrator]:
                 other = "explicit" if plan.scheme == "implicit" else "implicit"
                 has_other = feature in HONOURED["runge_kutta" if other == "explicit" else "crank_nicolson"]
                 remedy = f'use time.scheme = "{other}"' if has_other else "leave that out"
-                raise InputError(f"time.scheme: the {plan.method} integrator cannot honour {feature.value}; {remedy}.")
+                raise InputError(
+                    f"time.scheme: the {plan.integrator} integrator cannot honour {feature.value}; {remedy}."
+                )
 
     on_all(system.space.comm, check)

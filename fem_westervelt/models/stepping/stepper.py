@@ -15,7 +15,7 @@ from ...parallel import largest, on_all, on_any
 from ...physics.nonlinearity import Nonlinearity, pieces_of
 from .drive import Drive
 from .probes import Probes
-from .tables.nodal import SMALLEST_MARGIN, Directions, NodalNonlinearity
+from .tables.nodal import SMALLEST_MARGIN, NodalDirections, NodalNonlinearity
 
 if TYPE_CHECKING:
     from ..spectral.explicit.capturing.heat import FrontHeat
@@ -37,7 +37,7 @@ class Adjoint(Protocol):
     def pressure(self) -> Array:
         """The derivative of the objective by the current pressure; add each step's seeds to it."""
 
-    def retreat(self, step: int, tape: Array) -> None: ...
+    def step_back(self, step: int, tape: Array) -> None: ...
 
     def gradient(self) -> Array:
         """This rank's part, for each direction, once the first step has been undone."""
@@ -52,7 +52,7 @@ class Stepper(ABC):
         has_steady: If not, `steady` is empty. So it is on a rank without cells, which must still take part.
         tape_rows: How many values for each node the tangent needs to know of a step.
         reached: The level up to which the latest `advance_to` succeeded.
-        haste: How much faster than its linear speed the current window lets a wave be; infinite without one.
+        speed_margin: How much faster than its linear speed the current window lets a wave be; infinite without one.
         first_live_level: For each node, the step before which it is at rest; or None.
         last_right_level: For each node, the level after which the window may have spoilt it; or None.
     """
@@ -60,7 +60,7 @@ class Stepper(ABC):
     pressure: Array
     tape_rows: int
     reached = 0
-    haste = math.inf
+    speed_margin = math.inf
     first_live_level: Array | None = None
     last_right_level: Array | None = None
     front_heat: "FrontHeat | None" = None
@@ -73,8 +73,8 @@ class Stepper(ABC):
         self.has_steady = any(lasting)
         self.steady = np.zeros(self.space.nodes if self.has_steady else 0)
 
-    def solving[T](self, functions: Sequence[Nonlinearity], work: Callable[[], T], haste: float = 1.0) -> T:
-        """Start, and do the work in a window of at least this `haste`. If it is outrun, start again in a wider."""
+    def solving[T](self, functions: Sequence[Nonlinearity], work: Callable[[], T], speed_margin: float = 1.0) -> T:
+        """Start, and do the work in a window of at least this `speed_margin`. If it is outrun, start again in a wider."""
         self.start(functions)
         return work()
 
@@ -109,7 +109,7 @@ class Stepper(ABC):
         pressure[self.system.operators.fixed] = self.drive.at(0)[0].fixed[0, 0]
         return pressure, rate
 
-    def steady_tangent(self, directions: Directions) -> Array:
+    def steady_tangent(self, directions: NodalDirections) -> Array:
         """The derivative of `steady`, shape (its length, directions)."""
         change = np.zeros((len(self.steady), directions.count))
         if self.has_steady:
@@ -118,7 +118,7 @@ class Stepper(ABC):
             change[run] = -self.system.mass[run][:, run] @ (rate[run, None] * directions.pieces(pressure[run]))
         return change
 
-    def steady_moments(self, directions: Directions, weights: Array) -> Array:
+    def steady_moments(self, directions: NodalDirections, weights: Array) -> Array:
         """The transpose of `steady_tangent`, as moments."""
         if not self.has_steady:
             return directions.new_moments()
@@ -188,8 +188,8 @@ class Stepper(ABC):
     def restore(self, snapshot: Array, step: int) -> None: ...
 
     @abstractmethod
-    def tangent(self, directions: Directions, tolerance: float) -> Tangent:
+    def tangent(self, directions: NodalDirections, tolerance: float) -> Tangent:
         """Call at t = 0. `tolerance` is the relative accuracy of any iterative solve."""
 
     @abstractmethod
-    def adjoint(self, directions: Directions, tolerance: float) -> Adjoint: ...
+    def adjoint(self, directions: NodalDirections, tolerance: float) -> Adjoint: ...

@@ -8,7 +8,7 @@ from support import model_of
 
 import fem_westervelt as fw
 from fem_westervelt.fem.system import System
-from fem_westervelt.models.finite_element.discrete import Model
+from fem_westervelt.models.finite_element.discrete import DiscreteModel
 from fem_westervelt.models.spectral.integrators import require_honoured
 
 
@@ -30,7 +30,7 @@ def test_a_new_boundary_term_is_not_dropped_by_the_leapfrog(monkeypatch):
         assemble(system, *arguments)
         system.coupling = system.coupling + sparse.csr_array(([-1.0], ([2], [2])), shape=system.coupling.shape)
 
-    assert model_of(duct()).plan.method == "leapfrog"
+    assert model_of(duct()).plan.integrator == "leapfrog"
     undamped = fw.simulate(duct("implicit")).traces["probe"][-1]
     monkeypatch.setattr(System, "__init__", with_a_new_term)
     with pytest.raises(fw.InputError, match=r'leapfrog .* boundary terms .* time\.scheme = "implicit"'):
@@ -50,7 +50,7 @@ def test_a_new_boundary_term_is_not_dropped_by_the_leapfrog(monkeypatch):
 def test_a_plan_with_the_wrong_integrator_is_refused(problem, change, message):
     model = model_of(problem)
     with pytest.raises(fw.InputError, match=message):
-        Model(problem, replace(model.plan, **change), model.meshed).stepper.start(model.functions)
+        DiscreteModel(problem, replace(model.plan, **change), model.spatial).stepper.start(model.functions)
 
 
 def test_crank_nicolson_refuses_states_that_it_cannot_eliminate():

@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 from support import amplitude, model_of, relative_error
 
 import fem_westervelt as fw
-from fem_westervelt.models.finite_element.preparation import build, settled
+from fem_westervelt.models.finite_element.preparation import build, with_stable_step
 from fem_westervelt.models.stepping.drive import Drive
 from fem_westervelt.parallel import WORLD
 from fem_westervelt.planning.plan import Plan
@@ -41,7 +41,7 @@ def stack(fluid, solid, method, steps=2400, **mesh):
 
 
 def stepped_by(method, problem):
-    return build(problem, replace(model_of(problem).plan, method=method), WORLD)
+    return build(problem, replace(model_of(problem).plan, integrator=method), WORLD)
 
 
 def traces(model):
@@ -146,7 +146,9 @@ def test_no_mode_grows_at_the_longest_step(method, diffusivity):
         time={"end": 20, "scheme": "explicit"},
         hydrophone={"probe": {"position": [1]}},
     )
-    model = settled(problem, replace(model_of(problem).plan, method=method, steps=20, windowed=False), WORLD)
+    model = with_stable_step(
+        problem, replace(model_of(problem).plan, integrator=method, steps=20, has_active_region=False), WORLD
+    )
     model.stepper.start(model.functions)
     columns = []
     for state in np.eye(len(model.stepper.snapshot())):

@@ -13,8 +13,8 @@ from fem_westervelt.models.finite_element import sweeps
 from fem_westervelt.models.finite_element.preparation import build, prepare
 from fem_westervelt.models.spectral.explicit import travel_times as travel
 from fem_westervelt.parallel import MPI, WORLD
-from fem_westervelt.planning.plan import Purpose
-from fem_westervelt.simulation import requirements as purpose
+from fem_westervelt.planning.plan import Requirements
+from fem_westervelt.simulation import requirements as requirements
 
 
 def warped(problem):
@@ -65,8 +65,8 @@ CASES = {
 
 
 def both_ways(problem):
-    model = prepare(problem, Purpose(dict.fromkeys(problem.sensors, problem.time.end), whole_field=False), WORLD)
-    whole = build(problem, replace(model.plan, windowed=False), WORLD)
+    model = prepare(problem, Requirements(dict.fromkeys(problem.sensors, problem.time.end), whole_field=False), WORLD)
+    whole = build(problem, replace(model.plan, has_active_region=False), WORLD)
     records = [
         np.r_[own.traces.ravel(), own.curves[-1]] for own in (sweeps.record(m, lambda _: None) for m in (model, whole))
     ]
@@ -83,13 +83,13 @@ def test_the_window_leaves_the_records_as_they_are(name):
 def test_a_wave_that_outruns_the_window_gets_a_wider_one():
     """Nothing in the description tells the pressure of a ramp, so the narrowest window is tried first."""
     model, difference = both_ways(plane("p", "0.1*tanh(t/2)**3"))
-    assert (model.plan.peak, model.stepper.haste) == (0, 1.02)
+    assert (model.plan.peak, model.stepper.speed_margin) == (0, 1.02)
     assert difference < 2e-5
 
 
 def test_maps_and_snapshots_keep_what_they_need(monkeypatch):
     problem = channel(None, output={"snapshots": 3, "error_estimate": False})
-    assert model_of(problem).meshed.share < 0.8
+    assert model_of(problem).spatial.active_fraction < 0.8
     windowed = fw.simulate(problem).field
     monkeypatch.setattr("fem_westervelt.models.finite_element.preparation._WORTHWHILE_SHARE", 0)
     whole = fw.simulate(problem).field
@@ -100,7 +100,7 @@ def test_maps_and_snapshots_keep_what_they_need(monkeypatch):
 
 
 def test_a_dropped_field_is_computed_when_asked_for_and_is_not_saved(tmp_path, monkeypatch):
-    monkeypatch.setattr(purpose, "_LARGE", 0)
+    monkeypatch.setattr(requirements, "_LARGE", 0)
     problem = plane("0").replace(output={"maps": False})
     result, kept = fw.simulate(problem), fw.simulate(problem.replace(output={"field": True}))
     fw.save_result(result, tmp_path)
@@ -121,7 +121,7 @@ def test_travel_times_follow_snell_and_are_never_late(pairs, monkeypatch):
         time={"end": 1},
     )
     domain = model_of(problem.replace(mesh=problem.mesh.replace(cells=[10, 150], degree=1))).space.domain
-    x, y = domain.patch.geometry.points.T
+    x, y = domain.partition.geometry.points.T
     times = travel.earliest(domain, [1, 2], np.where(np.hypot(x, y) == 0, 0, np.inf))
     crossing = np.linspace(0, 3, 3001)[:, None]
     exact = (np.hypot(1, crossing) + np.hypot(x - 1, y - crossing) / 2).min(axis=0)
@@ -158,5 +158,5 @@ def test_a_wave_that_forcing_keeps_raising_is_solved_once():
         hydrophone={"tip": {"position": [1, 0.5]}},
     )
     levels = []
-    sweeps.record(prepare(problem, Purpose({"tip": 1.0}, whole_field=False), WORLD), levels.append)
+    sweeps.record(prepare(problem, Requirements({"tip": 1.0}, whole_field=False), WORLD), levels.append)
     assert levels == list(range(1, 401))

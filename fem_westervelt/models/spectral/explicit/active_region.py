@@ -10,7 +10,7 @@ from ....arrays import Array
 from ....fem.kernel.spans import NEVER
 from ....fem.meshing.collectives import least_of_all, quantile
 from ....fem.meshing.domain import Domain
-from ....fem.meshing.local_partition import Patch
+from ....fem.meshing.local_partition import LocalPartition
 from ....fem.meshing.partition import Shifts
 from ....fem.space import Space
 from ....parallel import Communicator, on_any, summed
@@ -26,7 +26,7 @@ _BATCH_CELLS = 2  # the depth, in the direction of travel, of the cells that lie
 
 
 @dataclass(frozen=True, eq=False)
-class Window:
+class ActiveRegion:
     """Times for each cell of the domain's patch. All hold for the media's linear speeds. The methods are collective.
 
     Attributes:
@@ -65,35 +65,35 @@ class Window:
         return float(left / cells)
 
 
-def find_window(domain: Domain, problem: Problem, plan: Plan) -> Window:
+def find_active_region(domain: Domain, problem: Problem, plan: Plan) -> ActiveRegion:
     """Collective."""
-    patch, cells, end = domain.patch, domain.patch.geometry.cells, problem.time.end
+    patch, cells, end = domain.partition, domain.partition.geometry.cells, problem.time.end
     losses = [plan.loss(medium, end) for medium in problem.media]
     speeds = [own.sound_speed * math.sqrt(loss.weights.sum()) for own, loss in zip(problem.media, losses, strict=True)]
     hops = max(2, math.ceil(_MARGIN_NODES / plan.degree))
     from_sources = to_sensors = np.zeros(cells.shape)
     if all(key.startswith("boundary") for key in problem.functions):  # initial data may be anywhere
         from_sources = earliest(domain, speeds, _at_sources(patch, problem))[cells]
-    if not plan.purpose.whole_field:
+    if not plan.requirements.whole_field:
         to_sensors = earliest(domain, speeds, _at_sensors(patch, problem, plan))[cells]
     from_sources, to_sensors = np.minimum(from_sources, 1e3 * end), np.minimum(to_sensors, 1e3 * end)
     arrival = widened(patch, from_sources.min(axis=1), hops)
     leading = from_sources if on_any(patch.comm, from_sources.any()) else to_sensors
     crossing = quantile(patch.comm, np.ptp(leading, axis=1), 0.5) or end
-    return Window(
+    return ActiveRegion(
         comm=patch.comm,
         arrival=arrival,
         waking=widened(patch, arrival, 1),
         lateness=widened(patch, to_sensors.min(axis=1), hops),
         spoilt=to_sensors.max(axis=1),
-        blur=plan.purpose.slack + _DIFFUSED * math.sqrt(end * max(loss.viscosity for loss in losses)),
+        blur=plan.requirements.slack + _DIFFUSED * math.sqrt(end * max(loss.viscosity for loss in losses)),
         end=end,
         batch=np.floor(leading.min(axis=1) / (_BATCH_CELLS * crossing)),
         batch_time=_BATCH_CELLS * crossing,
     )
 
 
-def _at_sources(patch: Patch, problem: Problem) -> Array:
+def _at_sources(patch: LocalPartition, problem: Problem) -> Array:
     """0 at the points of every cell that a source may touch."""
     geometry = patch.geometry
     times = np.full(len(geometry.points), np.inf)
@@ -110,10 +110,10 @@ def _at_sources(patch: Patch, problem: Problem) -> Array:
     return patch.least(times)
 
 
-def _at_sensors(patch: Patch, problem: Problem, plan: Plan) -> Array:
+def _at_sensors(patch: LocalPartition, problem: Problem, plan: Plan) -> Array:
     """On the cells around each sensor, how long before the end it stops listening."""
     points, cells = patch.geometry.points, patch.geometry.cells
-    sensors, deadlines = sensor_points(problem, plan.purpose.deadlines)
+    sensors, deadlines = sensor_points(problem, plan.requirements.deadlines)
     times = np.full(len(points), np.inf)
     tree = KDTree(points)
     nearest = least_of_all(patch.comm, np.array(tree.query(sensors)[0])) + 1e-9 * np.ptp(patch.bounds, axis=0).max()
@@ -124,10 +124,10 @@ def _at_sensors(patch: Patch, problem: Problem, plan: Plan) -> Array:
     return patch.least(times)
 
 
-class LocalWindow:
+class LocalActiveRegion:
     """A window on this rank's cells and nodes. Collective."""
 
-    def __init__(self, window: Window, space: Space) -> None:
+    def __init__(self, window: ActiveRegion, space: Space) -> None:
         self._window = window
 
         def at_nodes(times: Array) -> Array:
@@ -143,15 +143,19 @@ class LocalWindow:
         self._cells, self._nodes = (arrival, lateness), (at_nodes(waking), at_nodes(lateness))
         self._spoilt = at_nodes(spoilt)
 
-    def spans(self, step: float, haste: float) -> tuple[Array, Array]:
-        """The live steps of the cells and of the nodes, for waves up to `haste` times as fast."""
-        return self._spans(*self._cells, step, haste), self._spans(*self._nodes, step, haste)
+    def spans(self, step: float, speed_margin: float) -> tuple[Array, Array]:
+        """The live steps of the cells and of the nodes, for waves up to `speed_margin` times as fast."""
+        return self._spans(*self._cells, step, speed_margin), self._spans(*self._nodes, step, speed_margin)
 
-    def last_right_level(self, step: float, haste: float) -> Array:
+    def last_right_level(self, step: float, speed_margin: float) -> Array:
         """Until when each node has the pressure that it would have without the window."""
-        return np.rint((self._window.end - self._spoilt.astype(float) / haste) / step).clip(0, NEVER).astype(np.int32)
+        return (
+            np.rint((self._window.end - self._spoilt.astype(float) / speed_margin) / step)
+            .clip(0, NEVER)
+            .astype(np.int32)
+        )
 
-    def _spans(self, arrival: Array, lateness: Array, step: float, haste: float) -> Array:
+    def _spans(self, arrival: Array, lateness: Array, step: float, speed_margin: float) -> Array:
         blur, end = self._window.blur + step, self._window.end
-        times = [arrival.astype(float) / haste - blur, end - lateness.astype(float) / haste + blur + step]
+        times = [arrival.astype(float) / speed_margin - blur, end - lateness.astype(float) / speed_margin + blur + step]
         return (np.array(times) / step).clip(0, NEVER).astype(np.int32)

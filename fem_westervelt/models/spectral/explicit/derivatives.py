@@ -11,14 +11,14 @@ from ....fem.compiling.structs import address, aligned_zeros, declare, struct
 from ....planning.plan import Plan
 from ...stepping.drive import Drive
 from ...stepping.stepper import Stepper
-from ...stepping.tables.nodal import Directions
+from ...stepping.tables.nodal import NodalDirections
 from .layout import Layout, Run, library
 
 
 class ExplicitTangent:
     """The directions go in groups, one in each lane of the processor's vectors; a few go one by one."""
 
-    def __init__(self, stepper: Stepper, layout: Layout, plan: Plan, directions: Directions) -> None:
+    def __init__(self, stepper: Stepper, layout: Layout, plan: Plan, directions: NodalDirections) -> None:
         self._directions, nodes = directions, stepper.space.nodes
         width = layout.kernel.lanes if directions.count > layout.kernel.lanes // 2 else 1
         code = library(stepper.space.domain, plan, "tangent.c", wide=width > 1)
@@ -70,15 +70,15 @@ class ExplicitTangent:
 
 
 class ExplicitAdjoint:
-    def __init__(self, stepper: Stepper, layout: Layout, plan: Plan, directions: Directions) -> None:
+    def __init__(self, stepper: Stepper, layout: Layout, plan: Plan, directions: NodalDirections) -> None:
         self._stepper, self._directions, self._share = stepper, directions, layout.share_of(directions.medium)
         code = library(stepper.space.domain, plan, "adjoint.c")
-        self._retreat = declare(code.retreat, object, object, int, *[object] * 5)
+        self._retreat = declare(code.step_back, object, object, int, *[object] * 5)
         self._run = Run(layout, np.zeros(len(stepper.steady)), code, "adjoint.c")
         self._later, self._moments = np.zeros(stepper.space.nodes + stepper.system.states), directions.new_moments()
         self.pressure = self._run.pressure
 
-    def retreat(self, step: int, tape: Array) -> None:
+    def step_back(self, step: int, tape: Array) -> None:
         arrays = (self._share, tape, self._later, self._moments)
         self._retreat(*self._run.addresses, step, ctypes.addressof(self._directions.table), *map(address, arrays))
 

@@ -32,11 +32,11 @@ def library(domain: Domain, plan: Plan, source: str, wide: bool = False) -> ctyp
     All ranks take the narrowest vectors that any of them has. The tangent puts a direction in each lane, so ranks
     with different widths would exchange different numbers of messages and wait for each other for ever.
     """
-    comm = domain.patch.comm
+    comm = domain.partition.comm
     vector_bytes = -largest(comm, -on_all(comm, toolchain).vector_bytes)
-    numbers = {"SINGLE": int(plan.single), "WIDE": int(wide), "VECTOR_BYTES": vector_bytes}
-    cells = {"DIM": domain.patch.geometry.dimension, "N": plan.degree + 1, **numbers}
-    kind = {"LEAPFROG": int(plan.method == "leapfrog"), "CAPTURING": int(plan.capturing is not None)}
+    numbers = {"SINGLE": int(plan.single_precision), "WIDE": int(wide), "VECTOR_BYTES": vector_bytes}
+    cells = {"DIM": domain.partition.geometry.dimension, "N": plan.degree + 1, **numbers}
+    kind = {"LEAPFROG": int(plan.integrator == "leapfrog"), "CAPTURING": int(plan.capturing is not None)}
 
     def linked() -> ctypes.CDLL:
         parts = [part("fem/kernel/stiffness.c", **cells)]
@@ -56,7 +56,7 @@ def lanes(domain: Domain, plan: Plan) -> int:
 
 def stiffness_kernel(operators: Operators, densities: list[float], plan: Plan) -> Kernel:
     """Collective."""
-    space, real = operators.space, np.float32 if plan.single else np.float64
+    space, real = operators.space, np.float32 if plan.single_precision else np.float64
     return Kernel(operators, 1 / np.array(densities)[space.medium], library(space.domain, plan, "forward.c"), real)
 
 
@@ -73,7 +73,7 @@ class Layout:
     """
 
     def __init__(self, system: System, kernel: Kernel, loaded: Array, plan: Plan) -> None:
-        self.system, self.kernel, self.stages = system, kernel, 2 if plan.method == "leapfrog" else 4
+        self.system, self.kernel, self.stages = system, kernel, 2 if plan.integrator == "leapfrog" else 4
         space, fixed = system.space, system.operators.fixed
         total = space.add_copies(system.linear_mass.diagonal())
         total[fixed] = np.inf
@@ -157,7 +157,7 @@ class Layout:
         viscosity = np.array([loss.viscosity for loss in system.relaxations])
         of_media = system.step / 12 * unrelaxed + viscosity / 2
         of_nodes = system.step / 12 / (filters.shares @ (1 / unrelaxed)) + filters.shares @ viscosity / 2
-        divisor = 1 + filters.rates * system.step / 2 if plan.method == "leapfrog" else 1
+        divisor = 1 + filters.rates * system.step / 2 if plan.integrator == "leapfrog" else 1
         return struct(
             count=len(filters.nodes),
             poles=len(filters.rates),

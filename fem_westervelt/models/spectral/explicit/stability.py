@@ -8,7 +8,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 from ....arrays import Array
 from ....fem.space import Space
 from ....parallel import largest, summed
-from .stepper import Explicit
+from .stepper import ExplicitStepper
 
 _STABLE_RADIUS = 2.6  # the half disc in the left half plane that fits inside Runge–Kutta's stability region
 _LANCZOS_ITERATIONS = 16
@@ -23,7 +23,7 @@ def _noise(space: Space, extent: Array) -> Array:
     return np.sin(1e4 * (phase - np.floor(phase) + 1) ** 3)
 
 
-def runge_kutta_limit(stepper: Explicit, extent: Array) -> float:
+def runge_kutta_limit(stepper: ExplicitStepper, extent: Array) -> float:
     """From the fastest rate of the linear system, with its boundaries, loss and layers, by power iteration.
 
     Collective. It overwrites the state.
@@ -47,7 +47,7 @@ def bearable_viscosity(method: str, step: float, limit: float) -> float:
     return _VISCOUS_SAFETY * limit / _STABLE_RADIUS * max(2, limit / step)
 
 
-def leapfrog_limit(stepper: Explicit, extent: Array) -> float:
+def leapfrog_limit(stepper: ExplicitStepper, extent: Array) -> float:
     """The step at which λ step (Σ weights · step + 6 viscosity) = 12, for the largest λ of M⁻¹K. Collective."""
     space, losses = stepper.space, stepper.system.relaxations
     root, copies = np.sqrt(stepper.layout.inverse_mass), space.add_copies(np.ones(space.nodes))

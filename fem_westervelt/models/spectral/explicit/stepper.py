@@ -17,8 +17,8 @@ from ....planning.plan import Plan
 from ...stepping.probes import Probes
 from ...stepping.redistribution import AT_NODES, IN_LAYERS, OVER_COPIES
 from ...stepping.stepper import Stepper
-from ...stepping.tables.nodal import SMALLEST_MARGIN, Directions, NodalNonlinearity
-from .active_region import LocalWindow
+from ...stepping.tables.nodal import SMALLEST_MARGIN, NodalDirections, NodalNonlinearity
+from .active_region import LocalActiveRegion
 from .capturing.heat import FrontHeat
 from .derivatives import ExplicitAdjoint, ExplicitTangent
 from .layout import Layout, Run, library
@@ -33,18 +33,18 @@ class _OutrunError(Exception):
     """f has made the wave faster than the window allows for."""
 
 
-class Explicit(Stepper):
+class ExplicitStepper(Stepper):
     """Args:
     faster: How much the sound speeds exceed those that the window was made for.
     """
 
     def __init__(
-        self, system: System, kernel: Kernel, plan: Plan, window: LocalWindow | None = None, faster: float = 1.0
+        self, system: System, kernel: Kernel, plan: Plan, window: LocalActiveRegion | None = None, faster: float = 1.0
     ) -> None:
         super().__init__(system)
         self.kernel, self._plan, self._window, self._faster = kernel, plan, window, faster
         self.layout = Layout(system, kernel, self.drive.nodes, plan)
-        self.tape_rows = 2 * self.layout.stages + bool(plan.capturing) * (1 if plan.method == "leapfrog" else 4)
+        self.tape_rows = 2 * self.layout.stages + bool(plan.capturing) * (1 if plan.integrator == "leapfrog" else 4)
         self.steady = self.steady.astype(kernel.real, copy=False)
         code = library(system.space.domain, plan, "forward.c")
         self._advance = declare(code.advance, object, object, int, int, object, object, int, *[object] * 4)
@@ -53,10 +53,10 @@ class Explicit(Stepper):
         self.pressure, self._failure_address = self._run.pressure, address(self._failure)
         self._open(math.inf)
 
-    def solving[T](self, functions: Sequence[Nonlinearity], work: Callable[[], T], haste: float = 1.0) -> T:
+    def solving[T](self, functions: Sequence[Nonlinearity], work: Callable[[], T], speed_margin: float = 1.0) -> T:
         pressures = np.linspace(-1, 1, 21) * self._plan.peak
         expected = max(float(np.nan_to_num(pieces_of(f)(pressures)).max()) for f in functions)
-        least = max(haste, self._faster / math.sqrt(max(1 - expected, SMALLEST_MARGIN)))
+        least = max(speed_margin, self._faster / math.sqrt(max(1 - expected, SMALLEST_MARGIN)))
         for allowed in _HASTES if self._window else ():
             if allowed >= least:
                 with contextlib.suppress(_OutrunError):
@@ -67,16 +67,16 @@ class Explicit(Stepper):
         self._open(math.inf)
         return super().solving(functions, work)
 
-    def _open(self, haste: float) -> None:
-        self.haste, space, step = haste, self.space, self.system.step
+    def _open(self, speed_margin: float) -> None:
+        self.speed_margin, space, step = speed_margin, self.space, self.system.step
         self._outrun = False
-        self.layout.data.margin = max(SMALLEST_MARGIN, (self._faster / haste) ** 2)
-        if self._window is None or haste == math.inf:
+        self.layout.data.margin = max(SMALLEST_MARGIN, (self._faster / speed_margin) ** 2)
+        if self._window is None or speed_margin == math.inf:
             self.layout.restrict(always(len(space.medium)), always(space.nodes))
             self.last_right_level = None
         else:
-            self.layout.restrict(*self._window.spans(step, haste))
-            self.last_right_level = self._window.last_right_level(step, haste)
+            self.layout.restrict(*self._window.spans(step, speed_margin))
+            self.last_right_level = self._window.last_right_level(step, speed_margin)
         self.first_live_level = self.kernel.node_spans[0]
 
     def keep_front_heat(self) -> FrontHeat:
@@ -97,7 +97,7 @@ class Explicit(Stepper):
         u[system.operators.fixed] = 0
         y[:] = 0
         y[: len(u)] = u
-        if self._plan.method == "leapfrog":  # its memory lives half a step ahead
+        if self._plan.integrator == "leapfrog":  # its memory lives half a step ahead
             ahead = [
                 np.tile(pressure[run], len(own.rates)) for run, own in zip(space.runs, system.relaxations, strict=True)
             ]
@@ -110,7 +110,7 @@ class Explicit(Stepper):
 
     def _settle_with(self, nonlinearity: NodalNonlinearity, fixed: Array) -> None:
         run, nodes, layers = self._run, self.space.nodes, self.space.nodes + self.system.states
-        if self._plan.method == "runge_kutta":
+        if self._plan.integrator == "runge_kutta":
             run.stage[nodes + layers :] = run.y[layers:]
         self._settle(*run.addresses, nonlinearity.tables, address(fixed))
 
@@ -132,12 +132,12 @@ class Explicit(Stepper):
             self.steady += inputs.gain[place]
             self._run.take_up_steady()
         node, pressure, step = self._failure.tolist()
-        if self.haste == math.inf and on_any(comm, node >= 0):
+        if self.speed_margin == math.inf and on_any(comm, node >= 0):
             self.reached = -largest(comm, -int(step))
             self.fail_at(self.reached, int(node) if step == self.reached else -1, pressure)
         self.reached, self._outrun = last, self._outrun or node >= 0
         asks = comm.size == 1 or tape is not None or last // _STEPS_UNASKED > first // _STEPS_UNASKED
-        if self.haste < math.inf and (asks or last == self._plan.steps):
+        if self.speed_margin < math.inf and (asks or last == self._plan.steps):
             self._stop_if_outrun()
 
     def _stop_if_outrun(self) -> None:
@@ -197,10 +197,10 @@ class Explicit(Stepper):
             joined[inside] = load[inside] + add_copies(load * ~inside)[inside] / add_copies(1.0 * inside)[inside]
         return joined
 
-    def tangent(self, directions: Directions, tolerance: float) -> ExplicitTangent:
+    def tangent(self, directions: NodalDirections, tolerance: float) -> ExplicitTangent:
         return ExplicitTangent(self, self.layout, self._plan, directions)
 
-    def adjoint(self, directions: Directions, tolerance: float) -> ExplicitAdjoint:
+    def adjoint(self, directions: NodalDirections, tolerance: float) -> ExplicitAdjoint:
         directions.require_no_loads("the adjoint")
         return ExplicitAdjoint(self, self.layout, self._plan, directions)
 

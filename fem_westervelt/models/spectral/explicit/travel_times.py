@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from ....arrays import Array
 from ....fem.meshing.collectives import bounds_of, joined
 from ....fem.meshing.domain import Domain
-from ....fem.meshing.local_partition import Patch
+from ....fem.meshing.local_partition import LocalPartition
 from ....parallel import largest, on_any, summed
 
 _PAIRS = 2e7  # distances in one pass over a medium
@@ -19,7 +19,7 @@ _FEWEST_SEEDS = 64
 
 def earliest(domain: Domain, speeds: list[float], known: Array) -> Array:
     """The time at each of the patch's points, from those where it is `known`; elsewhere that is infinite."""
-    patch, geometry = domain.patch, domain.patch.geometry
+    patch, geometry = domain.partition, domain.partition.geometry
     outside = np.ones((len(known), len(speeds)), dtype=np.uint8)
     outside[geometry.cells, domain.medium[:, None]] = 0
     inside = patch.least(outside) == 0
@@ -41,7 +41,7 @@ def earliest(domain: Domain, speeds: list[float], known: Array) -> Array:
     return np.maximum(times - slack.sum(), 0)
 
 
-def _thinned(patch: Patch, times: Array, seeds: Array, most: int) -> tuple[Array, float]:
+def _thinned(patch: LocalPartition, times: Array, seeds: Array, most: int) -> tuple[Array, float]:
     """The earliest of all ranks' seeds in each box of a grid that leaves at most so many, and a box's diagonal.
 
     A seed becomes a row of its time, its number and its position.
@@ -60,7 +60,7 @@ def _thinned(patch: Patch, times: Array, seeds: Array, most: int) -> tuple[Array
         size = 1.5 * size or float(extent.max()) / most
 
 
-def widened(patch: Patch, of_cells: Array, hops: int) -> Array:
+def widened(patch: LocalPartition, of_cells: Array, hops: int) -> Array:
     """For each cell, the least value among those within so many cells of it."""
     cells = patch.geometry.cells
     for _ in range(hops):

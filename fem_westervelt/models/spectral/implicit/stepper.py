@@ -8,7 +8,7 @@ from ....fem.compiling.product import Product
 from ....fem.system import System
 from ....parallel import largest
 from ...stepping.stepper import Stepper
-from ...stepping.tables.nodal import Directions
+from ...stepping.tables.nodal import NodalDirections
 from .crank_nicolson import InterfaceStep, StepMatrices
 from .petsc_solver import PetscSolver
 
@@ -96,7 +96,7 @@ _EXTRAPOLATION = np.array(
 )
 
 
-class Implicit(Stepper):
+class ImplicitStepper(Stepper):
     tape_rows = 2  # the pressure before and after
 
     def __init__(self, system: System) -> None:
@@ -149,11 +149,11 @@ class Implicit(Stepper):
         pressure, self.steady[:], states, of_interfaces = np.split(snapshot, ends)
         self._state.begin(pressure, self.nonlinearity(pressure)[0], states, of_interfaces)
 
-    def tangent(self, directions: Directions, tolerance: float) -> "_Tangent":
+    def tangent(self, directions: NodalDirections, tolerance: float) -> "_Tangent":
         directions.require_no_loads("the implicit stepper's tangent")
         return _Tangent(self, directions, tolerance)
 
-    def adjoint(self, directions: Directions, tolerance: float) -> "_Adjoint":
+    def adjoint(self, directions: NodalDirections, tolerance: float) -> "_Adjoint":
         directions.require_no_loads("the adjoint")
         return _Adjoint(self, directions, tolerance)
 
@@ -161,7 +161,7 @@ class Implicit(Stepper):
 class _Tangent:
     """All directions at once, as the columns of each array. The change of F(p) is f dp + dF(p)."""
 
-    def __init__(self, stepper: Implicit, directions: Directions, tolerance: float) -> None:
+    def __init__(self, stepper: ImplicitStepper, directions: NodalDirections, tolerance: float) -> None:
         self._stepper, self._directions, self._tolerance = stepper, directions, tolerance
         self._run = stepper.space.runs[directions.medium]
         self._steady = stepper.system.step * stepper.steady_tangent(directions)
@@ -182,13 +182,13 @@ class _Tangent:
 
 
 class _Adjoint:
-    def __init__(self, stepper: Implicit, directions: Directions, tolerance: float) -> None:
+    def __init__(self, stepper: ImplicitStepper, directions: NodalDirections, tolerance: float) -> None:
         self._stepper, self._directions, self._tolerance = stepper, directions, tolerance
         self.pressure, self._steady = np.zeros(stepper.space.nodes), np.zeros(stepper.space.nodes)
         self._states, self._moments = np.zeros(stepper.system.states), directions.new_moments()
         self._interface_states = np.zeros(stepper.matrices.interfaces.states)
 
-    def retreat(self, step: int, tape: Array) -> None:
+    def step_back(self, step: int, tape: Array) -> None:
         stepper, nodes = self._stepper, len(self.pressure)
         to_flux, right_side, update = stepper.matrices.transposed
         feeding = update @ self._states

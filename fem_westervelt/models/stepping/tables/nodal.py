@@ -71,7 +71,7 @@ class NodalNonlinearity:
         return functools.partial(self._evaluate, pressure.ctypes.data, target, target + pressure.nbytes)
 
 
-class Directions:
+class NodalDirections:
     """Changes df to the f of one medium, one for each column of `pieces`.
 
     Args:
