@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import asdict, dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from ..physics.damping import Relaxation, relaxation
 from ..physics.medium import Medium
@@ -115,11 +115,9 @@ class Plan:
     @staticmethod
     def from_json(text: str) -> "Plan":
         field_names = {stored: name for name, stored in _STORED_NAMES.items()}
-        keys = {field_names.get(key, key): value for key, value in json.loads(text).items()}
+        keys: dict[str, Any] = {field_names.get(key, key): value for key, value in json.loads(text).items()}
         keys.setdefault("real_density", False)
-        absorbers = {name: Absorber(**own) for name, own in keys["absorbers"].items()}
-        capturing = Capturing(**keys["capturing"]) if keys.get("capturing") else None
-        return Plan(
-            **keys
-            | {"requirements": Requirements(**keys["requirements"]), "absorbers": absorbers, "capturing": capturing}
-        )
+        keys["absorbers"] = {name: Absorber(**absorber) for name, absorber in keys["absorbers"].items()}
+        keys["capturing"] = Capturing(**keys["capturing"]) if keys.get("capturing") else None
+        keys["requirements"] = Requirements(**keys["requirements"])
+        return Plan(**keys)

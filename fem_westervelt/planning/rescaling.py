@@ -28,7 +28,7 @@ def rescaled(plan: Plan, factor: float) -> Plan:
     }
     degree = plan.degree if plan.cell_counts else min(scaled(plan.degree), MAX_DEGREE)
     return replace(
-        plan, degree=degree, counts=[*map(scaled, plan.cell_counts)], steps=scaled(plan.steps), absorbers=absorbers
+        plan, degree=degree, cell_counts=[*map(scaled, plan.cell_counts)], steps=scaled(plan.steps), absorbers=absorbers
     )
 
 

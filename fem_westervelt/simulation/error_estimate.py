@@ -12,6 +12,7 @@ from ..models.finite_element import sweeps
 from ..models.finite_element.discrete import DiscreteModel
 from ..models.finite_element.preparation import with_stable_step
 from ..models.interpolation import resampled
+from ..planning.cost import IMPLICIT_STEP_COST
 from ..planning.emission import Sources
 from ..planning.fronts import carried_width, faithful_band
 from ..planning.memory import dof_count
@@ -22,7 +23,6 @@ from ..recorders.traces import as_recorded
 
 _FINER, _COARSER = 1.5, 0.8
 _CHEAP = 3e7  # node-steps; up to here the second solve is finer, and so needs no model of the error
-_IMPLICIT_COST = 15  # explicit steps
 _RATIOS = (1.8, 8)  # the coarser solve's error over the run's is taken to lie between these
 _FAINT = 0.01  # a record weaker than this part of the strongest has its error judged against that
 
@@ -38,7 +38,7 @@ def estimate_error(
     problem, plan = model.problem, model.plan
     if not Sources(problem).reach_a_sensor():
         return None
-    work = dof_count(problem, plan) * plan.steps * (_IMPLICIT_COST if plan.scheme == "implicit" else 1)
+    work = dof_count(problem, plan) * plan.steps * (IMPLICIT_STEP_COST if plan.scheme == "implicit" else 1)
     finer = (
         work * model.spatial.active_fraction < _CHEAP
         or plan.degree == 1

@@ -10,6 +10,7 @@ from ...errors import InputError
 from ...fem.meshing.domain import build_domain
 from ...parallel import Communicator
 from ...physics.problem import Problem
+from ...planning.cost import IMPLICIT_STEP_COST
 from ...planning.fronts import carried_width, needed_viscosity
 from ...planning.memory import fits_in_memory, refuse_if_too_large, refuse_if_too_long
 from ...planning.plan import Plan, Requirements
@@ -21,7 +22,6 @@ from ..spectral.explicit.stability import bearable_viscosity, leapfrog_limit, ru
 from ..spectral.explicit.stepper import ExplicitStepper
 from .discrete import DiscreteModel, SpatialDiscretisation
 
-_IMPLICIT_STEP_COST = 15  # in explicit steps
 _MOST_ADDED_STEPS = 8  # times those that the waves need, for the viscosity of a very strong front
 _WORTHWHILE_SHARE = 0.8  # a window that leaves more of the work is not used
 _REMEASURED_SLACK = 1.02  # a limit that has moved by less than this is not worth another round
@@ -111,8 +111,8 @@ def _stable(problem: Problem, plan: Plan, comm: Communicator, implicit: Callable
         if needed <= model.steps * (1 if steps and scheme else plan.safety * slack):
             return model
         wanted = math.ceil(min(needed / plan.safety * (1.1 if limit_moves else 1), 1e18))
-        costly = not scheme and wanted > _IMPLICIT_STEP_COST * FEWEST_STEPS["implicit"]
-        if steps or (costly and implicit and wanted > _IMPLICIT_STEP_COST * implicit().steps):
+        costly = not scheme and wanted > IMPLICIT_STEP_COST * FEWEST_STEPS["implicit"]
+        if steps or (costly and implicit and wanted > IMPLICIT_STEP_COST * implicit().steps):
             break
         refuse_if_too_long(problem, wanted, comm)
         model = DiscreteModel(model.problem, replace(plan, steps=wanted), model.spatial)
