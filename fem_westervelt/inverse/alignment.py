@@ -12,7 +12,7 @@ from ..physics.uncertain_numbers import Acts
 from .experiment import Experiment
 from .observations.trace import TraceObservation
 from .parameters.number import NumberParameter
-from .search import Iterate, Search
+from .state import Iterate, Search
 
 _ATTEMPTS = 4
 _SETTLED = 0.5  # the misfit below which the cycle must be the right one

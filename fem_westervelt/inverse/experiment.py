@@ -15,7 +15,7 @@ from ..physics.uncertain_numbers import Acts
 from ..quantities.piecewise import Piecewise
 from .observations import Observation
 from .parameters import Parameters
-from .solves import Solves
+from .shot_solver import Solves
 
 _TANGENT_BYTES = 5e8  # on each rank, for the directions that share a sweep
 _BYTES_PER_ENTRY = 64  # of the Jacobian, with the copies that solving with it makes

@@ -17,7 +17,7 @@ from ..planning.checks import setup_warnings
 from .methods import Method
 from .methods.newton import Newton
 from .result import Reconstruction
-from .search import Search
+from .state import Search
 from .setup import requested_model, set_up
 from .strategies.protocol import ModelsDisagree
 

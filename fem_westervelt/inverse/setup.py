@@ -17,7 +17,7 @@ from .parameters.nonlinearity import NonlinearityParameter
 from .parameters.number import number_parameter
 from .parameters.waveform import waveform_parameters
 from .shot_groups import ShotGroups
-from .solves import Solves
+from .shot_solver import Solves
 from .statistics.binning import finest_time
 from .strategies.finite_elements import FiniteElementStrategy, finite_element_crew
 from .strategies.one_way import OneWayStrategy

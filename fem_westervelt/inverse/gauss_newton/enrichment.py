@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..search import Search
+from ..state import Search
 from .linearisation import TANGENT_TOLERANCE, Linearisation
 from .step import Target
 

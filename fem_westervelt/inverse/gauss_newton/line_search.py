@@ -8,7 +8,7 @@ import numpy as np
 from ...arrays import Array
 from ...errors import ComputationError
 from ..parameters.number import NumberParameter
-from ..search import Iterate, Search
+from ..state import Iterate, Search
 from .linearisation import Linearisation
 from .step import Target, target_from
 

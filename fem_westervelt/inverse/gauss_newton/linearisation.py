@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import ComputationError, InputError
-from ..search import Iterate, Search
+from ..state import Iterate, Search
 from .subspace import Subspace
 
 TANGENT_TOLERANCE = 1e-7  # of any iterative solve within a tangent; Newton needs no more

@@ -8,11 +8,11 @@ from scipy import linalg
 from ...arrays import Array, rms
 from ..parameters import Parameter, Parameters
 from ..projection import nearest_feasible
-from ..search import Iterate, Search
+from ..state import Iterate, Search
 from ..statistics.noise import Whitening, colour_of
-from ..statistics.posterior import NoisyFit, Regression, posterior, with_estimated_noise, with_likeliest_spreads
-from ..statistics.prior import square_root
-from ..statistics.uncertainty import Belief
+from ..statistics.regression import NoisyFit, Regression, posterior, with_estimated_noise, with_likeliest_spreads
+from ..statistics.matern import square_root
+from ..reporting.findings import Belief
 from .linearisation import Linearisation
 
 _TRUST = 0.03  # the linearisation's error counts as noise of this part of the residual

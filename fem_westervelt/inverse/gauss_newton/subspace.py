@@ -12,7 +12,7 @@ from scipy import linalg
 
 from ...arrays import Array
 from ..basis import Basis
-from ..statistics.prior import Prior
+from ..statistics.matern import Prior
 
 _COARSE = 20
 _PIECES = 12

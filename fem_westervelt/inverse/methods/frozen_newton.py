@@ -4,7 +4,7 @@ import numpy as np
 
 from ..gauss_newton.linearisation import Linearisation, renewed
 from ..gauss_newton.step import Target
-from ..search import Iterate, Search
+from ..state import Iterate, Search
 from .newton import Newton
 
 _SPAN = 3  # iterations over which the misfit has to fall

@@ -4,9 +4,9 @@ from typing import Self
 
 from pydantic import model_validator
 
-from ..search import Search
+from ..state import Search
 from .method import Method
-from .schemes import image_of, start
+from .fixed_point import image_of, start
 
 _POOR = 0.2  # of the misfit is left where the formula does not hold
 

@@ -9,7 +9,7 @@ from ...quantities.units import Number, Positive, in_units
 from ..basis import KINDS, Basis
 
 if TYPE_CHECKING:
-    from ..search import Search
+    from ..state import Search
 
 METHODS: dict[str, type["Method"]] = {}  # by name, as each is defined
 

@@ -21,8 +21,8 @@ from ..gauss_newton.line_search import has_converged, is_near, step_towards
 from ..gauss_newton.linearisation import Linearisation, linearised, renewed, with_model_error
 from ..gauss_newton.step import Target, target_from
 from ..gauss_newton.subspace import Subspace
-from ..search import Iterate, Search
-from ..statistics.uncertainty import report
+from ..state import Iterate, Search
+from ..reporting.findings import report
 from ..strategies.protocol import ModelsDisagree
 from .method import Method
 

@@ -10,9 +10,9 @@ from ...arrays import Array
 from ...errors import ComputationError
 from ...quantities.description import Increasing
 from ...quantities.units import Number, in_units
-from ..search import Search
+from ..state import Search
 from .method import Method
-from .schemes import image_of, start
+from .fixed_point import image_of, start
 
 _PATIENCE = 8  # iterations without a smaller update
 _GROWN, _BLOWN_UP = 3, 30  # times the smallest update: what counts as diverging, and what ends the iteration at once

@@ -14,7 +14,7 @@ from ...planning.plan import Requirements
 from ...planning.planner import lowest_speed
 from ..experiment import Experiment, ShotModels
 from ..shot_groups import ShotGroups
-from ..solves import Solves
+from ..shot_solver import Solves
 from .protocol import Strategy, sought_index
 
 DEAR_WORK = 2e7  # node-steps in a solve, from which solves are worth avoiding

@@ -23,7 +23,7 @@ from ...planning.sources import signals
 from ...quantities.trace import Trace
 from ..experiment import Experiment, ShotModels
 from ..parameters.waveform import WaveformParameter
-from ..solves import Solves
+from ..shot_solver import Solves
 from ..statistics.noise import denoised
 from .correction import finite_element_correction
 from .protocol import Correction, Strategy, sought_index

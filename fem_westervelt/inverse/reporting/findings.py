@@ -10,7 +10,7 @@ from ...physics.paths import with_values
 from ..parameters import Parameter
 from ..parameters.number import NumberParameter
 from ..parameters.waveform import WaveformParameter
-from ..search import Findings, Search
+from ..state import Findings, Search
 from .diagnoses import confounded, diagnoses, waveform_diagnoses
 
 

@@ -8,8 +8,8 @@ from ..observations.trace import TraceObservation
 from ..parameters import Parameter
 from ..parameters.number import NumberParameter
 from ..parameters.waveform import WaveformParameter
-from ..search import Search
-from .noise import roughness
+from ..state import Search
+from ..statistics.noise import roughness
 
 _CONFOUNDED = 0.995  # correlation
 _NARROWED = 0.3  # of its prior's deviation

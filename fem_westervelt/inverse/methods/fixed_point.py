@@ -11,8 +11,8 @@ from ...models.records import SensorRecord
 from ...physics.nonlinearity import Nonlinearity, pieces_of
 from ..basis import Basis
 from ..experiment import Experiment
-from ..search import Search
-from ..statistics.smoothing import Monotone, monotone, well_apart
+from ..state import Search
+from .monotone import Monotone, monotone, well_apart
 
 _DEGREE = 7  # of the splines that differentiate
 _NO_KNOTS = 0.25  # of the range

@@ -9,9 +9,9 @@ from ...errors import InputError
 from ..basis import Basis
 from ..observations import Observation
 from ..projection import nearest_feasible
-from .noise import roughness
-from .posterior import Regression, with_estimated_noise
-from .prior import Prior, square_root
+from ..statistics.noise import roughness
+from ..statistics.regression import Regression, with_estimated_noise
+from ..statistics.matern import Prior, square_root
 
 _EXACT = 2e-6  # noise, relative to the range, below which smoothing does more harm than good
 _MOST_POINTS = 800
