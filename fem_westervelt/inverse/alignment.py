@@ -1,6 +1,7 @@
-"""Putting the model's bursts on the measured ones.
+"""Aligning the predicted bursts with the measured ones before Newton's method starts.
 
-Newton's method would settle on the nearest cycle. Cross-correlation sees all of them at once.
+Newton's method would settle on the nearest cycle, which is known as cycle skipping. Cross-correlation compares all
+cycles at once.
 """
 
 import numpy as np
@@ -9,93 +10,107 @@ from scipy.fft import irfft, next_fast_len, rfft
 from ..arrays import Array, rms
 from ..errors import ComputationError
 from ..physics.uncertain_numbers import Acts
+from .derivatives import perturbed_records
 from .experiment import Experiment
 from .observations.trace import TraceObservation
 from .parameters.number import NumberParameter
-from .state import Iterate, Search
+from .state import FitState, Iterate
 
 _ATTEMPTS = 4
-_SETTLED = 0.5  # the misfit below which the cycle must be the right one
-_IN_PHASE = 0.9  # correlation
-_FINE = 4  # places for a sample in each step, which keeps coarse data unbiased
-_WEAKEST = 1e-3  # of the strongest, for a combination of unknowns to be moved at all
+_RIGHT_CYCLE_MISFIT = 0.5  # Below this relative misfit, the cycle must be the right one.
+_IN_PHASE_CORRELATION = 0.9
+_OVERSAMPLING = 4  # The lags are this much finer than the model's steps, which keeps coarsely sampled data unbiased.
+_SINGULAR_CUTOFF = 1e-3  # A combination of parameters that moves the bursts less than this is left alone.
+_LEAST_ENERGY = 1e-2  # This part of the largest energy is the floor of the correlation's normalisation.
 
 
-def aligned(search: Search, start: Iterate) -> Iterate:
-    """Move the unknowns that shift a burst in time, each in proportion to its reach."""
-    experiment = search.experiment
-    unknowns = {index: number.unknown for number, index in search.parameters.of_kind(NumberParameter) if number.delays}
+def aligned(state: FitState) -> Iterate:
+    """Return an iterate whose bursts lie on the measured ones, or the latest iterate if none is better.
+
+    The lags of all traces are removed by a least-squares shift of the numbers that change arrival times. Each number
+    is scaled by the range within which it is searched.
+    """
+    experiment, start = state.experiment, state.latest
+    numbers = {index: each.number for each, index in state.parameters.of_kind(NumberParameter) if each.shifts_arrival}
     traces = [observation for observation in experiment.observations if isinstance(observation, TraceObservation)]
-    if not unknowns or not traces:
+    if not numbers or not traces:
         return start
-    best, reaches = start, np.array([unknown.reach for unknown in unknowns.values()])
-    step = min(info.discretisation.step for info in experiment.models.infos.values())
+    best, ranges = start, np.array([number.reach for number in numbers.values()])
+    time_step = min(info.discretisation.step for info in experiment.models.infos.values())
     for _ in range(_ATTEMPTS):
-        sensitivity = np.column_stack([_lags_per_unit(experiment, best, index, traces) for index in unknowns]) * reaches
-        lags = [_lag(experiment, best, *pair) for pair in zip(traces, np.abs(sensitivity).sum(axis=1), strict=True)]
-        if max(map(abs, lags)) < step:
+        sensitivity = np.column_stack([_lag_derivatives(experiment, best, index, traces) for index in numbers]) * ranges
+        max_lags = np.abs(sensitivity).sum(axis=1)
+        lags = [_best_lag(experiment, best, trace, max_lag) for trace, max_lag in zip(traces, max_lags, strict=True)]
+        if max(map(abs, lags)) < time_step:
             break
-        shifts = reaches * np.clip(np.linalg.lstsq(sensitivity, lags, rcond=_WEAKEST)[0], -2, 2)
-        moved = best.values.copy()
-        for (index, unknown), shift in zip(unknowns.items(), shifts, strict=True):
-            moved[index] = unknown.shifted(moved[index], shift)
+        shifts = ranges * np.clip(np.linalg.lstsq(sensitivity, lags, rcond=_SINGULAR_CUTOFF)[0], -2, 2)
+        values = best.values.copy()
+        for (index, number), shift in zip(numbers.items(), shifts, strict=True):
+            values[index] = number.shifted(values[index], shift)
         try:
-            trial = search.evaluate(moved)
+            trial = state.evaluate(values)
         except ComputationError:
             break
         if rms(trial.residual) >= rms(best.residual) and best is not start:
             break
         best = trial
-        if rms(trial.residual) < _SETTLED * rms(experiment.data):
+        if state.misfit(trial) < _RIGHT_CYCLE_MISFIT:
             break
-    return best if rms(best.residual) < rms(start.residual) or _in_phase(experiment.data, best) else start
+    # A wrong gain can raise the misfit of a model that is aligned, so the phase is tested too.
+    return best if rms(best.residual) < rms(start.residual) or _is_in_phase(experiment.data, best) else start
 
 
-def _in_phase(data: Array, iterate: Iterate) -> bool:
-    """A wrong gain can raise the misfit of a model that is aligned."""
-    prediction = iterate.outcome.prediction
-    return bool(prediction @ data > _IN_PHASE * np.linalg.norm(prediction) * np.linalg.norm(data))
+def _is_in_phase(data: Array, iterate: Iterate) -> bool:
+    prediction = iterate.solution.prediction
+    return bool(prediction @ data > _IN_PHASE_CORRELATION * np.linalg.norm(prediction) * np.linalg.norm(data))
 
 
-def _lags_per_unit(experiment: Experiment, at: Iterate, index: int, traces: list[TraceObservation]) -> Array:
-    """Return how much later each trace comes, for each unit of one value.
+def _lag_derivatives(experiment: Experiment, iterate: Iterate, index: int, traces: list[TraceObservation]) -> Array:
+    """Return the derivative of each trace's arrival time with respect to `values[index]`.
 
-    It is judged on the whole run, since the data's window may miss the burst.
+    It is measured on the whole record, since the time window of the data may miss the burst.
     """
-    parameters, (records, moved) = experiment.parameters, experiment.perturbed_records(at.values, at.outcome, index)
+    parameters, values = experiment.parameters, iterate.values
+    records, perturbed = perturbed_records(experiment, values, iterate.solution, index)
     lags = []
     for trace in traces:
-        changes, moved_changes = (parameters.variation(trace.shot, values).changes for values in (at.values, moved))
+        changes = parameters.variation(trace.shot, values).changes
         if parameters.owner(index).acts == Acts.READOUT:
-            lags.append(trace.readout(moved_changes).delay - trace.readout(changes).delay)
-            continue
-        before, after = (trace.recorded(each[trace.shot], changes) for each in (at.outcome.records, records))
-        rate = np.gradient(before, trace.end / (len(before) - 1))
-        lags.append(-(after - before) @ rate / (rate @ rate + 1e-300))
-    return np.array(lags) / (moved - at.values)[index]
+            perturbed_changes = parameters.variation(trace.shot, perturbed).changes
+            lags.append(trace.readout(perturbed_changes).delay - trace.readout(changes).delay)
+        else:
+            before = trace.recorded(iterate.solution.records[trace.shot], changes)
+            after = trace.recorded(records[trace.shot], changes)
+            rate = np.gradient(before, trace.end / (len(before) - 1))
+            lags.append(-(after - before) @ rate / (rate @ rate + 1e-300))
+    return np.array(lags) / (perturbed - values)[index]
 
 
-def _lag(experiment: Experiment, at: Iterate, trace: TraceObservation, reach: float) -> float:
-    shifts, scores = correlations(experiment, at, trace, reach)
-    return float(
-        shifts[np.argmax(scores - 1e-9 * np.abs(scores).max() * np.abs(np.arange(len(shifts)) - len(shifts) // 2))]
-    )
+def _best_lag(experiment: Experiment, iterate: Iterate, trace: TraceObservation, max_lag: float) -> float:
+    lags, scores = cross_correlation(experiment, iterate, trace, max_lag)
+    tie_break = 1e-9 * np.abs(scores).max() * np.abs(np.arange(len(lags)) - len(lags) // 2)  # It favours short lags.
+    return float(lags[np.argmax(scores - tie_break)])
 
 
-def correlations(
-    experiment: Experiment, at: Iterate, trace: TraceObservation, reach: float, values: Array | None = None
+def cross_correlation(
+    experiment: Experiment, iterate: Iterate, trace: TraceObservation, max_lag: float, signal: Array | None = None
 ) -> tuple[Array, Array]:
-    """Shifts within ±reach, and the size of the part of `values` (the data) that is the model, so much later."""
-    changes = experiment.parameters.variation(trace.shot, at.values).changes
-    computed, readout = trace.recorded(at.outcome.records[trace.shot], changes), trace.readout(changes)
-    levels = _FINE * (len(computed) - 1) + 1
-    step = trace.end / (levels - 1)
-    computed = np.interp(np.arange(levels) / _FINE, np.arange(len(computed)), computed)
-    place, size = np.rint((trace.abscissa - readout.delay) / step).astype(int), next_fast_len(3 * levels)
-    values = trace.data - readout.offset if values is None else values
-    measured, window = (np.bincount(place % size, weights, size) for weights in (values, np.ones(len(place))))
-    product, energy = (
-        irfft(rfft(a) * rfft(b, size).conj(), size) for a, b in ((measured, computed), (window, computed**2))
-    )
-    shifts = np.arange(-int(min(reach / step, levels)), int(min(reach / step, levels)) + 1)
-    return step * shifts, product[shifts] / np.sqrt(np.maximum(energy[shifts], 1e-2 * energy.max() + 1e-300))
+    """Return lags within ±`max_lag` seconds, and the score ⟨signal, m⟩ / ‖m‖ of the model m delayed by each.
+
+    `signal` has a value at each time of the trace. By default it is the data.
+    """
+    changes = experiment.parameters.variation(trace.shot, iterate.values).changes
+    model, readout = trace.recorded(iterate.solution.records[trace.shot], changes), trace.readout(changes)
+    levels = _OVERSAMPLING * (len(model) - 1) + 1
+    step, fft_size = trace.end / (levels - 1), next_fast_len(3 * levels)
+    model = np.interp(np.arange(levels) / _OVERSAMPLING, np.arange(len(model)), model)
+    bins = np.rint((trace.abscissa - readout.delay) / step).astype(int) % fft_size
+
+    def correlated(at_samples: Array, at_levels: Array) -> Array:
+        return irfft(rfft(np.bincount(bins, at_samples, fft_size)) * rfft(at_levels, fft_size).conj(), fft_size)
+
+    product = correlated(trace.data - readout.offset if signal is None else signal, model)
+    energy = correlated(np.ones(len(bins)), model**2)
+    longest = int(min(max_lag / step, levels))
+    lags = np.arange(-longest, longest + 1)
+    return step * lags, product[lags] / np.sqrt(np.maximum(energy[lags], _LEAST_ENERGY * energy.max() + 1e-300))

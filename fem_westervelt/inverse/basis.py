@@ -15,13 +15,14 @@ KINDS = ("spline", "piecewise_linear", "sine")
 
 
 class Basis:
-    """`size` functions that vanish at 0, orthonormal in the mean square over [low, high], which holds 0.
+    """A set of `size` functions that vanish at 0, orthonormal in the mean square over [low, high], which holds 0.
 
     The kind "line" has the one function of a plain B/A.
 
     Attributes:
-        grid: Even points over the range.
-        values: The functions there, shape (grid, size).
+        pieces: The functions, as the columns of a piecewise cubic.
+        grid: Equally spaced pressures over the range.
+        values: The functions at `grid`, shape (len(grid), size).
     """
 
     def __init__(self, kind: str, size: int, low: float, high: float) -> None:
@@ -38,7 +39,7 @@ class Basis:
         knots = np.linspace(self.low, self.high, self.size + 2 - degree)
         padded = np.r_[[self.low] * degree, knots, [self.high] * degree]
         at_zero = BSpline(padded, np.eye(self.size + 1), degree)(0.0)
-        # Spend the largest B-spline at 0 on making the others vanish there.
+        # The B-spline that is largest at 0 is eliminated, to make the others vanish there.
         pivot = int(at_zero.argmax())
         combinations = np.eye(self.size + 1) - np.outer(np.eye(self.size + 1)[pivot], at_zero / at_zero[pivot])
         return BSpline(padded, np.delete(combinations, pivot, axis=1), degree), knots
@@ -51,11 +52,11 @@ class Basis:
 
     @cached_property
     def slopes(self) -> Array:
-        """The derivatives at `grid`."""
+        """The derivatives of the functions at `grid`, with the shape of `values`."""
         return self.pieces(self.grid, derivative=2)
 
     def fit(self, values: Array) -> Array:
-        """The coefficients nearest to values on `grid`."""
+        """Return the coefficients of the least-squares fit to values on `grid`."""
         return self.values.T @ values / len(self.grid)
 
     def nonlinearity(self, coefficients: Array, at_zero: float = 0.0) -> Nonlinearity:

@@ -4,17 +4,18 @@ import numpy as np
 
 from ..arrays import Array, rms
 from ..errors import InputError
+from .derivatives import jacobian
 from .experiment import Experiment
 from .parameters.number import NumberParameter
 from .parameters.waveform import WaveformParameter
-from .statistics.noise import roughness
+from .statistics.noise import white_noise_level
 
-_FUNDAMENTAL_BAND = 1.6  # times the stated frequency; what lies above may be distortion
-_RIDGE = 0.05  # of the largest singular value, which keeps the nulls of the near field from being magnified
+_FUNDAMENTAL_BAND = 1.6  # What lies above this many times the stated frequency may be distortion.
+_TIKHONOV = 0.05  # This part of the largest singular value keeps the nulls of the near field from being magnified.
 _TOLERANCE = 1e-7
-_REACHED = 0.3  # of the strongest response, whose edges the narrow band blurs
-_LOUD, _ABOVE_NOISE = 0.05, 6  # a burst stands out by this part of its peak, and by so many times the noise
-_MARGIN = 0.6  # periods, for the part of a burst that is not yet loud
+_RESPONSE_EDGE = 0.3  # The narrow band blurs the edges of the response, which are taken at this part of its peak.
+_BURST_EDGE, _ABOVE_NOISE = 0.05, 6  # A burst exceeds this part of its peak, and so many times the noise.
+_MARGIN = 0.6  # A burst may extend this many periods beyond those edges.
 
 
 def with_estimated_waveforms(experiment: Experiment, values: Array) -> Array:
@@ -36,13 +37,13 @@ def with_estimated_waveforms(experiment: Experiment, values: Array) -> Array:
             values[part.stop - 1] = 2 * np.pi * waveform.carrier * shift
             response, signal, _ = _linear_problem(experiment, waveform, values)
         left, singular, right = np.linalg.svd(response, full_matrices=False)
-        estimate = (signal @ left * singular / (singular**2 + (_RIDGE * singular[0]) ** 2)) @ right
+        estimate = (signal @ left * singular / (singular**2 + (_TIKHONOV * singular[0]) ** 2)) @ right
         values[part.start : part.start + len(estimate)] = estimate
 
         amplitudes = {
-            index: set(number.shots)
-            for number, index in experiment.parameters.of_kind(NumberParameter)
-            if any(waveform.amplitude_paths & set(number.unknown.places.get(shot, ())) for shot in waveform.shots)
+            index: set(parameter.shots)
+            for parameter, index in experiment.parameters.of_kind(NumberParameter)
+            if any(waveform.amplitude_paths & set(parameter.number.places.get(shot, ())) for shot in waveform.shots)
         }
         if set().union(*amplitudes.values()) == set(waveform.shots) and (peak := waveform.peak(values[part])):
             values[part.start : part.start + len(estimate)] /= peak
@@ -54,11 +55,11 @@ def _linear_problem(experiment: Experiment, waveform: WaveformParameter, silent:
     """For the strongest trace, return its response to each term of the fundamental band, its data and their times."""
     first = experiment.parameters.slices[waveform].start
     count = np.count_nonzero(waveform.frequencies < _FUNDAMENTAL_BAND * waveform.carrier)
-    outcome = experiment.predict(silent)
-    response = experiment.jacobian(silent, outcome, None, range(first, first + count), _TOLERANCE)[1]
-    residual = experiment.data - outcome.prediction
-    heard = [observation for observation in experiment.observations if observation.shot in waveform.shots]
-    strongest = max(heard, key=lambda observation: (observation.in_time, rms(residual[observation.rows])))
+    solution = experiment.predict(silent)
+    response = jacobian(experiment, silent, solution, None, range(first, first + count), _TOLERANCE)[1]
+    residual = experiment.data - solution.prediction
+    observations = [observation for observation in experiment.observations if observation.shot in waveform.shots]
+    strongest = max(observations, key=lambda observation: (observation.in_time, rms(residual[observation.rows])))
     return response[strongest.rows], residual[strongest.rows], strongest.abscissa * strongest.in_time
 
 
@@ -67,10 +68,11 @@ def _covering_shift(response: Array, signal: Array, times: Array, period: float)
 
     A distance that is shorter than its prior makes the burst arrive before the model's first sound.
     """
-    reach, size = np.linalg.norm(response, axis=1), np.abs(signal - signal.mean())
-    reached = times[reach > _REACHED * reach.max()]
-    loud = times[size >= min(max(_LOUD * size.max(), _ABOVE_NOISE * roughness(signal)), size.max())]
+    sensitivity, magnitude = np.linalg.norm(response, axis=1), np.abs(signal - signal.mean())
+    reached = times[sensitivity > _RESPONSE_EDGE * sensitivity.max()]
+    threshold = max(_BURST_EDGE * magnitude.max(), _ABOVE_NOISE * white_noise_level(signal))
+    burst = times[magnitude >= min(threshold, magnitude.max())]
     # Where the model reaches an end of the record, it may well reach beyond it.
-    latest = loud[0] - _MARGIN * period - reached[0] if reached[0] > times[0] else np.inf
-    earliest = loud[-1] + _MARGIN * period - reached[-1] if reached[-1] < times[-1] else -np.inf
+    latest = burst[0] - _MARGIN * period - reached[0] if reached[0] > times[0] else np.inf
+    earliest = burst[-1] + _MARGIN * period - reached[-1] if reached[-1] < times[-1] else -np.inf
     return float(min(max(earliest, 0), latest))

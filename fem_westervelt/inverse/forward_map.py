@@ -10,14 +10,15 @@ from ..errors import InputError, require_type
 from ..parallel import WORLD, Communicator
 from ..physics.nonlinearity import Nonlinearity, as_nonlinearity
 from ..physics.problem import Problem
+from . import derivatives
 from .methods.newton import Newton
 from .setup import requested_model, set_up
 
-_TOLERANCE = 1e-13
+_TOLERANCE = 1e-13  # Iterative solves are this tight, so that a user's Taylor and dot-product tests hold.
 
 
 class ForwardMap:
-    """From the coefficients of f to what the sensors with data would measure, with the exact discrete derivatives.
+    """The map from the coefficients of f to what the sensors with data would measure, with its exact derivatives.
 
     The basis vanishes at p = 0 and is orthonormal over the pressures that the data cover. Every method is
     collective and gives the same result on all ranks. An uncertain quantity is taken at its value. It uses finite
@@ -25,7 +26,7 @@ class ForwardMap:
 
     Args:
         basis: "spline", "piecewise_linear" or "sine".
-        region: Whose f is free; by default the background medium's.
+        region: The region whose f is free. By default it is the background medium.
 
     Attributes:
         data: All measurements: the hydrophones in their order, then the curves, shot after shot.
@@ -50,31 +51,30 @@ class ForwardMap:
         self.rows = {observation.name: observation.rows for observation in self._experiment.observations}
 
     def coefficients(self, f: Nonlinearity | str | Callable[[Array], Array]) -> Array:
-        """The nearest coefficients to a function."""
+        """Return the coefficients of the member of the basis that is nearest to a function."""
         return self._f.basis.fit(as_nonlinearity(f)(self._f.basis.grid) - self._f.medium.f(0.0))
 
     def nonlinearity(self, coefficients: ArrayLike) -> Nonlinearity:
         return self._f.function(self._checked(coefficients))
 
     def value(self, coefficients: ArrayLike) -> Array:
-        """Shape (len(data),)."""
+        """Return the predicted data, with the shape of `data`."""
         return self._experiment.predict(self._checked(coefficients)).prediction
 
     def tangent(self, coefficients: ArrayLike, directions: ArrayLike) -> Array:
-        """J @ directions, for one direction or a matrix of them. The identity gives the Jacobian."""
+        """Return J @ directions, for one direction or a matrix of them. The identity gives the Jacobian."""
         directions = _sized(directions, self.basis_size, "directions")
-        of_f = self._f.basis.pieces.combined(directions)
-        return self._experiment.tangent(self._checked(coefficients), of_f, _TOLERANCE).reshape(
-            -1, *directions.shape[1:]
-        )
+        f_directions = self._f.basis.pieces.combined(directions)
+        columns = derivatives.tangent(self._experiment, self._checked(coefficients), f_directions, _TOLERANCE)
+        return columns.reshape(-1, *directions.shape[1:])
 
     def adjoint(self, coefficients: ArrayLike, weights: ArrayLike) -> Array:
-        """Jᵀ @ weights, at a cost that does not depend on the size of the basis."""
+        """Return Jᵀ @ weights, at a cost that does not depend on the size of the basis."""
         weights = _sized(weights, len(self.data), "weights")
-        return self._experiment.adjoint(self._checked(coefficients), self._f.basis.pieces, weights, _TOLERANCE)[0]
+        return self._adjoint(coefficients, weights)[0]
 
     def misfit_and_gradient(self, coefficients: ArrayLike) -> tuple[float, Array]:
-        """½‖(value - data) / noise‖² and its gradient, with noise 1 where a sensor states none."""
+        """Return ½‖(value - data) / noise‖² and its gradient, with noise 1 where a sensor states none."""
         observations = self._experiment.observations
         noise = np.concatenate(
             [np.full(len(observation.data), observation.noise or 1.0) for observation in observations]
@@ -83,10 +83,15 @@ class ForwardMap:
         def weights(rows: slice, prediction: Array) -> Array:
             return (prediction - self.data[rows]) / noise[rows] ** 2
 
-        gradient, weighted = self._experiment.adjoint(
-            self._checked(coefficients), self._f.basis.pieces, weights, _TOLERANCE
-        )
+        gradient, weighted = self._adjoint(coefficients, weights)
         return float(np.sum((weighted * noise) ** 2) / 2), gradient
+
+    def _adjoint(
+        self, coefficients: ArrayLike, weights: Array | Callable[[slice, Array], Array]
+    ) -> tuple[Array, Array]:
+        return derivatives.adjoint(
+            self._experiment, self._checked(coefficients), self._f.basis.pieces, weights, _TOLERANCE
+        )
 
     def _checked(self, coefficients: ArrayLike) -> Array:
         return _sized(coefficients, self.basis_size, "coefficients")

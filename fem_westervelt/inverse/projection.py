@@ -8,7 +8,10 @@ from .basis import Basis
 
 
 def nearest_feasible(point: Array, root: Array, rows: Array, limits: Array) -> Array:
-    """The x = point + root z of least ‖z‖ with rows x ≤ limits, by Lawson and Hanson's reduction to NNLS."""
+    """Return the x = point + root @ z of least ‖z‖ that satisfies rows @ x ≤ limits.
+
+    This least-distance problem is reduced to non-negative least squares, as Lawson and Hanson describe.
+    """
     excess = rows @ point - limits
     if not (excess > 0).any():
         return point
@@ -19,15 +22,15 @@ def nearest_feasible(point: Array, root: Array, rows: Array, limits: Array) -> A
     movable = lengths > 1e-14 * lengths.max()
     normals, excess = normals[movable] / lengths[movable, None], excess[movable] / lengths[movable]
     scale = max(excess.max(), 1e-300)
-    excess = np.maximum(excess, -1e100 * scale)  # a limit out of all reach must not overflow
-    system, target = np.c_[-normals, excess / scale].T, np.r_[np.zeros(root.shape[1]), 1.0]
-    residual = system @ nnls(system, target, maxiter=30 * len(excess))[0] - target
+    excess = np.maximum(excess, -1e100 * scale)  # A very distant limit must not overflow.
+    system, right_side = np.c_[-normals, excess / scale].T, np.r_[np.zeros(root.shape[1]), 1.0]
+    residual = system @ nnls(system, right_side, maxiter=30 * len(excess))[0] - right_side
     if residual[-1] > -1e-15:
         raise ComputationError("no function in the basis meets the constraints; widen the bounds or enlarge the basis.")
     return point - root @ residual[:-1] * (scale / residual[-1])
 
 
-class Admissible:
+class AdmissibleSet:
     """The constraints `rows` @ coefficients ≤ `limits` that the settings ask for."""
 
     def __init__(
@@ -47,5 +50,5 @@ class Admissible:
         self.rows, self.limits = np.concatenate(rows), np.concatenate(limits)
 
     def project(self, coefficients: Array) -> Array:
-        """The nearest admissible f in the mean square."""
+        """Return the coefficients of the admissible f that is nearest in the mean square."""
         return nearest_feasible(coefficients, np.eye(len(coefficients)), self.rows, self.limits)

@@ -14,17 +14,19 @@ from ..physics.fingerprint import fingerprint
 from ..physics.problem import Problem
 from ..physics.uncertain_numbers import stated_uncertain_numbers
 from ..planning.checks import setup_warnings
+from .derivatives import jacobian_bytes
 from .methods import Method
 from .methods.newton import Newton
+from .reporting.assembly import assemble_result
 from .result import Reconstruction
-from .state import Search
 from .setup import requested_model, set_up
+from .state import FitState
 from .strategies.protocol import ModelsDisagree
 
 log = logging.getLogger("fem_westervelt")
 
-_FIRST_VERSION_WITH_ONE_WAY = 3  # of the checkpoint
-_MODELS_HELD = 3  # beside the planned one: a rough one, one with the unknowns moved, and a finer one
+_FIRST_CHECKPOINT_WITH_ONE_WAY = 3
+_MODEL_COPIES = 3  # Besides the planned model, a fit holds a coarse one, a perturbed one and a finer one.
 
 
 def reconstruct(
@@ -35,7 +37,7 @@ def reconstruct(
     progress: Progress | None = None,
     checkpoint: Checkpoints | None = None,
 ) -> Reconstruction:
-    """Recover f from the sensors' data, starting from the medium's own f. Collective.
+    """Recover f from the sensors' data, starting from the medium's own f. All ranks of `comm` call it.
 
     Args:
         method: `Newton()` (the default), `FrozenNewton()`, `Picard()`, `Anderson()` or `Linearised()`.
@@ -50,13 +52,16 @@ def reconstruct(
     method = Newton() if method is None else method
     if not isinstance(method, Method):
         raise InputError(f"method: give an object such as Newton() or Anderson(), not {method!r:.40}.")
-    if method.other_unknowns() is None:
-        for key in ["shot"] * bool(problem.shot) + [unknown.name for unknown in stated_uncertain_numbers(problem)]:
-            raise InputError(f'{key}: {method.name} takes no shots and no uncertain quantity; use method = "newton".')
+    if method.further_parameters() is None:
+        keys = ["shot"] if problem.shot else [number.name for number in stated_uncertain_numbers(problem)]
+        if keys:
+            raise InputError(
+                f'{keys[0]}: {method.name} takes no shots and no uncertain quantity; use method = "newton".'
+            )
     if checkpoint is not None:
         checkpoint.open(fingerprint(problem, method.name, method.region), comm)
     requested = requested_model(problem)
-    forward_model = _first_choice(requested, method, checkpoint)
+    forward_model = _first_forward_model(requested, method, checkpoint)
     # The dense matrices are small, and every rank has to round alike to take the same decisions.
     with threadpool_limits(1):
         try:
@@ -71,14 +76,18 @@ def reconstruct(
                 warnings = [*result.warnings, *filter(None, [error.correction.warning])]
                 result = replace(result, model_difference=error.correction.difference, warnings=warnings)
     result.warnings[:0] = dict.fromkeys(warning for shot in problem.shots.values() for warning in setup_warnings(shot))
-    for warning in result.warnings if comm.rank == 0 else ():
-        log.warning(warning)
+    if comm.rank == 0:
+        for warning in result.warnings:
+            log.warning(warning)
     return result
 
 
-def _first_choice(requested: str, method: Method, checkpoint: Checkpoints | None) -> str:
-    """Only Newton's method can take a correction, and an old checkpoint holds solves of the finite elements."""
-    is_old = checkpoint is not None and checkpoint.predates(_FIRST_VERSION_WITH_ONE_WAY)
+def _first_forward_model(requested: str, method: Method, checkpoint: Checkpoints | None) -> str:
+    """Return the forward model to try first.
+
+    "auto" means finite elements for a method that takes no correction, and for a checkpoint that holds their solves.
+    """
+    is_old = checkpoint is not None and checkpoint.predates(_FIRST_CHECKPOINT_WITH_ONE_WAY)
     return "finite_element" if requested == "auto" and (is_old or not isinstance(method, Newton)) else requested
 
 
@@ -91,15 +100,26 @@ def _fit(
     checkpoint: Checkpoints | None,
 ) -> Reconstruction:
     experiment, strategy = set_up(problem, method, forward_model, comm, progress=progress, checkpoint=checkpoint)
-    search, models = Search(experiment, strategy, method, speaks=comm.rank == 0), experiment.models
-    of_models = _MODELS_HELD * sum(info.bytes for info in models.infos.values()) / comm.size
-    of_jacobian = experiment.bytes_of_jacobian(method.jacobian_columns())
-    next(iter(models.held.values())).announce(of_jacobian + of_models, speaks=comm.rank == 0)
+    model_bytes = _MODEL_COPIES * sum(info.bytes for info in experiment.models.infos.values()) / comm.size
+    extra_bytes = jacobian_bytes(experiment, method.jacobian_columns()) + model_bytes
+    next(iter(experiment.models.local.values())).announce(extra_bytes, verbose=comm.rank == 0)
+    state = FitState(experiment, strategy)
     try:
-        return search.result(True, method.run(search))
+        for new_state in method.iterations(state):
+            if comm.rank == 0:
+                _log_progress(state, new_state)
+            state = new_state
     except ComputationError as error:
-        if search.iterates:
-            error.partial = search.result(False, str(error))
+        if state.iterates:
+            error.partial = assemble_result(state, method.name, failure=str(error))
         elif forward_model == "auto":
             raise NotApplicable("it cannot solve the first guess") from None
         raise
+    return assemble_result(state, method.name)
+
+
+def _log_progress(before: FitState, after: FitState) -> None:
+    if after.correction and after.correction is not before.correction:
+        log.info(f"The finite elements differ from the one-way model by {after.correction.difference:.2g}.")
+    for index in range(len(before.iterates), len(after.iterates)):
+        log.info("iteration %d: misfit %.3g", index, after.misfit(after.iterates[index]))

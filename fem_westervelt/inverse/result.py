@@ -10,7 +10,7 @@ from ..models.records import Discretisation
 from ..physics.nonlinearity import Nonlinearity, as_nonlinearity, from_pieces
 from ..quantities.piecewise import Piecewise
 
-_DECISIVE = 5.0  # log Bayes factor: odds of 150 to 1
+_DECISIVE = 5.0  # This log Bayes factor gives odds of 150 to 1.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,17 +49,17 @@ class Reconstruction:
 
     Attributes:
         reason: Why the method stopped.
-        pressure: Even points over the pressures that the data cover.
-        f: At `pressure`, with `lower` and `upper` as its 95 % band where the method gives one.
+        pressure: Equally spaced pressures over the range that the data cover, in Pa.
+        f: The recovered f at `pressure`, with `lower` and `upper` as its 95 % band where the method gives one.
         scalars: "b_over_a" and whatever else was fitted, with standard deviations in `scalar_std`.
         b_over_a_evidence: The log Bayes factor for a free f against a plain B/A.
         iterates: f at `pressure`, a row for the first guess and for each iteration.
         history: The misfit of each iterate: the residual's rms over the data's.
-        noise: Each sensor's, as stated or estimated.
-        forward_solves: Nonlinear solves, those within tangent and adjoint sweeps included.
-        parameters: The "value", "std" and "prior_std" of each other unknown, by its path.
+        noise: The noise level of each sensor in Pa, as stated or estimated.
+        forward_solves: The number of nonlinear solves, including those within tangent and adjoint sweeps.
+        parameters: The "value", "std" and "prior_std" of each other fitted number, by its path.
         budget: What each source adds to the standard deviation of B/A, or for a free f of the B/A of its mean slope.
-        shots: What each shot was solved with; `discretisation` is the dearest's.
+        shots: The discretisation of each shot. `discretisation` is that of the most expensive one.
         fields: Each unknown function other than f, by its path.
         forward_model: The model that the method iterated on: "finite_element" or "one_way".
         model_difference: The relative L2 gap between the two models at the one-way result, if both were solved.
@@ -107,6 +107,6 @@ class Reconstruction:
         return from_pieces(self._pieces)
 
     def error(self, truth: Nonlinearity | str | Callable[[Array], Array], iteration: int = -1) -> float:
-        """‖f - truth‖₂ / ‖truth‖₂ at `pressure`; the rms of f where the truth is 0."""
+        """Return ‖f - truth‖₂ / ‖truth‖₂ at `pressure`, or the rms of f if the truth is 0."""
         exact = as_nonlinearity(truth)(self.pressure)
         return float(np.linalg.norm(self.iterates[iteration] - exact) / (np.linalg.norm(exact) or np.sqrt(len(exact))))

@@ -1,45 +1,49 @@
-"""Sharing shots out among the ranks, where that is faster than splitting each mesh."""
+"""Dividing the ranks into groups that each solve some of the shots, where that is faster than splitting every mesh."""
 
 import math
 from collections.abc import Callable, Iterable
 
 from ..parallel import Communicator, on_all
 
-_SPLIT_EFFICIENCY = 0.85  # of a large mesh that is stepped whole
-_POOR_SPLIT_EFFICIENCY = 0.55  # of a small one, or of one whose window keeps one rank busy at a time
+# The parallel efficiency of splitting one mesh over several ranks. It is poor for a small mesh, and for one whose
+# active region keeps one rank busy at a time.
+_GOOD_EFFICIENCY = 0.85
+_POOR_EFFICIENCY = 0.55
 
 
 class ShotGroups:
-    """Collective.
+    """Assigns the shots to groups of ranks, the most expensive first. Its constructor and `map` are collective.
 
     Args:
-        costs: Of each shot.
-        splits_well: The meshes are large, and all of each is stepped at once.
+        costs: The relative cost of a solve of each shot.
+        scales_well: The meshes are large, and all of each is stepped at once.
 
     Attributes:
-        comm: The ranks that work on the same shots as this one.
-        mine: Those shots.
+        is_split: There are several groups. Otherwise all ranks solve every shot together.
+        comm: The ranks of this rank's group.
     """
 
-    def __init__(self, everyone: Communicator, costs: dict[str, float], splits_well: bool) -> None:
-        self._everyone, self.comm, self.mine = everyone, everyone, list(costs)
-        loads, group_of = [0.0] * min(everyone.size, len(costs)), {}
-        for name in sorted(costs, key=lambda name: -costs[name]):
-            group_of[name] = loads.index(min(loads))
-            loads[group_of[name]] += costs[name]
-        of_split = _SPLIT_EFFICIENCY if splits_well else _POOR_SPLIT_EFFICIENCY
-        ranks_of_a_group = math.floor(everyone.size / len(loads))
-        split, shared = sum(loads) / everyone.size / of_split, max(loads) / max(1, ranks_of_a_group * of_split)
-        self.shares = len(loads) > 1 and shared < split
-        if self.shares:
-            group = everyone.rank % len(loads)
-            self.comm, self.mine = everyone.Split(group), [name for name in costs if group_of[name] == group]
+    def __init__(self, all_ranks: Communicator, costs: dict[str, float], scales_well: bool) -> None:
+        self._all_ranks, self.comm, self._local_shots = all_ranks, all_ranks, list(costs)
+        loads, group_of = [0.0] * min(all_ranks.size, len(costs)), {}
+        for shot in sorted(costs, key=lambda shot: -costs[shot]):
+            group_of[shot] = loads.index(min(loads))
+            loads[group_of[shot]] += costs[shot]
+        efficiency = _GOOD_EFFICIENCY if scales_well else _POOR_EFFICIENCY
+        time_together = sum(loads) / all_ranks.size / efficiency
+        time_in_groups = max(loads) / max(1, math.floor(all_ranks.size / len(loads)) * efficiency)
+        self.is_split = len(loads) > 1 and time_in_groups < time_together
+        if self.is_split:
+            group = all_ranks.rank % len(loads)
+            self.comm = all_ranks.Split(group)
+            self._local_shots = [shot for shot in costs if group_of[shot] == group]
 
-    def each[T](self, shots: Iterable[str], work: Callable[[str], T]) -> dict[str, T]:
-        """Do the work for these shots, each on its own ranks, and give all ranks every result."""
+    def map[T](self, shots: Iterable[str], work: Callable[[str], T]) -> dict[str, T]:
+        """Do the work for each of these shots on its own group, and return every result on all ranks."""
         shots = list(shots)
-        if not self.shares:
-            return {name: work(name) for name in shots}
-        done = on_all(self._everyone, lambda: {name: work(name) for name in shots if name in self.mine})
-        gathered = {name: result for part in self._everyone.allgather(done)[::-1] for name, result in part.items()}
-        return {name: gathered[name] for name in shots}
+        if not self.is_split:
+            return {shot: work(shot) for shot in shots}
+        local = on_all(self._all_ranks, lambda: {shot: work(shot) for shot in shots if shot in self._local_shots})
+        # The order is reversed so that the result of each group's first rank is the one that is kept.
+        results = {shot: result for part in self._all_ranks.allgather(local)[::-1] for shot, result in part.items()}
+        return {shot: results[shot] for shot in shots}

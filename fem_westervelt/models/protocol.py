@@ -1,4 +1,4 @@
-"""What inversion asks of a forward model."""
+"""The interface of a forward model: prediction, tangent and adjoint."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -74,16 +74,17 @@ class Directions:
     """The columns of one tangent sweep.
 
     Attributes:
-        of_f: The first columns, as changes to the sought f; None if there are none.
-        of_source: The others. Each is the variation with a source parameter moved by a small step, and that step.
+        f_directions: The first columns, as changes to the sought f. It is None if there are none.
+        source_perturbations: The other columns. Each is the variation with one parameter of a source moved by a
+            finite-difference step, and that step. Only the source term is differenced, and not the solution.
     """
 
-    of_f: Piecewise | None
-    of_source: Sequence[tuple[Variation, float]] = ()
+    f_directions: Piecewise | None
+    source_perturbations: Sequence[tuple[Variation, float]] = ()
 
     @property
-    def count_of_f(self) -> int:
-        return self.of_f.flat.shape[1] if self.of_f else 0
+    def f_count(self) -> int:
+        return self.f_directions.flat.shape[1] if self.f_directions else 0
 
 
 @dataclass(frozen=True)
@@ -92,21 +93,21 @@ class ModelInfo:
 
     Attributes:
         highest_frequency: The top of the band that the model resolves, in Hz.
-        faithful_band: With shock capturing, the frequency up to which the model is right; otherwise None.
-        work: The cost of a solve, in updates of one value.
-        has_sought: The medium whose f is sought is part of this shot.
-        bytes, bytes_of_a_direction: The memory of the model, and what each tangent column adds on a rank.
-        swept: The kinds of parameter that `tangent` takes as `Directions.of_source`.
+        valid_bandwidth: With shock capturing, the frequency up to which the model is right. Otherwise it is None.
+        work: The cost of a solve, as degrees of freedom times steps.
+        has_sought_medium: The medium whose f is sought is part of this shot.
+        bytes, bytes_per_direction: The memory of the model, and what each tangent column adds on a rank.
+        tangent_effects: The kinds of parameter that `tangent` accepts in `Directions.source_perturbations`.
     """
 
     discretisation: Discretisation
     highest_frequency: float
-    faithful_band: float | None
+    valid_bandwidth: float | None
     work: float
-    has_sought: bool
+    has_sought_medium: bool
     bytes: float
-    bytes_of_a_direction: float
-    swept: frozenset[Acts]
+    bytes_per_direction: float
+    tangent_effects: frozenset[Acts]
 
 
 class ForwardModel(Protocol):
@@ -140,14 +141,14 @@ class ForwardModel(Protocol):
     def adjoint(
         self,
         variation: Variation,
-        of_f: Piecewise,
+        f_directions: Piecewise,
         seeds_for: Callable[[SensorRecord], SensorRecord],
         tolerance: float,
         ticker: Ticker,
     ) -> Array:
-        """Return the derivative of an objective along each column of `of_f`.
+        """Return the derivative of an objective along each column of `f_directions`.
 
-        `seeds_for` takes the record, and returns the derivative of the objective with respect to it.
+        `seeds_for` takes the record, and returns the derivative of the objective with respect to it, in the same shape.
         """
 
     def predict_finer(self, variation: Variation, ticker: Ticker) -> SensorRecord:
@@ -156,5 +157,5 @@ class ForwardModel(Protocol):
     def sensor_media(self, name: str) -> Array:
         """Return the index of the medium at each point of a hydrophone or a curve."""
 
-    def announce(self, more_bytes: float, speaks: bool) -> None:
-        """Log the resolution, if this rank `speaks`. `more_bytes` is what each rank will hold beside the model."""
+    def announce(self, extra_bytes: float, verbose: bool) -> None:
+        """Log the resolution, if `verbose`. `extra_bytes` is the memory that each rank will need besides the model."""

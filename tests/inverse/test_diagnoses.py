@@ -35,10 +35,10 @@ def test_a_fault_is_named_and_no_other(values, keys, named):
 @pytest.mark.parametrize("corner", [1.5e6, 5e6])
 def test_coloured_noise_is_measured_and_weighed_and_raises_no_alarm(corner):
     results = [fitted(at(0.01, noise=1e4, corner=corner, seed=seed).values) for seed in range(12)]
-    scores = [(own.scalars["b_over_a"] - 6) / own.scalar_std["b_over_a"] for own in results]
+    scores = [(result.scalars["b_over_a"] - 6) / result.scalar_std["b_over_a"] for result in results]
     assert 0.55 < np.sqrt(np.mean(np.square(scores))) < 1.5
-    assert np.mean([own.noise["a"] for own in results]) == pytest.approx(1e4, rel=0.06)
-    assert [warning for own in results for warning in own.warnings] == []
+    assert np.mean([result.noise["a"] for result in results]) == pytest.approx(1e4, rel=0.06)
+    assert [warning for result in results for warning in result.warnings] == []
 
 
 def test_a_recorded_drives_noise_is_in_the_error_bar():
@@ -50,9 +50,11 @@ def test_a_recorded_drives_noise_is_in_the_error_bar():
 
     results = [result(seed) for seed in range(12)]
     assert (
-        0.55 < np.sqrt(np.mean([((own.scalars["b_over_a"] - 6) / own.budget["noise"]) ** 2 for own in results])) < 1.5
+        0.55
+        < np.sqrt(np.mean([((result.scalars["b_over_a"] - 6) / result.budget["noise"]) ** 2 for result in results]))
+        < 1.5
     )
-    assert [warning for own in results for warning in own.warnings] == []
+    assert [warning for result in results for warning in result.warnings] == []
 
 
 def test_a_confounded_pair_comes_with_the_measurement_that_would_part_it():

@@ -7,6 +7,7 @@ import pytest
 from support import relative_error
 
 import fem_westervelt as fw
+from fem_westervelt.inverse import derivatives
 from fem_westervelt.inverse.setup import set_up
 from fem_westervelt.parallel import WORLD
 from fem_westervelt.quantities.scan import Scan
@@ -86,7 +87,7 @@ def test_each_column_against_central_differences(source, model, seed, tmp_path, 
     """Odd seeds give each column a sweep of its own, and keep them all in a checkpoint."""
     checkpoint = None
     if seed % 2:
-        monkeypatch.setattr("fem_westervelt.inverse.experiment._TANGENT_BYTES", 1)
+        monkeypatch.setattr("fem_westervelt.inverse.derivatives._TANGENT_BYTES", 1)
         (checkpoint := fw.Checkpoint(tmp_path)).open("", WORLD)
     problem = random_problem(source, model, [seed, CASES.index((source, model))])
     forward_model = "one_way" if model == "one_way" else "finite_element"
@@ -96,7 +97,9 @@ def test_each_column_against_central_differences(source, model, seed, tmp_path, 
     values = parameters.start + spreads * random.uniform(0.3, 1, len(spreads)) * random.choice([-1, 1], len(spreads))
 
     of_f, others = parameters.nonlinearity.basis.pieces, range(2, len(values))
-    jacobian = np.column_stack(experiment.jacobian(values, experiment.predict(values), of_f, others, 1e-10))
+    jacobian = np.column_stack(
+        derivatives.jacobian(experiment, values, experiment.predict(values), of_f, others, 1e-10)
+    )
     for index, step in enumerate(np.diag(0.01 * spreads)):
         low, high = (experiment.predict(values + sign * step).prediction for sign in (-1, 1))
         difference = (high - low) / (2 * step[index])

@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 from support import python, ramp_data, ramp_problem, run
 
 import fem_westervelt as fw
-from fem_westervelt.inverse.statistics import binning as averaging
+from fem_westervelt.inverse.statistics import binning
 
 
 def record(samples, noise=2e-3, smoothing=1, gap=False):
@@ -23,11 +23,13 @@ def record(samples, noise=2e-3, smoothing=1, gap=False):
 def test_the_result_the_band_and_the_noise_are_those_of_all_samples(monkeypatch, stated, gap):
     problem, method = ramp_problem(data=record(60_000, gap=gap), noise=stated), fw.Newton(basis_size=8)
     reduced = fw.reconstruct(problem, method)
-    monkeypatch.setattr(averaging, "_FEWEST_MEANS", 10**9)
+    monkeypatch.setattr(binning, "_FEWEST_MEANS", 10**9)
     whole = fw.reconstruct(problem, method)
     assert len(reduced.fits["tip"].data) < len(whole.fits["tip"].data) / 10
     inner = slice(20, -20)
-    f, width = (np.interp(reduced.pressure, whole.pressure, own)[inner] for own in (whole.f, whole.upper - whole.lower))
+    f, width = (
+        np.interp(reduced.pressure, whole.pressure, values)[inner] for values in (whole.f, whole.upper - whole.lower)
+    )
     assert (reduced.upper - reduced.lower)[inner] == pytest.approx(width, rel=0.1)
     assert np.abs((reduced.f[inner] - f) / width).max() < 0.1
     assert reduced.noise["tip"] == pytest.approx(2e-3, rel=0.01)

@@ -10,6 +10,7 @@ from problems import channel
 from support import ROOT, WATER, example, python, relative_error, run
 
 import fem_westervelt as fw
+from fem_westervelt.inverse import derivatives
 from fem_westervelt.inverse.setup import set_up
 from fem_westervelt.parallel import WORLD
 from fem_westervelt.physics.uncertain_numbers import stated_uncertain_numbers
@@ -66,12 +67,26 @@ def test_a_distance_dominates_the_budget_of_the_water_tank():
     result = fw.reconstruct(case.problem, case.method)
     assert result.scalar_std["b_over_a"] == pytest.approx(0.14, abs=0.02)
     assert result.budget["hydrophone.far.position.0"] > 0.98 * result.scalar_std["b_over_a"]
-    assert np.linalg.norm(list(result.budget.values())) == pytest.approx(result.scalar_std["b_over_a"], rel=1e-9)
+
+
+def test_the_budget_adds_up_to_the_scatter_of_repeated_measurements():
+    """Each trial draws its noise, and misstates the density, the distance and the gain by their deviations."""
+    random, errors, totals = np.random.default_rng(0), [], []
+    for seed in range(40):
+        density, distance, gain = (
+            f"{random.normal(value, std)} ± {std}" for value, std in ((1000, 10), (0.02, 1e-4), (1, 0.006))
+        )
+        sensor = {"position": [distance], "data": at(0.02, noise=2e4, seed=seed), "gain": gain, "delay": "0 ± 100 ns"}
+        medium = WATER | {"density": density}
+        result = fw.reconstruct(plane_problem({"a": sensor}, medium=medium, solver={"forward_model": "one_way"}), LINE)
+        errors.append(result.scalars["b_over_a"] - 6)
+        totals.append(np.linalg.norm(list(result.budget.values())))
+    assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(np.mean(totals), rel=0.25)
 
 
 def test_the_budget_is_what_each_input_does_to_the_result(monkeypatch):
     """Move one stated value by its deviation, and B/A moves by that entry."""
-    monkeypatch.setattr("fem_westervelt.inverse.gauss_newton.line_search._NEGLIGIBLE", 1e-3)
+    monkeypatch.setattr("fem_westervelt.inverse.gauss_newton.convergence._NEGLIGIBLE", 1e-3)
     stated = {"density": (1000, 10), "x": (0.02, 1e-4), "gain": (1, 0.02)}
 
     def fitted(moved=None):
@@ -121,11 +136,11 @@ def test_each_derivative_holds_over_a_tenth_of_a_deviation(problem, solves):
     spreads = np.r_[0, [member.prior.std[0] for member in others]]
     values = experiment.parameters.start + 0.3 * spreads
     outcome = experiment.predict(values)
-    before = experiment.solves.counts["forward"]
-    columns = experiment.jacobian(
-        values, outcome, experiment.parameters.nonlinearity.basis.pieces, range(1, len(values)), 1e-9
+    before = experiment.solver.counts["forward"]
+    columns = derivatives.jacobian(
+        experiment, values, outcome, experiment.parameters.nonlinearity.basis.pieces, range(1, len(values)), 1e-9
     )[1]
-    assert experiment.solves.counts["forward"] - before == solves
+    assert experiment.solver.counts["forward"] - before == solves
     for member, step, column in zip(others, 0.1 * np.diag(spreads)[1:], columns.T, strict=True):
         low, high = (experiment.predict(values + sign * step).prediction for sign in (-1, 1))
         assert relative_error((high - low) / (2 * step.max()), column) < 3e-3, member.name
@@ -141,8 +156,8 @@ def test_a_layers_place_and_two_b_over_a_at_once():
     made = fw.simulate(problem(0.0103, 9, {"interval": [0, 0.021], "max_frequency": 14e6, "degree": 5}))
     noise = np.random.default_rng(0).normal(0, 3e3, (2, len(TIME)))
     data = {
-        name: fw.Trace(TIME, fw.Trace(made.time, own)(TIME) + noise[i])
-        for i, (name, own) in enumerate(made.traces.items())
+        name: fw.Trace(TIME, fw.Trace(made.time, values)(TIME) + noise[i])
+        for i, (name, values) in enumerate(made.traces.items())
     }
     result = fw.reconstruct(
         problem("10 ± 0.5 mm", "7 ± 3", {"interval": [0, 0.021], "max_frequency": 8e6}, **data), LINE
@@ -167,8 +182,8 @@ def test_a_temperature_moves_what_the_material_filled_in():
 def test_the_sought_b_over_a_may_have_a_prior():
     sensors = {"a": {"position": [0.02], "data": at(0.02, amplitude=1e5)}}
     free, held = (
-        fw.reconstruct(plane_problem(sensors, amplitude=1e5, medium=WATER | {"b_over_a": own}), LINE)
-        for own in (5, "5 ± 0.5")
+        fw.reconstruct(plane_problem(sensors, amplitude=1e5, medium=WATER | {"b_over_a": b_over_a}), LINE)
+        for b_over_a in (5, "5 ± 0.5")
     )
     weights = np.array([free.scalar_std["b_over_a"], 0.5]) ** -2.0
     assert held.scalars["b_over_a"] == pytest.approx(weights @ [free.scalars["b_over_a"], 5] / weights.sum(), abs=0.02)
@@ -177,14 +192,14 @@ def test_the_sought_b_over_a_may_have_a_prior():
 
 def test_shots_share_what_stands_outside_them():
     case = example("substitution")
-    names = {own.name: list(own.places) for own in stated_uncertain_numbers(case.problem)}
+    names = {number.name: list(number.places) for number in stated_uncertain_numbers(case.problem)}
     assert names["hydrophone.needle.sensitivity"] == names["transducer.piston.pressure"] == ["water", "sample"]
     assert names["shot.sample.region.slab.sound_speed"] == ["sample"]
     longer = example("tank").problem
     longer = longer.replace(time={"end": 5e-5}, transducer={"piston": longer.transducer["piston"].replace(cycles=9)})
     kept = [
-        (own.time.end, *(dict(own.transducer["piston"])[key] for key in ("cycles", "pressure")))
-        for own in longer.shots.values()
+        (shot.time.end, *(dict(shot.transducer["piston"])[key] for key in ("cycles", "pressure")))
+        for shot in longer.shots.values()
     ]
     assert kept == [(5e-5, 9, 1e5), (5e-5, 9, 2e5), (5e-5, 9, 4e5)]
     with pytest.raises(fw.InputError, match="one shot at a time"):
@@ -197,7 +212,7 @@ def test_shots_on_one_two_and_three_ranks(tmp_path):
         outcome = run(python("-m", "mpi4py", ROOT / "tests/plane_waves.py", tmp_path / str(ranks), ranks=ranks))
         assert outcome.returncode == 0, outcome.stderr
         results.append(fw.load_result(tmp_path / str(ranks)))
-    assert [max(own.ranks for own in result.shots.values()) for result in results] == [1, 1, 2]
+    assert [max(used.ranks for used in result.shots.values()) for result in results] == [1, 1, 2]
     truth = {"shot.low.transducer.plate.pressure": 5e5, "shot.high.transducer.plate.pressure": 15e5}
     for result in results:
         assert abs(result.scalars["b_over_a"] - 6) < 4 * result.scalar_std["b_over_a"] < 0.2
@@ -233,7 +248,7 @@ def test_a_scopes_bandwidth():
     sensor = {"position": [0.02], "data": fw.Trace(TIME, slow + at(0.02).values - exact)}
     method = fw.Newton(model="b_over_a", also_fit="sound_speed")
     known, unknown = (
-        fw.reconstruct(plane_problem({"a": sensor | own}), method) for own in ({"bandwidth": "8 MHz"}, {})
+        fw.reconstruct(plane_problem({"a": sensor | recorder}), method) for recorder in ({"bandwidth": "8 MHz"}, {})
     )
     assert abs(known.scalars["b_over_a"] - 6) < 3 * known.scalar_std["b_over_a"] < (6 - unknown.scalars["b_over_a"]) / 2
     problem = plane_problem({"a": sensor | {"bandwidth": 8e6}}, medium=WATER | {"b_over_a": 6})

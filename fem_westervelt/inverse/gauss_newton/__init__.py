@@ -1,1 +1,1 @@
-"""The pieces of a Gauss–Newton iteration: its linearisation, its target, and the step towards that."""
+"""The parts of a Gauss–Newton iteration: the linearisation, the step that it implies, and the line search."""

@@ -1,32 +1,41 @@
-"""One step of conjugate gradients, for a basis whose whole Jacobian is never formed."""
+"""Subspace enrichment: one iteration of block conjugate gradients, for a basis whose Jacobian is never formed."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from ..state import Search
+from ..derivatives import adjoint, tangent
+from ..state import FitState
 from .linearisation import TANGENT_TOLERANCE, Linearisation
-from .step import Target
+from .step import GaussNewtonStep
 
 
-def widened(search: Search, linear: Linearisation, target: Target, most: int, tolerance: float) -> Linearisation:
-    """With more directions, unless those left out could not show in the data or there have been `most` steps."""
-    experiment, pieces, at = search.experiment, search.basis.pieces, linear.at
-    unexplored, linear = linear.subspace.unexplored(target.prior_weights), linear.remarking("cg", None)
-    size = np.sqrt(abs(np.trace(unexplored)))
-    sensitivity = np.median(np.linalg.svd(target.in_noise(linear.of_f), compute_uv=False))
-    if size * sensitivity < 1 or size < tolerance * np.linalg.norm(at.coefficients):
-        return linear
-    if linear.widenings == most:
-        return linear.remarking(
+def enriched(
+    state: FitState, linearisation: Linearisation, step: GaussNewtonStep, max_enrichments: int, tolerance: float
+) -> Linearisation:
+    """Return the linearisation with further directions of f, at the cost of one adjoint and one tangent sweep.
+
+    None are added if the part of f outside the subspace is too small to show in the data, or is below `tolerance`.
+    """
+    experiment, pieces, iterate = state.experiment, state.basis.pieces, linearisation.iterate
+    linearisation = linearisation.with_warning("cg", None)
+    complement = linearisation.subspace.complement_covariance(step.kernel_weights)
+    complement_std = np.sqrt(abs(np.trace(complement)))
+    sensitivity = np.median(np.linalg.svd(step.whitening(linearisation.f_columns), compute_uv=False))
+    if complement_std * sensitivity < 1 or complement_std < tolerance * np.linalg.norm(iterate.coefficients):
+        return linearisation
+    if linearisation.enrichments == max_enrichments:
+        return linearisation.with_warning(
             "cg",
-            f"The data may hold finer detail of f than CG found in {most} iteration(s); the band allows for it. "
-            'To resolve it, raise cg_iterations or set linear_solver = "direct".',
+            f"The data may hold finer detail of f than CG found in {max_enrichments} iteration(s); the band allows for "
+            'it. To resolve it, raise cg_iterations or set linear_solver = "direct".',
         )
-    weights = target.in_noise(target.in_noise(target.residual))
-    gradient, _ = experiment.adjoint(at.values, pieces, weights, TANGENT_TOLERANCE)
-    subspace = linear.subspace.widened(unexplored @ gradient)
-    new, of_f = subspace.directions[:, linear.of_f.shape[1] :], linear.of_f
-    if new.size:
-        of_f = np.c_[of_f, experiment.tangent(at.values, pieces.combined(new), TANGENT_TOLERANCE)]
-    return replace(linear, subspace=subspace, of_f=of_f, widenings=linear.widenings + 1)
+    weights = step.whitening(step.whitening(step.predicted_residual))
+    gradient, _ = adjoint(experiment, iterate.values, pieces, weights, TANGENT_TOLERANCE)
+    subspace, columns = linearisation.subspace.enriched(complement @ gradient), linearisation.f_columns
+    new_directions = subspace.directions[:, columns.shape[1] :]
+    if new_directions.size:
+        columns = np.c_[
+            columns, tangent(experiment, iterate.values, pieces.combined(new_directions), TANGENT_TOLERANCE)
+        ]
+    return replace(linearisation, subspace=subspace, f_columns=columns, enrichments=linearisation.enrichments + 1)

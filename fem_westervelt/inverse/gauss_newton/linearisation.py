@@ -1,4 +1,4 @@
-"""What is known of the forward map near one iterate."""
+"""The linearisation of the forward map at one iterate."""
 
 from dataclasses import dataclass, field, replace
 
@@ -6,54 +6,64 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import ComputationError, InputError
-from ..state import Iterate, Search
+from ..derivatives import jacobian
+from ..state import FitState, Iterate
 from .subspace import Subspace
 
-TANGENT_TOLERANCE = 1e-7  # of any iterative solve within a tangent; Newton needs no more
+TANGENT_TOLERANCE = 1e-7  # Newton's method needs no more from an iterative solve within a tangent.
 
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    """Attributes:
-    since: How many iterates there were when it was made.
-    of_f, of_others: The Jacobian's columns, for the subspace's directions and for the other parameters.
-    model_error: A finer model's prediction less this one's, once that has been measured.
-    widenings: How often the subspace has grown.
-    remarks: Warnings for the result, by their subject.
+    """The Jacobian at an iterate, with what else Newton's method keeps between its steps.
+
+    Attributes:
+        iterate_count: The number of iterates when the Jacobian was computed.
+        f_columns: The Jacobian along the directions of the subspace, shape (data, directions).
+        other_columns: The Jacobian with respect to the values of the other parameters.
+        model_error: A finer model's prediction minus this model's, once that has been measured.
+        enrichments: How often the subspace has been enriched.
+        warnings: Warnings for the result, by their subject.
     """
 
-    at: Iterate
-    since: int
+    iterate: Iterate
+    iterate_count: int
     subspace: Subspace
-    of_f: Array
-    of_others: Array
+    f_columns: Array
+    other_columns: Array
     model_error: Array | None = None
-    widenings: int = 0
-    remarks: dict[str, str] = field(default_factory=dict)
+    enrichments: int = 0
+    warnings: dict[str, str] = field(default_factory=dict)
 
-    def remarking(self, subject: str, remark: str | None) -> "Linearisation":
-        """None withdraws it."""
-        others = {key: text for key, text in self.remarks.items() if key != subject}
-        return replace(self, remarks=others | ({subject: remark} if remark else {}))
-
-
-def linearised(search: Search, subspace: Subspace) -> Linearisation:
-    at, changes = search.latest, search.basis.pieces.combined(subspace.directions)
-    outcome = search.stand_in.predict(at.values) if search.stand_in else at.outcome
-    others = range(search.basis.size, len(at.values))
-    columns = (search.stand_in or search.experiment).jacobian(at.values, outcome, changes, others, TANGENT_TOLERANCE)
-    return Linearisation(at, len(search.iterates), subspace, *columns)
+    def with_warning(self, subject: str, warning: str | None) -> "Linearisation":
+        """Return a copy in which this warning replaces any on the same subject. None withdraws that."""
+        others = {key: text for key, text in self.warnings.items() if key != subject}
+        return replace(self, warnings=others | ({subject: warning} if warning else {}))
 
 
-def renewed(search: Search, old: Linearisation) -> Linearisation:
-    new = linearised(search, old.subspace)
-    return replace(new, model_error=old.model_error, widenings=old.widenings, remarks=old.remarks)
+def linearise(state: FitState, subspace: Subspace) -> Linearisation:
+    """Compute the Jacobian at the latest iterate."""
+    iterate, cheaper = state.latest, state.jacobian_experiment
+    solution = cheaper.predict(iterate.values) if cheaper else iterate.solution
+    f_directions, others = (
+        state.basis.pieces.combined(subspace.directions),
+        range(state.basis.size, len(iterate.values)),
+    )
+    columns = jacobian(cheaper or state.experiment, iterate.values, solution, f_directions, others, TANGENT_TOLERANCE)
+    return Linearisation(iterate, len(state.iterates), subspace, *columns)
 
 
-def with_model_error(search: Search, linear: Linearisation) -> Linearisation:
-    at = search.latest
+def with_new_jacobian(state: FitState, old: Linearisation) -> Linearisation:
+    new = linearise(state, old.subspace)
+    return replace(new, model_error=old.model_error, enrichments=old.enrichments, warnings=old.warnings)
+
+
+def with_model_error(state: FitState, linearisation: Linearisation) -> Linearisation:
+    """Measure the discretisation error at the latest iterate, by one solve at a higher resolution."""
+    iterate = state.latest
     try:
-        return replace(linear, model_error=search.experiment.predict_finer(at.values) - at.outcome.prediction)
-    except (InputError, ComputationError) as error:  # the finer mesh may not fit in memory
-        remark = f"The error bars leave out the discretisation: a finer solve failed ({error})"
-        return replace(linear, model_error=np.zeros(len(at.residual))).remarking("refined", remark)
+        finer = state.experiment.predict_finer(iterate.values)
+    except (InputError, ComputationError) as error:  # The finer mesh may not fit in memory.
+        warning = f"The error bars leave out the discretisation: a finer solve failed ({error})"
+        return replace(linearisation, model_error=np.zeros(len(iterate.residual))).with_warning("refined", warning)
+    return replace(linearisation, model_error=finer - iterate.solution.prediction)

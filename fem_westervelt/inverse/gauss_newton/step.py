@@ -1,4 +1,11 @@
-"""Where the linearised problem points: the posterior mean of a Bayesian regression."""
+"""The Gauss–Newton step, as the posterior mean of a Bayesian linear regression.
+
+With the Jacobian J at the values x₀, the regression is  residual = J (x - x₀) + ε e + noise.  The vector e is the
+estimated discretisation error, and ε ~ N(0, 1) is fitted too, so that the error bars allow for it.
+
+The regression is solved for latent variables z, with  x = prior mean + L z.  In their order, they are the independent
+components of each parameter's prior, then ε, and then the Gaussian process that bends a free f.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -8,172 +15,208 @@ from scipy import linalg
 from ...arrays import Array, rms
 from ..parameters import Parameter, Parameters
 from ..projection import nearest_feasible
-from ..state import Iterate, Search
-from ..statistics.noise import Whitening, colour_of
-from ..statistics.regression import NoisyFit, Regression, posterior, with_estimated_noise, with_likeliest_spreads
+from ..state import FitState, Iterate
+from ..statistics.laplace import LaplacePosterior
 from ..statistics.matern import square_root
-from ..reporting.findings import Belief
+from ..statistics.noise import Whitening, noise_colour
+from ..statistics.noise_estimation import NoiseEstimate, estimate_noise
+from ..statistics.regression import Regression, solve_regression, with_likeliest_priors
 from .linearisation import Linearisation
 
-_TRUST = 0.03  # the linearisation's error counts as noise of this part of the residual
-_ROUNDING = 1e-10  # of the data: the least noise that is believed
-_EXACT = 1e-4  # of the data: no instrument is so quiet, so a smaller residual is the model's, whatever its colour
-_CONFOUNDED = 3  # times; if a narrower prior cuts the deviation of f's slope by more, the data did not fix it
+_LINEARISATION_ERROR = 0.03  # The error of the linearisation is treated as noise of this part of the residual.
+_LEAST_NOISE = 1e-10  # No noise below this part of the data is believed, since rounding leaves that much.
+_EXACT_DATA = 1e-4  # No instrument is this quiet, so a smaller relative residual is the model's, whatever its colour.
+_CONFOUNDED = 3  # If a narrower prior cuts the deviation of f's slope by more than this, the data did not fix it.
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
-    """Attributes:
-    values: Of all parameters.
-    residual: What the linearisation promises there.
-    in_noise: Takes data to units of their noise.
-    step_in_noise: The size of the step's effect on the data, in those units.
-    prior_mean, prior_root: The prior adds ‖prior_root @ (values - prior_mean)‖² to the cost. It leaves out f.
+class GaussNewtonStep:
+    """The minimum of the linearised problem, and the cost function that it minimises.
+
+    Attributes:
+        values: The values of all parameters at the end of the step.
+        kernel_weights: The squared amplitude that the data give to each kernel of f's prior.
+        predicted_residual: The residual that the linearisation predicts at `values`.
+        whitening: The map that takes the noise of the data to unit white noise.
+        data_change: The norm of the whitened change that the step makes to the prediction.
+        precision_root: The priors, apart from that of f, add ‖precision_root @ (values - prior_mean)‖² to the cost.
     """
 
     values: Array
-    belief: Belief
-    prior_weights: Array
-    residual: Array
-    in_noise: Whitening
-    step_in_noise: float
+    posterior: LaplacePosterior
+    kernel_weights: Array
+    predicted_residual: Array
+    whitening: Whitening
+    data_change: float
     prior_mean: Array
-    prior_root: Array
+    precision_root: Array
 
     def misfit(self, residual: Array) -> float:
-        return float(np.linalg.norm(self.in_noise(residual)))
+        """Return the norm of the whitened residual."""
+        return float(np.linalg.norm(self.whitening(residual)))
 
     def cost(self, residual: Array, values: Array) -> float:
-        return self.misfit(residual) ** 2 + float(np.sum((self.prior_root @ (values - self.prior_mean)) ** 2))
+        return self.misfit(residual) ** 2 + float(np.sum((self.precision_root @ (values - self.prior_mean)) ** 2))
 
 
-def target_from(search: Search, linear: Linearisation, at: Iterate) -> Target:
-    parameters, subspace, size = search.parameters, linear.subspace, search.basis.size
-    members, jacobian = parameters.members, np.c_[linear.of_f @ subspace.directions.T, linear.of_others]
-    model_error = np.zeros(len(at.residual)) if linear.model_error is None else linear.model_error
+def gauss_newton_step(state: FitState, linearisation: Linearisation, origin: Iterate) -> GaussNewtonStep:
+    """Return the step from `origin`, which need not be the iterate at which the Jacobian was computed."""
+    parameters, subspace, f_size = state.parameters, linearisation.subspace, state.basis.size
+    jacobian = np.c_[linearisation.f_columns @ subspace.directions.T, linearisation.other_columns]
+    model_error = np.zeros(len(origin.residual)) if linearisation.model_error is None else linearisation.model_error
 
-    # The regression's unknowns are the components of the priors, a multiple of the model's error, and f's process.
-    # `lift` takes them to the values, less their prior mean.
-    of_priors = linalg.block_diag(*(member.prior.directions for member in members))
-    count, process = of_priors.shape[1], subspace.directions if subspace.priors else np.zeros((size, 0))
-    lift = np.c_[of_priors, np.zeros(len(of_priors)), np.pad(process, [(0, len(of_priors) - size), (0, 0)])]
-    design = jacobian @ lift
-    design[:, count] = model_error
-    known_rows, known = _stacked(
-        [member.pseudo_observations(at.values[part]) for member, part in parameters.slices.items()], parameters, lift
+    prior_directions = linalg.block_diag(*(parameter.prior.directions for parameter in parameters.all))
+    value_count, epsilon = prior_directions.shape  # The index of ε follows the components of the priors.
+    process = subspace.directions if subspace.kernel_roots else np.zeros((f_size, 0))
+    to_values = np.c_[prior_directions, np.zeros(value_count), np.pad(process, [(0, value_count - f_size), (0, 0)])]
+    design = jacobian @ to_values
+    design[:, epsilon] = model_error
+    pseudo = [parameter.pseudo_observations(origin.values[part]) for parameter, part in parameters.slices.items()]
+    regression = Regression(
+        design,
+        origin.residual + jacobian @ (origin.values - parameters.prior_mean),
+        np.concatenate([*(parameter.prior.std for parameter in parameters.all), [1.0]]),
+        subspace.kernel_roots,
+        *_in_latent_variables(pseudo, parameters, to_values),
     )
-    spreads = np.concatenate([*(member.prior.std for member in members), [1.0]])
-    data = at.residual + jacobian @ (at.values - parameters.prior_mean)
-    regression = Regression(design, data, spreads, subspace.priors, known_rows, known)
 
-    colours, fit = _with_noise(search, regression, at.residual, model_error)
-    slope = parameters.nonlinearity.mean_slope @ lift[:size]
-    spreads, fit, confounded = _with_chosen_spectra(search, regression.whitened(colours), fit, slope)
-    rows, limits = _stacked([member.inequalities() for member in members], parameters, lift)
-    nearest = nearest_feasible(fit.posterior.mean, _scaled_root(fit.posterior.covariance), rows, limits)
-    values = parameters.prior_mean + lift @ nearest
-
-    gain = fit.posterior.covariance @ lift.T
-    covariance = lift @ gain
-    if subspace.partial:
-        covariance[:size, :size] += subspace.unexplored(fit.posterior.prior_weights)
-    # Where the model's error outweighs the noise, that part of what the data add is the discretisation's.
-    errors = np.array([rms(part) for part in colours.split(colours(model_error))])
-    shares = np.sqrt(np.clip(errors**2 - fit.noise**2, 0, None)) / fit.used**2
-    belief = Belief(
-        covariance=covariance,
-        of_priors={
-            member: np.r_[gain[part] / spreads[part, None], known_rows[known_rows[:, part].any(axis=1)] @ gain]
-            for member, part in parameters.components.items()
-        },
-        of_discretisation=np.r_[gain[count : count + 1], colours.scaled(1 / np.maximum(shares, 1e-300))(design) @ gain],
-        noise=fit.noise,
-        coloured=[colour is not None for colour in colours.colours],
-        evidence=fit.posterior.evidence if subspace.priors else None,
-        confounded=confounded,
+    colours, fit = _fit_with_noise(state, regression, origin.residual, model_error)
+    slope = parameters.nonlinearity.mean_slope @ to_values[:f_size]
+    prior_std, fit, confounded = _with_adapted_priors(state, regression.whitened(colours), fit, slope)
+    constraints = _in_latent_variables(
+        [parameter.inequalities() for parameter in parameters.all], parameters, to_values
     )
-    in_noise, effect = colours.scaled(fit.levels), jacobian @ (values - at.values)
-    others = slice(parameters.components[parameters.nonlinearity].stop, count)
-    return Target(
+    latent = nearest_feasible(fit.posterior.mean, _balanced_square_root(fit.posterior.covariance), *constraints)
+    values = parameters.prior_mean + to_values @ latent
+
+    posterior = _laplace_posterior(
+        state, linearisation, replace(regression, prior_std=prior_std), to_values, colours, fit
+    )
+    whitening, change = colours.with_levels(fit.floored_noise), jacobian @ (values - origin.values)
+    others = slice(parameters.components[parameters.nonlinearity].stop, epsilon)
+    return GaussNewtonStep(
         values=values,
-        belief=belief,
-        prior_weights=fit.posterior.prior_weights,
-        residual=at.residual - effect,
-        in_noise=in_noise,
-        step_in_noise=float(np.linalg.norm(in_noise(effect))),
+        posterior=replace(posterior, confounded=confounded),
+        kernel_weights=fit.posterior.kernel_weights,
+        predicted_residual=origin.residual - change,
+        whitening=whitening,
+        data_change=float(np.linalg.norm(whitening(change))),
         prior_mean=parameters.prior_mean,
-        prior_root=(of_priors[:, others] / spreads[others]).T,
+        precision_root=(prior_directions[:, others] / prior_std[others]).T,
     )
 
 
-def _stacked(systems: list[tuple[Array, Array]], parameters: Parameters, lift: Array) -> tuple[Array, Array]:
-    """Join a matrix and a right side for each parameter's values into one for the regression's unknowns."""
+def _laplace_posterior(
+    state: FitState,
+    linearisation: Linearisation,
+    regression: Regression,
+    to_values: Array,
+    colours: Whitening,
+    fit: NoiseEstimate,
+) -> LaplacePosterior:
+    """Map the posterior of the latent variables to the values, and split its covariance by source."""
+    subspace, f_size, epsilon = linearisation.subspace, state.basis.size, len(regression.prior_std) - 1
+    cross_covariance = fit.posterior.covariance @ to_values.T
+    covariance = to_values @ cross_covariance
+    if subspace.is_partial:
+        covariance[:f_size, :f_size] += subspace.complement_covariance(fit.posterior.kernel_weights)
+
+    prior_roots, pseudo_rows = {}, regression.pseudo_rows
+    assert pseudo_rows is not None
+    for parameter, part in state.parameters.components.items():
+        of_prior = cross_covariance[part] / regression.prior_std[part, None]
+        prior_roots[parameter] = np.r_[of_prior, pseudo_rows[pseudo_rows[:, part].any(axis=1)] @ cross_covariance]
+
+    # Where the model's error outweighs the noise it sets the weights, so that share of the variance is the model's.
+    errors = np.array([rms(part) for part in colours.split(colours(regression.design[:, epsilon]))])
+    shares = np.sqrt(np.clip(errors**2 - fit.noise**2, 0, None)) / fit.effective_noise**2
+    of_weights = colours.with_levels(1 / np.maximum(shares, 1e-300))(regression.design) @ cross_covariance
+    return LaplacePosterior(
+        covariance=covariance,
+        prior_roots=prior_roots,
+        discretisation_root=np.r_[cross_covariance[[epsilon]], of_weights],
+        noise=fit.noise,
+        is_coloured=[colour is not None for colour in colours.colours],
+        evidence=fit.posterior.evidence if subspace.kernel_roots else None,
+        confounded=[],
+    )
+
+
+def _in_latent_variables(
+    systems: list[tuple[Array, Array]], parameters: Parameters, to_values: Array
+) -> tuple[Array, Array]:
+    """Join a matrix and a right-hand side for the values of each parameter into one pair for the latent variables."""
     matrices, right_sides = zip(*systems, strict=True)
     matrix = linalg.block_diag(*matrices)
-    return matrix @ lift, np.concatenate(right_sides) - matrix @ parameters.prior_mean
+    return matrix @ to_values, np.concatenate(right_sides) - matrix @ parameters.prior_mean
 
 
-def _with_noise(
-    search: Search, regression: Regression, residual: Array, model_error: Array
-) -> tuple[Whitening, NoisyFit]:
-    """Solve for white noise first, and again if what that leaves is coloured noise."""
-    observations, least = search.experiment.observations, _ROUNDING * rms(search.experiment.data)
+def _fit_with_noise(
+    state: FitState, regression: Regression, residual: Array, model_error: Array
+) -> tuple[Whitening, NoiseEstimate]:
+    """Solve the regression for white noise, and again if that leaves coloured noise. Return the colours and the fit."""
+    observations, least_noise = state.experiment.observations, _LEAST_NOISE * rms(state.experiment.data)
     groups = [observation.rows for observation in observations]
     driven = [group for group, observation in enumerate(observations) if observation.drive_noise is not None]
-    pooled = [
-        {group: rms(each.data) for group, each in enumerate(observations) if each.shot in member.shots}
-        for member in search.parameters.others
-        if member.size > 1
+    pools = [
+        {
+            group: rms(observation.data)
+            for group, observation in enumerate(observations)
+            if observation.shot in function.shots
+        }
+        for function in state.parameters.functions
     ]
 
-    def fitted(white: Whitening, measured: dict[int, float]) -> NoisyFit:
-        pairs = zip(white.split(white(residual)), white.split(white(model_error)), strict=True)
-        floors = np.array([max(_TRUST * rms(part), rms(error), least) for part, error in pairs])
+    def fit_for(colours: Whitening, measured: dict[int, float]) -> NoiseEstimate:
+        pairs = zip(colours.split(colours(residual)), colours.split(colours(model_error)), strict=True)
+        floors = np.array([max(_LINEARISATION_ERROR * rms(part), rms(error), least_noise) for part, error in pairs])
         levels = [measured.get(group, observation.noise) for group, observation in enumerate(observations)]
-        return with_estimated_noise(regression.whitened(white), groups, levels, floors, driven, measured, pooled)
+        return estimate_noise(regression.whitened(colours), groups, levels, floors, driven, measured, pools)
 
-    colours = Whitening.of_levels(groups, np.ones(len(groups)))
-    fit = fitted(colours, {})
-    left = regression.data - regression.design @ fit.posterior.mean
+    white = Whitening.of_levels(groups, np.ones(len(groups)))
+    fit = fit_for(white, {})
+    remainders = white.split(regression.data - regression.design @ fit.posterior.mean)
     found = [
-        colour_of(left[rows], observation.abscissa)
-        if observation.in_time and rms(left[rows]) > _EXACT * rms(observation.data)
+        noise_colour(remainder, observation.abscissa)
+        if observation.in_time and rms(remainder) > _EXACT_DATA * rms(observation.data)
         else None
-        for observation, rows in zip(observations, groups, strict=True)
+        for observation, remainder in zip(observations, remainders, strict=True)
     ]
-    if any(colour is not None for colour in found):
-        colours = Whitening(groups, found, np.ones(len(groups)))
-        measured = {group: rms(left[groups[group]]) for group, colour in enumerate(found) if colour is not None}
-        fit = fitted(colours, measured)
-    return colours, fit
+    measured = {group: rms(remainders[group]) for group, colour in enumerate(found) if colour is not None}
+    if not measured:
+        return white, fit
+    colours = replace(white, colours=found)
+    return colours, fit_for(colours, measured)
 
 
-def _with_chosen_spectra(
-    search: Search, regression: Regression, fit: NoisyFit, slope: Array
-) -> tuple[Array, NoisyFit, list[Parameter]]:
-    """Let the data narrow the priors that allow it. Return the spreads, their fit, and what is confounded with f.
+def _with_adapted_priors(
+    state: FitState, regression: Regression, fit: NoiseEstimate, slope: Array
+) -> tuple[Array, NoiseEstimate, list[Parameter]]:
+    """Let the data narrow the priors that allow it (empirical Bayes).
 
     A narrow prior must not stand in for a measurement. If a single trace is all that is known of a function, or if
     narrowing its prior is what would fix the `slope` of f, the prior stays broad.
+
+    Returns:
+        The prior deviations of the latent variables, the fit with them, and the parameters confounded with f.
     """
-    observations = search.experiment.observations
-    adaptive = {
-        member: part for member, part in search.parameters.components.items() if member.prior.pooling is not None
-    }
-    if not adaptive:
-        return regression.spreads, fit, []
-    heard = {member: sum(observation.shot in member.shots for observation in observations) for member in adaptive}
-    if max(heard.values()) > 1:
-        pools = [(adaptive[member].start, member.prior.pooling) for member in adaptive if heard[member] > 1]
-        weighted = regression.whitened(Whitening.of_levels([each.rows for each in observations], fit.used)).reduced()
-        narrowed = with_likeliest_spreads(weighted, pools)
-        narrow = posterior(narrowed)
+    observations, components = state.experiment.observations, state.parameters.components
+    adaptive = [parameter for parameter in components if parameter.prior.pooling is not None]
+    pools = [
+        (components[parameter].start, parameter.prior.pooling)
+        for parameter in adaptive
+        if sum(observation.shot in parameter.shots for observation in observations) > 1
+    ]
+    if pools:
+        weights = Whitening.of_levels([observation.rows for observation in observations], fit.effective_noise)
+        narrowed = with_likeliest_priors(regression.whitened(weights).reduced(), pools)
+        narrow = solve_regression(narrowed)
         if slope @ fit.posterior.covariance @ slope < _CONFOUNDED**2 * (slope @ narrow.covariance @ slope):
-            return narrowed.spreads, replace(fit, posterior=narrow), []
-    return regression.spreads, fit, list(adaptive)
+            return narrowed.prior_std, replace(fit, posterior=narrow), []
+    return regression.prior_std, fit, adaptive
 
 
-def _scaled_root(covariance: Array) -> Array:
-    """A square root that respects unknowns of very different sizes."""
-    scale = np.sqrt(np.diag(covariance)) + 1e-300
-    return scale[:, None] * square_root(covariance / np.outer(scale, scale) + 1e-10 * np.eye(len(scale)))
+def _balanced_square_root(covariance: Array) -> Array:
+    """Return a square root by way of the correlation matrix, since the variables have very different sizes."""
+    std = np.sqrt(np.diag(covariance)) + 1e-300
+    return std[:, None] * square_root(covariance / np.outer(std, std) + 1e-10 * np.eye(len(std)))

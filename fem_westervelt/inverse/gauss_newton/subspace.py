@@ -1,7 +1,7 @@
-"""The directions in which Newton moves f.
+"""The subspace of the basis in which Newton's method moves f.
 
-For a small basis they are all of it. For a large one the Jacobian is never formed. The directions start as
-the smoothest functions, and grow by the preconditioned gradient from one adjoint solve, cut into overlapping
+For a small basis it is the whole basis. For a large one the Jacobian is never formed. The directions then start as
+the smoothest functions, and are enriched with the preconditioned gradient from one adjoint solve, cut into overlapping
 pieces. Minimising over all the directions so far is block conjugate gradients with deflation.
 """
 
@@ -12,51 +12,54 @@ from scipy import linalg
 
 from ...arrays import Array
 from ..basis import Basis
-from ..statistics.matern import Prior
+from ..statistics.matern import MaternPrior
 
-_COARSE = 20
-_PIECES = 12
+_INITIAL_POLYNOMIALS = 20
+_GRADIENT_PIECES = 12
+_INDEPENDENT = 1e-6  # A new unit vector is dropped if less than this of it lies outside the subspace.
 
 
 class Subspace:
-    """Attributes:
-    directions: Orthonormal columns of coefficients.
-    partial: They are not the whole basis.
-    priors: Square roots of the prior covariances along them; none for a plain B/A.
+    """A subspace of the coefficients of f, with the prior restricted to it.
+
+    Attributes:
+        directions: Orthonormal columns, shape (basis size, dimension).
+        is_partial: The directions may not span the whole basis.
+        kernel_roots: For each kernel of the prior, a square root of its covariance along the directions. The list is
+            empty if f is a straight line.
     """
 
     def __init__(self, basis: Basis, matrix_free: bool, first_guess: Array) -> None:
-        self._basis, self._prior, self.partial = basis, Prior(basis), matrix_free
-        self._position = (basis.grid - basis.low) / (basis.high - basis.low)
-        self.directions, self.priors = np.zeros((basis.size, 0)), []  # type: ignore[var-annotated]
+        self._basis, self._prior, self.is_partial = basis, MaternPrior(basis), matrix_free
+        self._unit_grid = (basis.grid - basis.low) / (basis.high - basis.low)
+        self.directions = np.zeros((basis.size, 0)) if matrix_free else np.eye(basis.size)
+        self.kernel_roots: list[Array] = []
         if matrix_free:
-            polynomials = np.polynomial.legendre.legvander(
-                2 * self._position - 1, min(_COARSE, (basis.size + 1) // 2) - 1
-            )
-            self._add(np.c_[basis.fit(polynomials * basis.grid[:, None]), first_guess])
-        elif basis.kind == "line":
-            self.directions = np.eye(1)
-        else:
-            self.directions = np.eye(basis.size)
-            self.priors = self._prior.roots(self.directions)
+            degree = min(_INITIAL_POLYNOMIALS, (basis.size + 1) // 2) - 1
+            polynomials = np.polynomial.legendre.legvander(2 * self._unit_grid - 1, degree)
+            self._extend(np.c_[basis.fit(polynomials * basis.grid[:, None]), first_guess])
+        elif basis.kind != "line":
+            self.kernel_roots = self._prior.roots(self.directions)
 
-    def widened(self, step: Array) -> "Subspace":
-        """With the pieces of a step as further columns."""
-        hats = np.maximum(0, 1 - np.abs((_PIECES - 1) * self._position[:, None] - np.arange(_PIECES)))
-        wider = copy.copy(self)
-        wider._add(self._basis.fit(np.sin(np.pi / 2 * hats) ** 2 * (self._basis.values @ step)[:, None]))
-        return wider
+    def enriched(self, coefficients: Array) -> "Subspace":
+        """Return a subspace that also holds the pieces of a function, cut by a smooth partition of unity."""
+        hats = np.maximum(
+            0, 1 - np.abs((_GRADIENT_PIECES - 1) * self._unit_grid[:, None] - np.arange(_GRADIENT_PIECES))
+        )
+        larger = copy.copy(self)
+        larger._extend(self._basis.fit(np.sin(np.pi / 2 * hats) ** 2 * (self._basis.values @ coefficients)[:, None]))
+        return larger
 
-    def _add(self, columns: Array) -> None:
+    def complement_covariance(self, kernel_weights: Array) -> Array:
+        """Return the prior covariance outside the subspace. It preconditions the gradient, and widens the band."""
+        return self._prior.covariance(kernel_weights, self._orthogonal_part(np.eye(self._basis.size)))
+
+    def _extend(self, columns: Array) -> None:
         columns = columns / (np.linalg.norm(columns, axis=0) + 1e-300)
-        vectors, sizes, _ = linalg.svd(self._outside(self._outside(columns)), full_matrices=False)
-        new = vectors[:, sizes > 1e-6]
-        self.directions = np.c_[self.directions, new]
-        self.priors = self._prior.roots(self.directions)
+        # Orthogonalising twice removes what rounding leaves of the first time.
+        vectors, singular, _ = linalg.svd(self._orthogonal_part(self._orthogonal_part(columns)), full_matrices=False)
+        self.directions = np.c_[self.directions, vectors[:, singular > _INDEPENDENT]]
+        self.kernel_roots = self._prior.roots(self.directions)
 
-    def _outside(self, vectors: Array) -> Array:
+    def _orthogonal_part(self, vectors: Array) -> Array:
         return vectors - self.directions @ (self.directions.T @ vectors)
-
-    def unexplored(self, prior_weights: Array) -> Array:
-        """The prior covariance outside the directions: the preconditioner, and what the band must still allow."""
-        return self._prior.covariance(prior_weights, self._outside(np.eye(self._basis.size)))

@@ -1,4 +1,4 @@
-"""The reconstruction methods: a file for each, whose class holds its settings and runs it on a `Search`."""
+"""The reconstruction methods. Each has a file, whose class holds its settings and iterates on a `FitState`."""
 
 from . import anderson, frozen_newton, linearised, newton, picard
 from .method import METHODS, Method

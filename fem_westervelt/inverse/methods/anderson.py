@@ -19,17 +19,19 @@ class Anderson(Picard):
     depth: Annotated[int, BeforeValidator(whole_number(0, 50))] = 3
     nonnegative_weights: bool = False
 
-    def mixer(self) -> "Mixer":
-        return Mixer(self.depth, self.damping, self.nonnegative_weights)
+    def mixer(self) -> "AndersonMixer":
+        return AndersonMixer(self.depth, self.damping, self.nonnegative_weights)
 
 
-class Mixer:
+class AndersonMixer:
+    """Keeps the latest iterates of a fixed-point iteration, and extrapolates from them."""
+
     def __init__(self, depth: int, damping: float, nonnegative: bool) -> None:
         self._history: deque[tuple[Array, Array]] = deque(maxlen=depth + 1)
         self._damping, self._nonnegative = damping, nonnegative
 
     def __call__(self, iterate: Array, image: Array) -> Array:
-        """The next iterate: the mix of the latest ones, with weights that sum to 1, whose update is least."""
+        """Return the next iterate, from the affine combination of the latest ones whose update has the least norm."""
         self._history.append((iterate, image - iterate))
         iterates, updates = (np.column_stack(columns) for columns in zip(*self._history, strict=True))
         return (iterates + self._damping * updates) @ self.weights(updates)

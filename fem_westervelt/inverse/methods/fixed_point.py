@@ -1,4 +1,10 @@
-"""The paper's formulas that give f at the measured pressures from one forward solve."""
+"""The fixed-point map of Kaltenbacher and Rundell, which gives f at the measured pressures from one forward solve.
+
+In the formulas, p is the pressure computed with the present f, h is a measured trace, g is the measured final pressure
+along a curve, b is the diffusivity, and Φ(p) = p - ∫₀ᵖ f.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
@@ -9,179 +15,172 @@ from ...models.finite_element.discrete import curve_rows
 from ...models.interpolation import time_interpolation
 from ...models.records import SensorRecord
 from ...physics.nonlinearity import Nonlinearity, pieces_of
-from ..basis import Basis
 from ..experiment import Experiment
-from ..state import Search
-from .monotone import Monotone, monotone, well_apart
+from ..state import Findings, FitState, Iterate
+from .monotone import MonotoneData, monotone_data, well_separated
 
-_DEGREE = 7  # of the splines that differentiate
-_NO_KNOTS = 0.25  # of the range
+_SPLINE_DEGREE = 7  # The data are differentiated by interpolating splines of this degree.
+_KNOT_FREE_RANGE = 0.25  # The final-time smoother has no knots within this part of the range from p = 0.
 
 type Bounds = tuple[float, float] | None
-type Estimate = tuple[Array, Array]  # increasing pressures, and f there
+type Samples = tuple[Array, Array]  # They are increasing pressures, and f there.
 
 
-def start(
-    search: Search, rate_bounds: Bounds = None, inverse_rate_bounds: Bounds = None, linearised: bool = False
-) -> "Scheme":
-    """Accept the first guess."""
-    experiment = search.experiment
-    scheme = Scheme(experiment, search.basis, rate_bounds, inverse_rate_bounds, linearised)
-    search.findings.noise = {
-        one.name: level for one, level in zip(experiment.observations, scheme.noise, strict=True) if level
-    }
-    search.accept(search.evaluate(search.parameters.start))
-    return scheme
+class FixedPointMap:
+    """The map from one iterate to the coefficients of the next f, from all sensors with data.
 
-
-def image_of(search: Search, scheme: "Scheme") -> Array:
-    """The coefficients that the scheme makes of the latest iterate."""
-    latest = search.latest
-    return search.admissible.project(search.basis.fit(scheme(latest.f, latest.outcome.records[""]) - latest.f(0.0)))
-
-
-class Scheme:
-    """The map from one f to the next, from all sensors with data.
+    Args:
+        rate_bounds, inverse_rate_bounds: See `Picard`.
+        linearised: Use the formula that holds to first order in f for a field that is uniform in space.
 
     Attributes:
-        noise: Of each sensor; None where the data are exact.
+        noise: The noise level of each observation, or None where its data are exact.
     """
 
     def __init__(
-        self, experiment: Experiment, basis: Basis, rate_bounds: Bounds, inverse_rate_bounds: Bounds, linearised: bool
+        self,
+        experiment: Experiment,
+        rate_bounds: Bounds = None,
+        inverse_rate_bounds: Bounds = None,
+        linearised: bool = False,
     ) -> None:
-        self._experiment, self._basis, self._linearised = experiment, basis, linearised
+        self._f, self._model, self._linearised = (
+            experiment.parameters.nonlinearity,
+            experiment.models.local[""],
+            linearised,
+        )
         self._rate_bounds, self._inverse_rate_bounds = rate_bounds, inverse_rate_bounds
-        self._model = experiment.models.held[""]
-        self._medium = experiment.parameters.nonlinearity.medium
-        self._data = [monotone(observation) for observation in experiment.observations]
+        self._data = [monotone_data(observation) for observation in experiment.observations]
         self.noise = [data.noise for data in self._data]
         self._check()
 
+    def initial_state(self, state: FitState) -> FitState:
+        """Return the state with the first guess as its iterate, and the noise as its findings."""
+        findings = Findings(noise={data.observation.name: data.noise for data in self._data if data.noise})
+        return replace(state, findings=findings).with_iterate(state.evaluate(state.parameters.start))
+
+    def __call__(self, iterate: Iterate) -> Array:
+        """Return the admissible coefficients of the next f. Where sensors overlap, their noise weights them."""
+        f, record, grid = iterate.f, iterate.solution.records[""], self._f.basis.grid
+        weighted_sum, total_weight = np.zeros(len(grid)), np.zeros(len(grid))
+        for data in self._data:
+            pressure, values = (self._from_trace if data.observation.in_time else self._from_curve)(data, f, record)
+            # Beyond its own pressures a sensor counts for less and less.
+            distance = np.abs(grid - np.clip(grid, pressure[0], pressure[-1]))
+            weight = 1 / ((data.noise or 1e-6 * np.ptp(grid)) ** 2 + (0.01 * distance) ** 2)
+            weighted_sum += weight * _extended_to_grid(pressure, values, float(f(0.0)), grid)
+            total_weight += weight
+        return self._f.admissible.project(self._f.basis.fit(weighted_sum / total_weight - f(0.0)))
+
     def _check(self) -> None:
-        experiment, model, medium = self._experiment, self._model, self._medium
-        in_time = {observation.in_time for observation in experiment.observations}
-        for key, needs in (("rate_bounds", True), ("inverse_rate_bounds", False)):
-            if (self._rate_bounds if needs else self._inverse_rate_bounds) and needs not in in_time:
-                raise InputError(
-                    f"reconstruction.{key}: applies only to {'time traces' if needs else 'curves'}; remove it."
-                )
-        for observation in experiment.observations:
+        observations, model, medium = [data.observation for data in self._data], self._model, self._f.medium
+        if self._rate_bounds and not any(observation.in_time for observation in observations):
+            raise InputError("reconstruction.rate_bounds: applies only to time traces; remove it.")
+        if self._inverse_rate_bounds and all(observation.in_time for observation in observations):
+            raise InputError("reconstruction.inverse_rate_bounds: applies only to curves; remove it.")
+        for observation in observations:
             if observation.in_time:
                 if model.problem.hydrophone[observation.name].bandwidth:
                     raise InputError(f'{observation.key}.bandwidth: only method = "newton" can honour it; use that.')
-            else:
-                if self._linearised:
-                    raise InputError(
-                        f'{observation.key}: the linearised formula takes time traces only; use method = "newton".'
-                    )
-                if not medium.diffusivity or medium.fractional_order < 1:
-                    raise InputError(
-                        f"{observation.key}: the final-time fixed point exists only with diffusivity > 0 and "
-                        'fractional_order = 1. Use method = "newton".'
-                    )
+            elif self._linearised:
+                raise InputError(
+                    f'{observation.key}: the linearised formula takes time traces only; use method = "newton".'
+                )
+            elif not medium.diffusivity or medium.fractional_order < 1:
+                raise InputError(
+                    f"{observation.key}: the final-time fixed point exists only with diffusivity > 0 and "
+                    'fractional_order = 1. Use method = "newton".'
+                )
             if (model.sensor_media(observation.sensor) != model.sought).any():
                 raise InputError(
                     f"{observation.key}: a fixed-point method needs the sensor inside the medium that is sought; "
                     'use method = "newton".'
                 )
 
-    def __call__(self, f: Nonlinearity, record: SensorRecord) -> Array:
-        """The next f on the basis's grid. Where sensors overlap, their noise weighs them."""
-        grid = self._basis.grid
-        total, weight = np.zeros(len(grid)), np.zeros(len(grid))
-        for data in self._data:
-            pressure, values = (self._from_trace if data.observation.in_time else self._from_curve)(data, f, record)
-            # Beyond its own pressures a sensor counts for less and less.
-            beyond = np.abs(grid - np.clip(grid, pressure[0], pressure[-1]))
-            share = 1 / ((data.noise or 1e-6 * np.ptp(grid)) ** 2 + (0.01 * beyond) ** 2)
-            total += share * _continued(pressure, values, float(f(0.0)), grid)
-            weight += share
-        return total / weight
-
-    def _from_trace(self, data: Monotone, f: Nonlinearity, record: SensorRecord) -> Estimate:
-        """f(h) = 1 - (1 - f(p)) p_t / h', taken in its integrated form Φ_new(h) = Φ(p)."""
-        model = self._model
-        trace = record.traces[:, list(model.problem.hydrophone).index(data.observation.name)]
+    def _from_trace(self, data: MonotoneData, f: Nonlinearity, record: SensorRecord) -> Samples:
+        """Apply f_new(h) = 1 - (1 - f(p)) p_t / h_t in its integrated form, Φ_new(h) = Φ(p)."""
+        problem = self._model.problem
+        trace = record.traces[:, list(problem.hydrophone).index(data.observation.name)]
         times, measured = data.abscissa, data.values
+        # If exact data begin one sample after t = 0, the known initial pressure serves as a further sample.
+        begins_one_sample_late = 0 < times[0] < 1.5 * (times[1] - times[0])
         if (
             data.noise is None
-            and 0 < times[0] < 1.5 * (times[1] - times[0])
+            and begins_one_sample_late
             and (measured[0] - trace[0]) / (measured[1] - measured[0]) > 0.1
         ):
-            times, measured = (
-                np.r_[0, times],
-                np.r_[trace[0], measured],
-            )  # the initial pressure is a sample too
-        computed = time_interpolation(model.problem.time.end, len(trace) - 1, times) @ trace
+            times, measured = np.r_[0, times], np.r_[trace[0], measured]
+        computed = time_interpolation(problem.time.end, len(trace) - 1, times) @ trace
         if self._linearised:
-            # The linearised formula: dF(η) = h - η, for the computed η.
             if (np.diff(computed) * np.diff(measured) <= 0).any():
                 raise InputError(
                     f"{data.observation.key}: the first guess gives a trace that is not monotone; "
                     'use method = "newton".'
                 )
-            pressure, change = _derivative(computed, measured - computed)
+            # To first order, the change of ∫f at the computed pressure is h - p.
+            pressure, change = _differentiated(computed, measured - computed)
             return pressure, f(pressure) + change
-        gained = np.diff(computed - pieces_of(f)(computed, derivative=0)[:, 0])
+        phi_increments = np.diff(computed - pieces_of(f)(computed, derivative=0)[:, 0])
         if self._rate_bounds is not None:
             rate = np.diff(computed) / np.diff(times)
-            one_minus_f = np.divide(gained, np.diff(computed), out=1 - f(computed[1:]), where=rate != 0)
-            gained = one_minus_f * np.clip(rate, *self._rate_bounds) * np.diff(times)
-        return _derivative(measured, measured - np.r_[0, np.cumsum(gained)])
+            one_minus_f = np.divide(phi_increments, np.diff(computed), out=1 - f(computed[1:]), where=rate != 0)
+            phi_increments = one_minus_f * np.clip(rate, *self._rate_bounds) * np.diff(times)
+        return _differentiated(measured, measured - np.r_[0, np.cumsum(phi_increments)])
 
-    def _from_curve(self, data: Monotone, f: Nonlinearity, record: SensorRecord) -> Estimate:
-        """f(g) = f(p) - b Δ(g - p) / p_t, with the second derivative along the curve for Δ."""
+    def _from_curve(self, data: MonotoneData, f: Nonlinearity, record: SensorRecord) -> Samples:
+        """Apply f_new(g) = f(p) - b Δ(g - p) / p_t, with the second derivative along the curve for Δ."""
         problem, step = self._model.problem, self._model.info.discretisation.step
-        earlier, before, final = record.curves[:, curve_rows(problem.curve)[data.observation.name]][:, data.kept]
-        rate = (3 * final - 4 * before + earlier) / (2 * step)
-        # On a Dirichlet wall p_t vanishes, and the scheme says nothing.
+        third_last, second_last, final = record.curves[:, curve_rows(problem.curve)[data.observation.name]][
+            :, data.indices
+        ]
+        rate = (3 * final - 4 * second_last + third_last) / (2 * step)
+        # On a Dirichlet wall p_t vanishes, and the formula says nothing.
         moving = np.abs(rate) > 1e-6 * np.abs(rate).max()
         if moving.sum() < 4:
             raise InputError(
                 f'{data.observation.key}: the pressure stands still at the final time; use method = "newton".'
             )
         inverse_rate = np.clip(1 / rate[moving], *(self._inverse_rate_bounds or (-np.inf, np.inf)))
-        curvature = make_interp_spline(data.abscissa, data.values - final, k=_DEGREE)(data.abscissa[moving], 2)
-        values = f(final[moving]) - self._medium.diffusivity * curvature * inverse_rate
-        return _evened(data.values[moving], values, rate[moving], float(f(0.0)))
+        curvature = make_interp_spline(data.abscissa, data.values - final, k=_SPLINE_DEGREE)(data.abscissa[moving], 2)
+        values = f(final[moving]) - self._f.medium.diffusivity * curvature * inverse_rate
+        return _smoothed(data.values[moving], values, rate[moving], float(f(0.0)))
 
 
-def _evened(pressure: Array, values: Array, rate: Array, at_zero: float) -> Estimate:
-    """The paper's smoothing operator for the final-time scheme: a least-squares quintic spline through f(0).
+def _smoothed(pressure: Array, values: Array, rate: Array, f_at_zero: float) -> Samples:
+    """Apply the paper's smoothing operator for final-time data: a least-squares quintic spline through f(0).
 
-    Final-time data cannot tell a sharp rise of f just above p = 0 from a shift of all of it, and the iteration
-    would keep whatever of that it once picked up. So the spline has no knots near 0, and points count
-    for less where a small p_t magnifies their error.
+    Such data cannot tell a sharp rise of f just above p = 0 from a shift of all of it, and the iteration would keep
+    any such rise that it once picked up. So the spline has no knots near 0. Points count for less where a small
+    `rate` p_t magnifies their error.
     """
     order = np.argsort(pressure)
     pressure, values, weights = pressure[order], values[order], rate[order] ** 2
     low, high = min(pressure[0], 0), max(pressure[-1], 0)
-    apart = pressure[well_apart(pressure, (high - low) / len(pressure))]
-    inner = apart[2:-2:2]
-    inner = inner[np.abs(inner) > _NO_KNOTS * (high - low)]
-    knots = np.r_[[low] * 6, inner, [high] * 6]
+    inner_knots = pressure[well_separated(pressure, (high - low) / len(pressure))][2:-2:2]
+    inner_knots = inner_knots[np.abs(inner_knots) > _KNOT_FREE_RANGE * (high - low)]
+    knots = np.r_[[low] * 6, inner_knots, [high] * 6]
     design = BSpline.design_matrix(np.r_[0.0, pressure], knots, 5).toarray()
     weights = np.r_[1e4, weights / weights.max()]
-    coefficients = np.linalg.lstsq(weights[:, None] * design, weights * np.r_[at_zero, values])[0]
-    finer = np.linspace(low, high, 400)
-    return finer, BSpline(knots, coefficients, 5)(finer)
+    coefficients = np.linalg.lstsq(weights[:, None] * design, weights * np.r_[f_at_zero, values])[0]
+    grid = np.linspace(low, high, 400)
+    return grid, BSpline(knots, coefficients, 5)(grid)
 
 
-def _continued(pressure: Array, values: Array, at_zero: float, grid: Array) -> Array:
-    """A spline through the values, bridged to the known f(0), and straight beyond."""
+def _extended_to_grid(pressure: Array, values: Array, f_at_zero: float, grid: Array) -> Array:
+    """Evaluate on `grid` a spline through the samples, which is bridged to the known f(0) and is straight beyond."""
     gap, span = np.abs(np.clip(0, pressure[0], pressure[-1])), np.ptp(grid)
     if gap > 1e-3 * span:
-        # A curve would swing over a long gap, so that one gets points on a line.
+        # A spline would swing over a long gap, so such a gap is filled with points on a line.
         nearest = np.abs(pressure).argmin()
-        along = np.linspace(0, 1, 1 if gap < 0.05 * span else 20, endpoint=False)
-        pressure = np.r_[pressure, along * pressure[nearest]]
-        values = np.r_[values, at_zero + along * (values[nearest] - at_zero)]
+        fractions = np.linspace(0, 1, 1 if gap < 0.05 * span else 20, endpoint=False)
+        pressure = np.r_[pressure, fractions * pressure[nearest]]
+        values = np.r_[values, f_at_zero + fractions * (values[nearest] - f_at_zero)]
     return Nonlinearity.table(pressure, values, "spline")(grid)
 
 
-def _derivative(pressure: Array, integral: Array) -> Estimate:
+def _differentiated(pressure: Array, integral: Array) -> Samples:
+    """Return the derivative of `integral` with respect to the pressure, on a grid four times as fine."""
     order = np.argsort(pressure)
-    spline = make_interp_spline(pressure[order], integral[order], k=_DEGREE)
-    finer = np.interp(np.arange(4 * len(order) - 3) / 4, np.arange(len(order)), pressure[order])
-    return finer, spline(finer, 1)
+    spline = make_interp_spline(pressure[order], integral[order], k=_SPLINE_DEGREE)
+    grid = np.interp(np.arange(4 * len(order) - 3) / 4, np.arange(len(order)), pressure[order])
+    return grid, spline(grid, 1)

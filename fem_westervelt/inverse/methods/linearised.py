@@ -1,14 +1,16 @@
 """The paper's explicit formula."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Self
 
 from pydantic import model_validator
 
-from ..state import Search
+from ..state import FitState
+from .fixed_point import FixedPointMap
 from .method import Method
-from .fixed_point import image_of, start
 
-_POOR = 0.2  # of the misfit is left where the formula does not hold
+_POOR_REDUCTION = 0.2  # The formula does not hold if it leaves more than this part of the misfit.
 
 
 class Linearised(Method):
@@ -25,13 +27,15 @@ class Linearised(Method):
         )
         return self
 
-    def run(self, search: Search) -> str:
-        scheme = start(search, linearised=True)
-        search.accept(search.evaluate(image_of(search, scheme)))
-        before, after = map(search.misfit, search.iterates)
-        if after > _POOR * before:
-            search.findings.warnings.append(
+    def iterations(self, state: FitState) -> Iterator[FitState]:
+        formula = FixedPointMap(state.experiment, linearised=True)
+        yield (state := formula.initial_state(state))
+        state = state.with_iterate(state.evaluate(formula(state.latest)))
+        before, after = map(state.misfit, state.iterates)
+        if after > _POOR_REDUCTION * before:
+            warning = (
                 f"The linearised formula leaves {after / before:.0%} of the misfit. It holds for a small f in a field "
                 'that is uniform in space; use method = "anderson" or "newton".'
             )
-        return "the formula takes one step"
+            state = replace(state, findings=replace(state.findings, warnings=[warning]))
+        yield state.stopped("the formula takes one step")

@@ -1,26 +1,26 @@
-"""What all methods share: the common keys of [reconstruction], and how a method is run."""
+"""The base class of the reconstruction methods, with the keys of [reconstruction] that they share."""
 
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar
+from collections.abc import Iterator
+from typing import Annotated, Any, ClassVar
 
 from pydantic import BeforeValidator
 
 from ...quantities.description import Count, Description, Increasing, one_of, whole_number
 from ...quantities.units import Number, Positive, in_units
 from ..basis import KINDS, Basis
+from ..state import FitState
 
-if TYPE_CHECKING:
-    from ..state import Search
-
-METHODS: dict[str, type["Method"]] = {}  # by name, as each is defined
+METHODS: dict[str, type["Method"]] = {}  # Each subclass with a name enters itself here.
 
 Bounds = Annotated[tuple[Number, Number], Increasing]
 
 
 class Method(Description):
-    """What all methods share.
+    """A method of recovering f, with its settings.
 
     Attributes:
-        region: Whose f is sought; by default the background medium's.
+        region: The region whose f is sought. By default it is the background medium.
+        basis, basis_size: The kind and the number of the functions that f is made of.
         bounds: The lowest and highest admissible f.
         max_slope: The largest admissible |f'|, in 1/Pa.
         tolerance: Stop when f changes by less than this, relative to its size.
@@ -48,14 +48,18 @@ class Method(Description):
     def make_basis(self, low: float, high: float) -> Basis:
         return Basis(self.basis, self.basis_size or self.default_size, low, high)
 
-    def other_unknowns(self) -> tuple[str, ...] | None:
-        """The words of `also_fit`; None if the method can fit nothing but f."""
+    def further_parameters(self) -> tuple[str, ...] | None:
+        """Return the entries of `also_fit`, or None if the method can fit nothing but f."""
         return None
 
     def jacobian_columns(self) -> int:
-        """For the forecast of memory."""
+        """Return how many columns the method's Jacobian will have, for the estimate of its memory."""
         return 0
 
-    def run(self, search: "Search") -> str:
-        """Evaluate and accept iterates. Returns why it stopped, or raises `ComputationError`."""
+    def iterations(self, state: FitState) -> Iterator[FitState]:
+        """Start from a state without iterates, and yield each new state. The last has a `stop_reason`.
+
+        Raises:
+            ComputationError: If the method fails. The state that it yielded last becomes the partial result.
+        """
         raise NotImplementedError

@@ -1,4 +1,4 @@
-"""Monotone smoothing: the fixed-point schemes differentiate the data and invert them."""
+"""Monotone smoothing of the data, which the fixed-point methods need because they differentiate and invert them."""
 
 from dataclasses import dataclass
 
@@ -9,34 +9,37 @@ from ...errors import InputError
 from ..basis import Basis
 from ..observations import Observation
 from ..projection import nearest_feasible
-from ..statistics.noise import roughness
-from ..statistics.regression import Regression, with_estimated_noise
-from ..statistics.matern import Prior, square_root
+from ..statistics.matern import MaternPrior, square_root
+from ..statistics.noise import white_noise_level
+from ..statistics.noise_estimation import estimate_noise
+from ..statistics.regression import Regression
 
-_EXACT = 2e-6  # noise, relative to the range, below which smoothing does more harm than good
-_MOST_POINTS = 800
+_EXACT_DATA = 2e-6  # With less noise than this part of the range, smoothing does more harm than good.
+_FEWEST_POINTS, _MOST_POINTS = 8, 800
+_SMOOTHING_SPLINES = 60
 
 
 @dataclass(frozen=True, eq=False)
-class Monotone:
+class MonotoneData:
     """Strictly monotone samples of an observation.
 
     Attributes:
-        kept: Which of its samples these are.
-        noise: As stated or estimated; None for exact data.
+        indices: Which of the observation's samples these are.
+        noise: The noise level as stated or estimated, or None for exact data.
     """
 
     observation: Observation
-    kept: Array
+    indices: Array
     values: Array
     noise: float | None
 
     @property
     def abscissa(self) -> Array:
-        return self.observation.abscissa[self.kept]
+        return self.observation.abscissa[self.indices]
 
 
-def monotone(observation: Observation) -> Monotone:
+def monotone_data(observation: Observation) -> MonotoneData:
+    """Smooth an observation if it is noisy, and thin it out. Refuse one that is not monotone within its noise."""
     from scipy.optimize import isotonic_regression
 
     if observation.is_band_limited:
@@ -44,53 +47,48 @@ def monotone(observation: Observation) -> Monotone:
     span = np.ptp(observation.pressure)
     sign = np.sign(observation.pressure[-1] - observation.pressure[0]) or 1.0
     rising = sign * observation.pressure
-    noise = observation.noise or roughness(rising)
-    if len(rising) < 8 or not span or (np.diff(observation.abscissa) <= 0).any():
+    noise = observation.noise or white_noise_level(rising)
+    if len(rising) < _FEWEST_POINTS or not span or (np.diff(observation.abscissa) <= 0).any():
         raise InputError(
-            f'{observation.key}.data: a fixed-point method needs 8 or more distinct samples; use method = "newton".'
+            f"{observation.key}.data: a fixed-point method needs {_FEWEST_POINTS} or more distinct samples; "
+            'use method = "newton".'
         )
-    # Signal can pass for noise in a coarsely sampled wave, hence the second limit.
+    # A coarsely sampled wave can pass for noise, so the departure is also limited to a part of the range.
     if rms(rising - isotonic_regression(rising).x) > min(2 * noise + 1e-4 * span, 0.08 * span):
         raise InputError(
             f"{observation.key}.data: the data are not monotone, and a fixed-point method has to invert them. "
             'Use method = "newton", which takes any data.'
         )
-    exact = noise < _EXACT * span
-    if not exact:
-        rising, noise = _smoothed(
-            observation.abscissa, (rising - rising[0]) / span, observation.noise and observation.noise / span
-        )
-        rising, noise = sign * observation.pressure[0] + span * rising, span * noise
-    # Keep samples that are clearly apart: the schemes divide by their differences.
-    kept = well_apart(rising, span / _MOST_POINTS / (5 if len(rising) <= _MOST_POINTS else 1))
-    if len(kept) < 8:
+    is_exact = noise < _EXACT_DATA * span
+    if not is_exact:
+        stated = observation.noise and observation.noise / span
+        smoothed, relative_noise = _increasing_spline(observation.abscissa, (rising - rising[0]) / span, stated)
+        rising, noise = rising[0] + span * smoothed, span * relative_noise
+    # The fixed-point formulas divide by the differences of the samples, so those have to be clearly apart.
+    indices = well_separated(rising, span / _MOST_POINTS / (5 if len(rising) <= _MOST_POINTS else 1))
+    if len(indices) < _FEWEST_POINTS:
         raise InputError(
             f'{observation.key}.data: rises over too few samples for a fixed-point method; use method = "newton".'
         )
-    return Monotone(observation, kept, sign * rising[kept], None if exact else noise)
+    return MonotoneData(observation, indices, sign * rising[indices], None if is_exact else noise)
 
 
-def well_apart(rising: Array, spacing: float) -> Array:
-    """The indices of values that each exceed the one before by `spacing`, from the first to the greatest."""
-    kept = [0]
+def well_separated(rising: Array, spacing: float) -> Array:
+    """Return the indices of values that each exceed the one before by `spacing`, from the first to the greatest."""
+    indices = [0]
     for index, value in enumerate(rising.tolist()):
-        if value - rising[kept[-1]] > spacing:
-            kept.append(index)
-    return np.array([*kept[:-1], rising.argmax()])
+        if value - rising[indices[-1]] > spacing:
+            indices.append(index)
+    return np.array([*indices[:-1], rising.argmax()])
 
 
-def _smoothed(abscissa: Array, values: Array, noise: float | None) -> tuple[Array, float]:
-    """The most probable increasing spline, and the noise."""
+def _increasing_spline(abscissa: Array, values: Array, noise: float | None) -> tuple[Array, float]:
+    """Return the most probable increasing spline at the abscissa, and the noise. The values run from about 0 to 1."""
     position = (abscissa - abscissa[0]) / np.ptp(abscissa)
-    basis = Basis("spline", 60, 0, 1)
+    basis = Basis("spline", _SMOOTHING_SPLINES, 0, 1)
     design = np.c_[np.ones(len(position)), position, basis.pieces(position)]
-    fitted = with_estimated_noise(
-        Regression(design, values, np.full(2, 10.0), Prior(basis).roots(np.eye(basis.size))),
-        [slice(0, len(values))],
-        [noise],
-        np.array([1e-8]),
-    )
+    regression = Regression(design, values, np.full(2, 10.0), MaternPrior(basis).roots(np.eye(basis.size)))
+    fit = estimate_noise(regression, [slice(0, len(values))], [noise], floors=np.array([1e-8]))
     slopes = np.c_[np.zeros(len(basis.grid)), np.ones(len(basis.grid)), basis.slopes]
-    fit = fitted.posterior
-    rising = nearest_feasible(fit.mean, square_root(fit.covariance), -slopes, np.zeros(len(slopes)))
-    return design @ rising, float(fitted.noise[0])
+    root = square_root(fit.posterior.covariance)
+    return design @ nearest_feasible(fit.posterior.mean, root, -slopes, np.zeros(len(slopes))), float(fit.noise[0])

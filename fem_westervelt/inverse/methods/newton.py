@@ -1,8 +1,8 @@
-"""Newton's method: linearise, take the posterior mean as the target, and step towards it."""
+"""The regularised Gauss–Newton method."""
 
 import contextlib
 import itertools
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import replace
 from typing import Annotated, ClassVar, Self
 
@@ -16,29 +16,32 @@ from ...quantities.units import listed
 from ..alignment import aligned
 from ..basis import Basis
 from ..deconvolution import with_estimated_waveforms
-from ..gauss_newton.enrichment import widened
-from ..gauss_newton.line_search import has_converged, is_near, step_towards
-from ..gauss_newton.linearisation import Linearisation, linearised, renewed, with_model_error
-from ..gauss_newton.step import Target, target_from
+from ..gauss_newton.convergence import convergence_reason, is_near_minimum
+from ..gauss_newton.enrichment import enriched
+from ..gauss_newton.line_search import line_search
+from ..gauss_newton.linearisation import Linearisation, linearise, with_model_error, with_new_jacobian
+from ..gauss_newton.step import GaussNewtonStep, gauss_newton_step
 from ..gauss_newton.subspace import Subspace
-from ..state import Iterate, Search
-from ..reporting.findings import report
+from ..reporting.findings import findings_from
+from ..stages import corrected, on_coarse_models, on_working_models
+from ..state import FitState, Iterate
 from ..strategies.protocol import ModelsDisagree
 from .method import Method
 
-_LARGE_BASIS = 64  # beyond it, the whole Jacobian costs more than conjugate gradients
-_STALE = 0.1  # a change of f, or an error in the predicted step, beyond which the Jacobian is renewed
-_UNNOTICED = 0.3  # in units of the noise: no smaller error in a prediction is worth a new Jacobian
-_LITTLE_GAIN = 0.7  # a failed step that promised to leave more of the misfit than this marks the minimum
-_MOST_CORRECTIONS = 4
-_GAP_SENSITIVITY = 20  # the gap lies in the high harmonics, which change this much faster than the record as a whole
+_LARGE_BASIS = 64  # Beyond this size, the whole Jacobian costs more than conjugate gradients.
+_OUTDATED = 0.1  # The Jacobian is renewed after this relative change of f, or this relative error in a predicted step.
+_UNNOTICED_ERROR = 0.3  # No smaller norm of a whitened prediction error is worth a new Jacobian.
+_LITTLE_GAIN = 0.7  # A failed step marks the minimum if it was predicted to leave more of the misfit than this.
+_MAX_CORRECTIONS = 4
+# The gap between the models lies in the high harmonics, which change this much faster than the record as a whole.
+_GAP_SENSITIVITY = 20
 
 
 class Newton(Method):
     """Gauss–Newton, with the smoothness and the noise chosen from the data, and a 95 % band.
 
     Attributes:
-        model: "free" for any f, or "b_over_a".
+        model: "free" seeks any f, and "b_over_a" a straight line.
         also_fit: Any of "sound_speed", "attenuation", "delay" and "gain".
         linear_solver: "direct" forms the Jacobian, "cg" does not; by default chosen by the size of the basis.
         cg_iterations: The most adjoint solves that "cg" spends on finer detail.
@@ -46,7 +49,7 @@ class Newton(Method):
 
     name = "newton"
     default_size = 40
-    memory: ClassVar[int] = 1  # the iterates whose worst misfit a step has to match
+    memory: ClassVar[int] = 1  # A step has to match the worst cost of this many iterates.
 
     model: Annotated[str, one_of("free", "b_over_a")] = "free"
     also_fit: Annotated[
@@ -75,102 +78,135 @@ class Newton(Method):
     def make_basis(self, low: float, high: float) -> Basis:
         return Basis("line", 1, low, high) if self.model == "b_over_a" else super().make_basis(low, high)
 
-    def other_unknowns(self) -> tuple[str, ...]:
+    def further_parameters(self) -> tuple[str, ...]:
         return self.also_fit
 
     def jacobian_columns(self) -> int:
         return 1 if self.model == "b_over_a" else min(self.basis_size or self.default_size, _LARGE_BASIS)
 
-    def run(self, search: Search) -> str:
+    def iterations(self, state: FitState) -> Iterator[FitState]:
         """Converge on the working models. Then correct them and converge again, until f stays within its error."""
-        steps = itertools.count()
-        linear, target, reason = self._converge(search, self._start(search), steps)
-        for _ in range(_MOST_CORRECTIONS):
-            if (correction := search.correct()) is None:
-                return reason
-            before = search.latest
-            linear = replace(linear, model_error=correction.model_error).remarking("models", correction.warning)
-            linear, target, reason = self._converge(search, linear, steps)
-            if _correction_holds(search.latest, before, target, correction.difference):
-                return reason
-        assert correction is not None
+        step_counter = itertools.count()
+        state, linearisation = yield from self._initialise(state)
+        state, linearisation, _ = yield from self._converge(state, linearisation, step_counter)
+        for _ in range(_MAX_CORRECTIONS):
+            start = corrected(state)
+            if start is None:
+                return
+            yield start
+            assert start.correction
+            correction = start.correction
+            linearisation = replace(linearisation, model_error=correction.model_error)
+            linearisation = linearisation.with_warning("models", correction.warning)
+            state, linearisation, step = yield from self._converge(start, linearisation, step_counter)
+            if _correction_holds(state.latest, start.latest, step, correction.difference):
+                return
         raise ModelsDisagree(correction)
 
-    def _converge(
-        self, search: Search, linear: Linearisation, steps: Iterator[int]
-    ) -> tuple[Linearisation, Target, str]:
-        """Return the last linearisation and target, and why it stopped. `steps` counts the steps of the whole fit."""
-        for iteration in itertools.count():
-            target = target_from(search, linear, search.latest)
-            near = is_near(search, target)
-            if linear.model_error is None and (near or iteration):  # it waits for an f worth solving with
-                linear = with_model_error(search, linear)
-                target = target_from(search, linear, search.latest)
-            if near and self.matrix_free:
-                linear = widened(search, linear, target, self.cg_iterations, self.tolerance)
-                target = target_from(search, linear, search.latest)
-            report(search, target.belief, linear.model_error, list(linear.remarks.values()))
-
-            if self.discrepancy is not None and search.discrepancy(target.belief.noise) <= self.discrepancy:
-                return linear, target, "the misfit reached the noise"
-            if linear.model_error is not None and (reason := has_converged(search, target, self.tolerance)):
-                return linear, target, reason
-            if next(steps) == self.max_iterations:
-                break
-
-            before = search.latest
-            if step_towards(search, linear, target, self.memory):
-                if self.is_spent(search, linear, target, before):
-                    linear = self.renew(search, linear)
-            elif linear.at is not before:
-                linear = self.renew(search, linear)
-            elif linear.model_error is not None:  # else the next target will allow for it
-                return linear, target, _at_a_dead_end(target, before)
-        raise ComputationError(
-            f"no convergence in {self.max_iterations} iterations. Raise max_iterations, or improve the first guess."
-        )
-
-    def is_spent(self, search: Search, linear: Linearisation, target: Target, before: Iterate) -> bool:
-        """Whether the Jacobian has served, now that the step from `before` has been taken."""
-        change = search.change(target.values[: search.basis.size], before)
-        moved, surprise = (target.misfit(search.latest.residual - own.residual) for own in (before, target))
-        return change > _STALE or surprise > max(_STALE * moved, _UNNOTICED)
-
-    def renew(self, search: Search, linear: Linearisation) -> Linearisation:
-        return renewed(search, linear)
-
-    def _start(self, search: Search) -> Linearisation:
-        """Accept the first guess, put it on the right cycle, and approach the minimum on any coarse models."""
-        parameters, strategy = search.parameters, search.strategy
+    def _initialise(self, state: FitState) -> Generator[FitState, None, tuple[FitState, Linearisation]]:
+        """Evaluate the first guess, align it with the data, and approach the minimum on any coarse models."""
+        parameters, strategy = state.parameters, state.strategy
         if self.model == "b_over_a" and parameters.nonlinearity.medium.density is None:
             raise InputError('reconstruction.model: "b_over_a" needs the density of the medium; add it.')
-        subspace = Subspace(search.basis, self.matrix_free, parameters.nonlinearity.start)
-        linear, scale = None, rms(search.experiment.data)
-        with search.approaching() as coarse:
-            search.accept(search.evaluate(with_estimated_waveforms(search.experiment, parameters.start)))
-            if (start := aligned(search, search.latest)) is not search.latest:
-                search.accept(start)
-            with contextlib.suppress(ComputationError):  # the working model will meet it too, or get past it
-                for _ in range(strategy.approach_iterations * coarse):
-                    target = target_from(search, linear := linearised(search, subspace), before := search.latest)
-                    stepped = step_towards(search, linear, target, 1)
-                    if not stepped or strategy.has_approached(before.residual / scale, search.latest.residual / scale):
-                        break
-        return linear if linear and search.stand_in else linearised(search, subspace)
+        subspace = Subspace(state.basis, self.matrix_free, parameters.nonlinearity.start)
+        coarse = on_coarse_models(state)
+        state = coarse or state
+        yield (
+            state := state.with_iterate(state.evaluate(with_estimated_waveforms(state.experiment, parameters.start)))
+        )
+        if (iterate := aligned(state)) is not state.latest:
+            yield (state := state.with_iterate(iterate))
+        if coarse is None:
+            return state, linearise(state, subspace)
+
+        linearisation, data_rms = None, rms(state.experiment.data)
+        with contextlib.suppress(ComputationError):  # The working models will meet the failure too, or get past it.
+            for _ in range(strategy.coarse_iterations):
+                before, linearisation = state.latest, linearise(state, subspace)
+                accepted = line_search(state, linearisation, gauss_newton_step(state, linearisation, before), memory=1)
+                if accepted is None:
+                    break
+                yield (state := state.with_iterate(accepted))
+                if strategy.leaves_coarse_models(before.residual / data_rms, accepted.residual / data_rms):
+                    break
+        yield (state := on_working_models(state))
+        # If the Jacobian is going to come from cheaper models anyway, the last coarse one serves for the first step.
+        return state, linearisation if linearisation and state.jacobian_experiment else linearise(state, subspace)
+
+    def _converge(
+        self, state: FitState, linearisation: Linearisation, step_counter: Iterator[int]
+    ) -> Generator[FitState, None, tuple[FitState, Linearisation, GaussNewtonStep]]:
+        """Take steps until a stopping rule holds. `step_counter` counts the steps of the whole fit."""
+        for iteration in itertools.count():
+            linearisation, step = self._next_step(state, linearisation, is_first=iteration == 0)
+            warnings = list(linearisation.warnings.values())
+            state = replace(state, findings=findings_from(state, step.posterior, linearisation.model_error, warnings))
+            yield state
+            if reason := self._stop_reason(state, linearisation, step):
+                break
+            if next(step_counter) == self.max_iterations:
+                raise ComputationError(
+                    f"no convergence in {self.max_iterations} iterations. Raise max_iterations, or improve the first "
+                    "guess."
+                )
+            if accepted := line_search(state, linearisation, step, self.memory):
+                yield (state := state.with_iterate(accepted))
+                if self._is_outdated(state, linearisation, step):
+                    linearisation = self._relinearise(state, linearisation)
+            elif linearisation.iterate is not state.latest:
+                linearisation = self._relinearise(state, linearisation)
+            elif linearisation.model_error is not None:  # Otherwise the next step allows for that error, and may work.
+                reason = _reason_for_failed_step(step, state.latest)
+                break
+        assert reason
+        yield (state := state.stopped(reason))
+        return state, linearisation, step
+
+    def _next_step(
+        self, state: FitState, linearisation: Linearisation, is_first: bool
+    ) -> tuple[Linearisation, GaussNewtonStep]:
+        """Return the step from the latest iterate, after completing the linearisation as far as is useful by now."""
+        step = gauss_newton_step(state, linearisation, state.latest)
+        is_near = is_near_minimum(state, step)
+        # The discretisation error depends on f, so it is not measured at a first guess that is far off.
+        if linearisation.model_error is None and (is_near or not is_first):
+            linearisation = with_model_error(state, linearisation)
+            step = gauss_newton_step(state, linearisation, state.latest)
+        if is_near and self.matrix_free:
+            linearisation = enriched(state, linearisation, step, self.cg_iterations, self.tolerance)
+            step = gauss_newton_step(state, linearisation, state.latest)
+        return linearisation, step
+
+    def _stop_reason(self, state: FitState, linearisation: Linearisation, step: GaussNewtonStep) -> str | None:
+        if self.discrepancy is not None and state.discrepancy(step.posterior.noise) <= self.discrepancy:
+            return "the misfit reached the noise"
+        return None if linearisation.model_error is None else convergence_reason(state, step, self.tolerance)
+
+    def _is_outdated(self, state: FitState, linearisation: Linearisation, step: GaussNewtonStep) -> bool:
+        """Return whether the Jacobian should be renewed, now that `step` has led to the latest iterate."""
+        before, after = state.iterates[-2:]
+        f_change = state.relative_change(step.values[: state.basis.size], before)
+        data_change = step.misfit(after.residual - before.residual)
+        prediction_error = step.misfit(after.residual - step.predicted_residual)
+        return f_change > _OUTDATED or prediction_error > max(_OUTDATED * data_change, _UNNOTICED_ERROR)
+
+    def _relinearise(self, state: FitState, linearisation: Linearisation) -> Linearisation:
+        return with_new_jacobian(state, linearisation)
 
 
-def _correction_holds(latest: Iterate, corrected_at: Iterate, target: Target, difference: float) -> bool:
+def _correction_holds(latest: Iterate, corrected_at: Iterate, step: GaussNewtonStep, difference: float) -> bool:
     """Return whether f stayed within its uncertainty, or moved too little for the models' gap to change visibly."""
-    moved, size = latest.coefficients - corrected_at.coefficients, len(latest.coefficients)
-    change_in_noise = target.misfit(latest.residual - corrected_at.residual)
+    f_change, size = latest.coefficients - corrected_at.coefficients, len(latest.coefficients)
+    data_change = step.misfit(latest.residual - corrected_at.residual)
     return (
-        moved @ moved <= np.trace(target.belief.covariance[:size, :size])
-        or _GAP_SENSITIVITY * difference * change_in_noise < 1
+        f_change @ f_change <= np.trace(step.posterior.covariance[:size, :size])
+        or _GAP_SENSITIVITY * difference * data_change < 1
     )
 
 
-def _at_a_dead_end(target: Target, before: Iterate) -> str:
-    if target.belief.confounded or target.misfit(target.residual) > _LITTLE_GAIN * target.misfit(before.residual):
+def _reason_for_failed_step(step: GaussNewtonStep, origin: Iterate) -> str:
+    """Return a reason to stop if the step promised little anyway. Otherwise the fit has failed."""
+    if step.posterior.confounded or step.misfit(step.predicted_residual) > _LITTLE_GAIN * step.misfit(origin.residual):
         return "the misfit cannot be lowered further"
     raise ComputationError(
         "Newton's step does not lower the misfit. Check the set-up against the data, or give a better first guess."

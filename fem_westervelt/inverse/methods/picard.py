@@ -1,6 +1,6 @@
 """The paper's fixed-point iteration."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Annotated
 
 import numpy as np
@@ -10,12 +10,12 @@ from ...arrays import Array
 from ...errors import ComputationError
 from ...quantities.description import Increasing
 from ...quantities.units import Number, in_units
-from ..state import Search
+from ..state import FitState
+from .fixed_point import FixedPointMap
 from .method import Method
-from .fixed_point import image_of, start
 
-_PATIENCE = 8  # iterations without a smaller update
-_GROWN, _BLOWN_UP = 3, 30  # times the smallest update: what counts as diverging, and what ends the iteration at once
+_PATIENCE = 8  # The iteration ends after this many updates without a smaller one.
+_DIVERGING, _BLOWN_UP = 3, 30  # An update this many times the smallest counts as divergence, or ends it at once.
 _ADVICE = 'Use method = "newton", or try damping, bounds or a smaller basis_size.'
 
 
@@ -23,9 +23,9 @@ class Picard(Method):
     """The paper's fixed-point iteration, for monotone data.
 
     Attributes:
-        damping: The part of each update that is taken.
-        rate_bounds: Clamp on p_t in the time-trace scheme, in Pa/s.
-        inverse_rate_bounds: Clamp on 1/p_t in the final-time scheme, in s/Pa.
+        damping: The fraction of each update that is taken.
+        rate_bounds: The limits to which p_t is clipped for a time trace, in Pa/s.
+        inverse_rate_bounds: The limits to which 1/p_t is clipped for final-time data, in s/Pa.
     """
 
     name = "picard"
@@ -40,32 +40,36 @@ class Picard(Method):
     ) = None
 
     def mixer(self) -> Callable[[Array, Array], Array]:
-        """From an iterate and its image to the next iterate."""
+        """Return the function that takes an iterate and its image under the fixed-point map to the next iterate."""
         return lambda current, image: current + self.damping * (image - current)
 
-    def run(self, search: Search) -> str:
-        scheme = start(search, self.rate_bounds, self.inverse_rate_bounds)
-        mix = self.mixer()
-        updates = []
-        while True:
-            if all(scheme.noise) and search.discrepancy(np.array(scheme.noise)) <= (self.discrepancy or 1.0):
-                return "the misfit reached the noise"
-            image = image_of(search, scheme)
-            if search.change(image) <= self.tolerance:
-                return "f stopped changing"
-            updates.append(np.linalg.norm(image - search.latest.coefficients))
-            if len(updates) - np.argmin(updates) > _PATIENCE or updates[-1] > _BLOWN_UP * min(updates):
-                trend = "diverges" if updates[-1] > _GROWN * min(updates) else "stalls"
-                raise ComputationError(
-                    f"the fixed-point iteration {trend}: its updates have stopped shrinking. {_ADVICE}"
-                )
-            if len(updates) > self.max_iterations:
-                raise ComputationError(
-                    f"no convergence in {self.max_iterations} iterations. Raise max_iterations. {_ADVICE}"
-                )
+    def iterations(self, state: FitState) -> Iterator[FitState]:
+        fixed_point_map = FixedPointMap(state.experiment, self.rate_bounds, self.inverse_rate_bounds)
+        noise, admissible, mix = fixed_point_map.noise, state.parameters.nonlinearity.admissible, self.mixer()
+        yield (state := fixed_point_map.initial_state(state))
+        update_norms = []
+        while not (all(noise) and state.discrepancy(np.array(noise)) <= (self.discrepancy or 1.0)):
+            image = fixed_point_map(state.latest)
+            if state.relative_change(image) <= self.tolerance:
+                yield state.stopped("f stopped changing")
+                return
+            update_norms.append(float(np.linalg.norm(image - state.latest.coefficients)))
+            self._require_progress(update_norms)
             try:
-                search.accept(search.evaluate(search.admissible.project(mix(search.latest.coefficients, image))))
+                iterate = state.evaluate(admissible.project(mix(state.latest.coefficients, image)))
             except ComputationError:
                 raise ComputationError(
                     f"the fixed-point iteration diverges: its next f cannot be simulated. {_ADVICE}"
                 ) from None
+            yield (state := state.with_iterate(iterate))
+        yield state.stopped("the misfit reached the noise")
+
+    def _require_progress(self, update_norms: list[float]) -> None:
+        latest, smallest = update_norms[-1], min(update_norms)
+        if len(update_norms) - np.argmin(update_norms) > _PATIENCE or latest > _BLOWN_UP * smallest:
+            trend = "diverges" if latest > _DIVERGING * smallest else "stalls"
+            raise ComputationError(f"the fixed-point iteration {trend}: its updates have stopped shrinking. {_ADVICE}")
+        if len(update_norms) > self.max_iterations:
+            raise ComputationError(
+                f"no convergence in {self.max_iterations} iterations. Raise max_iterations. {_ADVICE}"
+            )

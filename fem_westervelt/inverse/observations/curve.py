@@ -4,23 +4,28 @@ from ...arrays import Array, length_along
 from ...models.finite_element.discrete import curve_rows
 from ...models.records import SensorRecord
 from ...physics.problem import Problem
-from .protocol import Changes, Observation
+from .protocol import Changes, ModelLimits, Observation
 
 
 class CurveObservation(Observation):
-    """Attributes:
-    points: Its place among the points of all the shot's curves.
+    """Selects the final pressure at the points of one curve.
+
+    Attributes:
+        points: Its position among the points of all the shot's curves.
     """
 
     table, in_time = "curve", False
 
-    def __init__(self, problem: Problem, shot: str, sensor: str, first_row: int) -> None:
+    def __init__(self, problem: Problem, shot: str, sensor: str, limits: ModelLimits) -> None:
         curve = problem.curve[sensor]
         assert curve.data is not None
         self.shot, self.sensor, self.points = shot, sensor, curve_rows(problem.curve)[sensor]
         self.abscissa, self.noise = length_along(curve.coordinates), curve.noise
         self.data = self.pressure = curve.data
-        self.rows = slice(first_row, first_row + len(self.data))
+
+    @staticmethod
+    def measurements(problem: Problem) -> dict[str, Array]:
+        return {name: curve.data for name, curve in problem.curve.items() if curve.data is not None}
 
     def sample(self, record: SensorRecord, changes: Changes) -> Array:
         return record.curves[-1, self.points]

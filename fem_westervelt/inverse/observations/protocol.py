@@ -1,23 +1,37 @@
-"""What a fit asks of a sensor's data."""
+"""The interface of a sensor's data in a fit."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 from ...arrays import Array
 from ...models.records import SensorRecord
+from ...physics.problem import Problem
 
-type Changes = Mapping[str, Any]  # what the parameters have made of some of the problem's paths
+type Changes = Mapping[str, Any]  # These are the new values that the parameters give to dotted paths of the problem.
 
 
-class Observation(Protocol):
-    """One sensor's data, and the affine map to them from a model's record. A member inherits the defaults.
+class ModelLimits(NamedTuple):
+    """The detail that a model can predict, to which an observation may reduce its data.
+
+    Attributes:
+        time_resolution: Samples may be averaged over this many seconds.
+        bandwidth: The data and the model are compared only below this frequency in Hz. None compares all of them.
+    """
+
+    time_resolution: float = 0.0
+    bandwidth: float | None = None
+
+
+class Observation(ABC):
+    """One sensor's data, and the affine map to them from a model's record.
 
     Attributes:
         table: The table of the case file that holds the sensor.
         abscissa: The time of each datum if they are `in_time`, and otherwise its length along a curve.
         pressure: The data with any response of the sensor divided out.
         noise: The standard deviation of a datum, if the case states that of a sample.
-        rows: Its place in the vector of all data.
+        rows: Its position in the vector of all data, which `observations_of` assigns.
         drive_noise: Where a recording drives the model, about how much of its noise shows in the residual.
         is_band_limited: The data show a shock, and were cut to the band in which the model is right.
         aliasing: The noise that jumps between two samples add.
@@ -38,21 +52,34 @@ class Observation(Protocol):
     aliasing: float = 0.0
     samples_per_datum: float = 1.0
 
+    @abstractmethod
+    def __init__(self, problem: Problem, shot: str, sensor: str, limits: ModelLimits) -> None: ...
+
+    @staticmethod
+    @abstractmethod
+    def measurements(problem: Problem) -> dict[str, Array]:
+        """Return the measured values of each sensor of this kind that has data. Refuse those that cannot be fitted."""
+
     @property
     def key(self) -> str:
-        return f"{f'shot.{self.shot}.' * bool(self.shot)}{self.table}.{self.sensor}"
+        """The dotted path of the sensor, as messages name it."""
+        return f"shot.{self.shot}.{self.table}.{self.sensor}" if self.shot else f"{self.table}.{self.sensor}"
 
     @property
     def name(self) -> str:
+        """The name of the sensor in the results."""
         return f"{self.shot}.{self.sensor}" if self.shot else self.sensor
 
+    @abstractmethod
     def sample(self, record: SensorRecord, changes: Changes) -> Array:
         """Apply the linear part of the map. A tangent record has a last axis of directions, and so has the result."""
 
+    @abstractmethod
     def add_transpose(self, weights: Array, changes: Changes, seeds: SensorRecord) -> None:
         """Add to `seeds` the transpose of `sample`, applied to a weight for each datum."""
 
     def predict(self, record: SensorRecord, changes: Changes) -> Array:
+        """Apply the whole map to a record."""
         return self.sample(record, changes)
 
     def gain(self, changes: Changes) -> float:
@@ -60,4 +87,5 @@ class Observation(Protocol):
         return 1.0
 
     def noise_of_a_sample(self, of_a_datum: float) -> float:
+        """Return the noise of a recorded sample, given that of a datum into which several may have been averaged."""
         return of_a_datum

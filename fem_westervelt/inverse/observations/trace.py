@@ -7,14 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array, Sparse
+from ...errors import InputError
 from ...models.interpolation import LowPass, time_interpolation
 from ...models.records import SensorRecord
 from ...physics.problem import Problem
 from ...quantities.trace import Conversion, Trace, filtered, padded_size
-from ..statistics.band_limit import Band
-from ..statistics.binning import averaged
-from ..statistics.noise import roughness
-from .protocol import Changes, Observation
+from ..statistics.band_limit import BandLimit
+from ..statistics.binning import binned
+from ..statistics.noise import white_noise_level
+from .protocol import Changes, ModelLimits, Observation
 
 
 class Readout(NamedTuple):
@@ -28,43 +29,51 @@ class Readout(NamedTuple):
 class TraceObservation(Observation):
     """Takes a record through the hydrophone's response and its recorder, and then to the times of the data.
 
-    Args:
-        finest: A long record is averaged over times up to this.
-        highest: The data and the model are compared only below this frequency; None compares all of them.
-
     Attributes:
         end: The time at which a model's record ends.
-        column: Of this hydrophone in a record.
+        column: The index of this hydrophone in a record.
     """
 
     table, in_time = "hydrophone", True
 
-    def __init__(
-        self, problem: Problem, shot: str, sensor: str, first_row: int, finest: float, highest: float | None
-    ) -> None:
+    def __init__(self, problem: Problem, shot: str, sensor: str, limits: ModelLimits) -> None:
         self.shot, self.sensor, self.end = shot, sensor, problem.time.end
         self._hydrophone, self.column = problem.hydrophone[sensor], list(problem.hydrophone).index(sensor)
         assert self._hydrophone.data is not None
-        trace, self._bins = averaged(self._hydrophone.data, finest)
+        trace, self._bins = binned(self._hydrophone.data, limits.time_resolution)
         self._conversion, self._response = trace.conversion or Conversion(), trace.response
         self.abscissa, self.data, self.pressure = trace.time, trace.values, trace.deconvolved().values
         self.noise = self._hydrophone.noise
         if self._bins:
             self.noise = self.noise and self._bins.noise_of_means(self.noise, trace.values)
             self.samples_per_datum = self._bins.count
-        self._band = Band.up_to(highest, trace.time, trace.values) if highest else None
+        self._band = BandLimit.up_to(limits.bandwidth, trace.time, trace.values) if limits.bandwidth else None
         if self._band:
             self.abscissa, self.data, self.aliasing = self._band.abscissa, self._band(self.data), self._band.aliasing
             self.noise = self.noise and float(np.hypot(self.noise * self._band.noise_factor, self.aliasing))
             self.is_band_limited = True
             self.samples_per_datum /= self._band.noise_factor**2
         if drives := _recorded_drives(problem):
-            relative = max(roughness(drive.values) / (np.abs(drive.values).max() or 1) for drive in drives)
+            relative = max(white_noise_level(drive.values) / (np.abs(drive.values).max() or 1) for drive in drives)
             self.drive_noise = float(relative * np.abs(trace.values).max())
-        self.rows = slice(first_row, first_row + len(self.data))
         # A fit alternates between a few models, each with its own number of steps.
         self._low_pass = functools.lru_cache(4)(functools.partial(LowPass, self.end))
         self._response_on = functools.lru_cache(4)(self._response_on_grid)
+
+    @staticmethod
+    def measurements(problem: Problem) -> dict[str, Array]:
+        traces, end = (
+            {name: sensor.data for name, sensor in problem.hydrophone.items() if sensor.data},
+            problem.time.end,
+        )
+        for name, trace in traces.items():
+            if trace.time[0] < -1e-6 * end or trace.time[-1] > (1 + 1e-6) * end:
+                raise InputError(
+                    f"hydrophone.{name}.data: runs from {trace.time[0]:g} to {trace.time[-1]:g} s, outside the "
+                    f"simulated 0 to {end:g} s. Raise time.end, cut it with window = [from, to], "
+                    "or check its time unit."
+                )
+        return {name: trace.values for name, trace in traces.items()}
 
     def readout(self, changes: Changes) -> Readout:
         old, prefix = self._conversion, f"hydrophone.{self.sensor}"
@@ -91,12 +100,12 @@ class TraceObservation(Observation):
 
     def add_transpose(self, weights: Array, changes: Changes, seeds: SensorRecord) -> None:
         steps = len(seeds.traces) - 1
-        spread = self._interpolation(steps, changes).T @ (self._band.transposed(weights) if self._band else weights)
+        at_levels = self._interpolation(steps, changes).T @ (self._band.transposed(weights) if self._band else weights)
         if recorder := self._recorder(steps, changes):
-            spread = recorder.transposed(spread)
+            at_levels = recorder.transposed(at_levels)
         if self._response:
-            spread = filtered(spread, self._response_on(steps).conj(), padded_size(steps + 1))
-        seeds.traces[:, self.column] += spread
+            at_levels = filtered(at_levels, self._response_on(steps).conj(), padded_size(steps + 1))
+        seeds.traces[:, self.column] += at_levels
 
     def noise_of_a_sample(self, of_a_datum: float) -> float:
         of_a_mean = of_a_datum / (self._band.noise_factor if self._band else 1)
@@ -111,13 +120,15 @@ class TraceObservation(Observation):
         return self._low_pass(steps, bandwidth) if bandwidth else None
 
     def _interpolation(self, steps: int, changes: Changes) -> Sparse:
-        """A mean of samples is matched by two values, as far apart as those samples are spread."""
+        """Return the matrix from the time levels of a record to the data, including the gain.
+
+        The mean over a bin is matched by the mean of two values, one standard deviation of its times to each side.
+        """
         delay, gain, _ = self.readout(changes)
-        shifts = [-self._bins.spread, self._bins.spread] if self._bins else [0]
+        shifts = [-self._bins.time_std, self._bins.time_std] if self._bins else [0]
         times = self._band.times if self._band else self.abscissa
-        return sum(time_interpolation(self.end, steps, times - delay + shift) for shift in shifts) * (
-            gain / len(shifts)
-        )
+        total = sum(time_interpolation(self.end, steps, times - delay + shift) for shift in shifts)
+        return total * (gain / len(shifts))
 
 
 def _recorded_drives(problem: Problem) -> list[Trace]:

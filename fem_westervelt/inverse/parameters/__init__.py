@@ -1,49 +1,67 @@
 """What a reconstruction fits. Each kind of `Parameter` has a file."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from ...arrays import Array
 from ...models.protocol import Variation
+from ...physics.problem import Problem
+from ...physics.uncertain_numbers import Acts
 from .nonlinearity import NonlinearityParameter
-from .protocol import Parameter
+from .protocol import FunctionParameter, Parameter
+from .waveform import waveform_parameters
+
+# Each of these finds the unknown functions of one kind in a problem.
+FUNCTION_KINDS: list[Callable[[Problem], Sequence[FunctionParameter]]] = [waveform_parameters]
+
+
+def function_parameters(problem: Problem) -> list[FunctionParameter]:
+    return [function for find in FUNCTION_KINDS for function in find(problem)]
 
 
 class Parameters:
     """All the parameters of a fit, as one vector of `values`: the coefficients of f, and then each of `others`.
 
     Attributes:
-        slices: The place of each member among the values.
-        components: Its place among the independent components of all the priors.
+        functions: Those of `others` that are unknown functions.
+        slices: The position of each parameter among the values.
+        components: The position of each parameter among the independent components of all the priors.
     """
 
     def __init__(self, nonlinearity: NonlinearityParameter, others: Sequence[Parameter]) -> None:
         self.nonlinearity, self.others = nonlinearity, list(others)
-        self.members: list[Parameter] = [nonlinearity, *others]
-        self.slices = self._runs([member.size for member in self.members])
-        self.components = self._runs([len(member.prior.std) for member in self.members])
-        self.start = np.concatenate([member.start for member in self.members])
-        self.prior_mean = np.concatenate([member.prior.mean for member in self.members])
+        self.all: list[Parameter] = [nonlinearity, *others]
+        self.functions = [parameter for parameter in others if isinstance(parameter, FunctionParameter)]
+        self.slices = self._consecutive_slices([parameter.size for parameter in self.all])
+        self.components = self._consecutive_slices([len(parameter.prior.std) for parameter in self.all])
+        self.start = np.concatenate([parameter.start for parameter in self.all])
+        self.prior_mean = np.concatenate([parameter.prior.mean for parameter in self.all])
 
-    def _runs(self, lengths: list[int]) -> dict[Parameter, slice]:
+    def _consecutive_slices(self, lengths: list[int]) -> dict[Parameter, slice]:
         ends = itertools.pairwise(itertools.accumulate(lengths, initial=0))
-        return {member: slice(*pair) for member, pair in zip(self.members, ends, strict=True)}
+        return {parameter: slice(*pair) for parameter, pair in zip(self.all, ends, strict=True)}
+
+    def indices_acting_on(self, effect: Acts, shot: str) -> list[int]:
+        """Return the indices of the values that have this effect on a shot."""
+        parts = [part for each, part in self.slices.items() if each.acts == effect and shot in each.shots]
+        return [index for part in parts for index in range(part.start, part.stop)]
 
     def of_kind[T](self, kind: type[T]) -> Iterator[tuple[T, int]]:
-        """Yield each member of a class, with the index of its first value."""
-        return ((member, self.slices[member].start) for member in self.members if isinstance(member, kind))
+        """Yield each parameter of a class, with the index of its first value."""
+        return ((parameter, self.slices[parameter].start) for parameter in self.all if isinstance(parameter, kind))
 
     def owner(self, index: int) -> Parameter:
-        return next(member for member, part in self.slices.items() if index < part.stop)
+        """Return the parameter that a value belongs to."""
+        return next(parameter for parameter, part in self.slices.items() if index < part.stop)
 
     def variation(self, shot: str, values: Array) -> Variation:
         """Return what these values make of a shot's problem."""
         variation = Variation()
-        for member, part in self.slices.items():
-            if shot in member.shots:
-                variation = member.vary(variation, shot, values[part])
+        for parameter, part in self.slices.items():
+            if shot in parameter.shots:
+                variation = parameter.vary(variation, shot, values[part])
         return variation
 
     def perturbed(self, values: Array, index: int, sign: int = 1) -> Array:
@@ -52,6 +70,8 @@ class Parameters:
         moved[index] += sign * owner.difference_step(values[self.slices[owner]])
         return moved
 
-    def stepped(self, values: Array, target: Array) -> Array:
-        """Return `target`, limited by each member to a step that it can take from `values`."""
-        return np.concatenate([member.stepped(values[part], target[part]) for member, part in self.slices.items()])
+    def limit_step(self, values: Array, target: Array) -> Array:
+        """Return `target`, limited by each parameter to a step that it can take from `values`."""
+        return np.concatenate(
+            [parameter.limit_step(values[part], target[part]) for parameter, part in self.slices.items()]
+        )

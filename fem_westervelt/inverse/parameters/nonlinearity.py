@@ -10,19 +10,20 @@ from ...physics.medium import Medium
 from ...physics.nonlinearity import Nonlinearity, pieces_of
 from ...physics.uncertain_numbers import Acts, UncertainNumber
 from ..basis import Basis
-from ..projection import Admissible
+from ..projection import AdmissibleSet
 from .protocol import GaussianPrior, Parameter
 
-_WIDE = 1.0  # the prior of the straight line, as f at the highest pressure; smoothing never pulls against a plain B/A
+# The prior deviation of the straight line, as f at the highest pressure. It is so wide that it never biases B/A.
+_WIDE = 1.0
 
 
 class NonlinearityParameter(Parameter):
-    """f is the first guess's value at 0 plus a member of a basis.
+    """The coefficients of f - f(0) in a basis, where f(0) is that of the first guess.
 
-    `prior` is that of its straight line. Newton adds a Gaussian process for the rest (`statistics/prior.py`).
+    `prior` is that of its straight line. Newton's method adds a `MaternPrior` for the rest.
 
     Attributes:
-        path: Of the sought medium.
+        path: The dotted path of the medium whose f is sought.
         medium: That medium as it was stated.
         stated_b_over_a: The medium's B/A, if it was given with a ±. It is then the prior of the line.
     """
@@ -41,8 +42,9 @@ class NonlinearityParameter(Parameter):
     ) -> None:
         self.path, self.medium, self.basis, self.stated_b_over_a = path, medium, basis, stated_b_over_a
         self.name, self.size, self.shots = f"{path}.nonlinearity", basis.size, shots
+        self.bounds = bounds
         self._at_zero = 0.0 if basis.kind == "line" else float(medium.f(0.0))
-        self.admissible = Admissible(bounds, max_slope, basis, self._at_zero)
+        self.admissible = AdmissibleSet(bounds, max_slope, basis, self._at_zero)
         first_guess = pieces_of(medium.f)(basis.grid)[:, 0] - self._at_zero
         self.start = self.admissible.project(basis.fit(np.nan_to_num(first_guess)))
 

@@ -12,25 +12,27 @@ from ...physics.symmetry import mirror_plane
 from ...physics.uncertain_numbers import UncertainNumber
 from .protocol import GaussianPrior, Parameter
 
-_SHRINK = 10  # a positive number falls by at most this factor in a step
-_NEAR_THE_AXIS = 3  # standard deviations
-_FIRST_STEP = 1e-2  # of the prior of a squared distance; the elements' own error would swamp a smaller step from 0
+_MAX_SHRINK = 10  # A positive number falls by at most this factor in one step.
+_NEAR_THE_AXIS = 3  # A hydrophone within this many standard deviations of the axis may lie on it.
+# From 0, a squared distance is perturbed by this part of its prior. The elements' own error would swamp a smaller step.
+_FIRST_STEP = 1e-2
 
 
 class NumberParameter(Parameter):
-    """Attributes:
-    delays: It moves a burst in time, so a fit may start a whole cycle off.
+    """A single number with a Gaussian prior.
+
+    Attributes:
+        shifts_arrival: It moves a burst in time, so a fit may start a whole cycle off.
     """
 
     size = 1
 
-    def __init__(self, unknown: UncertainNumber, problem: Problem) -> None:
-        self.unknown, self.name, self.shots, self.acts = unknown, unknown.path, unknown.places, unknown.kind.acts
-        self.delays, self.start = unknown.kind.delays, np.array([unknown.start])
-        self.prior = GaussianPrior(self.start, np.eye(1), np.array([unknown.std]))
+    def __init__(self, number: UncertainNumber, problem: Problem) -> None:
+        self.number, self.name, self.shots, self.acts = number, number.path, number.places, number.kind.acts
+        self.shifts_arrival, self.start = number.kind.delays, np.array([number.start])
+        self.prior = GaussianPrior(self.start, np.eye(1), np.array([number.std]))
         self._stated = {
-            shot: {path: value_at(problem.shots[shot], path) for path in paths}
-            for shot, paths in unknown.places.items()
+            shot: {path: value_at(problem.shots[shot], path) for path in paths} for shot, paths in number.places.items()
         }
 
     def quantity(self, value: float) -> float:
@@ -38,11 +40,12 @@ class NumberParameter(Parameter):
         return float(value)
 
     def quantity_std(self, value: float, std: float) -> float:
+        """Return the standard deviation of `quantity`, given that of the value."""
         return float(std)
 
     def vary(self, variation: Variation, shot: str, values: Array) -> Variation:
-        """A word of `also_fit` stands for several paths, and moves each from its own stated value."""
-        quantity, start, changes = self.quantity(values[0]), self.unknown.start, {}
+        """Set the number. An entry of `also_fit` stands for several paths, and moves each from its stated value."""
+        quantity, start, changes = self.quantity(values[0]), self.number.start, {}
         for path, stated in self._stated[shot].items():
             if quantity != start or path in variation.changes:
                 moved = stated + quantity if start == 0 else stated * (quantity / start)
@@ -53,7 +56,7 @@ class NumberParameter(Parameter):
         return max(super().difference_step(values), 1e-8 * abs(self.start[0]))
 
     def stepped(self, values: Array, target: Array) -> Array:
-        return np.maximum(target, values / _SHRINK) if self.unknown.positive else target
+        return np.maximum(target, values / _MAX_SHRINK) if self.number.positive else target
 
 
 class SquaredDistanceParameter(NumberParameter):
@@ -66,11 +69,11 @@ class SquaredDistanceParameter(NumberParameter):
         side: 1 or -1, for the side of the axis on which the hydrophone is placed.
     """
 
-    def __init__(self, unknown: UncertainNumber, problem: Problem, axis: float, side: int) -> None:
-        super().__init__(unknown, problem)
-        self._axis, self._side, distance = axis, side, abs(unknown.start - axis)
+    def __init__(self, number: UncertainNumber, problem: Problem, axis: float, side: int) -> None:
+        super().__init__(number, problem)
+        self._axis, self._side, distance = axis, side, abs(number.start - axis)
         self.delays, self.start = False, np.array([distance**2])
-        self.prior = GaussianPrior(self.start, np.eye(1), np.array([2 * unknown.std * (distance + unknown.std)]))
+        self.prior = GaussianPrior(self.start, np.eye(1), np.array([2 * number.std * (distance + number.std)]))
 
     def quantity(self, value: float) -> float:
         return self._axis + self._side * math.sqrt(max(value, 0))
@@ -89,10 +92,10 @@ class SquaredDistanceParameter(NumberParameter):
         return -np.eye(1), np.zeros(1)
 
 
-def number_parameter(unknown: UncertainNumber, problem: Problem) -> NumberParameter:
-    mirrors = {mirror_plane(problem.shots[shot], paths[0]) for shot, paths in unknown.places.items()}
+def number_parameter(number: UncertainNumber, problem: Problem) -> NumberParameter:
+    mirrors = {mirror_plane(problem.shots[shot], paths[0]) for shot, paths in number.places.items()}
     if len(mirrors) == 1 and (mirror := mirrors.pop()) is not None:
         axis, side = mirror
-        if abs(unknown.start - axis) < _NEAR_THE_AXIS * unknown.std:
-            return SquaredDistanceParameter(unknown, problem, axis, side)
-    return NumberParameter(unknown, problem)
+        if abs(number.start - axis) < _NEAR_THE_AXIS * number.std:
+            return SquaredDistanceParameter(number, problem, axis, side)
+    return NumberParameter(number, problem)

@@ -1,5 +1,6 @@
-"""What a fit asks of anything that it seeks."""
+"""The interface of anything that a fit seeks."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Protocol
@@ -9,6 +10,7 @@ import numpy as np
 from ...arrays import Array
 from ...models.protocol import Variation
 from ...physics.uncertain_numbers import Acts
+from ..result import FittedFunction
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,9 +18,9 @@ class GaussianPrior:
     """The prior values = mean + directions @ z, where the components of z are independent and 0 ± std.
 
     Attributes:
-        directions: Orthonormal columns. Only those of f may have another length.
-        pooling: If given, the data choose the first variances of z, and `std` is only their upper limit. Each row
-            weighs the components that are taken to have about the same variance as that row's.
+        directions: Shape (values, components). The columns are orthonormal, except the straight line of f.
+        pooling: If it is given, the data choose the variances of the first len(pooling) components, and `std` is only
+            their upper limit. Row i holds the weights of the components that are averaged to estimate variance i.
     """
 
     mean: Array
@@ -28,7 +30,7 @@ class GaussianPrior:
 
 
 class Parameter(Protocol):
-    """A number or a function that is fitted. A member inherits from this class to get the default methods.
+    """A number or a function that is fitted. Each kind inherits from this class to get the default methods.
 
     Attributes:
         name: Its dotted path, by which results and the budget know it.
@@ -52,7 +54,7 @@ class Parameter(Protocol):
         """Return a step for finite differences: far above rounding, and far below what the prior allows."""
         return 1e-6 * float(self.prior.std.max())
 
-    def stepped(self, values: Array, target: Array) -> Array:
+    def limit_step(self, values: Array, target: Array) -> Array:
         """Return `target`, limited to a step that this parameter can take from `values`."""
         return target
 
@@ -63,3 +65,23 @@ class Parameter(Protocol):
     def pseudo_observations(self, values: Array) -> tuple[Array, Array]:
         """Return the matrix A and the vector b of what is known beside the prior: A @ values = b ± 1 near `values`."""
         return np.zeros((0, self.size)), np.zeros(0)
+
+
+class FunctionParameter(Parameter, ABC):
+    """An unknown function other than f, which has many values and is written to a file of its own.
+
+    Attributes:
+        highest_frequency: The frequency in Hz up to which a model has to carry whatever the function may come to hold.
+        ambiguity: The sentences that follow a warning that the data cannot tell this function from f.
+    """
+
+    highest_frequency = 0.0
+    ambiguity: str
+
+    @abstractmethod
+    def fitted(self, values: Array, covariance: Array) -> FittedFunction:
+        """Return the function with its pointwise standard deviation, from the posterior of its values."""
+
+    def warnings(self, values: Array) -> list[str]:
+        """Return warnings about the fitted function."""
+        return []

@@ -15,29 +15,31 @@ from ...planning.sources import faces
 from ...quantities.uncertain import Uncertain
 from ...quantities.waveform import Waveform, sine_coefficients, sine_samples
 from ..result import FittedFunction
-from .protocol import GaussianPrior, Parameter
+from .protocol import FunctionParameter, GaussianPrior
 
-# Times the stated frequency. An amplifier's first harmonics bias B/A if they are left out, even where they hide in the
-# noise of the weakest shot. A long waveform has to do with the least band.
+# The bandwidth of the waveform, in multiples of the stated frequency. An amplifier's first harmonics bias B/A if they
+# are left out, even where they hide in the noise of the weakest shot. A long waveform gets only the least band.
 _LEAST_BAND, _USUAL_BAND = 2.5, 4.5
-_SAME_SHARE = 0.5  # the shots' shares of a band differ by less than this factor, if the drive holds it
+_SAME_SHARE = 0.5  # If the drive holds a band, its share of the energy differs by less than this factor between shots.
 # Beyond the end of the data, a band-limited series could swing freely. It is held to 0 ± so much there, and for a few
 # periods before, since the distances are uncertain. Wherever the data do reach, they outweigh that.
 _UNHEARD_STD, _UNHEARD_PERIODS, _UNHEARD_POINTS_PER_PERIOD = 0.2, 3, 8
 _MOST_TERMS = 600
-_BROAD_STD = 0.5  # of a term at the stated frequency, for a waveform whose peak is 1
-_POOLED_TERMS, _POOLED_BAND = 2.0, 0.05  # the spectrum is smooth over so many terms, plus this part of the frequency
+_BROAD_STD = 0.5  # This is the prior deviation of a term at the stated frequency, for a waveform whose peak is 1.
+_POOLED_TERMS, _POOLED_BAND = 2.0, 0.05  # The spectrum is smooth over so many terms plus this part of the carrier.
 # How closely the peak is held at 1. If an amplitude has a ±, that only fixes the scale. If none has, it is a statement
 # about the face, which no one knows better than to a few per cent.
 _SCALE_STD, _STATED_PEAK_STD = 1e-3, 0.02
-_END_PERIODS = 0.3  # at each end of the duration, within which a waveform that was not cut off is still weak
-_SAMPLES_PER_TERM = 16  # at which the peak is sought and the result is written
-_START_STD = 2.0  # periods
-_PHASE_CONDITION_STD = 1e-6  # radians; far less than the data can tell, or the start would creep
+_END_PERIODS = 0.3  # Within this many periods of each end, a waveform that was not cut off is still weak.
+_CUT_OFF = 0.3  # A waveform that has this part of its peak there goes on beyond that end.
+_WRONG_PEAK = 0.06  # This is three times what the prior allows a stated peak.
+_SAMPLES_PER_TERM = 16  # The peak is sought, and the result is written, at this resolution.
+_START_STD = 2.0  # The prior deviation of the start is this many periods.
+_PHASE_CONDITION_STD = 1e-6  # In radians. It is far less than the data can tell, or the start would creep.
 _DIFFERENCE_STEP = 1e-5
 
 
-class WaveformParameter(Parameter):
+class WaveformParameter(FunctionParameter):
     """The coefficients of a `Waveform` whose peak is 1, so that the transducer's amplitude is the peak on its face.
 
     The terms cover the first four harmonics, and any higher band that has the same share of the energy in every shot.
@@ -50,10 +52,14 @@ class WaveformParameter(Parameter):
     Attributes:
         path: The key of the drive within a shot.
         amplitude_paths: The keys that scale it.
-        frequencies: Of the terms, in Hz.
+        frequencies: The frequency of each term, in Hz.
     """
 
     acts = Acts.DRIVE
+    ambiguity = (
+        "harmonics that the drive itself holds would look the same. Record the same waveform at a second, much lower "
+        "drive level, or add a hydrophone at another distance."
+    )
 
     def __init__(self, name: str, transducer: str, shots: dict[str, Problem]) -> None:
         self.name, self.shots, self.path = name, shots, f"transducer.{transducer}.drive"
@@ -68,6 +74,7 @@ class WaveformParameter(Parameter):
             )
         count = min(math.ceil(2 * self.duration * _band(shots, self.carrier)), _MOST_TERMS)
         self.size, self.frequencies = count + 1, np.arange(1, count + 1) / (2 * self.duration)
+        self.highest_frequency = self.frequencies[-1]
 
         self._times = np.linspace(0, self.duration, len(sine_samples(np.zeros(count), _SAMPLES_PER_TERM)))
         burst = sources[0].replace(velocity=1, pressure=None).face_velocity(self._times, 1)
@@ -91,20 +98,34 @@ class WaveformParameter(Parameter):
         return _DIFFERENCE_STEP
 
     def pseudo_observations(self, values: Array) -> tuple[Array, Array]:
-        """The peak is 1, a change of the coefficients holds no shift in time, and what no sensor hears is small."""
+        """Require a peak of 1, no shift in time by the terms, and small values where no sensor hears them."""
         samples, rate = self._samples(values), self._rate(values)
-        place, phase = np.abs(samples).argmax(), rate / (rate @ rate or 1) / _PHASE_CONDITION_STD
-        rows = np.vstack([self._terms(self._times[place]) / self._peak_std, phase, self._unheard_rows])
-        known = np.r_[np.sign(samples[place]) / self._peak_std, phase @ values[:-1], np.zeros(len(self._unheard_rows))]
+        peak_index, phase = np.abs(samples).argmax(), rate / (rate @ rate or 1) / _PHASE_CONDITION_STD
+        rows = np.vstack([self._terms(self._times[peak_index]) / self._peak_std, phase, self._unheard_rows])
+        known = np.r_[
+            np.sign(samples[peak_index]) / self._peak_std, phase @ values[:-1], np.zeros(len(self._unheard_rows))
+        ]
         return np.pad(rows, [(0, 0), (0, 1)]), known
 
     def peak(self, values: Array) -> float:
         return float(np.abs(self._samples(values)).max())
 
-    def end_levels(self, values: Array) -> tuple[float, float]:
-        """Return how strong the waveform is within a part of a period of its start and of its end, over its peak."""
-        sizes, count = np.abs(self._samples(values)), np.count_nonzero(self._times < _END_PERIODS / self.carrier)
-        return float(sizes[:count].max() / (sizes.max() or 1)), float(sizes[-count:].max() / (sizes.max() or 1))
+    def warnings(self, values: Array) -> list[str]:
+        magnitudes, peak = np.abs(self._samples(values)), self.peak(values)
+        end_samples = np.count_nonzero(self._times < _END_PERIODS / self.carrier)
+        warnings = []
+        if abs(peak - 1) > _WRONG_PEAK:
+            warnings.append(
+                f"The peak of {self.name} is {peak:.2f} times the stated amplitude. Give the amplitude a ±."
+            )
+        if magnitudes[:end_samples].max() > _CUT_OFF * peak:
+            warnings.append(
+                f"{self.name} is already strong at its start, so the drive probably began earlier. Check the "
+                "distance and the trigger, and state the hydrophone's delay."
+            )
+        if magnitudes[-end_samples:].max() > _CUT_OFF * peak:
+            warnings.append(f"{self.name} has not died away at its end; raise its duration.")
+        return warnings
 
     def fitted(self, values: Array, covariance: Array) -> FittedFunction:
         terms = self._terms(self._times)
@@ -154,13 +175,13 @@ def _last_time_heard(shots: dict[str, Problem], transducer: str) -> float:
 
 
 def waveform_parameters(problem: Problem) -> list[WaveformParameter]:
-    """Return one for each unknown drive. The shots share it, unless one states it for itself."""
+    """Return a parameter for each unknown drive. The shots share it, unless one states it for itself."""
     found: dict[str, tuple[str, dict[str, Problem]]] = {}
     for shot_name, shot in problem.shots.items():
         for name, source in shot.transducer.items():
             if isinstance(source.drive, Waveform):
                 path = f"transducer.{name}.drive"
                 keys = [f"{path}.unknown", f"{path}.duration"]
-                apart = bool(shot_name) and any(map(problem.shot[shot_name].states, keys))
-                found.setdefault(f"shot.{shot_name}.{path}" if apart else path, (name, {}))[1][shot_name] = shot
+                is_private = bool(shot_name) and any(map(problem.shot[shot_name].states, keys))
+                found.setdefault(f"shot.{shot_name}.{path}" if is_private else path, (name, {}))[1][shot_name] = shot
     return [WaveformParameter(name, transducer, shots) for name, (transducer, shots) in found.items()]

@@ -1,1 +1,1 @@
-"""Priors, posteriors and noise, and the error bars and warnings that follow from them."""
+"""Bayesian linear regression with its priors and noise models, and the reduction of long or shocked records."""

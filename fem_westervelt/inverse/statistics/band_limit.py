@@ -1,4 +1,4 @@
-"""A captured front is thicker than a real one, so shocked data are compared only in the band where the two agree."""
+"""Comparing shocked data with a model only at low frequencies, since a captured front is thicker than a real one."""
 
 from dataclasses import dataclass
 
@@ -7,40 +7,45 @@ from scipy import fft
 
 from ...arrays import Array
 
-_FEWEST_KEPT = 16
-_LEAST_JUMP = 0.1  # of the range
+_FEWEST_SAMPLES = 16
+_LEAST_JUMP = 0.1  # A change between two samples is a jump only if it exceeds this part of the signal's range.
 
 
 @dataclass(frozen=True, eq=False)
-class Band:
-    """Takes samples at `times` to `kept` evenly spread ones. The map is orthogonal, so white noise stays white.
+class BandLimit:
+    """The map from samples at `times` to `size` evenly spread ones, by truncating their cosine transform.
+
+    Its rows are orthogonal, so white noise stays white.
 
     Attributes:
-        aliasing: A jump may lie anywhere between its two samples. That acts as this much noise on the kept ones.
+        aliasing: A jump may lie anywhere between its two samples. That acts as this much noise on the result, in Pa.
     """
 
     times: Array
-    kept: int
+    size: int
     aliasing: float
 
     @staticmethod
-    def up_to(frequency: float, times: Array, values: Array) -> "Band":
-        kept = min(max(int(2 * frequency * np.ptp(times)), _FEWEST_KEPT), len(times))
-        changes = np.abs(np.diff(values, prepend=values[0], append=values[-1]))
-        sudden = (changes[1:-1] > 2 * (changes[:-2] + changes[2:])) & (changes[1:-1] > _LEAST_JUMP * np.ptp(values))
-        return Band(times, kept, float(np.linalg.norm(changes[1:-1][sudden]) * np.sqrt(kept / 12) / len(times)))
+    def up_to(frequency: float, times: Array, values: Array) -> "BandLimit":
+        size = min(max(int(2 * frequency * np.ptp(times)), _FEWEST_SAMPLES), len(times))
+        padded = np.abs(np.diff(values, prepend=values[0], append=values[-1]))
+        changes, neighbours = padded[1:-1], padded[:-2] + padded[2:]
+        jumps = changes[(changes > 2 * neighbours) & (changes > _LEAST_JUMP * np.ptp(values))]
+        return BandLimit(times, size, float(np.linalg.norm(jumps) * np.sqrt(size / 12) / len(times)))
 
     @property
     def noise_factor(self) -> float:
-        return float(np.sqrt(self.kept / len(self.times)))
+        """The factor by which the map reduces the standard deviation of white noise."""
+        return float(np.sqrt(self.size / len(self.times)))
 
     @property
     def abscissa(self) -> Array:
-        places = (np.arange(self.kept) + 0.5) * len(self.times) / self.kept - 0.5
-        return np.interp(places, np.arange(len(self.times)), self.times)
+        """The times of the resulting samples."""
+        positions = (np.arange(self.size) + 0.5) * len(self.times) / self.size - 0.5
+        return np.interp(positions, np.arange(len(self.times)), self.times)
 
     def __call__(self, values: Array) -> Array:
-        return self.noise_factor * fft.idct(fft.dct(values, norm="ortho", axis=0), n=self.kept, norm="ortho", axis=0)
+        return self.noise_factor * fft.idct(fft.dct(values, norm="ortho", axis=0), n=self.size, norm="ortho", axis=0)
 
     def transposed(self, weights: Array) -> Array:
         return self.noise_factor * fft.idct(fft.dct(weights, norm="ortho"), n=len(self.times), norm="ortho")

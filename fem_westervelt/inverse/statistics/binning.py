@@ -1,4 +1,4 @@
-"""A scope saves far more samples than a model has detail. Means of neighbours say the same about f."""
+"""Reducing a long record to the means of neighbouring samples, since a scope samples far finer than a model."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,57 +8,59 @@ from scipy.interpolate import CubicSpline
 
 from ...arrays import Array, rms
 from ...quantities.trace import Trace
-from .noise import roughness
+from .noise import white_noise_level
 
 _FEWEST_MEANS = 5000
-_LEAST_COUNT = 4  # samples in a mean; less is not worth it
-_MEANS_PER_PERIOD = 24  # at the top of the band, which then keeps 99.4 % of its information
-_GAP = 4  # times the usual interval; no mean spans one
-_PROBES = 200_000  # samples from which their scatter is measured
+_SMALLEST_BIN = 4  # Averaging fewer samples than this is not worth it.
+_MEANS_PER_PERIOD = 24  # The highest frequency of the model then keeps 99.4 % of its information.
+_GAP = 4  # An interval of this many times the usual one is a gap in the record, and no bin spans it.
+_SUBSAMPLE = 200_000  # Statistics of the whole record are taken from this many samples.
 
 
 @dataclass(frozen=True, eq=False)
 class Bins:
-    """Attributes:
-    count: Samples in a mean, on average.
-    spread: The standard deviation of the times within each.
-    scatter: That of the samples about the curve through the means.
+    """Describes the bins over which a record was averaged.
+
+    Attributes:
+        count: The average number of samples in a bin.
+        time_std: The standard deviation of the times within each bin.
+        scatter: The standard deviation of the samples about the curve through the means.
     """
 
     count: float
-    spread: Array
+    time_std: Array
     scatter: float
 
-    def noise_of_means(self, of_samples: float, means: Array) -> float:
-        """Noise that is correlated from sample to sample averages out less, which the means then show."""
-        white = of_samples / math.sqrt(self.count)
-        return white if (seen := roughness(means)) < 1.1 * white else min(seen, of_samples)
+    def noise_of_means(self, sample_noise: float, means: Array) -> float:
+        """Return the noise of a mean. Correlated samples average out less than white noise, as the means show."""
+        white, observed = sample_noise / math.sqrt(self.count), white_noise_level(means)
+        return white if observed < 1.1 * white else min(observed, sample_noise)
 
-    def noise_of_samples(self, of_means: float) -> float:
-        return math.hypot(self.scatter, of_means)
-
-
-def finest_time(step: float, highest: float) -> float:
-    """Within which a model with this step and band has no detail."""
-    return max(step / 2, 1 / (_MEANS_PER_PERIOD * highest))
+    def noise_of_samples(self, mean_noise: float) -> float:
+        return math.hypot(self.scatter, mean_noise)
 
 
-def averaged(trace: Trace, finest: float) -> tuple[Trace, Bins | None]:
-    """Means of equally many samples over at most `finest` seconds; a trace that is short or sparse stays as it is."""
+def time_resolution(step: float, highest_frequency: float) -> float:
+    """Return the time within which a model with this step and bandwidth has no detail."""
+    return max(step / 2, 1 / (_MEANS_PER_PERIOD * highest_frequency))
+
+
+def binned(trace: Trace, max_width: float) -> tuple[Trace, Bins | None]:
+    """Return the means over bins of at most `max_width` seconds. A short or sparse trace is returned as it is."""
     time, values = trace.time, trace.values
-    if len(time) < _LEAST_COUNT * _FEWEST_MEANS:
+    if len(time) < _SMALLEST_BIN * _FEWEST_MEANS:
         return trace, None
     intervals = np.diff(time)
-    is_gap = intervals > _GAP * np.median(intervals[:: 1 + len(time) // _PROBES])
-    count = int(min(finest / intervals.max(where=~is_gap, initial=0), len(time) / _FEWEST_MEANS))
-    ends = np.r_[0, np.flatnonzero(is_gap) + 1, len(time)]
-    if count < _LEAST_COUNT or len(ends) > 0.01 * len(time) / count:
+    is_gap = intervals > _GAP * np.median(intervals[:: 1 + len(time) // _SUBSAMPLE])
+    bin_size = int(min(max_width / intervals.max(where=~is_gap, initial=0), len(time) / _FEWEST_MEANS))
+    breaks = np.r_[0, np.flatnonzero(is_gap) + 1, len(time)]
+    if bin_size < _SMALLEST_BIN or len(breaks) > 0.01 * len(time) / bin_size:
         return trace, None
-    runs = zip(ends[:-1], ends[1:], -(-np.diff(ends) // count), strict=True)
-    firsts = np.concatenate([np.linspace(a, b, n, endpoint=False).round().astype(int) for a, b, n in runs])
-    counts = np.diff(firsts, append=len(time))
-    middles, means = (np.add.reduceat(array, firsts) / counts for array in (time, values))
-    spread = np.sqrt(np.add.reduceat(np.square(time - np.repeat(middles, counts)), firsts) / counts)
-    probes = np.random.default_rng(0).integers(len(time), size=_PROBES)
-    scatter = rms(values[probes] - CubicSpline(middles, means)(time[probes]))
-    return replace(trace, time=middles, values=means), Bins(float(counts.mean()), spread, scatter)
+    segments = zip(breaks[:-1], breaks[1:], -(-np.diff(breaks) // bin_size), strict=True)
+    starts = np.concatenate([np.linspace(*segment, endpoint=False).round().astype(int) for segment in segments])
+    counts = np.diff(starts, append=len(time))
+    centres, means = (np.add.reduceat(array, starts) / counts for array in (time, values))
+    time_std = np.sqrt(np.add.reduceat(np.square(time - np.repeat(centres, counts)), starts) / counts)
+    chosen = np.random.default_rng(0).integers(len(time), size=_SUBSAMPLE)
+    scatter = rms(values[chosen] - CubicSpline(centres, means)(time[chosen]))
+    return replace(trace, time=centres, values=means), Bins(float(counts.mean()), time_std, scatter)

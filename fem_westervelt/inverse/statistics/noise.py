@@ -9,19 +9,20 @@ from ...arrays import Array, rms
 from ...planning.measured import highest_frequency
 from ...quantities.trace import Trace
 
-_FEWEST_SAMPLES = 128
-_KNOTS = (2, 3, 5, 8, 12)  # of the spectrum's logarithm, evenly in the root of the frequency
-_NARROWEST = 10  # independent components; fewer are a misfit of the signal, and no noise
-_BLOCKS, _UNEVEN = 6, 3.0  # noise is not this much stronger in one part of the record than in another
-_ALL_NOISE = 1.2  # times the estimated noise; a filter that takes off more has touched the signal
-_DEEPEST = 1e-3  # of the mean power; below it the model's own errors would be weighed instead
+_GAUSSIAN_MAD = 0.6745  # The median of |x| is this part of the standard deviation of Gaussian noise.
+_MOST_REMOVED = 1.2  # A filter that removes more than this many times the estimated noise has touched the signal.
+_FEWEST_SAMPLES = 128  # A shorter record does not show its spectrum.
+_KNOT_COUNTS = (2, 3, 5, 8, 12)  # The log spectrum is piecewise linear in √frequency, with one of these counts.
+_FEWEST_COMPONENTS = 10  # A residual with fewer effective components is a misfit of the signal, and no noise.
+_BLOCKS, _STATIONARY_RATIO = 6, 3.0  # The rms of stationary noise differs by less than this between so many blocks.
+_LOWEST_POWER = 1e-3  # Below this part of the mean power, whitening would magnify the model's own errors.
 
 
-def roughness(values: Array) -> float:
-    """The standard deviation of the white noise on smooth samples, from their high differences."""
+def white_noise_level(values: Array) -> float:
+    """Estimate the standard deviation of white noise on a smooth signal, from the median of its high differences."""
     order = min(8, len(values) // 3)
     gain = np.linalg.norm(np.diff(np.eye(2 * order + 1)[order], order))
-    return float(np.median(np.abs(np.diff(values, order))) / (0.6745 * gain)) if order else rms(values)
+    return float(np.median(np.abs(np.diff(values, order))) / (_GAUSSIAN_MAD * gain)) if order else rms(values)
 
 
 def denoised(trace: Trace, carrier: float) -> Trace:
@@ -30,47 +31,51 @@ def denoised(trace: Trace, carrier: float) -> Trace:
     if highest is None or intervals.max() > 1.1 * intervals.min():
         return trace
     frequencies = np.arange(len(trace.time)) / (2 * np.ptp(trace.time))
-    kept = np.cos(np.pi / 2 * np.clip(frequencies / highest - 1, 0, 1)) ** 2
-    values = fft.idct(kept * fft.dct(trace.values))
-    return replace(trace, values=values) if rms(trace.values - values) < _ALL_NOISE * roughness(trace.values) else trace
+    taper = np.cos(np.pi / 2 * np.clip(frequencies / highest - 1, 0, 1)) ** 2
+    values = fft.idct(taper * fft.dct(trace.values))
+    removes_only_noise = rms(trace.values - values) < _MOST_REMOVED * white_noise_level(trace.values)
+    return replace(trace, values=values) if removes_only_noise else trace
 
 
-def colour_of(residual: Array, times: Array) -> Array | None:
-    """The relative size of each cosine coefficient of the noise; None unless the residual is steady, coloured noise.
+def noise_colour(residual: Array, times: Array) -> Array | None:
+    """Return the relative deviation of each cosine coefficient, or None unless the residual is stationary and coloured.
 
-    The cosine transform nearly decouples any steady noise, so Whittle's likelihood applies to its coefficients.
+    The cosine transform nearly decorrelates any stationary noise, so Whittle's likelihood applies to its coefficients.
     """
     count = len(residual)
     if count < _FEWEST_SAMPLES or np.diff(times).max() > 2 * np.diff(times).min() or not residual.any():
         return None
-    power, levels = (
-        fft.dct(residual / rms(residual), norm="ortho") ** 2,
-        list(map(rms, np.array_split(residual, _BLOCKS))),
-    )
-    if power.sum() ** 2 / (power @ power) < _NARROWEST or max(levels) > _UNEVEN * min(levels):
+    periodogram = fft.dct(residual / rms(residual), norm="ortho") ** 2
+    levels = [rms(block) for block in np.array_split(residual, _BLOCKS)]
+    components = periodogram.sum() ** 2 / (periodogram @ periodogram)
+    if components < _FEWEST_COMPONENTS or max(levels) > _STATIONARY_RATIO * min(levels):
         return None
-    fits = {knots: _smoothed(power, knots) for knots in _KNOTS}
-    deviance = {knots: float(np.sum(np.log(own) + power / own)) for knots, own in fits.items()}
-    if min(deviance[knots] + 2 * (knots - 1) * np.log(count) for knots in _KNOTS) > count:  # white is likely enough
+    spectra = {knots: _whittle_fit(periodogram, knots) for knots in _KNOT_COUNTS}
+    deviance = {knots: float(np.sum(np.log(fitted) + periodogram / fitted)) for knots, fitted in spectra.items()}
+    # White noise has the deviance `count`. A strict penalty decides against it, and a milder one chooses the knots.
+    if min(deviance[knots] + 2 * (knots - 1) * np.log(count) for knots in _KNOT_COUNTS) > count:
         return None
-    spectrum = np.maximum(fits[min(_KNOTS, key=lambda knots: deviance[knots] + 3 * knots)], _DEEPEST)
+    spectrum = np.maximum(spectra[min(_KNOT_COUNTS, key=lambda knots: deviance[knots] + 3 * knots)], _LOWEST_POWER)
     return np.sqrt(spectrum / spectrum.mean())
 
 
-def _smoothed(power: Array, knots: int) -> Array:
-    """By Fisher's scoring."""
-    place = np.sqrt(np.linspace(0, 1, len(power))) * (knots - 1)
-    hats = np.maximum(0, 1 - np.abs(place[:, None] - np.arange(knots)))
-    project = np.linalg.pinv(hats)
-    logarithm = hats @ np.log(power @ hats / hats.sum(axis=0) + 1e-300)
+def _whittle_fit(periodogram: Array, knots: int) -> Array:
+    """Return the smooth power spectrum that maximises Whittle's likelihood, by Fisher scoring."""
+    position = np.sqrt(np.linspace(0, 1, len(periodogram))) * (knots - 1)
+    hats = np.maximum(0, 1 - np.abs(position[:, None] - np.arange(knots)))
+    pseudo_inverse = np.linalg.pinv(hats)
+    log_spectrum = hats @ np.log(periodogram @ hats / hats.sum(axis=0) + 1e-300)
     for _ in range(30):
-        logarithm += hats @ np.clip(project @ (power * np.exp(-logarithm) - 1), -1, 1)
-    return np.exp(logarithm)
+        log_spectrum += hats @ np.clip(pseudo_inverse @ (periodogram * np.exp(-log_spectrum) - 1), -1, 1)
+    return np.exp(log_spectrum)
 
 
 @dataclass(frozen=True, eq=False)
 class Whitening:
-    """Divides each group of rows by its level and, where it has one, by its colour."""
+    """The linear map that divides each group of rows by its noise level and, if it has one, by its `noise_colour`.
+
+    The result is still in order of time. The map is symmetric, so it is its own transpose.
+    """
 
     groups: list[slice]
     colours: list[Array | None]
@@ -80,16 +85,17 @@ class Whitening:
     def of_levels(groups: list[slice], levels: Array) -> "Whitening":
         return Whitening(groups, [None] * len(groups), levels)
 
-    def scaled(self, levels: Array) -> "Whitening":
+    def with_levels(self, levels: Array) -> "Whitening":
         return replace(self, levels=levels)
 
     def split(self, values: Array) -> list[Array]:
         return [values[rows] for rows in self.groups]
 
     def __call__(self, values: Array) -> Array:
-        """The result is still in order of time. The map is symmetric, so it is its own transpose."""
-        parts = [
-            own / level if colour is None else fft.idct(fft.dct(own.T, norm="ortho") / (level * colour), norm="ortho").T
-            for own, colour, level in zip(self.split(values), self.colours, self.levels, strict=True)
-        ]
+        parts = []
+        for part, colour, level in zip(self.split(values), self.colours, self.levels, strict=True):
+            if colour is None:
+                parts.append(part / level)
+            else:
+                parts.append(fft.idct(fft.dct(part.T, norm="ortho") / (level * colour), norm="ortho").T)
         return np.concatenate(parts)

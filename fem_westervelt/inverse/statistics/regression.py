@@ -1,10 +1,10 @@
-"""Linear regression in which the data choose the smoothness and the noise.
+"""Bayesian linear regression in which the data choose the smoothness of the prior.
 
-The answer is averaged over the kernels of `prior.py` and over a grid of amplitudes, each weighted by its
-marginal likelihood.
+The posterior is averaged over the kernels of `matern.py` and over a grid of their amplitudes, each weighted by its
+marginal likelihood (Bayesian model averaging).
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,46 +13,30 @@ from scipy import linalg
 from scipy.special import logsumexp
 
 from ...arrays import Array
-from .noise import roughness
 
-_AMPLITUDES = np.geomspace(1e-7, 3, 46)
-_NOISE_ITERATIONS = 12
-_SPREAD_ITERATIONS = 5
-_NARROWEST = 1e-4  # of its broadest, to which a spread may shrink
-_CLEARLY_MORE = 1.3  # than the stated noise: chance alone does not leave that
-
-
-@dataclass(frozen=True, eq=False)
-class Posterior:
-    """Of the plain unknowns, then the coefficients of the process.
-
-    Attributes:
-        evidence: The log Bayes factor for the process against its absence.
-        prior_weights: The posterior mean of amplitude² for each kernel.
-    """
-
-    mean: Array
-    covariance: Array
-    evidence: float
-    prior_weights: Array
+_AMPLITUDES = np.geomspace(1e-7, 3, 46)  # They reach from an f lost in rounding to beyond any f that can be solved.
+_MACKAY_ITERATIONS = 5
+_NARROWEST_PRIOR = 1e-4  # A prior deviation may shrink to this part of its stated value.
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """The problem design @ x = data. The first columns belong to plain unknowns, and the rest to a Gaussian process.
+    """The linear problem  data = design @ x + noise.
+
+    The first entries of x have independent Gaussian priors. The rest are the coefficients of a Gaussian process.
 
     Attributes:
-        spreads: The prior of each plain unknown is 0 ± its spread.
-        priors: The square root of the process's covariance, for each kernel.
-        known_rows, known: Further equations, known_rows @ x = known ± 1, which no noise estimate touches.
+        prior_std: The prior of each independent entry is 0 ± this.
+        kernel_roots: For each kernel, a square root of the covariance of the process. It is empty if there is none.
+        pseudo_rows, pseudo_data: Further equations, pseudo_rows @ x = pseudo_data ± 1, whose noise is never estimated.
     """
 
     design: Array
     data: Array
-    spreads: Array
-    priors: list[Array]
-    known_rows: Array | None = None
-    known: Array | None = None
+    prior_std: Array
+    kernel_roots: list[Array]
+    pseudo_rows: Array | None = None
+    pseudo_data: Array | None = None
 
     def whitened(self, whitening: Callable[[Array], Array]) -> "Regression":
         return replace(self, design=whitening(self.design), data=whitening(self.data))
@@ -63,129 +47,79 @@ class Regression:
         return replace(self, design=triangle[:, :-1], data=triangle[:, -1])
 
 
-def posterior(regression: Regression) -> Posterior:
-    """Solve a regression whose data have unit noise."""
-    spreads, priors = regression.spreads, regression.priors
-    plain, size = len(spreads), regression.design.shape[1] - len(spreads)
-    stacked = np.r_[
-        np.c_[regression.design, regression.data],
-        np.zeros((0, plain + size + 1)) if regression.known is None else np.c_[regression.known_rows, regression.known],
-        np.diag(1 / spreads) @ np.eye(plain, plain + size + 1),
-        np.zeros((size + 1, plain + size + 1)),
-    ]
-    triangle = np.linalg.qr(stacked, mode="r")
-    mean, covariance, evidence, prior_weights = _averaged(triangle[plain:-1, plain:-1], triangle[plain:-1, -1], priors)
-    inverse = linalg.solve_triangular(triangle[:plain, :plain], np.eye(plain))
-    lift = np.r_[-inverse @ triangle[:plain, plain:-1], np.eye(size)]
-    mean, covariance = lift @ mean, lift @ covariance @ lift.T
-    mean[:plain] += inverse @ triangle[:plain, -1]
-    covariance[:plain, :plain] += inverse @ inverse.T
-    return Posterior(mean, covariance, evidence, prior_weights)
+@dataclass(frozen=True, eq=False)
+class RegressionPosterior:
+    """The posterior mean and covariance of the vector x of a `Regression`.
+
+    Attributes:
+        evidence: The log Bayes factor for the Gaussian process against its absence.
+        kernel_weights: The posterior mean of the squared amplitude of each kernel.
+    """
+
+    mean: Array
+    covariance: Array
+    evidence: float
+    kernel_weights: Array
 
 
-def with_likeliest_spreads(regression: Regression, pools: Sequence[tuple[int, Any]]) -> Regression:
-    """Narrow some spreads towards the maximum of the marginal likelihood, by MacKay's fixed-point iteration.
+def solve_regression(regression: Regression) -> RegressionPosterior:
+    """Return the posterior of a regression whose data have unit noise.
+
+    One QR factorisation eliminates the independent entries, which leaves a small problem for the process alone.
+    """
+    count, columns = len(regression.prior_std), regression.design.shape[1] + 1
+    blocks = [np.c_[regression.design, regression.data]]
+    if regression.pseudo_data is not None:
+        blocks.append(np.c_[regression.pseudo_rows, regression.pseudo_data])
+    # The rows of zeros make the factor square even if there are few data.
+    blocks += [np.diag(1 / regression.prior_std) @ np.eye(count, columns), np.zeros((columns - count, columns))]
+    triangle = np.linalg.qr(np.concatenate(blocks), mode="r")
+    process = _model_average(triangle[count:-1, count:-1], triangle[count:-1, -1], regression.kernel_roots)
+
+    inverse = linalg.solve_triangular(triangle[:count, :count], np.eye(count))
+    from_process = np.r_[-inverse @ triangle[:count, count:-1], np.eye(len(process.mean))]
+    mean, covariance = from_process @ process.mean, from_process @ process.covariance @ from_process.T
+    mean[:count] += inverse @ triangle[:count, -1]
+    covariance[:count, :count] += inverse @ inverse.T
+    return replace(process, mean=mean, covariance=covariance)
+
+
+def with_likeliest_priors(regression: Regression, pools: Sequence[tuple[int, Any]]) -> Regression:
+    """Narrow some prior deviations towards the maximum of the marginal likelihood, by MacKay's fixed-point iteration.
 
     Args:
-        pools: Each is the first of a run of plain unknowns, and the weights with which they share their variances.
+        pools: Each is the index of the first of some consecutive entries, and their `GaussianPrior.pooling`.
     """
-    broadest = regression.spreads
-    for _ in range(_SPREAD_ITERATIONS):
-        result, spreads = posterior(regression), regression.spreads.copy()
+    stated = regression.prior_std
+    for _ in range(_MACKAY_ITERATIONS):
+        posterior, prior_std = solve_regression(regression), regression.prior_std.copy()
         for first, pooling in pools:
             part = slice(first, first + len(pooling))
-            determined = np.maximum(1 - np.diag(result.covariance)[part] / spreads[part] ** 2, 1e-9)
-            likeliest = np.sqrt((pooling @ result.mean[part] ** 2) / (pooling @ determined))
-            spreads[part] = np.clip(likeliest, _NARROWEST * broadest[part], broadest[part])
-        regression = replace(regression, spreads=spreads)
+            determined = np.maximum(1 - np.diag(posterior.covariance)[part] / prior_std[part] ** 2, 1e-9)
+            likeliest = np.sqrt((pooling @ posterior.mean[part] ** 2) / (pooling @ determined))
+            prior_std[part] = np.clip(likeliest, _NARROWEST_PRIOR * stated[part], stated[part])
+        regression = replace(regression, prior_std=prior_std)
     return regression
 
 
-def _averaged(design: Array, data: Array, priors: list[Array]) -> tuple[Array, Array, float, Array]:
-    if not priors:
-        return np.zeros(0), np.zeros((0, 0)), 0.0, np.zeros(0)
-    left, singular, right = np.linalg.svd(design @ np.array(priors), full_matrices=False)
-    modes, projected = np.array(priors) @ right.mT, data @ left
-    squares = _AMPLITUDES[:, None] ** 2
-    shrink = 1 / (1 + squares * singular[:, None] ** 2)  # (kernel, amplitude, mode)
-    scores = (np.log(shrink) - projected[:, None] ** 2 * shrink).sum(axis=2) / 2
-    weights = np.exp(scores - logsumexp(scores))
-    means = (squares * shrink * (singular * projected)[:, None]) @ modes.mT
+def _model_average(design: Array, data: Array, kernel_roots: list[Array]) -> RegressionPosterior:
+    """Return the posterior of a Gaussian process, averaged over its kernels and amplitudes.
+
+    In the singular vectors of design @ root, the posterior for every amplitude is diagonal. The indices below are
+    k for the kernel, a for the amplitude, m for the singular mode and c for the coefficient.
+    """
+    if not kernel_roots:
+        return RegressionPosterior(np.zeros(0), np.zeros((0, 0)), 0.0, np.zeros(0))
+    left, singular, right = np.linalg.svd(design @ np.array(kernel_roots), full_matrices=False)
+    modes, projected = np.array(kernel_roots) @ right.mT, data @ left
+    prior_variances = _AMPLITUDES[:, None] ** 2
+    shrinkage = 1 / (1 + prior_variances * singular[:, None] ** 2)  # Its indices are k, a, m.
+    log_likelihoods = (np.log(shrinkage) - projected[:, None] ** 2 * shrinkage).sum(axis=2) / 2
+    weights = np.exp(log_likelihoods - logsumexp(log_likelihoods))
+    means = (prior_variances * shrinkage * (singular * projected)[:, None]) @ modes.mT
     mean = np.einsum("ka,kac->c", weights, means)
     scatter = (np.sqrt(weights)[..., None] * (means - mean)).reshape(-1, len(mean))
-    variances = np.einsum("ka,kam->km", weights, squares * shrink)
+    variances = np.einsum("ka,kam->km", weights, prior_variances * shrinkage)
     covariance = ((modes * variances[:, None]) @ modes.mT).sum(axis=0) + scatter.T @ scatter
-    evidence = logsumexp(scores) - np.log(scores.size) + data @ data / 2
-    return mean, covariance, float(evidence), weights @ squares[:, 0]
-
-
-@dataclass(frozen=True, eq=False)
-class NoisyFit:
-    """Attributes:
-    noise: Of each group: as stated, or else from what the fit leaves.
-    levels: That, or its floor if that is higher.
-    used: What weighed each group.
-    """
-
-    posterior: Posterior
-    noise: Array
-    levels: Array
-    used: Array
-
-
-def with_estimated_noise(
-    regression: Regression,
-    groups: list[slice],
-    stated: list[float | None],
-    floors: Array,
-    driven: Collection[int] = (),
-    whitened: Collection[int] = (),
-    pooled: Sequence[dict[int, float]] = (),
-) -> NoisyFit:
-    """The weights use more than the noise where `floors` is higher, where the fit leaves clearly more than was
-    stated, and where the residuals are correlated and so say less than their number suggests.
-
-    Args:
-        driven: The groups to which a recorded drive adds its noise, though only while the wave passes.
-        whitened: Those whose correlation has been taken out already, and whose stated level is what was measured.
-        pooled: Sets of groups that share a flexible function, each with the size of its signal. The fit could match
-            one of them at the cost of the rest, and would then trust that one most. So each is taken to have at least
-            the relative misfit that they have on average.
-    """
-    design, data = regression.design, regression.data
-    noise = np.array([level or roughness(data[rows]) for rows, level in zip(groups, stated, strict=True)])
-    used = np.maximum(noise, floors)
-    for _ in range(_NOISE_ITERATIONS):
-        scale = np.repeat(used, [rows.stop - rows.start for rows in groups])
-        weighted = design / scale[:, None]
-        result = posterior(replace(regression, design=weighted, data=data / scale))
-        residual, before = data - design @ result.mean, used.copy()
-        for group, (rows, level) in enumerate(zip(groups, stated, strict=True)):
-            own, leverage = residual[rows], np.sum(weighted[rows] @ result.covariance * weighted[rows], axis=1)
-            left = np.sqrt(own @ own / max(len(own) - leverage.sum(), 0.1 * len(own)))
-            noise[group] = level or left
-            left, length = (noise[group], 1.0) if group in whitened else (left, _correlation_length(own))
-            seen = left * _where_it_counts(own, leverage) if group in driven else left / _CLEARLY_MORE
-            used[group] = max(max(noise[group], seen) * np.sqrt(length), floors[group])
-        for pool, sizes in ((list(each), np.array(list(each.values()))) for each in pooled):
-            white = np.array([roughness(residual[groups[group]]) for group in pool])
-            misfit = np.sum(np.maximum(used[pool] ** 2 - white**2, 0)) / (sizes @ sizes or 1)
-            used[pool] = np.maximum(used[pool], np.sqrt(white**2 + misfit * sizes**2))
-        if np.abs(used / before - 1).max() < 0.01:
-            break
-    return NoisyFit(result, noise, np.maximum(noise, floors), before)
-
-
-def _where_it_counts(residual: Array, leverage: Array) -> float:
-    """The residual's size where the data decide the fit, over its size throughout."""
-    from scipy.ndimage import uniform_filter1d  # slow to load, and not every run comes here
-
-    weights = uniform_filter1d(leverage, 1 + len(leverage) // 20)
-    return float(np.sqrt(weights @ residual**2 / (weights.sum() * np.mean(residual**2) + 1e-300)))
-
-
-def _correlation_length(residual: Array) -> float:
-    """In samples, as for a first-order autoregression; 1 unless the correlation is beyond doubt."""
-    correlation = residual[1:] @ residual[:-1] / (residual @ residual + 1e-300)
-    correlation = float(np.clip(correlation - 2 / np.sqrt(len(residual)), 0, 1))
-    return (1 + correlation) / (1 - correlation)
+    evidence = logsumexp(log_likelihoods) - np.log(log_likelihoods.size) + data @ data / 2
+    return RegressionPosterior(mean, covariance, float(evidence), weights @ prior_variances[:, 0])

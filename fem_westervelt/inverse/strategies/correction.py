@@ -22,13 +22,13 @@ from ...planning.fit_requirements import fit_requirements
 from ...planning.planner import DEFAULT_ACCURACY
 from ...quantities.waveform import Waveform
 from ..experiment import Experiment
-from .finite_elements import DEAR_WORK
+from .finite_elements import EXPENSIVE_WORK
 from .protocol import Correction, ModelsDisagree
 
-_EXPLAINED_GAP = 2  # times the accuracy; the two discretisations can differ by that much
-_LARGE_GAP, _LARGE_GAP_IN_ACCURACIES = 0.01, 3
-_UNBRIDGEABLE_GAP = 0.04  # beyond it, the one-way Jacobian no longer leads to the minimum of the finite elements
-_FADE_PERIODS = 0.5  # the working models compute one period more than the data need
+_EXPLAINED_GAP = 2  # The two discretisations alone can differ by this many times the accuracy.
+_LARGE_GAP, _LARGE_GAP_IN_ACCURACIES = 0.01, 3  # A gap beyond both of these deserves a warning.
+_UNBRIDGEABLE_GAP = 0.04  # Beyond it, the one-way Jacobian no longer leads to the minimum of the finite elements.
+_FADE_PERIODS = 0.5  # There is time for this, since the working models compute one period more than the data need.
 
 
 def finite_element_correction(
@@ -44,7 +44,7 @@ def finite_element_correction(
         assert isinstance(one_way, OneWayModel)
         shot, deadlines = one_way.problem, one_way.beam.deadlines
         with within_shot(name):
-            model, delay = _finite_elements(shot, region, variation, deadlines, experiment.solves.groups.comm)
+            model, delay = _finite_elements(shot, region, variation, deadlines, experiment.solver.groups.comm)
 
         def observed(record: SensorRecord) -> Array:
             return experiment.observe_shot(name, _faded(record, shot, deadlines), values)
@@ -53,7 +53,7 @@ def finite_element_correction(
         gap, used = rms(of_elements - prediction[experiment.rows_of(name)]), model.info.discretisation
         # Two independent solvers that agree bound each other's error. If they differ, finer elements must tell.
         agree = used.accuracy is not None and gap < _EXPLAINED_GAP * used.accuracy * rms(of_elements)
-        if agree and model.info.work > DEAR_WORK:
+        if agree and model.info.work > EXPENSIVE_WORK:
             finer = one_way.predict_finer(variation, ticker)
         else:
             finer = _advanced(model.predict_finer(Variation(), ticker), model.problem.time.end, delay)
@@ -61,8 +61,8 @@ def finite_element_correction(
 
     shots = experiment.problem.shots
     solved = experiment.solve_shots("correction", values, shots, solve)
-    experiment.solves.counts["forward"] += len(solved)  # for the finer solves
-    of_elements, finer = (np.concatenate([arrays[place] for arrays in solved.values()]) for place in (0, 1))
+    experiment.solver.counts["forward"] += len(solved)  # Each shot was also solved at a higher resolution.
+    of_elements, finer = (np.concatenate([arrays[index] for arrays in solved.values()]) for index in (0, 1))
     offset, model_error = of_elements - prediction, finer - of_elements
     difference, warning = rms(offset) / (rms(of_elements) or 1), None
     accuracy = max(shot.mesh.accuracy or DEFAULT_ACCURACY for shot in shots.values())

@@ -21,30 +21,32 @@ from ...planning.fit_requirements import fit_requirements
 from ...planning.planner import DEFAULT_ACCURACY
 from ...planning.sources import signals
 from ...quantities.trace import Trace
-from ..experiment import Experiment, ShotModels
-from ..parameters.waveform import WaveformParameter
-from ..shot_solver import Solves
+from ..experiment import Experiment
+from ..parameters import FunctionParameter
+from ..shot_solver import ShotModels, ShotSolver
 from ..statistics.noise import denoised
 from .correction import finite_element_correction
 from .protocol import Correction, Strategy, sought_index
 
 _COARSE_ACCURACY = 0.02
-_SLIGHT_STEP = 2e-3  # of the data
-_LITTLE_GAIN = 0.9  # a step that leaves this part of the misfit
-_FINEST_CORRECTED = 1e-3  # the correction takes care of any accuracy beyond this
-_TYPICAL_B_OVER_A = 5  # stands for a first guess that is linear, in planning the coarse model
-_TYPICAL_F = 0.005  # at the peak of the data, where no density tells what a B/A means
-_WEAKENINGS = (1, 0.4, 0.1)  # of that stand-in, if it would make a shock
-_MOST_BYTES = 6e8  # of a shot's stored stages
+_SLIGHT_STEP = 2e-3  # The coarse models have served when a step changes the prediction by this part of the data,
+_LITTLE_GAIN = 0.9  # or when it leaves this part of a misfit that is about their own error.
+_FINEST_CORRECTED = 1e-3  # The correction takes care of any accuracy beyond this.
+_TYPICAL_B_OVER_A = 5  # The coarse models are planned for this B/A if the first guess is linear,
+_TYPICAL_F = 0.005  # or for this f at the peak of the data if there is no density.
+_WEAKENINGS = (1, 0.4, 0.1)  # These multiples of that f are tried in turn, in case it would make a shock.
+_MOST_BYTES = 6e8  # Finite elements take over if the stored stages of a shot would need more.
 _SIGNATURE_TIMES = 2**16
 
 
 class OneWayStrategy(Strategy):
-    """Raises `NotApplicable` if the model does not apply, at the priors or at the values that the fit reaches.
+    """Plans one-way models from the priors, and again near the minimum.
+
+    It raises `NotApplicable` if the model does not apply, at the priors or at the values that the fit reaches.
 
     Args:
         corrected: Finite elements correct the result.
-        approaches: The method approaches its minimum on coarse models, so `first` may be those.
+        starts_coarse: The method can begin on coarse models, so `initial_models` are those.
     """
 
     forward_model = "one_way"
@@ -54,40 +56,40 @@ class OneWayStrategy(Strategy):
         self,
         problem: Problem,
         region: str | None,
-        unknowns: list[UncertainNumber],
-        waveforms: list[WaveformParameter],
-        solves: Solves,
+        numbers: list[UncertainNumber],
+        functions: list[FunctionParameter],
+        solver: ShotSolver,
         corrected: bool,
-        approaches: bool,
+        starts_coarse: bool,
     ) -> None:
-        self._region, self._waveforms, self._solves, self._corrected = region, waveforms, solves, corrected
+        self._region, self._functions, self._solver, self._corrected = region, functions, solver, corrected
         self._shots, self._slacks = {}, {}
         for name, shot in problem.shots.items():
-            acting = [unknown for unknown in unknowns if name in unknown.places]
+            acting = [number for number in numbers if name in number.places]
             with within_shot(name):
                 if not corrected:
                     _refuse_fixed_steps(shot)
                     refuse_finite_element_keys(shot)
-            self._shots[name] = _with_room_for_hydrophones(_with_denoised_drive(shot), acting, name)
-            self._slacks[name] = sum(unknown.time_reach(shot) for unknown in acting)
+            self._shots[name] = _extended_beyond_hydrophones(_with_denoised_drive(shot), acting, name)
+            self._slacks[name] = sum(number.time_reach(shot) for number in acting)
             if fit_requirements(shot).front:
                 raise NotApplicable("the data show a shock")
-        self._approaches = approaches
-        self.first = self._planned_from_priors()
+        self._starts_coarse = starts_coarse
+        self.initial_models = self._planned_from_priors()
 
     def coarse(self) -> ShotModels | None:
-        return self.first if self._approaches else None
+        return self.initial_models if self._starts_coarse else None
 
     def has_approached(self, before: Array, after: Array) -> bool:
         at_its_own_error = _LITTLE_GAIN * rms(before) < rms(after) < 2 * _COARSE_ACCURACY
         return at_its_own_error or rms(after - before) < _SLIGHT_STEP
 
     def working(self, experiment: Experiment, values: Array) -> ShotModels:
-        return self._planned_at(experiment, values, "one-way") if self._approaches else self.first
+        return self._planned_at(experiment, values, "one-way") if self._starts_coarse else self.initial_models
 
     def for_jacobian(self, experiment: Experiment, values: Array, gap: float) -> ShotModels | None:
-        """Only a waveform brings so many columns that their cost matters."""
-        return self._planned_at(experiment, values, "replanned one-way", _COARSE_ACCURACY) if self._waveforms else None
+        # Only an unknown function brings so many columns that their cost matters.
+        return self._planned_at(experiment, values, "replanned one-way", _COARSE_ACCURACY) if self._functions else None
 
     def correction(self, experiment: Experiment, values: Array, prediction: Array) -> Correction | None:
         return finite_element_correction(experiment, self._region, values, prediction) if self._corrected else None
@@ -98,7 +100,7 @@ class OneWayStrategy(Strategy):
 
         def planned(weakening: float) -> ShotModels:
             variations = {name: Variation(straight_line(weakening * slope)) for name, slope in guesses.items()}
-            return self._planned(variations, self._slacks, "first one-way", _COARSE_ACCURACY * self._approaches)
+            return self._planned(variations, self._slacks, "first one-way", _COARSE_ACCURACY * self._starts_coarse)
 
         for weakening in _WEAKENINGS[:-1]:
             with contextlib.suppress(NotApplicable):
@@ -122,34 +124,37 @@ class OneWayStrategy(Strategy):
     def _planned(
         self, variations: dict[str, Variation], slacks: dict[str, float], label: str, coarsest: float
     ) -> ShotModels:
-        """`coarsest` is the accuracy to plan for, unless the case asks for still less."""
-        held: dict[str, ForwardModel] = {}
+        """Plan each shot at its variation, for the accuracy `coarsest` or that of the case, whichever is looser.
+
+        `slacks` are the seconds by which the fit may bring each shot's wave earlier.
+        """
+        local: dict[str, ForwardModel] = {}
 
         def plan(name: str) -> ModelInfo:
             shot, variation = self._shots[name], variations[name]
             accuracy = max(shot.mesh.accuracy or DEFAULT_ACCURACY, _FINEST_CORRECTED * self._corrected)
             sensors = with_values(shot, variation.changes).hydrophone
-            bands = [waveform.frequencies[-1] for waveform in self._waveforms if name in waveform.shots]
-            held[name], _ = plan_one_way(
+            bands = [function.highest_frequency for function in self._functions if name in function.shots]
+            local[name], _ = plan_one_way(
                 shot,
                 {key: float(sensor.data.time[-1]) for key, sensor in sensors.items() if sensor.data},
                 max(accuracy, coarsest),
-                self._solves.groups.comm,
+                self._solver.groups.comm,
                 sought=sought_index(shot, self._region),
                 variation=variation,
                 slack=slacks[name],
                 least_frequency=max(bands, default=0.0),
                 echo_tolerance=accuracy,
             )
-            if self._corrected and held[name].info.bytes > _MOST_BYTES:
+            if self._corrected and local[name].info.bytes > _MOST_BYTES:
                 raise NotApplicable("the records are so long that finite elements need less memory")
-            return held[name].info
+            return local[name].info
 
-        infos = self._solves.groups.each(self._shots, plan)
-        return ShotModels(held, infos, label, self._signature())
+        infos = self._solver.groups.map(self._shots, plan)
+        return ShotModels(local, infos, label, self._signature())
 
     def _signature(self) -> bytes:
-        """A digest of the sources, so that a checkpoint never answers for a drive that has since been changed."""
+        """Return a digest of the sources, so that a checkpoint never answers for a drive that has changed."""
         digest = hashlib.sha256()
         for shot in self._shots.values():
             for signal in signals(shot, np.linspace(0, shot.time.end, _SIGNATURE_TIMES)).values():
@@ -179,19 +184,19 @@ def _with_denoised_drive(shot: Problem) -> Problem:
     return shot
 
 
-def _with_room_for_hydrophones(shot: Problem, unknowns: list[UncertainNumber], name: str) -> Problem:
-    """Move an absorbing far side back, if the fit may take a hydrophone beyond it."""
+def _extended_beyond_hydrophones(shot: Problem, numbers: list[UncertainNumber], name: str) -> Problem:
+    """Return the shot with an absorbing far side moved back, if the fit may take a hydrophone beyond it."""
     axis, end = side_of(beam_geometry(shot).side)
     corners, outwards = shot.mesh.corners.copy(), 1 - 2 * end
     far_side = corners[1 - end, axis]
-    reaches = [
-        outwards * (unknown.start - far_side) + unknown.reach
-        for unknown in unknowns
-        if unknown.places[name][0].startswith("hydrophone.") and unknown.places[name][0].endswith(f".position.{axis}")
+    overshoots = [
+        outwards * (number.start - far_side) + number.reach
+        for number in numbers
+        if number.places[name][0].startswith("hydrophone.") and number.places[name][0].endswith(f".position.{axis}")
     ]
-    if max(reaches, default=0) <= 0 or not lets_out(shot, SIDES[axis][1 - end]):
+    if max(overshoots, default=0) <= 0 or not lets_out(shot, SIDES[axis][1 - end]):
         return shot
-    corners[1 - end, axis] += outwards * max(reaches)
+    corners[1 - end, axis] += outwards * max(overshoots)
     regions = {
         key: region.replace(layer=[corners[1 - end, 0] if face == far_side else face for face in region.layer or ()])
         for key, region in shot.region.items()

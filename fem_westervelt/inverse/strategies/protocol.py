@@ -1,13 +1,13 @@
-"""What a method asks of a strategy."""
+"""The interface of a strategy, which supplies the forward models for each stage of a fit."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 from ...arrays import Array
 from ...models.protocol import NotApplicable
 from ...models.records import Discretisation
 from ...physics.problem import Problem
-from ..experiment import Experiment, ShotModels
+from ..experiment import Experiment
+from ..shot_solver import ShotModels
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,10 +15,10 @@ class Correction:
     """The finite elements' prediction at one iterate, set against that of the model which the fit iterates on.
 
     Attributes:
-        offset: The first less the second.
-        difference: The norm of that, over the norm of the first.
-        model_error: An estimate of the exact prediction less the finite elements'.
-        discretisations: Of the finite elements, for each shot.
+        offset: The first prediction minus the second.
+        difference: The norm of the offset, over the norm of the first prediction.
+        model_error: An estimate of the exact prediction minus the finite elements'.
+        discretisations: The discretisation of each shot by the finite elements.
     """
 
     offset: Array
@@ -36,38 +36,43 @@ class ModelsDisagree(NotApplicable):
         self.correction = correction
 
 
-class Strategy(Protocol):
+class Strategy:
     """A fit approaches its minimum on coarse models, converges on working ones, and may then be corrected.
 
-    All methods are collective.
+    The defaults use `initial_models` throughout. All methods are collective.
 
     Attributes:
-        forward_model: The name of the model that it iterates on.
-        first: Models that are planned from the priors alone.
-        approach_iterations: The most that are worth spending on the coarse models.
+        forward_model: The name of the model that the fit iterates on.
+        initial_models: Models that are planned from the priors alone.
+        coarse_iterations: The most iterations that are worth spending on the coarse models.
     """
 
     forward_model: str
-    first: ShotModels
-    approach_iterations: int
+    initial_models: ShotModels
+    coarse_iterations = 0
 
-    def coarse(self) -> ShotModels | None:
-        """Return the models for the approach, or None if the working ones are cheap enough."""
+    def coarse_models(self) -> ShotModels | None:
+        """Return the models for the first iterations, or None if the working ones are cheap enough."""
+        return None
 
-    def has_approached(self, before: Array, after: Array) -> bool:
-        """Return whether the coarse models have served, from the residuals about a step, over the data's rms."""
+    def leaves_coarse_models(self, before: Array, after: Array) -> bool:
+        """Return whether to move on, given the residuals before and after a step, each divided by the data's rms."""
+        return True
 
-    def working(self, experiment: Experiment, values: Array) -> ShotModels:
+    def working_models(self, experiment: Experiment, values: Array) -> ShotModels:
         """Return models that have the wanted accuracy near these values."""
+        return self.initial_models
 
-    def for_jacobian(self, experiment: Experiment, values: Array, gap: float) -> ShotModels | None:
-        """Return cheaper models whose Jacobian can stand for the working ones', if that pays.
+    def jacobian_models(self, experiment: Experiment, values: Array, gap: float) -> ShotModels | None:
+        """Return cheaper models whose Jacobian can be used in place of the working ones', if that pays.
 
         `gap` is the relative difference between the coarse and the working prediction at these values.
         """
+        return None
 
     def correction(self, experiment: Experiment, values: Array, prediction: Array) -> Correction | None:
         """Compare an uncorrected prediction with the finite elements'. Return None if the fit needs no correction."""
+        return None
 
 
 def sought_index(shot: Problem, region: str | None) -> int | None:

@@ -27,38 +27,42 @@ from .discrete import DiscreteModel, SpatialDiscretisation, samplers
 from .forecast import announce
 from .preparation import with_stable_step
 
-_THINNER_FRONTS = 1.5
-_BYTES_PER_NODE, _BYTES_PER_LOSS_TERM = 70, 24  # of a tangent column
+_FRONT_REFINEMENT = 1.5  # With shock capturing, the finer solve has this many times the cells along each axis.
+_BYTES_PER_NODE, _BYTES_PER_LOSS_TERM = 70, 24  # This is the memory of one tangent column.
 
 
 class FiniteElementModel:
-    """See `ForwardModel`. The cells and the steps are those of `planned`, stretched where a variation moves them.
+    """The finite elements as a `ForwardModel`.
+
+    The cells and the steps are always those of `planned`. Where a variation moves a layer, a bowl or a hydrophone, the
+    cells are stretched to follow it, so that the record changes smoothly.
 
     Args:
-        limits: For some paths, the range of values within which the planned window of active cells holds.
+        limits: For some dotted paths, the range of values within which the planned active region stays valid.
     """
 
     def __init__(self, planned: DiscreteModel, sought: int | None, limits: Mapping[str, tuple[float, float]]) -> None:
         self.planned, self.problem, self.sought, self._limits = planned, planned.problem, sought, limits
+        # The latest model and mesh are cached, each with the changes that it was built for.
         self._latest: tuple[dict[str, Any], DiscreteModel] = {}, planned
-        self._meshed: tuple[dict[str, Any], SpatialDiscretisation] = {}, planned.spatial
+        self._latest_spatial: tuple[dict[str, Any], SpatialDiscretisation] = {}, planned.spatial
 
     @functools.cached_property
     def info(self) -> ModelInfo:
         model, plan = self.planned, self.planned.plan
         terms, dofs = max(len(loss.rates) for loss in model.stepper.system.relaxations), model.space.dofs
-        of_nodes = dofs / model.comm.size * (_BYTES_PER_NODE + _BYTES_PER_LOSS_TERM * terms)
+        node_bytes = dofs / model.comm.size * (_BYTES_PER_NODE + _BYTES_PER_LOSS_TERM * terms)
         return ModelInfo(
             discretisation=model.discretisation,
             highest_frequency=plan.highest_frequency,
-            faithful_band=faithful_band(carried_width(self.problem, plan.degree, plan.cell_counts))
+            valid_bandwidth=faithful_band(carried_width(self.problem, plan.degree, plan.cell_counts))
             if plan.capturing
             else None,
             work=dofs * model.steps * model.spatial.active_fraction,
-            has_sought=self.sought is not None and on_any(model.comm, (model.space.medium == self.sought).any()),
+            has_sought_medium=self.sought is not None and on_any(model.comm, (model.space.medium == self.sought).any()),
             bytes=expected_bytes(self.problem, plan, 0),
-            bytes_of_a_direction=of_nodes + 8 * model.steps * len(self.problem.hydrophone),
-            swept=frozenset({Acts.DRIVE, Acts.LOAD} if model.scheme == "explicit" else ()),
+            bytes_per_direction=node_bytes + 8 * model.steps * len(self.problem.hydrophone),
+            tangent_effects=frozenset({Acts.DRIVE, Acts.LOAD} if model.scheme == "explicit" else ()),
         )
 
     def predict(
@@ -76,10 +80,10 @@ class FiniteElementModel:
     def tangent(self, variation: Variation, directions: Directions, tolerance: float, ticker: Ticker) -> SensorRecord:
         model = self._model_at(variation)
         with as_failure():
-            loads = [(moved.applied_to(self.problem), step) for moved, step in directions.of_source]
+            loads = [(moved.applied_to(self.problem), step) for moved, step in directions.source_perturbations]
         # The columns of the source leave f as it is.
-        of_f, count = directions.of_f or pieces_of(straight_line(0.0)), directions.count_of_f
-        padded = of_f.combined(np.eye(of_f.flat.shape[1], count + len(loads)))
+        f_directions, count = directions.f_directions or pieces_of(straight_line(0.0)), directions.f_count
+        padded = f_directions.combined(np.eye(f_directions.flat.shape[1], count + len(loads)))
         functions = variation.functions(model.problem, self.sought)
         columns = nodal.NodalDirections(padded, self.sought or 0, loads)
         return sweeps.run_tangent(model, model.stepper, functions, columns, tolerance, ticker(model.steps))
@@ -87,12 +91,12 @@ class FiniteElementModel:
     def adjoint(
         self,
         variation: Variation,
-        of_f: Piecewise,
+        f_directions: Piecewise,
         seeds_for: Callable[[SensorRecord], SensorRecord],
         tolerance: float,
         ticker: Ticker,
     ) -> Array:
-        model, columns = self._model_at(variation), nodal.NodalDirections(of_f, self.sought or 0)
+        model, columns = self._model_at(variation), nodal.NodalDirections(f_directions, self.sought or 0)
         functions, tick = variation.functions(model.problem, self.sought), ticker(model.steps)
         gradient = sweeps.run_adjoint(model, model.stepper, functions, columns, seeds_for, tolerance, tick)
         return gradient * (self.sought is not None)
@@ -104,7 +108,7 @@ class FiniteElementModel:
         plan, comm, mesh = self.planned.plan, self.planned.comm, problem.mesh
         finer = replace(plan, degree=plan.degree + 1, steps=2 * plan.steps)
         if plan.capturing and plan.cell_counts:  # A degree more would hardly thin a front.
-            finer = rescaled(plan, _THINNER_FRONTS)
+            finer = rescaled(plan, _FRONT_REFINEMENT)
         if mesh.geometry is not None:
             mesh = mesh.replace(geometry=swollen(mesh, comm))
         model = with_stable_step(problem.replace(mesh=mesh), finer, comm)
@@ -117,8 +121,8 @@ class FiniteElementModel:
             return model.media_at(model.hydrophones[[list(self.problem.hydrophone).index(name)]])
         return model.media_at(model.curves[model.curve_rows[name]])
 
-    def announce(self, more_bytes: float, speaks: bool) -> None:
-        announce(self.planned, more_bytes, speaks)
+    def announce(self, extra_bytes: float, verbose: bool) -> None:
+        announce(self.planned, extra_bytes, verbose)
 
     def _model_at(self, variation: Variation) -> DiscreteModel:
         planned, changes = self.planned, solver_changes(self.problem, variation.changes)
@@ -126,19 +130,19 @@ class FiniteElementModel:
             with as_failure():
                 problem = variation.applied_to(self.problem)
                 pairs = zip(problem.media, self.problem.media, strict=True)
-                faster = max(medium.sound_speed / before.sound_speed for medium, before in pairs)
-                model = DiscreteModel(problem, planned.plan, self._meshed_at(changes), faster)
+                speed_ratio = max(medium.sound_speed / before.sound_speed for medium, before in pairs)
+                model = DiscreteModel(problem, planned.plan, self._spatial_at(changes), speed_ratio)
                 _ = model.stepper
             self._latest = changes, model
         return self._latest[1]
 
-    def _meshed_at(self, changes: dict[str, Any]) -> SpatialDiscretisation:
+    def _spatial_at(self, changes: dict[str, Any]) -> SpatialDiscretisation:
         planned, plan = self.planned, self.planned.plan
         changes = {path: value for path, value in changes.items() if kind_of(self.problem, path).rebuilds}
-        if changes != self._meshed[0]:
+        if changes != self._latest_spatial[0]:
             problem = Variation(changes=changes).applied_to(self.problem)
-            holds = all(low <= changes.get(path, low) <= high for path, (low, high) in self._limits.items())
+            is_within_limits = all(low <= changes.get(path, low) <= high for path, (low, high) in self._limits.items())
             domain = build_domain(problem, plan, planned.comm, like=self.problem)
-            window = planned.spatial.domain_active_region if holds else None
-            self._meshed = changes, SpatialDiscretisation(problem, plan, domain, window)
-        return self._meshed[1]
+            active_region = planned.spatial.domain_active_region if is_within_limits else None
+            self._latest_spatial = changes, SpatialDiscretisation(problem, plan, domain, active_region)
+        return self._latest_spatial[1]

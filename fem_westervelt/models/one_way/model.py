@@ -81,27 +81,27 @@ class OneWayModel:
         return ModelInfo(
             discretisation=used,
             highest_frequency=resolution.harmonics / window.period,
-            faithful_band=None,
+            valid_bandwidth=None,
             work=work,
-            has_sought=any(layer.index == self.sought for layer in beam.geometry.layers),
+            has_sought_medium=any(layer.index == self.sought for layer in beam.geometry.layers),
             bytes=_BYTES_PER_STAGE_VALUE * work,
-            bytes_of_a_direction=16 * steps * len(self.problem.hydrophone),
-            swept=frozenset({Acts.DRIVE}),
+            bytes_per_direction=16 * steps * len(self.problem.hydrophone),
+            tangent_effects=frozenset({Acts.DRIVE}),
         )
 
     def predict(
         self, variation: Variation, ticker: Ticker, moved_sensors: Sequence[Variation] = ()
     ) -> tuple[SensorRecord, Array]:
-        operators, reached = self._operators(variation, moved_sensors), np.zeros(2)
+        operators, pressure_range = self._operators(variation, moved_sensors), np.zeros(2)
 
         def note(stage: Stage) -> None:
             if stage.medium == self.sought and operators.marcher:
                 pressure = stage.pressure[:, : operators.marcher.valid_times]
-                reached[:] = min(reached[0], pressure.min()), max(reached[1], pressure.max())
+                pressure_range[:] = min(pressure_range[0], pressure.min()), max(pressure_range[1], pressure.max())
 
         record = self._record(operators.samplers, self._solve(operators, variation, note))
         ticker(1)(1)
-        return record, reached
+        return record, pressure_range
 
     def tangent(self, variation: Variation, directions: Directions, tolerance: float, ticker: Ticker) -> SensorRecord:
         operators, stages, comm = self._operators(variation), list[Stage](), self._comm
@@ -109,15 +109,21 @@ class OneWayModel:
         self._solve(operators, variation, stages.append)
 
         # This rank takes a run of the columns of f, and a run of those of the drive.
-        count = directions.count_of_f
+        count = directions.f_count
         f_columns = np.array_split(np.arange(count), comm.size)[comm.rank]
-        sources = np.array_split(np.arange(len(directions.of_source)), comm.size)[comm.rank]
-        of_f = directions.of_f.combined(np.eye(count)[:, f_columns]) if directions.of_f and len(f_columns) else None
-        of_drive = self._drive_derivatives(operators, variation, [directions.of_source[place] for place in sources])
+        sources = np.array_split(np.arange(len(directions.source_perturbations)), comm.size)[comm.rank]
+        f_directions = (
+            directions.f_directions.combined(np.eye(count)[:, f_columns])
+            if directions.f_directions and len(f_columns)
+            else None
+        )
+        of_drive = self._drive_derivatives(
+            operators, variation, [directions.source_perturbations[place] for place in sources]
+        )
 
         single = tolerance >= _SINGLE_TOLERANCE and self.beam.suits_single
         marcher = operators.marcher.in_single_precision() if single else operators.marcher
-        marched = marcher.tangent(stages, self.sought, of_f, of_drive, ticker(len(f_columns) + len(sources)))
+        marched = marcher.tangent(stages, self.sought, f_directions, of_drive, ticker(len(f_columns) + len(sources)))
         parts = [marched[:, : len(f_columns)], marched[:, len(f_columns) :]]
         parts[1] = add_spectra([parts[1], operators.transfer[:, None] * of_drive])
         gathered = comm.allgather(parts) if comm.size > 1 else [parts]
@@ -128,7 +134,7 @@ class OneWayModel:
     def adjoint(
         self,
         variation: Variation,
-        of_f: Piecewise,
+        f_directions: Piecewise,
         seeds_for: Callable[[SensorRecord], SensorRecord],
         tolerance: float,
         ticker: Ticker,
@@ -140,7 +146,7 @@ class OneWayModel:
             sampler.transpose(seeds.traces[:, column], operators.marcher.frequencies)
             for sampler, column in zip(operators.samplers, self._columns, strict=True)
         ]
-        gradient = operators.marcher.adjoint(stages, self.sought, of_f, np.array(weights))
+        gradient = operators.marcher.adjoint(stages, self.sought, f_directions, np.array(weights))
         ticker(1)(1)
         return gradient
 
@@ -153,9 +159,9 @@ class OneWayModel:
         geometry = self.beam.geometry
         return np.array([next(layer.index for layer in geometry.layers if geometry.receivers[name].depth <= layer.end)])
 
-    def announce(self, more_bytes: float = 0.0, speaks: bool = True) -> None:
+    def announce(self, extra_bytes: float = 0.0, verbose: bool = True) -> None:
         grid = self.resolution.distortion or self.resolution.linear
-        if speaks and self._comm.rank == 0:
+        if verbose and self._comm.rank == 0:
             log.info(
                 f"The one-way model: {len(self.beam.modes(grid))} transverse mode(s), frequencies up to "
                 f"{PASS_BAND * self.info.highest_frequency:.3g} Hz, and {max(grid.steps, 1)} step(s) along the beam."

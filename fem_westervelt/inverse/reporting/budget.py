@@ -1,0 +1,58 @@
+"""B/A from the fitted f, and its uncertainty budget."""
+
+import math
+
+import numpy as np
+
+from ...arrays import Array
+from ...physics.paths import with_values
+from ..parameters import Parameter, Parameters
+from ..parameters.number import NumberParameter
+from ..statistics.laplace import LaplacePosterior, conditional_covariance
+
+
+def b_over_a(parameters: Parameters, values: Array) -> tuple[float, Array]:
+    """Return B/A = ρc² f' - 2 for the mean slope f' of f, and its gradient with respect to all values."""
+    f = parameters.nonlinearity
+
+    def bulk_modulus(values: Array) -> float:
+        changes, prefix = parameters.variation(next(iter(f.shots)), values).changes, f"{f.path}."
+        of_medium = {path.removeprefix(prefix): value for path, value in changes.items() if path.startswith(prefix)}
+        medium = with_values(f.medium, of_medium)
+        return medium.rho * medium.sound_speed**2
+
+    slope, modulus = float(f.mean_slope @ values[: f.size]), bulk_modulus(values)
+    gradient = np.zeros(len(values))
+    gradient[: f.size] = f.mean_slope * modulus
+    for parameter, index in parameters.of_kind(NumberParameter):
+        if parameter.number.sets_modulus:
+            perturbed = parameters.perturbed(values, index)
+            gradient[index] = slope * (bulk_modulus(perturbed) - modulus) / (perturbed - values)[index]
+    return slope * modulus - 2, gradient
+
+
+def uncertainty_budget(parameters: Parameters, posterior: LaplacePosterior, gradient: Array) -> dict[str, float]:
+    """Return what each source adds to the standard deviation of gradient · values, the largest first.
+
+    The entries add in quadrature. "noise" is the remainder, so it includes the doubt about how smooth a free f is.
+    """
+    f = parameters.nonlinearity
+    names: dict[Parameter, str] = {f: f.stated_b_over_a.path} if f.stated_b_over_a else {}
+    names |= {parameter: parameter.name for parameter in parameters.others}
+    budget = {name: float(np.linalg.norm(posterior.prior_roots[each] @ gradient)) for each, name in names.items()}
+    calibrations = [each for each, _ in parameters.of_kind(NumberParameter) if each.number.is_a_calibration]
+    budget["calibration"] = math.hypot(*[budget.pop(calibration.name) for calibration in calibrations])
+    budget["discretisation"] = float(np.linalg.norm(posterior.discretisation_root @ gradient))
+    covariance = posterior.covariance
+    remainder = max(gradient @ covariance @ gradient - sum(std**2 for std in budget.values()), 0)
+
+    # The prior of an unknown function adds little, but its freedom lets more of the noise through. So each function is
+    # also charged with the variance that knowing it would remove.
+    for function in parameters.functions:
+        if_known = conditional_covariance(covariance, parameters.slices[function])
+        charged = budget[function.name] ** 2 + budget["discretisation"] ** 2
+        extra = float(np.clip(gradient @ (covariance - if_known) @ gradient - charged, 0, remainder))
+        budget[function.name] = math.sqrt(budget[function.name] ** 2 + extra)
+        remainder, covariance = remainder - extra, if_known
+    budget["noise"] = math.sqrt(remainder)
+    return dict(sorted(budget.items(), key=lambda item: -item[1]))
