@@ -1,5 +1,6 @@
-"""Everything that depends on time, evaluated for many steps at once."""
+"""The time-dependent sources of a problem, evaluated for a block of many steps at once."""
 
+import math
 import zlib
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -14,123 +15,144 @@ from ...parallel import largest, on_all, summed
 from ...physics.problem import Problem
 from .face_loss import FaceLoss
 
-_BLOCK_VALUES, _LONGEST_BLOCK = 2**17, 1024  # the checksums in checkpoints depend on both
-# The integral of the parabola through a step's start, middle and end, up to each of them.
-_INTEGRALS = np.array([[0, 0, 0], [5, 8, -1], [4, 16, 4]]) / 24
+# These limit the size of a block. The checksums in checkpoints depend on both, so they must not change.
+_MAX_BLOCK_VALUES, _MAX_BLOCK_STEPS = 2**17, 1024
+_SIGNATURE_INTERVALS = 32
+# Row i integrates the parabola through the start, middle and end of a unit step, from the start to the ith of them.
+_PARABOLA_INTEGRALS = np.array([[0, 0, 0], [5, 8, -1], [4, 16, 4]]) / 24
 
 
 @dataclass(frozen=True, eq=False)
-class Inputs:
-    """Arrays of (step, start/middle/end of the step, node) for a block of steps.
+class DriveBlock:
+    """The sources during consecutive steps. An axis of length 3 holds the start, middle and end of a step.
 
     Attributes:
-        fixed: The pressure at `Operators.fixed`.
-        load: The force at `Drive.nodes`, with the forcing integrated from the step's start.
-        gain: Shape (step, node): the forcing integrated over the whole step, or None.
+        fixed_pressure: The pressure at the Dirichlet nodes, shape (steps, 3, nodes).
+        load: The load at `Drive.nodes`, shape (steps, 3, nodes). The forcing is integrated from the step's start.
+        forcing_integral: The forcing integrated over each whole step, shape (steps, nodes); None without a forcing.
     """
 
     fixed: Array
     load: Array
     gain: Array | None
 
-    def addresses(self, place: int) -> tuple[int, int, int]:
-        """That of one step's `fixed`, how many values on the next step's is, and that of its `load`."""
-        (fixed, load), stride = self._starts, self.fixed.strides[0]
-        return fixed + place * stride, stride // 8, load + place * self.load.strides[0]
+    def addresses(self, row: int) -> tuple[int, int, int]:
+        """Return the address of one step's `fixed_pressure`, its stride in values, and the address of its `load`."""
+        fixed, load = self._base_addresses
+        stride = self.fixed.strides[0]
+        return fixed + row * stride, stride // 8, load + row * self.load.strides[0]
 
     @cached_property
-    def _starts(self) -> tuple[int, int]:
+    def _base_addresses(self) -> tuple[int, int]:
         assert self.fixed[0].flags.c_contiguous and self.load.flags.c_contiguous
         return self.fixed.ctypes.data, self.load.ctypes.data
 
 
 class Drive:
-    """Dirichlet values, transducers and forcing. Collective.
+    """The Dirichlet values, transducer loads and forcing of a system, step by step. All methods are collective.
 
     Args:
-        transducers: A problem that differs from the system's in those alone.
-        nodes: Those to load, if not all that the sources touch.
+        perturbed: A problem to use in place of the system's. It may differ from that in its transducers alone.
+        nodes: The nodes at which to evaluate the load. By default they are all that a source touches.
 
     Attributes:
-        checksummed: Sum each block as it is first used, which spares `checksums` evaluating it again.
+        checksum_eagerly: Whether to checksum each block when it is first used, so as not to evaluate it again later.
     """
 
-    def __init__(self, system: System, transducers: Problem | None = None, nodes: Array | None = None) -> None:
-        self._system, operators = system, system.operators
-        self._problem = problem = transducers or system.problem
+    def __init__(self, system: System, perturbed: Problem | None = None, nodes: Array | None = None) -> None:
+        space, operators, problem = system.space, system.operators, perturbed or system.problem
+        self._system, self._problem, self._forcing = system, problem, problem.source.forcing
         # The operators may have been made for another sound speed or frequency, on which a scan's velocities depend.
-        current = transducers or any(source.scan for source in problem.transducer.values())
-        self._apertures = apertures(system.space, problem) if current else operators.apertures
-        self._forcing = problem.source.forcing
-        shapes = [operators.off_axis(aperture.loads) for aperture in self._apertures]
-        if self._forcing is None:
-            self.nodes = np.unique(np.concatenate([np.zeros(0), *(shape.indices for shape in shapes)])).astype(np.int32)
+        if perturbed or any(source.scan for source in problem.transducer.values()):
+            self._apertures = apertures(space, problem)
         else:
-            self.nodes = np.arange(system.space.nodes, dtype=np.int32)
+            self._apertures = operators.apertures
+        matrices = [operators.off_axis(aperture.loads) for aperture in self._apertures]
+        if self._forcing is None:
+            loaded = np.unique(np.concatenate([np.zeros(0), *(matrix.indices for matrix in matrices)]))
+        else:
+            loaded = np.arange(space.nodes)
             self._points = operators.stated_points(slice(None))
-        self.nodes = self.nodes if nodes is None else nodes
-        self._shapes = [sparse.csr_array(shape[:, self.nodes].T) for shape in shapes]
-        self._lossy_faces = self._take_out_lossy_faces()
-        silent = all(side.pressure is None for side in problem.boundary.values())
+        self.nodes = loaded.astype(np.int32) if nodes is None else nodes
+        # Each takes the velocities of one transducer's elements to the load at the nodes.
+        self._load_matrices = [sparse.csr_array(matrix[:, self.nodes].T) for matrix in matrices]
+        self._lossy_faces = self._split_off_lossy_faces() if system.real_density else []
 
-        def steps_for(width: int) -> int:
-            return max(1, min(_LONGEST_BLOCK, _BLOCK_VALUES // (3 * largest(system.space.comm, width) + 1)))
+        self._checksum_steps = self._block_steps = self._steps_that_fit(len(self.nodes) + len(operators.fixed))
+        self._zero_pressure: Array | None = None
+        if all(side.pressure is None for side in problem.boundary.values()):
+            # The fixed nodes may be many, as they include the axis of revolution. If they are all at rest, the steps
+            # can share one row of zeros, and a block can be longer.
+            self._block_steps = self._steps_that_fit(len(self.nodes)) // self._checksum_steps * self._checksum_steps
+            zeros = np.zeros((3, len(operators.fixed)))
+            self._zero_pressure = np.broadcast_to(zeros, (self._block_steps, *zeros.shape))
+        self._block_index, self._block = -1, DriveBlock(np.zeros(0), np.zeros(0), None)
 
-        # `fixed` holds the whole axis of revolution. At rest, one step's zeros serve all, and blocks can be longer.
-        self._summed = steps_for(len(self.nodes) + len(operators.fixed))
-        self._length = steps_for(len(self.nodes)) // self._summed * self._summed if silent else self._summed
-        zeros = np.zeros((3, len(operators.fixed)))
-        self._at_rest = np.broadcast_to(zeros, (self._length, *zeros.shape)) if silent else None
-        self._block, self._inputs = -1, Inputs(np.zeros(0), np.zeros(0), None)
         self.checksummed = False
-        self._sums: dict[int, tuple[list[int], Array]] = {}
-        self._marks = system.space.marks(self.nodes), system.space.marks(operators.fixed, once=True)
+        self._block_sums: dict[int, tuple[list[int], Array]] = {}
+        self._load_weights = space.marks(self.nodes)
+        self._fixed_weights = space.marks(operators.fixed, once=True)
 
-    def _take_out_lossy_faces(self) -> list[tuple[Sparse, FaceLoss]]:
-        """Remove from `_shapes` the part of each face that lies in a lossy medium, and return those parts."""
+    def _steps_that_fit(self, nodes: int) -> int:
+        values_per_step = 3 * largest(self._system.space.comm, nodes) + 1
+        return max(1, min(_MAX_BLOCK_STEPS, _MAX_BLOCK_VALUES // values_per_step))
+
+    def _split_off_lossy_faces(self) -> list[tuple[Sparse, FaceLoss]]:
+        """Remove from each load matrix the rows that lie in a lossy medium, and return those with their filters."""
         system, faces = self._system, []
-        for run, loss in zip(system.space.runs, system.relaxations, strict=True):
-            inside = (run.start <= self.nodes) & (self.nodes < run.stop)
-            for index, shape in enumerate(self._shapes if loss.absorbs and system.real_density else ()):
-                part = sparse.csr_array(sparse.diags_array(1.0 * inside) @ shape)
+        for medium_nodes, loss in zip(system.space.runs, system.relaxations, strict=True):
+            if not loss.absorbs:
+                continue
+            inside = (medium_nodes.start <= self.nodes) & (self.nodes < medium_nodes.stop)
+            for transducer, matrix in enumerate(self._load_matrices):
+                part = sparse.csr_array(sparse.diags_array(1.0 * inside) @ matrix)
                 if part.count_nonzero():
-                    self._shapes[index] = shape - part
-                    faces.append((part, FaceLoss(loss, system.step, partial(self._velocities_by_step, index))))
+                    self._load_matrices[transducer] = matrix - part
+                    faces.append((part, FaceLoss(loss, system.step, partial(self._velocities_by_step, transducer))))
         return faces
 
-    def at(self, step: int) -> tuple[Inputs, int]:
-        """The block that holds a step, and the step's place in it."""
-        block, place = divmod(step, self._length)
-        if block != self._block:
-            self._inputs = on_all(self._system.space.comm, lambda: self._evaluate(block))
-            self._block = block
+    def at(self, step: int) -> tuple[DriveBlock, int]:
+        """Return the block that holds a step, and the step's row in it. Only the latest block is cached."""
+        index, row = divmod(step, self._block_steps)
+        if index != self._block_index:
+            self._block = on_all(self._system.space.comm, lambda: self._evaluate(index))
+            self._block_index = index
             if self.checksummed:
-                self._sum(block)
-        return self._inputs, place
+                self._sums_of_block(index)
+        return self._block, row
 
     def checksums(self, steps: int) -> Array:
-        """Of all that drives the first so many steps, on this rank."""
-        parts = [own for block in range(-(-steps // self._length)) for own in self._sum(block)[0]]
-        return np.array(parts[: -(-steps // self._summed)], dtype=np.int64)
+        """Return CRC-32 checksums of this rank's sources, which cover the first `steps` steps."""
+        blocks = range(math.ceil(steps / self._block_steps))
+        checksums = [checksum for index in blocks for checksum in self._sums_of_block(index)[0]]
+        return np.array(checksums[: math.ceil(steps / self._checksum_steps)], dtype=np.int64)
 
     def signature(self, steps: int) -> Array:
-        """Weighted sums of the same, for the loads and the fixed pressures. They do not depend on the ranks."""
-        parts = [self._sum(block)[1] for block in range(-(-steps // self._length))]
-        by_step = summed(self._system.space.comm, np.concatenate([np.zeros((0, 2)), *parts])[:steps])
-        by_step *= (1.5 + np.sin(np.arange(steps) ** 1.5))[:, None]
-        return np.array([part.sum(axis=0) for own in (by_step, abs(by_step)) for part in np.array_split(own, 32)]).T
+        """Return weighted sums of the sources in the first `steps` steps, which do not depend on the number of ranks.
 
-    def _sum(self, block: int) -> tuple[list[int], Array]:
-        """Its part of the checksums and of the signature."""
-        if block not in self._sums:
-            inputs, at_rest = self.at(block * self._length)[0], self._at_rest is not None
-            of_fixed = zlib.crc32(np.ascontiguousarray(inputs.fixed[: self._summed]))
-            checksums = [zlib.crc32(own, of_fixed) for own in np.split(inputs.load, self._length // self._summed)]
-            fixed = np.zeros(self._length) if at_rest else inputs.fixed[:, 1] @ self._marks[1]
-            self._sums[block] = checksums, np.column_stack([inputs.load[:, 1] @ self._marks[0], fixed])
-        return self._sums[block]
+        One row is for the load and one for the Dirichlet values. Each holds signed sums over equal intervals of time,
+        followed by the sums of magnitudes.
+        """
+        blocks = [self._sums_of_block(index)[1] for index in range(math.ceil(steps / self._block_steps))]
+        by_step = summed(self._system.space.comm, np.concatenate([np.zeros((0, 2)), *blocks])[:steps])
+        by_step *= (1.5 + np.sin(np.arange(steps) ** 1.5))[:, None]  # Irregular weights reveal a shift in time.
+        intervals = np.array_split(by_step, _SIGNATURE_INTERVALS) + np.array_split(abs(by_step), _SIGNATURE_INTERVALS)
+        return np.array([interval.sum(axis=0) for interval in intervals]).T
 
-    def _fixed_at(self, times: Array) -> Array:
+    def _sums_of_block(self, index: int) -> tuple[list[int], Array]:
+        """Return a block's checksums, and its mid-step sums over the nodes for the signature, shape (steps, 2)."""
+        if index not in self._block_sums:
+            block, _ = self.at(index * self._block_steps)
+            fixed_checksum = zlib.crc32(np.ascontiguousarray(block.fixed[: self._checksum_steps]))
+            loads = np.split(block.load, self._block_steps // self._checksum_steps)
+            sums = np.zeros((self._block_steps, 2))
+            sums[:, 0] = block.load[:, 1] @ self._load_weights
+            if self._zero_pressure is None:
+                sums[:, 1] = block.fixed[:, 1] @ self._fixed_weights
+            self._block_sums[index] = [zlib.crc32(load, fixed_checksum) for load in loads], sums
+        return self._block_sums[index]
+
+    def _dirichlet_values(self, times: Array) -> Array:
         operators = self._system.operators
         fixed = np.zeros((len(times), len(operators.fixed)))
         for name, nodes in operators.dirichlet.items():
@@ -139,35 +161,35 @@ class Drive:
                 fixed[:, np.searchsorted(operators.fixed, nodes)] = values
         return fixed
 
-    def _times(self, block: int) -> tuple[Array, Array]:
-        """The block's times at every half step, and the indices among them of each step's start, middle and end."""
-        halves = 2 * block * self._length + np.arange(2 * self._length + 1)
-        times = np.minimum(halves * self._system.step / 2, self._problem.time.end)
-        return times, 2 * np.arange(self._length)[:, None] + np.arange(3)
+    def _times(self, index: int) -> tuple[Array, Array]:
+        """Return a block's times at every half step, and the indices that arrange them in the shape (steps, 3)."""
+        half_steps = 2 * index * self._block_steps + np.arange(2 * self._block_steps + 1)
+        times = np.minimum(half_steps * self._system.step / 2, self._problem.time.end)
+        return times, 2 * np.arange(self._block_steps)[:, None] + np.arange(3)
 
     def _velocities(self, transducer: int, times: Array) -> Array:
-        """Shape (elements, times)."""
+        """Return the normal velocity of a transducer's face, shape (elements, times)."""
         problem, aperture = self._problem, self._apertures[transducer]
         source, medium = list(problem.transducer.values())[transducer], problem.media[aperture.medium]
         delayed = times - aperture.delays(problem)[:, None]
         return source.face_velocity(delayed, medium.rho * medium.sound_speed, aperture.phases[:, None])
 
-    def _velocities_by_step(self, transducer: int, block: int) -> Array:
-        times, by_step = self._times(block)
+    def _velocities_by_step(self, transducer: int, index: int) -> Array:
+        times, by_step = self._times(index)
         return self._velocities(transducer, times).T[by_step]
 
-    def _evaluate(self, block: int) -> Inputs:
-        system, (times, by_step) = self._system, self._times(block)
-        fixed = self._at_rest if self._at_rest is not None else self._fixed_at(times)[by_step]
+    def _evaluate(self, index: int) -> DriveBlock:
+        times, by_step = self._times(index)
+        fixed = self._dirichlet_values(times)[by_step] if self._zero_pressure is None else self._zero_pressure
         load = np.zeros((len(times), len(self.nodes)))
-        for transducer, shape in enumerate(self._shapes):
-            if shape.nnz:
-                load += (shape @ self._velocities(transducer, times)).T
+        for transducer, matrix in enumerate(self._load_matrices):
+            if matrix.nnz:
+                load += (matrix @ self._velocities(transducer, times)).T
         load = load[by_step]
-        for shape, face_loss in self._lossy_faces:
-            load += (shape @ face_loss(block).reshape(by_step.size, -1).T).T.reshape(load.shape)
+        for matrix, face_loss in self._lossy_faces:
+            load += (matrix @ face_loss(index).reshape(by_step.size, -1).T).T.reshape(load.shape)
         if self._forcing is None:
-            return Inputs(fixed, load, None)
-        force = (system.mass @ self._forcing(self._points, times, "source.forcing").T).T
-        integrals = system.step * _INTEGRALS @ force[by_step]
-        return Inputs(fixed, load + integrals, integrals[:, 2])
+            return DriveBlock(fixed, load, None)
+        force = (self._system.mass @ self._forcing(self._points, times, "source.forcing").T).T
+        integrals = self._system.step * _PARABOLA_INTEGRALS @ force[by_step]
+        return DriveBlock(fixed, load + integrals, integrals[:, 2])

@@ -1,6 +1,8 @@
-"""A transducer's velocity as the equation of a lossy medium takes it.
+"""The load of a transducer whose face lies in a lossy medium.
 
-That equation is multiplied by the medium's modulus μ (see `fem.interfaces`), so the face velocity v enters as μ v.
+The equation of that medium is multiplied by its modulus μ (see `fem.interfaces`), so the face velocity v enters as
+
+    μ v = Σ weightⱼ (v - rateⱼ ηⱼ) + viscosity v',      with the memory variables ηⱼ' = v - rateⱼ ηⱼ.
 """
 
 from collections.abc import Callable
@@ -10,45 +12,48 @@ import numpy as np
 from ...arrays import Array
 from ...physics.damping import Relaxation
 
-# The coefficients of 1, x and x² in the parabola through the start, middle and end of a step, with x from 0 to 1.
+# This takes the values at the start, middle and end of a step to the coefficients of 1, x and x², for x from 0 to 1.
 _PARABOLA = np.array([[1, 0, 0], [-3, 4, -1], [2, -4, 2]])
-_SLOPES = np.array([[0, 1, 0], [0, 1, 1], [0, 1, 2]]) @ _PARABOLA
+_SLOPES = np.array([[0, 1, 0], [0, 1, 1], [0, 1, 2]]) @ _PARABOLA  # d/dx at the same three times
 _GAUSS_POINTS = 12
 
 
 class FaceLoss:
-    """Applies μ to a velocity that is a parabola within each step, one block of steps at a time.
+    """The filter that applies μ to a velocity, which it takes to be a parabola within each step.
 
     Args:
-        velocities: Gives a block's velocities, shape (steps, start/middle/end, elements).
+        velocities: Returns v for a block of steps, from its index. The shape is (steps, start/middle/end, elements).
     """
 
     def __init__(self, loss: Relaxation, step: float, velocities: Callable[[int], Array]) -> None:
         self._loss, self._step, self._velocities = loss, step, velocities
-        self._memories: list[Array | float] = [0.0]  # at the start of each block that has been reached
-        # Each memory η' = v - rate η is integrated exactly from the start of a step to its start, middle and end.
+        self._initial_memory: list[Array | float] = [0.0]  # η at the start of each block that has been reached
+        # At the start, middle and end of a step, η = decay η(start) + convolution v.
+        # The first term of the loss has the rate 0, so it needs no η.
         points, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
-        reach, nepers = np.array([0, 0.5, 1])[:, None], step * loss.rates[1:, None, None]
-        times = reach * (points + 1) / 2
-        kernel = step * reach * weights / 2 * np.exp(-nepers * (reach - times))
-        self._fed = np.einsum("jtq,tqs->jts", kernel, times[..., None] ** np.arange(3) @ _PARABOLA)
-        self._kept = np.exp(-nepers * reach)
+        ends = np.array([0, 0.5, 1])[:, None]
+        rates = step * loss.rates[1:, None, None]
+        times = ends * (points + 1) / 2
+        kernel = step * ends * weights / 2 * np.exp(-rates * (ends - times))
+        self._convolution = np.einsum("jtq,tqs->jts", kernel, times[..., None] ** np.arange(3) @ _PARABOLA)
+        self._decay = np.exp(-rates * ends)
 
     def __call__(self, block: int) -> Array:
-        """Return μ v in the shape of the velocities. Blocks may be asked for in any order."""
-        for earlier in range(len(self._memories) - 1, block):
+        """Return μ v for a block, in the shape of v. Blocks may be asked for in any order."""
+        for earlier in range(len(self._initial_memory) - 1, block):
             self(earlier)
         loss, velocity = self._loss, self._velocities(block)
-        memory = np.einsum("jts,nse->njte", self._fed, velocity, optimize=True)
-        at_starts = np.concatenate([np.zeros_like(memory[:1, :, 2]) + self._memories[block], memory[:, :, 2]])
-        # A scan by doubling solves the recurrence over the steps without a Python loop over them.
+        # The axes are n: step, j: term of the loss, t and s: start/middle/end, e: element.
+        memory = np.einsum("jts,nse->njte", self._convolution, velocity, optimize=True)
+        at_levels = np.concatenate([np.zeros_like(memory[:1, :, 2]) + self._initial_memory[block], memory[:, :, 2]])
+        # Recursive doubling solves the recurrence from level to level without a Python loop over the steps.
         shift = 1
-        while shift < len(at_starts):
-            at_starts[shift:] += self._kept[:, 2] ** shift * at_starts[:-shift]
+        while shift < len(at_levels):
+            at_levels[shift:] += self._decay[:, 2] ** shift * at_levels[:-shift]
             shift *= 2
-        if block + 1 == len(self._memories):
-            self._memories.append(at_starts[-1].copy())
-        memory += self._kept * at_starts[:-1, :, None]
+        if block + 1 == len(self._initial_memory):
+            self._initial_memory.append(at_levels[-1].copy())
+        memory += self._decay * at_levels[:-1, :, None]
 
         slope = _SLOPES @ velocity
         if block == 0:  # The face is at rest before t = 0, so a velocity that starts with a jump has an impulse.

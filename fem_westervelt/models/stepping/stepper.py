@@ -1,4 +1,20 @@
-"""What the two steppers have in common."""
+"""The interface of a time stepper, and of its tangent-linear and adjoint models.
+
+A stepper advances the semi-discrete `System` in equal steps Δt. *Level* n is the time n Δt, and *step* n leads from
+level n to level n + 1. The derivatives are those of the discrete steps, with respect to the f of one medium. A
+*direction* is one perturbation df, and a *tape* holds what the derivatives need to know of one forward step.
+
+Arrays have a row for each node of this rank (see `fem.space`). A pressure is the same at all copies of a degree of
+freedom. A load, like an adjoint pressure, is a partial sum, whose total is the sum over the copies.
+
+`finite_element.sweeps` makes the calls in this order, after `Stepper.start`:
+
+    tangent = stepper.tangent(directions, tolerance)     adjoint = stepper.adjoint(directions, tolerance)
+    for each step n, from the first:                     for each step n, from the last:
+        stepper.advance(n, tape)                             adjoint.pressure[:] += ∂J/∂p at level n + 1
+        tangent.advance(n, tape)                             adjoint.step_back(n, tape of step n)
+        tangent.sample(sampler)                          adjoint.gradient()
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -21,40 +37,74 @@ if TYPE_CHECKING:
     from ..spectral.explicit.capturing.heat import FrontHeat
 
 
-class Tangent(Protocol):
-    """The derivative of a run in some directions, advanced beside it."""
+_BLOWN_UP = 1e30  # Pa; a larger pressure is reported as not finite
 
-    def advance(self, step: int, tape: Array) -> None: ...
+
+class Tangent(Protocol):
+    """The tangent-linear model: the derivative dp of the pressure, in all directions at once.
+
+    It starts at level 0 with dp = 0, because the initial pressure is given. Other parts of the initial state may
+    depend on f, as F(p) and `Stepper.steady_load` do.
+    """
+
+    def advance(self, step: int, tape: Array) -> None:
+        """Advance dp by the step that the stepper has just taken and recorded on `tape`. Collective.
+
+        The caller reuses the tape for the next step, so keep no reference to it.
+        """
 
     def sample(self, sampler: Product) -> Array:
-        """Shape (points, directions)."""
+        """Return `sampler @ dp` at the current level, shape (points, directions). The caller sums it over the ranks."""
 
 
 class Adjoint(Protocol):
-    """The transpose of a `Tangent`, taken back from the last step to the first."""
+    """The exact transpose of a `Tangent`, which gives the gradient of an objective J. It starts at the last level."""
 
     @property
     def pressure(self) -> Array:
-        """The derivative of the objective by the current pressure; add each step's seeds to it."""
+        """The derivative of J with respect to the pressure at the current level, shape (nodes,). It starts as zero.
 
-    def step_back(self, step: int, tape: Array) -> None: ...
+        Before each `step_back`, the caller adds in place what the sensors contribute at that level. It reads this
+        attribute anew each time, so `step_back` may replace the array.
+        """
+
+    def step_back(self, step: int, tape: Array) -> None:
+        """Go from level `step` + 1 to level `step`, and accumulate the step's part of the gradient. Collective.
+
+        Take the forward solution from `tape` alone, and leave the stepper's state as it is: between these calls the
+        stepper is restored to earlier levels, to recompute tapes.
+        """
 
     def gradient(self) -> Array:
-        """This rank's part, for each direction, once the first step has been undone."""
+        """Return dJ for each direction, shape (directions,). The caller sums it over the ranks.
+
+        It is called once, after step 0 has been reversed, and includes the initial state's dependence on f.
+        """
 
 
 class Stepper(ABC):
-    """Advances a `System`. All methods are collective.
+    """A time integrator for a `System`, with its current state. One instance serves many runs, each with its own f.
+
+    A subclass implements the abstract methods, and sets `pressure` and `tape_rows` in its constructor. It also lists
+    what its integrator supports in `spectral.integrators`. The other methods have defaults that suit a stepper without
+    an active region. All ranks make the same calls, even those without cells, and an error must be raised on all.
 
     Attributes:
-        pressure: At the nodes, after the latest step; always the same array.
-        steady: The part of the load that lasts: r̃ at the start of the step, weighted by the mass.
-        has_steady: If not, `steady` is empty. So it is on a rank without cells, which must still take part.
-        tape_rows: How many values for each node the tangent needs to know of a step.
-        reached: The level up to which the latest `advance_to` succeeded.
-        speed_margin: How much faster than its linear speed the current window lets a wave be; infinite without one.
-        first_live_level: For each node, the step before which it is at rest; or None.
-        last_right_level: For each node, the level after which the window may have spoilt it; or None.
+        pressure: The pressure in Pa at the current level, shape (nodes,). Probes and recorders keep its address, so it
+            must be contiguous, and updated in place.
+        tape_rows: The number of values that a tape holds for each node.
+        drive: The Dirichlet values and the loads of each step.
+        nonlinearity: The f of the current run, with its integral F. `start` sets it.
+        steady_load: The load that persists from step to step: r̃ (see docs/methods.md) at the start of the current
+            step, weighted by the mass. It comes from initial data and forcing, and is empty without them.
+        has_steady_load: Whether the problem has such a load. Unlike the array's length, all ranks agree on this.
+        reached_level: The level up to which the latest `advance_to` succeeded.
+        speed_margin: The factor by which a wave may exceed its linear speed before it outruns the active region. It
+            is infinite if there is no active region.
+        first_active_level: For each node, the level before which it is at rest. None means 0 for all.
+        last_valid_level: For each node, the level after which its pressure may be wrong, because cells nearby have
+            left the active region. None means that all stay valid.
+        front_heat: The heat that shock capturing deposits, if it is being recorded.
     """
 
     pressure: Array
@@ -69,127 +119,157 @@ class Stepper(ABC):
         self.system, self.space = system, system.space
         self.drive = Drive(system)
         problem = system.problem
-        lasting = (problem.source.forcing, problem.initial.pressure, problem.initial.pressure_rate)
-        self.has_steady = any(lasting)
+        self.has_steady = any((problem.source.forcing, problem.initial.pressure, problem.initial.pressure_rate))
         self.steady = np.zeros(self.space.nodes if self.has_steady else 0)
 
-    def solving[T](self, functions: Sequence[Nonlinearity], work: Callable[[], T], speed_margin: float = 1.0) -> T:
-        """Start, and do the work in a window of at least this `speed_margin`. If it is outrun, start again in a wider."""
-        self.start(functions)
-        return work()
+    @abstractmethod
+    def stiffness(self, w: Array) -> Array:
+        """Return K w, not added over copies. It must work before the state is set."""
 
-    def live_nodes(self, levels: Array) -> Array:
-        """How many of this rank's nodes are worked on in each of these steps."""
-        return np.full(len(levels), self.space.nodes)
+    @abstractmethod
+    def _begin(self, pressure: Array, integral: Array) -> None:
+        """Set the state at level 0 from the pressure p and the integral F(p), with all linear states at rest.
+
+        `start` has already set `nonlinearity` and `steady_load`. Nothing may carry over from an earlier run.
+        """
+
+    @abstractmethod
+    def advance(self, step: int, tape: Array | None = None) -> None:
+        """Take the state from level `step` to the next, and fill `tape` if one is given. It comes from `new_tape`.
+
+        An implementation takes the sources from `drive.block_at(step)`, and afterwards adds the step's
+        `forcing_integral` to `steady_load`. If 1 - f(p) nears 0 it raises `ComputationError`, by way of
+        `require_nondegenerate` or `raise_if_failed`.
+        """
+
+    @abstractmethod
+    def snapshot(self) -> Array:
+        """Return a copy of the whole state, `steady_load` included, as a vector whose length never changes."""
+
+    @abstractmethod
+    def restore(self, snapshot: Array, step: int) -> None:
+        """Return to the state that `snapshot` gave at level `step`, with the f of the latest `start`.
+
+        The steps that follow must repeat the original ones, to the tolerance of any iterative solve. The snapshot may
+        be restored again, so it must not be changed.
+        """
+
+    @abstractmethod
+    def tangent(self, directions: NodalDirections, tolerance: float) -> Tangent:
+        """Return a new tangent-linear model. The stepper is at level 0.
+
+        `tolerance` is the relative accuracy of any iterative solve. Directions may also perturb the transducers: a
+        stepper that cannot differentiate with respect to those must refuse them.
+        """
+
+    @abstractmethod
+    def adjoint(self, directions: NodalDirections, tolerance: float) -> Adjoint:
+        """Return a new adjoint model, on the same terms as `tangent`. The forward run has yet to be made."""
 
     def start(self, functions: Sequence[Nonlinearity]) -> None:
-        """Go to t = 0, with one f for each medium."""
+        """Begin a run at level 0, with one f for each medium."""
         self.reached = 0
         self.nonlinearity = on_all(self.space.comm, lambda: NodalNonlinearity(functions, self.space.runs))
         pressure, rate = self.initial_data()
         integral, f = self.nonlinearity(pressure)
-        self.check(-1, pressure, f)
+        self.require_nondegenerate(-1, pressure, f)
         if self.has_steady:
             self.steady[:] = self.system.steady_load(pressure, rate, f, self.stiffness)
         self._begin(pressure, integral)
 
+    def solving[T](self, functions: Sequence[Nonlinearity], work: Callable[[], T], speed_margin: float = 1.0) -> T:
+        """Call `start`, and then return the result of `work`, which takes the steps.
+
+        A stepper with an active region allows for at least the given `speed_margin`. If the wave outruns the region,
+        it starts again with a wider one, so `work` must be safe to interrupt and to repeat.
+        """
+        self.start(functions)
+        return work()
+
     def advance_to(self, first: int, last: int, probes: Probes) -> None:
-        """From one level to a later one, while the probes note each."""
+        """Advance from the current level `first` to level `last`. The probes sample every new level."""
         self.reached = first
         for step in range(first, last):
             self.advance(step)
             probes.note(step + 1)
             self.reached += 1
 
-    def initial_data(self) -> tuple[Array, Array]:
-        """The pressure and its rate at t = 0."""
-        pressure, rate = on_all(
-            self.space.comm, lambda: (self.system.initial("pressure"), self.system.initial("pressure_rate"))
-        )
-        pressure[self.system.operators.fixed] = self.drive.at(0)[0].fixed[0, 0]
-        return pressure, rate
-
-    def steady_tangent(self, directions: NodalDirections) -> Array:
-        """The derivative of `steady`, shape (its length, directions)."""
-        change = np.zeros((len(self.steady), directions.count))
-        if self.has_steady:
-            pressure, rate = self.initial_data()
-            run = self.space.runs[directions.medium]
-            change[run] = -self.system.mass[run][:, run] @ (rate[run, None] * directions.pieces(pressure[run]))
-        return change
-
-    def steady_moments(self, directions: NodalDirections, weights: Array) -> Array:
-        """The transpose of `steady_tangent`, as moments."""
-        if not self.has_steady:
-            return directions.new_moments()
-        pressure, rate = self.initial_data()
-        run = self.space.runs[directions.medium]
-        return -directions.pieces.powers(pressure[run], 1).T @ (rate * (self.system.mass @ weights))[run]
+    def live_nodes(self, levels: Array) -> Array:
+        """Return how many of this rank's nodes lie in the active region at each of the levels."""
+        return np.full(len(levels), self.space.nodes)
 
     def new_tape(self) -> Array:
         return np.empty((self.tape_rows, self.space.nodes))
 
-    def check(self, step: int, pressure: Array, f: Array) -> None:
-        """Fail unless 1 - f keeps its margin everywhere."""
-        sound = f.max(initial=0) < 1 - SMALLEST_MARGIN
-        node = -1 if sound else int(np.argmax(f))
-        self.fail_at(step, node, 0.0 if sound else pressure[node])
+    def initial_data(self) -> tuple[Array, Array]:
+        """Return the pressure, with its Dirichlet values, and the pressure's rate of change at t = 0."""
+        pressure, rate = on_all(
+            self.space.comm, lambda: (self.system.initial("pressure"), self.system.initial("pressure_rate"))
+        )
+        first_block, _ = self.drive.at(0)
+        pressure[self.system.operators.fixed] = first_block.fixed[0, 0]
+        return pressure, rate
 
-    def fail_at(self, step: int, node: int, pressure: float) -> None:
-        """Raise on every rank if any of them names a node (-1 for none) at which the step failed."""
-        if on_any(self.space.comm, node >= 0):
-            raise ComputationError(largest(self.space.comm, self._diagnosis(step, node, pressure) if node >= 0 else ""))
+    def steady_tangent(self, directions: NodalDirections) -> Array:
+        """Return the derivative -M df(p) ∂p/∂t of `steady_load` at t = 0, with a column for each direction."""
+        derivative = np.zeros((len(self.steady), directions.count))
+        if self.has_steady:
+            pressure, rate = self.initial_data()
+            nodes = self.space.runs[directions.medium]
+            mass = self.system.mass[nodes][:, nodes]
+            derivative[nodes] = -mass @ (rate[nodes, None] * directions.pieces(pressure[nodes]))
+        return derivative
+
+    def steady_moments(self, directions: NodalDirections, weights: Array) -> Array:
+        """Return the gradient of `weights · steady_load` with respect to the polynomial coefficients of df."""
+        if not self.has_steady:
+            return directions.new_moments()
+        pressure, rate = self.initial_data()
+        nodes = self.space.runs[directions.medium]
+        return -directions.pieces.powers(pressure[nodes], 1).T @ (rate * (self.system.mass @ weights))[nodes]
 
     def stored(self) -> dict[str, Array]:
-        """The state for a checkpoint. Only with the keys of `moving` can other ranks take it up."""
+        """Return this rank's state for a checkpoint on disk.
+
+        This default can be resumed only on as many ranks. To lift that limit, use the keys of `redistribution`.
+        """
         return {"stepper": self.snapshot()}
 
     def resume(self, stored: dict[str, Array], step: int) -> None:
+        """Continue at level `step` from what `checkpoint_state` returned. Call `start` first."""
         if on_any(self.space.comm, stored["stepper"].shape != self.snapshot().shape):
             raise InputError("the checkpoint has another mesh, or was made on another kind of processor; start afresh.")
         self.restore(stored["stepper"], step)
 
-    def when_and_where(self, step: int, node: int) -> str:
+    def require_nondegenerate(self, step: int, pressure: Array, f: Array) -> None:
+        """Raise `ComputationError` if 1 - f is too near 0, or is NaN, at any node at the end of a step."""
+        if f.max(initial=0) < 1 - SMALLEST_MARGIN:
+            self.fail_at(step, -1, 0.0)  # Another rank may have failed.
+        else:
+            node = int(np.argmax(f))
+            self.fail_at(step, node, pressure[node])
+
+    def fail_at(self, step: int, node: int, pressure: float) -> None:
+        """Raise `ComputationError` on all ranks if the step failed on any. The others pass -1 as `node`."""
+        if on_any(self.space.comm, node >= 0):
+            message = self._failure_message(step, node, pressure) if node >= 0 else ""
+            raise ComputationError(largest(self.space.comm, message))
+
+    def _when_and_where(self, step: int, node: int) -> str:
         position = ", ".join(f"{coordinate:.4g}" for coordinate in self.space.points[node])
         return f"at t = {(step + 1) * self.system.step:.5g} s (step {step + 1}), position ({position}) m"
 
-    def _diagnosis(self, step: int, node: int, pressure: float) -> str:
-        place = self.when_and_where(step, node)
-        if not abs(pressure) < 1e30:
-            return f'the pressure is not finite {place}. Raise time.steps, or use time.scheme = "implicit".'
-        medium = next(index for index, run in enumerate(self.space.runs) if node < run.stop)
+    def _failure_message(self, step: int, node: int, pressure: float) -> str:
+        where = self._when_and_where(step, node)
+        if not abs(pressure) < _BLOWN_UP:
+            return f'the pressure is not finite {where}. Raise time.steps, or use time.scheme = "implicit".'
+        medium = next(index for index, nodes in enumerate(self.space.runs) if node < nodes.stop)
         if np.isnan(pieces_of(self.nonlinearity.functions[medium])(np.array([pressure]))).any():
             return (
-                f"the nonlinearity is not finite for p = {pressure:.4g} Pa, reached {place}. "
+                f"the nonlinearity is not finite for p = {pressure:.4g} Pa, reached {where}. "
                 "Define it there, or lower the amplitude."
             )
         return (
-            f"1 - f(p) nears 0 {place}, where p is about {pressure:.4g} Pa, and the equation degenerates. "
+            f"1 - f(p) nears 0 {where}, where p is about {pressure:.4g} Pa, and the equation degenerates. "
             "Lower the amplitude or f; if the pressure should not be so high, raise time.steps or add damping."
         )
-
-    @abstractmethod
-    def stiffness(self, w: Array) -> Array:
-        """K w, not added over copies."""
-
-    @abstractmethod
-    def _begin(self, pressure: Array, integral: Array) -> None:
-        """Set the state from the pressure and F(pressure)."""
-
-    @abstractmethod
-    def advance(self, step: int, tape: Array | None = None) -> None:
-        """Go from time `step` to the next, noting in `tape` what the derivatives need."""
-
-    @abstractmethod
-    def snapshot(self) -> Array:
-        """A copy of the state: all that `restore` needs."""
-
-    @abstractmethod
-    def restore(self, snapshot: Array, step: int) -> None: ...
-
-    @abstractmethod
-    def tangent(self, directions: NodalDirections, tolerance: float) -> Tangent:
-        """Call at t = 0. `tolerance` is the relative accuracy of any iterative solve."""
-
-    @abstractmethod
-    def adjoint(self, directions: NodalDirections, tolerance: float) -> Adjoint: ...
