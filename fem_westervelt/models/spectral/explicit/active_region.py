@@ -1,4 +1,7 @@
-"""When each cell matters: from the wave's earliest arrival until its last chance to reach a sensor."""
+"""The active region: the cells that an explicit run has to step at a given time.
+
+A cell is active from the wave's earliest arrival until a wave there could no longer reach a sensor.
+"""
 
 import math
 from dataclasses import dataclass
@@ -17,85 +20,99 @@ from ....parallel import Communicator, on_any, summed
 from ....physics.problem import Problem
 from ....planning.plan import Plan
 from ....planning.sources import sensor_points
-from .travel_times import earliest, widened
+from .travel_times import earliest, minimum_filter
 
-_MARGIN_NODES = 14  # a discrete wave runs a little ahead of the true one
-_DIFFUSED = 6  # standard deviations of a front that viscosity has spread
-_FEWEST_BATCHES = 3  # in a group; thinner ones would be mostly halo
-_BATCH_CELLS = 2  # the depth, in the direction of travel, of the cells that lie together in memory
+_MARGIN_NODES = 14  # The region is this much wider, because a discrete wave runs a little ahead of the true one.
+_DIFFUSION_WIDTHS = 6  # standard deviations that are allowed for a wavefront that viscosity has spread
+_CELLS_PER_BIN = 2  # the number of cells that the wave crosses in one bin of arrival times
+_MIN_BINS_IN_GROUP = 3  # A thinner group of cells would be mostly halo.
 
 
 @dataclass(frozen=True, eq=False)
 class ActiveRegion:
-    """Times for each cell of the domain's patch. All hold for the media's linear speeds. The methods are collective.
+    """The travel times that bound the active region, in seconds, for each cell of the domain's local partition.
+
+    They hold for the linear speeds of the media. A cell is active from `arrival - padding` until
+    `end - time_to_sensors + padding`. The methods are collective.
 
     Attributes:
-        arrival: Before this the cell is at rest. It includes the margin.
-        waking: The least arrival around the cell, from which its nodes can be moved.
-        lateness: What happens in the cell this long before the end is too late for every sensor; with the margin.
-        spoilt: As `lateness`, without the margin: from then on the cut may show in the cell.
-        blur: Seconds to add at both ends.
-        batch: The same number for cells that a wave reaches within `batch_time`.
+        arrival: The earliest arrival of the wave, less the margin. Before it, the cell is at rest.
+        neighbour_arrival: The least `arrival` among the cell and its neighbours, from which its nodes may move.
+        time_to_sensors: How long before the end the cell ceases to affect any sensor, less the margin.
+        invalid_before_end: The same for its farthest point, without the margin. From then on the cell may be
+            disturbed by the cells that are no longer stepped.
+        padding: The allowance for viscous spreading, and for paths that a fit may shorten.
+        arrival_bin: The index of the interval, `bin_width` long, in which the wave reaches the cell. The cells of one
+            bin lie together in memory.
     """
 
     comm: Communicator
     arrival: Array
-    waking: Array
+    neighbour_arrival: Array
     lateness: Array
-    spoilt: Array
-    blur: float
+    invalid_before_end: Array
+    padding: float
     end: float
     batch: Array
-    batch_time: float
+    bin_width: float
 
     def shifts(self, cost: Array) -> Shifts:
-        """Groups that are half as deep as the window, in its direction of travel. `cost` is of one step.
+        """Group the cells that are active together, for load balancing. `cost` is that of one step of each cell.
 
-        The cells that are never stepped make a group of their own: they cost no time, but as much memory.
+        A group is half as deep as the active region, in its direction of travel. The cells that are never active
+        form group 0: they cost no time, but as much memory as the others.
         """
-        duration = np.clip(self.end - self.arrival - self.lateness + 2 * self.blur, 0, None)
-        depth = quantile(self.comm, duration[duration > 0], 0.5) / self.batch_time / 2
-        reached = np.minimum(self.batch, self.end / self.batch_time) // max(depth // 1, _FEWEST_BATCHES)
-        return Shifts(np.where(duration > 0, 1 + reached.astype(int), 0), cost * (duration + 1e-3 * self.end))
+        duration = np.clip(self.end - self.arrival - self.lateness + 2 * self.padding, 0, None)
+        bins_in_group = quantile(self.comm, duration[duration > 0], 0.5) / self.bin_width / 2
+        bins_in_group = max(bins_in_group // 1, _MIN_BINS_IN_GROUP)
+        group = np.minimum(self.batch, self.end / self.bin_width) // bins_in_group
+        return Shifts(np.where(duration > 0, 1 + group.astype(int), 0), cost * (duration + 1e-3 * self.end))
 
     def share(self, whole_field: bool = False) -> float:
-        """Of all cells and steps, the part that is left."""
-        lost = self.arrival + (0 if whole_field else self.lateness) - 2 * self.blur
-        left, cells = summed(self.comm, np.array([np.clip(1 - lost / self.end, 0, 1).sum(), len(lost)]))
-        return float(left / cells)
+        """Return the fraction of all cell-steps that are active. With `whole_field`, cells stay active to the end."""
+        inactive = self.arrival + (0 if whole_field else self.lateness) - 2 * self.padding
+        active, cells = summed(self.comm, np.array([np.clip(1 - inactive / self.end, 0, 1).sum(), len(inactive)]))
+        return float(active / cells)
 
 
 def find_active_region(domain: Domain, problem: Problem, plan: Plan) -> ActiveRegion:
-    """Collective."""
-    patch, cells, end = domain.partition, domain.partition.geometry.cells, problem.time.end
+    """Compute the active region from the travel times from the sources and to the required sensors. Collective."""
+    partition, end = domain.partition, problem.time.end
+    cells = partition.geometry.cells
     losses = [plan.loss(medium, end) for medium in problem.media]
-    speeds = [own.sound_speed * math.sqrt(loss.weights.sum()) for own, loss in zip(problem.media, losses, strict=True)]
-    hops = max(2, math.ceil(_MARGIN_NODES / plan.degree))
-    from_sources = to_sensors = np.zeros(cells.shape)
-    if all(key.startswith("boundary") for key in problem.functions):  # initial data may be anywhere
-        from_sources = earliest(domain, speeds, _at_sources(patch, problem))[cells]
+    # With dispersion, the highest frequencies are the fastest.
+    speeds = [
+        medium.sound_speed * math.sqrt(loss.weights.sum()) for medium, loss in zip(problem.media, losses, strict=True)
+    ]
+    from_sources = to_sensors = np.zeros(cells.shape)  # at each point of each cell
+    if all(key.startswith("boundary") for key in problem.functions):  # Initial data may be anywhere.
+        from_sources = earliest(domain, speeds, _times_at_sources(partition, problem))[cells]
     if not plan.requirements.whole_field:
-        to_sensors = earliest(domain, speeds, _at_sensors(patch, problem, plan))[cells]
-    from_sources, to_sensors = np.minimum(from_sources, 1e3 * end), np.minimum(to_sensors, 1e3 * end)
-    arrival = widened(patch, from_sources.min(axis=1), hops)
-    leading = from_sources if on_any(patch.comm, from_sources.any()) else to_sensors
-    crossing = quantile(patch.comm, np.ptp(leading, axis=1), 0.5) or end
+        to_sensors = earliest(domain, speeds, _times_at_sensors(partition, problem, plan))[cells]
+    never = 1e3 * end  # Unreachable cells get a finite time.
+    from_sources, to_sensors = np.minimum(from_sources, never), np.minimum(to_sensors, never)
+
+    margin_cells = max(2, math.ceil(_MARGIN_NODES / plan.degree))
+    arrival = minimum_filter(partition, from_sources.min(axis=1), margin_cells)
+    binned_times = from_sources if on_any(partition.comm, from_sources.any()) else to_sensors
+    cell_crossing_time = quantile(partition.comm, np.ptp(binned_times, axis=1), 0.5) or end
+    bin_width = _CELLS_PER_BIN * cell_crossing_time
     return ActiveRegion(
-        comm=patch.comm,
+        comm=partition.comm,
         arrival=arrival,
-        waking=widened(patch, arrival, 1),
-        lateness=widened(patch, to_sensors.min(axis=1), hops),
-        spoilt=to_sensors.max(axis=1),
-        blur=plan.requirements.slack + _DIFFUSED * math.sqrt(end * max(loss.viscosity for loss in losses)),
+        neighbour_arrival=minimum_filter(partition, arrival, 1),
+        lateness=minimum_filter(partition, to_sensors.min(axis=1), margin_cells),
+        invalid_before_end=to_sensors.max(axis=1),
+        padding=plan.requirements.slack + _DIFFUSION_WIDTHS * math.sqrt(end * max(loss.viscosity for loss in losses)),
         end=end,
-        batch=np.floor(leading.min(axis=1) / (_BATCH_CELLS * crossing)),
-        batch_time=_BATCH_CELLS * crossing,
+        batch=np.floor(binned_times.min(axis=1) / bin_width),
+        bin_width=bin_width,
     )
 
 
-def _at_sources(patch: LocalPartition, problem: Problem) -> Array:
-    """0 at the points of every cell that a source may touch."""
-    geometry = patch.geometry
+def _times_at_sources(partition: LocalPartition, problem: Problem) -> Array:
+    """Return 0 at the points of every cell that a source may touch, and infinity at the others."""
+    geometry = partition.geometry
     times = np.full(len(geometry.points), np.inf)
     for name, side in problem.boundary.items():
         if side.pressure is not None:
@@ -107,55 +124,59 @@ def _at_sources(patch: LocalPartition, problem: Problem) -> Array:
             gaps = np.maximum(np.maximum(corners.min(axis=1), -corners.max(axis=1)), 0)
             cells = cells[gaps.max(axis=1) <= 1.01 * source.half_width]
         times[cells] = 0
-    return patch.least(times)
+    return partition.least(times)
 
 
-def _at_sensors(patch: LocalPartition, problem: Problem, plan: Plan) -> Array:
-    """On the cells around each sensor, how long before the end it stops listening."""
-    points, cells = patch.geometry.points, patch.geometry.cells
+def _times_at_sensors(partition: LocalPartition, problem: Problem, plan: Plan) -> Array:
+    """Return how long before the end each sensor's record stops, at the cells around it. Other points get infinity."""
+    points, cells = partition.geometry.points, partition.geometry.cells
     sensors, deadlines = sensor_points(problem, plan.requirements.deadlines)
-    times = np.full(len(points), np.inf)
     tree = KDTree(points)
-    nearest = least_of_all(patch.comm, np.array(tree.query(sensors)[0])) + 1e-9 * np.ptp(patch.bounds, axis=0).max()
-    for own, deadline in zip(tree.query_ball_point(sensors, nearest), deadlines, strict=True):
-        times[own] = np.minimum(times[own], max(problem.time.end - deadline, 0))
-    times = patch.least(times)
+    tolerance = 1e-9 * np.ptp(partition.bounds, axis=0).max()
+    distances = least_of_all(partition.comm, np.array(tree.query(sensors)[0])) + tolerance
+    times = np.full(len(points), np.inf)
+    for nearest, deadline in zip(tree.query_ball_point(sensors, distances), deadlines, strict=True):
+        times[nearest] = np.minimum(times[nearest], max(problem.time.end - deadline, 0))
+    times = partition.least(times)
     np.minimum.at(times, cells.ravel(), np.repeat(times[cells].min(axis=1), cells.shape[1]))
-    return patch.least(times)
+    return partition.least(times)
 
 
 class LocalActiveRegion:
-    """A window on this rank's cells and nodes. Collective."""
+    """An `ActiveRegion` on the cells and nodes of this rank's `Space`. Constructing it is collective.
 
-    def __init__(self, window: ActiveRegion, space: Space) -> None:
-        self._window = window
+    Its methods allow for waves that are up to `speed_margin` times as fast as linear ones. `step` is Δt in seconds.
+    """
 
-        def at_nodes(times: Array) -> Array:
-            least = np.full(space.nodes, np.inf, dtype=np.float32)
-            np.minimum.at(least, space.cell_nodes.ravel(), np.repeat(times, space.cell_nodes.shape[1]))
-            return least
+    def __init__(self, region: ActiveRegion, space: Space) -> None:
+        self._end, self._padding = region.end, region.padding
 
-        # Rounded alike, so that a node is live exactly as long as one of its cells.
-        arrival, waking, lateness, spoilt = (
-            space.brought(times.astype(np.float32))
-            for times in (window.arrival, window.waking, window.lateness, window.spoilt)
-        )
-        self._cells, self._nodes = (arrival, lateness), (at_nodes(waking), at_nodes(lateness))
-        self._spoilt = at_nodes(spoilt)
+        def at_cells(times: Array) -> Array:
+            # Cells and nodes are rounded alike, so that a node is active exactly as long as one of its cells.
+            return space.brought(times.astype(np.float32))
+
+        def at_nodes(cell_times: Array) -> Array:
+            times = np.full(space.nodes, np.inf, dtype=np.float32)
+            np.minimum.at(times, space.cell_nodes.ravel(), np.repeat(cell_times, space.cell_nodes.shape[1]))
+            return times
+
+        to_sensors = at_cells(region.lateness)
+        self._cell_times = at_cells(region.arrival), to_sensors
+        self._node_times = at_nodes(at_cells(region.neighbour_arrival)), at_nodes(to_sensors)
+        self._invalid_before_end = at_nodes(at_cells(region.invalid_before_end))
 
     def spans(self, step: float, speed_margin: float) -> tuple[Array, Array]:
-        """The live steps of the cells and of the nodes, for waves up to `speed_margin` times as fast."""
-        return self._spans(*self._cells, step, speed_margin), self._spans(*self._nodes, step, speed_margin)
+        """Return the steps at which the cells and the nodes enter and leave the region: (2, cells) and (2, nodes)."""
+        padding = self._padding + step
+
+        def in_steps(arrival: Array, to_sensors: Array) -> Array:
+            enter = arrival.astype(float) / speed_margin - padding
+            leave = self._end - to_sensors.astype(float) / speed_margin + padding + step
+            return (np.array([enter, leave]) / step).clip(0, NEVER).astype(np.int32)
+
+        return in_steps(*self._cell_times), in_steps(*self._node_times)
 
     def last_right_level(self, step: float, speed_margin: float) -> Array:
-        """Until when each node has the pressure that it would have without the window."""
-        return (
-            np.rint((self._window.end - self._spoilt.astype(float) / speed_margin) / step)
-            .clip(0, NEVER)
-            .astype(np.int32)
-        )
-
-    def _spans(self, arrival: Array, lateness: Array, step: float, speed_margin: float) -> Array:
-        blur, end = self._window.blur + step, self._window.end
-        times = [arrival.astype(float) / speed_margin - blur, end - lateness.astype(float) / speed_margin + blur + step]
-        return (np.array(times) / step).clip(0, NEVER).astype(np.int32)
+        """Return the last level at which each node has the pressure that it would have if all cells were stepped."""
+        times = self._end - self._invalid_before_end.astype(float) / speed_margin
+        return np.rint(times / step).clip(0, NEVER).astype(np.int32)

@@ -1,4 +1,4 @@
-"""The longest stable step, measured on the real operator."""
+"""The stability limits of the explicit integrators, measured on the discrete operator itself."""
 
 import math
 
@@ -10,62 +10,77 @@ from ....fem.space import Space
 from ....parallel import largest, summed
 from .stepper import ExplicitStepper
 
-_STABLE_RADIUS = 2.6  # the half disc in the left half plane that fits inside Runge–Kutta's stability region
+_STABLE_RADIUS = 2.6  # of the half disc in the left half plane that fits inside Runge–Kutta's stability region
+_POWER_ITERATIONS, _AVERAGED_ITERATIONS = 30, 8  # The growth is averaged over the last few.
 _LANCZOS_ITERATIONS = 16
-_LANCZOS_SLACK = 1.04  # its estimate of an eigenvalue comes from below
-_POWER_ITERATIONS = 30
-_VISCOUS_SAFETY = 0.6  # leaves room for f, and for the way that the viscosity grows with the pressure
+_LANCZOS_SAFETY = 1.04  # Lanczos approaches the largest eigenvalue from below.
+_VISCOUS_SAFETY = 0.6  # This allows for f, and for the growth of the artificial viscosity with the pressure.
 
 
-def _noise(space: Space, extent: Array) -> Array:
-    """It depends on position alone, which gives the same estimate on any number of ranks."""
+def _start_vector(space: Space, extent: Array) -> Array:
+    """Return pseudo-random values that depend on position alone, so that any number of ranks finds the same limit."""
     phase = space.points @ (np.sqrt([2, 3, 5])[: space.dimension] / extent)
     return np.sin(1e4 * (phase - np.floor(phase) + 1) ** 3)
 
 
 def runge_kutta_limit(stepper: ExplicitStepper, extent: Array) -> float:
-    """From the fastest rate of the linear system, with its boundaries, loss and layers, by power iteration.
+    """Return the longest stable Runge–Kutta step in seconds. It overwrites the stepper's state. Collective.
 
-    Collective. It overwrites the state.
+    Power iteration finds the spectral radius of the linear system, with its boundaries, loss and absorbing layers.
+    `extent` is the size of the mesh along each axis.
     """
-    space, (state, differentiate) = stepper.space, stepper.linear_rates()
-    state[: space.nodes] = _noise(space, extent) * (stepper.layout.inverse_mass > 0)
+    space = stepper.space
+    state, differentiate = stepper.linear_rates()
+    state[: space.nodes] = _start_vector(space, extent) * (stepper.layout.inverse_mass > 0)
     growth = []
     for _ in range(_POWER_ITERATIONS):
-        for _ in range(2):  # an oscillation swaps pressure and potential, so measure after two
+        for _ in range(2):  # An oscillation swaps pressure and potential, so the growth is measured over two.
             differentiate()
         growth.append(largest(space.comm, float(np.abs(state[: space.nodes]).max(initial=0))) or 1e-30)
         state /= growth[-1]
-    return _STABLE_RADIUS * stepper.system.step / (6 * float(np.exp(np.mean(np.log(growth[-8:])) / 2)))
-
-
-def bearable_viscosity(method: str, step: float, limit: float) -> float:
-    """The most, in seconds, that shock capturing may add where `limit` is the longest stable step."""
-    if method == "leapfrog":  # stable while z (1 - z / 12) (1 + 2 viscosity / step) ≤ 4, for z = λ step²
-        z = min(12 * (step / limit) ** 2, 6)
-        return _VISCOUS_SAFETY * step / 2 * (4 / (z * (1 - z / 12)) - 1)
-    return _VISCOUS_SAFETY * limit / _STABLE_RADIUS * max(2, limit / step)
+    # Each differentiation also multiplies by step / 6.
+    scaled_radius = float(np.exp(np.mean(np.log(growth[-_AVERAGED_ITERATIONS:])) / 2))
+    return _STABLE_RADIUS * stepper.system.step / (6 * scaled_radius)
 
 
 def leapfrog_limit(stepper: ExplicitStepper, extent: Array) -> float:
-    """The step at which λ step (Σ weights · step + 6 viscosity) = 12, for the largest λ of M⁻¹K. Collective."""
-    space, losses = stepper.space, stepper.system.relaxations
-    root, copies = np.sqrt(stepper.layout.inverse_mass), space.add_copies(np.ones(space.nodes))
+    """Return the longest stable leapfrog step in seconds. Collective.
+
+    It solves λ Δt (Σ weights Δt + 6 viscosity) = 12, where λ is the largest eigenvalue of M⁻¹K.
+    """
+    eigenvalue = _LANCZOS_SAFETY * _largest_eigenvalue(stepper, extent)
+    if not eigenvalue:
+        return math.inf
+    losses = stepper.system.relaxations
+    weights = max(loss.weights.sum() for loss in losses)
+    viscosity = max(loss.viscosity for loss in losses)
+    return 12 / eigenvalue / (3 * viscosity + math.sqrt(9 * viscosity**2 + 12 * weights / eigenvalue))
+
+
+def _largest_eigenvalue(stepper: ExplicitStepper, extent: Array) -> float:
+    """Estimate the largest eigenvalue of M^(-1/2) K M^(-1/2) by Lanczos iteration. It is 0 if no node is free."""
+    space = stepper.space
+    scale = np.sqrt(stepper.layout.inverse_mass)
+    copies = space.add_copies(np.ones(space.nodes))
 
     def dot(a: Array, b: Array) -> float:
         return float(summed(space.comm, np.array([(a / copies) @ b]))[0])
 
-    vector, before = _noise(space, extent) * (root > 0), np.zeros(space.nodes)
+    vector, previous = _start_vector(space, extent) * (scale > 0), np.zeros(space.nodes)
     diagonal: list[float] = []
     norms = [math.sqrt(dot(vector, vector))]
     while len(diagonal) < _LANCZOS_ITERATIONS and norms[-1] > 1e-5 * max(diagonal, default=0):
         vector = vector / norms[-1]
-        image = root * space.add_copies(stepper.stiffness(root * vector).astype(float))
+        image = scale * space.add_copies(stepper.stiffness(scale * vector).astype(float))
         diagonal.append(dot(image, vector))
-        vector, before = image - diagonal[-1] * vector - norms[-1] * before, vector
+        vector, previous = image - diagonal[-1] * vector - norms[-1] * previous, vector
         norms.append(math.sqrt(dot(vector, vector)))
-    if not diagonal:
-        return math.inf
-    fastest = _LANCZOS_SLACK * eigvalsh_tridiagonal(diagonal, norms[1:-1])[-1]
-    weights, viscosity = max(loss.weights.sum() for loss in losses), max(loss.viscosity for loss in losses)
-    return 12 / fastest / (3 * viscosity + math.sqrt(9 * viscosity**2 + 12 * weights / fastest))
+    return eigvalsh_tridiagonal(diagonal, norms[1:-1])[-1] if diagonal else 0.0
+
+
+def bearable_viscosity(integrator: str, step: float, limit: float) -> float:
+    """Return the most viscosity, in seconds, that shock capturing may add. `limit` is the stable step without it."""
+    if integrator == "leapfrog":  # It is stable while z (1 - z / 12) (1 + 2 viscosity / step) ≤ 4, for z = λ step².
+        z = min(12 * (step / limit) ** 2, 6)
+        return _VISCOUS_SAFETY * step / 2 * (4 / (z * (1 - z / 12)) - 1)
+    return _VISCOUS_SAFETY * limit / _STABLE_RADIUS * max(2, limit / step)

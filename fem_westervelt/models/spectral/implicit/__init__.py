@@ -1,1 +1,1 @@
-"""Crank–Nicolson with SNES: the only room that knows the solvers of PETSc."""
+"""The Crank–Nicolson stepper. No other package uses the solvers of PETSc."""

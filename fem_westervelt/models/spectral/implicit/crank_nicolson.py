@@ -1,4 +1,4 @@
-"""The matrices of one Crank–Nicolson step, with the linear states eliminated."""
+"""The matrices of one Crank–Nicolson step, with the linear states eliminated. The notation is that of `fem.system`."""
 
 from functools import cached_property
 
@@ -11,94 +11,101 @@ from ....fem.system import System
 
 
 class StepMatrices:
-    """From (p₀, s₀) to (p₁, s₁), with v = to_flux [p₀, F(p₀), s₀]:
+    """The step from the pressure p₀ and the linear states s₀ to p₁ and s₁. Brackets stack vectors:
 
-        new p₁ - mass F(p₁) = right_side [p₀, F(p₀), s₀, v] + step · loads,      s₁ = update [p₀ + p₁, s₀]
+        v = to_potential [p₀, F(p₀), s₀]
+        left_side p₁ - mass F(p₁) = right_side [p₀, F(p₀), s₀, v] + Δt loads
+        s₁ = update [p₀ + p₁, s₀]
 
-    Going through v applies the stiffness once, however many terms the memory has.
+    Here v is the part of Δt w at mid-step that does not depend on p₁. Forming it first applies the stiffness only once,
+    however many terms the loss has.
     """
 
     def __init__(self, system: System) -> None:
-        nodes, half, losses = system.space.nodes, system.step / 2, system.relaxations
-        memory, layer = system.offsets[-1], system.states - system.offsets[-1]
+        nodes, half_step, losses = system.space.nodes, system.step / 2, system.relaxations
+        memory_states = system.offsets[-1]
         identity = sparse.eye_array(nodes, format="csr")
         viscosity = sparse.diags_array(system.space.by_medium([loss.viscosity for loss in losses]))
-        no_layer = sparse.csr_array((nodes, layer))
-        w_of_states = sparse.hstack([system.times_memory(identity, [loss.weights for loss in losses]), no_layer])
+        w_from_memory = system.times_memory(identity, [loss.weights for loss in losses])
+        w_from_states = sparse.hstack([w_from_memory, sparse.csr_array((nodes, system.states - memory_states))])
 
-        of_w = system.coupling[:, nodes : 2 * nodes]
-        of_pressure = sparse.csr_array(system.coupling[:, :nodes] + of_w @ viscosity)
-        of_states = sparse.csr_array(system.coupling[:, 2 * nodes :] + of_w @ w_of_states)
-        spread = system.times_memory(identity, [np.ones(len(loss.rates)) for loss in losses]).T
-        decay = system.times_memory(sparse.csr_array(np.ones((1, nodes))), [loss.rates for loss in losses]).toarray()[0]
-        dynamics = sparse.vstack([sparse.diags_array(-decay, shape=(memory, system.states)), of_states[nodes:]])
+        # Substitute w = viscosity p + w_from_states s in the coupling. Its first rows are forces, and the rest rates.
+        from_w = system.coupling[:, nodes : 2 * nodes]
+        from_pressure = sparse.csr_array(system.coupling[:, :nodes] + from_w @ viscosity)
+        from_states = sparse.csr_array(system.coupling[:, 2 * nodes :] + from_w @ w_from_states)
 
-        # At mid-step, s = middle s₀ + feed (p₀ + p₁)/2.
-        middle = _triangular_inverse(sparse.eye_array(system.states) - half * dynamics)
-        feed = half * middle @ sparse.vstack([spread, of_pressure[nodes:]])
-        stiffness, w_of_pressure = system.operators.stiffness, viscosity + w_of_states @ feed
-        other_force = half * (of_pressure[:nodes] + of_states[:nodes] @ feed)
-        self.new = sparse.csr_array(system.linear_mass - other_force + half * stiffness @ w_of_pressure)
+        # The states obey s' = dynamics s + excitation p.
+        to_memory = system.times_memory(identity, [np.ones(len(loss.rates)) for loss in losses]).T
+        rates = system.times_memory(sparse.csr_array(np.ones((1, nodes))), [loss.rates for loss in losses]).toarray()[0]
+        decay = sparse.diags_array(-rates, shape=(memory_states, system.states))
+        dynamics = sparse.vstack([decay, from_states[nodes:]])
+        excitation = sparse.vstack([to_memory, from_pressure[nodes:]])
+
+        # At mid-step, s = resolvent s₀ + response (p₀ + p₁)/2.
+        resolvent = _lower_triangular_inverse(sparse.eye_array(system.states) - half_step * dynamics)
+        response = half_step * resolvent @ excitation
+        w_from_pressure = viscosity + w_from_states @ response
+        pressure_force = half_step * (from_pressure[:nodes] + from_states[:nodes] @ response)
+        state_force = system.step * from_states[:nodes] @ resolvent
+
+        stiffness, zero = system.operators.stiffness, sparse.csr_array((nodes, nodes))
+        self.left_side = sparse.csr_array(system.linear_mass - pressure_force + half_step * stiffness @ w_from_pressure)
         self._matrices = (
-            sparse.hstack(
-                [half * w_of_pressure, sparse.csr_array((nodes, nodes)), system.step * w_of_states @ middle],
-                format="csr",
-            ),
-            sparse.hstack(
-                [system.linear_mass + other_force, -system.mass, system.step * of_states[:nodes] @ middle, -stiffness],
-                format="csr",
-            ),
-            sparse.hstack([feed, 2 * middle - sparse.eye_array(system.states)], format="csr"),
+            sparse.hstack([half_step * w_from_pressure, zero, system.step * w_from_states @ resolvent], format="csr"),
+            sparse.hstack([system.linear_mass + pressure_force, -system.mass, state_force, -stiffness], format="csr"),
+            sparse.hstack([response, 2 * resolvent - sparse.eye_array(system.states)], format="csr"),
         )
-        self.interfaces = InterfaceStep(system, self.new)
-        self.to_flux, self.right_side, self.update = map(Product, self._matrices)
+        self.to_potential, self.right_side, self.update = map(Product, self._matrices)
+        self.interfaces = InterfaceStep(system, self.left_side)
 
     @cached_property
     def transposed(self) -> list[Product]:
-        """Of `to_flux`, `right_side` and `update`."""
+        """The transposes of `to_potential`, `right_side` and `update`."""
         return [Product(matrix.T) for matrix in self._matrices]
 
 
 class InterfaceStep:
-    """The filters of `fem.interfaces` over one step, by the trapezoid rule. With their states z and the right side b:
+    """The step with the filters of `fem.interfaces`, whose states z follow the trapezoidal rule.
 
-        new p₁ - mass F(p₁) = right_side [b, z₀],      z₁ = update [b, z₀, p₁, F(p₁)]
+    With b the right-hand side of `StepMatrices`, loads included:
 
-    They act on each copy's whole residual, so they are exact for any mass matrix and any f.
+        left_side p₁ - mass F(p₁) = right_side [b, z₀],      z₁ = update [b, z₀, p₁, F(p₁)]
+
+    The filters act on the whole residual of each copy, so they are exact for any mass matrix and any f.
 
     Attributes:
-        new, mass: Those of the step, with each row scaled by what its filter passes within a step.
+        states: The length of z. If it is 0, there is no `right_side` and no `update`.
+        left_side, mass: The unfiltered matrices, with each row scaled by its filter's gain within one step.
     """
 
-    def __init__(self, system: System, new: Sparse) -> None:
-        filters, nodes, half = system.interfaces, system.space.nodes, system.step / 2
-        self.states, self.new, self.mass = filters.rates.size, new, system.mass
+    def __init__(self, system: System, left_side: Sparse) -> None:
+        filters, nodes, half_step = system.interfaces, system.space.nodes, system.step / 2
+        self.states, self.left_side, self.mass = filters.rates.size, left_side, system.mass
         if not self.states:
             return
-        slow = 1 / (1 + half * filters.rates)
-        places = np.arange(self.states), np.tile(filters.nodes, len(slow))
-        feed, output = (
-            sparse.csr_array((values.ravel(), places), (self.states, nodes))
-            for values in (slow * filters.residues, system.step * slow)
-        )
-        passed = np.ones(nodes)
-        passed[filters.nodes] = filters.direct + half * (slow * filters.residues).sum(axis=0)
-        scale, kept = sparse.diags_array(passed), sparse.diags_array(2 * slow.ravel() - 1)
-        self.new, self.mass = sparse.csr_array(scale @ new), sparse.csr_array(scale @ system.mass)
+        resolvent = 1 / (1 + half_step * filters.rates)
+        indices = np.arange(self.states), np.tile(filters.nodes, len(resolvent))
+        response = sparse.csr_array(((resolvent * filters.residues).ravel(), indices), (self.states, nodes))
+        output = sparse.csr_array(((system.step * resolvent).ravel(), indices), (self.states, nodes))
+        decay = sparse.diags_array(2 * resolvent.ravel() - 1)
+        gains = np.ones(nodes)
+        gains[filters.nodes] = filters.direct + half_step * (resolvent * filters.residues).sum(axis=0)
+        gain = sparse.diags_array(gains)
+        self.left_side, self.mass = sparse.csr_array(gain @ left_side), sparse.csr_array(gain @ system.mass)
         self._matrices = (
-            sparse.hstack([scale, -output.T], format="csr"),
-            sparse.hstack([-feed, kept, feed @ new, -feed @ system.mass], format="csr"),
+            sparse.hstack([gain, -output.T], format="csr"),
+            sparse.hstack([-response, decay, response @ left_side, -response @ system.mass], format="csr"),
         )
         self.right_side, self.update = map(Product, self._matrices)
 
     @cached_property
     def transposed(self) -> list[Product]:
-        """Of `right_side` and `update`."""
+        """The transposes of `right_side` and `update`."""
         return [Product(matrix.T) for matrix in self._matrices]
 
 
-def _triangular_inverse(matrix: Sparse) -> Sparse:
-    """The states form short chains, so the Neumann series ends after a few terms."""
+def _lower_triangular_inverse(matrix: Sparse) -> Sparse:
+    """Return the inverse as a Neumann series, which ends after a few terms because the states form short chains."""
     inverse = term = sparse.diags_array(1 / matrix.diagonal()).tocsr()
     factor = sparse.csr_array(-term @ sparse.tril(matrix, -1))
     while (term := factor @ term).nnz:

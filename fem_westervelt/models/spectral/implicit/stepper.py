@@ -1,4 +1,4 @@
-"""The implicit stepper: Crank–Nicolson, with PETSc's SNES for the pressure."""
+"""The implicit stepper, with its tangent and adjoint. `crank_nicolson` gives the equations of a step."""
 
 import numpy as np
 
@@ -12,78 +12,8 @@ from ...stepping.tables.nodal import NodalDirections
 from .crank_nicolson import InterfaceStep, StepMatrices
 from .petsc_solver import PetscSolver
 
-
-class _InterfaceState:
-    """The arrays on which `InterfaceStep` works. Without filters it does nothing."""
-
-    def __init__(self, step: InterfaceStep, nodes: int, *columns: int) -> None:
-        self.states = np.zeros((step.states, *columns))
-        if step.states:
-            self._known, self._filtered = np.zeros((3 * nodes + step.states, *columns)), np.zeros((nodes, *columns))
-            parts = np.split(self._known, np.cumsum([nodes, step.states, nodes]))
-            self._right_side, self._earlier_states, self._pressure, self._integral = parts
-            self._filter = step.right_side.bound(self._known[: nodes + step.states], self._filtered)
-            self._update = step.update.bound(self._known, self.states)
-
-    def filtered(self, right_side: Array) -> Array:
-        """Filter the complete right side, with its loads."""
-        if not len(self.states):
-            return right_side
-        self._right_side[:], self._earlier_states[:] = right_side, self.states
-        self._filter()
-        return self._filtered
-
-    def move_to(self, pressure: Array, integral: Array) -> None:
-        if len(self.states):
-            self._pressure[:], self._integral[:] = pressure, integral
-            self._update()
-
-
-class _State:
-    """The arrays on which `StepMatrices` works, with one column or with several."""
-
-    def __init__(self, matrices: StepMatrices, system: System, *columns: int) -> None:
-        nodes, states = system.space.nodes, system.states
-        self._known = np.zeros((3 * nodes + states, *columns))
-        self._feeding = np.zeros((nodes + states, *columns))
-        self.pressure, self.integral, self.states, flux = np.split(self._known, [nodes, 2 * nodes, 2 * nodes + states])
-        self._sum, self._earlier_states = np.split(self._feeding, [nodes])
-        self._right_side = np.zeros((nodes, *columns))
-        self._products = (
-            matrices.to_flux.bound(self._known[: 2 * nodes + states], flux),
-            matrices.right_side.bound(self._known, self._right_side),
-        )
-        self._update = matrices.update.bound(self._feeding, self.states)
-        self._history, self._levels = np.zeros((4, self.pressure.size)), 0
-        self.interfaces = _InterfaceState(matrices.interfaces, nodes, *columns)
-
-    def begin(self, pressure: Array, integral: Array, states: Array | float, of_interfaces: Array | float) -> None:
-        self.interfaces.states[:] = of_interfaces
-        self.pressure[:], self.integral[:], self.states[:] = pressure, integral, states
-        self._history[:], self._levels = pressure.ravel(), 0
-
-    def right_side(self) -> Array:
-        for product in self._products:
-            product()
-        return self._right_side
-
-    def guess(self) -> Array:
-        """The next pressure, extrapolated from up to four."""
-        return (_EXTRAPOLATION[self._levels if self._levels < 4 else 4 + self._levels % 4] @ self._history).reshape(
-            self.pressure.shape
-        )
-
-    def move_to(self, pressure: Array, integral: Array) -> None:
-        self.interfaces.move_to(pressure, integral)
-        np.add(self.pressure, pressure, out=self._sum)
-        self._earlier_states[:] = self.states
-        self._update()
-        self.pressure[:], self.integral[:] = pressure, integral
-        self._levels += 1
-        self._history[self._levels % 4] = self.pressure.ravel()
-
-
-# Weights for a ring of four levels: while it fills, and then for each place of the newest.
+# These weights extrapolate the latest pressures, which a ring buffer holds with level n in row n % 4.
+# The first four rows serve levels 0 to 3, while the buffer fills. After that, row 4 + n % 4 serves level n.
 _EXTRAPOLATION = np.array(
     [
         [1, 0, 0, 0],
@@ -96,15 +26,92 @@ _EXTRAPOLATION = np.array(
 )
 
 
+class _InterfaceState:
+    """The states z of the interface filters, with the work arrays of `InterfaceStep`. Without filters it is inert."""
+
+    def __init__(self, matrices: InterfaceStep, nodes: int, *columns: int) -> None:
+        count = matrices.states
+        self.states = np.zeros((count, *columns))
+        if count:
+            self._stacked = np.zeros((3 * nodes + count, *columns))  # [b, z₀, p₁, F(p₁)]
+            parts = np.split(self._stacked, np.cumsum([nodes, count, nodes]))
+            self._right_side, self._old_states, self._pressure, self._integral = parts
+            self._filtered = np.zeros((nodes, *columns))
+            self._apply_filters = matrices.right_side.bound(self._stacked[: nodes + count], self._filtered)
+            self._update_states = matrices.update.bound(self._stacked, self.states)
+
+    def filtered(self, right_side: Array) -> Array:
+        """Return the filtered right-hand side. The one that is given must already include the loads."""
+        if not len(self.states):
+            return right_side
+        self._right_side[:] = right_side
+        self._old_states[:] = self.states
+        self._apply_filters()
+        return self._filtered
+
+    def finish_step(self, pressure: Array, integral: Array) -> None:
+        if len(self.states):
+            self._pressure[:], self._integral[:] = pressure, integral
+            self._update_states()
+
+
+class _State:
+    """The state (p, F(p), s), with the work arrays of `StepMatrices`. A tangent's has a column for each direction."""
+
+    def __init__(self, matrices: StepMatrices, system: System, *columns: int) -> None:
+        nodes, states = system.space.nodes, system.states
+        self._stacked = np.zeros((3 * nodes + states, *columns))  # [p, F(p), s, v]
+        self.pressure, self.integral, self.states, v = np.split(self._stacked, np.cumsum([nodes, nodes, states]))
+        self._right_side = np.zeros((nodes, *columns))
+        self._compute_v = matrices.to_potential.bound(self._stacked[: 2 * nodes + states], v)
+        self._compute_right_side = matrices.right_side.bound(self._stacked, self._right_side)
+
+        self._update_input = np.zeros((nodes + states, *columns))  # [p₀ + p₁, s₀]
+        self._pressure_sum, self._old_states = np.split(self._update_input, [nodes])
+        self._update_states = matrices.update.bound(self._update_input, self.states)
+
+        self._history = np.zeros((4, self.pressure.size))
+        self._steps_taken = 0
+        self.interfaces = _InterfaceState(matrices.interfaces, nodes, *columns)
+
+    def reset(self, pressure: Array, integral: Array, states: Array | float, interface_states: Array | float) -> None:
+        self.pressure[:], self.integral[:], self.states[:] = pressure, integral, states
+        self.interfaces.states[:] = interface_states
+        self._history[:] = pressure.ravel()
+        self._steps_taken = 0
+
+    def right_side(self) -> Array:
+        """Return the right-hand side of the next step without its loads, in a work array that the caller may change."""
+        self._compute_v()
+        self._compute_right_side()
+        return self._right_side
+
+    def guess(self) -> Array:
+        """Return the next pressure, extrapolated from up to four levels."""
+        row = self._steps_taken if self._steps_taken < 4 else 4 + self._steps_taken % 4
+        return (_EXTRAPOLATION[row] @ self._history).reshape(self.pressure.shape)
+
+    def finish_step(self, pressure: Array, integral: Array) -> None:
+        """Accept p₁ and F(p₁), and advance the linear states with them."""
+        self.interfaces.finish_step(pressure, integral)
+        np.add(self.pressure, pressure, out=self._pressure_sum)
+        self._old_states[:] = self.states
+        self._update_states()
+        self.pressure[:], self.integral[:] = pressure, integral
+        self._steps_taken += 1
+        self._history[self._steps_taken % 4] = self.pressure.ravel()
+
+
 class ImplicitStepper(Stepper):
-    tape_rows = 2  # the pressure before and after
+    """The Crank–Nicolson integrator, with PETSc's SNES for the pressure of each step."""
+
+    tape_rows = 2  # the pressure before and after the step
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
         self.matrices = StepMatrices(system)
-        options = system.problem.solver.petsc_options
-        filtered = self.matrices.interfaces
-        self.solver = PetscSolver(self.space, filtered.new, filtered.mass, system.operators.fixed, options)
+        filtered, options = self.matrices.interfaces, system.problem.solver.petsc_options
+        self.solver = PetscSolver(self.space, filtered.left_side, filtered.mass, system.operators.fixed, options)
         self._state = _State(self.matrices, system)
         self.pressure = self._state.pressure
 
@@ -112,109 +119,117 @@ class ImplicitStepper(Stepper):
         return self.system.operators.stiffness @ w
 
     def _begin(self, pressure: Array, integral: Array) -> None:
-        self._state.begin(pressure, integral, 0.0, 0.0)
-        self.solver.begin(self.nonlinearity)
+        self._state.reset(pressure, integral, 0.0, 0.0)
+        self.solver.start(self.nonlinearity)
 
     def advance(self, step: int, tape: Array | None = None) -> None:
-        system, state = self.system, self._state
-        inputs, place = self.drive.at(step)
-        right_side, load = state.right_side(), system.step / 2 * (inputs.load[place, 0] + inputs.load[place, 2])
+        state, solver, dt = self._state, self.solver, self.system.step
+        block, row = self.drive.at(step)
+        right_side = state.right_side()
         if len(self.steady):
-            right_side += system.step * self.steady
-        if inputs.gain is None:
+            right_side += dt * self.steady
+        load = dt / 2 * (block.load[row, 0] + block.load[row, 2])
+        if block.gain is None:
             right_side[self.drive.nodes] += load
-        else:
+        else:  # A forcing loads every node.
             right_side += load
-            self.steady += inputs.gain[place]
+            self.steady += block.gain[row]
 
-        solver = self.solver
-        failure = solver.solve(state.interfaces.filtered(right_side), state.guess(), inputs.fixed[place, 2])
-        self.check(step, solver.pressure, solver.f)
+        failure = solver.solve(state.interfaces.filtered(right_side), state.guess(), block.fixed[row, 2])
+        self.require_nondegenerate(step, solver.pressure, solver.f)
         if failure is not None:
             reason, node = failure
-            where = largest(self.space.comm, self.when_and_where(step, node) if node >= 0 else "")
+            where = largest(self.space.comm, self._when_and_where(step, node) if node >= 0 else "")
             raise ComputationError(
                 f"SNES failed ({reason}) {where}. Raise time.steps, lower the amplitude if 1 - f(p) nears 0, "
                 "or change solver.petsc_options."
             )
         if tape is not None:
             tape[0], tape[1] = self.pressure, solver.pressure
-        state.move_to(solver.pressure, solver.integral)
+        state.finish_step(solver.pressure, solver.integral)
 
     def snapshot(self) -> Array:
         return np.concatenate([self.pressure, self.steady, self._state.states, self._state.interfaces.states])
 
     def restore(self, snapshot: Array, step: int) -> None:
         ends = np.cumsum([self.space.nodes, len(self.steady), self.system.states])
-        pressure, self.steady[:], states, of_interfaces = np.split(snapshot, ends)
-        self._state.begin(pressure, self.nonlinearity(pressure)[0], states, of_interfaces)
+        pressure, self.steady[:], states, interface_states = np.split(snapshot, ends)
+        self._state.reset(pressure, self.nonlinearity(pressure)[0], states, interface_states)
 
-    def tangent(self, directions: NodalDirections, tolerance: float) -> "_Tangent":
+    def tangent(self, directions: NodalDirections, tolerance: float) -> "_ImplicitTangent":
         directions.require_no_loads("the implicit stepper's tangent")
-        return _Tangent(self, directions, tolerance)
+        return _ImplicitTangent(self, directions, tolerance)
 
-    def adjoint(self, directions: NodalDirections, tolerance: float) -> "_Adjoint":
+    def adjoint(self, directions: NodalDirections, tolerance: float) -> "_ImplicitAdjoint":
         directions.require_no_loads("the adjoint")
-        return _Adjoint(self, directions, tolerance)
+        return _ImplicitAdjoint(self, directions, tolerance)
 
 
-class _Tangent:
-    """All directions at once, as the columns of each array. The change of F(p) is f dp + dF(p)."""
+class _ImplicitTangent:
+    """The linearised step. Its matrices are those of the step itself, with dp for p and f dp + dF(p) for F(p)."""
 
     def __init__(self, stepper: ImplicitStepper, directions: NodalDirections, tolerance: float) -> None:
         self._stepper, self._directions, self._tolerance = stepper, directions, tolerance
-        self._run = stepper.space.runs[directions.medium]
-        self._steady = stepper.system.step * stepper.steady_tangent(directions)
+        self._medium_nodes = stepper.space.runs[directions.medium]
+        self._load = stepper.system.step * stepper.steady_tangent(directions)
         self._state = _State(stepper.matrices, stepper.system, directions.count)
-        self._state.integral[:] = directions.integrals(self._run, stepper.pressure)
+        self._state.integral[:] = directions.integrals(self._medium_nodes, stepper.pressure)
 
     def advance(self, step: int, tape: Array) -> None:
         stepper, state = self._stepper, self._state
-        f, integrals = stepper.nonlinearity(tape[1])[1], self._directions.integrals(self._run, tape[1])
+        f = stepper.nonlinearity(tape[1])[1]
+        d_integral = self._directions.integrals(self._medium_nodes, tape[1])
         right_side = state.right_side()
-        if len(self._steady):
-            right_side += self._steady
+        if len(self._load):
+            right_side += self._load
         right_side = state.interfaces.filtered(right_side)
-        state.move_to(*stepper.solver.solve_tangent(f, integrals, right_side, state.guess(), self._tolerance))
+        state.finish_step(*stepper.solver.solve_tangent(f, d_integral, right_side, state.guess(), self._tolerance))
 
     def sample(self, sampler: Product) -> Array:
         return sampler @ self._state.pressure
 
 
-class _Adjoint:
+class _ImplicitAdjoint:
+    """The transpose of the linearised step. Each array is the objective's derivative with respect to its namesake."""
+
     def __init__(self, stepper: ImplicitStepper, directions: NodalDirections, tolerance: float) -> None:
         self._stepper, self._directions, self._tolerance = stepper, directions, tolerance
-        self.pressure, self._steady = np.zeros(stepper.space.nodes), np.zeros(stepper.space.nodes)
-        self._states, self._moments = np.zeros(stepper.system.states), directions.new_moments()
+        self._medium_nodes = stepper.space.runs[directions.medium]
+        self.pressure = np.zeros(stepper.space.nodes)
+        self._steady_load = np.zeros(stepper.space.nodes)
+        self._states = np.zeros(stepper.system.states)
         self._interface_states = np.zeros(stepper.matrices.interfaces.states)
+        self._coefficients = directions.new_moments()  # of the piecewise polynomial df
 
     def step_back(self, step: int, tape: Array) -> None:
         stepper, nodes = self._stepper, len(self.pressure)
-        to_flux, right_side, update = stepper.matrices.transposed
-        feeding = update @ self._states
+        to_potential_t, right_side_t, update_t = stepper.matrices.transposed
         f_before, f_after = (stepper.nonlinearity(pressure)[1] for pressure in tape)
-        force = self._undo_solve(self.pressure + feeding[:nodes], f_after)
-        known = right_side @ force
-        known = known[: len(known) - nodes] + to_flux @ known[len(known) - nodes :]
-        of_integral = known[nodes : 2 * nodes]
-        self.pressure = feeding[:nodes] + known[:nodes] + f_before * of_integral
-        self._states = feeding[nodes:] + known[2 * nodes :]
-        self._steady += stepper.system.step * force
-        run = stepper.space.runs[self._directions.medium]
-        self._directions.deposit(run, tape[0], of_integral, self._moments)
-        self._directions.deposit(run, tape[1], -of_integral, self._moments)
+        update_input = update_t @ self._states
+        pressure_sum, old_states = update_input[:nodes], update_input[nodes:]
+        right_side = self._reverse_solve(self.pressure + pressure_sum, f_after)
+        stacked = right_side_t @ right_side  # [p₀, F(p₀), s₀, v]
+        v_start = len(stacked) - nodes
+        stacked = stacked[:v_start] + to_potential_t @ stacked[v_start:]
+        integral = stacked[nodes : 2 * nodes]
+        self.pressure = pressure_sum + stacked[:nodes] + f_before * integral
+        self._states = old_states + stacked[2 * nodes :]
+        self._steady_load += stepper.system.step * right_side
+        # F enters the step only as F(p₀) - F(p₁).
+        self._directions.deposit(self._medium_nodes, tape[0], integral, self._coefficients)
+        self._directions.deposit(self._medium_nodes, tape[1], -integral, self._coefficients)
 
-    def _undo_solve(self, of_pressure: Array, f: Array) -> Array:
-        """From the derivative by the new pressure to that by the unfiltered right side."""
+    def _reverse_solve(self, new_pressure: Array, f: Array) -> Array:
+        """Return the adjoint of the unfiltered right-hand side from that of p₁, and take the filters one step back."""
         solver, nodes, states = self._stepper.solver, len(f), len(self._interface_states)
         if not states:
-            return solver.solve_transposed(f, of_pressure, self._tolerance)
-        right_side, update = self._stepper.matrices.interfaces.transposed
-        known, pressure, integral = np.split(update @ self._interface_states, np.cumsum([nodes + states, nodes]))
-        known += right_side @ solver.solve_transposed(f, of_pressure + pressure + f * integral, self._tolerance)
-        self._interface_states = known[nodes:]
-        return known[:nodes]
+            return solver.solve_transposed(f, new_pressure, self._tolerance)
+        right_side_t, update_t = self._stepper.matrices.interfaces.transposed
+        stacked, pressure, integral = np.split(update_t @ self._interface_states, np.cumsum([nodes + states, nodes]))
+        stacked += right_side_t @ solver.solve_transposed(f, new_pressure + pressure + f * integral, self._tolerance)
+        self._interface_states = stacked[nodes:]  # It holds [b, z₀].
+        return stacked[:nodes]
 
     def gradient(self) -> Array:
-        moments = self._moments + self._stepper.steady_moments(self._directions, self._steady)
-        return moments @ self._directions.pieces.flat
+        coefficients = self._coefficients + self._stepper.steady_moments(self._directions, self._steady_load)
+        return coefficients @ self._directions.pieces.flat
