@@ -1,4 +1,4 @@
-"""Telling the user what a run will take, before it starts."""
+"""The forecast of a run's time and memory, which is logged before it starts."""
 
 import contextlib
 import logging
@@ -14,43 +14,48 @@ from .discrete import DiscreteModel
 
 log = logging.getLogger("fem_westervelt")
 
-_TRIAL_SECONDS = 0.02
+_TRIAL_SECONDS = 0.02  # how long to take trial steps for
+_SAMPLED_LEVELS = 32  # at which the size of the active region is counted
 
 
-def announce(model: DiscreteModel, more_bytes: float = 0.0, speaks: bool = True) -> None:
-    """Log the discretisation, and the time of one solve as a few trial steps give it. Collective.
+def announce(model: DiscreteModel, extra_bytes: float = 0.0, verbose: bool = True) -> None:
+    """Log the discretisation, the expected memory, and the time of one solve as trial steps predict it. Collective.
 
     Args:
-        more_bytes: What each rank will hold beside the solver.
+        extra_bytes: The memory that each rank will need besides the solver's.
+        verbose: If False, this rank takes part in the trial steps but logs nothing.
     """
-    seconds, plan = 0.0, model.plan
-    with contextlib.suppress(ComputationError):  # the run itself will report it, with what it had
-        seconds = model.stepper.solving(model.functions, lambda: _time_of_a_step(model))
-    memory = expected_bytes(model.problem, plan, model.comm.size) + model.comm.size * more_bytes
-    warnings = model.warnings
-    if speaks and model.comm.rank == 0:
-        log.info(
-            f"{model.space.dofs:,} unknowns of degree {plan.degree}, "
-            f"{model.points_per_wavelength:.1f} points per wavelength at {plan.highest_frequency:.3g} Hz; "
-            f"{model.steps:,} {model.scheme} steps of {model.step:.3g} s. "
-            f"Expected time {seconds * model.steps:,.1f} s for a solve, memory {memory / 1e9:.2f} GB."
-        )
-        for warning in warnings:  # the result repeats them, but this may spare the wait
-            log.info(warning)
-        if plan.capturing:
-            rise = RISE * carried_width(model.problem, plan.degree, plan.cell_counts)
-            log.info(f"Shock capturing is on. The thinnest front rises from 10 to 90 % in {rise:.2g} s.")
+    plan, ranks = model.plan, model.comm.size
+    seconds = 0.0
+    with contextlib.suppress(ComputationError):  # The run itself will report the failure, with its partial result.
+        seconds = model.stepper.solving(model.functions, lambda: _seconds_per_step(model))
+    memory = expected_bytes(model.problem, plan, ranks) + ranks * extra_bytes
+    warnings = model.warnings  # Finding them is collective.
+    if not verbose or model.comm.rank != 0:
+        return
+    log.info(
+        f"{model.space.dofs:,} unknowns of degree {plan.degree}, "
+        f"{model.points_per_wavelength:.1f} points per wavelength at {plan.highest_frequency:.3g} Hz; "
+        f"{model.steps:,} {model.scheme} steps of {model.step:.3g} s. "
+        f"Expected time {seconds * model.steps:,.1f} s for a solve, memory {memory / 1e9:.2f} GB."
+    )
+    for warning in warnings:  # The result repeats them, but seeing them now may spare the user the wait.
+        log.info(warning)
+    if plan.capturing:
+        rise = RISE * carried_width(model.problem, plan.degree, plan.cell_counts)
+        log.info(f"Shock capturing is on. The thinnest front rises from 10 to 90 % in {rise:.2g} s.")
 
 
-def _time_of_a_step(model: DiscreteModel) -> float:
-    """At the first level where the window is as large as it is on average."""
-    levels = np.linspace(0, model.steps - 1, 32).astype(int)
-    live = summed(model.comm, model.stepper.live_nodes(levels))
-    level, seconds, done = int(levels[np.abs(live - live.mean()).argmin()]), 0.0, 0
-    model.stepper.advance(level)  # pays for factorising
+def _seconds_per_step(model: DiscreteModel) -> float:
+    """Time a few steps, from the level at which the active region is nearest to its average size."""
+    levels = np.linspace(0, model.steps - 1, _SAMPLED_LEVELS).astype(int)
+    active = summed(model.comm, model.stepper.live_nodes(levels))
+    level = int(levels[np.abs(active - active.mean()).argmin()])
+    model.stepper.advance(level)  # The first step is not timed, because it may factorise a matrix.
+    seconds, steps = 0.0, 0
     start = time.perf_counter()
-    while level + done + 1 < model.steps and seconds < _TRIAL_SECONDS:
-        done += 1
-        model.stepper.advance(level + done)
+    while level + steps + 1 < model.steps and seconds < _TRIAL_SECONDS:
+        steps += 1
+        model.stepper.advance(level + steps)
         seconds = largest(model.comm, time.perf_counter() - start)
-    return seconds / max(done, 1)
+    return seconds / max(steps, 1)

@@ -1,12 +1,14 @@
-"""Whole runs that end in what the sensors saw: the value, its tangent and its adjoint. All collective."""
+"""Whole runs of a stepper: the forward, tangent and adjoint sweeps. All are collective.
 
-import functools
+In each, `functions` holds the f of every medium, and `progress` is called with the number of steps that are done.
+"""
+
 import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, Sparse
 from ...fem.compiling.product import Product
 from ...parallel import largest, summed
 from ...physics.nonlinearity import Nonlinearity
@@ -15,9 +17,11 @@ from ..stepping.probes import Probe, Probes
 from ..stepping.stepper import Stepper
 from ..stepping.tables.nodal import NodalDirections
 from .discrete import DiscreteModel
+from .revolve import revolve
 
-SNAPSHOTS = 80  # state vectors that an adjoint may store; its working arrays add fewer than 20
-_RANGE_CHECKS = 200  # looks at the whole field: often enough for a warning
+_ADJOINT_MEMORY = 80  # state vectors for snapshots and tapes; the adjoint's work arrays add fewer than 20
+# The range of the pressure needs a pass over the whole field. It only serves a warning, so it is sampled sparsely.
+_RANGE_SAMPLES, _MIN_RANGE_STRIDE = 200, 7
 
 
 def _empty_record(model: DiscreteModel, *directions: int) -> SensorRecord:
@@ -27,18 +31,18 @@ def _empty_record(model: DiscreteModel, *directions: int) -> SensorRecord:
     )
 
 
-def _summed_over_ranks(record: SensorRecord, model: DiscreteModel) -> SensorRecord:
-    return SensorRecord(*(summed(model.comm, part) for part in record))
+def _summed_over_ranks(sensors: SensorRecord, model: DiscreteModel) -> SensorRecord:
+    return SensorRecord(*(summed(model.comm, part) for part in sensors))
 
 
-def _probes(model: DiscreteModel, stepper: Stepper, record: SensorRecord) -> Probes:
-    curves = Probe(model.curves, record.curves, first=model.steps + 1 - FINAL_LEVELS)
-    return Probes(stepper.pressure, Probe(model.hydrophones, record.traces), curves)
+def _probes(model: DiscreteModel, stepper: Stepper, sensors: SensorRecord) -> Probes:
+    curves = Probe(model.curves, sensors.curves, first=model.steps + 1 - FINAL_LEVELS)
+    return Probes(stepper.pressure, Probe(model.hydrophones, sensors.traces), curves)
 
 
-def record(model: DiscreteModel, tick: Callable[[int], None]) -> SensorRecord:
-    """Of the model's own problem."""
-    return run(model, model.stepper, model.functions, None, tick)[0]
+def record(model: DiscreteModel, progress: Callable[[int], None]) -> SensorRecord:
+    """Return the sensor record of the model's problem as it is stated."""
+    return run(model, model.stepper, model.functions, None, progress)[0]
 
 
 def run(
@@ -46,25 +50,26 @@ def run(
     stepper: Stepper,
     functions: Sequence[Nonlinearity],
     medium: int | None,
-    tick: Callable[[int], None],
+    progress: Callable[[int], None],
 ) -> tuple[SensorRecord, Array]:
-    """The record, and the lowest and highest pressure in one medium, if one is named."""
+    """Return the sensor record, and the lowest and highest pressure in `medium`. Without a medium, both are 0."""
     nodes = slice(0) if medium is None else model.space.runs[medium]
+    stride = max(_MIN_RANGE_STRIDE, model.steps // _RANGE_SAMPLES)
 
     def sweep() -> tuple[SensorRecord, Array]:
-        record, pressure, right = _empty_record(model), stepper.pressure[nodes], stepper.last_right_level
-        probes, low, high = _probes(model, stepper, record), 0.0, 0.0
+        sensors = _empty_record(model)
+        probes = _probes(model, stepper, sensors)
         probes.note(0)
-        stride = max(7, model.steps // _RANGE_CHECKS)
-        for first, level in itertools.pairwise([0, *range(model.steps % stride, model.steps + 1, stride)]):
-            stepper.advance_to(first, level, probes)
-            for done in range(first + 1, level + 1):
-                tick(done)
-            trusted = pressure if right is None else pressure[right[nodes] >= level]
-            low, high = trusted.min(initial=low), trusted.max(initial=high)
-        return _summed_over_ranks(record, model), np.array(
-            [-largest(model.comm, -low), largest(model.comm, high)], dtype=float
-        )
+        pressure, last_valid = stepper.pressure[nodes], stepper.last_right_level
+        low = high = 0.0
+        for first, last in itertools.pairwise([0, *range(model.steps % stride, model.steps + 1, stride)]):
+            stepper.advance_to(first, last, probes)
+            for level in range(first + 1, last + 1):
+                progress(level)
+            valid = pressure if last_valid is None else pressure[last_valid[nodes] >= last]
+            low, high = valid.min(initial=low), valid.max(initial=high)
+        pressure_range = np.array([-largest(model.comm, -low), largest(model.comm, high)], dtype=float)
+        return _summed_over_ranks(sensors, model), pressure_range
 
     return stepper.solving(functions, sweep)
 
@@ -75,20 +80,23 @@ def run_tangent(
     functions: Sequence[Nonlinearity],
     directions: NodalDirections,
     tolerance: float,
-    tick: Callable[[int], None],
+    progress: Callable[[int], None],
 ) -> SensorRecord:
+    """Return the derivative of the sensor record, with a last axis for the directions."""
+
     def sweep() -> SensorRecord:
-        record, tape = _empty_record(model, directions.count), stepper.new_tape()
+        derivative = _empty_record(model, directions.count)
+        tape = stepper.new_tape()
         tangent = stepper.tangent(directions, tolerance)
         hydrophones, curves = Product(model.hydrophones), Product(model.curves)
         for step in range(model.steps):
             stepper.advance(step, tape)
             tangent.advance(step, tape)
-            record.traces[step + 1] = tangent.sample(hydrophones)
+            derivative.traces[step + 1] = tangent.sample(hydrophones)
             if step >= model.steps - FINAL_LEVELS:
-                record.curves[step - model.steps] = tangent.sample(curves)
-            tick(step + 1)
-        return _summed_over_ranks(record, model)
+                derivative.curves[step - model.steps] = tangent.sample(curves)
+            progress(step + 1)
+        return _summed_over_ranks(derivative, model)
 
     return stepper.solving(functions, sweep)
 
@@ -98,92 +106,50 @@ def run_adjoint(
     stepper: Stepper,
     functions: Sequence[Nonlinearity],
     directions: NodalDirections,
-    seeds_for: Callable[[SensorRecord], SensorRecord],
+    adjoint_sources: Callable[[SensorRecord], SensorRecord],
     tolerance: float,
-    tick: Callable[[int], None],
+    progress: Callable[[int], None],
 ) -> Array:
-    """The gradient of an objective, whose derivative by the record `seeds_for` gives from the record."""
-    return stepper.solving(functions, lambda: _there_and_back(model, stepper, directions, seeds_for, tolerance, tick))
+    """Return the derivative of an objective J in each direction, from a forward and a backward sweep.
 
-
-def _there_and_back(
-    model: DiscreteModel,
-    stepper: Stepper,
-    directions: NodalDirections,
-    seeds_for: Callable[[SensorRecord], SensorRecord],
-    tolerance: float,
-    tick: Callable[[int], None],
-) -> Array:
-    record = _empty_record(model)
-    note = _probes(model, stepper, record).note
-    note(0)
-    adjoint = stepper.adjoint(directions, tolerance)
-    spreaders = [
-        (used := np.unique(matrix.indices), matrix[:, used].T.tocsr()) for matrix in (model.hydrophones, model.curves)
-    ]
-    seeds: SensorRecord | None = None
-
-    def advance(step: int, tape: Array | None) -> None:
-        stepper.advance(step, tape)
-        if seeds is None:
-            note(step + 1)
-        tick(0)
-
-    def step_back(step: int, tape: Array) -> None:
-        nonlocal seeds
-        if seeds is None:
-            seeds = seeds_for(_summed_over_ranks(record, model))
-        nodes, spread = spreaders[0]
-        adjoint.pressure[nodes] += spread @ seeds.traces[step + 1]
-        if step + 1 > model.steps - FINAL_LEVELS:
-            nodes, spread = spreaders[1]
-            adjoint.pressure[nodes] += spread @ seeds.curves[step - model.steps]
-        adjoint.step_back(step, tape)
-        tick(model.steps - step)
-
-    sizes = summed(model.comm, np.array([stepper.new_tape().size, stepper.snapshot().size]))
-    _reverse(stepper, advance, step_back, 0, model.steps, SNAPSHOTS, sizes[0] / sizes[1])
-    return summed(model.comm, adjoint.gradient())
-
-
-def _reverse(
-    stepper: Stepper,
-    advance: Callable[[int, Array | None], None],
-    step_back: Callable[[int, Array], None],
-    first: int,
-    last: int,
-    room: int,
-    tape_size: float,
-) -> None:
-    """Undo the steps from `last` back to `first`, where the stepper stands, by binomial checkpointing.
-
-    `room` and `tape_size` count state vectors.
+    Args:
+        adjoint_sources: Takes the sensor record d of the forward sweep, and returns ∂J/∂d in the same shape.
     """
-    snapshot = None
-    while last - first > _reach(room, 0, tape_size):
-        snapshot = stepper.snapshot() if snapshot is None else snapshot
-        repeats = next(count for count in range(1, last) if _reach(room, count, tape_size) >= last - first)
-        # Leave to the later part as much as it can do with one repeat fewer, or all that the earlier cannot.
-        split = first + max(
-            1,
-            min(_reach(room, repeats - 1, tape_size), last - first - _reach(room - 1, repeats - 1, tape_size)),
-        )
-        for step in range(first, split):
-            advance(step, None)
-        _reverse(stepper, advance, step_back, split, last, room - 1, tape_size)
-        stepper.restore(snapshot, first)
-        last = split
-    del snapshot
-    tapes = [stepper.new_tape() for _ in range(first, last)]
-    for step, tape in enumerate(tapes, start=first):
-        advance(step, tape)
-    for step in reversed(range(first, last)):
-        step_back(step, tapes.pop())
+    hydrophone_nodes, from_hydrophones = _compact_transpose(model.hydrophones)
+    curve_nodes, from_curves = _compact_transpose(model.curves)
+
+    def sweep() -> Array:
+        sensors = _empty_record(model)
+        probes = _probes(model, stepper, sensors)
+        probes.note(0)
+        adjoint = stepper.adjoint(directions, tolerance)
+        sources: SensorRecord | None = None  # until the first pass has reached the end
+
+        def advance(step: int, tape: Array | None) -> None:
+            stepper.advance(step, tape)
+            if sources is None:
+                probes.note(step + 1)
+            progress(0)  # Only the backward steps are counted.
+
+        def step_back(step: int, tape: Array) -> None:
+            nonlocal sources
+            if sources is None:
+                sources = adjoint_sources(_summed_over_ranks(sensors, model))
+            adjoint.pressure[hydrophone_nodes] += from_hydrophones @ sources.traces[step + 1]
+            if step >= model.steps - FINAL_LEVELS:
+                adjoint.pressure[curve_nodes] += from_curves @ sources.curves[step - model.steps]
+            adjoint.step_back(step, tape)
+            progress(model.steps - step)
+
+        # The sizes are summed because all ranks must follow the same schedule.
+        tape_size, state_size = summed(model.comm, np.array([stepper.new_tape().size, stepper.snapshot().size]))
+        revolve(stepper, advance, step_back, 0, model.steps, _ADJOINT_MEMORY, tape_size / state_size)
+        return summed(model.comm, adjoint.gradient())
+
+    return stepper.solving(functions, sweep)
 
 
-@functools.cache
-def _reach(room: int, repeats: int, tape_size: float) -> int:
-    """The most steps that can be undone in this room if none is run more than 1 + `repeats` times."""
-    if repeats == 0 or room <= tape_size:
-        return max(1, int(room / tape_size))
-    return _reach(room - 1, repeats, tape_size) + _reach(room, repeats - 1, tape_size)
+def _compact_transpose(sampler: Sparse) -> tuple[Array, Sparse]:
+    """Return the nodes that a sampler reads, and the rows of its transpose at those nodes."""
+    nodes = np.unique(sampler.indices)
+    return nodes, sampler[:, nodes].T.tocsr()
