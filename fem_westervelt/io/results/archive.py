@@ -1,4 +1,8 @@
-"""result.npz: a whole result as plain arrays and JSON, with nothing pickled."""
+"""The file result.npz, which holds a whole result with nothing pickled.
+
+Its entry "layout" is JSON that mirrors the result. There a dataclass is {"kind": its name, "items": its fields}, a dict
+is {"items": its items}, and an array is {"array": the name of another entry}.
+"""
 
 import dataclasses
 import json
@@ -18,60 +22,62 @@ from ...recorders.results import Exposure, Field, Focus, Fronts, Profile, Simula
 from ..text import path_of, reading
 
 FORMAT_VERSION = 1
-NAME = "result.npz"
+ARCHIVE = "result.npz"
 
-# These classes' names and fields are the stored format: a new field needs a default, a rename a migration.
-_KINDS = {
-    kind.__name__: kind
-    for kinds in (
+# The names and fields of these classes are the stored format. A new field needs a default, and a rename a migration.
+_STORED_CLASSES = {
+    cls.__name__: cls
+    for classes in (
         (Conversion, Fit, FittedFunction, Piecewise, Reconstruction, Trace),
         (Discretisation, Exposure, Field, Focus, Fronts, Profile, Simulation),
     )
-    for kind in kinds
+    for cls in classes
 }
 
 
 def write_archive(result: Simulation | Reconstruction, file: BinaryIO) -> None:
     arrays: dict[str, Any] = {}
 
-    def packed(value: Any) -> Any:
+    def encode(value: Any) -> Any:
         if isinstance(value, np.ndarray):
-            arrays[name := f"array{len(arrays)}"] = value
+            name = f"array{len(arrays)}"
+            arrays[name] = value
             return {"array": name}
-        if isinstance(value, Field) and value.rank is not None:  # it is in the ranks' own files
+        if isinstance(value, Field) and value.rank is not None:  # A distributed field is in each rank's VTK file.
             return None
         if dataclasses.is_dataclass(value):
-            fields = {field.name: packed(at_hand(value, field.name)) for field in dataclasses.fields(value)}
+            fields = {field.name: encode(at_hand(value, field.name)) for field in dataclasses.fields(value)}
             return {"kind": type(value).__name__, "items": fields}
         if isinstance(value, dict):
-            return {"items": {key: packed(item) for key, item in value.items()}}
+            return {"items": {key: encode(item) for key, item in value.items()}}
         return value
 
-    layout = json.dumps({"format_version": FORMAT_VERSION, "result": packed(result)})
+    layout = json.dumps({"format_version": FORMAT_VERSION, "result": encode(result)})
     np.savez(file, layout=layout, **arrays)
 
 
 def load_result(folder: str | os.PathLike[str]) -> Simulation | Reconstruction:
-    """Open what a command or `save_result` wrote."""
+    """Return the result that a command or `save_result` wrote, given its folder or its result.npz."""
     path = path_of(folder, "folder")
-    path = path if path.is_file() else path / NAME
+    if not path.is_file():
+        path = path / ARCHIVE
     with reading(path, limit=2**62):
         try:
             with np.load(path, allow_pickle=False) as archive:
                 layout = json.loads(str(archive["layout"]))
                 if layout["format_version"] > FORMAT_VERSION:
                     raise InputError("was written by a newer release; upgrade fem-westervelt.")
-                return _unpacked(layout["result"], archive)
+                return _decode(layout["result"], archive)
         except InputError:
             raise
         except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError):
             raise InputError("is damaged, or is not a result of fem-westervelt; run the case again.") from None
 
 
-def _unpacked(value: Any, arrays: dict[str, Array]) -> Any:
+def _decode(value: Any, arrays: dict[str, Array]) -> Any:
     if not isinstance(value, dict):
         return value
     if "array" in value:
         return arrays[value["array"]]
-    items = {key: _unpacked(item, arrays) for key, item in value["items"].items()}
-    return _KINDS[value["kind"]](**items) if "kind" in value else items
+    items = {key: _decode(item, arrays) for key, item in value["items"].items()}
+    return _STORED_CLASSES[value["kind"]](**items) if "kind" in value else items

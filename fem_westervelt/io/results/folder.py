@@ -1,6 +1,11 @@
-"""The output folder: one run at a time, and nothing in it lost."""
+"""Saving a result in its output folder, with one run at a time and without loss.
+
+All files are first written to a staging folder, and then moved in. They never replace an input, a file that the
+manifest does not list, or a finished result by an unfinished one.
+"""
 
 import contextlib
+import errno
 import fcntl
 import itertools
 import json
@@ -18,8 +23,8 @@ from ..atomic import writing
 from ..cases.case import Case
 from ..text import path_of
 from .fields import pieces_written
-from .files import SUMMARY, Result, summary, write_files, write_summary
-from .manifest import JOURNAL, earlier_summary, is_good, listed, obstacle
+from .files import SUMMARY, Result, provenance, summary, write_files, write_summary
+from .manifest import JOURNAL, earlier_summary, find_conflict, is_finished, read_manifest
 
 log = logging.getLogger("fem_westervelt")
 
@@ -40,50 +45,50 @@ def save_result(
         case: Adds the resolved case, and the error against its truth.
         overwrite: Replace the files that an earlier run wrote there, and no others.
     """
-
     require_type(result, "result", Simulation, Reconstruction)
     path_of(folder, "folder")
 
-    def claim() -> None:
+    def lock() -> None:
         stack.enter_context(claimed(Path(folder)))
         if not overwrite:
             refuse_earlier_results(Path(folder), "pass overwrite=True")
 
     def save() -> None:
-        if (place := commit(result, Path(folder), case, beside_obstacles=False)) != Path(folder):
-            log.warning(f"{folder} holds a finished result, so this unfinished one is in {place}.")
+        destination = commit(result, Path(folder), case, divert_on_conflict=False)
+        if destination != Path(folder):
+            log.warning(f"{folder} holds a finished result, so this unfinished one is in {destination}.")
 
     with contextlib.ExitStack() as stack:
-        on_root(comm, claim)
+        on_root(comm, lock)
         with pieces_written(result, Path(folder), comm):
             on_root(comm, save)
 
 
 @contextlib.contextmanager
 def claimed(folder: Path) -> Iterator[None]:
-    """Create the folder and keep other runs out. A folder that was made for nothing is removed again."""
-    made = [path for path in (folder, *folder.parents) if not path.exists()]
+    """Create the folder, and lock it against other runs. Folders that were created and stay empty are removed."""
+    created = [path for path in (folder, *folder.parents) if not path.exists()]
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        handle = os.open(folder, os.O_RDONLY)
         if not os.access(folder, os.W_OK):
-            raise PermissionError(13, "Permission denied")
+            raise PermissionError(errno.EACCES, "Permission denied")
+        descriptor = os.open(folder, os.O_RDONLY)
     except OSError as error:
         raise InputError(f"{folder}: cannot write there ({error.strerror}); choose another folder.") from None
     try:
         try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            made = []
+            created = []  # The other run needs them.
             raise InputError(f"{folder}: another run is writing there; choose another folder.") from None
         except OSError:
-            pass  # some cluster file systems have no locks
+            pass  # Some cluster file systems have no locks.
         yield
     finally:
         with contextlib.suppress(OSError):
-            for path in made:
+            for path in created:
                 path.rmdir()
-        os.close(handle)
+        os.close(descriptor)
 
 
 def refuse_earlier_results(folder: Path, remedy: str) -> None:
@@ -92,71 +97,84 @@ def refuse_earlier_results(folder: Path, remedy: str) -> None:
 
 
 def refuse_obstacles(folder: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
-    """Refuse to write over an input, or over anything that no run of ours has listed."""
-    ours, read = listed(folder), _identities(inputs)
+    """Raise `InputError` if writing these names would replace an input, or a file that the manifest does not list."""
+    manifest, input_ids = read_manifest(folder), _file_ids(inputs)
     for name in names:
-        if _identities([folder / name]) & read:
+        if _file_ids([folder / name]) & input_ids:
             raise InputError(f"{folder}: the result {name} would replace the case's own data; choose another folder.")
-        if found := obstacle(folder, name, ours):
+        if conflict := find_conflict(folder, name, manifest):
             raise InputError(
-                f"{folder}: already holds {found}, which no earlier run has listed as its own. "
+                f"{folder}: already holds {conflict}, which no earlier run has listed as its own. "
                 "Move it, or choose another folder."
             )
 
 
-def _identities(paths: Iterable[Path]) -> set[tuple[int, int]]:
-    """The same for every name and link of a file."""
+def _file_ids(paths: Iterable[Path]) -> set[tuple[int, int]]:
+    """Return the device and inode of each file that exists. They are the same for all its names and links."""
     return {(status.st_dev, status.st_ino) for status in (path.stat() for path in paths if path.exists())}
 
 
 @contextlib.contextmanager
-def _staging(folder: Path) -> Iterator[Path]:
-    shutil.rmtree(folder / _STAGING, ignore_errors=True)
+def _staging_folder(folder: Path) -> Iterator[Path]:
+    staging = folder / _STAGING
+    shutil.rmtree(staging, ignore_errors=True)
     try:
-        (folder / _STAGING).mkdir()
-        yield folder / _STAGING
+        staging.mkdir()
+        yield staging
     finally:
-        shutil.rmtree(folder / _STAGING, ignore_errors=True)
+        shutil.rmtree(staging, ignore_errors=True)
 
 
 def _files_in(folder: Path) -> list[str]:
     return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
 
 
-def commit(result: Result, folder: Path, case: Case | None, beside_obstacles: bool = True) -> Path:
-    """Write all files aside, then move them in. Returns where: a folder within, if this one had too much to lose."""
-    inputs, facts = case.inputs if case else (), summary(result, case)
-    with _staging(folder) as staging:
+def commit(result: Result, folder: Path, case: Case | None, divert_on_conflict: bool = True) -> Path:
+    """Write a result into a locked folder, in place of the earlier one, and return the folder that now holds it.
+
+    That is a subfolder if the result is unfinished and the earlier one is finished. It is also one if a user's file is
+    in the way, unless `divert_on_conflict` is False: then `InputError` is raised.
+    """
+    inputs = case.inputs if case else ()
+    entries = summary(result, case)
+    with _staging_folder(folder) as staging:
         write_files(result, staging, case)
         names = [*_files_in(staging), SUMMARY]
-        spare = "result" if is_good(facts) else "partial"
-        places = (folder / (spare if number == 1 else f"{spare}-{number}") for number in itertools.count(1))
-        for place in itertools.chain([folder], places):
-            earlier = earlier_summary(place)
-            if place != folder and (is_good(earlier) or (place.exists(follow_symlinks=False) and earlier is None)):
-                continue
-            if is_good(earlier) and not is_good(facts):
-                continue
+        for destination in _destinations(folder, is_finished(entries)):
             try:
-                refuse_obstacles(place, names, inputs)
+                refuse_obstacles(destination, names, inputs)
                 break
             except InputError:
-                if not beside_obstacles:
+                if not divert_on_conflict:
                     raise
-        read, ours = _identities(inputs), listed(place)
-        kept = {name for name in ours if _identities([place / name]) & read}
-        write_summary(staging, facts, sorted({*names, *kept} - {SUMMARY}), case)
-        _exchange(staging, place, names, ours - kept, kept)
-    return place
+        # An earlier run's file that is an input of this one is kept, and stays in the manifest.
+        manifest, input_ids = read_manifest(destination), _file_ids(inputs)
+        kept = {name for name in manifest if _file_ids([destination / name]) & input_ids}
+        write_summary(staging, entries | provenance(staging, case), {*names, *kept})
+        _replace_files(staging, destination, names, manifest - kept, kept)
+    return destination
 
 
-def _exchange(staging: Path, folder: Path, names: list[str], spent: set[str], kept: set[str]) -> None:
-    """The summary leaves first and comes last, so it vouches for all."""
+def _destinations(folder: Path, finished: bool) -> Iterator[Path]:
+    """Yield the folders that may take a result, best first: `folder` itself, and then numbered subfolders."""
+    if finished or not is_finished(earlier_summary(folder)):
+        yield folder
+    stem = "result" if finished else "partial"
+    for number in itertools.count(1):
+        subfolder = folder / (stem if number == 1 else f"{stem}-{number}")
+        earlier = earlier_summary(subfolder)
+        is_the_users = earlier is None and subfolder.exists(follow_symlinks=False)
+        if not (is_the_users or is_finished(earlier)):
+            yield subfolder
+
+
+def _replace_files(staging: Path, folder: Path, names: list[str], obsolete: set[str], kept: set[str]) -> None:
+    """Swap the staged files in. The summary goes first and arrives last, so a folder that has one is complete."""
     with writing(folder / JOURNAL) as file:
-        file.write(json.dumps([*names, *spent, *kept]).encode())
-    for name in sorted(spent, key=lambda name: name != SUMMARY):
+        file.write(json.dumps([*names, *obsolete, *kept]).encode())
+    for name in sorted(obsolete, key=lambda name: name != SUMMARY):
         (folder / name).unlink()
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError):  # Only empty subfolders are removed.
             for parent in Path(name).parents[:-1]:
                 (folder / parent).rmdir()
     for name in names:
@@ -167,23 +185,21 @@ def _exchange(staging: Path, folder: Path, names: list[str], spent: set[str], ke
 
 @contextlib.contextmanager
 def additions(folder: Path, replacing: Iterable[str] = ()) -> Iterator[Path]:
-    """Yield a folder to write into. Its files are then moved in, and listed if a result is there.
+    """Yield a staging folder. Its files are then moved into `folder`, and added to the manifest if there is one.
 
     Args:
-        replacing: Names that may be replaced although they are not listed.
+        replacing: The names of files that may be replaced although the manifest does not list them.
     """
-    with _staging(folder) as staging:
+    with _staging_folder(folder) as staging:
         yield staging
-        ours, facts, names = listed(folder), earlier_summary(folder), []
+        manifest = read_manifest(folder)
+        names = []
         for name in _files_in(staging):
-            if obstacle(folder, name, {*ours, *replacing}):
+            if find_conflict(folder, name, {*manifest, *replacing}):
                 log.warning(f"{folder / name} was not written, because a file of yours has that name.")
             else:
                 names.append(name)
-        if facts is not None:
-            with writing(folder / SUMMARY) as file:
-                file.write(
-                    json.dumps(facts | {"paths": sorted({*ours, *names} - {SUMMARY})}, indent=2).encode() + b"\n"
-                )
+        if (entries := earlier_summary(folder)) is not None:
+            write_summary(folder, entries, {*manifest, *names})
         for name in names:
             (staging / name).replace(folder / name)

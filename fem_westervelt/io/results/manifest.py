@@ -1,4 +1,7 @@
-"""Which files in a folder are ours. A run replaces only those that an earlier one wrote and listed."""
+"""The manifest of an output folder: the files that earlier runs wrote, as their summary lists them.
+
+A run may replace those. Any other file is the user's, and is left alone.
+"""
 
 import contextlib
 import json
@@ -7,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .archive import NAME as ARCHIVE
+from .archive import ARCHIVE
 from .files import SUMMARY
 
 PICTURES = (
@@ -23,60 +26,61 @@ PICTURES = (
     "field.gif",
     "pictures.txt",
 )
-JOURNAL = ".fem-westervelt-journal"  # lists the files while they are exchanged, lest a killed run orphan them
+# This file stands in for the manifest while files are being replaced, so that a killed run leaves none unlisted.
+JOURNAL = ".fem-westervelt-journal"
 
 
 def earlier_summary(folder: Path) -> dict[str, Any] | None:
-    """None unless a run of ours wrote it."""
+    """Return the contents of the folder's summary.json, or None if it has none that this program wrote."""
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-        facts = json.loads((folder / SUMMARY).read_text())
-        if facts["versions"]["fem_westervelt"] and isinstance(facts["files"], list):
-            return dict(facts)
+        summary = json.loads((folder / SUMMARY).read_text())
+        if summary["versions"]["fem_westervelt"] and isinstance(summary["files"], list):
+            return dict(summary)
     return None
 
 
-def is_good(facts: dict[str, Any] | None) -> bool:
-    """Whether a summary is of a run that reached its end."""
-    return facts is not None and bool(facts.get("complete") or facts.get("converged"))
+def is_finished(summary: dict[str, Any] | None) -> bool:
+    """Return whether a summary is that of a complete simulation or a converged reconstruction."""
+    return summary is not None and bool(summary.get("complete") or summary.get("converged"))
 
 
-def listed(folder: Path) -> set[str]:
-    """The paths, relative to the folder, of our files that are there."""
+def read_manifest(folder: Path) -> set[str]:
+    """Return the relative paths of the listed files that still exist, the summary included."""
     names = []
     with contextlib.suppress(OSError, ValueError, TypeError):
         names += json.loads((folder / JOURNAL).read_text())
-    if (facts := earlier_summary(folder)) is not None:
-        paths = facts.get("paths")
-        names += [SUMMARY, *(paths if isinstance(paths, list) else _without_paths(folder, facts))]
+    if (summary := earlier_summary(folder)) is not None:
+        paths = summary.get("paths")
+        names += [SUMMARY, *(paths if isinstance(paths, list) else _inferred_paths(folder, summary))]
     return {name for name in names if isinstance(name, str) and _is_file_within(folder, name)}
 
 
 def _is_file_within(folder: Path, name: str) -> bool:
-    """A link is the user's, and so is what lies behind it."""
+    """Return whether a path leads to a file in the folder without a symbolic link, which would be the user's."""
     parts = PurePosixPath(name).parts
     if not parts or parts[0] == "/" or ".." in parts or "\0" in name:
         return False
-    return (folder / name).is_file() and not any(
-        folder.joinpath(*parts[: n + 1]).is_symlink() for n in range(len(parts))
-    )
+    along_path = (folder.joinpath(*parts[: depth + 1]) for depth in range(len(parts)))
+    return (folder / name).is_file() and not any(path.is_symlink() for path in along_path)
 
 
-def _without_paths(folder: Path, facts: dict[str, Any]) -> list[str]:
-    """A summary without `paths` names only the top level, so the rest is taken from the archive."""
-    names = [*facts["files"], *PICTURES]
-    with contextlib.suppress(Exception), np.load(folder / ARCHIVE) as archive:  # if it is damaged, they are not ours
+def _inferred_paths(folder: Path, summary: dict[str, Any]) -> list[str]:
+    """Return the manifest for a summary without "paths". It lists only the top level, so the archive gives the rest."""
+    names = [*summary["files"], *PICTURES]
+    # If the archive is damaged, the files in subfolders count as the user's.
+    with contextlib.suppress(Exception), np.load(folder / ARCHIVE) as archive:
         items = json.loads(str(archive["layout"]))["result"]["items"]
-        for key, inner in (("fits", "fit"), ("noisy", "noisy")):
-            names += [f"{inner}/{name}.csv" for name in items.get(key, {"items": {}})["items"]]
+        for key, subfolder in (("fits", "fit"), ("noisy", "noisy")):
+            names += [f"{subfolder}/{name}.csv" for name in items.get(key, {"items": {}})["items"]]
         if items.get("field"):
             count = len(archive[items["field"]["items"]["snapshot_times"]["array"]])
             names += [f"snapshots/{number:05d}.vtu" for number in range(count)]
     return names
 
 
-def obstacle(folder: Path, name: str, ours: set[str]) -> str | None:
-    """What stands in the way of writing a file, that is not ours."""
+def find_conflict(folder: Path, name: str, replaceable: set[str]) -> str | None:
+    """Return the path of a user's file or link that prevents writing the file `name`, or None if there is none."""
     for parent in PurePosixPath(name).parents[:-1]:
         if (folder / parent).is_symlink() or (folder / parent).is_file():
             return str(parent)
-    return name if name not in ours and (folder / name).exists(follow_symlinks=False) else None
+    return name if name not in replaceable and (folder / name).exists(follow_symlinks=False) else None

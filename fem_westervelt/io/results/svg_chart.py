@@ -6,8 +6,8 @@ import numpy as np
 
 from ...arrays import Array, extremes
 
-_WIDTH, _LEFT, _BELOW, _SPARE = 900, 72, 38, 10  # pixels
-_PREFIXES = {-9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M", 9: "G"}
+_WIDTH, _LEFT_MARGIN, _RIGHT_MARGIN, _TOP_MARGIN, _BOTTOM_MARGIN = 900, 72, 20, 10, 38  # pixels
+_SI_PREFIXES = {-9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M", 9: "G"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,37 +20,45 @@ class Line:
 
 
 class _Axis:
-    def __init__(self, arrays: list[Array], quantity: tuple[str, str], ends: tuple[float, float], ticks: int) -> None:
-        values, (name, unit) = np.nan_to_num(np.concatenate(arrays)), quantity
-        self._range, self._ends = (values.min(), values.max() if np.ptp(values) else values.max() + 1), ends
-        power = int(np.clip(3 * np.floor(np.log10(np.abs(self._range).max() or 1) / 3), -9, 9)) if unit else 0
-        self.label = f"{name} ({_PREFIXES[power]}{unit})" if unit else name
-        least = (self._range[1] - self._range[0]) / ticks
-        step = next(size for factor in (1, 2, 5, 10) if (size := factor * 10 ** np.floor(np.log10(least))) >= least)
-        marks = step * np.arange(np.ceil(self._range[0] / step), np.floor(self._range[1] / step) + 1) + 0.0
-        self.ticks = [(float(self(mark)), f"{mark / 10.0**power:.6g}") for mark in marks]
+    """A linear scale from the range of the data to pixels, with its `label` and its (pixel, text) `ticks`."""
 
-    def __call__(self, values: Array) -> Array:
-        return np.interp(np.nan_to_num(values), self._range, self._ends)
+    def __init__(self, data: list[Array], quantity: tuple[str, str], pixels: tuple[int, int], max_ticks: int) -> None:
+        values = np.nan_to_num(np.concatenate(data))
+        low, high = values.min(), values.max() if np.ptp(values) else values.max() + 1
+        self._range, self._pixels = (low, high), pixels
+        self.label, unit = quantity
+        exponent = 0
+        if unit:
+            exponent = int(np.clip(3 * np.floor(np.log10(np.abs(self._range).max() or 1) / 3), -9, 9))
+            self.label += f" ({_SI_PREFIXES[exponent]}{unit})"
+        min_spacing = (high - low) / max_ticks
+        decade = 10 ** np.floor(np.log10(min_spacing))
+        spacing = next(factor * decade for factor in (1, 2, 5, 10) if factor * decade >= min_spacing)
+        ticks = spacing * np.arange(np.ceil(low / spacing), np.floor(high / spacing) + 1) + 0.0  # This turns -0 into 0.
+        self.ticks = [(float(self.to_pixels(tick)), f"{tick / 10.0**exponent:.6g}") for tick in ticks]
+
+    def to_pixels(self, values: Array) -> Array:
+        return np.interp(np.nan_to_num(values), self._range, self._pixels)
 
 
-def svg_chart(lines: list[Line], across: tuple[str, str], up: tuple[str, str], height: int) -> str:
-    """Each axis is given as its quantity and its SI unit, which are not escaped."""
-    bottom, right = height - _BELOW, _WIDTH - 2 * _SPARE
-    x = _Axis([line.x for line in lines], across, (_LEFT, right), 10)
-    y = _Axis([line.y for line in lines], up, (bottom, _SPARE), height // 35)
-    grid = "".join(f"M{at:.1f} {_SPARE}V{bottom}" for at, _ in x.ticks)
-    grid += "".join(f"M{_LEFT} {at:.1f}H{right}" for at, _ in y.ticks)
+def svg_chart(lines: list[Line], x_quantity: tuple[str, str], y_quantity: tuple[str, str], height: int) -> str:
+    """Return an <svg> element that plots the lines. Each quantity is a name and an SI unit, which are not escaped."""
+    left, right, top, bottom = _LEFT_MARGIN, _WIDTH - _RIGHT_MARGIN, _TOP_MARGIN, height - _BOTTOM_MARGIN
+    x_axis = _Axis([line.x for line in lines], x_quantity, (left, right), 10)
+    y_axis = _Axis([line.y for line in lines], y_quantity, (bottom, top), height // 35)
+    grid = "".join(f"M{x:.1f} {top}V{bottom}" for x, _ in x_axis.ticks)
+    grid += "".join(f"M{left} {y:.1f}H{right}" for y, _ in y_axis.ticks)
     parts = [
         f'<path d="{grid}" stroke="#e3e7ee"/>',
-        *(f'<text x="{at:.1f}" y="{bottom + 15}" text-anchor="middle">{text}</text>' for at, text in x.ticks),
-        *(f'<text x="{_LEFT - 6}" y="{at + 4:.1f}" text-anchor="end">{text}</text>' for at, text in y.ticks),
-        f'<text x="{(_LEFT + right) / 2}" y="{height - 6}" text-anchor="middle">{x.label}</text>',
-        f'<text transform="translate(12 {bottom / 2}) rotate(-90)" text-anchor="middle">{y.label}</text>',
+        *(f'<text x="{x:.1f}" y="{bottom + 15}" text-anchor="middle">{text}</text>' for x, text in x_axis.ticks),
+        *(f'<text x="{left - 6}" y="{y + 4:.1f}" text-anchor="end">{text}</text>' for y, text in y_axis.ticks),
+        f'<text x="{(left + right) / 2}" y="{height - 6}" text-anchor="middle">{x_axis.label}</text>',
+        f'<text transform="translate(12 {bottom / 2}) rotate(-90)" text-anchor="middle">{y_axis.label}</text>',
     ]
     for line in lines:
         drawn = extremes(line.y, _WIDTH)
-        points = " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(x(line.x[drawn]), y(line.y[drawn]), strict=True))
+        pixels = zip(x_axis.to_pixels(line.x[drawn]), y_axis.to_pixels(line.y[drawn]), strict=True)
+        points = " ".join(f"{x:.1f},{y:.1f}" for x, y in pixels)
         paint = f'fill="{line.colour if line.filled else "none"}" stroke="{line.colour}" stroke-width="{line.width}"'
         parts.append(f'<polyline points="{points}" {paint} stroke-linejoin="round"/>')
-    return f'<svg viewBox="0 0 {_WIDTH} {height}" role="img" aria-label="{y.label}">{"".join(parts)}</svg>'
+    return f'<svg viewBox="0 0 {_WIDTH} {height}" role="img" aria-label="{y_axis.label}">{"".join(parts)}</svg>'
