@@ -1,11 +1,11 @@
-"""Names for the arrays and matrices that pass between the rooms."""
+"""Type aliases and small helpers for the arrays that pass between the packages."""
 
 from typing import Any
 
 import numpy as np
 
 type Array = np.ndarray[Any, np.dtype[Any]]
-type Sparse = Any  # a SciPy sparse array
+type Sparse = Any  # A SciPy sparse array.
 
 
 def rms(values: Array) -> float:
@@ -13,15 +13,18 @@ def rms(values: Array) -> float:
 
 
 def length_along(points: Array) -> Array:
-    """The distance from the first of `points` to each, along the line through them."""
+    """Return the arc length at each vertex of a polyline, whose `points` have shape (vertices, dimension)."""
     return np.r_[0, np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1))]
 
 
 def extremes(values: Array, columns: int) -> Array:
-    """The samples that draw the same line as all of them, in so many columns: the lowest and highest of each few."""
-    size = len(values) // columns
-    if size < 3:
+    """Return the indices of the minimum and the maximum in each of about `columns` bins of consecutive values.
+
+    In a plot that is `columns` pixels wide, these samples draw the same line as all the values.
+    """
+    bin_size = len(values) // columns
+    if bin_size < 3:
         return np.arange(len(values))
-    groups = values[: len(values) // size * size].reshape(-1, size)
-    inner = size * np.arange(len(groups)) + [groups.argmin(axis=1), groups.argmax(axis=1)]
-    return np.union1d(inner, np.arange(groups.size - 1, len(values)))
+    bins = values[: len(values) // bin_size * bin_size].reshape(-1, bin_size)
+    extrema = bin_size * np.arange(len(bins)) + [bins.argmin(axis=1), bins.argmax(axis=1)]
+    return np.union1d(extrema, np.arange(bins.size - 1, len(values)))

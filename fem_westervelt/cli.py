@@ -1,4 +1,4 @@
-"""The command line: arguments in, messages and an exit status out."""
+"""The command line: it parses the arguments, runs a command, and turns errors into messages and an exit status."""
 
 import argparse
 import atexit
@@ -28,21 +28,21 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
 
-    def command(name: str, requirements: str, takes_keys: bool = True) -> argparse.ArgumentParser:
-        own = commands.add_parser(name, help=requirements, description=requirements, allow_abbrev=False)
+    def command(name: str, description: str, takes_keys: bool = True) -> argparse.ArgumentParser:
+        subparser = commands.add_parser(name, help=description, description=description, allow_abbrev=False)
         if takes_keys:
-            own.add_argument(
+            subparser.add_argument(
                 "--set", action="append", default=[], metavar="KEY=VALUE", help="set one key; KEY= removes it"
             )
-        return own
+        return subparser
 
-    for name, requirements in (("simulate", "solve a case"), ("reconstruct", "recover f from a case's data")):
-        run = command(name, requirements)
+    for name, description in (("simulate", "solve a case"), ("reconstruct", "recover f from a case's data")):
+        run = command(name, description)
         run.add_argument("case", type=Path, metavar="CASE.toml")
         run.add_argument("--out", type=Path, metavar="DIR", help="where to write (default: a new folder in results/)")
-        earlier = run.add_mutually_exclusive_group()
-        earlier.add_argument("--resume", action="store_true", help="carry on from the checkpoint in DIR")
-        earlier.add_argument("--overwrite", action="store_true", help="replace what an earlier run left in DIR")
+        earlier_run = run.add_mutually_exclusive_group()
+        earlier_run.add_argument("--resume", action="store_true", help="carry on from the checkpoint in DIR")
+        earlier_run.add_argument("--overwrite", action="store_true", help="replace what an earlier run left in DIR")
         run.add_argument("--no-pictures", action="store_true", help="write the numbers only")
         run.add_argument("--quiet", action="store_true", help="print only warnings and errors")
         if name == "simulate":
@@ -66,29 +66,31 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # cores are used through MPI
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # The cores are used through MPI, not threads.
         os.environ.setdefault(variable, "1")
-    gc.set_threshold(50_000)  # the default searches the libraries for garbage again and again as they load
-    atexit.register(gc.freeze)  # and for a third of a second as they unload
-    with streams.forgiving():
+    # By default the garbage collector scans the libraries again and again as they load, and for a third of a second
+    # at exit.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+    with streams.ignoring_broken_pipes():
         return _run(arguments)
 
 
-def _options(arguments: Sequence[str] | None) -> argparse.Namespace:
-    """Every rank parses them, but a complaint is made once."""
-    with contextlib.redirect_stderr(io.StringIO()) as complaint:
+def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    """Parse the arguments on every rank, but print a usage error only once."""
+    with contextlib.redirect_stderr(io.StringIO()) as usage_error:
         try:
             return _parser().parse_args(arguments)
         except SystemExit as stop:
             if not stop.code:
                 raise
-    raise SystemExit(_report(complaint.getvalue(), 2))
+    raise SystemExit(_report(usage_error.getvalue(), 2))
 
 
 def _run(arguments: Sequence[str] | None) -> int:
     try:
-        with contextlib.redirect_stdout(io.StringIO() if streams.rank() else sys.stdout):
-            options = _options(arguments)
+        with contextlib.redirect_stdout(io.StringIO() if streams.world_rank() else sys.stdout):
+            options = _parse(arguments)
             from . import commands
 
             getattr(commands, options.command)(options)
@@ -99,8 +101,8 @@ def _run(arguments: Sequence[str] | None) -> int:
     except KeyboardInterrupt as interruption:
         return _report(f"interrupted. {interruption}", 130)
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        cause = "the disk is full. Free some space" if full else f"{error.strerror or error}. Mend that"
+        disk_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        cause = "the disk is full. Free some space" if disk_full else f"{error.strerror or error}. Mend that"
         return _report(f"failed: cannot write {error.filename or 'a file'}: {cause}, then run again with --resume.", 3)
     except MemoryError:
         return _report("failed: out of memory. Use a coarser mesh, fewer snapshots or more machines.", 3)
@@ -115,10 +117,11 @@ def _run(arguments: Sequence[str] | None) -> int:
 
 
 def _report(message: str, status: int) -> int:
+    """Print a failure and return its exit status, without starting MPI if the command has not."""
     if "fem_westervelt.parallel" in sys.modules:
-        from .parallel import last_words
+        from .parallel import report_failure
 
-        last_words(message.strip(), status)
+        report_failure(message.strip(), status)
     else:
         print(message.strip(), file=sys.stderr)
     return status

@@ -1,4 +1,4 @@
-"""The two ways in which a run is refused or fails."""
+"""The two errors that the package raises, for refused input and for a failed computation."""
 
 import difflib
 from collections.abc import Iterable
@@ -22,7 +22,7 @@ class ComputationError(RuntimeError):
 
 
 def require_type(given: object, argument: str, *kinds: type) -> None:
-    """Refuse an argument of a public function that is none of these classes."""
+    """Raise an `InputError` unless an argument of a public function is an instance of one of these classes."""
     if not isinstance(given, kinds):
         wanted = " or a ".join(kind.__name__ for kind in kinds)
         hint = f" Pass its .{argument}." if hasattr(given, argument) else ""
@@ -30,8 +30,8 @@ def require_type(given: object, argument: str, *kinds: type) -> None:
 
 
 def choices(word: str, known: Iterable[str]) -> str:
-    """Advice for an unknown word: the nearest known one, then all of them."""
+    """Return the part of a message that suggests the known word nearest to an unknown one, and lists them all."""
     by_lower_case = {name.lower(): name for name in known}
-    near = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
-    guess = f"Did you mean '{by_lower_case[near[0]]}'? " if near else ""
+    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
+    guess = f"Did you mean '{by_lower_case[nearest[0]]}'? " if nearest else ""
     return f"{guess}Known: {', '.join(by_lower_case.values()) or 'none'}."

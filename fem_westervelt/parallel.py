@@ -1,4 +1,7 @@
-"""Keeping the ranks of an MPI run in step, also when one of them fails."""
+"""MPI reductions, and error handling that keeps the ranks in step when one of them fails.
+
+Every function that takes a communicator is collective.
+"""
 
 import sys
 import time
@@ -15,12 +18,12 @@ type Communicator = Any
 WORLD: Communicator = MPI.COMM_WORLD
 
 _FAILURE_TAG = 7919
-_PATIENCE = 10  # seconds
-_FORWARDING = 0.5  # seconds for the launcher to pass a message on; an abort drops what it has not read
+_PATIENCE = 10  # Seconds for which a rank that has failed waits to hear that the others have failed too.
+_ABORT_DELAY = 0.5  # Seconds for the launcher to forward a message, since an abort drops what it has not read.
 
 
 def on_all[T](comm: Communicator, work: Callable[[], T]) -> T:
-    """Run rank-local work; if it is refused or fails on one rank, raise on all. Collective."""
+    """Run rank-local work on every rank. If it is refused or fails on any of them, raise that error on all."""
     if comm.size == 1:
         return work()
     failure: Exception | None = None
@@ -35,48 +38,59 @@ def on_all[T](comm: Communicator, work: Callable[[], T]) -> T:
 
 
 def on_root[T](comm: Communicator, work: Callable[[], T]) -> T:
-    """Run work on rank 0 alone, and share its result or its error. Collective."""
+    """Run work on rank 0 alone, and broadcast its result or its error."""
     if comm.size == 1:
         return work()
     return comm.bcast(on_all(comm, lambda: work() if comm.rank == 0 else None))
 
 
 def summed(comm: Communicator, values: Array) -> Array:
-    """Add a contiguous array over the ranks, in place. Collective."""
+    """Sum a contiguous array over the ranks in place, and return it."""
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, values)
     return values
 
 
 def largest[T](comm: Communicator, value: T) -> T:
-    """The maximum over the ranks; tuples compare by their first entries. Collective."""
+    """Return the maximum of a Python object over the ranks. Tuples compare lexicographically."""
     return comm.allreduce(value, op=MPI.MAX) if comm.size > 1 else value
 
 
-def on_any(comm: Communicator, holds: object) -> bool:
-    """Far quicker than `largest`, and so fit for every step. Collective."""
+def on_any(comm: Communicator, condition: object) -> bool:
+    """Return whether the condition is true on any rank. Nothing is pickled, so this is fast enough for every step."""
     if comm.size == 1:
-        return bool(holds)
-    comm.Allreduce(MPI.IN_PLACE, [flag := bytearray([bool(holds)]), MPI.UNSIGNED_CHAR], op=MPI.MAX)
+        return bool(condition)
+    flag = bytearray([bool(condition)])
+    comm.Allreduce(MPI.IN_PLACE, [flag, MPI.UNSIGNED_CHAR], op=MPI.MAX)
     return bool(flag[0])
 
 
-def last_words(message: str, status: int) -> None:
-    """Print a failure once if every rank has met it. Otherwise end all ranks, which would wait for ever."""
-    others = list(range(1, WORLD.size)) if WORLD.rank == 0 else [0]
-    if WORLD.rank:
+def report_failure(message: str, status: int) -> None:
+    """Print a failure once if every rank has met it. Otherwise abort all ranks, as the others would wait for ever."""
+    if WORLD.rank == 0:
+        others = range(1, WORLD.size)
+        all_failed = _await_failure_of(list(others), _PATIENCE)
+        print(message, file=sys.stderr, flush=True)
+        if all_failed:
+            # The others exit only now, because a launcher may kill rank 0 as soon as one of them has.
+            for rank in others:
+                WORLD.send(None, rank, _FAILURE_TAG)
+            return
+    else:
         WORLD.isend(None, 0, _FAILURE_TAG)
-    deadline, waiting = time.monotonic() + _PATIENCE * (2 if WORLD.rank else 1), list(others)
-    while waiting and time.monotonic() < deadline:
-        if WORLD.iprobe(waiting[-1], _FAILURE_TAG):
-            WORLD.recv(source=waiting.pop(), tag=_FAILURE_TAG)
+        if _await_failure_of([0], 2 * _PATIENCE):
+            return
+        print(message, file=sys.stderr, flush=True)
+    time.sleep(_ABORT_DELAY)
+    WORLD.Abort(status)
+
+
+def _await_failure_of(ranks: list[int], seconds: float) -> bool:
+    """Return whether all these ranks send notice of a failure in time."""
+    deadline = time.monotonic() + seconds
+    while ranks and time.monotonic() < deadline:
+        if WORLD.iprobe(ranks[-1], _FAILURE_TAG):
+            WORLD.recv(source=ranks.pop(), tag=_FAILURE_TAG)
         else:
             time.sleep(0.005)
-    if WORLD.rank == 0 or waiting:
-        print(message, file=sys.stderr, flush=True)
-    if waiting:
-        time.sleep(_FORWARDING)
-        WORLD.Abort(status)
-    # The others leave only now, because a launcher may kill rank 0 as soon as one of them has.
-    for rank in others if WORLD.rank == 0 else ():
-        WORLD.send(None, rank, _FAILURE_TAG)
+    return not ranks

@@ -1,7 +1,7 @@
-"""A large input that every rank may look into, and none holds: its arrays are mapped from a temporary file.
+"""Large input arrays that all ranks can read without holding a copy each: they are mapped from a temporary file.
 
-Each machine has one such file. Unlike MPI's shared memory, it is not bound by a container's small /dev/shm, and its
-pages can be dropped.
+Each machine has one such file. Unlike MPI's shared memory, it is not limited by a container's small /dev/shm, and the
+operating system can evict its pages.
 """
 
 import itertools
@@ -19,52 +19,55 @@ import numpy as np
 from .arrays import Array
 from .parallel import MPI, Communicator, on_all, on_root
 
-PIECE = 2**20  # bytes or values that are moved at once
-_ALIGNED = 64
+PIECE = 2**20  # The number of bytes, or of array entries, that are moved at once.
+_ALIGNMENT = 64  # Each array starts at a multiple of this many bytes in the file.
 
 
 def held_once[T](comm: Communicator, make: Callable[[], T]) -> T:
-    """Make it on rank 0, and give it to all. Collective."""
+    """Make an object on rank 0 and return it on every rank, with its arrays memory-mapped. Collective."""
     if comm.size == 1:
         return make()
+    # Pickle protocol 5 hands the arrays' data over as separate buffers, so only the rest is broadcast.
     buffers: list[pickle.PickleBuffer] = []
-    outline, count = on_root(comm, lambda: (pickle.dumps(make(), 5, buffer_callback=buffers.append), len(buffers)))
-    parts = [np.frombuffer(own.raw(), np.uint8) for own in buffers] or [np.zeros(0, np.uint8)] * count
-    return pickle.loads(outline, buffers=held_together(comm, parts))
+    pickled, count = on_root(comm, lambda: (pickle.dumps(make(), 5, buffer_callback=buffers.append), len(buffers)))
+    local_bytes = [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers] or [np.zeros(0, np.uint8)] * count
+    return pickle.loads(pickled, buffers=held_together(comm, local_bytes))
 
 
 def held_together(comm: Communicator, arrays: list[Array]) -> list[Array]:
-    """Each array with the rows of all ranks, one rank after another. Collective."""
+    """Concatenate each array over the ranks along its first axis, and return the results memory-mapped. Collective."""
     if comm.size == 1:
         return arrays
-    flat = [np.ascontiguousarray(own).reshape(-1).view(np.uint8) for own in arrays]
-    sizes = np.array(comm.allgather([len(own) for own in flat]), dtype=int)  # (rank, array)
+    local_bytes = [np.ascontiguousarray(array).reshape(-1).view(np.uint8) for array in arrays]
+    sizes = np.array(comm.allgather([len(data) for data in local_bytes]), dtype=int)  # Shape (ranks, arrays).
     totals = sizes.sum(axis=0)
-    starts = np.cumsum(np.r_[0, totals + -totals % _ALIGNED])
-    places = starts[:-1] + np.cumsum(sizes, axis=0) - sizes
-    with on_all(comm, tempfile.NamedTemporaryFile) as own:
+    starts = np.cumsum(np.r_[0, totals + -totals % _ALIGNMENT])
+    offsets = starts[:-1] + np.cumsum(sizes, axis=0) - sizes
+    with on_all(comm, tempfile.NamedTemporaryFile) as local_file:
         machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-        path = machine.bcast(own.name)
+        path = machine.bcast(local_file.name)
         machine.Free()
-        path = path if os.access(path, os.R_OK) else own.name  # a container for each rank may hide it
-        on_all(comm, partial(own.truncate, starts[-1] + 1))
-        for rank, number in itertools.product(range(comm.size), range(len(flat))):
-            for at in range(0, sizes[rank, number], PIECE):
-                piece = comm.bcast(flat[number][at : at + PIECE].tobytes(), rank)
-                on_all(comm, partial(_write, own, places[rank, number] + at, piece if path == own.name else b""))
+        if not os.access(path, os.R_OK):  # Ranks in separate containers cannot see each other's files.
+            path = local_file.name
+        is_writer = path == local_file.name
+        on_all(comm, partial(local_file.truncate, starts[-1] + 1))
+        for rank, index in itertools.product(range(comm.size), range(len(arrays))):
+            for first in range(0, sizes[rank, index], PIECE):
+                chunk = comm.bcast(local_bytes[index][first : first + PIECE].tobytes(), rank)
+                on_all(comm, partial(_write, local_file, offsets[rank, index] + first, chunk if is_writer else b""))
         with open(path, "rb") as file:
             mapped = np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY), np.uint8)
         comm.Barrier()
     return [
-        mapped[start : start + size].view(like.dtype).reshape(-1, *like.shape[1:])
-        for start, size, like in zip(starts, totals, arrays, strict=False)
+        mapped[start : start + size].view(array.dtype).reshape(-1, *array.shape[1:])
+        for start, size, array in zip(starts, totals, arrays, strict=False)
     ]
 
 
 def spooled(shape: tuple[int, ...], dtype: np.dtype, slabs: Iterator[Array]) -> Array:
-    """An array from consecutive runs of its rows, mapped if it is large."""
+    """Concatenate slabs along their first axis into an array of this shape, which is memory-mapped if it is large."""
     if math.prod(shape) <= PIECE:
-        return np.concatenate([own.astype(dtype, order="C") for own in slabs])
+        return np.concatenate([slab.astype(dtype, order="C") for slab in slabs])
     with tempfile.TemporaryFile() as file:
         for slab in slabs:
             file.write(slab.astype(dtype, order="C").data)
@@ -73,12 +76,12 @@ def spooled(shape: tuple[int, ...], dtype: np.dtype, slabs: Iterator[Array]) -> 
 
 
 def slabs_of(shape: tuple[int, ...]) -> list[slice]:
-    """Runs of the rows of an array, each small enough to hold."""
+    """Return slices of the first axis that cut an array of this shape into slabs of about `CHUNK_SIZE` entries."""
     rows = max(1, PIECE // math.prod(shape[1:]))
     return [slice(first, first + rows) for first in range(0, shape[0], rows)]
 
 
-def _write(file: IO[bytes], at: int, piece: bytes) -> None:
-    file.seek(at)
-    file.write(piece)
+def _write(file: IO[bytes], offset: int, data: bytes) -> None:
+    file.seek(offset)
+    file.write(data)
     file.flush()
