@@ -1,4 +1,4 @@
-"""Line plots, by Matplotlib. No window and no global state is touched."""
+"""Line plots of results, as Matplotlib figures. They open no window and change no global state."""
 
 from typing import Any
 
@@ -10,108 +10,97 @@ from matplotlib.ticker import MaxNLocator
 from ..arrays import Array, extremes, length_along
 from ..inverse.result import Reconstruction
 from ..physics.nonlinearity import Nonlinearity
-from ..recorders.results import POWER_UNITS, Field, Simulation
-from .scales import scaled
+from ..recorders import field_units
+from ..recorders.results import Field, Simulation
+from .scales import si_scale
 
-_MOST_SENSORS = 12
-_COLUMNS = 10_000  # more than any picture is wide
+_MAX_TRACES, _MAX_FITS = 12, 4  # Only the first so many sensors are drawn.
+_MAX_COLUMNS = 10_000  # Long lines are decimated to this many columns, which is more than any picture is wide.
 
 
 def _figure(rows: int = 1, columns: int = 1, **options: Any) -> tuple[Figure, Any]:
     figure = Figure(figsize=(2 + 5 * columns, 1.6 + 2.6 * rows), layout="constrained", dpi=110)
-    axes = figure.subplots(rows, columns, squeeze=False, **options)
-    for one in axes.flat:
-        one.grid(alpha=0.25)
-    return figure, axes
+    grid = figure.subplots(rows, columns, squeeze=False, **options)
+    for axes in grid.flat:
+        axes.grid(alpha=0.25)
+    return figure, grid
 
 
-def _axis(set_label: Any, quantity: str, unit: str, *arrays: Array) -> float:
-    factor, label = scaled(max(float(np.abs(array).max()) for array in arrays), quantity, unit)
+def _label_axis(set_label: Any, quantity: str, unit: str, *arrays: Array) -> float:
+    """Label an axis with an SI prefix that suits the arrays, and return the factor by which to multiply them."""
+    factor, label = si_scale(max(float(np.abs(array).max()) for array in arrays), quantity, unit)
     set_label(label)
     return factor
 
 
+def _spectra(signals: Array, size: int, step: float) -> tuple[Array, Array]:
+    """Return the frequencies, and each row's spectrum in dB below the highest peak, to a little past -60 dB."""
+    magnitudes = np.abs(np.fft.rfft(signals, size)) + 1e-300
+    decibels = 20 * np.log10(magnitudes / magnitudes.max())
+    count = 8 + int(1.3 * np.flatnonzero((decibels > -60).any(axis=0))[-1])
+    return np.fft.rfftfreq(size, step)[:count], decibels[:, :count]
+
+
 def nonlinearity(result: Reconstruction, truth: Nonlinearity | None) -> Figure:
     figure, ((axes,),) = _figure()
-    pressure = result.pressure * _axis(axes.set_xlabel, "pressure", "Pa", result.pressure)
+    pressure = result.pressure * _label_axis(axes.set_xlabel, "pressure", "Pa", result.pressure)
     if result.lower is not None:
         axes.fill_between(pressure, result.lower, result.upper, color="C0", alpha=0.25, lw=0, label="95 % band")
     axes.plot(pressure, result.f, color="C0", lw=2.2, label="recovered", zorder=3)
     if truth is not None:
-        axes.plot(
-            pressure,
-            truth(result.pressure),
-            "k--",
-            lw=1.2,
-            label=f"truth (error {result.error(truth):.1e})",
-            zorder=4,
-        )
+        label = f"truth (error {result.error(truth):.1e})"
+        axes.plot(pressure, truth(result.pressure), "k--", lw=1.2, label=label, zorder=4)
     axes.margins(y=0.2)
-    axes.set_ylim(axes.get_ylim())  # a wild early iterate must not set the scale
+    axes.set_ylim(axes.get_ylim())  # The limits are frozen here, so that a wild early iterate cannot set the scale.
     earlier = result.iterates[:-1]
     for number, iterate in enumerate(earlier):
         colour = colormaps["Oranges"](0.35 + 0.5 * number / len(earlier))
         axes.plot(pressure, iterate, color=colour, lw=0.8, label="iterates" if number == len(earlier) // 2 else None)
+    method = result.method if result.converged else f"{result.method} (not converged)"
     scalars = [f"{name} = {value:.7g} ± {result.scalar_std[name]:.2g}" for name, value in result.scalars.items()]
-    axes.set_title(
-        ", ".join([result.method + ("" if result.converged else " (not converged)"), *scalars]),
-        fontsize=10,
-        wrap=True,
-    )
+    axes.set_title(", ".join([method, *scalars]), fontsize=10, wrap=True)
     axes.set_ylabel("f(p)")
     figure.legend(loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 
-def fit(result: Reconstruction) -> Figure:
-    shown = list(result.fits.items())[:4]
-    figure, axes = _figure(2, len(shown), sharex="col", height_ratios=[2, 1])
-    for (name, one), (upper, lower) in zip(shown, axes.T, strict=True):
-        x = one.abscissa * _axis(
-            lower.set_xlabel,
-            *(("time", "s") if one.in_time else ("length along the curve", "m")),
-            one.abscissa,
-        )
-        factor, size = _axis(upper.set_ylabel, "pressure", "Pa", one.data), 5 if len(x) < 200 else 1.5
-        upper.plot(x, factor * one.data, ".", color="k", ms=size, label="data")
-        upper.plot(x, factor * one.model, color="C0", lw=1, label="model")
+def fits(result: Reconstruction) -> Figure:
+    """Draw each sensor's data and model above their residual."""
+    shown = list(result.fits.items())[:_MAX_FITS]
+    figure, grid = _figure(2, len(shown), sharex="col", height_ratios=[2, 1])
+    for (name, fit), (upper, lower) in zip(shown, grid.T, strict=True):
+        quantity, unit = ("time", "s") if fit.in_time else ("length along the curve", "m")
+        x = fit.abscissa * _label_axis(lower.set_xlabel, quantity, unit, fit.abscissa)
+        marker_size = 5 if len(x) < 200 else 1.5
+        factor = _label_axis(upper.set_ylabel, "pressure", "Pa", fit.data)
+        upper.plot(x, factor * fit.data, ".", color="k", ms=marker_size, label="data")
+        upper.plot(x, factor * fit.model, color="C0", lw=1, label="model")
         upper.set_title(name if len(shown) == len(result.fits) else f"{name} (one of {len(result.fits)})")
-        upper.legend(loc="upper right" if abs(one.data[-1]) < abs(one.data).max() / 2 else "upper left")
-        factor = _axis(lower.set_ylabel, "residual", "Pa", one.data - one.model)
-        lower.plot(x, factor * (one.data - one.model), ".", color="C3", ms=size)
+        upper.legend(loc="upper right" if abs(fit.data[-1]) < abs(fit.data).max() / 2 else "upper left")
+        residual = fit.data - fit.model
+        factor = _label_axis(lower.set_ylabel, "residual", "Pa", residual)
+        lower.plot(x, factor * residual, ".", color="C3", ms=marker_size)
         if name in result.noise:
-            lower.axhspan(
-                *np.array([-factor, factor]) * result.noise[name] / np.sqrt(one.averaged),
-                color="0.5",
-                alpha=0.25,
-                lw=0,
-                label="± noise",
-            )
+            noise = factor * result.noise[name] / np.sqrt(fit.averaged)
+            lower.axhspan(-noise, noise, color="0.5", alpha=0.25, lw=0, label="± noise")
             lower.legend(loc="upper right")
     return figure
 
 
 def waveforms(result: Reconstruction) -> Figure:
-    """Each fitted waveform with its 95 % band, beside its spectrum."""
-    figure, axes = _figure(len(result.fields), 2, width_ratios=[2, 1])
-    for (name, waveform), (left, right) in zip(result.fields.items(), axes, strict=True):
+    """Draw each fitted waveform with its 95 % band, beside its spectrum."""
+    figure, grid = _figure(len(result.fields), 2, width_ratios=[2, 1])
+    for (name, waveform), (left, right) in zip(result.fields.items(), grid, strict=True):
         time, value, half_width = waveform.coordinates["time"], waveform.value, 1.96 * waveform.shape_std
-        x = time * _axis(left.set_xlabel, "time", "s", time)
+        x = time * _label_axis(left.set_xlabel, "time", "s", time)
         left.fill_between(x, value - half_width, value + half_width, color="C0", alpha=0.3, lw=0)
         left.plot(x, value, color="C0", lw=1, label="fitted, with the 95 % band of its shape")
         left.plot(x, 10 * half_width, color="C3", lw=0.8, label="ten times the band's half width")
         left.set(title=name, ylabel="face velocity over its peak")
-        spectrum = np.abs(np.fft.rfft(value, 8 * len(value))) + 1e-300
-        decibels, frequency = (
-            20 * np.log10(spectrum / spectrum.max()),
-            np.fft.rfftfreq(8 * len(value), time[1] - time[0]),
-        )
-        count = 8 + int(1.3 * np.flatnonzero(decibels > -60)[-1])
-        right.plot(
-            frequency[:count] * _axis(right.set_xlabel, "frequency", "Hz", frequency[:count]), decibels[:count], lw=1
-        )
+        frequency, (spectrum,) = _spectra(value[None], 8 * len(value), time[1] - time[0])
+        right.plot(frequency * _label_axis(right.set_xlabel, "frequency", "Hz", frequency), spectrum, lw=1)
         right.set(ylabel="spectrum (dB)", ylim=(-80, 3))
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 
@@ -127,23 +116,20 @@ def convergence(result: Reconstruction, truth: Nonlinearity | None) -> Figure:
 
 
 def traces(result: Simulation) -> Figure:
+    """Draw the hydrophones' traces above their spectra."""
     figure, ((upper,), (lower,)) = _figure(2)
-    shown = dict(list(result.traces.items())[:_MOST_SENSORS])
-    time = result.time * _axis(upper.set_xlabel, "time", "s", result.time)
-    factor = _axis(upper.set_ylabel, "pressure", "Pa", *shown.values())
-    fade = np.sin(np.pi / 2 * np.minimum(np.linspace(10, 0, len(time)), 1)) ** 2  # a trace may stop abruptly
-    spectra = np.abs(np.fft.rfft(np.array(list(shown.values())) * fade, 2 * len(time))) + 1e-300
-    decibels, frequency = (
-        20 * np.log10(spectra / spectra.max()),
-        np.fft.rfftfreq(2 * len(time), result.discretisation.step),
-    )
-    count = min(len(frequency), 8 + int(1.3 * np.flatnonzero((decibels > -60).any(axis=0))[-1]))
-    per_hertz = _axis(lower.set_xlabel, "frequency", "Hz", frequency[:count])
-    for (name, trace), level in zip(shown.items(), decibels, strict=True):
-        drawn = extremes(trace, _COLUMNS)
+    shown = dict(list(result.traces.items())[:_MAX_TRACES])
+    time = result.time * _label_axis(upper.set_xlabel, "time", "s", result.time)
+    factor = _label_axis(upper.set_ylabel, "pressure", "Pa", *shown.values())
+    # A trace may stop abruptly, so its last tenth is tapered for the spectrum.
+    taper = np.sin(np.pi / 2 * np.minimum(np.linspace(10, 0, len(time)), 1)) ** 2
+    frequency, spectra = _spectra(np.array(list(shown.values())) * taper, 2 * len(time), result.discretisation.step)
+    frequency = frequency * _label_axis(lower.set_xlabel, "frequency", "Hz", frequency)
+    for (name, trace), spectrum in zip(shown.items(), spectra, strict=True):
+        drawn = extremes(trace, _MAX_COLUMNS)
         upper.plot(time[drawn], factor * trace[drawn], lw=0.9, label=name.lstrip("_"))
-        drawn = extremes(level[:count], _COLUMNS)
-        lower.plot(per_hertz * frequency[drawn], level[drawn], lw=0.9)
+        drawn = extremes(spectrum, _MAX_COLUMNS)
+        lower.plot(frequency[drawn], spectrum[drawn], lw=0.9)
     lower.set(ylabel="spectrum (dB)", ylim=(-80, 3))
     figure.legend(loc="outside upper center", ncols=6, frameon=False)
     return figure
@@ -152,35 +138,38 @@ def traces(result: Simulation) -> Figure:
 def curves(result: Simulation) -> Figure:
     figure, ((axes,),) = _figure()
     lengths = [length_along(curve.points) for curve in result.curves.values()]
-    per_metre = _axis(axes.set_xlabel, "length along the curve", "m", *lengths)
-    factor = _axis(axes.set_ylabel, "final pressure", "Pa", *(curve.pressure for curve in result.curves.values()))
-    for (name, curve), length in zip(result.curves.items(), lengths, strict=True):
-        axes.plot(per_metre * length, factor * curve.pressure, label=name.lstrip("_"))
+    pressures = [curve.pressure for curve in result.curves.values()]
+    per_metre = _label_axis(axes.set_xlabel, "length along the curve", "m", *lengths)
+    factor = _label_axis(axes.set_ylabel, "final pressure", "Pa", *pressures)
+    for name, length, pressure in zip(result.curves, lengths, pressures, strict=True):
+        axes.plot(per_metre * length, factor * pressure, label=name.lstrip("_"))
     axes.legend()
     return figure
 
 
 def line_field(result: Simulation, field: Field, snapshot: int | None = None) -> Figure:
-    """A 1D field with its maps, or one snapshot of it."""
+    """Draw a 1D field with its maps of pressure, or one snapshot on the scale of all the snapshots."""
     figure, ((axes,),) = _figure()
+    if snapshot is None:
+        time = result.time[-1]
+        shown = {name: values for name, values in field.values.items() if name not in field_units()}
+        factor = _label_axis(axes.set_ylabel, "pressure", "Pa", *shown.values())
+    else:
+        time = field.snapshot_times[snapshot]
+        shown = {"pressure": field.snapshots[snapshot]}
+        factor = _label_axis(axes.set_ylabel, "pressure", "Pa", field.snapshots)
     order = np.argsort(field.points[:, 0])
-    pressures = {name: values for name, values in field.values.items() if name not in POWER_UNITS}
-    shown = pressures if snapshot is None else {"pressure": field.snapshots[snapshot]}
-    per_metre = _axis(axes.set_xlabel, "x", "m", field.points)
-    factor = _axis(axes.set_ylabel, "pressure", "Pa", *(shown.values() if snapshot is None else [field.snapshots]))
+    per_metre = _label_axis(axes.set_xlabel, "x", "m", field.points)
     for name, values in shown.items():
         axes.plot(per_metre * field.points[order, 0], factor * values[order], lw=0.9, label=name.replace("_", " "))
     for name, position in result.positions.items():
-        axes.axvline(per_metre * position[0], color="0.4", ls=":", lw=1)
-        axes.annotate(
-            name, (per_metre * position[0], 0.02), xycoords=("data", "axes fraction"), rotation=90, ha="right"
-        )
+        x = per_metre * position[0]
+        axes.axvline(x, color="0.4", ls=":", lw=1)
+        axes.annotate(name, (x, 0.02), xycoords=("data", "axes fraction"), rotation=90, ha="right")
     if snapshot is not None and field.snapshots.any():
         axes.set_ylim(np.array([-1.05, 1.05]) * factor * np.abs(field.snapshots).max())
-    per_second, label = scaled(result.time[-1], "t", "s")
-    axes.set_title(
-        f"{label} = {per_second * (result.time[-1] if snapshot is None else field.snapshot_times[snapshot]):.4g}"
-    )
+    per_second, label = si_scale(result.time[-1], "t", "s")
+    axes.set_title(f"{label} = {per_second * time:.4g}")
     if len(shown) > 1:
         figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure

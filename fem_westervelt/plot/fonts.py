@@ -1,4 +1,4 @@
-"""Sensors may be named in any script, and Matplotlib's own font lacks most."""
+"""Fallback fonts, because sensors may be named in any script and Matplotlib's default font lacks most scripts."""
 
 import contextlib
 import logging
@@ -10,12 +10,29 @@ from matplotlib import font_manager
 
 log = logging.getLogger("fem_westervelt")
 
+_DEFAULT_FAMILY = "DejaVu Sans"
+
 
 @contextlib.contextmanager
-def able_to_show(names: Iterable[str]) -> Iterator[None]:
-    """Fall back on installed fonts. If none has some letter, say so once, and not for each time it is drawn."""
-    missing, families = {letter for name in names for letter in name if not letter.isascii()}, ["DejaVu Sans"]
-    for font in sorted(font_manager.fontManager.ttflist, key=lambda font: font.name != families[0]) if missing else ():
+def fallback_fonts(names: Iterable[str]) -> Iterator[None]:
+    """Draw with installed fonts that have the names' letters. If none has some letter, warn of that only once."""
+    families, missing = _fonts_for({letter for name in names for letter in name if not letter.isascii()})
+    if missing:
+        log.warning(
+            f"No installed font has '{''.join(sorted(missing))}', so the pictures show boxes. Install Noto Sans."
+        )
+    settings = {"font.family": list(dict.fromkeys([_DEFAULT_FAMILY, *families]))} if families else {}
+    with matplotlib.rc_context(settings), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        yield
+
+
+def _fonts_for(letters: set[str]) -> tuple[list[str], set[str]]:
+    """Return font families that have these letters, preferring the default, and the letters that no font has."""
+    families, missing = [], set(letters)
+    for font in sorted(font_manager.fontManager.ttflist, key=lambda font: font.name != _DEFAULT_FAMILY):
+        if not missing:
+            break
         if font.style != "normal" or font.name.startswith("Last Resort"):
             continue
         with contextlib.suppress(OSError, RuntimeError):
@@ -23,13 +40,4 @@ def able_to_show(names: Iterable[str]) -> Iterator[None]:
             if found := {letter for letter in missing if face.get_char_index(ord(letter))}:
                 families.append(font.name)
                 missing -= found
-        if not missing:
-            break
-    if missing:
-        log.warning(
-            f"No installed font has '{''.join(sorted(missing))}', so the pictures show boxes. Install Noto Sans."
-        )
-    chosen = {"font.family": list(dict.fromkeys(families))} if len(families) > 1 else {}
-    with matplotlib.rc_context(chosen), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        yield
+    return families, missing

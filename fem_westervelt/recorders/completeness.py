@@ -1,4 +1,4 @@
-"""Whether a run was long enough for the figures that are taken from it.
+"""Warnings that a run was too short for the figures that are taken from it.
 
 The figures of a pulse assume that all of it has passed, and those of a continuous wave that it has become steady.
 """
@@ -14,52 +14,60 @@ from ..parallel import largest
 from ..physics.problem import Problem
 from ..planning.emission import Sources
 from ..planning.sources import faces
-from .averaging import STEADY_PERIODS, is_steady
-from .diagnostics import as_text
+from .averaging import STEADY_PERIODS, is_steady, physical_nodes
+from .diagnostics import format_point
+from .focus import nodal_maximum
 from .maps import Maps
 from .spectrum import working_frequency
 
-_TAIL = 0.1  # of a record's swing; a pulse that swings more in the last half period has not passed
-_DRIFT = 0.02  # of the peak; an amplitude that changes by more in a period is not steady
-_LEFT_IN_FIELD = 0.25  # of the greatest pressure; a stronger wave can still move the focus or its -6 dB points
-_MARGIN = 0.1  # of the distance from the first source to the far side
+# A pulse is still passing if its range in the last half period exceeds this fraction of the whole trace's range.
+_MAX_TAIL = 0.1
+# A continuous wave is not steady if its amplitude changes by more than this fraction of the peak in one period.
+_MAX_DRIFT = 0.02
+# A wave above this fraction of the greatest pressure can still move the focus or its -6 dB points.
+_MAX_REMAINING_PRESSURE = 0.25
+# A pulse may still be leaving through this fraction of the distance from the first source to the far side.
+_EXIT_ZONE = 0.1
 _SAMPLES_PER_PERIOD = 64
-_MOST_NAMES = 4
+_MAX_LISTED_NAMES = 4
 
 
 def has_arrived(problem: Problem, sources: Sources, name: str, trace: Array) -> bool:
-    """Before the wave arrives, a hydrophone's record holds zeros or the numerical forerunner of the wave."""
+    """Return whether the wave has reached a hydrophone. Before that, its trace holds zeros or a numerical precursor."""
     return bool(trace.any()) and sources.first_arrival(np.array(problem.hydrophone[name].position)) < problem.time.end
 
 
 def sensor_warnings(problem: Problem, sources: Sources, traces: dict[str, Array], resolved: bool = True) -> list[str]:
-    """Judge the sensors of either forward model. Each trace is sampled evenly over the whole run.
+    """Return warnings about the sensors that the wave has not reached, or at which it has not settled.
 
-    A wave that the mesh has not `resolved` rings on however long the run is, so only the times of flight can judge it.
+    Each trace is sampled evenly over the whole run. A wave that the mesh has not `resolved` rings however long the run
+    is, so it is judged by the times of flight alone.
     """
-    end, unreached, unfinished = problem.time.end, {}, {}
+    end = problem.time.end
+    unreached, unsettled = {}, {}  # The time that each such sensor would need, by its key in the case file.
     for name, trace in traces.items():
         point = np.array(problem.hydrophone[name].position)
-        arrival, settled = sources.first_arrival(point), sources.settling_time(point)
+        arrival, settling_time = sources.first_arrival(point), sources.settling_time(point)
         if arrival >= end or (sources.frequency and not trace.any()):
             unreached[f"hydrophone.{name}"] = arrival
         elif sources.frequency and (
-            settled > end or (resolved and not _has_settled(problem, sources, trace, np.abs(trace).max()))
+            settling_time > end or (resolved and not _has_settled(problem, sources, trace, np.abs(trace).max()))
         ):
-            unfinished[f"hydrophone.{name}"] = settled
+            unsettled[f"hydrophone.{name}"] = settling_time
     for name, curve in problem.curve.items():
         if not any(sources.first_arrival(point) < end for point in curve.coordinates):
             unreached[f"curve.{name}"] = min(map(sources.first_arrival, curve.coordinates))
+
     warnings = []
     if unreached:
         arrival = max(unreached.values())
         when = f", and cannot arrive before {arrival:.3g} s" if arrival >= end else ""
         warnings.append(f"{_listed(unreached)}: the wave has not reached this far by time.end{when}. Raise time.end.")
-    if unfinished:
+    if unsettled:
         state = "is not steady" if sources.continuous else "or an echo is still passing"
         warnings.append(
-            f"{_listed(unfinished)}: the wave {state} at time.end, so the peak pressures and other figures of exposure "
-            f"may be too low. {_remedy(end, max(unfinished.values()))}."
+            f"{_listed(unsettled)}: the wave {state} at time.end, so the peak pressures and other figures of exposure "
+            f"may be too low. {_remedy(end, max(unsettled.values()))}."
         )
     return warnings
 
@@ -67,10 +75,13 @@ def sensor_warnings(problem: Problem, sources: Sources, traces: dict[str, Array]
 def map_warnings(
     model: DiscreteModel, sources: Sources, maps: dict[str, Array], points: Array, traces: Array
 ) -> list[str]:
-    """Judge the maps and the focus. `traces` has a row for each of `points`, which lie along the beam. Collective."""
+    """Return a warning if the maps and the focus were averaged wrongly, or taken too early. Collective.
+
+    `traces` has a row for each of `points`, which lie along the beam.
+    """
     if not sources.frequency:
         return []
-    affected = "the maps" + ", the focus and its exposure" * (model.space.dimension > 1)
+    affected = "the maps, the focus and its exposure" if model.space.dimension > 1 else "the maps"
     fundamental = Maps.fundamental(model.problem)
     if fundamental and is_steady(model, fundamental) != sources.continuous:
         if sources.continuous:
@@ -83,42 +94,42 @@ def map_warnings(
             "but the source is a pulse. Remove the key, or drive a transducer with the pulse."
         ]
     if sources.continuous:
-        return _unsteady_maps(model.problem, sources, points, traces, affected)
-    return _unfinished_maps(model, sources, maps, affected)
+        return _warn_if_unsteady(model.problem, sources, points, traces, affected)
+    return _warn_if_pulse_remains(model, sources, maps, affected)
 
 
-def _unsteady_maps(problem: Problem, sources: Sources, points: Array, traces: Array, affected: str) -> list[str]:
+def _warn_if_unsteady(problem: Problem, sources: Sources, points: Array, traces: Array, affected: str) -> list[str]:
     assert sources.frequency
-    needed = np.array([sources.settling_time(point) for point in points]) + STEADY_PERIODS / sources.frequency
+    needed_times = np.array([sources.settling_time(point) for point in points]) + STEADY_PERIODS / sources.frequency
     end, peak = problem.time.end, np.abs(traces).max(initial=0)
-    for point, trace, time in zip(points, traces, needed, strict=True):
-        if time > end or not _has_settled(problem, sources, trace, peak):
+    for point, trace, needed in zip(points, traces, needed_times, strict=True):
+        if needed > end or not _has_settled(problem, sources, trace, peak):
             return [
-                f"The wave is not steady near {as_text(point)} at time.end, so {affected} may be wrong. "
-                f"{_remedy(end, needed.max())}, or set output.maps = false."
+                f"The wave is not steady near {format_point(point)} at time.end, so {affected} may be wrong. "
+                f"{_remedy(end, needed_times.max())}, or set output.maps = false."
             ]
     return []
 
 
-def _unfinished_maps(model: DiscreteModel, sources: Sources, maps: dict[str, Array], affected: str) -> list[str]:
-    """A run usually ends once the pulse has passed the farthest hydrophone, while it is still leaving the mesh.
+def _warn_if_pulse_remains(model: DiscreteModel, sources: Sources, maps: dict[str, Array], affected: str) -> list[str]:
+    """Return a warning if a strong pulse is left in the field, or a source is still sending.
 
-    So a pulse in the margin at the far side counts only if it is stronger there than it has been anywhere else.
+    A run usually ends once the pulse has passed the farthest hydrophone, while it is still leaving the mesh. So a pulse
+    in the exit zone at the far side counts only if it is stronger there than it has been anywhere else.
     """
     problem, space = model.problem, model.space
-    stated = np.zeros(space.nodes, dtype=bool)
-    stated[space.cell_nodes[~space.in_layer]] = True
-    margin = np.zeros(space.nodes, dtype=bool)
-    for face in faces(problem)[:1]:
-        length = np.abs(problem.mesh.corners[:, face.axis] - face.centre[face.axis]).max()
-        margin = np.abs(space.points[:, face.axis] - face.centre[face.axis]) > (1 - _MARGIN) * length
+    physical = physical_nodes(space)
+    in_exit_zone = np.zeros(space.nodes, dtype=bool)
+    if source_faces := faces(problem):
+        axis, centre = source_faces[0].axis, source_faces[0].centre
+        length = np.abs(problem.mesh.corners[:, axis] - centre[axis]).max()
+        in_exit_zone = np.abs(space.points[:, axis] - centre[axis]) > (1 - _EXIT_ZONE) * length
     peaks = np.maximum(maps["peak_positive"], -maps["peak_negative"])
-    peak = largest(model.comm, float(peaks[stated & ~margin].max(initial=0)))
-    left = np.abs(model.operators.with_axis(model.stepper.pressure)) * stated * np.where(margin, _LEFT_IN_FIELD, 1)
-    strongest = (float(left.max()), tuple(space.points[left.argmax()])) if space.nodes else (0.0, ())
-    pressure, place = largest(model.comm, strongest)
-    if pressure > _LEFT_IN_FIELD * peak:
-        reason = f"it is still strong near {as_text(place)}"
+    peak = largest(model.comm, float(peaks[physical & ~in_exit_zone].max(initial=0)))
+    magnitude = np.abs(model.operators.with_axis(model.stepper.pressure)) * physical
+    remaining, position = nodal_maximum(model, magnitude * np.where(in_exit_zone, _MAX_REMAINING_PRESSURE, 1))
+    if remaining > _MAX_REMAINING_PRESSURE * peak:
+        reason = f"it is still strong near {format_point(position)}"
     elif sources.last_sound > problem.time.end:
         reason = f"it is sent until {sources.last_sound:.3g} s"
     else:
@@ -130,31 +141,33 @@ def _unfinished_maps(model: DiscreteModel, sources: Sources, maps: dict[str, Arr
 
 
 def _has_settled(problem: Problem, sources: Sources, trace: Array, peak: float) -> bool:
-    """Return whether a pulse has passed, or a continuous wave keeps its amplitude to a small part of `peak`."""
+    """Return whether a pulse has passed, or a continuous wave keeps its amplitude to a small fraction of `peak`."""
     assert sources.frequency
     end = problem.time.end
 
     def sampled(first: float, last: float, period: float) -> Array:
+        """Return the trace between two times, which are counted in periods from its end."""
         periods = np.arange(first, last, 1 / _SAMPLES_PER_PERIOD) + 1 / _SAMPLES_PER_PERIOD
         return time_interpolation(end, len(trace) - 1, end + periods * period) @ trace
 
     if not sources.continuous:
-        return bool(np.ptp(sampled(-0.5, 0, 1 / sources.frequency)) <= _TAIL * np.ptp(trace))
-    tones = {source.frequency for source in problem.transducer.values()}
-    if len(tones) > 1:  # Their beats never settle, so only the times of flight can tell.
+        return bool(np.ptp(sampled(-0.5, 0, 1 / sources.frequency)) <= _MAX_TAIL * np.ptp(trace))
+    frequencies = {source.frequency for source in problem.transducer.values()}
+    if len(frequencies) > 1:  # Their beats never settle, so only the times of flight can tell.
         return True
-    # The driving frequency of a formula is the top of its band, and its tone is found in the record.
-    tone = next(iter(tones), None) or working_frequency(trace, end / (len(trace) - 1)) or sources.frequency
+    # For a formula, `sources.frequency` is the top of its band, so the frequency is measured from the trace.
+    frequency = next(iter(frequencies), None) or working_frequency(trace, end / (len(trace) - 1)) or sources.frequency
     phases = 2 * np.pi * np.arange(2 * _SAMPLES_PER_PERIOD) / _SAMPLES_PER_PERIOD
     weights = 2 * np.sin(phases / 4) ** 2 * np.exp(1j * phases) / _SAMPLES_PER_PERIOD  # A Hann window of two periods.
-    earlier, later = (abs(weights @ sampled(last - 2, last, 1 / tone)) for last in (-1, 0))
-    return bool(abs(later - earlier) <= _DRIFT * peak)
+    earlier, later = (abs(weights @ sampled(last - 2, last, 1 / frequency)) for last in (-1, 0))
+    return bool(abs(later - earlier) <= _MAX_DRIFT * peak)
 
 
 def _remedy(end: float, needed: float) -> str:
-    return "Raise time.end" + f" beyond {needed:.3g} s" * bool(needed > end)
+    return f"Raise time.end beyond {needed:.3g} s" if needed > end else "Raise time.end"
 
 
 def _listed(keys: Iterable[str]) -> str:
     names = list(keys)
-    return ", ".join(names[:_MOST_NAMES]) + f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
+    shown = ", ".join(names[:_MAX_LISTED_NAMES])
+    return f"{shown} and {len(names) - _MAX_LISTED_NAMES} more" if len(names) > _MAX_LISTED_NAMES else shown

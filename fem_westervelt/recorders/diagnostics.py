@@ -1,6 +1,7 @@
-"""Warnings about a run, from the pressure along a line through the domain."""
+"""Monitor points along a line through the domain, whose traces show whether the mesh resolved the wave."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -14,134 +15,174 @@ from ..planning.sources import driving_frequency
 from ..quantities.functions import AXES
 from ..quantities.trace import filtered, padded_size
 
-_MONITORS = 24
-_SAMPLES_PER_PERIOD = 64  # at the limit of the mesh; finer steps show nothing more
-_THICK_FRONT = 0.05  # of a period
-_SHARE_OVER_ACCURACY = 10  # what lies just above the limit is still mostly right
+_MONITOR_COUNT = 24
+_SAMPLES_PER_PERIOD = 64  # This refers to the highest frequency that the mesh resolves; more would show nothing new.
+_MIN_SAMPLES = 16  # Shorter traces are not judged.
+_MIN_STEPS_PER_PERIOD = 8  # A frequency with fewer time steps in a period counts as unresolved.
+# The amplitude above the mesh's limit may be this fraction of the peak, or this multiple of the accuracy if that is
+# more, because what lies just above the limit is still mostly right.
+_UNRESOLVED_FRACTION, _UNRESOLVED_PER_ACCURACY = 0.01, 10
+_SIGNIFICANT_FRACTION = 0.1  # A trace or a sample below this fraction of the peak is ignored in the search for shocks.
+_SHOCK_ASYMMETRY = 3  # At a shock front, f rises at least this many times as fast as it falls anywhere.
+_MAX_RISE_PERIODS = 0.05  # A captured shock front that takes longer to rise is warned of.
+_TABLE_OVERSHOOT = 0.02  # The pressure may leave the table of f by this fraction of its range without a warning.
 
 
-def as_text(point: Iterable[float]) -> str:
+def format_point(point: Iterable[float]) -> str:
+    # Rounding and adding 0 turn round-off and -0.0 into 0.
     return f"({', '.join(f'{round(coordinate, 15) + 0:.3g}' for coordinate in point)}) m"
 
 
+class UncapturedFront(NamedTuple):
+    """The peak pressure in Pa and the period in s of a wave that formed a shock front without shock capturing."""
+
+    peak: float
+    period: float
+
+
+class Diagnosis(NamedTuple):
+    """What the monitors show of a run. `resolved` is False if the harmonics reached the limit of the mesh."""
+
+    warnings: list[str]
+    resolved: bool = True
+    front: UncapturedFront | None = None
+
+
 class Monitors:
-    """Points along the first transducer's beam, or else across the domain. Collective.
+    """Evenly spaced points along the first transducer's beam, or else along the domain's diagonal. Collective.
 
     Attributes:
         in_mesh: Whether each of the `points` lies in the mesh. The others record zeros.
-        stride: They are sampled at every so many levels.
-        front: After `warnings`: if there was a front that the mesh did not resolve, what a `Requirements` needs of it.
-        resolved: After `warnings`: False if the harmonics reached the limit of the mesh.
+        stride: The number of time steps between samples.
     """
 
     def __init__(self, model: DiscreteModel) -> None:
         self._model = model
-        self.front: dict[str, float] = {}
-        self.resolved = True
         low, high = model.problem.mesh.corners
-        fractions = (np.arange(_MONITORS)[:, None] + 0.5) / _MONITORS
+        fractions = (np.arange(_MONITOR_COUNT)[:, None] + 0.5) / _MONITOR_COUNT
         self.points = low + fractions * (high - low)
-        for aperture, source in zip(model.operators.apertures[:1], model.problem.transducer.values(), strict=False):
+        if model.operators.apertures:
+            aperture, source = model.operators.apertures[0], next(iter(model.problem.transducer.values()))
             direction = aperture.normal if source.focus is None else source.focus - aperture.centre
             direction = direction / (np.linalg.norm(direction) or 1)
             self.points = aperture.centre + fractions * direction * (np.abs(direction) @ (high - low))
         self.sampler, self.in_mesh = model.operators.sampler(self.points)
         self._media = model.media_at(self.sampler)
-        self.stride = int(
-            np.clip(1 / (_SAMPLES_PER_PERIOD * model.carried.max() * model.step), 1, 1 + model.steps // 1000)
-        )
+        steps_per_sample = 1 / (_SAMPLES_PER_PERIOD * model.carried.max() * model.step)
+        self.stride = int(np.clip(steps_per_sample, 1, 1 + model.steps // 1000))
         self._interval = self.stride * model.step
 
-    def warnings(self, traces: Array) -> list[str]:
-        """`traces` has a column for each monitor."""
-        columns = [
-            trace[: last // self.stride + 1] for trace, last in zip(traces.T, self._last_right_levels(), strict=True)
-        ]
-        self._peak = max(np.abs(trace).max() for trace in columns)
-        if len(traces) < 16 or not self._peak:
-            return []
+    def diagnose(self, samples: Array) -> Diagnosis:
+        """Judge the run from the monitors' `samples`, of shape (times, monitors)."""
+        last_samples = self._last_valid_levels() // self.stride
+        traces = [trace[: last + 1] for trace, last in zip(samples.T, last_samples, strict=True)]
+        peak = max(np.abs(trace).max() for trace in traces)
+        if len(samples) < _MIN_SAMPLES or not peak:
+            return Diagnosis([])
+        beyond_table = self._warn_if_beyond_table(traces)
         if self._model.plan.capturing:
-            return [*self._thick_front(), *self._beyond_table(columns)]
-        unresolved = self._unresolved(columns)
-        self.resolved = not unresolved
-        return [*unresolved, *self._shock(columns, bool(unresolved)), *self._beyond_table(columns)]
+            return Diagnosis(self._warn_if_front_is_thick() + beyond_table)
 
-    def _thick_front(self) -> list[str]:
+        warnings = self._warn_if_unresolved(traces, peak)
+        resolved, front = not warnings, None
+        if (monitor := self._first_shock(traces, peak, resolved)) is not None:
+            front = UncapturedFront(float(peak), self._period(traces, peak))
+            warnings.append(
+                f"A shock forms near {format_point(self.points[monitor])}. It is not captured, so the result beyond it "
+                "is wrong. Use the explicit stepper with solver.shock_capturing, or add loss, or lower the amplitude."
+            )
+        return Diagnosis(warnings + beyond_table, resolved, front)
+
+    def _last_valid_levels(self) -> Array:
+        """Return for each monitor the last time level that the edge of the active region cannot have affected."""
+        model, entries = self._model, self.sampler.tocoo()
+        levels = np.full(_MONITOR_COUNT, model.steps)
+        if model.stepper.last_right_level is not None:
+            np.minimum.at(levels, entries.row, model.stepper.last_right_level[entries.col])
+        return np.min(model.comm.allgather(levels), axis=0)
+
+    def _warn_if_front_is_thick(self) -> list[str]:
         problem, plan = self._model.problem, self._model.plan
         periods = RISE * carried_width(problem, plan.degree, plan.cell_counts) * (driving_frequency(problem) or 0)
-        if periods < _THICK_FRONT:
+        if periods < _MAX_RISE_PERIODS:
             return []
         return [
             f"A captured front takes {periods:.0%} of a period to rise, so peaks and harmonics near one are too low. "
             "Lower mesh.accuracy, or raise mesh.max_frequency or mesh.cells."
         ]
 
-    def _last_right_levels(self) -> Array:
-        model, entries = self._model, self.sampler.tocoo()
-        levels = np.full(_MONITORS, model.steps)
-        if model.stepper.last_right_level is not None:
-            np.minimum.at(levels, entries.row, model.stepper.last_right_level[entries.col])
-        return np.min(model.comm.allgather(levels), axis=0)
-
-    def _where(self, monitor: int) -> str:
-        return as_text(self.points[monitor])
-
-    def _unresolved(self, traces: list[Array]) -> list[str]:
+    def _warn_if_unresolved(self, traces: list[Array], peak: float) -> list[str]:
         model = self._model
-        axis, carried = limit_of_mesh(model.problem, model.plan.requirements, model.carried)
-        limit = min(carried, 0.125 / model.step)
-        # A high-pass filter from 0.8 to 1.2 times the limit. Unlike a spectrum, it does not see the record's ends.
-        if 10 / (limit * self._interval) >= model.steps // self.stride:
+        axis, mesh_limit = limit_of_mesh(model.problem, model.plan.requirements, model.carried)
+        limit = min(mesh_limit, 1 / _MIN_STEPS_PER_PERIOD / model.step)
+        # This Kaiser-windowed high-pass filter is ten periods long, and opens between 0.8 and 1.2 times the limit.
+        # Unlike a spectrum, it is not disturbed by the ends of the trace.
+        half_length = 5 / (limit * self._interval)
+        if 2 * half_length >= model.steps // self.stride:
             return []
-        lags = np.arange(-int(5 / (limit * self._interval)), int(5 / (limit * self._interval)) + 1)
-        taps = np.sinc(2 * limit * self._interval * lags) * np.kaiser(len(lags), 6)
+        lags = np.arange(-int(half_length), int(half_length) + 1)
+        low_pass = np.sinc(2 * limit * self._interval * lags) * np.kaiser(len(lags), 6)
         size = padded_size(model.steps // self.stride + 1)
-        spectrum = fft.rfft((lags == 0) - taps / taps.sum(), size)
-        high = np.array([np.abs(filtered(trace, spectrum, size)[len(lags) :]).max(initial=0) for trace in traces])
-        share = high.max() / self._peak
-        if share < max(0.01, _SHARE_OVER_ACCURACY * (model.plan.accuracy or 0)):
+        high_pass = fft.rfft((lags == 0) - low_pass / low_pass.sum(), size)
+        above = np.array([np.abs(filtered(trace, high_pass, size)[len(lags) :]).max(initial=0) for trace in traces])
+        fraction = above.max() / peak
+        if fraction < max(_UNRESOLVED_FRACTION, _UNRESOLVED_PER_ACCURACY * (model.plan.accuracy or 0)):
             return []
-        along = f" along {AXES[axis]}" if model.space.dimension > 1 and limit == carried else ""
+        along = f" along {AXES[axis]}" if model.space.dimension > 1 and limit == mesh_limit else ""
         return [
-            f"Harmonics reach the limit of the mesh{along}: near {self._where(int(high.argmax()))}, {share:.0%} of "
-            f"the amplitude lies above {limit:.3g} Hz. Raise mesh.max_frequency, or mesh.cells and time.steps."
+            f"Harmonics reach the limit of the mesh{along}: near {format_point(self.points[above.argmax()])}, "
+            f"{fraction:.0%} of the amplitude lies above {limit:.3g} Hz. "
+            "Raise mesh.max_frequency, or mesh.cells and time.steps."
         ]
 
-    def _shock(self, traces: list[Array], unresolved: bool) -> list[str]:
-        """A young front is lopsided. An old one rings, but is then steep all along the line."""
-        model, steep, lopsided, periods = self._model, [], [], []
-        width = carried_width(model.problem, model.plan.degree, model.plan.cell_counts)
-        for monitor, trace in enumerate(traces):
-            if np.abs(trace).max() < 0.1 * self._peak or np.ptp(trace) == 0:
-                continue
+    def _first_shock(self, traces: list[Array], peak: float, resolved: bool) -> int | None:
+        """Return the first monitor that shows a shock front, or None.
+
+        A front that has just formed rises much faster than it falls. An older one rings, which hides that asymmetry,
+        but it is then steep all along the line.
+        """
+        model = self._model
+        mesh_width = carried_width(model.problem, model.plan.degree, model.plan.cell_counts)
+        steep = []
+        for monitor, trace in _significant(traces, peak):
             medium = self._media[monitor]
-            f, loss = pieces_of(model.functions[medium])(trace)[:, 0], model.stepper.system.relaxations[medium]
-            rate, arrival = np.diff(f) / self._interval, np.argmax(np.abs(trace) > 0.1 * np.abs(trace).max())
-            travelled = self._interval * (rate.argmax() if model.stepper.has_steady else arrival)
-            too_thin = len(loss.rates) == 1 and 4 * loss.viscosity < np.ptp(f) * width
-            # A plane wave breaks 2 / (∂f/∂t) later; half of the way behind it is near enough.
-            if rate.max() * travelled > 4 and (unresolved or too_thin):
+            f = pieces_of(model.functions[medium])(trace)[:, 0]
+            rate = np.diff(f) / self._interval
+            arrival = np.argmax(np.abs(trace) > _SIGNIFICANT_FRACTION * np.abs(trace).max())
+            travel_time = self._interval * (rate.argmax() if model.stepper.has_steady else arrival)
+            loss = model.stepper.system.relaxations[medium]
+            thinner_than_mesh = len(loss.rates) == 1 and 4 * loss.viscosity < np.ptp(f) * mesh_width
+            # A plane wave breaks after a further 2 / (∂f/∂t). It counts as steep once that is under half the time
+            # for which it has travelled.
+            if rate.max() * travel_time > 4 and (not resolved or thinner_than_mesh):
+                if not resolved and rate.max() > -_SHOCK_ASYMMETRY * rate.min():
+                    return monitor
                 steep.append(monitor)
-                lopsided += [monitor] * bool(unresolved and rate.max() > -3 * rate.min())
-            periods.append(
-                2 * np.pi * self._interval * np.std(trace / self._peak) / np.std(np.diff(trace / self._peak))
-            )
-        if not lopsided and len(steep) < _MONITORS / 2:
-            return []
-        self.front = {"front": float(self._peak), "period": float(np.median(periods[:3]))}
-        return [
-            f"A shock forms near {self._where((lopsided or steep)[0])}. It is not captured, so the result beyond it is "
-            "wrong. Use the explicit stepper with solver.shock_capturing, or add loss, or lower the amplitude."
-        ]
+        return steep[0] if len(steep) >= _MONITOR_COUNT / 2 else None
 
-    def _beyond_table(self, traces: list[Array]) -> list[str]:
+    def _period(self, traces: list[Array], peak: float) -> float:
+        """Estimate the wave's period as 2π std(p) / std(∂p/∂t), at the first three monitors that it reaches."""
+        first_traces = [trace / peak for _, trace in _significant(traces, peak)[:3]]
+        return float(np.median([2 * np.pi * self._interval * np.std(p) / np.std(np.diff(p)) for p in first_traces]))
+
+    def _warn_if_beyond_table(self, traces: list[Array]) -> list[str]:
         for medium, f in enumerate(self._model.functions):
-            ranges = [(own.min(), own.max()) for own, at in zip(traces, self._media, strict=True) if at == medium]
-            (low, high), reached = known_range(f), np.array(ranges)
-            slack = 0.02 * (high - low)
-            if reached.size and (reached.min() < low - slack or reached.max() > high + slack):
+            in_medium = [trace for trace, index in zip(traces, self._media, strict=True) if index == medium]
+            reached = np.array([(trace.min(), trace.max()) for trace in in_medium])
+            low, high = known_range(f)
+            overshoot = _TABLE_OVERSHOOT * (high - low)
+            if reached.size and (reached.min() < low - overshoot or reached.max() > high + overshoot):
                 return [
                     f"The pressure runs from {reached.min():.3g} to {reached.max():.3g} Pa, but the table of f only "
                     f"from {low:.3g} to {high:.3g} Pa; f was continued in a straight line. Extend the table."
                 ]
         return []
+
+
+def _significant(traces: list[Array], peak: float) -> list[tuple[int, Array]]:
+    """Return the index and the trace of each monitor whose pressure varies, and is not small against `peak`."""
+    return [
+        (monitor, trace)
+        for monitor, trace in enumerate(traces)
+        if np.abs(trace).max() >= _SIGNIFICANT_FRACTION * peak and np.ptp(trace) != 0
+    ]

@@ -1,23 +1,29 @@
-"""Where shock capturing acted, and the energy that it took."""
+"""Where shock capturing acted, and the energy that it dissipated."""
+
+from typing import ClassVar
 
 import numpy as np
 
 from ..arrays import Array
 from ..models.finite_element.discrete import DiscreteModel
 from ..models.spectral.explicit.stepper import ExplicitStepper
+from ..models.stepping.redistribution import OVER_COPIES
 from ..parallel import largest, summed
 from ..physics.problem import Problem
 from ..planning.fronts import RISE, carried_width
 from .results import Fronts
 
-_NOTICEABLE = 1e-2  # of the greatest loss for each volume
-_ACTED = 1e-5  # of the energy for each volume at the peak pressure
+# Shock capturing has acted at a node if the energy density that it dissipated there exceeds both these fractions:
+# one of the greatest such density, and one of the acoustic energy density at the peak pressure.
+_FRACTION_OF_GREATEST_LOSS, _FRACTION_OF_PEAK_ENERGY = 1e-2, 1e-5
 
 
 class FrontLoss:
-    """A `Recorder` that the plan asks for, and not the problem. The stepper itself adds to `arrays`."""
+    """A `Recorder` of the energy that shock capturing dissipates. The stepper itself adds to `arrays`."""
 
     name = "fronts"
+    units: ClassVar = {"front_loss": "J/m³"}
+    checkpoint_prefix = OVER_COPIES
 
     def __init__(self, model: DiscreteModel) -> None:
         assert isinstance(model.stepper, ExplicitStepper)
@@ -26,6 +32,7 @@ class FrontLoss:
 
     @staticmethod
     def wanted(problem: Problem) -> bool:
+        """Return False, because it is the plan that asks for this recorder, whenever it captures shocks."""
         return False
 
     def note(self, level: int) -> None:
@@ -34,16 +41,24 @@ class FrontLoss:
     def at_nodes(self) -> dict[str, Array]:
         return {"front_loss": self._heat.densities()[0]}
 
-    def fronts(self) -> Fronts:
-        model, density, medium = self._model, self._heat.densities()[0], self._model.problem.medium
-        assert model.plan.capturing
-        least = _ACTED * model.plan.capturing.peak**2 / (medium.rho * medium.sound_speed**2)
-        points = model.space.points[
-            density > max(least, _NOTICEABLE * largest(model.comm, float(density.max(initial=0))))
-        ]
-        ends = np.array(model.comm.allgather([points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)]))
-        region = [ends[:, 0].min(axis=0).tolist(), ends[:, 1].max(axis=0).tolist()]
+    def summary(self) -> Fronts:
+        model = self._model
         energy = float(summed(model.comm, self.arrays[:1].sum(axis=1))[0])
+        if model.space.domain.axisymmetric:
+            energy *= 2 * np.pi
         rise_time = RISE * carried_width(model.problem, model.plan.degree, model.plan.cell_counts)
-        turn = 2 * np.pi if model.space.domain.axisymmetric else 1
-        return Fronts(rise_time, region if np.isfinite(region).all() else None, turn * energy)
+        return Fronts(rise_time, self._bounding_box(), energy)
+
+    def _bounding_box(self) -> list[list[float]] | None:
+        model, medium = self._model, self._model.problem.medium
+        assert model.plan.capturing
+        loss = self._heat.densities()[0]
+        threshold = max(
+            _FRACTION_OF_PEAK_ENERGY * model.plan.capturing.peak**2 / (medium.rho * medium.sound_speed**2),
+            _FRACTION_OF_GREATEST_LOSS * largest(model.comm, float(loss.max(initial=0))),
+        )
+        points = model.space.points[loss > threshold]
+        local_box = [points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)]
+        boxes = np.array(model.comm.allgather(local_box))
+        box = [boxes[:, 0].min(axis=0).tolist(), boxes[:, 1].max(axis=0).tolist()]
+        return box if np.isfinite(box).all() else None

@@ -1,18 +1,22 @@
-"""What every recorder of the whole field offers to `simulate`."""
+"""The interface through which `simulate` records a quantity at every node."""
 
 from typing import Protocol
 
 from ..arrays import Array
 from ..models.finite_element.discrete import DiscreteModel
+from ..models.stepping.redistribution import AT_NODES
 from ..physics.problem import Problem
 
 
 class Recorder(Protocol):
-    """It is made afresh for each attempt at a run, once the stepper has started. All methods are collective.
+    """A recorder accumulates values at the nodes while a run goes on. All its methods are collective.
+
+    It is constructed anew for each attempt at a run. Its class may also declare `units`, a dictionary with the unit of
+    each map that is not in Pa, and `checkpoint_prefix` (see `checkpoint_key`).
 
     Attributes:
-        name: Of its arrays in a checkpoint.
-        arrays: All that it has to remember, as rows of values at the nodes. Resuming overwrites them in place.
+        name: The name of `arrays` in a checkpoint.
+        arrays: The recorder's whole state, of shape (rows, nodes). Resuming overwrites it in place.
     """
 
     name: str
@@ -22,10 +26,19 @@ class Recorder(Protocol):
 
     @staticmethod
     def wanted(problem: Problem) -> bool:
-        """If it is, every cell is stepped to the end."""
+        """Return whether the problem asks for this recorder. If it does, every cell is stepped to the final time."""
 
     def note(self, level: int) -> None:
-        """Look at `model.stepper.pressure`, at each level from 0 on."""
+        """Update `arrays` from `model.stepper.pressure`. This is called at every time level, from 0 on."""
 
     def at_nodes(self) -> dict[str, Array]:
-        """What it adds to `Field.values`."""
+        """Return the named maps that this recorder adds to `Field.values`."""
+
+
+def checkpoint_key(recorder: Recorder) -> str:
+    """Return the key of a recorder's arrays in a checkpoint. Its prefix says how to redistribute them over ranks."""
+    return getattr(recorder, "checkpoint_prefix", AT_NODES) + recorder.name
+
+
+def find_recorder[R](recorders: list[Recorder], kind: type[R]) -> R | None:
+    return next((recorder for recorder in recorders if isinstance(recorder, kind)), None)

@@ -1,4 +1,4 @@
-"""What a simulation returns."""
+"""What a simulation returns. The names of the result classes and of their fields are the format of result.npz."""
 
 import dataclasses
 from collections.abc import Callable
@@ -24,13 +24,15 @@ class Profile:
 
 @dataclass(frozen=True)
 class Exposure:
-    """What IEC 62127-1 asks of a point, in SI units. Those that need a density, a wave or a source are else None.
+    """The exposure figures of IEC 62127-1 at a point, in SI units.
+
+    A figure is None if the density, the wave or the source that it needs is missing.
 
     Attributes:
-        pulse_intensity_integral: None for a continuous wave.
+        pulse_intensity_integral: ∫ p² / ρc dt in J/m², or None for a continuous wave.
         frequency: The acoustic working frequency.
-        mechanical_index: -peak_negative in MPa, over the root of that frequency in MHz.
-        derated_mechanical_index: The same less 0.3 dB/cm for each MHz, over the depth from the first source.
+        mechanical_index: The peak rarefaction in MPa, divided by the square root of that frequency in MHz.
+        derated_mechanical_index: The same after a loss of 0.3 dB/cm/MHz over the depth from the first source.
     """
 
     peak_positive: float
@@ -43,10 +45,10 @@ class Exposure:
 
 @dataclass(frozen=True)
 class Focus:
-    """The maximum of the fundamental's amplitude (without a frequency, of the peak pressure).
+    """The point where the fundamental's amplitude is greatest; without a frequency, where the peak pressure is.
 
     Attributes:
-        widths: Full width at half the pressure along each axis, or None where it leaves the domain.
+        widths: The full width at half maximum (-6 dB) along each axis in m, or None where it leaves the domain.
     """
 
     position: list[float]
@@ -57,12 +59,12 @@ class Focus:
 
 @dataclass(frozen=True)
 class Fronts:
-    """What shock capturing did.
+    """A summary of what shock capturing did in a run.
 
     Attributes:
-        rise_time: From 10 to 90 %, of the thinnest front that the mesh carries.
-        region: The lower and upper corner of a box around where it acted; None if it never did.
-        energy: What it absorbed, in J; in 1D for each m², and in a plane for each m.
+        rise_time: The time in which the thinnest shock front that the mesh resolves rises from 10 to 90 %.
+        region: The lower and upper corner of the box within which shock capturing acted, or None if it never did.
+        energy: The energy that it dissipated: in J/m² in 1D, in J/m in a plane, and otherwise in J.
     """
 
     rise_time: float
@@ -70,20 +72,16 @@ class Fronts:
     energy: float
 
 
-# Of the values of a `Field` that are no pressures.
-POWER_UNITS = {"intensity": "W/m²", "absorbed_power": "W/m³", "front_loss": "J/m³"}
-
-
 @dataclass(frozen=True, eq=False)
 class Field:
-    """Values at the nodes of the stated domain. Nodes between media or ranks appear more than once.
+    """Values at the nodes outside the absorbing layers. A node between media or ranks appears more than once.
 
     Attributes:
         cells: The nodes of each cell, in Basix's order.
         values: "pressure" at the final time, and any maps.
-        snapshots: Shape (len(snapshot_times), nodes).
-        axis: What an axisymmetric field turns about.
-        rank: With `output.parallel`, whose part of the field this is.
+        snapshots: The pressure at `snapshot_times`, of shape (times, nodes).
+        axis: The axis of symmetry of an axisymmetric field.
+        rank: With `output.parallel`, the rank whose part of the field this is.
     """
 
     points: Array
@@ -98,21 +96,23 @@ class Field:
     rank: int | None = None
 
     def to_pyvista(self, snapshot: int | None = None) -> Any:
-        """A `pyvista.UnstructuredGrid` of Lagrange cells, with `values` or with one snapshot."""
+        """Return a `pyvista.UnstructuredGrid` of Lagrange cells, with `values` or with one snapshot."""
         import pyvista
 
         points = np.zeros((len(self.points), 3))
-        points[:, : self.points.shape[1]] = np.column_stack([on_even_nodes(self, axis) for axis in self.points.T])
-        kind, order = reference.vtk_cell(self.cell_type, self.cells.shape[1])
-        cells = np.c_[np.full(len(self.cells), len(order)), self.cells[:, order]]
-        grid = pyvista.UnstructuredGrid(cells.ravel(), np.full(len(cells), kind, dtype=np.uint8), points)
-        for name, values in (self.values if snapshot is None else {"pressure": self.snapshots[snapshot]}).items():
+        for axis, coordinates in enumerate(self.points.T):
+            points[:, axis] = on_even_nodes(self, coordinates)
+        vtk_type, node_order = reference.vtk_cell(self.cell_type, self.cells.shape[1])
+        cells = np.c_[np.full(len(self.cells), len(node_order)), self.cells[:, node_order]]
+        grid = pyvista.UnstructuredGrid(cells.ravel(), np.full(len(cells), vtk_type, dtype=np.uint8), points)
+        point_data = self.values if snapshot is None else {"pressure": self.snapshots[snapshot]}
+        for name, values in point_data.items():
             grid.point_data[name] = on_even_nodes(self, values)
         return grid
 
 
 def on_even_nodes(field: Field, values: Array) -> Array:
-    """VTK's cells have evenly spaced ones."""
+    """Interpolate nodal values to the equispaced nodes of VTK's Lagrange cells."""
     result = np.zeros(len(values))
     result[field.cells] = values[field.cells] @ reference.to_even(field.cell_type, field.degree)
     return result
@@ -120,11 +120,13 @@ def on_even_nodes(field: Field, values: Array) -> Array:
 
 @dataclass(frozen=True)
 class Deferred:
+    """A placeholder for the value of an `OnDemand` field."""
+
     compute: Callable[[], Any]
 
 
 class OnDemand:
-    """A field of a dataclass that may be given as `Deferred`, and is then computed when it is first asked for."""
+    """A descriptor for a dataclass field that may be given as `Deferred`, and is then computed on first access."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
@@ -134,20 +136,20 @@ class OnDemand:
 
     def __get__(self, instance: Any, owner: type) -> Any:
         if instance is None:
-            raise AttributeError(self._name)  # so that the field has no default
+            raise AttributeError(self._name)  # This tells `dataclass` that the field has no default.
         if isinstance(value := vars(instance)[self._name], Deferred):
             value = vars(instance)[self._name] = value.compute()
         return value
 
 
 def at_hand(result: Any, name: str) -> Any:
-    """An attribute, or None where that would have to be computed first."""
+    """Return an attribute of a result, or None if it is deferred and has not been computed yet."""
     value = vars(result)[name]
     return None if isinstance(value, Deferred) else value
 
 
 def whole_field(result: Any) -> Field | None:
-    """Unless it was dropped, or left on the ranks."""
+    """Return a result's field, or None if it is deferred, missing, or distributed over the ranks."""
     field = at_hand(result, "field")
     return field if field is not None and field.rank is None else None
 
@@ -158,14 +160,14 @@ class Simulation:
 
     Attributes:
         traces: The pressure at each hydrophone, at `time`.
-        positions: Of each hydrophone.
+        positions: The position of each hydrophone.
         noisy: With `output.noise_seed`, noisy samples for each sensor that states its noise.
-        field: On rank 0 only, unless `output.parallel` leaves a part on each.
-            If the run did not keep it (see `output.field`), the first use runs again for it.
+        field: The final field and the maps. Only rank 0 has it, unless `output.parallel` leaves a part on each rank.
+            If the run did not keep it (see `output.field`), the first access repeats the run to compute it.
         complete: False in the `partial` result of a failed run.
         error_estimate: The relative L2 error of the worst sensor's record, from a second solve.
-        fronts: None unless shock capturing was on.
-        exposure: At each hydrophone.
+        fronts: What shock capturing did, or None if it was off.
+        exposure: The exposure figures at each hydrophone.
     """
 
     discretisation: Discretisation
@@ -189,7 +191,7 @@ class Simulation:
         return vars(self) | {"field": self.field}
 
     def to_pyvista(self, snapshot: int | None = None) -> Any:
-        """See `Field.to_pyvista`."""
+        """Return the field as a `pyvista.UnstructuredGrid`, with its final values or with one snapshot."""
         if self.field is None:
             raise InputError(
                 "this result has no field: only rank 0 of a completed finite-element run holds it. "

@@ -1,4 +1,4 @@
-"""The whole field at some times, evenly spaced up to the end."""
+"""Snapshots of the whole pressure field."""
 
 import numpy as np
 
@@ -8,12 +8,14 @@ from ..physics.problem import Problem
 
 
 class Snapshots:
+    """A `Recorder` whose `arrays` hold the pressure at the time `levels`, which are evenly spaced up to the end."""
+
     name = "snapshots"
 
     def __init__(self, model: DiscreteModel) -> None:
         self._model = model
         self.levels = np.unique(np.linspace(model.steps, 0, model.problem.output.snapshots).round().astype(int))
-        self._row_of = {level: row for row, level in enumerate(self.levels.tolist())}
+        self._row_of_level = {level: row for row, level in enumerate(self.levels.tolist())}
         self.arrays = np.zeros((len(self.levels), model.space.nodes))
 
     @staticmethod
@@ -21,8 +23,8 @@ class Snapshots:
         return problem.output.snapshots > 0
 
     def note(self, level: int) -> None:
-        if level in self._row_of:
-            self.arrays[self._row_of[level]] = self._model.operators.with_axis(self._model.stepper.pressure)
+        if level in self._row_of_level:
+            self.arrays[self._row_of_level[level]] = self._model.operators.with_axis(self._model.stepper.pressure)
 
     def at_nodes(self) -> dict[str, Array]:
         return {}

@@ -1,4 +1,4 @@
-"""What the sensors and the monitors see."""
+"""The pressure that the hydrophones, the curves and the monitors record during a run."""
 
 import numpy as np
 
@@ -8,78 +8,88 @@ from ..models.interpolation import LowPass, time_interpolation
 from ..models.stepping.probes import Probe, Probes
 from ..parallel import summed
 from ..physics.problem import Problem
-from ..physics.sensors import Hydrophone
 from ..quantities.trace import Trace
-from .diagnostics import Monitors
+from .diagnostics import Diagnosis, Monitors
 from .results import Profile
 
 
 class Traces:
-    """This rank's part of the hydrophones' records at every level, and of the monitors' at every few. Collective."""
+    """This rank's partial sums of the hydrophones' traces and of the monitors'. Collective.
+
+    The stepper fills them through `probes`: the hydrophones' at every time level, and the monitors' at their stride.
+    """
 
     def __init__(self, model: DiscreteModel) -> None:
-        self._model, self.monitors = model, Monitors(model)
-        self._traces = np.zeros((model.steps + 1, model.hydrophones.shape[0]))
-        self._monitored = np.zeros((model.steps // self.monitors.stride + 1, self.monitors.sampler.shape[0]))
-        monitors = Probe(self.monitors.sampler, self._monitored, stride=self.monitors.stride)
-        self.probes = Probes(model.stepper.pressure, Probe(model.hydrophones, self._traces), monitors)
+        self._model = model
+        self._monitors = monitors = Monitors(model)
+        self._hydrophone_samples = np.zeros((model.steps + 1, model.hydrophones.shape[0]))
+        self._monitor_samples = np.zeros((model.steps // monitors.stride + 1, monitors.sampler.shape[0]))
+        self.probes = Probes(
+            model.stepper.pressure,
+            Probe(model.hydrophones, self._hydrophone_samples),
+            Probe(monitors.sampler, self._monitor_samples, stride=monitors.stride),
+        )
 
-    def kept(self, level: int) -> dict[str, Array]:
-        return {"traces": self._traces[: level + 1], "monitors": self._monitored[: level // self.monitors.stride + 1]}
+    def state(self, level: int) -> dict[str, Array]:
+        """Return views of the samples up to a time level, by their names in a checkpoint."""
+        return {
+            "traces": self._hydrophone_samples[: level + 1],
+            "monitors": self._monitor_samples[: level // self._monitors.stride + 1],
+        }
 
     def restore(self, state: dict[str, Array], level: int) -> None:
-        if "monitors" not in state:  # format 1 has them beside the hydrophones
-            traces, monitored = np.hsplit(state["traces"], [self._traces.shape[1]])
-            state = {"traces": traces, "monitors": monitored[:: self.monitors.stride]}
-        for name, array in self.kept(level).items():
-            array[:] = state[name]
+        if "monitors" not in state:  # They are then further columns of the traces, at every time level.
+            hydrophones, monitors = np.hsplit(state["traces"], [self._hydrophone_samples.shape[1]])
+            state = {"traces": hydrophones, "monitors": monitors[:: self._monitors.stride]}
+        for name, samples in self.state(level).items():
+            samples[:] = state[name]
 
-    def until(self, level: int) -> dict[str, Array]:
-        recorded = summed(self._model.comm, self._traces[: level + 1].T.copy())
-        sensors = self._model.problem.hydrophone
-        return as_recorded(dict(zip(sensors, recorded, strict=True)), sensors, self._model.step)
+    def at_hydrophones(self, level: int) -> dict[str, Array]:
+        """Return each hydrophone's trace up to a time level."""
+        samples = summed(self._model.comm, self._hydrophone_samples[: level + 1].T.copy())
+        return band_limited_traces(self._model.problem, samples, self._model.step)
 
-    def warnings(self) -> list[str]:
-        return self.monitors.warnings(summed(self._model.comm, self._monitored.copy()))
+    def at_monitors(self) -> tuple[Array, Array]:
+        """Return the positions of the monitors that lie in the mesh, and a row of samples for each."""
+        in_mesh = self._monitors.in_mesh
+        return self._monitors.points[in_mesh], summed(self._model.comm, self._monitor_samples.copy()).T[in_mesh]
 
-    def along_beam(self) -> tuple[Array, Array]:
-        """Return the monitors that lie in the mesh, and a row of samples for each."""
-        in_mesh = self.monitors.in_mesh
-        return self.monitors.points[in_mesh], summed(self._model.comm, self._monitored.copy()).T[in_mesh]
+    def diagnose(self) -> Diagnosis:
+        return self._monitors.diagnose(summed(self._model.comm, self._monitor_samples.copy()))
 
 
-def as_recorded(traces: dict[str, Array], sensors: dict[str, Hydrophone], step: float) -> dict[str, Array]:
-    """Through each recorder's bandwidth."""
-    return {
-        name: LowPass(step * (len(trace) - 1), len(trace) - 1, band)(trace)
-        if (band := sensors[name].bandwidth) and len(trace) > 1
-        else trace
-        for name, trace in traces.items()
-    }
+def band_limited_traces(problem: Problem, samples: Array, step: float) -> dict[str, Array]:
+    """Return the rows of `samples` by their hydrophone's name, each low-pass filtered to its bandwidth."""
+    traces = {}
+    for (name, hydrophone), trace in zip(problem.hydrophone.items(), samples, strict=True):
+        steps = len(trace) - 1
+        if hydrophone.bandwidth and steps:
+            trace = LowPass(step * steps, steps, hydrophone.bandwidth)(trace)
+        traces[name] = trace
+    return traces
 
 
 def final_curves(model: DiscreteModel) -> dict[str, Profile]:
-    """Collective."""
-    final = summed(model.comm, model.curves @ model.stepper.pressure)
+    """Return the stepper's current pressure along each curve. Collective."""
+    pressure = summed(model.comm, model.curves @ model.stepper.pressure)
     return {
-        name: Profile(model.problem.curve[name].coordinates, final[rows]) for name, rows in model.curve_rows.items()
+        name: Profile(model.problem.curve[name].coordinates, pressure[rows]) for name, rows in model.curve_rows.items()
     }
 
 
 def noisy_samples(
     problem: Problem, steps: int, traces: dict[str, Array], curves: dict[str, Profile]
 ) -> dict[str, Trace | Profile]:
+    """Return synthetic data with Gaussian noise for each sensor that states its noise, if there is a seed."""
     if problem.output.noise_seed is None:
         return {}
     random = np.random.default_rng(problem.output.noise_seed)
     noisy: dict[str, Trace | Profile] = {}
-    for name, sensor in problem.hydrophone.items():
-        if sensor.noise:
-            time = np.linspace(0, problem.time.end, (sensor.samples or steps) + 1)[1:]
-            noisy[name] = Trace(
-                time,
-                random.normal(time_interpolation(time[-1], steps, time) @ traces[name], sensor.noise),
-            )
+    for name, hydrophone in problem.hydrophone.items():
+        if hydrophone.noise:
+            time = np.linspace(0, problem.time.end, (hydrophone.samples or steps) + 1)[1:]
+            exact = time_interpolation(time[-1], steps, time) @ traces[name]
+            noisy[name] = Trace(time, random.normal(exact, hydrophone.noise))
     for name, curve in problem.curve.items():
         if curve.noise:
             noisy[name] = Profile(curves[name].points, random.normal(curves[name].pressure, curve.noise))

@@ -1,1 +1,1 @@
-"""`simulate`: one run of a forward model with its recorders, its error estimate and its checkpoint."""
+"""The public `simulate`, which runs a forward model with its recorders, its error estimate and its checkpoint."""

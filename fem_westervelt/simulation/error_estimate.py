@@ -1,4 +1,4 @@
-"""The error of a run's records, measured against a second solve."""
+"""An estimate of the error in a run's sensor records, by Richardson extrapolation from a second solve."""
 
 import math
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft
 
-from ..arrays import Array
+from ..arrays import Array, rms
 from ..models.finite_element import sweeps
 from ..models.finite_element.discrete import DiscreteModel
 from ..models.finite_element.preparation import with_stable_step
@@ -19,72 +19,94 @@ from ..planning.memory import dof_count
 from ..planning.rescaling import error_of_loss, error_ratio, rescaled
 from ..planning.sources import driving_frequency
 from ..planning.wave import expected_wave
-from ..recorders.traces import as_recorded
+from ..recorders.results import Profile
+from ..recorders.traces import band_limited_traces
 
-_FINER, _COARSER = 1.5, 0.8
-_CHEAP = 3e7  # node-steps; up to here the second solve is finer, and so needs no model of the error
-_RATIOS = (1.8, 8)  # the coarser solve's error over the run's is taken to lie between these
-_FAINT = 0.01  # a record weaker than this part of the strongest has its error judged against that
+ESTIMATE_TOLERANCE = 1.25  # The estimate is only this sharp, so it may exceed the accuracy by this factor unremarked.
+
+_FINER, _COARSER = 1.5, 0.8  # The second solve has this many times the cells along each axis, and the steps.
+_CHEAP_WORK = 3e7  # Up to this many dofs × steps the second solve is the finer, which needs no model of the error.
+_MIN_CELLS_TO_COARSEN = 5
+_ERROR_RATIO_BOUNDS = (1.8, 8)  # The coarser solve's error, divided by the run's, is taken to lie between these.
+_WEAK_FRACTION = 0.01  # The error of a record below this fraction of the strongest is taken relative to that level.
 
 
 def estimate_error(
     model: DiscreteModel,
     traces: dict[str, Array],
-    curves: dict[str, Array],
+    curves: dict[str, Profile],
     has_fronts: bool,
-    tick: Callable[[int, int], None],
+    progress: Callable[[int, int], None],
 ) -> float | None:
-    """Return the relative L2 error of the worst record, or None if nothing was recorded. Collective."""
+    """Return the relative L2 error of the worst sensor's record, or None if nothing was recorded. Collective."""
     problem, plan = model.problem, model.plan
     if not Sources(problem).reach_a_sensor():
         return None
+    is_finer = _compares_with_finer(model)
+    factor = _FINER if is_finer else _COARSER
+    second_plan = replace(rescaled(plan, factor), requirements=replace(plan.requirements, whole_field=False))
+    second = with_stable_step(problem, second_plan, model.comm)
+    record = sweeps.record(second, lambda done: progress(done, second.steps))
+
+    # Each pair holds a sensor's record from this run and from the second solve, on the coarser of their time grids.
+    pairs = [(curves[name].pressure, record.curves[-1, rows]) for name, rows in second.curve_rows.items()]
+    for name, other in band_limited_traces(problem, record.traces.T, second.step).items():
+        if is_finer:
+            pairs.append((traces[name], resampled(other, model.steps)))
+        else:
+            pairs.append((resampled(traces[name], second.steps), other))
+    differences = [values - other for values, other in pairs]
+    norms = np.array([_scaled_rms(values) for values, _ in pairs])
+    if not norms.any():
+        return None
+    norms = np.maximum(norms, _WEAK_FRACTION * norms.max())
+
+    if has_fronts:
+        band = faithful_band(carried_width(problem, plan.degree, plan.cell_counts))
+        resolved_cycles = [0.0] * len(curves) + [band * problem.time.end] * len(traces)
+        errors = [
+            _error_with_fronts(difference, factor, cycles)
+            for difference, cycles in zip(differences, resolved_cycles, strict=True)
+        ]
+        return float((errors / norms).max())
+    worst_difference = float(([_scaled_rms(difference) for difference in differences] / norms).max())
+    wave = expected_wave(problem, plan.requirements, driving_frequency(problem))
+    if is_finer:
+        order = 2 if plan.scheme == "implicit" else 4
+        discretisation_error = worst_difference / (1 - _FINER**-order)
+    else:
+        ratio = float(np.clip(error_ratio(problem, wave, second.plan, plan), *_ERROR_RATIO_BOUNDS))
+        discretisation_error = worst_difference / (ratio - 1)
+    return math.hypot(discretisation_error, error_of_loss(problem, plan, wave))
+
+
+def _compares_with_finer(model: DiscreteModel) -> bool:
+    """Return whether the second solve is the finer one: if that is cheap, or the mesh cannot be coarsened."""
+    problem, plan = model.problem, model.plan
     work = dof_count(problem, plan) * plan.steps * (IMPLICIT_STEP_COST if plan.scheme == "implicit" else 1)
-    finer = (
-        work * model.spatial.active_fraction < _CHEAP
+    return (
+        work * model.spatial.active_fraction < _CHEAP_WORK
         or plan.degree == 1
         or problem.medium.image is not None
-        or max(plan.cell_counts, default=5) < 5
+        or max(plan.cell_counts, default=math.inf) < _MIN_CELLS_TO_COARSEN
     )
-    sensors_only = replace(plan.requirements, whole_field=False)
-    second = with_stable_step(
-        problem, replace(rescaled(plan, _FINER if finer else _COARSER), requirements=sensors_only), model.comm
-    )
-    record = sweeps.record(second, lambda done: tick(done, second.steps))
-
-    pairs = [(curves[name], record.curves[-1, rows]) for name, rows in second.curve_rows.items()]
-    others = as_recorded(dict(zip(traces, record.traces.T, strict=True)), problem.hydrophone, second.step)
-    for own, other in zip(traces.values(), others.values(), strict=True):  # at the coarser steps
-        pairs.append((own, resampled(other, model.steps)) if finer else (resampled(own, second.steps), other))
-    sizes, differences = np.array([(_size(own), _size(own - other)) for own, other in pairs]).T
-    if not sizes.any():
-        return None
-    sizes = np.maximum(sizes, _FAINT * sizes.max())
-    if has_fronts:
-        band = faithful_band(carried_width(problem, plan.degree, plan.cell_counts)) * problem.time.end
-        errors = [
-            _error_at_fronts(own - other, finer, band if place >= len(curves) else 0)
-            for place, (own, other) in enumerate(pairs)
-        ]
-        return float((errors / sizes).max())
-    difference = float((differences / sizes).max())
-    wave = expected_wave(problem, plan.requirements, driving_frequency(problem))
-    if finer:
-        of_mesh = difference / (1 - _FINER ** -(2 if plan.scheme == "implicit" else 4))
-    else:
-        of_mesh = difference / (float(np.clip(error_ratio(problem, wave, second.plan, plan), *_RATIOS)) - 1)
-    return math.hypot(of_mesh, error_of_loss(problem, plan, wave))
 
 
-def _error_at_fronts(difference: Array, finer: bool, cycles: float) -> float:
-    """Up to so many cycles in the record the error goes as the square of a front's width; beyond, as its root."""
-    spectrum, factor = fft.dct(difference, norm="ortho"), _FINER if finer else _COARSER
-    low, high = (np.linalg.norm(part) for part in np.split(spectrum, [int(2 * cycles)]))
-    times = np.linspace(0, 20, 2001)
-    over_difference = np.linalg.norm(1 - np.tanh(times)) / np.linalg.norm(np.tanh(factor * times) - np.tanh(times))
-    return math.hypot(low / abs(1 - factor**-2), high * over_difference) / math.sqrt(len(difference))
+def _error_with_fronts(difference: Array, factor: float, resolved_cycles: float) -> float:
+    """Return a record's rms error, from its difference to a solve whose shock fronts are `factor` times as steep.
+
+    Up to a frequency of `resolved_cycles` in the record, the error scales with the square of a front's width. Above, it
+    scales with the square root, and is extrapolated as for a jump that is smoothed to a tanh.
+    """
+    spectrum = fft.dct(difference, norm="ortho")
+    low, high = (np.linalg.norm(part) for part in np.split(spectrum, [int(2 * resolved_cycles)]))
+    times = np.linspace(0, 20, 2001)  # These are in units of the front's width.
+    front = np.tanh(times)
+    error_per_difference = np.linalg.norm(1 - front) / np.linalg.norm(np.tanh(factor * times) - front)
+    return math.hypot(low / abs(1 - factor**-2), high * error_per_difference) / math.sqrt(len(difference))
 
 
-def _size(values: Array) -> float:
-    """The root mean square, safe from overflow."""
-    largest = np.abs(values).max()
-    return float(largest * np.sqrt(np.mean(np.square(values / largest)))) if largest else 0.0
+def _scaled_rms(values: Array) -> float:
+    """Return the root mean square, scaling the values first so that their squares cannot overflow."""
+    peak = np.abs(values).max()
+    return float(peak * rms(values / peak)) if peak else 0.0

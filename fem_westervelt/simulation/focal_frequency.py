@@ -1,5 +1,6 @@
-"""The working frequency at the focus, whose place is known only once the run is over."""
+"""The working frequency at the focus, whose position is known only once the run is over."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -9,10 +10,10 @@ from ..models.finite_element.preparation import with_stable_step
 from ..planning.emission import Sources
 from ..recorders.spectrum import working_frequency
 
-_NARROW_BAND = 6  # cycles; focusing moves the working frequency of a burst so long by less than 2 %
+_NARROW_BAND_CYCLES = 6  # Focusing moves the working frequency of a burst of so many cycles by less than 2 %.
 
 
-def frequency_at(model: DiscreteModel, focus: list[float], tick: Callable[[int, int], None]) -> float | None:
+def focal_frequency(model: DiscreteModel, focus: list[float], progress: Callable[[int, int], None]) -> float | None:
     """Return the frequency of a long sine, or else solve again with a hydrophone at the focus. Collective.
 
     Focusing favours the top of a short pulse's band and loss favours the bottom, so the drive alone cannot tell.
@@ -20,14 +21,13 @@ def frequency_at(model: DiscreteModel, focus: list[float], tick: Callable[[int, 
     problem = model.problem
     if not Sources(problem).frequency:
         return None
-    tones = {
-        source.frequency if source.drive is None and (source.cycles or _NARROW_BAND) >= _NARROW_BAND else None
-        for source in problem.transducer.values()
-    }
-    if len(tones) == 1 and None not in tones and not problem.functions:
-        return tones.pop()
-    probed = problem.replace(hydrophone={"focus": {"position": focus}}, curve={})
+    sources = problem.transducer.values()
+    narrow_band = all(source.drive is None and (source.cycles or math.inf) >= _NARROW_BAND_CYCLES for source in sources)
+    frequencies = {source.frequency for source in sources}
+    if narrow_band and len(frequencies) == 1 and None not in frequencies and not problem.functions:
+        return frequencies.pop()
+    with_hydrophone = problem.replace(hydrophone={"focus": {"position": focus}}, curve={})
     requirements = replace(model.plan.requirements, deadlines={"focus": problem.time.end}, whole_field=False)
-    second = with_stable_step(probed, replace(model.plan, requirements=requirements), model.comm)
-    record = sweeps.record(second, lambda done: tick(done, second.steps))
+    second = with_stable_step(with_hydrophone, replace(model.plan, requirements=requirements), model.comm)
+    record = sweeps.record(second, lambda done: progress(done, second.steps))
     return working_frequency(record.traces[:, 0], second.step)

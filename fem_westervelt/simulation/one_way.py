@@ -15,26 +15,22 @@ from ..physics.problem import Problem
 from ..planning.emission import Sources
 from ..planning.planner import DEFAULT_ACCURACY
 from ..recorders.completeness import sensor_warnings
-from ..recorders.exposure import at_hydrophones
+from ..recorders.exposure import hydrophone_exposure
 from ..recorders.results import Simulation
-from ..recorders.traces import as_recorded, noisy_samples
-from .finite_elements import TOLERATED_ESTIMATE
-
-_FIELD_KEYS = ("maps", "field", "parallel", "frequency", "harmonics", "snapshots")
+from ..recorders.traces import band_limited_traces, noisy_samples
+from .error_estimate import ESTIMATE_TOLERANCE
+from .output_keys import check_one_way_output
 
 
 def simulate_one_way(problem: Problem, comm: Communicator, progress: Progress | None) -> Simulation:
     refuse_finite_element_keys(problem)
     if problem.curve:
         raise NotApplicable("a curve needs the whole field at the final time")
-    for key in _FIELD_KEYS:
-        if key in problem.output.model_fields_set and getattr(problem.output, key):
-            raise InputError(
-                f"output.{key}: the one-way model gives traces and no field. Remove it, or remove solver.forward_model."
-            )
+    check_one_way_output(problem)
     accuracy, end = problem.mesh.accuracy or DEFAULT_ACCURACY, problem.time.end
-    beam_geometry(problem)  # Its refusals say more than that no sensor is reached.
-    if not (sources := Sources(problem)).reach_a_sensor():
+    beam_geometry(problem)  # This comes first, because its refusals are more specific than the next one.
+    sources = Sources(problem)
+    if not sources.reach_a_sensor():
         # The traces are all that this model gives, and it cannot choose its resolution from silent ones.
         raise InputError(sensor_warnings(problem, sources, dict.fromkeys(problem.hydrophone, np.zeros(1)))[0])
     model, spectra = plan_one_way(problem, dict.fromkeys(problem.hydrophone, end), accuracy, comm)
@@ -42,24 +38,23 @@ def simulate_one_way(problem: Problem, comm: Communicator, progress: Progress | 
     if progress is not None:
         progress("simulating", 1, 1)
 
-    used, error = model.info.discretisation, model.resolution.error
-    traces = as_recorded(
-        dict(zip(problem.hydrophone, model.record_of(spectra).traces.T, strict=True)), problem.hydrophone, used.step
-    )
+    discretisation, error = model.info.discretisation, model.resolution.error
+    traces = band_limited_traces(problem, model.record_of(spectra).traces.T, discretisation.step)
     media = [model.sensor_media(name)[0] for name in traces]
-    exposure, warnings = at_hydrophones(problem, used.step, traces, media)
-    noisy = noisy_samples(problem, used.steps, traces, {})
+    exposure = hydrophone_exposure(problem, sources, discretisation.step, traces, media)
+    warnings = sensor_warnings(problem, sources, traces)
+    noisy = noisy_samples(problem, discretisation.steps, traces, {})
     if problem.time.steps:
         traces = {name: resampled(trace, problem.time.steps) for name, trace in traces.items()}
-        used = replace(used, steps=problem.time.steps, step=end / problem.time.steps)
-    if error > TOLERATED_ESTIMATE * accuracy:
+        discretisation = replace(discretisation, steps=problem.time.steps, step=end / problem.time.steps)
+    if error > ESTIMATE_TOLERANCE * accuracy:
         warnings.append(
             f"The estimated error is {error:.2g}, where mesh.accuracy is {accuracy:g}. The drive is not smooth enough "
             "or f is too strong for the one-way model; smooth the drive, or remove solver.forward_model."
         )
     return Simulation(
-        discretisation=used,
-        time=np.linspace(0, end, used.steps + 1),
+        discretisation=discretisation,
+        time=np.linspace(0, end, discretisation.steps + 1),
         traces=traces,
         positions={name: np.array(sensor.position) for name, sensor in problem.hydrophone.items()},
         curves={},

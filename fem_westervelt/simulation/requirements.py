@@ -1,4 +1,4 @@
-"""What a simulation has to keep, which decides how much of it can be left out."""
+"""What a simulation has to deliver, which decides how small its active region can be."""
 
 from dataclasses import replace
 
@@ -16,33 +16,44 @@ from ..planning.sources import driving_frequency
 from ..planning.wave import expected_wave
 from ..recorders import RECORDERS, Maps
 
-_LARGE = 1e7  # node-steps; a smaller run keeps its final field whatever that costs
-_DEAR_FIELD = 2  # the field is dropped where it multiplies the work by more
+_LARGE = 1e7  # A run of fewer dofs × steps keeps its final field whatever that costs.
+_MAX_FIELD_COST = 2  # The final field is dropped if keeping it would multiply the work by more than this.
 
 
 def simulation_requirements(problem: Problem, comm: Communicator) -> Requirements:
-    """Collective."""
-    output, fundamental = problem.output, Maps.fundamental(problem) if Maps.wanted(problem) else None
-    nonlinear = any(slope_of(medium.f) != 0 for medium in problem.media)
-    harmonics = (fundamental or 0) * (output.harmonics if nonlinear else 1)
-    everything = Requirements(dict.fromkeys(problem.sensors, problem.time.end), True, harmonics)
-    sensors_only = replace(everything, whole_field=False)
+    """Return the requirements of `simulate`: every sensor to the end, and usually the whole field. Collective."""
+    output = problem.output
+    fundamental = Maps.fundamental(problem) if Maps.wanted(problem) else None
+    highest_mapped_frequency = (fundamental or 0) * (output.harmonics if _is_nonlinear(problem) else 1)
+    with_field = Requirements(dict.fromkeys(problem.sensors, problem.time.end), True, highest_mapped_frequency)
+    sensors_only = replace(with_field, whole_field=False)
     if output.field is False:
         return sensors_only
-    if output.field or output.parallel or not problem.sensors or any(own.wanted(problem) for own in RECORDERS):
-        return everything
-    if output.maps is None and not (
-        nonlinear and forms(sensors_only, expected_wave(problem, sensors_only, driving_frequency(problem)))
+    if output.field or output.parallel or not problem.sensors or any(kind.wanted(problem) for kind in RECORDERS):
+        return with_field
+    return sensors_only if _field_is_too_costly(problem, sensors_only, comm) else with_field
+
+
+def _is_nonlinear(problem: Problem) -> bool:
+    return any(slope_of(medium.f) != 0 for medium in problem.media)
+
+
+def _field_is_too_costly(problem: Problem, sensors_only: Requirements, comm: Communicator) -> bool:
+    """Return whether to drop a final field that the case does not ask for, so that the active region can be smaller.
+
+    Unless the case sets `output.maps` to false, only a run with shock capturing may drop it.
+    """
+    only_with_shocks = problem.output.maps is None
+    if only_with_shocks and not (
+        _is_nonlinear(problem) and forms(sensors_only, expected_wave(problem, sensors_only, driving_frequency(problem)))
     ):
-        return everything
+        return False
     plan = draft_plan(problem, sensors_only, comm)
-    if (
-        not plan.has_active_region
-        or (output.maps is None and not plan.capturing)
-        or dof_count(problem, plan) * plan.steps < _LARGE
-    ):
-        return everything
+    if not plan.has_active_region or (only_with_shocks and not plan.capturing):
+        return False
+    if dof_count(problem, plan) * plan.steps < _LARGE:
+        return False
     refuse_if_too_large(problem, plan, comm)
     problem = as_stepped(problem, plan.scheme)
-    window = find_active_region(build_domain(problem, plan, comm), problem, plan)
-    return sensors_only if window.share(whole_field=True) > _DEAR_FIELD * window.share() else everything
+    active_region = find_active_region(build_domain(problem, plan, comm), problem, plan)
+    return active_region.share(whole_field=True) > _MAX_FIELD_COST * active_region.share()

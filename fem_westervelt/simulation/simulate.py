@@ -1,4 +1,4 @@
-"""`simulate`: one run of the forward model that the problem asks for."""
+"""The entry point of a simulation, which hands the problem to the forward model that it asks for."""
 
 import logging
 
@@ -30,12 +30,12 @@ def simulate(
     It uses finite elements, unless `solver.forward_model` is "one_way".
 
     Args:
-        progress: Called with a label, the steps done and their total.
+        progress: A function that is called with a label, the steps done and their total.
         checkpoint: A `Checkpoint` to save to as the run goes, and to resume from.
 
     Raises:
-        InputError: Before the long work starts.
-        ComputationError: Its `partial` holds the traces so far.
+        InputError: The problem is refused. This happens before the long work starts.
+        ComputationError: The run failed. The error's `partial` holds the traces so far.
     """
     require_type(problem, "problem", Problem)
     if problem.shot:
@@ -50,7 +50,8 @@ def simulate(
         raise InputError("output.noise_seed: no sensor states its noise; add noise to a hydrophone or a curve.")
     if checkpoint is not None:
         checkpoint.open(fingerprint(problem), comm)
-    # A face with a ± has a smoother edge in a fit. A simulation before version 3 did too, and must resume with it.
+    # In a fit, a transducer with an uncertain number gets a smoother edge. So it did in a simulation whose checkpoint
+    # predates version 3, which must resume with the same edge.
     if checkpoint is None or not checkpoint.predates(3):
         problem = without_uncertainty(problem)
     if problem.solver.forward_model == "one_way":
@@ -58,6 +59,7 @@ def simulate(
     else:
         result = simulate_finite_elements(problem, comm, progress, checkpoint)
     result.warnings[:0] = setup_warnings(problem)
-    for warning in result.warnings if comm.rank == 0 else ():
-        log.warning(warning)
+    if comm.rank == 0:
+        for warning in result.warnings:
+            log.warning(warning)
     return result

@@ -1,0 +1,30 @@
+"""Checks that refuse keys of [output] which contradict each other, or which the forward model cannot honour."""
+
+from ..errors import InputError
+from ..physics.problem import Problem
+from ..recorders import RECORDERS, Maps
+
+_FIELD_KEYS = ("maps", "field", "parallel", "frequency", "harmonics", "snapshots")
+
+
+def check_finite_element_output(problem: Problem) -> None:
+    output, stated = problem.output, problem.output.model_fields_set
+    if output.maps is False and {"frequency", "harmonics"} & stated:
+        raise InputError("output.maps: is false, so frequency and harmonics have no effect; remove them.")
+    if "harmonics" in stated and not Maps.fundamental(problem):
+        raise InputError("output.harmonics: needs the fundamental; add output.frequency.")
+    if output.field is False:
+        if output.parallel:
+            raise InputError("output.parallel: says how the field is written, and output.field is false; remove one.")
+        if any(kind.wanted(problem) for kind in RECORDERS) or "harmonics" in stated:
+            raise InputError("output.field: is false, but maps and snapshots are part of the field; remove one.")
+        if not problem.sensors:
+            raise InputError("output.field: is false, and there is no sensor, so nothing would be kept; add one.")
+
+
+def check_one_way_output(problem: Problem) -> None:
+    for key in _FIELD_KEYS:
+        if key in problem.output.model_fields_set and getattr(problem.output, key):
+            raise InputError(
+                f"output.{key}: the one-way model gives traces and no field. Remove it, or remove solver.forward_model."
+            )

@@ -1,0 +1,97 @@
+"""The `Simulation` that a finite-element run returns, with its error estimate, exposure and focus. Collective."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import ComputationError, InputError
+from ..planning.emission import Sources
+from ..recorders import Maps, Snapshots
+from ..recorders.completeness import map_warnings, sensor_warnings
+from ..recorders.diagnostics import Diagnosis
+from ..recorders.exposure import focal_exposure, hydrophone_exposure
+from ..recorders.field import gather_field
+from ..recorders.focus import find_focus
+from ..recorders.recorder import find_recorder
+from ..recorders.results import Focus, Simulation
+from ..recorders.traces import final_curves, noisy_samples
+from .error_estimate import estimate_error
+from .focal_frequency import focal_frequency
+from .refinement import shock_capturing_acted
+from .run import Run
+
+
+def partial_result(run: Run) -> Simulation:
+    """Return the hydrophones' traces up to the time level that the run has reached, and nothing else."""
+    model = run.model
+    return Simulation(
+        discretisation=model.discretisation,
+        time=model.times[: run.level + 1],
+        traces=run.traces.at_hydrophones(run.level),
+        positions={name: np.array(hydrophone.position) for name, hydrophone in model.problem.hydrophone.items()},
+        curves={},
+        noisy={},
+        field=None,
+        focus=None,
+        warnings=[],
+        complete=False,
+    )
+
+
+def complete_result(run: Run, diagnosis: Diagnosis) -> Simulation:
+    """Return the result of a finished run. The error estimate and the focus may each take a further solve."""
+    model, problem = run.model, run.model.problem
+    result = partial_result(run)
+    traces, curves = result.traces, final_curves(model)
+    warnings = [*model.warnings, *diagnosis.warnings]
+    fronts = run.front_loss.summary() if run.front_loss else None
+
+    estimate = None
+    if problem.sensors and problem.output.error_estimate:
+        progress = partial(run.report_second_solve, "estimating the error")
+        try:
+            estimate = estimate_error(model, traces, curves, shock_capturing_acted(fronts), progress)
+        except (InputError, ComputationError) as error:
+            warnings.append(f"There is no error estimate, because the second solve failed: {error}")
+
+    maps = {name: values for recorder in run.recorders for name, values in recorder.at_nodes().items()}
+    field = None
+    if model.plan.requirements.whole_field:
+        field = gather_field(model, maps, find_recorder(run.recorders, Snapshots))
+
+    sources = Sources(problem)
+    exposure = hydrophone_exposure(problem, sources, model.step, traces, model.media_at(model.hydrophones))
+    warnings += sensor_warnings(problem, sources, traces, diagnosis.resolved)
+    focus = None
+    if pressure_maps := find_recorder(run.recorders, Maps):
+        warnings += map_warnings(model, sources, maps, *run.traces.at_monitors())
+        if model.space.dimension > 1:
+            focus = _focus_with_exposure(run, pressure_maps.beam, maps, warnings)
+
+    return replace(
+        result,
+        curves=curves,
+        noisy=noisy_samples(problem, model.steps, traces, curves),
+        field=field,
+        focus=focus,
+        warnings=warnings,
+        complete=True,
+        error_estimate=estimate,
+        fronts=fronts,
+        exposure=exposure,
+    )
+
+
+def _focus_with_exposure(run: Run, beam: Array, maps: dict[str, Array], warnings: list[str]) -> Focus | None:
+    """Return the focus, if there is one. Append to `warnings` if its working frequency cannot be found."""
+    if (focus := find_focus(run.model, beam)) is None:
+        return None
+    progress = partial(run.report_second_solve, "recording at the focus")
+    frequency = None
+    try:
+        frequency = focal_frequency(run.model, focus.position, progress)
+    except (InputError, ComputationError) as error:
+        warnings.append(f"The focus has no mechanical index, because the solve for its frequency failed: {error}")
+    return replace(focus, exposure=focal_exposure(run.model, focus.position, maps, frequency))

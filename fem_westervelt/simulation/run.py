@@ -1,0 +1,131 @@
+"""The time loop of one finite-element run, with its recorders, its progress and its checkpoint."""
+
+import logging
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from ..models.finite_element.checkpoints import FOREIGN, Checkpoints, has_same_nodes, identity
+from ..models.finite_element.discrete import DiscreteModel
+from ..models.finite_element.forecast import announce
+from ..models.progress import Progress, Throttled
+from ..models.stepping.redistribution import OVER_RANKS, moved, with_places
+from ..parallel import on_any
+from ..recorders import RECORDERS, FrontLoss
+from ..recorders.recorder import Recorder, checkpoint_key
+from ..recorders.traces import Traces
+
+log = logging.getLogger("fem_westervelt")
+
+# Steps are taken in batches, between which the run reports its progress and checks for a request to stop. A batch has
+# at most this many steps, and about this many dofs × steps on each rank. The first batches are shorter.
+_MAX_BATCH_STEPS, _MAX_BATCH_WORK = 32, 2**22
+_SPEED_MARGIN_KEY = "haste"  # This name is part of the checkpoint format.
+
+
+class Run:
+    """One solve of a discrete model from t = 0, or from a checkpoint, to the final time. Collective.
+
+    Attributes:
+        level: The time level that has been reached.
+        traces: What the hydrophones and the monitors have recorded up to it.
+        front_loss: With shock capturing, the last of the `recorders`; otherwise None.
+    """
+
+    def __init__(self, model: DiscreteModel, progress: Progress | None, checkpoint: Checkpoints | None) -> None:
+        self.model, self._progress, self._checkpoint = model, progress, checkpoint
+        announce(model)
+        self._reset()
+
+    def solve(self, state: dict[str, Array] | None) -> None:
+        """Step to the final time, from a checkpoint's `state` if there is one."""
+        model = self.model
+        model.stepper.drive.checksummed = self._checkpoint is not None
+        speed_margin = float(state.get(_SPEED_MARGIN_KEY, np.inf)) if state else 1.0
+        model.stepper.solving(model.functions, lambda: self._attempt(state), speed_margin)
+
+    def report_second_solve(self, label: str, done: int, total: int) -> None:
+        """Show the progress of a solve that follows this run. If the user interrupts it, save this run and stop."""
+        if self._progress is not None:
+            self._progress(label, done, total)
+        if self._checkpoint is not None and self._checkpoint.interrupted():
+            self._save(self._checkpoint)
+
+    def _reset(self) -> None:
+        model = self.model
+        self.level = 0
+        self.traces = Traces(model)
+        # This is constructed first, because `Power` looks for the stepper's record of the dissipated energy.
+        self.front_loss = FrontLoss(model) if model.plan.capturing else None
+        self.recorders: list[Recorder] = [kind(model) for kind in RECORDERS if kind.wanted(model.problem)]
+        if self.front_loss:
+            self.recorders.append(self.front_loss)
+
+    def _attempt(self, state: dict[str, Array] | None) -> None:
+        """Run the time loop. If the wave outruns the active region, the stepper widens it and calls this again."""
+        model, stepper, checkpoint = self.model, self.model.stepper, self._checkpoint
+        self._reset()
+        if state is not None and state.get(_SPEED_MARGIN_KEY, np.inf) == stepper.speed_margin:
+            self._resume(state)
+        else:
+            self.traces.probes.note(0)
+            for recorder in self.recorders:
+                recorder.note(0)
+        longest_batch = self._longest_batch()
+        while (first := self.level) < model.steps:
+            batch = min(longest_batch, 1 + first // _MAX_BATCH_STEPS, model.steps - first)
+            try:
+                stepper.advance_to(first, first + batch, self.traces.probes)
+            finally:
+                self.level = stepper.reached
+            for recorder in self.recorders:
+                recorder.note(self.level)
+            if self._progress is not None:
+                for done in range(first + 1, self.level + 1):
+                    self._progress("simulating", done, model.steps)
+            if checkpoint is not None and checkpoint.due():
+                self._save(checkpoint)
+
+    def _longest_batch(self) -> int:
+        # Recorders need every time level, and a script's own `progress` may interrupt the run at the very step shown.
+        comm = self.model.comm
+        is_scripted = not isinstance(self._progress, Throttled | None)
+        if self.recorders or (self._checkpoint is not None and on_any(comm, is_scripted)):
+            return 1
+        return min(_MAX_BATCH_STEPS, 1 + _MAX_BATCH_WORK * comm.size // self.model.space.dofs)
+
+    def _save(self, checkpoint: Checkpoints) -> None:
+        model, stepper = self.model, self.model.stepper
+        state = {"steps": np.array([self.level, model.steps]), _SPEED_MARGIN_KEY: np.array(stepper.speed_margin)}
+        state |= stepper.stored()
+        state |= {OVER_RANKS + name: samples for name, samples in self.traces.state(self.level).items()}
+        state |= {checkpoint_key(recorder): recorder.arrays for recorder in self.recorders}
+        checkpoint.save("state", with_places(model.space, state) | identity(model, self.level), apart=True)
+        if checkpoint.interrupted():
+            raise KeyboardInterrupt
+
+    def _resume(self, state: dict[str, Array]) -> None:
+        model = self.model
+        self.level, steps = map(int, state["steps"])
+        if steps != model.steps:
+            raise InputError("the checkpoint has another number of steps; start afresh.")
+        if not has_same_nodes(model, state):
+            if "stepper" in state:
+                raise InputError(
+                    f"the implicit stepper's checkpoint was made on {state[FOREIGN]} rank(s); resume on as many."
+                )
+            assert self._checkpoint
+            state = moved(model.space, self._checkpoint.parts("state"))
+        model.stepper.resume(state, self.level)
+        self.traces.restore({key.removeprefix(OVER_RANKS): array for key, array in state.items()}, self.level)
+        restored = []
+        for recorder in self.recorders:
+            stored = state.get(checkpoint_key(recorder), state.get(recorder.name))
+            if stored is not None:  # A recorder that the checkpoint lacks has missed the start, so it is dropped.
+                recorder.arrays[:] = stored
+                restored.append(recorder)
+        self.recorders = restored
+        if self.front_loss:  # The stepper needs the averaging weight of the next step.
+            self.front_loss.note(self.level)
+        log.info("Resuming at step %d of %d.", self.level, model.steps)
