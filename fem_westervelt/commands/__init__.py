@@ -1,4 +1,4 @@
-"""What each command does. Each loads only what it needs, so that the quick ones stay quick."""
+"""The commands of the command line. Each imports only what it needs, so that the quick ones stay quick."""
 
 import json
 import sys
@@ -10,8 +10,8 @@ from typing import Any
 from ..errors import InputError
 
 
-def _once(command: Callable[[Namespace], None]) -> Callable[[Namespace], None]:
-    """Under a launcher, only rank 0 writes the files."""
+def _on_root_only(command: Callable[[Namespace], None]) -> Callable[[Namespace], None]:
+    """Decorate a command that writes files, so that under an MPI launcher only rank 0 runs it."""
 
     def run(options: Namespace) -> None:
         if "fem_westervelt.parallel" not in sys.modules:
@@ -32,7 +32,7 @@ def simulate(options: Namespace) -> None:
 reconstruct = simulate
 
 
-def _keys(options: Namespace) -> dict[str, Any]:
+def _overrides(options: Namespace) -> dict[str, Any]:
     from ..io.cases.assignment import parse_assignment
 
     return dict(map(parse_assignment, options.set))
@@ -41,7 +41,7 @@ def _keys(options: Namespace) -> dict[str, Any]:
 def inspect(options: Namespace) -> None:
     from ..io.inspection import inspect_file
 
-    facts = inspect_file(options.file, _keys(options))
+    facts = inspect_file(options.file, _overrides(options))
     if options.json:
         print(json.dumps(facts, indent=2))
         return
@@ -49,12 +49,13 @@ def inspect(options: Namespace) -> None:
         if key == "commands":
             print("commands:", *value, sep="\n    ")
         elif key != "warnings":
-            print(f"{key + ':':<23}{value:.9g}" if isinstance(value, float) else f"{key + ':':<23}{value or 'none'}")
+            shown = f"{value:.9g}" if isinstance(value, float) else value or "none"
+            print(f"{key + ':':<23}{shown}")
     for warning in facts.get("warnings", ()):
         print(f"warning: {warning}")
 
 
-@_once
+@_on_root_only
 def deconvolve(options: Namespace) -> None:
     from ..io.atomic import write_csv
     from ..io.cases.assignment import assign
@@ -64,20 +65,20 @@ def deconvolve(options: Namespace) -> None:
     if options.out.exists():
         raise InputError(f"{options.out}: exists already; choose another name.")
     keys: dict[str, Any] = {}
-    for key, value in _keys(options).items():
+    for key, value in _overrides(options).items():
         assign(keys, key, value)
-    number, unit = split(options.low_pass or 1)
-    if number <= 0:
+    corner, unit = split(options.low_pass or 1)
+    if corner <= 0:
         raise InputError("--low-pass: must be above 0.")
     trace = read_trace(options.file, **keys).require("Pa")
-    pressure = trace.deconvolved(options.low_pass and convert(number, unit or "Hz", "Hz"))
+    pressure = trace.deconvolved(convert(corner, unit or "Hz", "Hz") if options.low_pass else None)
     write_csv(options.out, {"time": pressure.time, "pressure": pressure.values})
     for warning in trace.warnings:
         print(f"warning: {warning}", file=sys.stderr)
     print(f"Peak pressures {pressure.values.max():+.4g} and {pressure.values.min():+.4g} Pa, written to {options.out}.")
 
 
-@_once
+@_on_root_only
 def examples(options: Namespace) -> None:
     from ..io.cases.examples import copy_example, descriptions
 

@@ -7,24 +7,27 @@ from collections.abc import Iterator
 
 from ..models.progress import Progress, Throttled
 
-_SECONDS_BETWEEN_LINES = 10  # where the output is a log file
+# Progress is shown at most once in so many seconds: by a bar on a terminal, and otherwise by a line of the log.
+_BAR_INTERVAL, _LINE_INTERVAL = 0.1, 10
 
 
-class _Lines(logging.Handler):
+class _ConsoleHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        prefix = "warning: " if record.levelno >= logging.WARNING else ""
-        print(prefix + record.getMessage(), file=sys.stderr if prefix else sys.stdout, flush=True)
+        if record.levelno >= logging.WARNING:
+            print(f"warning: {record.getMessage()}", file=sys.stderr, flush=True)
+        else:
+            print(record.getMessage(), flush=True)
 
 
 @contextlib.contextmanager
-def console(speaks: bool, quiet: bool) -> Iterator[Progress | None]:
-    """Print the package's log, and yield a function that shows progress. Only one rank `speaks`."""
+def console(is_root: bool, quiet: bool) -> Iterator[Progress | None]:
+    """Print the package's log on the root rank, and yield a function that shows progress there, or None."""
     log = logging.getLogger("fem_westervelt")
-    handler = _Lines() if speaks else logging.NullHandler()
+    handler = _ConsoleHandler() if is_root else logging.NullHandler()
     log.addHandler(handler)
     log.setLevel(logging.WARNING if quiet else logging.INFO)
     try:
-        if quiet or not speaks:
+        if quiet or not is_root:
             yield None
         elif sys.stdout.isatty():
             from rich import progress
@@ -33,9 +36,9 @@ def console(speaks: bool, quiet: bool) -> Iterator[Progress | None]:
                 task = bar.add_task("preparing", total=None)
                 yield Throttled(
                     lambda label, done, total: bar.update(task, description=label, completed=done, total=total),
-                    0.1,
+                    _BAR_INTERVAL,
                 )
         else:
-            yield Throttled(lambda label, done, total: log.info(f"{label}: {done / total:.0%}"), _SECONDS_BETWEEN_LINES)
+            yield Throttled(lambda label, done, total: log.info(f"{label}: {done / total:.0%}"), _LINE_INTERVAL)
     finally:
         log.removeHandler(handler)

@@ -1,4 +1,4 @@
-"""Choosing a run's folder, and refusing it before the long work if anything there would be lost."""
+"""The choice of a run's output folder, which is refused before the long work if anything in it would be lost."""
 
 import contextlib
 import itertools
@@ -16,30 +16,34 @@ from ..io.results.manifest import earlier_summary
 
 log = logging.getLogger("fem_westervelt")
 
-CHECKPOINT = "checkpoint"
+CHECKPOINT_FOLDER = "checkpoint"
 
 
 def claim_output_folder(options: Namespace, case: Case, stack: contextlib.ExitStack) -> tuple[Path, list[str]]:
-    """The folder, and the shots that are still to be simulated into folders within it; [""] if it takes the result."""
-    top = options.out or _default_folder(options, case.origin)
-    stack.enter_context(claimed(top))
+    """Claim the output folder until `stack` closes, and return it with the names of the shots still to be simulated.
+
+    Each shot goes into a subfolder of its name. The only name is "" if the result goes into the folder itself.
+    """
+    folder = options.out or _default_folder(options, case.origin)
+    stack.enter_context(claimed(folder))
     if options.command == "reconstruct" or not case.problem.shot:
-        _check(options, case, top)
-        return top, [""]
+        _check_folder(options, case, folder)
+        return folder, [""]
     shots = list(case.problem.shot)
-    if options.resume:  # a shot that has ended has no checkpoint left
-        shots = [name for name in shots if _is_unfinished(top / name) or not earlier_summary(top / name)] or shots
+    if options.resume:  # A shot that has finished has a summary and no checkpoint.
+        pending = [name for name in shots if _is_unfinished(folder / name) or not earlier_summary(folder / name)]
+        shots = pending or shots
     for name in shots:
-        stack.enter_context(claimed(top / name))
-        _check(options, case.of_shot(name), top / name)
-    return top, shots
+        stack.enter_context(claimed(folder / name))
+        _check_folder(options, case.of_shot(name), folder / name)
+    return folder, shots
 
 
 def _is_unfinished(folder: Path) -> bool:
-    return Checkpoint(folder / CHECKPOINT).exists()
+    return Checkpoint(folder / CHECKPOINT_FOLDER).exists()
 
 
-def _check(options: Namespace, case: Case, folder: Path) -> None:
+def _check_folder(options: Namespace, case: Case, folder: Path) -> None:
     unfinished = _is_unfinished(folder)
     if options.resume and not unfinished:
         if earlier_summary(folder):
@@ -57,20 +61,24 @@ def _check(options: Namespace, case: Case, folder: Path) -> None:
 
 
 def _default_folder(options: Namespace, origin: str) -> Path:
-    """results/NAME, then results/NAME-2 and so on: the next one, or this case's latest to resume or overwrite."""
+    """Return the first unused of results/NAME, results/NAME-2, …; to resume or overwrite, this case's latest one."""
     name = options.case.resolve().parent.name if options.case.stem == "case" else options.case.stem
     numbered = {
         int(match[1] or 1): folder
         for folder in Path("results").glob("*")
         if (match := re.fullmatch(rf"{re.escape(name)}(?:-([1-9]\d*))?", folder.name))
     }
-    latest_first = [numbered[number] for number in sorted(numbered, reverse=True)]
-    for folder in latest_first if options.resume or options.overwrite else ():
-        runs = [folder, *(inner for inner in folder.glob("*") if inner.is_dir())]  # each shot has its own
-        unfinished = [Checkpoint(own / CHECKPOINT).stored_origin() for own in runs if _is_unfinished(own)]
-        origins = {*unfinished, *(facts.get("case") for own in runs if (facts := earlier_summary(own)))}
-        # A checkpoint that does not name its case refuses another one by itself.
-        if origins == {origin} or (options.resume and unfinished and origins == {None}):
-            return folder
+    if options.resume or options.overwrite:
+        for number in sorted(numbered, reverse=True):
+            if _belongs_to_case(numbered[number], origin, options.resume):
+                return numbered[number]
     number = next(number for number in itertools.count(1) if number not in numbered)
     return Path("results") / (name if number == 1 else f"{name}-{number}")
+
+
+def _belongs_to_case(folder: Path, origin: str, resume: bool) -> bool:
+    runs = [folder, *(shot for shot in folder.glob("*") if shot.is_dir())]
+    checkpoint_origins = [Checkpoint(run / CHECKPOINT_FOLDER).stored_origin() for run in runs if _is_unfinished(run)]
+    origins = {*checkpoint_origins, *(summary.get("case") for run in runs if (summary := earlier_summary(run)))}
+    # A checkpoint that does not name its case is safe to try, because it refuses another problem by itself.
+    return origins == {origin} or (resume and bool(checkpoint_origins) and origins == {None})
