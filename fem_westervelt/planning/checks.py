@@ -10,11 +10,12 @@ from ..physics.problem import Problem
 from ..physics.transducer import Transducer
 from ..quantities.functions import AXES
 from ..quantities.trace import Trace
-from .emission import sounding_times
+from .emission import signal_interval
 from .sources import normal_axis, side_box
 
-_OVERHANG = 0.01  # of a face's width; less may be the rounding of a stated size
-_FAINT_SCAN = 0.1  # of a scan's greatest amplitude; its margin is weaker, and need not fit on the mesh
+# These are heuristics.
+_OVERHANG_TOLERANCE = 0.01  # of a face's width; a smaller overhang may come from rounding a stated size
+_SCAN_EDGE_LEVEL = 0.1  # of a scan's greatest amplitude; its weaker margin need not fit on the mesh
 
 
 def setup_warnings(problem: Problem) -> list[str]:
@@ -43,9 +44,9 @@ def _frequencies_without_a_period(problem: Problem) -> Iterator[str]:
 
 
 def _drive_outside_run(key: str, drive: Trace, end: float) -> Iterator[str]:
-    if (times := sounding_times(drive)) is None:
+    if (interval := signal_interval(drive)) is None:
         return
-    start = times[0]
+    start = interval[0]
     delay = start + (drive.conversion.delay if drive.conversion else 0.0)
     if start < -drive.interval:
         yield (
@@ -63,14 +64,16 @@ def _face_beyond_mesh(problem: Problem, key: str, source: Transducer) -> Iterato
     if source.centre is None:
         return
     box = side_box(problem.mesh, source.boundary)
-    normal, sizes = normal_axis(problem.mesh, box), np.ptp(box, axis=0)
+    normal, box_sizes = normal_axis(problem.mesh, box), np.ptp(box, axis=0)
     across = [axis for axis in range(problem.mesh.dimension) if axis != normal]
-    for axis, (size_key, edges) in zip(across, _extents(source), strict=False):
+    for axis, (size_key, face_edges) in zip(across, _face_extents(source), strict=False):
         # A side from a mesh file may be tilted or curved, and is then longer than its box.
-        room = (box[:, axis] - source.centre[axis]) * np.hypot(1, sizes[normal] / sizes[axis])
-        slack = _OVERHANG * np.ptp(edges)
-        for end, overhang in enumerate((room[0] - edges[0], edges[1] - room[1])):
-            if overhang > slack and not (abs(room[end]) <= slack and _is_mirror(problem, axis, end)):
+        side_edges = (box[:, axis] - source.centre[axis]) * np.hypot(1, box_sizes[normal] / box_sizes[axis])
+        tolerance = _OVERHANG_TOLERANCE * np.ptp(face_edges)
+        for end, overhang in enumerate((side_edges[0] - face_edges[0], face_edges[1] - side_edges[1])):
+            # A plane of symmetry through the centre of the face stands for its other half.
+            is_mirrored = abs(side_edges[end]) <= tolerance and _may_be_symmetry_plane(problem, axis, end)
+            if overhang > tolerance and not is_mirrored:
                 yield (
                     f"{key}.{size_key}: the face reaches {overhang:.3g} m beyond the boundary '{source.boundary}' "
                     f"along {AXES[axis]}, so only a part of it radiates. Make the mesh wider, or check the face's "
@@ -79,21 +82,24 @@ def _face_beyond_mesh(problem: Problem, key: str, source: Transducer) -> Iterato
                 return
 
 
-def _extents(source: Transducer) -> list[tuple[str, Array]]:
-    """For each direction across the face, return the key that sizes it, and its two edges from the centre."""
+def _face_extents(source: Transducer) -> list[tuple[str, Array]]:
+    """For each direction across the face, return the key that sizes it, and the offsets of its two edges."""
     halves = np.array([-0.5, 0.5])
     if source.scan is not None:
         amplitude = np.abs(source.scan.values)
-        strong = np.nonzero(amplitude >= _FAINT_SCAN * amplitude.max())
-        return [("scan", line[[at.min(), at.max()]]) for line, at in zip(source.scan.lines, strong, strict=True)]
+        strong = np.nonzero(amplitude >= _SCAN_EDGE_LEVEL * amplitude.max())
+        return [
+            ("scan", coordinates[[indices.min(), indices.max()]])
+            for coordinates, indices in zip(source.scan.lines, strong, strict=True)
+        ]
     if source.diameter:
         return [("diameter", halves * (source.rings[-1][1] if source.rings else source.diameter))] * 2
     length = np.ptp(source.offsets) + (source.width or source.pitch or 0)
     return [("elements" if source.elements else "width", halves * length), ("height", halves * (source.height or 0))]
 
 
-def _is_mirror(problem: Problem, axis: int, end: int) -> bool:
-    """A rigid side through the centre of a face is a plane of symmetry, and stands for the other half."""
+def _may_be_symmetry_plane(problem: Problem, axis: int, end: int) -> bool:
+    """Return whether the side at one end of an axis is rigid. For a mesh file that is assumed."""
     if problem.mesh.geometry is not None:
         return True
     side = problem.boundary.get(SIDES[axis][end])

@@ -1,20 +1,28 @@
-"""Which way the waves of a problem travel. Harmonics go along the beam; across it the mesh can be far coarser."""
+"""The directions in which a problem's waves travel.
+
+Harmonics travel along the beam, so the mesh can be far coarser across it. A direction is given by the fraction of the
+wavenumber that lies along an axis. Across the beam, that is the sine of the ray's angle to the beam.
+"""
 
 import numpy as np
 
 from ..arrays import Array
+from ..physics.mesh import Mesh
 from ..physics.problem import Problem
+from ..physics.transducer import Transducer
 from .plan import Requirements
+from .resolution import TINY
 from .sources import Face, driving_frequency, faces, normal_axis, sensor_points, side_box
 
-_EDGE_SPREAD = 0.3  # added to the sine of the steepest ray that reaches a sensor
-_ECHO_SPREAD = 0.1  # the same for a ray by way of a layer, which absorbs only what the mesh resolves
-_HARMONIC_SPREAD = 0.12  # added to the sine of the steepest ray that converges
-_PLANE = 0.01
+# A beam spreads around its geometric rays. These heuristic margins are added to the sine of the steepest ray...
+_DIRECT_MARGIN = 0.3  # from the face to a sensor,
+_ECHO_MARGIN = 0.1  # to a sensor by way of an absorbing layer, which absorbs only what the mesh resolves,
+_HARMONIC_MARGIN = 0.12  # and from the face to its focus.
+_PLANE_WAVE_SINE = 0.01  # stands for 0, which would make the cells across a plane wave infinitely large
 
 
-def ray_sines(problem: Problem, requirements: Requirements) -> tuple[Array, Array]:
-    """The greatest part of the wavenumber that lies along each axis: of the fundamental, and of the harmonics.
+def wavenumber_fractions(problem: Problem, requirements: Requirements) -> tuple[Array, Array]:
+    """Return the largest fraction of the wavenumber along each axis, for the fundamental and for the harmonics.
 
     All are 1 unless one transducer is the only source, and the media are layers across its beam.
     """
@@ -22,68 +30,78 @@ def ray_sines(problem: Problem, requirements: Requirements) -> tuple[Array, Arra
     fundamental, harmonics = np.ones((2, mesh.dimension))
     if len(problem.transducer) != 1 or problem.functions or not problem.is_layered:
         return fundamental, harmonics
-    (face,), (source,) = faces(problem), problem.transducer.values()
-    across = np.arange(mesh.dimension) != face.axis
+    (face,) = faces(problem)
     if problem.region and face.axis != 0:
         return fundamental, harmonics
+    across = np.arange(mesh.dimension) != face.axis
     if np.isinf(face.radius):
-        if mesh.geometry is None and not any(face.axis != _axis_of(problem, name) for name in problem.boundary):
-            fundamental[across] = harmonics[across] = _PLANE
+        if mesh.geometry is None and all(_normal_of(mesh, name) == face.axis for name in problem.boundary):
+            fundamental[across] = harmonics[across] = _PLANE_WAVE_SINE
         return fundamental, harmonics
-    converging = 0.0
-    if source.radius_of_curvature and not source.rings:
-        converging = face.radius / source.radius_of_curvature
-    elif source.focus is not None and not source.radius_of_curvature:
-        converging = _steepest(face.rim, np.array([source.focus]), face.axis)
-    elif (
-        source.delays or source.scan or source.radius_of_curvature or mesh.geometry is not None
-    ):  # it may be steered, or drawn curved
-        converging = 1.0
-    harmonics[across] = min(1, converging + _HARMONIC_SPREAD)
-    if not (requirements.whole_field or _has_walls(problem, face)):
-        rim = (
-            np.r_[face.rim, face.rim * np.where(np.arange(2) == mesh.radial, -1, 1)] if mesh.axisymmetric else face.rim
-        )
+
+    (source,) = problem.transducer.values()
+    focusing = _focusing_sine(mesh, source, face)
+    harmonics[across] = min(1, focusing + _HARMONIC_MARGIN)
+    if not (requirements.whole_field or _has_reflecting_walls(problem, face)):
+        rim = face.rim
+        if mesh.axisymmetric:  # Rays also come from the other side of the axis.
+            rim = np.r_[rim, rim * np.where(np.arange(2) == mesh.radial, -1, 1)]
         sensors = sensor_points(problem, requirements.deadlines)[0]
-        direct = max(_steepest(rim, sensors, face.axis), converging)
-        echoes = _steepest(_images(problem, face), sensors, face.axis)
-        fundamental[across] = min(1, max(direct + _EDGE_SPREAD, echoes + _ECHO_SPREAD))
+        direct = max(_steepest_sine(rim, sensors, face.axis), focusing)
+        echo = _steepest_sine(_image_sources(problem, face), sensors, face.axis)
+        fundamental[across] = min(1, max(direct + _DIRECT_MARGIN, echo + _ECHO_MARGIN))
     return fundamental, harmonics
 
 
-def limit_of_mesh(problem: Problem, requirements: Requirements, carried: Array) -> tuple[int, float]:
-    """The axis that gives out first, and at what frequency, given the frequency that each can carry."""
-    fundamental, harmonics = ray_sines(problem, Requirements(requirements.deadlines, whole_field=False))
-    driven = driving_frequency(problem) or 0
-    limits = carried / np.where(carried < driven * fundamental, fundamental, harmonics)
+def limit_of_mesh(problem: Problem, requirements: Requirements, resolved: Array) -> tuple[int, float]:
+    """Return the axis that limits the frequency of the problem's waves, and that limit in Hz.
+
+    `resolved` is the highest frequency that the mesh resolves in a wave that travels along each axis.
+    """
+    fundamental, harmonics = wavenumber_fractions(problem, Requirements(requirements.deadlines, whole_field=False))
+    misses_fundamental = resolved < (driving_frequency(problem) or 0) * fundamental
+    limits = resolved / np.where(misses_fundamental, fundamental, harmonics)
     return int(limits.argmin()), float(limits.min())
 
 
-def _has_walls(problem: Problem, face: Face) -> bool:
-    """Whether a side along the beam reflects, other than a plane of symmetry through its centre."""
+def _focusing_sine(mesh: Mesh, source: Transducer, face: Face) -> float:
+    """Return the sine of the steepest ray from a transducer to its focus, or 0 if it is not focused."""
+    if source.radius_of_curvature and not source.rings:
+        return face.radius / source.radius_of_curvature
+    if source.focus is not None and not source.radius_of_curvature:
+        return _steepest_sine(face.rim, np.array([source.focus]), face.axis)
+    if source.delays or source.scan or source.radius_of_curvature or mesh.geometry is not None:
+        return 1.0  # The beam may be steered in any direction, or the mesh file may curve the face.
+    return 0.0
+
+
+def _has_reflecting_walls(problem: Problem, face: Face) -> bool:
+    """Return whether a side along the beam reflects, other than a plane of symmetry through the face's centre."""
     for name in problem.mesh.side_names:
-        axis, kind = _axis_of(problem, name), getattr(problem.boundary.get(name), "type", "neumann")
+        axis = _normal_of(problem.mesh, name)
+        kind = getattr(problem.boundary.get(name), "type", "neumann")
         low, high = side_box(problem.mesh, name)[:, axis]
-        if axis != face.axis and kind != "absorbing" and not (kind == "neumann" and low <= face.centre[axis] <= high):
+        is_symmetry_plane = kind == "neumann" and low <= face.centre[axis] <= high
+        if axis != face.axis and kind != "absorbing" and not is_symmetry_plane:
             return True
     return False
 
 
-def _images(problem: Problem, face: Face) -> Array:
-    """The centre of a face, mirrored in each absorbing side along the beam."""
+def _image_sources(problem: Problem, face: Face) -> Array:
+    """Return the centre of a face once for each stated side, mirrored in it if that side runs along the beam."""
     images = np.tile(face.centre, (len(problem.boundary), 1))
     for image, name in zip(images, problem.boundary, strict=True):
-        if (axis := _axis_of(problem, name)) != face.axis:
+        if (axis := _normal_of(problem.mesh, name)) != face.axis:
             image[axis] = side_box(problem.mesh, name)[:, axis].sum() - image[axis]
     return images
 
 
-def _axis_of(problem: Problem, side: str) -> int:
-    return normal_axis(problem.mesh, side_box(problem.mesh, side))
+def _normal_of(mesh: Mesh, side: str) -> int:
+    return normal_axis(mesh, side_box(mesh, side))
 
 
-def _steepest(rim: Array, points: Array, axis: int) -> float:
-    """The greatest sine between an axis and a ray from the rim to a point."""
-    rays = points[:, None] - rim
-    sines = np.linalg.norm(np.delete(rays, axis, axis=-1), axis=-1) / (np.linalg.norm(rays, axis=-1) + 1e-300)
+def _steepest_sine(origins: Array, targets: Array, axis: int) -> float:
+    """Return the sine of the largest angle between an axis and a ray from any origin to any target."""
+    rays = targets[:, None] - origins
+    sines = np.linalg.norm(np.delete(rays, axis, axis=-1), axis=-1) / (np.linalg.norm(rays, axis=-1) + TINY)
     return float(sines.max(initial=0))

@@ -1,6 +1,6 @@
-"""When the sources sound, and how soon their waves can be at a point.
+"""When the sources emit, and how soon their waves can reach a point.
 
-Every time of flight here is a lower bound, so a run that ends sooner is certainly too short.
+Every travel time here is a lower bound, so a run that ends sooner is certainly too short.
 """
 
 import itertools
@@ -12,72 +12,69 @@ from ..arrays import Array
 from ..physics.problem import Problem
 from ..physics.transducer import Transducer
 from ..quantities.trace import Trace
-from .sources import Face, driving_frequency, faces, signals
+from .sources import SAMPLES_PER_RUN, Face, driving_frequency, faces, signals
 
-_FAINT, _LOUD = 0.02, 0.25  # of a record's peak: what is weaker is never signal, and what is stronger never noise
-_NOISE_DEVIATIONS = 6
-_PARTS = 16  # of a record, the quietest of which shows its noise
-_SAMPLES = 2**15
-_STILL_ON = 0.5  # of its greatest swing; a formula that swings so far in its last two periods counts as continuous
+# These heuristics find the signal in a recorded drive.
+_NOISE_PARTS = 16  # The noise is measured in the quietest of this many parts of the record.
+_THRESHOLD_DEVIATIONS = 6  # The signal exceeds this many standard deviations of the noise,
+_MIN_THRESHOLD, _MAX_THRESHOLD = 0.02, 0.25  # and that threshold is kept between these fractions of the peak.
+
+# These heuristics decide whether a formula is a continuous wave, from the last periods of the run.
+_FINAL_PERIODS, _MIN_FINAL_SAMPLES = 2, 8
+_CONTINUOUS_FRACTION = 0.5  # of its whole range is still covered by a continuous wave in that time
 
 
 @dataclass(frozen=True, eq=False)
 class Emission:
-    """What one source sends.
+    """The timing of one source.
 
     Attributes:
-        face: None for a forcing, which may act anywhere.
-        start: The time before which it is silent.
-        settled: The time at which a pulse is over, or a continuous wave has its full amplitude; 0 if unknown.
-        depth: How far a bowl's rim stands out from its centre.
+        face: None for a forcing or initial data, which may act anywhere.
+        start: The time before which the source is silent.
+        transient_end: The time at which a pulse is over, or a continuous wave has its full amplitude; 0 if unknown.
+        bowl_depth: The distance along the axis from a bowl's centre to the plane of its rim.
     """
 
     face: Face | None
     continuous: bool
     start: float = 0.0
-    settled: float = 0.0
-    depth: float = 0.0
+    transient_end: float = 0.0
+    bowl_depth: float = 0.0
 
 
 class Sources:
-    """The transducers, driven sides and forcing of a problem.
+    """The timing of a problem's transducers, driven sides, forcing and initial data.
 
     Attributes:
-        frequency: The driving frequency. It is None where no source sends a wave of which the run holds a period.
-        continuous: Whether any of them goes on without end.
-        last_sound: The time at which the last pulse of a transducer is over.
+        frequency: The driving frequency. It is None if the run does not hold a whole period of any source.
+        continuous: Whether any source is a continuous wave.
+        last_pulse_end: The time at which the last pulse of a transducer is over.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, end, frequency = problem, problem.time.end, driving_frequency(problem)
-        self.frequency = frequency if frequency and frequency * end >= 1 else None
+        self._problem = problem
+        frequency = driving_frequency(problem)
+        self.frequency = frequency if frequency and frequency * problem.time.end >= 1 else None
         speeds = [medium.sound_speed for medium in problem.media]
-        self._slowest, self._fastest = min(speeds), max(speeds)
-        times = np.linspace(0, end, _SAMPLES)
-        sampled, places = signals(problem, times), iter(faces(problem))
-        last_periods = times >= end - max(2 / (self.frequency or np.inf), 8 * times[1])
-        self._emissions = [_of_transducer(source, next(places)) for source in problem.transducer.values()]
-        for key in problem.functions:
-            signal = sampled.get(key, np.zeros(_SAMPLES))
-            still_on = np.ptp(signal[last_periods], axis=0).max() > _STILL_ON * np.ptp(signal, axis=0).max()
-            self._emissions.append(Emission(next(places) if key.startswith("boundary.") else None, bool(still_on)))
+        self._lowest_speed, self._highest_speed = min(speeds), max(speeds)
+        self._emissions = _emissions(problem, self.frequency)
         self.continuous = self.frequency is not None and any(emission.continuous for emission in self._emissions)
-        self.last_sound = max((pulse.settled for pulse in self._emissions if not pulse.continuous), default=0.0)
+        self.last_sound = max((pulse.transient_end for pulse in self._emissions if not pulse.continuous), default=0.0)
 
     def first_arrival(self, point: Array) -> float:
         """Return the time before which the point is at rest."""
-        return min((emission.start + self._flight(emission, point) for emission in self._emissions), default=0.0)
+        return min((emission.start + self._travel_time(emission, point) for emission in self._emissions), default=0.0)
 
     def settling_time(self, point: Array) -> float:
         """Return the time before which a pulse cannot have passed the point, or a continuous wave be steady there."""
         times = [0.0]
         for emission in self._emissions:
-            flight, face = self._flight(emission, point), emission.face
+            travel_time, face = self._travel_time(emission, point), emission.face
             if emission.continuous and face is not None and np.isfinite(face.radius):
                 # The wave from the rim counts too. Of two opposite points on it, one is at least this far.
-                to_rim = np.hypot(np.linalg.norm(point - face.centre), face.radius) - emission.depth
-                flight = max(flight, to_rim / self._fastest)
-            times.append(emission.settled + flight)
+                to_rim = np.hypot(np.linalg.norm(point - face.centre), face.radius) - emission.bowl_depth
+                travel_time = max(travel_time, to_rim / self._highest_speed)
+            times.append(emission.transient_end + travel_time)
         return max(times)
 
     def reach_a_sensor(self) -> bool:
@@ -89,19 +86,21 @@ class Sources:
         )
         return any(self.first_arrival(point) < problem.time.end for point in points)
 
-    def _flight(self, emission: Emission, point: Array) -> float:
+    def _travel_time(self, emission: Emission, point: Array) -> float:
         if emission.face is None:
             return 0.0
         rim = emission.face.rim
         nearest = np.clip(point, rim.min(axis=0), rim.max(axis=0))
-        straight = float(np.linalg.norm(point - nearest)) / self._fastest
-        return max(max(straight, self._across_layers(nearest[0], point[0])) - emission.depth / self._slowest, 0.0)
+        straight = float(np.linalg.norm(point - nearest)) / self._highest_speed
+        from_side = max(straight, self._time_across_layers(nearest[0], point[0]))
+        return max(from_side - emission.bowl_depth / self._lowest_speed, 0.0)
 
-    def _across_layers(self, first: float, second: float) -> float:
-        """Every path must cross the layers between two values of x, however fast one of them is."""
-        problem, (low, high) = self._problem, sorted((first, second))
+    def _time_across_layers(self, first_x: float, second_x: float) -> float:
+        """Return the time to cross the layers between two values of x, which every path has to do; 0 if not layered."""
+        problem = self._problem
         if not problem.is_layered:
             return 0.0
+        low, high = sorted((first_x, second_x))
         time = (high - low) / problem.medium.sound_speed
         for region in problem.region.values():
             thickness = float(np.ptp(np.clip(region.layer or (low, low), low, high)))
@@ -109,22 +108,36 @@ class Sources:
         return time
 
 
-def _of_transducer(source: Transducer, face: Face) -> Emission:
+def _emissions(problem: Problem, frequency: float | None) -> list[Emission]:
+    remaining_faces = iter(faces(problem))
+    emissions = [_transducer_emission(source, next(remaining_faces)) for source in problem.transducer.values()]
+    times = np.linspace(0, problem.time.end, SAMPLES_PER_RUN)
+    sampled = signals(problem, times)
+    is_final = times >= problem.time.end - max(_FINAL_PERIODS / (frequency or np.inf), _MIN_FINAL_SAMPLES * times[1])
+    for key in problem.functions:
+        signal = sampled.get(key, np.zeros(len(times)))
+        continuous = np.ptp(signal[is_final], axis=0).max() > _CONTINUOUS_FRACTION * np.ptp(signal, axis=0).max()
+        emissions.append(Emission(next(remaining_faces) if key.startswith("boundary.") else None, bool(continuous)))
+    return emissions
+
+
+def _transducer_emission(source: Transducer, face: Face) -> Emission:
     if isinstance(source.drive, Trace):
-        start, settled = sounding_times(source.drive) or (0.0, 0.0)
+        start, transient_end = signal_interval(source.drive) or (0.0, 0.0)
     else:
         assert source.frequency
-        start, settled = 0.0, (source.cycles or source.ramp or 0) / source.frequency
-    curvature, delays = source.radius_of_curvature, source.delays or (0.0,)
-    depth = curvature - np.sqrt(curvature**2 - source.half_width**2) if curvature else 0.0
+        start, transient_end = 0.0, (source.cycles or source.ramp or 0) / source.frequency
+    radius = source.radius_of_curvature
+    bowl_depth = radius - np.sqrt(radius**2 - source.half_width**2) if radius else 0.0
     continuous = source.drive is None and source.cycles is None
-    return Emission(face, continuous, max(start, 0.0) + min(delays), settled + max(delays), depth)
+    delays = source.delays or (0.0,)
+    return Emission(face, continuous, max(start, 0.0) + min(delays), transient_end + max(delays), bowl_depth)
 
 
-def sounding_times(record: Trace) -> tuple[float, float] | None:
-    """Return the first and last time at which a record stands out from its baseline and noise, if it ever does."""
-    signal = np.abs(record.values - np.median(record.values))
-    noise = min(part.std() for part in np.array_split(record.values, min(_PARTS, len(signal))))
-    level = np.clip(_NOISE_DEVIATIONS * noise, _FAINT * signal.max(), _LOUD * signal.max())
-    times = record.time[signal > level]
+def signal_interval(trace: Trace) -> tuple[float, float] | None:
+    """Return the first and last time at which a trace stands out from its baseline and noise, if it ever does."""
+    signal = np.abs(trace.values - np.median(trace.values))
+    noise = min(part.std() for part in np.array_split(trace.values, min(_NOISE_PARTS, len(signal))))
+    threshold = np.clip(_THRESHOLD_DEVIATIONS * noise, _MIN_THRESHOLD * signal.max(), _MAX_THRESHOLD * signal.max())
+    times = trace.time[signal > threshold]
     return (float(times[0]), float(times[-1])) if len(times) else None

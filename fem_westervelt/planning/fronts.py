@@ -1,6 +1,6 @@
-"""Where a front forms: whether to capture it, and how thin it can be made.
+"""Shock fronts: whether one will form, how thin the mesh should keep it, and the viscosity that captures it.
 
-A front's `width` is the d of tanh(t / d), in seconds.
+The width of a front is the d of its profile tanh(t / d), in seconds. A node-step is one time step of one node.
 """
 
 import functools
@@ -16,136 +16,167 @@ from ..physics.nonlinearity import pieces_of
 from ..physics.problem import Problem
 from ..quantities.trace import Trace
 from . import line
-from .directions import ray_sines
+from .directions import wavenumber_fractions
 from .plan import Capturing, Requirements
-from .resolution import cell_sizes, counts_for
+from .resolution import cell_sizes, counts_for_sizes, lowest_speed, round_up
 from .sources import signals
-from .wave import SOUGHT_B_OVER_A, Wave
+from .wave import PEAK_MARGIN, SOUGHT_B_OVER_A, ExpectedWave
 
-GAIN = 1.1  # the viscosity when fully on, over f's size times a node's crossing time
-RISE = 2 * math.atanh(0.8)  # from 10 to 90 %, in widths
-LEAST_DEGREE = 3  # a lower one has no modes to spare for a sensor
-_WIDTH_IN_NODES = 1.5  # at less, the elements' dispersion leaves ripples behind a weak front
-_ONSET, _RANGE = 0.015, 0.15  # of the share that such a front has in the top modes
-_THIRD_HARMONIC = (3 * math.pi**2) ** 2 / 6  # its relative error, over (width / period)²
-_RESOLVED = 2  # the mesh's width is this much less than that of a front which loss alone shall carry
+# These follow from the profile. Its spectrum is that of a jump times x / sinh x ≈ 1 - x²/6, where x = πωd/2.
+RISE = 2 * math.atanh(0.8)  # the rise time from 10 % to 90 %, in widths
+_THIRD_HARMONIC_ERROR = (3 * math.pi**2) ** 2 / 6  # times (width / period)² is that harmonic's relative error
+_FIVE_PERCENT_PHASE = 0.35  # the ωd at which the spectrum is 5 % low
+
+# The rest are heuristics. The first group tunes the artificial viscosity and its Persson–Peraire sensor.
+GAIN = 1.1  # the viscosity when fully on, divided by |f'| ‖p‖ and by the time that a wave takes from node to node
+LEAST_DEGREE = 3  # A lower degree has no modes to spare for the sensor.
+_WIDTH_IN_NODES = 1.5  # of a captured front; behind a thinner weak one, the elements' dispersion leaves ripples
+_SENSOR_ONSET, _SENSOR_RANGE = 0.015, 0.15  # as fractions of the sensor's value in such a front
+_MAX_SOUGHT_F = 0.1  # An unknown f is assumed to stay below this at the peak pressure.
+_PROFILE_SAMPLES, _SOURCE_SAMPLES = 41, 4096  # of a front's position or of f; of a source or of the initial pressure
+
+# The second group sizes the mesh.
+_RESOLVED_MARGIN = 2  # To resolve a front that loss holds, the mesh is sized for one this many times thinner.
 _STEPS_PER_WIDTH = 2.5
-_AFFORDABLE = 3e9  # node-steps that may go into resolving the front's own width
-_UNASKED = 5e10  # node-steps, beyond which fronts thicken if the accuracy is only the default
-_STRONGEST_SOUGHT = 0.1  # f at the peak
-_WINDOW_GAIN = 5  # what is saved where only the sensors are wanted
+_MAX_RESOLVING_WORK = 3e9  # node-steps that may be spent on resolving a front that loss holds
+_MAX_DEFAULT_WORK = 5e10  # node-steps; unless mesh.accuracy is stated, fronts are widened to stay within them
+_WIDENING_FACTOR = 1.1  # in each round of that widening
+_ACTIVE_REGION_SAVING = 5  # the factor by which the active region cuts the work if only the sensors are required
+
+# The third group recognises a front in a measured trace.
+_MIN_SAMPLES_PER_PERIOD = 12  # With fewer, a smooth wave also changes much between samples.
+_JUMPS_PER_PERIOD = 50  # A front crosses half of the trace's range within a period divided by this.
+_MIN_ASYMMETRY = 3  # It is this many times larger than any change in the opposite direction.
 
 
 @functools.cache
 def top_modes(degree: int) -> Array:
-    """The matrix that keeps the highest two Legendre modes of a line of nodes; at a low degree, the highest."""
-    values = legendre.legvander(2 * line.lobatto(degree)[0] - 1, degree)
-    return (values * (np.arange(degree + 1) >= degree - (degree > 3))) @ np.linalg.inv(values)
+    """Return the matrix that projects nodal values on to the two highest Legendre modes; up to degree 3, on to one."""
+    vandermonde = legendre.legvander(2 * line.lobatto(degree)[0] - 1, degree)
+    first_kept = degree - 1 if degree > 3 else degree
+    return (vandermonde * (np.arange(degree + 1) >= first_kept)) @ np.linalg.inv(vandermonde)
 
 
 @functools.cache
 def switch(degree: int) -> tuple[float, float]:
-    """The share of a cell's mean square in its top modes at which viscosity sets in, and that over which it grows."""
+    """Return the value of the shock sensor at which viscosity sets in, and the range over which it grows.
+
+    The sensor is the fraction of a cell's mean square that lies in its highest modes. It is calibrated on a captured
+    front, averaged over the front's position in the cell.
+    """
     points, weights, _ = line.lobatto(degree)
-    profiles = np.tanh((points - np.linspace(0, 1, 41)[:, None]) * degree / _WIDTH_IN_NODES)
-    share = float(np.mean((profiles @ top_modes(degree).T) ** 2 @ weights / (profiles**2 @ weights)))
-    return _ONSET * share, _RANGE * share
+    profiles = np.tanh((points - np.linspace(0, 1, _PROFILE_SAMPLES)[:, None]) * degree / _WIDTH_IN_NODES)
+    in_front = float(np.mean((profiles @ top_modes(degree).T) ** 2 @ weights / (profiles**2 @ weights)))
+    return _SENSOR_ONSET * in_front, _SENSOR_RANGE * in_front
 
 
 def carried_width(problem: Problem, degree: int, counts: list[int]) -> float:
-    """Of the thinnest front, along the finest axis."""
-    speed = min(medium.sound_speed for medium in problem.media)
-    return _WIDTH_IN_NODES * float(cell_sizes(problem.mesh, counts).min()) / degree / speed
+    """Return the width of a captured front that travels along the mesh's finest axis."""
+    return _WIDTH_IN_NODES * float(cell_sizes(problem.mesh, counts).min()) / degree / lowest_speed(problem)
 
 
 def faithful_band(width: float) -> float:
-    """The frequency in Hz up to which a front of this width has the spectrum of a jump, to 5 %."""
-    return 0.35 / (2 * math.pi * width)
+    """Return the frequency in Hz up to which a front of this width has the spectrum of a jump, to 5 %."""
+    return _FIVE_PERCENT_PHASE / (2 * math.pi * width)
 
 
-def forms(requirements: Requirements, wave: Wave | None) -> bool:
+def needed_viscosity(capturing: Capturing, width: float) -> float:
+    """Return twice the viscosity, in seconds, that holds the strongest front at this width."""
+    return capturing.slope * capturing.peak * width
+
+
+def forms(requirements: Requirements, wave: ExpectedWave | None) -> bool:
+    """Return whether data or an earlier run show a front, or the expected wave travels a shock distance."""
     return requirements.front > 0 or (wave is not None and wave.shock_distances > 1)
 
 
-def shows_a_front(trace: Trace, driven: float | None) -> bool:
-    """Whether a record crosses half of its range at once, and only in one direction. Noise does so in both."""
+def shows_a_front(trace: Trace, drive_frequency: float | None) -> bool:
+    """Return whether a trace jumps by half of its range, in one direction only. Noise jumps in both."""
     interval = float(np.median(np.diff(trace.time)))
-    if not driven or interval * driven > 1 / 12:
+    if not drive_frequency or interval * drive_frequency > 1 / _MIN_SAMPLES_PER_PERIOD:
         return False
-    lag = math.ceil(1 / (50 * driven * interval))
+    lag = math.ceil(1 / (_JUMPS_PER_PERIOD * drive_frequency * interval))
     changes = trace.values[lag:] - trace.values[:-lag]
-    slower, faster = sorted([changes.max(initial=0), -changes.min(initial=0)])
-    return bool(faster > max(np.ptp(trace.values) / 2, 3 * slower))
+    smaller, larger = sorted([changes.max(initial=0), -changes.min(initial=0)])
+    return bool(larger > max(np.ptp(trace.values) / 2, _MIN_ASYMMETRY * smaller))
 
 
-def capturing_for(
-    problem: Problem, requirements: Requirements, wave: Wave | None, scheme: str, degree: int, counts: list[int]
+def choose_capturing(
+    problem: Problem, requirements: Requirements, wave: ExpectedWave | None, scheme: str, degree: int, counts: list[int]
 ) -> Capturing | None:
-    asked = problem.solver.shock_capturing
-    if asked and degree < LEAST_DEGREE:
+    """Return the settings of shock capturing, or None if it is not needed or not possible."""
+    wanted = problem.solver.shock_capturing
+    if wanted and degree < LEAST_DEGREE:
         raise InputError(f"solver.shock_capturing: needs a mesh.degree of {LEAST_DEGREE} or more; raise it.")
-    # Viscosity would only blunt a front that loss keeps thicker than a captured one.
-    resolved = wave and not requirements.front and wave.front_width >= carried_width(problem, degree, counts)
-    wanted = forms(requirements, wave) and not resolved if asked is None else asked
+    if wanted is None:
+        # If attenuation keeps the front wider than a captured one, the mesh resolves it and viscosity only blunts it.
+        resolved = wave and not requirements.front and wave.front_width >= carried_width(problem, degree, counts)
+        wanted = forms(requirements, wave) and not resolved
     if scheme != "explicit" or degree < LEAST_DEGREE or not wanted:
         return None
-    peak = max(requirements.front, wave.peak / 2 if wave else 0.0) or _stated_peak(problem)
-    pressures = np.linspace(-1, 1, 41) * peak
-    slopes = [np.abs(np.nan_to_num(pieces_of(own.f)(pressures, derivative=2))).max() for own in problem.media]
+
+    peak = max(requirements.front, wave.peak / PEAK_MARGIN if wave else 0.0) or _peak_of_sources(problem)
+    pressures = np.linspace(-1, 1, _PROFILE_SAMPLES) * peak
+    # The pieces are those of the integral of f, so their second derivative is f'.
+    slopes = [np.abs(np.nan_to_num(pieces_of(medium.f)(pressures, derivative=2))).max() for medium in problem.media]
     if requirements.seeks_f and peak:
-        modulus = min(own.rho * own.sound_speed**2 for own in problem.media)
-        slopes.append(min((2 + SOUGHT_B_OVER_A) / modulus, _STRONGEST_SOUGHT / peak))
+        bulk_modulus = min(medium.rho * medium.sound_speed**2 for medium in problem.media)
+        slopes.append(min((2 + SOUGHT_B_OVER_A) / bulk_modulus, _MAX_SOUGHT_F / peak))
     return Capturing(float(max(slopes)), peak) if peak and max(slopes) else None
 
 
-def _stated_peak(problem: Problem) -> float:
-    low, high = problem.mesh.corners
-    sampled = signals(problem, np.linspace(0, problem.time.end, 4096))
-    values = [own for key, own in sampled.items() if key != "source.forcing"]
+def _peak_of_sources(problem: Problem) -> float:
+    """Return the greatest pressure of any transducer, driven side or initial state."""
+    sampled = signals(problem, np.linspace(0, problem.time.end, _SOURCE_SAMPLES))
+    pressures = [signal for key, signal in sampled.items() if key != "source.forcing"]
     if problem.initial.pressure is not None:
-        points = low + (high - low) * np.random.default_rng(0).random((4096, len(low)))
-        values.append(np.nan_to_num(problem.initial.pressure.unchecked(points, np.zeros(1)), posinf=0, neginf=0))
-    return max((float(np.abs(own).max()) for own in values), default=0.0)
+        low, high = problem.mesh.corners
+        points = low + (high - low) * np.random.default_rng(0).random((_SOURCE_SAMPLES, len(low)))
+        pressures.append(np.nan_to_num(problem.initial.pressure.unchecked(points, np.zeros(1)), posinf=0, neginf=0))
+    return max((float(np.abs(values).max()) for values in pressures), default=0.0)
 
 
 @dataclass(frozen=True)
-class Sharpened:
-    counts: list[int]
+class FrontResolution:
+    """The cells along each axis and the time steps that a front of some width needs."""
+
+    cell_counts: list[int]
     steps: int
     width: float
 
 
-def sharpened(
-    problem: Problem, requirements: Requirements, wave: Wave | None, accuracy: float, degree: int, counts: list[int]
-) -> Sharpened:
-    """Cells, along the axes that harmonics travel, for a front so thin that the third harmonic has this accuracy.
+def resolution_for_front(
+    problem: Problem,
+    requirements: Requirements,
+    wave: ExpectedWave | None,
+    accuracy: float,
+    degree: int,
+    counts: list[int],
+) -> FrontResolution:
+    """Refine `counts` along the beam until a captured front is so thin that the third harmonic meets the accuracy.
 
-    A front that loss keeps thick enough is resolved as it is.
+    If attenuation holds the front at a width that is larger, or affordable, the mesh resolves that width instead.
     """
-    lengths, end = np.ptp(problem.mesh.corners, axis=0), problem.time.end
-    speed = min(medium.sound_speed for medium in problem.media)
-    along = ray_sines(problem, requirements)[1] == 1
+    end, speed = problem.time.end, lowest_speed(problem)
+    _, harmonics = wavenumber_fractions(problem, requirements)
 
-    def carrying(width: float) -> Sharpened:
-        finer = counts_for(problem.mesh, width * speed * degree / _WIDTH_IN_NODES)
-        steps = math.ceil(min(_STEPS_PER_WIDTH * end / width, 1e18))
-        return Sharpened(
-            [max(a, b * is_along) for a, b, is_along in zip(counts, finer, along.tolist(), strict=True)], steps, width
-        )
+    def resolution(width: float) -> FrontResolution:
+        finer = counts_for_sizes(problem.mesh, width * speed * degree / _WIDTH_IN_NODES)
+        refined = [max(count, finer[axis]) if harmonics[axis] == 1 else count for axis, count in enumerate(counts)]
+        return FrontResolution(refined, round_up(_STEPS_PER_WIDTH * end / width), width)
 
-    def work(own: Sharpened) -> float:
-        nodes = math.prod(float(count * degree) for count in own.counts)
-        return nodes * own.steps / (1 if requirements.whole_field else _WINDOW_GAIN)
+    def node_steps(width: float) -> float:
+        trial = resolution(width)
+        nodes = math.prod(float(count * degree) for count in trial.cell_counts)
+        return nodes * trial.steps / (1 if requirements.whole_field else _ACTIVE_REGION_SAVING)
 
-    period = 2 * np.pi / wave.carrier if wave else requirements.period or lengths.max() / speed
-    width, own = period * math.sqrt(accuracy / _THIRD_HARMONIC), wave.front_width / _RESOLVED if wave else 0.0
-    if own > width or (own and work(carrying(own)) < _AFFORDABLE):
-        width = own
-    while not problem.mesh.accuracy and work(carrying(width)) > _UNASKED and width < period:
-        width *= 1.1
-    return carrying(width)
-
-
-def needed_viscosity(capturing: Capturing, width: float) -> float:
-    """In seconds: twice what holds the strongest front at this width."""
-    return capturing.slope * capturing.peak * width
+    if wave:
+        period, resolved_width = 2 * np.pi / wave.carrier_omega, wave.front_width / _RESOLVED_MARGIN
+    else:
+        period, resolved_width = requirements.period or np.ptp(problem.mesh.corners, axis=0).max() / speed, 0.0
+    width = period * math.sqrt(accuracy / _THIRD_HARMONIC_ERROR)
+    if resolved_width > width or (resolved_width and node_steps(resolved_width) < _MAX_RESOLVING_WORK):
+        width = resolved_width
+    while not problem.mesh.accuracy and node_steps(width) > _MAX_DEFAULT_WORK and width < period:
+        width *= _WIDENING_FACTOR
+    return resolution(width)

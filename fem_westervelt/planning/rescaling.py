@@ -1,4 +1,4 @@
-"""A finer or coarser plan, and how its error should compare."""
+"""Finer and coarser versions of a plan, for estimating the error of a solve and for reducing it."""
 
 import math
 from dataclasses import replace
@@ -8,69 +8,74 @@ import numpy as np
 from ..physics.damping import power_law_wavenumber
 from ..physics.mesh import MAX_DEGREE
 from ..physics.problem import Problem
+from .absorbers import MIN_LAYER_CELLS
 from .accuracy import error_model
+from .integrators import INTEGRATORS
 from .plan import Plan
-from .resolution import cell_sizes
-from .wave import Wave
+from .resolution import TINY, cell_sizes
+from .wave import ExpectedWave
+
+# These are heuristics.
+_NEPERS_EXPONENT = 0.7  # A layer's loss grows more slowly than its cells, so that each cell's damping also falls.
+_MAX_REFINEMENT = 2  # the largest factor on the cells and steps in one refinement
+_DEGREE_INCREMENT = 2  # A refinement raises the degree by this much if the cells are stated.
+_LOWEST_FREQUENCY = 1e-3  # of the highest band; it keeps the attenuation, which is a denominator, above 0
 
 
 def rescaled(plan: Plan, factor: float) -> Plan:
-    """With `factor` times the steps and the cells along each axis; a mesh file changes its degree instead."""
+    """Return the plan with `factor` times the steps and the cells along each axis; for a mesh file, the degree."""
 
     def scaled(count: int) -> int:
         return math.ceil(count * factor) if factor > 1 else max(1, math.floor(count * factor))
 
-    absorbers = {
-        name: replace(
-            own, cells=max(2, scaled(own.cells)) if plan.cell_counts else own.cells, nepers=own.nepers * factor**0.7
-        )
-        for name, own in plan.absorbers.items()
-    }
-    degree = plan.degree if plan.cell_counts else min(scaled(plan.degree), MAX_DEGREE)
-    return replace(
-        plan, degree=degree, cell_counts=[*map(scaled, plan.cell_counts)], steps=scaled(plan.steps), absorbers=absorbers
-    )
+    is_built_in = bool(plan.cell_counts)
+    absorbers = {}
+    for name, layer in plan.absorbers.items():
+        cells = max(MIN_LAYER_CELLS, scaled(layer.cells)) if is_built_in else layer.cells
+        absorbers[name] = replace(layer, cells=cells, nepers=layer.nepers * factor**_NEPERS_EXPONENT)
+    degree = plan.degree if is_built_in else min(scaled(plan.degree), MAX_DEGREE)
+    counts = [scaled(count) for count in plan.cell_counts]
+    return replace(plan, degree=degree, cell_counts=counts, steps=scaled(plan.steps), absorbers=absorbers)
 
 
-def refined(problem: Problem, plan: Plan, shortfall: float) -> Plan:
-    """A plan that should have 1 / shortfall of the error, by changing only what the problem leaves open."""
-    mesh, finer = problem.mesh, rescaled(plan, min(shortfall ** (1 / _order(plan)), 2))
-    counts, degree = plan.cell_counts if mesh.cells else finer.cell_counts, mesh.degree or finer.degree
-    if mesh.cells and not mesh.degree:
-        degree = min(plan.degree + 2, MAX_DEGREE)
-    absorbers = {
-        name: plan.absorbers[name] if problem.boundary[name].cells else own for name, own in finer.absorbers.items()
-    }
-    return replace(
-        plan, degree=degree, cell_counts=counts, steps=problem.time.steps or finer.steps, absorbers=absorbers
-    )
+def refined(problem: Problem, plan: Plan, error_reduction: float) -> Plan:
+    """Return a plan whose error should be `error_reduction` times smaller. What the problem states is kept."""
+    mesh = problem.mesh
+    finer = rescaled(plan, min(error_reduction ** (1 / _convergence_order(plan)), _MAX_REFINEMENT))
+    counts, degree = finer.cell_counts, finer.degree
+    if mesh.cells:
+        counts, degree = plan.cell_counts, min(plan.degree + _DEGREE_INCREMENT, MAX_DEGREE)
+    absorbers = {name: (plan if problem.boundary[name].cells else finer).absorbers[name] for name in plan.absorbers}
+    steps = problem.time.steps or finer.steps
+    return replace(plan, degree=mesh.degree or degree, cell_counts=counts, steps=steps, absorbers=absorbers)
 
 
-def error_of_loss(problem: Problem, plan: Plan, wave: Wave | None) -> float:
-    """What the fit of a power law adds, which no finer solve reveals."""
+def error_of_loss(problem: Problem, plan: Plan, wave: ExpectedWave | None) -> float:
+    """Return the relative error from fitting a power law of loss by relaxations, which no finer solve reveals."""
+    if wave is None:
+        return 0.0
+    omega = np.maximum(wave.omega, _LOWEST_FREQUENCY * wave.omega[-1])
     errors = [0.0]
     for medium in problem.media:
-        if wave is not None and medium.attenuation:
-            omega = np.maximum(wave.omega, 1e-3 * wave.omega[-1])
+        if medium.attenuation:
             exact = power_law_wavenumber(medium, omega)
             fitted = plan.loss(medium, problem.time.end).wavenumber(omega, medium.sound_speed)
-            errors.append(wave.norm(np.abs((fitted - exact) / exact.imag) * wave.nepers))
+            errors.append(wave.relative_error(np.abs((fitted - exact) / exact.imag) * wave.nepers))
     return max(errors)
 
 
-def error_ratio(problem: Problem, wave: Wave | None, coarse: Plan, fine: Plan) -> float:
-    """The error of the coarser plan over that of the finer: as the expected wave has it, or else by the order."""
+def error_ratio(problem: Problem, wave: ExpectedWave | None, coarse: Plan, fine: Plan) -> float:
+    """Return the coarse plan's error over the fine one's: by the error model, or without a wave by the order."""
     if wave is None:
-        return float((fine.steps / coarse.steps) ** _order(fine))
+        return float((fine.steps / coarse.steps) ** _convergence_order(fine))
     model = error_model(problem, fine.requirements, wave)
-    larger, smaller = (
-        model.total(
-            plan.integrator, plan.degree, cell_sizes(problem.mesh, plan.cell_counts), problem.time.end / plan.steps
-        )
-        for plan in (coarse, fine)
-    )
-    return larger / (smaller + 1e-300)
+
+    def error(plan: Plan) -> float:
+        sizes = cell_sizes(problem.mesh, plan.cell_counts)
+        return model.total(plan.integrator, plan.degree, sizes, problem.time.end / plan.steps)
+
+    return error(coarse) / (error(fine) + TINY)
 
 
-def _order(plan: Plan) -> int:
-    return min(2 if plan.scheme == "implicit" else 4, plan.degree + 1)
+def _convergence_order(plan: Plan) -> int:
+    return min(INTEGRATORS[plan.integrator].order, plan.degree + 1)

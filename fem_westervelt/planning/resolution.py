@@ -1,7 +1,9 @@
-"""The mesh and steps that follow from `max_frequency` or `cells`, or from a source where there is no accuracy to meet.
+"""Cell sizes, and the mesh and time steps that follow from `max_frequency` or `cells` rather than from an accuracy.
 
-Two frequencies matter. At `highest` the mesh and step only have to carry the wave. At `carrier`, below which
-nearly all of the signal lies, its phase has to stay right over the whole run.
+Two frequencies matter. The highest frequency only has to be resolved. At the carrier frequency, below which nearly all
+of the signal lies, the phase also has to stay accurate over the whole run.
+
+Checkpoints of version 1 hold no plan and are planned again by these rules, so their results must not change.
 """
 
 import math
@@ -12,104 +14,135 @@ import numpy as np
 from ..arrays import Array
 from ..physics.mesh import TENSOR_CELLS, Mesh
 from ..physics.problem import Problem
+from .integrators import INTEGRATORS
 from .line import phase_per_cell
 
+TINY = 1e-300  # keeps a denominator from being zero
+MAX_COUNT = 1e18  # keeps a number of cells or steps finite and within 64 bits, so that a memory check can refuse it
+
+# The following are heuristics. The implicit scheme takes more steps because it is only of second order.
 FEWEST_STEPS = {"explicit": 50, "implicit": 400}
-_CARRIED = 2e-3  # the relative error in wavenumber at which a mesh gives out
-_PHASE_ERROR = 0.01  # radians over the run, for each of space and time
-_HARMONICS = 5  # resolved in a nonlinear medium when max_frequency is absent
-_PART_OF_BOX, _PART_OF_EDGE = 0.66, 0.33  # see `cell_sizes`; measured on plane waves
-_DEFAULT_NODES = {1: 200, 2: 64, 3: 24}  # along the longest side, when no frequency is known
+_STEPS_PER_PERIOD = {"explicit": 10, "implicit": 30}  # at the highest frequency
+_MAX_WAVENUMBER_ERROR = 2e-3  # relative, of a wave that counts as resolved; 5 points per wavelength at degree 4
+_PHASE_ERROR = 0.01  # in radians over the run, allowed to the mesh and again to the time step
+_MIN_TOTAL_PHASE = 300  # in radians; a shorter run gets the mesh of one this long
+_RESOLVED_HARMONICS, _ACCURATE_HARMONICS = 5, 2  # set the highest and the carrier frequency in a nonlinear medium
+_DEFAULT_NODES = {1: 200, 2: 64, 3: 24}  # along the longest side, by dimension, unless max_frequency is stated
+_DEFAULT_TENSOR_DEGREE, _DEFAULT_SIMPLEX_DEGREE = 4, 3
+
+# A split simplex resolves a wave like a box of this fraction of its bounding box, or of its longest edge. Both were
+# measured on plane waves.
+_SPLIT_BOX_FRACTION, _SPLIT_EDGE_FRACTION = 0.66, 0.33
 
 
 @dataclass(frozen=True)
 class Resolution:
-    """Attributes:
-    counts: Cells along each axis of a built-in mesh.
-    carrier: In Hz, or None where nothing tells.
-    highest: In Hz: `max_frequency`, or else what the mesh can carry.
+    """A mesh that was chosen by frequency.
+
+    Attributes:
+        cell_counts: The number of cells along each axis of a built-in mesh.
+        carrier_frequency: In Hz, or None if no frequency is known.
+        highest_frequency: In Hz. If no frequency is known, it is the highest that the mesh resolves.
     """
 
     degree: int
     counts: list[int]
-    carrier: float | None
+    carrier_frequency: float | None
     highest: float
 
     def steps(self, duration: float, scheme: str) -> int:
-        needed = duration * self.highest * (10 if scheme == "explicit" else 30)
-        if self.carrier is not None:
-            phase = 2 * np.pi * self.carrier * duration
-            order, constant = (4, 120) if scheme == "explicit" else (2, 12)
-            needed = max(needed, phase * (phase / (constant * _PHASE_ERROR)) ** (1 / order))
-        return max(FEWEST_STEPS[scheme], math.ceil(min(needed, 1e18) - 1e-6))
+        """Return the number of time steps that resolves the highest frequency and keeps the carrier's phase."""
+        needed = duration * self.highest * _STEPS_PER_PERIOD[scheme]
+        if self.carrier_frequency is not None:
+            phase = 2 * np.pi * self.carrier_frequency * duration
+            order, error_divisor, _ = INTEGRATORS["runge_kutta" if scheme == "explicit" else "crank_nicolson"]
+            needed = max(needed, phase * (phase / (error_divisor * _PHASE_ERROR)) ** (1 / order))
+        return max(FEWEST_STEPS[scheme], round_up(needed, tolerance=1e-6))
 
 
-def resolution_by_frequency(
-    mesh: Mesh, speed: float, end: float, driven: float | None, nonlinear: bool, least: list[int]
-) -> Resolution:
-    """`speed` is the lowest, and `least` the fewest cells along each axis."""
-    highest = mesh.max_frequency or (driven and driven * (_HARMONICS if nonlinear else 1))
-    carrier = min(driven * (2 if nonlinear else 1), highest) if driven and highest else highest
-    degree, counts = default_degree(mesh), stated_counts(mesh)
+def resolution_by_frequency(problem: Problem, drive_frequency: float | None, nonlinear: bool) -> Resolution:
+    """Return the mesh that resolves the highest frequency and keeps the carrier's phase. Stated keys are kept."""
+    mesh, speed = problem.mesh, lowest_speed(problem)
+    highest = carrier = mesh.max_frequency
+    if drive_frequency:
+        highest = highest or drive_frequency * (_RESOLVED_HARMONICS if nonlinear else 1)
+        carrier = min(drive_frequency * (_ACCURATE_HARMONICS if nonlinear else 1), highest)
 
-    def longest_cell(degree: int) -> float:
+    def max_cell_size(degree: int) -> float:
         if not (highest and carrier):
             return np.inf
-        phase = max(2 * np.pi * carrier * end, 300)
-        accurate = phase_per_cell(degree, _PHASE_ERROR / phase) * speed / (2 * np.pi * carrier)
-        return min(accurate, carrying_size(degree, speed, highest))
+        total_phase = max(2 * np.pi * carrier * problem.time.end, _MIN_TOTAL_PHASE)
+        accurate_size = phase_per_cell(degree, _PHASE_ERROR / total_phase) * speed / (2 * np.pi * carrier)
+        return min(accurate_size, resolving_cell_size(degree, speed, highest))
 
+    degree, counts, voxel_counts = default_degree(mesh), stated_counts(mesh), image_counts(problem)
     if counts is None:
-        plain = np.ptp(mesh.corners, axis=0).max() * degree / _DEFAULT_NODES[mesh.dimension]
-        counts = counts_for(mesh, min(longest_cell(degree), np.inf if mesh.max_frequency else plain))
-        counts = list(map(max, counts, least))
-    if mesh.degree is None and (counts == least or (mesh.is_split and stated_counts(mesh) is not None)):
-        # The cells are smaller than was asked for, so a low degree may do.
-        degree = next((own for own in range(2, degree) if longest_cell(own) >= cell_sizes(mesh, counts).max()), degree)
+        size = max_cell_size(degree)
+        if not mesh.max_frequency:
+            size = min(size, np.ptp(mesh.corners, axis=0).max() * degree / _DEFAULT_NODES[mesh.dimension])
+        counts = list(map(max, counts_for_sizes(mesh, size), voxel_counts))
+    if mesh.degree is None and (counts == voxel_counts or (mesh.is_split and stated_counts(mesh) is not None)):
+        # The cells may be smaller than the wave needs, so a lower degree may be enough.
+        size = cell_sizes(mesh, counts).max()
+        degree = next((lower for lower in range(2, degree) if max_cell_size(lower) >= size), degree)
     highest = highest or float(carried_frequencies(mesh, degree, counts, speed).min())
     return Resolution(degree, counts, carrier, highest)
 
 
+def round_up(count: float, tolerance: float = 0.0) -> int:
+    """Return the ceiling of a count, at most `MAX_COUNT`. An excess below `tolerance` is taken as rounding error."""
+    return math.ceil(min(count, MAX_COUNT) - tolerance)
+
+
+def lowest_speed(problem: Problem) -> float:
+    return min(medium.sound_speed for medium in problem.media)
+
+
+def has_tensor_cells(mesh: Mesh) -> bool:
+    """Return whether the cells are intervals, quadrilaterals or hexahedra, after any splitting of simplices."""
+    return mesh.kind_of_cell in TENSOR_CELLS or mesh.is_split
+
+
 def default_degree(mesh: Mesh) -> int:
-    return mesh.degree or (4 if mesh.kind_of_cell in TENSOR_CELLS or mesh.is_split else 3)
+    return mesh.degree or (_DEFAULT_TENSOR_DEGREE if has_tensor_cells(mesh) else _DEFAULT_SIMPLEX_DEGREE)
 
 
-def least_counts(problem: Problem) -> list[int]:
-    """Along each axis, to follow every voxel of an image; else 0."""
+def image_counts(problem: Problem) -> list[int]:
+    """Return the number of cells along each axis that follows every voxel of the medium's image; 0 without one."""
     image = problem.medium.image
     return [1 + len(image.planes(axis, *ends)) if image else 0 for axis, ends in enumerate(problem.mesh.corners.T)]
 
 
 def stated_counts(mesh: Mesh) -> list[int] | None:
-    """Empty for a mesh file; None where they are open."""
+    """Return the stated number of cells along each axis: an empty list for a mesh file, and None if it is not set."""
     if mesh.geometry is not None:
         return []
     return None if mesh.cells is None else list(mesh.cells) * (mesh.dimension // len(mesh.cells))
 
 
-def counts_for(mesh: Mesh, sizes: Array | float) -> list[int]:
-    """The inverse of `cell_sizes`."""
-    lengths = np.ptp(mesh.corners, axis=0) * (_PART_OF_BOX if mesh.is_split else 1)
-    return [max(1, math.ceil(min(count, 1e18) - 1e-9)) for count in lengths / np.maximum(sizes, 1e-300)]
+def cell_sizes(mesh: Mesh, counts: list[int]) -> Array:
+    """Return the cell size along each axis, in metres. For a mesh file, see `Geometry.cell_sizes`.
+
+    For split simplices it is the size of the boxes that would resolve a wave equally well.
+    """
+    if mesh.geometry is None:
+        sizes = np.ptp(mesh.corners, axis=0) / np.array(counts, dtype=float)
+        return sizes * (_SPLIT_BOX_FRACTION if mesh.is_split else 1)
+    sizes, axis_aligned = mesh.geometry.cell_sizes
+    return sizes * (_SPLIT_EDGE_FRACTION if mesh.is_split and not axis_aligned else 1)
 
 
-def carrying_size(degree: int, speed: float, frequency: float) -> float:
-    """The longest cell that carries this frequency."""
-    return phase_per_cell(degree, _CARRIED) * speed / (2 * np.pi * frequency)
+def counts_for_sizes(mesh: Mesh, sizes: Array | float) -> list[int]:
+    """Return the fewest cells along each axis of a built-in mesh whose `cell_sizes` do not exceed `sizes`."""
+    lengths = np.ptp(mesh.corners, axis=0) * (_SPLIT_BOX_FRACTION if mesh.is_split else 1)
+    return [max(1, round_up(count, tolerance=1e-9)) for count in lengths / np.maximum(sizes, TINY)]
+
+
+def resolving_cell_size(degree: int, speed: float, frequency: float) -> float:
+    """Return the size of the largest cell that resolves a frequency in Hz."""
+    return phase_per_cell(degree, _MAX_WAVENUMBER_ERROR) * speed / (2 * np.pi * frequency)
 
 
 def carried_frequencies(mesh: Mesh, degree: int, counts: list[int], speed: float) -> Array:
-    """Where the mesh gives out along each axis, in Hz."""
-    return carrying_size(degree, speed, 1) / cell_sizes(mesh, counts)
-
-
-def cell_sizes(mesh: Mesh, counts: list[int]) -> Array:
-    """Along each axis. For a mesh file, see `Geometry.cell_sizes`.
-
-    For a split mesh, the size of the boxes that would carry a wave as well as its parts do.
-    """
-    geometry = mesh.geometry
-    if geometry is None:
-        return np.ptp(mesh.corners, axis=0) / np.array(counts, dtype=float) * (_PART_OF_BOX if mesh.is_split else 1)
-    sizes, upright = geometry.cell_sizes
-    return sizes * (_PART_OF_EDGE if mesh.is_split and not upright else 1)
+    """Return the highest frequency in Hz that the mesh resolves along each axis."""
+    return resolving_cell_size(degree, speed, 1) / cell_sizes(mesh, counts)
