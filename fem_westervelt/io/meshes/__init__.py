@@ -1,1 +1,1 @@
-"""Mesh files: Gmsh's and XDMF."""
+"""Readers of mesh files (Gmsh and XDMF) and of labelled images."""

@@ -1,6 +1,7 @@
-"""Run as `python gmsh_worker.py MESH OUT.npz`: Gmsh's view of a file, as arrays.
+"""A script that converts a Gmsh file to arrays: `python gmsh_worker.py MESH OUT.npz`.
 
-It is a process of its own because Gmsh ends the process on some damaged files, and brings its own PETSc.
+It runs as a separate process because Gmsh exits on some damaged files, and brings its own PETSc. The output holds
+`points`, `scale`, the nodes of each block of cells as `block0`, `block1`, ..., and their descriptions in `blocks`.
 """
 
 import json
@@ -23,17 +24,19 @@ def main(source: str, target: str) -> None:
     arrays = {"points": points.reshape(-1, 3), "scale": gmsh.option.getNumber("Mesh.ScalingFactor")}
     blocks: list[dict[str, object]] = []
     for dimension, entity in gmsh.model.getEntities():
-        groups = np.abs(gmsh.model.getPhysicalGroupsForEntity(dimension, entity)).tolist()  # a sign turns it round
+        # The sign of a group's tag only gives the entity's orientation.
+        groups = np.abs(gmsh.model.getPhysicalGroupsForEntity(dimension, entity)).tolist()
         names = [gmsh.model.getPhysicalName(dimension, group) or str(group) for group in groups]
-        for kind, _, nodes in zip(*mesh.getElements(dimension, entity), strict=True):
-            title, _, order, count, _, _ = mesh.getElementProperties(kind)
-            arrays[f"block{len(blocks)}"] = by_tag[np.searchsorted(tags, nodes, sorter=by_tag)].reshape(-1, count)
-            blocks.append({"dimension": dimension, "title": title, "order": order, "names": names})
+        for element_type, _, node_tags in zip(*mesh.getElements(dimension, entity), strict=True):
+            type_name, _, order, node_count, _, _ = mesh.getElementProperties(element_type)
+            nodes = by_tag[np.searchsorted(tags, node_tags, sorter=by_tag)]
+            arrays[f"block{len(blocks)}"] = nodes.reshape(-1, node_count)
+            blocks.append({"dimension": dimension, "type": type_name, "order": order, "groups": names})
     np.savez(target, blocks=json.dumps(blocks), **arrays)
 
 
 if __name__ == "__main__":
     try:
         main(*sys.argv[1:])
-    except Exception as error:  # Gmsh raises nothing more specific
+    except Exception as error:  # Gmsh raises nothing more specific.
         sys.exit(f"{type(error).__name__}: {error}")

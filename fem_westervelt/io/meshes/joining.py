@@ -1,4 +1,7 @@
-"""Joining a drawing's blocks into one mesh, of which each rank has a part. All collective."""
+"""Joining the blocks of a raw mesh into one distributed mesh. Every function that communicates is collective.
+
+Blocks index a rank's local points. A point's key identifies it on all ranks; for a point of the file, it is its index.
+"""
 
 from dataclasses import replace
 
@@ -12,90 +15,109 @@ from ...fem.meshing.local_partition import LocalPartition
 from ...fem.meshing.splitting import split_cells
 from ...parallel import Communicator, on_any
 from ...physics.mesh import Geometry
-from .drawing import DIMENSIONS, Block, Drawing, groups
+from .drawing import CELL_DIMENSIONS, CellBlock, RawMesh, groups
+
+_PLANE_TOLERANCE = 1e-9  # of the mesh's size; a smaller extent along an unused axis is rounding error
+_DEGENERATE_RATIO = 1e-12  # A cell is flat if its least Jacobian determinant is below this fraction of its greatest.
+_CELLS_PER_BATCH = 5000  # bounds the memory that the Jacobians take
 
 
-def patch_of(drawing: Drawing, scale: float) -> tuple[LocalPartition, Array]:
-    """Also its exterior facets. Points and cells keep the file's order, but for those unused or repeated."""
-    comm, top, mixed = drawing.comm, drawing.dimension, _is_mixed(drawing)
-    points, keys, blocks = _with_own_points(drawing)
-    if mixed:
-        points, keys, blocks = _in_quadrilaterals(comm, points, keys, blocks)
-    cell_blocks, side_blocks = ([own for own in blocks if own.dimension == n] for n in (top, top - 1))
+def join_blocks(raw: RawMesh, scale: float) -> tuple[LocalPartition, Array]:
+    """Return this rank's local partition, with its points multiplied by `scale`, and its exterior facets.
+
+    Points and cells keep the order of the file. Unused points and repeated cells are dropped.
+    """
+    comm, dimension = raw.comm, raw.dimension
+    _refuse_unsupported_cells(raw)
+    points, keys, blocks = _localised(raw)
+    if len({block.kind for block in raw.of_dimension(dimension)}) > 1:
+        points, keys, blocks = _split_into_quadrilaterals(comm, points, keys, blocks)
+    cell_blocks = [block for block in blocks if block.dimension == dimension]
+    facet_blocks = [block for block in blocks if block.dimension == dimension - 1]
 
     cells, cell_numbers, regions = _distinct_cells(comm, keys, cell_blocks)
     used, nodes = np.unique(cells, return_inverse=True)
-    points = _in_dimensions(comm, scale * points[used], top)
+    points = _without_unused_axes(comm, scale * points[used], dimension)
     geometry = Geometry(points, nodes.reshape(cells.shape), cell_blocks[0].kind, cell_blocks[0].order, regions)
-    patch = LocalPartition(comm, geometry, cell_numbers, ranked(comm, keys[used]))
-    _refuse_spoilt_cells(patch)
+    partition = LocalPartition(comm, geometry, cell_numbers, ranked(comm, keys[used]))
+    _refuse_degenerate_cells(partition)
 
-    outer, boundaries = patch.exterior_facets(), {}
-    vertices = keys[reference.facet_nodes(geometry.cell_type, cells, outer)]
-    for name, places in groups(side_blocks).items():
-        rows = [keys[own] for own in (side_blocks[at].vertices for at in places) if own.shape[1] == vertices.shape[1]]
-        facets = outer[is_among(comm, vertices, np.concatenate([vertices[:0], *rows]))]
+    exterior = partition.exterior_facets()
+    exterior_keys = keys[reference.facet_nodes(geometry.cell_type, cells, exterior)]
+    boundaries = {}
+    for name, indices in groups(facet_blocks).items():
+        vertices = [facet_blocks[index].vertices for index in indices]
+        group_keys = [keys[rows] for rows in vertices if rows.shape[1] == exterior_keys.shape[1]]
+        facets = exterior[is_among(comm, exterior_keys, np.concatenate([exterior_keys[:0], *group_keys]))]
         if on_any(comm, len(facets)):
             boundaries[name] = facets
-    return patch.with_geometry(boundaries=boundaries or {"boundary": outer}), outer
+    return partition.with_geometry(boundaries=boundaries or {"boundary": exterior}), exterior
 
 
-def _is_mixed(drawing: Drawing) -> bool:
-    """Whether it has triangles among quadrilaterals. Other mixtures and types are refused."""
-    top = drawing.dimension
-    kinds = sorted({(block.kind, block.order) for block in drawing.of_dimension(top)})
-    if top == 0:
+def _refuse_unsupported_cells(raw: RawMesh) -> None:
+    """Refuse unknown cell types, and any mixture but that of triangles and quadrilaterals of one order."""
+    if raw.dimension == 0:
         raise InputError("holds no cells; mesh it in Gmsh first.")
-    for kind in (kind for kind, _ in kinds if kind not in DIMENSIONS):
-        raise InputError(
-            f"has cells of type '{kind}'. Use lines, triangles, quadrilaterals, tetrahedra or hexahedra, "
-            "with Mesh.ElementOrder = 1 or 2 and Mesh.SecondOrderIncomplete = 0."
-        )
-    if len(kinds) > 1 and (top == 3 or len({order for _, order in kinds}) > 1):
-        names = ", ".join(f"{kind} of order {order}" for kind, order in kinds)
+    cell_types = sorted({(block.kind, block.order) for block in raw.of_dimension(raw.dimension)})
+    for kind, _ in cell_types:
+        if kind not in CELL_DIMENSIONS:
+            raise InputError(
+                f"has cells of type '{kind}'. Use lines, triangles, quadrilaterals, tetrahedra or hexahedra, "
+                "with Mesh.ElementOrder = 1 or 2 and Mesh.SecondOrderIncomplete = 0."
+            )
+    if len(cell_types) > 1 and (raw.dimension == 3 or len({order for _, order in cell_types}) > 1):
+        names = ", ".join(f"{kind} of order {order}" for kind, order in cell_types)
         raise InputError(f"mixes cell types ({names}), which cannot be joined. Recombine all volumes, or none.")
-    return len(kinds) > 1
 
 
-def _with_own_points(drawing: Drawing) -> tuple[Array, Array, list[Block]]:
-    """The points of this rank's cells and facets, rising keys by which all ranks know them, and blocks of those."""
-    blocks = drawing.of_dimension(drawing.dimension) + drawing.of_dimension(drawing.dimension - 1)
-    keys = np.unique(np.concatenate([np.unique(own.nodes) for own in blocks]))
-    return drawing.points_at(keys), keys, [replace(own, nodes=np.searchsorted(keys, own.nodes)) for own in blocks]
+def _localised(raw: RawMesh) -> tuple[Array, Array, list[CellBlock]]:
+    """Return the points of this rank's cells and facets, their sorted keys, and blocks that index those points."""
+    blocks = raw.of_dimension(raw.dimension) + raw.of_dimension(raw.dimension - 1)
+    keys = np.unique(np.concatenate([np.unique(block.nodes) for block in blocks]))
+    return raw.points_at(keys), keys, [replace(block, nodes=np.searchsorted(keys, block.nodes)) for block in blocks]
 
 
-def _in_quadrilaterals(
-    comm: Communicator, points: Array, keys: Array, blocks: list[Block]
-) -> tuple[Array, Array, list[Block]]:
-    """Every cell is split, so that all are alike and still meet edge to edge."""
+def _split_into_quadrilaterals(
+    comm: Communicator, points: Array, keys: Array, blocks: list[CellBlock]
+) -> tuple[Array, Array, list[CellBlock]]:
+    """Return new points, keys and blocks. Quadrilaterals are split as well as triangles, to stay conforming."""
     points, parts, keys = split_cells(points, keys, [(block.kind, block.order, block.nodes) for block in blocks])
-    kinds = ["interval" if block.kind == "interval" else "quadrilateral" for block in blocks]
-    split = [replace(block, kind=kind, nodes=own) for block, kind, own in zip(blocks, kinds, parts, strict=True)]
-    # Each cell rounds a new point its own way. The file's first holds, or a checkpoint would not know the mesh again.
-    turn, alike = np.zeros(len(keys), dtype=int), Alike(comm, keys[:, None])
-    for place in reversed(range(len(parts))):
-        turn[parts[place]] = place * comm.size + comm.rank
-    return alike.least(np.where((alike.least(turn) == turn)[:, None], points, np.inf)), keys, split
+    split_blocks = [
+        replace(block, kind="interval" if block.kind == "interval" else "quadrilateral", nodes=nodes)
+        for block, nodes in zip(blocks, parts, strict=True)
+    ]
+    # The cells that share a new point round its coordinates differently. The first of them in the file decides, so
+    # that the mesh is the same to the last bit on any number of ranks, and a checkpoint recognises it.
+    file_order = np.zeros(len(keys), dtype=int)
+    for index in reversed(range(len(parts))):
+        file_order[parts[index]] = index * comm.size + comm.rank
+    copies = Alike(comm, keys[:, None])
+    is_first = copies.least(file_order) == file_order
+    return copies.least(np.where(is_first[:, None], points, np.inf)), keys, split_blocks
 
 
-def _distinct_cells(comm: Communicator, keys: Array, blocks: list[Block]) -> tuple[Array, Array, dict[str, Array]]:
-    """Their nodes, their numbers and their regions. Format 2.2 repeats a cell for each group that it is in."""
-    own = [len(block.nodes) for block in blocks]
-    counts = np.array(comm.allgather(own)).T
-    firsts = (np.cumsum(counts).reshape(counts.shape) - counts)[:, comm.rank]
-    in_file = np.concatenate([first + np.arange(count) for first, count in zip(firsts, own, strict=True)])
-    alike = Alike(comm, keys[np.concatenate([block.vertices for block in blocks])])
-    kept, block_of = alike.least(in_file) == in_file, np.repeat(np.arange(len(blocks)), own)
+def _distinct_cells(comm: Communicator, keys: Array, blocks: list[CellBlock]) -> tuple[Array, Array, dict[str, Array]]:
+    """Return the nodes and the global numbers of this rank's cells, and the cells of each region.
+
+    Gmsh's format 2.2 repeats a cell for each group that it is in. Only the first copy is kept, and is in all of them.
+    """
+    local_counts = [len(block.nodes) for block in blocks]
+    counts = np.array(comm.allgather(local_counts)).T  # shape (blocks, ranks)
+    starts = (np.cumsum(counts).reshape(counts.shape) - counts)[:, comm.rank]
+    file_order = np.concatenate([start + np.arange(count) for start, count in zip(starts, local_counts, strict=True)])
+    copies = Alike(comm, keys[np.concatenate([block.vertices for block in blocks])])
+    is_first = copies.least(file_order) == file_order
+    block_of_cell = np.repeat(np.arange(len(blocks)), local_counts)
     regions = {
-        name: np.flatnonzero(alike.sum(np.isin(block_of, places).astype(np.int32))[kept])
-        for name, places in groups(blocks).items()
+        name: np.flatnonzero(copies.sum(np.isin(block_of_cell, indices).astype(np.int32))[is_first])
+        for name, indices in groups(blocks).items()
     }
-    return np.concatenate([block.nodes for block in blocks])[kept], ranked(comm, in_file[kept]), regions
+    return np.concatenate([block.nodes for block in blocks])[is_first], ranked(comm, file_order[is_first]), regions
 
 
-def _in_dimensions(comm: Communicator, points: Array, dimension: int) -> Array:
+def _without_unused_axes(comm: Communicator, points: Array, dimension: int) -> Array:
     extent = np.ptp(bounds_of(comm, points), axis=0)
-    if extent[dimension:].max(initial=0) > 1e-9 * extent.max():
+    if extent[dimension:].max(initial=0) > _PLANE_TOLERANCE * extent.max():
         raise InputError(
             f"has {dimension}D cells that do not lie {'along the x axis' if dimension == 1 else 'in the xy plane'}. "
             "Draw it there; or, if it bounds a domain, put that domain in a physical group so that Gmsh saves it."
@@ -103,14 +125,17 @@ def _in_dimensions(comm: Communicator, points: Array, dimension: int) -> Array:
     return np.ascontiguousarray(points[:, :dimension])
 
 
-def _refuse_spoilt_cells(patch: LocalPartition) -> None:
-    geometry, sound = patch.geometry, []
+def _refuse_degenerate_cells(partition: LocalPartition) -> None:
+    """Refuse a mesh in which a cell's Jacobian determinant vanishes at a node, or changes sign between nodes."""
+    geometry = partition.geometry
     kind, order = geometry.cell_type, geometry.order
-    for cells in np.array_split(geometry.cells, 1 + len(geometry.cells) // 5000):
+    is_valid = []
+    for cells in np.array_split(geometry.cells, 1 + len(geometry.cells) // _CELLS_PER_BATCH):
         jacobians = reference.jacobians(kind, order, geometry.points[cells], reference.lagrange(kind, order).points)
-        volumes = np.linalg.det(jacobians)
-        sound.append(volumes.min(axis=1) * volumes.max(axis=1) > 1e-12 * np.abs(volumes).max(axis=1) ** 2)
-    spoilt = np.flatnonzero(~np.concatenate(sound))
-    if count := total(patch.comm, len(spoilt)):
-        where = patch.first_place(spoilt, geometry.points[geometry.cells[spoilt]].mean(axis=1).round(9))
+        determinants = np.linalg.det(jacobians)
+        threshold = _DEGENERATE_RATIO * np.abs(determinants).max(axis=1) ** 2
+        is_valid.append(determinants.min(axis=1) * determinants.max(axis=1) > threshold)
+    invalid = np.flatnonzero(~np.concatenate(is_valid))
+    if count := total(partition.comm, len(invalid)):
+        where = partition.first_place(invalid, geometry.points[geometry.cells[invalid]].mean(axis=1).round(9))
         raise InputError(f"has {count} flat or tangled cells, one near {where}; refine or optimise the mesh there.")

@@ -1,4 +1,4 @@
-"""Reading a mesh of any kind, and refusing one that would give a wrong field."""
+"""Reading a mesh file of any format, and refusing a mesh that would give a wrong field."""
 
 import os
 from dataclasses import replace
@@ -16,10 +16,11 @@ from ...quantities.units import convert
 from ...sharing import held_once
 from ..text import blaming, path_of, reading
 from . import gmsh, xdmf
-from .drawing import Drawing
-from .joining import patch_of
+from .drawing import RawMesh
+from .joining import join_blocks
 
 MAX_MESH_BYTES = 4_000_000_000
+# Each format's module has load(path), which rank 0 calls, and distribute(loaded, comm), which all ranks call.
 _FORMATS: dict[str, Any] = {".msh": gmsh, ".geo": gmsh, ".xdmf": xdmf}
 
 type File = str | os.PathLike[str]
@@ -43,8 +44,8 @@ def read_mesh(
     return sound_geometry(path, read_drawing(path, comm, boundary_file), unit)
 
 
-def read_drawing(path: Path, comm: Communicator, boundary_file: File | None = None) -> Drawing:
-    """Rank 0 has the file's arrays mapped, and each rank takes its run of their cells. Collective."""
+def read_drawing(path: Path, comm: Communicator, boundary_file: File | None = None) -> RawMesh:
+    """Load a file on rank 0, share its arrays by memory mapping, and give each rank a slice of cells. Collective."""
 
     def load() -> Any:
         with reading(path, MAX_MESH_BYTES):
@@ -52,30 +53,30 @@ def read_drawing(path: Path, comm: Communicator, boundary_file: File | None = No
                 raise InputError("is not a mesh; give a Gmsh .msh or .geo file, or .xdmf.")
             return _FORMATS[path.suffix.lower()].load(path)
 
-    arrays = held_once(comm, load)
+    loaded = held_once(comm, load)
     with blaming(path):
-        drawing: Drawing = _FORMATS[path.suffix.lower()].drawing_of(arrays, comm)
+        raw: RawMesh = _FORMATS[path.suffix.lower()].distribute(loaded, comm)
     if boundary_file is None:
-        return drawing
+        return raw
     facets = read_drawing(path_of(boundary_file, "boundary_file"), comm)
-    if facets.dimension != drawing.dimension - 1 or not drawing.has_points_of(facets):
+    if facets.dimension != raw.dimension - 1 or not raw.has_same_points(facets):
         raise InputError(
             f"{boundary_file}: must hold the points of {path.name}, and its facets; write both from one mesh."
         )
-    return replace(drawing, blocks=drawing.blocks + facets.blocks)
+    return replace(raw, blocks=raw.blocks + facets.blocks)
 
 
-def metres_for(drawing: Drawing, unit: str) -> float:
-    """A script's own scaling and a unit that say the same count once."""
+def metres_for(raw: RawMesh, unit: str) -> float:
+    """Return the factor from the file's coordinates to metres. If its own scale equals the unit, that counts once."""
     scale = convert(1.0, unit, "m")
-    return scale if np.isclose(scale, drawing.scale, rtol=1e-9, atol=0) else scale * drawing.scale
+    return scale if np.isclose(scale, raw.scale, rtol=1e-9, atol=0) else scale * raw.scale
 
 
-def sound_geometry(path: Path, drawing: Drawing, unit: str) -> Geometry:
-    """Collective."""
-    scale = metres_for(drawing, unit)
+def sound_geometry(path: Path, raw: RawMesh, unit: str) -> Geometry:
+    """Return the whole mesh in metres, after checking that it is valid and conforming. Collective."""
+    scale = metres_for(raw, unit)
     with blaming(path):
-        patch, outer = patch_of(drawing, scale)
-        if fault := seam_fault(patch, outer):
+        partition, exterior = join_blocks(raw, scale)
+        if fault := seam_fault(partition, exterior):
             raise InputError(fault)
-        return whole_of(patch)
+        return whole_of(partition)
