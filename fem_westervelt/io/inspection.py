@@ -1,80 +1,49 @@
-"""What was understood of a file, as plain facts."""
+"""The `inspect` command's description of a case, mesh or data file, as a dictionary that can be printed as JSON."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from .instruments import calibration
-from .instruments.formats import read_waveform, readers
+from .instruments.calibration import CalibrationFile, is_calibration, read_calibration
+from .instruments.formats import find_format, read_acquisition
 from .instruments.recording import Recording, load_recording
 from .meshes.geo import side_effects
-from .tables import columns
-from .tables.source import Source
+from .tables.columns import is_curve, is_nonlinearity, read_curve, read_nonlinearity
+from .tables.source import DataFile
 from .text import reading
 
 type Facts = dict[str, Any]
 
 
 def inspect_file(path: Path, keys: dict[str, Any]) -> Facts:
-    """`keys` say how to read a data file, or override those of a case."""
+    """Return what was understood of a file. `keys` say how to read a data file, or override the keys of a case."""
     if path.suffix.lower() == ".toml":
         from .cases.case import case_keys
 
-        return _unrun("case", case_keys(path, keys)[1]) or _case(path, keys)
+        return _unsafe_script_facts("case", case_keys(path, keys)[1]) or _case_facts(path, keys)
     if path.suffix.lower() in (".msh", ".geo", ".xdmf"):
-        return _unrun("mesh", [path]) or _mesh(path, keys)
+        return _unsafe_script_facts("mesh", [path]) or _mesh_facts(path, keys)
+
+    describe_table = None
     with reading(path):
-        file = Source(path, keys.get("sheet"))
-        table = None if any(reader.recognises(file) for reader in readers()) else file.table
-        is_calibration = table and calibration.is_calibration(table)
-        is_curve, is_nonlinearity = table and columns.is_curve(table), table and columns.is_nonlinearity(table)
-    if is_calibration:
-        return _calibration(calibration.read_calibration(calibration.CalibrationFile(file=path, **keys)))
-    if is_curve:
-        curve = columns.read_curve(path, **keys)
-        ends = {"first": curve.coordinates[0].tolist(), "last": curve.coordinates[-1].tolist()}
-        return {
-            "kind": "curve",
-            "samples": len(curve.coordinates),
-            **ends,
-            "unit": "Pa",
-            **_extremes(curve.data),
-        }
-    if is_nonlinearity:
-        from ..physics.nonlinearity import known_range
-
-        f = columns.read_nonlinearity(path, **keys)
-        low, high = map(float, known_range(f))
-        return {
-            "kind": "nonlinearity",
-            "pressures": [low, high],
-            **_extremes(f(np.linspace(low, high, 1001))),
-        }
-
-    source = Recording(file=path, **keys)
-    with reading(path):
-        wave = read_waveform(file, source.time_unit, source.interval)
-    trace = load_recording(source, wave)
-    return {
-        "kind": "trace",
-        "samples": len(trace.time),
-        "start": float(trace.time[0]),
-        "interval": trace.interval,
-        "unit": trace.unit,
-        **_extremes(trace.deconvolved().values),
-        "channels": [channel.name for channel in wave.channels],
-        "segments": len(wave.channel(source.channel).values),
-        "warnings": list(trace.warnings),
-    }
+        file = DataFile(path, keys.get("sheet"))
+        if find_format(file) is None:
+            if is_calibration(file.table):
+                describe_table = _calibration_facts
+            elif is_curve(file.table):
+                describe_table = _curve_facts
+            elif is_nonlinearity(file.table):
+                describe_table = _nonlinearity_facts
+    return describe_table(path, keys) if describe_table else _trace_facts(file, keys)
 
 
-def _unrun(kind: str, files: list[Path]) -> Facts | None:
-    """Looking must be safe, so a Gmsh script that would do more than draw is shown and not run."""
-    commands = [
-        line for path in files if path.suffix.lower() == ".geo" and path.is_file() for line in side_effects(path)
-    ]
+def _unsafe_script_facts(kind: str, files: list[Path]) -> Facts | None:
+    """List the commands of Gmsh scripts that would do more than draw, if any. Inspection must never run those."""
+    scripts = [path for path in files if path.suffix.lower() == ".geo" and path.is_file()]
+    commands = [line for path in scripts for line in side_effects(path)]
     warning = "Nothing was run. simulate and reconstruct would carry out the commands above; read them first."
     return {"kind": kind, "commands": commands, "warnings": [warning]} if commands else None
 
@@ -83,61 +52,105 @@ def _extremes(values: Any) -> Facts:
     return {"min": float(values.min()), "max": float(values.max())}
 
 
-def _calibration(found: calibration.Calibration) -> Facts:
+def _trace_facts(file: DataFile, keys: dict[str, Any]) -> Facts:
+    spec = Recording(file=file.path, **keys)
+    with reading(file.path):
+        acquisition = read_acquisition(file, spec.time_unit, spec.interval)
+    trace = load_recording(spec, acquisition)
     return {
-        "kind": "calibration",
-        "samples": len(found.frequency),
-        "frequencies": found.frequency[[0, -1]].tolist(),
-        "unit": "V/Pa",
-        "first": float(found.magnitude[0]),
-        **_extremes(found.magnitude),
-        "phase": "minimum" if found.phase is None else "stated",
-        "polarity": -1 if found.inverted else 1,
-        "warnings": list(found.warnings),
+        "kind": "trace",
+        "samples": len(trace.time),
+        "start": float(trace.time[0]),
+        "interval": trace.interval,
+        "unit": trace.unit,
+        **_extremes(trace.deconvolved().values),
+        "channels": [channel.name for channel in acquisition.channels],
+        "segments": len(acquisition.channel(spec.channel).values),
+        "warnings": list(trace.warnings),
     }
 
 
-def _mesh(path: Path, keys: dict[str, Any]) -> Facts:
-    """A mesh that cannot be run is described as it is drawn, with the reason."""
+def _curve_facts(path: Path, keys: dict[str, Any]) -> Facts:
+    curve = read_curve(path, **keys)
+    return {
+        "kind": "curve",
+        "samples": len(curve.coordinates),
+        "first": curve.coordinates[0].tolist(),
+        "last": curve.coordinates[-1].tolist(),
+        "unit": "Pa",
+        **_extremes(curve.data),
+    }
+
+
+def _nonlinearity_facts(path: Path, keys: dict[str, Any]) -> Facts:
+    from ..physics.nonlinearity import known_range
+
+    f = read_nonlinearity(path, **keys)
+    low, high = map(float, known_range(f))
+    return {"kind": "nonlinearity", "pressures": [low, high], **_extremes(f(np.linspace(low, high, 1001)))}
+
+
+def _calibration_facts(path: Path, keys: dict[str, Any]) -> Facts:
+    calibration = read_calibration(CalibrationFile(file=path, **keys))
+    return {
+        "kind": "calibration",
+        "samples": len(calibration.frequency),
+        "frequencies": calibration.frequency[[0, -1]].tolist(),
+        "unit": "V/Pa",
+        "first": float(calibration.magnitude[0]),
+        **_extremes(calibration.magnitude),
+        "phase": "minimum" if calibration.phase is None else "stated",
+        "polarity": -1 if calibration.inverted else 1,
+        "warnings": list(calibration.warnings),
+    }
+
+
+def _mesh_facts(path: Path, keys: dict[str, Any]) -> Facts:
+    """Describe a mesh. One that cannot be run is described as the file has it, with the reason as a warning."""
     from ..parallel import MPI
     from .meshes.drawing import groups
     from .meshes.reading import metres_for, read_drawing, sound_geometry
 
-    for key in keys.keys() - {"unit", "boundary_file"}:
-        raise InputError(f"{key}: a mesh takes only the keys unit and boundary_file; remove it.")
-    drawing, unit = read_drawing(path, MPI.COMM_SELF, keys.get("boundary_file")), str(keys.get("unit", "m"))
-    top, points = drawing.dimension, metres_for(drawing, unit) * drawing.points_at(slice(None))
+    if unexpected := keys.keys() - {"unit", "boundary_file"}:
+        raise InputError(f"{min(unexpected)}: a mesh takes only the keys unit and boundary_file; remove it.")
+    drawing = read_drawing(path, MPI.COMM_SELF, keys.get("boundary_file"))
+    unit = str(keys.get("unit", "m"))
+    dimension = drawing.dimension
+    points = metres_for(drawing, unit) * drawing.points_at(slice(None))
+
+    def group_sizes(group_dimension: int) -> dict[str, int]:
+        blocks = drawing.of_dimension(group_dimension)
+        return {name: sum(len(blocks[i].nodes) for i in indices) for name, indices in groups(blocks).items()}
+
     try:
         mesh = sound_geometry(path, drawing, unit)
-        blocks, points, warnings = [(mesh.cell_type, mesh.order, len(mesh.cells))], mesh.points, []
-        regions, sides = ({name: len(own) for name, own in named.items()} for named in (mesh.regions, mesh.boundaries))
+        points = mesh.points
+        cell_blocks = [(mesh.cell_type, mesh.order, len(mesh.cells))]
+        regions = {name: len(cells) for name, cells in mesh.regions.items()}
+        boundaries = {name: len(facets) for name, facets in mesh.boundaries.items()}
+        warnings = []
     except InputError as error:
-        if not top:
+        if not dimension:
             raise
-        blocks, warnings = (
-            [(own.kind, own.order, len(own.nodes)) for own in drawing.of_dimension(top)],
-            [f"It cannot be run: {error}"],
-        )
-        regions, sides = (
-            {name: sum(len(own[at].nodes) for at in places) for name, places in groups(own).items()}
-            for own in map(drawing.of_dimension, (top, top - 1))
-        )
+        cell_blocks = [(block.kind, block.order, len(block.nodes)) for block in drawing.of_dimension(dimension)]
+        regions, boundaries = group_sizes(dimension), group_sizes(dimension - 1)
+        warnings = [f"It cannot be run: {error}"]
+    cell_types, orders, cell_counts = zip(*cell_blocks, strict=True)
     return {
         "kind": "mesh",
-        "dimension": top,
-        "cell_type": " and ".join(sorted({kind for kind, _, _ in blocks})),
-        "order": max(order for _, order, _ in blocks),
-        "cells": sum(count for _, _, count in blocks),
+        "dimension": dimension,
+        "cell_type": " and ".join(sorted(set(cell_types))),
+        "order": max(orders),
+        "cells": sum(cell_counts),
         "corners": [points.min(axis=0).tolist(), points.max(axis=0).tolist()],
         "regions": regions,
-        "boundaries": sides,
+        "boundaries": boundaries,
         "warnings": warnings,
     }
 
 
-def _case(path: Path, overrides: dict[str, Any]) -> Facts:
-    import dataclasses
-
+def _case_facts(path: Path, overrides: dict[str, Any]) -> Facts:
+    """Describe a case, and the discretisation that its first shot would run with."""
     from ..models.finite_element.preparation import prepare
     from ..parallel import WORLD
     from ..physics.uncertain_numbers import stated_uncertain_numbers
@@ -148,8 +161,9 @@ def _case(path: Path, overrides: dict[str, Any]) -> Facts:
 
     case = read_case(path, overrides)
     problem = next(iter(case.problem.shots.values()))
-    has_data = [name for name, sensor in problem.sensors.items() if sensor.data is not None]
-    model = prepare(problem, fit_requirements(problem) if has_data else simulation_requirements(problem, WORLD), WORLD)
+    sensors_with_data = [name for name, sensor in problem.sensors.items() if sensor.data is not None]
+    requirements = fit_requirements(problem) if sensors_with_data else simulation_requirements(problem, WORLD)
+    model = prepare(problem, requirements, WORLD)
     media = zip(["medium", *problem.region], problem.media, strict=True)
     return {
         "kind": "case",
@@ -158,15 +172,17 @@ def _case(path: Path, overrides: dict[str, Any]) -> Facts:
         **dataclasses.asdict(model.discretisation),
         "points_per_wavelength": model.points_per_wavelength,
         "expected_bytes": round(expected_bytes(problem, model.plan, WORLD.size)),
-        "media": {name: {k: v for k, v in medium if isinstance(v, float | str)} for name, medium in media},
+        "media": {
+            name: {key: value for key, value in medium if isinstance(value, float | str)} for name, medium in media
+        },
         "boundaries": {
             name: getattr(problem.boundary.get(name), "type", "neumann") for name in problem.mesh.side_names
         },
         "transducers": list(problem.transducer),
         "sensors": list(problem.sensors),
-        "sensors_with_data": has_data,
+        "sensors_with_data": sensors_with_data,
         "shots": list(case.problem.shot),
-        "uncertain": {own.name: [own.start, own.std] for own in stated_uncertain_numbers(case.problem)},
+        "uncertain": {number.name: [number.start, number.std] for number in stated_uncertain_numbers(case.problem)},
         "method": case.method.name,
         "warnings": case.warnings,
     }

@@ -1,1 +1,5 @@
-"""From what an instrument saved to a `Trace`: a file for each format, behind one list, and the certificates."""
+"""Reading the files of oscilloscopes and digitisers, and hydrophone calibration certificates.
+
+A reader in `formats`, or else the generic reader of tables, turns a file into an `Acquisition`: its channels, each with
+one or more segments. `read_trace` then selects one channel and segment, and calibrates it to a `Trace`.
+"""

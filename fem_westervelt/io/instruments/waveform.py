@@ -1,4 +1,4 @@
-"""What every format is read into."""
+"""The format-independent contents of an instrument's file: an acquisition, its channels and their segments."""
 
 import re
 from collections.abc import Sequence
@@ -10,73 +10,21 @@ from ...arrays import Array
 from ...errors import InputError, choices
 from ...quantities.units import convert
 from ..tables.headers import TIME_UNITS, Column, known_unit
-from .no_trace import NoTrace
+from .no_trace import NonTrace, non_trace_error
 
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Channel(Column):
-    """The samples of one channel.
-
-    Attributes:
-        time: In seconds, for the first segment.
-        values: Shape (segments, samples), in the channel's own unit.
-        shifts: How much later each segment's times are than the first's. The trigger falls anywhere between two
-            samples, so these are usually fractions of the interval.
-    """
-
-    time: Array
-    values: Array
-    shifts: Array
+_NO_SAMPLES = "holds no analogue channel with 2 or more samples; save the waveform again."
+_CHANNEL_PREFIX = "(ch|chan|channel|c)"
+_MAX_DRIFT = 0.01  # The time bases of a channel's segments may drift apart by this fraction of a sample.
 
 
 @dataclass(frozen=True, eq=False)
-class Waveform:
-    """The traces of a file, of which there is at least one.
+class Segment:
+    """The evenly spaced samples that one channel recorded after one trigger.
 
     Attributes:
-        in_volts: Whether the layout is an oscilloscope's, for a channel that states no unit.
-        gap: Why a column was left out, if one was; only a channel that is asked for by name can then be trusted.
-        left_out: By name, the complaint about each record that lies beside the traces and cannot be read as one.
-    """
-
-    channels: list[Channel]
-    in_volts: bool = True
-    warnings: list[str] = field(default_factory=list)
-    gap: str | None = None
-    left_out: dict[str, str] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        if not self.channels:
-            nothing = "holds no analogue channel with 2 or more samples; save the waveform again."
-            raise InputError(self.gap or next(iter(self.left_out.values()), nothing))
-
-    def channel(self, choice: str | int | None) -> Channel:
-        """By name, or by number from 1. A name that ends in the number, like CH2, comes before the position."""
-        names, wanted = [channel.word for channel in self.channels], str(choice).strip().lower()
-        for pattern in (re.escape(wanted), rf"(ch|chan|channel|c)[\s_]*{re.escape(wanted)}") if choice else ():
-            for channel in self.channels:
-                if re.fullmatch(pattern, channel.word):
-                    return channel
-            for name, complaint in self.left_out.items():
-                if re.fullmatch(pattern, name.strip().lower()):
-                    raise InputError(f"'{name}' {complaint}")
-        if self.gap:
-            raise InputError(self.gap)
-        if choice is None:
-            return self.channels[0]
-        numbered = all(re.fullmatch(r"(ch|chan|channel|c)?[\s_]*\d+", name) for name in names)
-        if wanted.isdigit() and 1 <= int(wanted) <= len(names) and not numbered:
-            return self.channels[int(wanted) - 1]
-        known = [channel.name or str(number) for number, channel in enumerate(self.channels, start=1)]
-        raise InputError(f"has no channel '{choice}'. {choices(str(choice), known)}")
-
-
-@dataclass(frozen=True, eq=False)
-class Record:
-    """Evenly spaced samples of one channel, in one segment. An empty unit is one that the file does not state.
-
-    Attributes:
-        start, interval: In `time_unit`. The start is the first sample's time from this segment's own trigger.
+        unit, time_unit: As the file writes them, or "" if it states none.
+        start: The time of the first sample after this segment's trigger, in `time_unit`.
+        interval: The time between samples, in `time_unit`.
     """
 
     channel: str
@@ -87,53 +35,128 @@ class Record:
     time_unit: str = ""
 
 
-def from_records(records: Sequence[Record | NoTrace], warnings: Sequence[str] = ()) -> Waveform:
-    """Records of the same channel are its segments. What is no trace is left out, and refused if it is all there is."""
-    segments: dict[str, list[Record]] = {}
-    left_out, channels, gap = {}, [], None
-    for record in records:
-        if isinstance(record, Record) and record.time_unit and known_unit(record.time_unit) not in TIME_UNITS:
-            record = NoTrace(record.channel, f"values against '{record.time_unit:.20}', such as a spectrum")
-        if isinstance(record, NoTrace):
-            left_out[record.channel] = record.complaint
-        else:
-            segments.setdefault(record.channel, []).append(record)
-    for place, name in enumerate(segments):
-        try:
-            channels.append(_channel_of(segments[name]))
-        except InputError as error:
-            left_out[name] = str(error)
-            gap = gap if place else str(error)  # the next channel must not become the default in its place
-    return Waveform(channels, warnings=list(warnings), gap=gap, left_out=left_out)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Channel(Column):
+    """All the segments of one input channel of an instrument.
+
+    Attributes:
+        time: The sample times of the first segment, in seconds.
+        values: Shape (segments, samples), in the channel's unit.
+        time_offsets: How much later each segment's sample times are than the first's, in seconds. A trigger falls
+            anywhere between two samples, so these are usually fractions of the sampling interval.
+    """
+
+    time: Array
+    values: Array
+    time_offsets: Array
 
 
-def _channel_of(segments: list[Record]) -> Channel:
-    first, samples = segments[0], len(segments[0].values)
-    seconds = convert(1.0, known_unit(first.time_unit) or "s", "s")
-    starts, interval = seconds * np.array([segment.start for segment in segments]), seconds * first.interval
-    if samples < 2:
-        raise InputError("holds no analogue channel with 2 or more samples; save the waveform again.")
+@dataclass(frozen=True, eq=False)
+class Acquisition:
+    """The channels of a file, of which there is at least one.
+
+    Attributes:
+        assume_volts: Whether a channel without a unit is in volts, because the file is an oscilloscope's.
+        lost_channel_error: The error message for a channel that was dropped, if that changes which channel is the
+            default or has a given position. A channel can then be selected only by name.
+        skipped: By name, the error message for everything else in the file that cannot be read as a trace.
+    """
+
+    channels: list[Channel]
+    assume_volts: bool = True
+    warnings: list[str] = field(default_factory=list)
+    lost_channel_error: str | None = None
+    skipped: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not self.channels:
+            raise InputError(self.lost_channel_error or next(iter(self.skipped.values()), _NO_SAMPLES))
+
+    @classmethod
+    def from_segments(cls, segments: Sequence[Segment | NonTrace], warnings: Sequence[str] = ()) -> "Acquisition":
+        """Group segments into channels by name. Anything but a trace is skipped, or refused if it is all there is."""
+        by_channel: dict[str, list[Segment]] = {}
+        skipped = {}
+        for segment in segments:
+            if isinstance(segment, NonTrace):
+                skipped[segment.channel] = non_trace_error(segment.content)
+            elif segment.time_unit and known_unit(segment.time_unit) not in TIME_UNITS:
+                content = f"values against '{segment.time_unit:.20}', such as a spectrum"
+                skipped[segment.channel] = non_trace_error(content)
+            else:
+                by_channel.setdefault(segment.channel, []).append(segment)
+        channels = []
+        lost_channel_error = None
+        for position, name in enumerate(by_channel):
+            try:
+                channels.append(_join_segments(by_channel[name]))
+            except InputError as error:
+                skipped[name] = str(error)
+                if position == 0:  # The next channel must not become the default unnoticed.
+                    lost_channel_error = str(error)
+        return cls(channels, warnings=list(warnings), lost_channel_error=lost_channel_error, skipped=skipped)
+
+    def channel(self, choice: str | int | None) -> Channel:
+        """Select a channel by name or by number from 1, or the first for None.
+
+        The number 2 means a channel named like CH2 if there is one. It means the second channel only if the
+        channels are not all named by number.
+        """
+        wanted = str(choice).strip().lower()
+        if choice and (named := self._find_by_name(wanted)):
+            return named
+        if self.lost_channel_error:
+            raise InputError(self.lost_channel_error)
+        if choice is None:
+            return self.channels[0]
+        all_numbered = all(re.fullmatch(rf"{_CHANNEL_PREFIX}?[\s_]*\d+", ch.lower_name) for ch in self.channels)
+        if wanted.isdigit() and 1 <= int(wanted) <= len(self.channels) and not all_numbered:
+            return self.channels[int(wanted) - 1]
+        names = [channel.name or str(number) for number, channel in enumerate(self.channels, start=1)]
+        raise InputError(f"has no channel '{choice}'. {choices(str(choice), names)}")
+
+    def _find_by_name(self, wanted: str) -> Channel | None:
+        for pattern in (re.escape(wanted), rf"{_CHANNEL_PREFIX}[\s_]*{re.escape(wanted)}"):
+            for channel in self.channels:
+                if re.fullmatch(pattern, channel.lower_name):
+                    return channel
+            for name, message in self.skipped.items():
+                if re.fullmatch(pattern, name.strip().lower()):
+                    raise InputError(f"'{name}' {message}")
+        return None
+
+
+def _join_segments(segments: list[Segment]) -> Channel:
+    first = segments[0]
+    sample_count = len(first.values)
+    to_seconds = convert(1.0, known_unit(first.time_unit) or "s", "s")
+    starts = to_seconds * np.array([segment.start for segment in segments])
+    interval = to_seconds * first.interval
+    if sample_count < 2:
+        raise InputError(_NO_SAMPLES)
     if not (0 < interval < np.inf and np.isfinite(starts).all()):
         raise InputError(f"states {interval:g} s between samples, from {starts.max():g} s; save it again.")
     for segment in segments:
-        if len(segment.values) != samples or not abs(segment.interval / first.interval - 1) * samples < 0.01:
+        drift = abs(segment.interval / first.interval - 1) * sample_count
+        if len(segment.values) != sample_count or not drift < _MAX_DRIFT:
             raise InputError("has segments of different lengths or sampling rates; save them one by one.")
     values = np.array([segment.values for segment in segments], dtype=float)
     if not np.isfinite(values).all():
         raise InputError(f"sample {np.argwhere(~np.isfinite(values))[0, 1] + 1} is not finite; record again.")
-    time, unit = starts[0] + interval * np.arange(samples), known_unit(first.unit) or first.unit or None
-    return Channel(first.channel, unit, time=time, values=values, shifts=shifts_of(starts, np.ptp(time)))
+    time = starts[0] + interval * np.arange(sample_count)
+    unit = known_unit(first.unit) or first.unit or None
+    return Channel(first.channel, unit, time=time, values=values, time_offsets=segment_offsets(starts, np.ptp(time)))
 
 
-def shifts_of(starts: Array, duration: float) -> Array:
-    """`Channel.shifts` of segments that begin at these times.
+def segment_offsets(starts: Array, duration: float) -> Array:
+    """Return `Channel.time_offsets` for segments of one duration that begin at the times `starts`.
 
-    Segments that follow each other in time all count from the first trigger. The file then does not tell where
-    their own triggers fell, so they take the times of the first.
+    If the segments follow each other in time, all their times count from the first trigger. The file then does not
+    say where the later triggers fell, so every segment takes the times of the first.
     """
     return np.zeros(len(starts)) if (np.diff(starts) > duration).all() else starts - starts[0]
 
 
-def text_of(raw: bytes) -> str:
-    """A field that ends with a zero byte."""
+def c_string(raw: bytes) -> str:
+    """Decode a null-terminated text field of a binary header."""
     return raw.partition(b"\0")[0].decode("latin-1").strip()

@@ -1,1 +1,1 @@
-"""From any file of numbers to a `Table` with its headings; curves and tables of f."""
+"""Reading files of numbers into a `Table`, and from there into curves, tables of f and plane scans."""

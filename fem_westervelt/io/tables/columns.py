@@ -1,12 +1,11 @@
-"""Reading the pressure along a curve, and a table of f."""
+"""Reading two kinds of table: the pressure along a curve, and the nonlinearity f(p)."""
 
 import os
 import re
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from ...arrays import Array
 from ...errors import InputError
 from ...physics.nonlinearity import Nonlinearity
 from ...physics.sensors import Curve
@@ -17,7 +16,7 @@ from .containers import read_table
 from .headers import Column
 from .table import Table
 
-_AMPLITUDE = re.compile(
+_AMPLITUDE_HEADING = re.compile(
     r"(?<!s)ampl|magn|peak|envelope|intensity|harmonic|fundamental|rms|\|.+\||^p_?[-+]( |$)"
     r"|(?<![a-z])(p?(amp|mag|abs|max|min|pk|pos|neg)|[pv]?pp|p2p|pnp|spl|phase)(?![a-z])"
 )
@@ -37,25 +36,27 @@ class NonlinearityFile(Description):
     interpolation: str = "linear"
 
 
-def _without_row_numbers(table: Table) -> tuple[np.ndarray, list[Column]]:
-    table.require_columns()
+def _without_row_numbers(table: Table) -> tuple[Array, list[Column]]:
+    """Return a table's values and columns, leaving out a first column that only numbers the rows."""
+    table.require_all_columns()
     columns = headers.columns(table)
-    counted = len(columns) > 2 and columns[0].word in ("", "index", "#", "n") and columns[1].name
-    return (table.values[:, 1:], columns[1:]) if counted else (table.values, columns)
+    if len(columns) > 2 and columns[0].lower_name in ("", "index", "#", "n") and columns[1].name:
+        return table.values[:, 1:], columns[1:]
+    return table.values, columns
 
 
-def _place(columns: list[Column], *words: str) -> int | None:
-    return next((index for index, column in enumerate(columns) if column.word in words), None)
+def _find_column(columns: list[Column], *names: str) -> int | None:
+    return next((index for index, column in enumerate(columns) if column.lower_name in names), None)
 
 
 def is_curve(table: Table) -> bool:
     columns = headers.columns(table)
-    return _place(columns, "x") is not None and _place(columns, "pressure", "p") is not None
+    return _find_column(columns, "x") is not None and _find_column(columns, "pressure", "p") is not None
 
 
 def is_nonlinearity(table: Table) -> bool:
     columns = headers.columns(table)
-    return _place(columns, "f") is not None and _place(columns, "pressure", "p") is not None
+    return _find_column(columns, "f") is not None and _find_column(columns, "pressure", "p") is not None
 
 
 def read_curve(file: str | os.PathLike[str], noise: float | None = None, **keys: Any) -> Curve:
@@ -63,35 +64,35 @@ def read_curve(file: str | os.PathLike[str], noise: float | None = None, **keys:
     return Curve(noise=noise, **curve_keys(CurveFile(file=file, **keys)))
 
 
-def curve_keys(source: CurveFile) -> dict[str, Any]:
-    with reading(source.file):
-        values, columns = _without_row_numbers(read_table(source.file, source.sheet))
-        named = [place for axis in "xyz" if (place := _place(columns, axis)) is not None]
-        of_pressure = _place(columns, "pressure", "p")
-        if of_pressure is None:
-            of_pressure = max(set(range(len(columns))) - set(named), default=None)
-        _refuse_amplitudes(columns, of_pressure)
-        axes = named or [place for place in range(len(columns)) if place != of_pressure]
-        if (
-            of_pressure is None
-            or not 1 <= len(axes) <= 3
-            or (len(axes) < len(columns) - 1 and _place(columns, "pressure", "p") is None)
-        ):
+def curve_keys(spec: CurveFile) -> dict[str, Any]:
+    """Return the arguments `points` (m) and `data` (Pa) of a `Curve`.
+
+    Without headings, the last column is the pressure and the others are the coordinates.
+    """
+    with reading(spec.file):
+        values, columns = _without_row_numbers(read_table(spec.file, spec.sheet))
+        axes = [index for axis in "xyz" if (index := _find_column(columns, axis)) is not None]
+        pressure_index = _find_column(columns, "pressure", "p")
+        is_pressure_named = pressure_index is not None
+        if not is_pressure_named:
+            pressure_index = max(set(range(len(columns))) - set(axes), default=None)
+        _refuse_amplitudes(columns, pressure_index)
+        axes = axes or [index for index in range(len(columns)) if index != pressure_index]
+        is_ambiguous = not is_pressure_named and len(axes) < len(columns) - 1
+        if pressure_index is None or not 1 <= len(axes) <= 3 or is_ambiguous:
             raise InputError("needs a column for each coordinate and one of pressure; head them x, y, z and pressure.")
-        if any(columns[place].word in ("t", "time") for place in (*axes, of_pressure)):
+        if any(columns[index].lower_name in ("t", "time") for index in (*axes, pressure_index)):
             raise InputError("has a column of times, so it is no curve; give it to a hydrophone as its data.")
-        points = values[:, axes] * [
-            headers.factor(columns[axis].unit, source.length_unit, "m", "length_unit") for axis in axes
-        ]
-        pressure = values[:, of_pressure] * headers.factor(columns[of_pressure].unit, source.unit, "Pa", "unit")
-    return {"points": points.tolist(), "data": pressure}
+        to_metres = [headers.unit_factor(columns[axis].unit, spec.length_unit, "m", "length_unit") for axis in axes]
+        to_pascals = headers.unit_factor(columns[pressure_index].unit, spec.unit, "Pa", "unit")
+        return {"points": (values[:, axes] * to_metres).tolist(), "data": values[:, pressure_index] * to_pascals}
 
 
-def _refuse_amplitudes(columns: list[Column], of_pressure: int | None) -> None:
-    """A scan with a hydrophone gives amplitudes, which look like a curve's pressures but are another quantity."""
-    for place, column in enumerate(columns):
+def _refuse_amplitudes(columns: list[Column], pressure_index: int | None) -> None:
+    """Refuse a hydrophone scan, whose amplitudes look like a curve's pressures but are another quantity."""
+    for index, column in enumerate(columns):
         heading = f"{column.name} {column.unit or ''}".strip()
-        if (place == of_pressure and _AMPLITUDE.search(heading.lower())) or column.word == "phase":
+        if (index == pressure_index and _AMPLITUDE_HEADING.search(heading.lower())) or column.lower_name == "phase":
             raise InputError(
                 f"has a column '{heading:.40}', as a scan of amplitudes has. A curve takes the signed pressure at "
                 "time.end, headed 'pressure', and no amplitude, peak or rms. Amplitudes and phases in a plane can "
@@ -104,17 +105,17 @@ def read_nonlinearity(file: str | os.PathLike[str], **keys: Any) -> Nonlinearity
     return load_nonlinearity(NonlinearityFile(file=file, **keys))
 
 
-def load_nonlinearity(source: NonlinearityFile) -> Nonlinearity:
-    with reading(source.file):
-        values, columns = _without_row_numbers(read_table(source.file, source.sheet))
-        of_pressure, of_f = _place(columns, "pressure", "p"), _place(columns, "f")
-        if len(columns) == 2:
-            of_pressure = int(of_f == 0 or of_pressure == 1)
-            of_f = 1 - of_pressure
-        if of_pressure is None or of_f is None:
+def load_nonlinearity(spec: NonlinearityFile) -> Nonlinearity:
+    with reading(spec.file):
+        values, columns = _without_row_numbers(read_table(spec.file, spec.sheet))
+        pressure_index, f_index = _find_column(columns, "pressure", "p"), _find_column(columns, "f")
+        if len(columns) == 2:  # The pressure comes first, unless a heading says otherwise.
+            pressure_index, f_index = (1, 0) if f_index == 0 or pressure_index == 1 else (0, 1)
+        if pressure_index is None or f_index is None:
             raise InputError("needs two columns, or headings 'pressure' and 'f'.")
-        if columns[of_f].unit not in (None, "", "1", "p", "P", "%"):  # the heading f(p) has no unit
-            raise InputError(f"gives f in '{columns[of_f].unit:.20}', but f is a pure number; mend the heading.")
-        pressure = values[:, of_pressure] * headers.factor(columns[of_pressure].unit, source.unit, "Pa", "unit")
-        f = values[:, of_f] / (100 if columns[of_f].unit == "%" else 1)
-        return Nonlinearity.table(pressure, f, source.interpolation)
+        f_unit = columns[f_index].unit
+        if f_unit not in (None, "", "1", "p", "P", "%"):  # The heading "f(p)" parses as f with the unit p.
+            raise InputError(f"gives f in '{f_unit:.20}', but f is a pure number; mend the heading.")
+        to_pascals = headers.unit_factor(columns[pressure_index].unit, spec.unit, "Pa", "unit")
+        f = values[:, f_index] / (100 if f_unit == "%" else 1)
+        return Nonlinearity.table(values[:, pressure_index] * to_pascals, f, spec.interpolation)

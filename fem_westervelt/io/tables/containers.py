@@ -1,7 +1,6 @@
-"""Any supported file as a `Table`: text, NumPy, MATLAB, HDF5 or Excel."""
+"""Reading the general-purpose file formats: text, NumPy, MATLAB, HDF5 and Excel."""
 
 import contextlib
-import functools
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,41 +10,45 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, choices
-from ..text import MAX_DATA_BYTES, decode, plain_text
+from ..text import MAX_DATA_BYTES, decode, normalise_characters
 from ..workers import read_hdf5
-from .arrays import table_of_arrays
+from .arrays import refuse_skipped_arrays, table_from_arrays
 from .table import Table, parse_table
 
-_ZIP = b"PK\x03\x04"
+ZIP_MAGIC = b"PK\x03\x04"
+NPY_MAGIC = b"\x93NUMPY"
 
 
 def read_table(path: Path, sheet: str | None = None) -> Table:
-    """The kind of file is told by its content, not by its name."""
-    with _undamaged():
+    """Read any supported file as a table. The format is detected from the content, not from the name."""
+    with _reporting_damage():
         if _is_workbook(path):
-            return parse_table(plain_text(_sheet_as_text(path, sheet)))
+            return parse_table(normalise_characters(_sheet_as_text(path, sheet)))
     if sheet is not None:
         raise InputError("sheet applies only to .xlsx files; remove it.")
     arrays = read_arrays(path)
     if arrays is None:
         return parse_table(decode(path.read_bytes()))
-    table = table_of_arrays(arrays)
-    for name, complaint in table.left_out.items():  # only a trace's reader can warn of them
-        raise InputError(f"the array '{name}' {complaint}")
+    table = table_from_arrays(arrays)
+    refuse_skipped_arrays(table.skipped)  # Only the reader of traces can turn these into warnings.
     return table
 
 
 def read_arrays(path: Path, mapped: bool = False) -> dict[str, Any] | None:
-    """Nested, by name; None if the file is text or a workbook. With `mapped`, a .npy file stays on the disk."""
+    """Return a file's arrays by name, with groups as nested dictionaries, or None for text or a workbook.
+
+    With `mapped`, a .npy file is memory-mapped rather than loaded.
+    """
     magic = _magic(path)
-    with _undamaged():
-        if magic.startswith(_ZIP) and not _is_workbook(path):
+    with _reporting_damage():
+        if magic.startswith(ZIP_MAGIC) and not _is_workbook(path):
             with np.load(path, allow_pickle=False) as archive:
-                return _plain_members(archive)
-        if magic.startswith(b"\x93NUMPY"):
-            return {"": (np.asarray if mapped else np.array)(np.load(path, mmap_mode="r", allow_pickle=False))}
+                return _npz_arrays(archive)
+        if magic.startswith(NPY_MAGIC):
+            on_disk = np.load(path, mmap_mode="r", allow_pickle=False)
+            return {"": np.asarray(on_disk) if mapped else np.array(on_disk)}
         if magic.startswith((b"MATLAB 7.3", b"\x89HDF")):
-            return _nested(read_hdf5(path))
+            return _nest_by_path(read_hdf5(path))
         if magic.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
             from scipy.io import loadmat
 
@@ -53,8 +56,8 @@ def read_arrays(path: Path, mapped: bool = False) -> dict[str, Any] | None:
     return None
 
 
-def _plain_members(archive: Any) -> dict[str, Array]:
-    """The arrays of a .npz file. Python objects beside them, such as a dictionary of notes, are never unpickled."""
+def _npz_arrays(archive: Any) -> dict[str, Array]:
+    """Return the arrays of a .npz file. Pickled objects, such as a dictionary of notes, are skipped unread."""
     arrays = {}
     for name in archive:
         try:
@@ -71,29 +74,32 @@ def _magic(path: Path) -> bytes:
 
 
 def _is_workbook(path: Path) -> bool:
-    return _magic(path).startswith(_ZIP) and "xl/workbook.xml" in _members(path)
+    return _magic(path).startswith(ZIP_MAGIC) and "xl/workbook.xml" in _zip_member_names(path)
 
 
 @contextlib.contextmanager
-def _undamaged() -> Iterator[None]:
+def _reporting_damage() -> Iterator[None]:
     try:
         yield
     except (InputError, MemoryError, PermissionError):
         raise
-    except Exception as error:  # each library has its own errors for a damaged file
+    except Exception as error:  # Each library raises different errors for a damaged file.
         raise InputError(f"is damaged, or holds more than plain numbers ({error!s:.100}); export it again.") from None
 
 
-def _nested(by_path: dict[str, Array]) -> dict[str, Any]:
+def _nest_by_path(by_path: dict[str, Array]) -> dict[str, Any]:
+    """Turn a dictionary keyed by "/group/name" into nested dictionaries, with single values as Python scalars."""
     tree: dict[str, Any] = {}
     for path, array in by_path.items():
-        *groups, name = path[1:].split("/")
-        inner = functools.reduce(lambda outer, group: outer.setdefault(group, {}), groups, tree)
-        inner[name] = array.item() if array.size == 1 and not array.dtype.names else array
+        *group_names, name = path[1:].split("/")
+        group = tree
+        for group_name in group_names:
+            group = group.setdefault(group_name, {})
+        group[name] = array.item() if array.size == 1 and not array.dtype.names else array
     return tree
 
 
-def _members(path: Path) -> list[str]:
+def _zip_member_names(path: Path) -> list[str]:
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > MAX_DATA_BYTES:
             raise InputError(
@@ -103,22 +109,27 @@ def _members(path: Path) -> list[str]:
 
 
 def _sheet_as_text(path: Path, sheet: str | None) -> str:
+    """Return the named sheet of a workbook, or else its only sheet with numbers, as delimited text."""
     import openpyxl
 
     with path.open("rb") as file:
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        if sheet is not None and sheet not in book.sheetnames:
-            raise InputError(f"has no sheet '{sheet}'. {choices(sheet, book.sheetnames)}")
+        workbook = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        if sheet is not None and sheet not in workbook.sheetnames:
+            raise InputError(f"has no sheet '{sheet}'. {choices(sheet, workbook.sheetnames)}")
+        worksheets = [workbook[sheet]] if sheet else workbook.worksheets
         texts = {}
-        for page in [book[sheet]] if sheet else book.worksheets:
-            page.reset_dimensions()  # some programs state them wrongly
-            rows = [["" if cell is None else " ".join(str(cell).split()) for cell in row] for row in page.values]
-            # Text that was pasted in without being split still has its own separators.
-            separator = ";" if any(any(row[1:]) for row in rows) else ""
-            if sheet or sum(any(cell.lstrip("+-.")[:1].isdigit() for cell in row) for row in rows) > 2:
-                texts[page.title] = "\n".join(
-                    separator.join(cell.replace(separator, " ") if separator else cell for cell in row) for row in rows
-                )
+        for worksheet in worksheets:
+            worksheet.reset_dimensions()  # Some programs state them wrongly.
+            rows = [["" if cell is None else " ".join(str(cell).split()) for cell in row] for row in worksheet.values]
+            numeric_row_count = sum(any(cell.lstrip("+-.")[:1].isdigit() for cell in row) for row in rows)
+            if sheet or numeric_row_count > 2:
+                texts[worksheet.title] = _join_cells(rows)
     if len(texts) > 1:
         raise InputError(f'has numbers on several sheets ({", ".join(texts)}); choose one with sheet = "NAME".')
     return next(iter(texts.values()), "")
+
+
+def _join_cells(rows: list[list[str]]) -> str:
+    if not any(any(row[1:]) for row in rows):  # Text that was pasted into one column still has its delimiters.
+        return "\n".join("".join(row) for row in rows)
+    return "\n".join(";".join(cell.replace(";", " ") for cell in row) for row in rows)

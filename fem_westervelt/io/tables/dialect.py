@@ -1,4 +1,4 @@
-"""How a text writes its numbers: what separates them, and which mark is the decimal one."""
+"""Detecting the dialect of a text table: its column delimiter and its decimal separator."""
 
 import csv
 import re
@@ -6,11 +6,15 @@ from dataclasses import dataclass
 
 from ...errors import InputError
 
-_SAMPLE = 200
-MAX_LINE = 100_000
+MAX_LINE_LENGTH = 100_000
 NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?(nan|inf|infinity|∞)", re.IGNORECASE)
-_TWO_DECIMALS = re.compile(r"\s*[-+]?\d+\.[-+\deE]+( +[-+]?\d+\.[-+\deE]+)+\s*")
-_GROUPED = {
+LETTER = re.compile(r"[^\W\d]")
+
+_SAMPLED_LINES = 200
+_SPACED_DECIMALS = re.compile(r"\s*[-+]?\d+\.[-+\deE]+( +[-+]?\d+\.[-+\deE]+)+\s*")
+_SPREADSHEET_ERROR = re.compile(r'[ "]*#(N/A|[A-Z/0]+[!?]|#{3,}[,;\t])')
+# For each decimal separator, a number with thousands separators, such as 1,234.5 or 1.234,5.
+_WITH_THOUSANDS = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([,' ]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}([.' ]\d{3})+(,\d*)?"),
 }
@@ -18,22 +22,22 @@ _GROUPED = {
 
 @dataclass(frozen=True)
 class Dialect:
-    delimiter: str | None  # None for white space
+    delimiter: str | None  # None stands for any white space.
     decimal: str = "."
 
     def cells(self, line: str) -> list[str]:
-        if len(line) > MAX_LINE:
-            raise InputError(f"has a line of over {MAX_LINE:,} characters; save one sample on each line.")
+        if len(line) > MAX_LINE_LENGTH:
+            raise InputError(f"has a line of over {MAX_LINE_LENGTH:,} characters; save one sample on each line.")
         if self.delimiter is None:
             return [cell.strip("\"'") for cell in line.split()]
         cells = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True), [])
         return [cell.strip().strip("'") for cell in cells]
 
     def number(self, cell: str) -> float:
-        """Raises ValueError for anything but a number in this dialect."""
+        """Return the value of a cell, or raise ValueError if it is not a number in this dialect."""
         if not NUMBER.fullmatch(cell):
             raise ValueError
-        if _GROUPED[self.decimal].fullmatch(cell):
+        if _WITH_THOUSANDS[self.decimal].fullmatch(cell):
             cell = re.sub(rf"[^-+\d{self.decimal}]", "", cell)
         elif self.decimal == "," and "." in cell:
             raise ValueError
@@ -41,56 +45,69 @@ class Dialect:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip(' "').startswith(("#", "%", "//")) and not re.match(
-        r'[ "]*#(N/A|[A-Z/0]+[!?]|#{3,}[,;\t])', line
-    )
+    return line.lstrip(' "').startswith(("#", "%", "//")) and not _SPREADSHEET_ERROR.match(line)
 
 
-def sample_of(lines: list[str]) -> list[str]:
-    """Lines that look like data, from all over the file."""
-    spread = lines if len(lines) < 10 * _SAMPLE else lines[:: len(lines) // _SAMPLE] + lines[-5:]
-    numeric = [line for line in spread if re.search(r"\d", line) and not is_comment(line)]
-    wordless = [line for line in numeric if not re.search(r"[^\W\d_]{2}", line)]
-    return wordless if len(wordless) > 1 else numeric
+def sample_data_lines(lines: list[str]) -> list[str]:
+    """Return lines that look like data, taken from all over the file."""
+    if len(lines) >= 10 * _SAMPLED_LINES:
+        lines = lines[:: len(lines) // _SAMPLED_LINES] + lines[-5:]
+    with_digits = [line for line in lines if re.search(r"\d", line) and not is_comment(line)]
+    without_words = [line for line in with_digits if not re.search(r"[^\W\d_]{2}", line)]
+    return without_words if len(without_words) > 1 else with_digits
 
 
-def dialect_of(sample: list[str], lines: list[str]) -> Dialect:
-    def mostly(pattern: str) -> bool:
+def detect_dialect(sample: list[str], lines: list[str]) -> Dialect:
+    """Return the dialect of a file, given its lines and the sample of them from `sample_data_lines`."""
+    delimiter = _detect_delimiter(sample, lines)
+    numbers = [cell for line in sample for cell in Dialect(delimiter).cells(line) if NUMBER.fullmatch(cell)]
+    return Dialect(delimiter, "," if _has_decimal_commas(numbers, delimiter) else ".")
+
+
+def _detect_delimiter(sample: list[str], lines: list[str]) -> str | None:
+    def most_lines_have(pattern: str) -> bool:
         return sum(bool(re.search(pattern, line)) for line in sample) > len(sample) / 2
 
-    delimiter: str | None
-    if found := [mark for mark in ";\t|" if mostly(rf"\d.*{re.escape(mark)}" + ("(?!\t*$)" if mark == "\t" else ""))]:
-        delimiter = found[0]
-        if delimiter == "\t" and mostly(r"\d(\t\t| +[-+]?\d+\.)|,\t"):
-            delimiter = "," if mostly(",\t") else None  # tabs that only align the columns
-    elif (mostly(r"\d\.? +[-+]?[.,]?\d") or any(_TWO_DECIMALS.fullmatch(line) for line in sample)) and not mostly(
-        r',\s|",'
-    ):
-        delimiter = None
-    else:
-        delimiter = "," if mostly(",") and not _is_one_column(sample, lines) else ";"
-    cells = [cell for line in sample for cell in Dialect(delimiter).cells(line) if NUMBER.fullmatch(cell)]
-    # A mark that cannot be grouping thousands is the decimal one.
-    proves = {
-        mark: any(mark in cell and not _GROUPED[other].fullmatch(cell) for cell in cells)
-        for mark, other in (".,", ",.")
-    }
-    if not proves["."] and not proves[","] and delimiter != ";":
-        for cell in (cell for cell in cells if "," in cell and "." not in cell):
-            raise InputError(
-                f"'{cell}' may have a decimal comma or a thousands separator. Save the file with decimal points."
-            )
-    if proves["."] and proves[","]:  # one of them is damage, and the rarer is the one to name
-        proves[","] = sum("," in cell for cell in cells) > sum("." in cell for cell in cells)
-    comma = proves[","] or (not proves["."] and any(cell.rfind(",") > cell.rfind(".") for cell in cells))
-    return Dialect(delimiter, "," if comma else ".")
+    if most_lines_have(r"\d.*;"):
+        return ";"
+    if most_lines_have(r"\d.*\t(?!\t*$)"):
+        tabs_only_align = most_lines_have(r"\d(\t\t| +[-+]?\d+\.)|,\t")
+        if not tabs_only_align:
+            return "\t"
+        return "," if most_lines_have(",\t") else None
+    if most_lines_have(r"\d.*\|"):
+        return "|"
+    has_spaces = most_lines_have(r"\d\.? +[-+]?[.,]?\d") or any(map(_SPACED_DECIMALS.fullmatch, sample))
+    if has_spaces and not most_lines_have(r',\s|",'):
+        return None
+    if most_lines_have(",") and not _is_one_column_with_decimal_commas(sample, lines):
+        return ","
+    return ";"  # A single column needs a delimiter that does not split its numbers.
 
 
-def _is_one_column(sample: list[str], lines: list[str]) -> bool:
-    """Whether the commas are decimal ones in a single column, not separators between two."""
+def _has_decimal_commas(numbers: list[str], delimiter: str | None) -> bool:
+    # A separator that cannot be grouping thousands must be the decimal one.
+    point_is_decimal = any("." in cell and not _WITH_THOUSANDS[","].fullmatch(cell) for cell in numbers)
+    comma_is_decimal = any("," in cell and not _WITH_THOUSANDS["."].fullmatch(cell) for cell in numbers)
+    if point_is_decimal and comma_is_decimal:
+        # Some cells are damaged. With the commoner separator, the parser reports a cell that has the rarer one.
+        return sum("," in cell for cell in numbers) > sum("." in cell for cell in numbers)
+    if point_is_decimal or comma_is_decimal:
+        return comma_is_decimal
+    ambiguous = [cell for cell in numbers if "," in cell and "." not in cell]
+    if ambiguous and delimiter != ";":
+        raise InputError(
+            f"'{ambiguous[0]}' may have a decimal comma or a thousands separator. Save the file with decimal points."
+        )
+    return any(cell.rfind(",") > cell.rfind(".") for cell in numbers)
+
+
+def _is_one_column_with_decimal_commas(sample: list[str], lines: list[str]) -> bool:
+    """Return whether lines such as "12,5" hold one number each, rather than two whole numbers."""
     if not all(re.fullmatch(r"\s*[-+]?\d*(,\d*)?([eE][-+]?\d+)?\s*", line) for line in sample):
         return False
-    if any(re.search(r"[^\W\d_]{2}.*,|^\w,\w", line) for line in lines[:50] if not re.fullmatch(r"[-+\d,eE\s]*", line)):
-        return False
-    first = [float(re.match(r"\s*[-+]?(\d*)", line)[1] or 0) for line in sample]  # type: ignore[index]
-    return len(set(first)) < len(first)  # a first column of times would not repeat
+    header = [line for line in lines[:50] if not re.fullmatch(r"[-+\d,eE\s]*", line)]
+    if any(re.search(r"[^\W\d_]{2}.*,|^\w,\w", line) for line in header):
+        return False  # The header names two columns.
+    integer_parts = [float(re.match(r"\s*[-+]?(\d*)", line)[1] or 0) for line in sample]  # type: ignore[index]
+    return len(set(integer_parts)) < len(integer_parts)  # A first column of times would not repeat.

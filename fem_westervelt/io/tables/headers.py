@@ -1,7 +1,6 @@
-"""What a table's header says: the name and unit of each column, and the instrument's settings."""
+"""Parsing a table's header into the name and unit of each column, and the instrument's settings."""
 
 import itertools
-import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -35,7 +34,7 @@ _SPELLINGS = {
 }
 _UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
 TIME_UNITS = ("s", "ms", "us", "ns", "ps")
-# Settings by which converter codes are to be multiplied, as `plain_key` spells them.
+# These settings give a factor from ADC codes to values. They are spelt as `normalise_key` returns them.
 SCALE_KEYS = (
     "scale", "scaling", "scalefactor", "scalingfactor", "slope", "multiplier", "conversion", "conversionfactor",
     "lsb", "voltspercount", "voltsperbit", "verticalgain", "ymult", "yinc", "yincrement",
@@ -43,33 +42,36 @@ SCALE_KEYS = (
 _TIME_NAME = re.compile(
     r"t(_?(array|vec|vector|axis))?|(.*[\s_])?(times?|zeit|temps|tiempo)([\s_].*|vec|axis|base)?|timestamps?|x-axis"
 )
+_FREQUENCY_NAME = re.compile(r"freq(s|uency|uencies|uenz)?[\s_]*([kmg]?hz|axis|vec|vector)?|f[\s_]*[kmg]?hz")
 _KEY_WITH_UNIT = re.compile(r"(?i)(.+?)[\s_(\[/]+(?:in\s+)?([mµμunp]?s|[kmg]?hz)[\s)\]:=]*")
-_OF_CHANNEL = re.compile(r"^ch\d:\s*|\s+ch\d:.*", re.IGNORECASE)
-_BRACKETED = re.compile(r"(.*?)\s*[(\[{]\s*(?:in\s+)?([^()\[\]]*?)\s*[)\]}]\s*([^()\[\]]*)", re.IGNORECASE)
-_DASHED = re.compile(r"(.+?)\s*[-—:.]\s*([^-—:.\s]+)")
-_RIGOL = re.compile(r"((?:ch|math)\d)([mu]?v)", re.IGNORECASE)
-_SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[\s_]+)(\S+)", re.IGNORECASE)
+_CHANNEL_LABELS = re.compile(r"^ch\d:\s*|\s+ch\d:.*", re.IGNORECASE)
+# A heading may carry its unit as in "time (us)", "time - us", Rigol's "CH1mV", or "time in us" and "time/us".
+_BRACKETED_UNIT = re.compile(r"(.*?)\s*[(\[{]\s*(?:in\s+)?([^()\[\]]*?)\s*[)\]}]\s*([^()\[\]]*)", re.IGNORECASE)
+_UNIT_AFTER_DASH = re.compile(r"(.+?)\s*[-—:.]\s*([^-—:.\s]+)")
+_ATTACHED_UNIT = re.compile(r"((?:ch|math)\d)([mu]?v)", re.IGNORECASE)
+_TRAILING_UNIT = re.compile(r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[\s_]+)(\S+)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Column:
-    """`unit` is None where the header states none; one that is not known is kept as written."""
+    """A column's name and unit. The unit is None if the header states none, and stays as written if unrecognised."""
 
     name: str
     unit: str | None = None
 
     @property
-    def word(self) -> str:
+    def lower_name(self) -> str:
         return self.name.strip().lower()
 
 
 def known_unit(text: str) -> str | None:
-    plain = text.strip()
-    return plain if plain == "mPa" else _UNITS.get(re.sub("Â?[µμΜ]", "u", plain).lower())
+    """Return the standard spelling of a unit, or None if the text is not a recognised unit."""
+    text = text.strip()
+    return text if text == "mPa" else _UNITS.get(re.sub("Â?[µμΜ]", "u", text).lower())
 
 
 def is_named_time(column: Column) -> bool:
-    return bool(_TIME_NAME.fullmatch(column.word))
+    return bool(_TIME_NAME.fullmatch(column.lower_name))
 
 
 def is_time(column: Column) -> bool:
@@ -77,126 +79,139 @@ def is_time(column: Column) -> bool:
 
 
 def is_frequency(column: Column) -> bool:
-    named = re.fullmatch(r"freq(s|uency|uencies|uenz)?[\s_]*([kmg]?hz|axis|vec|vector)?|f[\s_]*[kmg]?hz", column.word)
-    return bool(named or re.fullmatch(r"[kmg]?hz|hertz", (column.unit or "").lower()))
+    has_frequency_unit = re.fullmatch(r"[kmg]?hz|hertz", (column.unit or "").lower())
+    return bool(_FREQUENCY_NAME.fullmatch(column.lower_name) or has_frequency_unit)
 
 
-def column_of(cell: str) -> Column:
-    if match := _RIGOL.fullmatch(cell):
+def parse_heading(cell: str) -> Column:
+    if match := _ATTACHED_UNIT.fullmatch(cell):
         return Column(match[1], known_unit(match[2]))
-    if match := _BRACKETED.fullmatch(cell):
+    if match := _BRACKETED_UNIT.fullmatch(cell):
         unit = known_unit(match[2])
         return Column(f"{match[1]} {match[3]}".strip(), match[2] if unit is None else unit)
     if (unit := known_unit(cell)) is not None:
         return Column("", unit)
-    if (match := _DASHED.fullmatch(cell)) and (unit := known_unit(match[2])):
+    if (match := _UNIT_AFTER_DASH.fullmatch(cell)) and (unit := known_unit(match[2])):
         return Column(match[1], unit)
-    if match := _SUFFIXED.fullmatch(cell):
+    if match := _TRAILING_UNIT.fullmatch(cell):
         if unit := known_unit(match[2]):
             return Column(match[1], unit)
-        if "/" in cell or not match[2].isascii() or "?" in match[2]:  # a unit, perhaps garbled by a code page
+        if "/" in cell or not match[2].isascii() or "?" in match[2]:  # It is a unit, perhaps garbled by a code page.
             return Column(match[1], match[2])
     return Column(cell)
 
 
 def heading_rows(table: Table) -> list[list[str]]:
-    """The rows that could head the columns, with a cell for each, nearest to the numbers first."""
-    rows = [[row[place] if place < len(row) else "" for place in table.places] for row in reversed(table.above)]
+    """Return the rows that could head the columns, with a cell for each column, nearest to the numbers first."""
+    rows = [[row[i] if i < len(row) else "" for i in table.cell_indices] for row in reversed(table.header_rows)]
     return [
         row
         for row in rows
-        if sum(map(bool, row)) >= min(2, len(row)) or (not row[0] and any(row)) or _is_a_unit(row[0])
+        if sum(map(bool, row)) >= min(2, len(row)) or (not row[0] and any(row)) or _is_bare_unit(row[0])
     ]
 
 
-def _is_a_unit(cell: str) -> bool:
-    return not (column := column_of(cell)).name and bool(column.unit and known_unit(column.unit))
+def _is_bare_unit(cell: str) -> bool:
+    column = parse_heading(cell)
+    return not column.name and bool(column.unit and known_unit(column.unit))
 
 
 def columns(table: Table) -> list[Column]:
-    found = _headed_columns(table)
-    if not any(column.unit for column in found):
-        # Units that belong to no column must not be lost silently: pass them on as an unknown unit.
-        for text in (" ".join(row) for row in table.above[-3:]):
-            units = [known_unit(inner) for inner in re.findall(r"[(\[]([^()\[\]]{1,9})[)\]]", text)]
-            if sum(unit not in (None, "", "s", "V", "Pa", "m") for unit in units) and not re.search(r'\d[\s"]*$', text):
-                return [Column(column.name, text) for column in found]
-    return found
+    """Return the name and unit of each column.
+
+    If no column has a unit, but a line just above the numbers mentions one other than an SI unit, that line becomes
+    every column's unit. It is then refused as unrecognised, so that a scale is never lost in silence.
+    """
+    headed = _columns_from_headings(table)
+    if not any(column.unit for column in headed):
+        for line in (" ".join(row) for row in table.header_rows[-3:]):
+            units = {known_unit(bracketed) for bracketed in re.findall(r"[(\[]([^()\[\]]{1,9})[)\]]", line)}
+            is_setting = re.search(r'\d[\s"]*$', line)
+            if units - {None, "", "s", "V", "Pa", "m"} and not is_setting:
+                return [Column(column.name, line) for column in headed]
+    return headed
 
 
-def _headed_columns(table: Table) -> list[Column]:
+def _columns_from_headings(table: Table) -> list[Column]:
     rows = heading_rows(table)
     if not rows:
-        return [Column("")] * len(table.places)
-    nearest = [column_of(cell) for cell in rows[0]]
+        return [Column("")] * len(table.cell_indices)
+    nearest = [parse_heading(cell) for cell in rows[0]]
     if len(rows) == 1 or any(column.name for column in nearest[1:]) or all(column.unit is None for column in nearest):
         return nearest
-    # A row of units under a row of names. Its first cell may say "Sequence", which is no unit of time.
-    named = [column_of(cell) for cell in rows[1]]
+    # The nearest row holds units, under a row of names. Its first cell may say "Sequence", which is no unit of time.
+    named = [parse_heading(cell) for cell in rows[1]]
     return [
         Column(above.name, below.unit or below.name or above.unit) for above, below in zip(named, nearest, strict=True)
     ]
 
 
 def settings(table: Table) -> dict[str, str]:
-    """Keys in lower case without spaces or signs, each with the value after it or below it."""
+    """Return the header's settings by normalised key. A value stands after its key, or below it."""
     pairs: list[tuple[str, str]] = []
-    for row, below in itertools.pairwise(table.above):
-        pairs += list(zip(row, below, strict=False))[len(table.places) :]
-    for row in [*table.above, *table.beside]:
+    for row, row_below in itertools.pairwise(table.header_rows):
+        pairs += list(zip(row, row_below, strict=False))[len(table.cell_indices) :]
+    for row in [*table.header_rows, *table.side_rows]:
         pairs += itertools.pairwise(row)
         pairs += [(match[1], match[2]) for cell in row if (match := re.fullmatch(r"([^:=]+)[:=]\s*(.+)", cell))]
-        # Above a single column of numbers, nothing has told which mark separates the cells.
+        # A single column of numbers does not show the delimiter, so the rows above it are not split yet.
         if len(row) == 1 and (match := re.fullmatch(r'"?([^,\t"]+)"?[,\t][\s"]*([^\t"]+?)[,\s"]*', row[0])):
             pairs.append((match[1], match[2]))
-    return plain_settings(pairs)
+    return normalise_settings(pairs)
 
 
-def plain_settings(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
-    """The first value of each key. A unit of time or frequency in a key, as in "t0 (us)", moves to its number."""
-    found: dict[str, str] = {}
+def normalise_settings(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """Return the first value for each normalised key. A unit in a key, as in "t0 (us)", moves to its number."""
+    by_key: dict[str, str] = {}
     for key, value in pairs:
         if match := _KEY_WITH_UNIT.fullmatch(key):
-            key, value = match[1], f"{value} {match[2]}" if NUMBER.fullmatch(value) else value
+            key = match[1]
+            if NUMBER.fullmatch(value):
+                value = f"{value} {match[2]}"
         if value:
-            found.setdefault(plain_key(key), _OF_CHANNEL.sub("", value))
-    return found
+            by_key.setdefault(normalise_key(key), _CHANNEL_LABELS.sub("", value))
+    return by_key
 
 
-def plain_key(key: str) -> str:
+def normalise_key(key: str) -> str:
+    """Return a key in lower case, with only its letters and the 0 of keys such as t0."""
     return re.sub(r"[^a-z0]", "", key.lower())
 
 
-def of_each_channel(table: Table, keys: tuple[str, ...], names: list[str]) -> list[str | None]:
-    """A setting whose row has a value for each channel: in their order, or marked like "CH2:mV"."""
-    row = next((row[1:] for row in table.above if plain_key(row[0]) in keys), [])
-    marked = {name.lower(): value for name, value in re.findall(r"(?i)(ch\d):\s*([^\s,;]+)", " ".join(row))}
-    if marked:
-        in_order = list(marked.values()) + [None] * len(names)
-        return [marked.get(name.lower(), in_order[place]) for place, name in enumerate(names)]
-    values = [cell for cell in row if cell]
-    return [*values] if len(values) == len(names) else [None] * len(names)
+def setting_per_channel(table: Table, keys: tuple[str, ...], channel_names: list[str]) -> list[str | None]:
+    """Return each channel's value of a setting whose row lists them in order, or with labels like "CH2:mV"."""
+    row = next((row[1:] for row in table.header_rows if normalise_key(row[0]) in keys), [])
+    labelled = {name.lower(): value for name, value in re.findall(r"(?i)(ch\d):\s*([^\s,;]+)", " ".join(row))}
+    if labelled:
+        in_order = list(labelled.values()) + [None] * len(channel_names)
+        return [labelled.get(name.lower(), in_order[index]) for index, name in enumerate(channel_names)]
+    values: list[str | None] = [cell for cell in row if cell]
+    return values if len(values) == len(channel_names) else [None] * len(channel_names)
 
 
-def factor(stated: str | None, given: str | None, target: str, key: str) -> float:
-    """From a column's unit to `target`. The file may state the unit, the case may give it; both must agree."""
-    if stated and known_unit(stated) and math.isnan(_or_nan(stated, target)):
-        raise InputError(f"has a column in '{stated}' where one in a unit like '{target}' belongs; mend its heading.")
-    if given is not None:
-        result = convert(1.0, given, target)
-        if stated and known_unit(stated) and not abs(_or_nan(stated, target) / result - 1) < 1e-9:
-            raise InputError(f"the file says '{stated}' but {key} says '{given}'; remove {key}, or mend the file.")
-        return result
+def unit_factor(file_unit: str | None, user_unit: str | None, target: str, key: str) -> float:
+    """Return the factor from a column's unit to `target`.
+
+    The file may state the unit, and the user may give it under the name `key`. If both do, they must agree.
+    """
+    file_factor = None
+    if file_unit and known_unit(file_unit):
+        try:
+            file_factor = convert(1.0, file_unit, target)
+        except InputError:
+            raise InputError(
+                f"has a column in '{file_unit}' where one in a unit like '{target}' belongs; mend its heading."
+            ) from None
+    if user_unit is not None:
+        user_factor = convert(1.0, user_unit, target)
+        if file_factor is not None and not abs(file_factor / user_factor - 1) < 1e-9:
+            raise InputError(
+                f"the file says '{file_unit}' but {key} says '{user_unit}'; remove {key}, or mend the file."
+            )
+        return user_factor
     try:
-        return convert(1.0, stated or target, target)
+        return convert(1.0, file_unit or target, target)
     except InputError:
         raise InputError(
-            f"cannot take '{stated:.30}' in the header as a unit like '{target}'. State it with {key} = \"...\"."
+            f"cannot take '{file_unit:.30}' in the header as a unit like '{target}'. State it with {key} = \"...\"."
         ) from None
-
-
-def _or_nan(unit: str, target: str) -> float:
-    try:
-        return convert(1.0, unit, target)
-    except InputError:
-        return float("nan")

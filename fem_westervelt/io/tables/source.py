@@ -1,41 +1,49 @@
-"""A file of numbers, looked at in whichever way a reader needs, each way at most once."""
+"""A data file, with the views of it that the readers of different formats need."""
 
-import contextlib
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
 from ..text import decode
-from .arrays import table_of_arrays
-from .containers import read_arrays, read_table
+from .arrays import table_from_arrays
+from .containers import NPY_MAGIC, ZIP_MAGIC, read_arrays, read_table
 from .table import Table, parse_table
 
-_HEAD = 8192  # bytes
+_HEAD_BYTES = 8192
 
 
-class Source:
+class DataFile:
+    """A file of unknown format. Each view is computed at most once, however many readers try the file.
+
+    Attributes:
+        head: The first bytes, by which most formats are recognised.
+    """
+
     def __init__(self, path: Path, sheet: str | None = None) -> None:
         self.path, self.sheet = path, sheet
         with path.open("rb") as file:
-            self.head = file.read(_HEAD)
+            self.head = file.read(_HEAD_BYTES)
 
     @cached_property
-    def text(self) -> str:
-        """The start of a text file, and nothing of any other."""
-        with contextlib.suppress(InputError):
-            return "" if self.head.startswith((b"PK\x03\x04", b"MATLAB", b"\x93NUMPY")) else decode(self.head)
-        return ""
+    def head_text(self) -> str:
+        """The first bytes decoded as text, or "" for a binary file."""
+        if self.head.startswith((ZIP_MAGIC, NPY_MAGIC, b"MATLAB")):
+            return ""
+        try:
+            return decode(self.head)
+        except InputError:
+            return ""
 
     @cached_property
     def arrays(self) -> dict[str, Any] | None:
-        """Those of a NumPy, MATLAB or HDF5 file."""
+        """The nested arrays of a NumPy, MATLAB or HDF5 file, or None for any other file."""
         return None if self.sheet is not None else read_arrays(self.path)
 
     @cached_property
     def table(self) -> Table:
-        return read_table(self.path, self.sheet) if self.arrays is None else table_of_arrays(self.arrays)
+        return read_table(self.path, self.sheet) if self.arrays is None else table_from_arrays(self.arrays)
 
-    def table_below(self, lines: int) -> Table:
-        """Of the text after so many lines, which keep their numbers."""
-        return parse_table("\n" * lines + decode(self.path.read_bytes()).split("\n", lines)[-1])
+    def table_below(self, header_lines: int) -> Table:
+        """Parse the text below a header. The header is blanked, so that errors name the file's line numbers."""
+        return parse_table("\n" * header_lines + decode(self.path.read_bytes()).split("\n", header_lines)[-1])

@@ -1,4 +1,8 @@
-"""Finding the block of numbers in a text file, whatever separates them and whatever stands around them."""
+"""The `Table` class, and the parser that finds the block of numbers in a text with any header and footer.
+
+The layout (dialect, numeric columns, first and last row) is inferred from an excerpt of the lines. The whole block is
+then parsed by NumPy or, if any row is irregular, line by line.
+"""
 
 import array
 import itertools
@@ -6,259 +10,322 @@ import math
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from .dialect import MAX_LINE, NUMBER, Dialect, dialect_of, is_comment, sample_of
+from .dialect import LETTER, MAX_LINE_LENGTH, NUMBER, Dialect, detect_dialect, is_comment, sample_data_lines
 
-_SETTINGS_COLUMNS = 3  # a name, a value and a unit, to the left of the numbers
-_BLOCK = 2**20  # characters
-_WITH_UNIT = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)? ?[a-zA-Zµμ%]{1,4}")
-_LOST = re.compile(r"n/?a|ovl(d|oad)?|over(flow|load|range)|null|none|err(or)?|#(n/a|[a-z/0]+[!?])", re.IGNORECASE)
+# A Tektronix TDS writes its settings to the left of the first rows of numbers, each as a name, a value and a unit.
+_SIDE_COLUMNS = 3
+_TOP_ROWS = 40  # So many rows are searched for such settings, and for columns that stop early.
+_CHUNK_CHARACTERS = 2**20
+_NUMBER_WITH_UNIT = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)? ?[a-zA-Zµμ%]{1,4}")
+_MISSING_VALUE = re.compile(r"(?i)n/?a|ovl(d|oad)?|over(flow|load|range)|null|none|err(or)?|#(n/a|[a-z/0]+[!?])")
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Attributes:
-    values: Shape (rows, columns), all finite.
-    places: Where each column stands among the cells of a row.
-    above: The cells of the rows above the numbers.
-    beside: The cells to the left of the first rows of numbers.
-    gap: The complaint about a column that was left out because many of its numbers are missing.
-    blank_line: An empty line amid the numbers, unless every row has one.
-    unread: The headings of columns that hold no numbers, before the last that does.
-    column_settings: For each column, the settings that hold for it alone; or empty.
-    left_out: By name, the complaint about each array that does not fit into the table.
-    warnings: What the file states that was not used.
-    segments: Into how many equal parts the header divides the rows; or 0 if it does not say.
+    """The numeric columns of a file, with the text around them and the defects that were found.
+
+    Attributes:
+        values: Shape (rows, columns), all finite.
+        cell_indices: The index of each column among the cells of a row of the file.
+        header_rows: The cells of the rows above the numbers.
+        side_rows: The cells to the left of the first rows of numbers.
+        column_error: The error message for a column that was dropped because many of its numbers are missing.
+        blank_line: The number of the first empty line amid the numbers, unless one follows every row.
+        non_numeric_headings: The headings of the columns without numbers that precede the last numeric one.
+        column_settings: For each column, the settings that apply to it alone. A text file has none.
+        skipped: By name, the error message for each array that does not fit into the table.
+        warnings: Messages about things that the file states but that were not applied.
+        segment_count: The number of equal segments that the header divides the rows into, or 0 if it does not say.
     """
 
     values: Array
-    places: list[int]
-    above: list[list[str]]
-    beside: list[list[str]]
-    gap: str | None = None
+    cell_indices: list[int]
+    header_rows: list[list[str]]
+    side_rows: list[list[str]]
+    column_error: str | None = None
     blank_line: int | None = None
-    unread: tuple[str, ...] = ()
+    non_numeric_headings: tuple[str, ...] = ()
     column_settings: list[dict[str, str]] = field(default_factory=list)
-    left_out: dict[str, str] = field(default_factory=dict)
+    skipped: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
-    segments: int = 0
+    segment_count: int = 0
 
-    def require_columns(self) -> None:
-        """Refuse a table that has lost a column."""
-        if self.gap:
-            raise InputError(self.gap)
+    def require_all_columns(self) -> None:
+        if self.column_error:
+            raise InputError(self.column_error)
 
-    def require_whole(self) -> None:
-        """Also refuse one that may have lost a row, where only a row's place tells its time."""
-        self.require_columns()
+    def require_complete(self) -> None:
+        """Refuse a table that has lost a column, or may have lost a row and so would shift all later samples."""
+        self.require_all_columns()
         if self.blank_line:
             raise InputError(
                 f"line {self.blank_line} is empty amid the samples, so one may be lost; mend or remove it."
             )
 
 
-def parse_table(text: str) -> Table:
-    lines = _outline(text)
-    sample = sample_of(lines)
-    dialect = dialect_of(sample, lines)
-    rows = [dialect.cells(line) for line in sample]
-    counts = Counter(place for row in rows for place, cell in enumerate(row) if NUMBER.fullmatch(cell))
-    # Settings beside the data, as on a Tektronix TDS, come with a gap before the columns that are always full.
-    most = max(counts.values(), default=0)
-    full = [place for place, count in counts.items() if count >= 0.9 * most]
-    places = sorted(place for place, count in counts.items() if count >= 0.5 * most and place >= min(full))
-    while places and counts[places[0] - 1] > 2:
-        places.insert(0, places[0] - 1)
-    if not places:
-        raise InputError("holds no table of numbers. Give columns of plain numbers, with any units in the header.")
+@dataclass(frozen=True)
+class _Body:
+    """The rows of numbers, as the range text[start:stop], which is too long to copy or to split all at once."""
 
+    text: str
+    start: int
+    stop: int
+    first_line_number: int
+
+    def line_count(self) -> int:
+        return self.text.count("\n", self.start, self.stop) + 1
+
+    def chunks(self) -> Iterator[str]:
+        """Yield runs of whole lines, each without its last line end."""
+        start = self.start
+        while start < self.stop:
+            end = self.text.find("\n", start + _CHUNK_CHARACTERS, self.stop)
+            if end < 0:
+                end = self.stop
+            yield self.text[start:end]
+            start = end + 1
+
+    def numbered_lines(self) -> Iterator[tuple[int, str]]:
+        return enumerate((line for chunk in self.chunks() for line in chunk.split("\n")), self.first_line_number)
+
+    def first_blank_line(self, row_count: int) -> int | None:
+        """Return the number of the first empty line, or None if there is none or the rows are double-spaced."""
+        if not 0 < self.line_count() - row_count < row_count - 1:
+            return None
+        blank = re.compile(r'\n[ \t,;|"]*\n').search(self.text, self.start, self.stop)
+        return self.first_line_number + 1 + self.text.count("\n", self.start, blank.start()) if blank else None
+
+
+def parse_table(text: str) -> Table:
+    lines = _excerpt(text)
+    sample = sample_data_lines(lines)
+    dialect = detect_dialect(sample, lines)
+    sample_rows = [dialect.cells(line) for line in sample]
+    number_counts = _count_numbers(sample_rows)
+    indices = _numeric_columns(number_counts)
+    _refuse_units_among_numbers(sample_rows)
+
+    start, stop = _data_range(lines, dialect, indices)
+    header, footer = lines[:start], lines[stop:]
+    body = _Body(text, _character_count(header), len(text) - _character_count(footer), start + 1)
+    header_rows = [cells for line in header if any(cells := _header_cells(line, dialect, len(indices)))]
+    side_rows = [cells for line in lines[start : start + _TOP_ROWS] if any(cells := dialect.cells(line)[: indices[0]])]
+    if dialect.delimiter == "," and not any("." in line for line in sample):
+        heading_count = max((sum(map(bool, row)) for row in header_rows), default=0)
+        if len(indices) > 2 and 2 * heading_count <= len(indices) + 1:
+            raise InputError("seems to use commas both between columns and as decimal marks; save it with semicolons.")
+
+    # Every other column, apart from settings at the side, is either partly numeric or without any numbers.
+    has_side_settings = indices[0] >= 2 and any(re.search(r"[^\W\d]{2}", row[0]) for row in side_rows[:2])
+    first_index = min(indices[0], _SIDE_COLUMNS) if has_side_settings else 0
+    top_rows = [dialect.cells(line) + [""] * indices[-1] for line in lines[start:stop][:_TOP_ROWS]]
+    partial = sorted(i for i in {*number_counts, *_count_numbers(top_rows)} if i >= first_index and i not in indices)
+    column_error = _partial_column_error(body, dialect, indices[0], partial)
+    if column_error and dialect.delimiter is None and number_counts[partial[0]] > 1:
+        raise InputError(column_error)  # Without a delimiter, a missing cell shifts all that follow it.
+    headings = _nearest_headings(header_rows, indices[-1])
+    other_indices = [i for i in range(first_index, indices[-1]) if i not in indices and i not in partial]
+    non_numeric = [i for i in other_indices if headings[i] or has_side_settings]
+    empty = [i for i in non_numeric if not any(row[i] for row in top_rows)]
+    if empty and not column_error:
+        column_error = f"column {empty[0] + 1} is empty from line {start + 1}; fill it in, or remove that column."
+
+    values = _parse_with_numpy(body, dialect, indices)
+    if values is None:
+        values = _parse_line_by_line(body, set(header), dialect, indices)
+    blank_line = body.first_blank_line(len(values))
+    return Table(
+        values, indices, header_rows, side_rows, column_error, blank_line, tuple(headings[i] for i in non_numeric)
+    )
+
+
+def _excerpt(text: str) -> list[str]:
+    """Return all lines of a short text. Of a long one, return its start, its end and evenly spread lines between."""
+    if len(text) < 20 * MAX_LINE_LENGTH:
+        return text.split("\n")
+    lines = text[: 2 * MAX_LINE_LENGTH].split("\n")[:-1]
+    if not lines:
+        return text.split("\n")
+    for offset in np.linspace(2 * MAX_LINE_LENGTH, len(text) - 3 * MAX_LINE_LENGTH, 400).astype(int):
+        lines += text[offset : offset + 2000].split("\n")[1:-1]
+    return lines + text[-2 * MAX_LINE_LENGTH :].split("\n")[1:]
+
+
+def _character_count(lines: list[str]) -> int:
+    return sum(len(line) + 1 for line in lines)
+
+
+def _count_numbers(rows: list[list[str]]) -> Counter[int]:
+    """Count, for each cell index, the rows that have a number there."""
+    return Counter(index for row in rows for index, cell in enumerate(row) if NUMBER.fullmatch(cell))
+
+
+def _numeric_columns(number_counts: Counter[int]) -> list[int]:
+    """Return the cell indices of the columns of data.
+
+    Settings at the side hold numbers too, but a gap parts them from the data. So the columns are those at least half
+    full from the first nearly full one on, and those with a few numbers that adjoin them on the left.
+    """
+    if not number_counts:
+        raise InputError("holds no table of numbers. Give columns of plain numbers, with any units in the header.")
+    most = max(number_counts.values())
+    first_full = min(index for index, count in number_counts.items() if count >= 0.9 * most)
+    indices = sorted(index for index, count in number_counts.items() if count >= 0.5 * most and index >= first_full)
+    while number_counts[indices[0] - 1] > 2:
+        indices.insert(0, indices[0] - 1)
+    return indices
+
+
+def _refuse_units_among_numbers(rows: list[list[str]]) -> None:
     for column in itertools.zip_longest(*rows, fillvalue=""):
-        if len(found := [cell for cell in column if _WITH_UNIT.fullmatch(cell)]) > len(column) / 2:
-            raise InputError(f"has units among the numbers, as in '{found[0]:.30}'; move them to the header.")
+        with_units = [cell for cell in column if _NUMBER_WITH_UNIT.fullmatch(cell)]
+        if len(with_units) > len(column) / 2:
+            raise InputError(f"has units among the numbers, as in '{with_units[0]:.30}'; move them to the header.")
+
+
+def _data_range(lines: list[str], dialect: Dialect, indices: list[int]) -> tuple[int, int]:
+    """Return (start, stop) such that lines[start:stop] lie between the header and the footer."""
 
     def is_data(line: str) -> bool:
         cells = dialect.cells(line)
-        first = cells[places[0]] if len(cells) > places[0] else ""
-        lost = len(places) == 1 and _LOST.fullmatch(first)  # no neighbour shows that this is a sample
-        return bool(NUMBER.fullmatch(first) or lost) and not is_comment(line)
+        first = cells[indices[0]] if len(cells) > indices[0] else ""
+        # In a single column, no neighbouring number shows that a cell like "n/a" stands for a sample.
+        is_missing_sample = len(indices) == 1 and _MISSING_VALUE.fullmatch(first)
+        return bool(NUMBER.fullmatch(first) or is_missing_sample) and not is_comment(line)
 
     start = next(number for number, line in enumerate(lines) if is_data(line))
-    if sum(map(len, lines[:start])) + start > MAX_LINE:
-        raise InputError(f"has over {MAX_LINE:,} characters before its numbers; shorten the header.")
-    # A title or a count that happens to be a number is followed by more header.
-    while start < 100 and len(places) > 1 and sum(map(bool, dialect.cells(lines[start]))) == 1:
+    if _character_count(lines[:start]) > MAX_LINE_LENGTH:
+        raise InputError(f"has over {MAX_LINE_LENGTH:,} characters before its numbers; shorten the header.")
+    # A lone number with more text below it is a title or a count, and belongs to the header.
+    while start < 100 and len(indices) > 1 and sum(map(bool, dialect.cells(lines[start]))) == 1:
         following = next((number for number in range(start + 1, len(lines)) if is_data(lines[number])), start)
-        if not any(re.search(r"[^\W\d]", line) for line in lines[start + 1 : following]):
+        if not any(map(LETTER.search, lines[start + 1 : following])):
             break
         start = following
-    start = _with_spoilt_rows(lines, start, dialect, places)
+    start = _include_damaged_rows(lines, start, dialect, indices)
     stop = len(lines)
     while not is_data(lines[stop - 1]) and not re.match(r"\W*\d", lines[stop - 1].partition("#")[0]):
         stop -= 1
-    above = [_header_cells(line, dialect, len(places)) for line in lines[:start]]
-    beside = [dialect.cells(line)[: places[0]] for line in lines[start : start + 40]]
-    if dialect.delimiter == "," and not any("." in line for line in sample):
-        named = max((sum(map(bool, row)) for row in above), default=0)
-        if len(places) > 2 and 2 * named <= len(places) + 1:
-            raise InputError("seems to use commas both between columns and as decimal marks; save it with semicolons.")
-    before, after = (sum(map(len, part)) + len(part) for part in (lines[:start], lines[stop:]))
-    above, beside = ([row for row in rows if any(row)] for rows in (above, beside))
-    block = (text, before, len(text) - after)
-
-    has_settings = places[0] >= 2 and any(re.search(r"[^\W\d]{2}", row[0]) for row in beside[:2])
-    own = min(places[0], _SETTINGS_COLUMNS) * has_settings
-    others = [place for place in range(own, places[-1]) if place not in places]
-    top = [dialect.cells(line) + [""] * places[-1] for line in lines[start:stop][:40]]
-    counted = {*counts, *(place for row in top for place, cell in enumerate(row) if NUMBER.fullmatch(cell))}
-    partial = sorted(place for place in counted if place >= own and place not in places)
-    gap = _first_gap(_blocks(*block), start, dialect, places[0], partial) if partial else None
-    if gap and dialect.delimiter is None and counts[partial[0]] > 1:
-        raise InputError(gap)  # between spaces the cells close up, so none keeps its place
-    headings = next(
-        (row for row in above[::-1] if len(row) > places[-1] and re.search(r"[^\W\d]", "".join(row))), [""] * places[-1]
-    )
-    unread = [place for place in others if place not in partial and (headings[place] or own)]
-    for place in (place for place in unread if not any(row[place] for row in top)):
-        gap = gap or f"column {place + 1} is empty from line {start + 1}; fill it in, or remove that column."
-
-    values = _quickly(*block, dialect, places)
-    if values is None:
-        values = _carefully(_blocks(*block), lines[:start], dialect, places)
-    blank_line = _blank_line(*block, len(values), start)
-    return Table(values, places, above, beside, gap, blank_line, tuple(headings[place] for place in unread))
+    return start, stop
 
 
-def _first_gap(blocks: Iterable[str], above: int, dialect: Dialect, full: int, partial: list[int]) -> str | None:
-    """Where the first of the `partial` columns starts or stops, in the rows that have a number at `full`."""
-    before: list[bool] | None = None
-    for number, line in enumerate((line for block in blocks for line in block.split("\n")), start=above + 1):
-        cells = dialect.cells(line) + [""] * (max(full, *partial) + 1)
-        if NUMBER.fullmatch(cells[full]):
-            filled = [bool(NUMBER.fullmatch(cells[place])) for place in partial]
-            for place, was, now in zip(partial, before or filled, filled, strict=True):
-                if was != now:
-                    change = "stops" if was else "starts only"
-                    return f"column {place + 1} {change} at line {number}; fill it in, or remove that column."
-            before = filled
-    return None
-
-
-def _blank_line(text: str, start: int, stop: int, rows: int, above: int) -> int | None:
-    others = text.count("\n", start, stop) + 1 - rows
-    found = re.compile(r'\n[ \t,;|"]*\n').search(text, start, stop) if 0 < others < rows - 1 else None
-    return found and above + 2 + text.count("\n", start, found.start())
-
-
-def _outline(text: str) -> list[str]:
-    """The lines that show the layout: all of a short file; the start, the end and some between of a long one."""
-    if len(text) < 20 * MAX_LINE:
-        return text.split("\n")
-    lines = text[: 2 * MAX_LINE].split("\n")[:-1]
-    if not lines:
-        return text.split("\n")
-    for place in np.linspace(2 * MAX_LINE, len(text) - 3 * MAX_LINE, 400).astype(int):
-        lines += text[place : place + 2000].split("\n")[1:-1]
-    return lines + text[-2 * MAX_LINE :].split("\n")[1:]
-
-
-def _with_spoilt_rows(lines: list[str], start: int, dialect: Dialect, places: list[int]) -> int:
-    """Move the start up over rows of data whose first cell is damaged, lest they pass for the header."""
+def _include_damaged_rows(lines: list[str], start: int, dialect: Dialect, indices: list[int]) -> int:
+    """Return `start` moved up over rows of data whose first cell is damaged, which would else pass for the header."""
     rows = [(number, dialect.cells(line)) for number, line in enumerate(lines[:start]) if not is_comment(line)]
-    rows = [(number, cells + [""] * places[-1]) for number, cells in rows if any(cells)]
-    while rows and len(places) > 1:
+    rows = [(number, cells + [""] * indices[-1]) for number, cells in rows if any(cells)]
+    while rows and len(indices) > 1:
         number, cells = rows.pop()
-        first, others = cells[places[0]], [cells[place] for place in places[1:]]
-        are_labels = (
+        first, *others = (cells[index] for index in indices)
+        are_channel_numbers = (
             all(re.fullmatch(r"[1-9]", cell) for cell in others)
             or others == ["0", "1", "2", "3"][: max(2, len(others))]
         )
-        if are_labels or not any(re.search(r"^\W*\d[^a-df-z]*$", cell, re.IGNORECASE) for cell in others):
+        if are_channel_numbers or not any(re.search(r"(?i)^\W*\d[^a-df-z]*$", cell) for cell in others):
             break
-        under_headings = bool(rows) and all(re.search(r"[^\W\d]", rows[-1][1][place]) for place in places)
-        if re.fullmatch(r"[^\W\d]{2}\D*", first) and not under_headings:
-            break  # a setting and its value
+        is_below_headings = bool(rows) and all(LETTER.search(rows[-1][1][index]) for index in indices)
+        if re.fullmatch(r"[^\W\d]{2}\D*", first) and not is_below_headings:
+            break  # The row is a setting and its value.
         start = number
     return start
 
 
-def _header_cells(line: str, dialect: Dialect, columns: int) -> list[str]:
-    line = line.lstrip("#%/ ") if is_comment(line) else line
-    if dialect.delimiter is not None and (dialect.delimiter in line or columns == 1):
+def _header_cells(line: str, dialect: Dialect, column_count: int) -> list[str]:
+    if is_comment(line):
+        line = line.lstrip("#%/ ")
+    if dialect.delimiter is not None and (dialect.delimiter in line or column_count == 1):
         return dialect.cells(line)
-    # Names hold spaces and units, and a header need not use the separator of the numbers.
+    # Headings may hold spaces and units, and need not use the delimiter of the numbers. Try the surest split first.
     for separator in (r"\t+|[;,|]|\s{2,}", r"\s+(?![\s(\[/]|in\s)(?<!/\s)(?<!\sin\s)", r"\s+"):
         cells = [cell.strip("\"' ") for cell in re.split(separator, line.strip())]
-        if len(cells) == columns:
+        if len(cells) == column_count:
             return cells
     return [cell.strip() for cell in line.strip().split("\t")]
 
 
-def _quickly(text: str, start: int, stop: int, dialect: Dialect, places: list[int]) -> Array | None:
-    """NumPy's parser, if every row is regular; otherwise None. A block at a time, since lines take much memory."""
-    values, filled = np.empty((text.count("\n", start, stop) + 1, len(places))), 0
+def _nearest_headings(header_rows: list[list[str]], last_index: int) -> list[str]:
+    """Return the lowest row of the header that has text and reaches to the last column, or else empty headings."""
+    for row in reversed(header_rows):
+        if len(row) > last_index and LETTER.search("".join(row)):
+            return row
+    return [""] * last_index
+
+
+def _partial_column_error(body: _Body, dialect: Dialect, full_index: int, partial: list[int]) -> str | None:
+    """Return a message that names the first line at which one of the `partial` columns starts or stops.
+
+    Only rows with a number at `full_index` count.
+    """
+    if not partial:
+        return None
+    previous: list[bool] | None = None
+    for number, line in body.numbered_lines():
+        cells = dialect.cells(line) + [""] * (max(full_index, *partial) + 1)
+        if NUMBER.fullmatch(cells[full_index]):
+            filled = [bool(NUMBER.fullmatch(cells[index])) for index in partial]
+            for index, was_filled, is_filled in zip(partial, previous or filled, filled, strict=True):
+                if was_filled != is_filled:
+                    change = "stops" if was_filled else "starts only"
+                    return f"column {index + 1} {change} at line {number}; fill it in, or remove that column."
+            previous = filled
+    return None
+
+
+def _parse_with_numpy(body: _Body, dialect: Dialect, indices: list[int]) -> Array | None:
+    """Return the values from NumPy's fast parser, or None if any row is irregular."""
+    values = np.empty((body.line_count(), len(indices)))
+    row_count = 0
     delimiter = dialect.delimiter
-    separators = text[start : start + MAX_LINE].partition("\n")[0].count(delimiter) if delimiter else 0
-    for block in _blocks(text, start, stop):
+    first_line = body.text[body.start : body.start + MAX_LINE_LENGTH].partition("\n")[0]
+    usecols = indices if delimiter else None
+    for chunk in body.chunks():
         if dialect.decimal == ",":
-            if "." in block or delimiter == ",":
+            if "." in chunk or delimiter == ",":
                 return None
-            block = block.replace(",", ".")
+            chunk = chunk.replace(",", ".")
         try:
-            columns = places if delimiter else None
-            with warnings.catch_warnings(action="ignore"):  # of a block that is blank
+            with warnings.catch_warnings(action="ignore"):  # NumPy warns of a blank chunk.
                 rows = np.loadtxt(
-                    block.split("\n"), delimiter=delimiter, usecols=columns, quotechar='"', ndmin=2, comments=None
+                    chunk.split("\n"), delimiter=delimiter, usecols=usecols, quotechar='"', ndmin=2, comments=None
                 )
         except ValueError:
             return None
-        if delimiter and block.count(delimiter) != len(rows) * separators:
-            return None  # a row has more cells, which the parser would pass over
-        if rows.shape[1] != len(places) or not np.isfinite(rows).all():
+        if delimiter and chunk.count(delimiter) != len(rows) * first_line.count(delimiter):
+            return None  # A row has extra cells, which NumPy ignores.
+        if rows.shape[1] != len(indices) or not np.isfinite(rows).all():
             return None
-        values[filled : filled + len(rows)] = rows
-        filled += len(rows)
-    return values[:filled]
+        values[row_count : row_count + len(rows)] = rows
+        row_count += len(rows)
+    return values[:row_count]
 
 
-def _blocks(text: str, start: int, stop: int) -> Iterator[str]:
-    """Whole lines, without the last line end."""
-    while start < stop:
-        end = text.find("\n", start + _BLOCK, stop)
-        end = stop if end < 0 else end
-        yield text[start:end]
-        start = end + 1
-
-
-def _carefully(blocks: Iterable[str], above: list[str], dialect: Dialect, places: list[int]) -> Array:
-    """Row by row, to pass over blanks, comments and repeated headers, and to name a line that is wrong."""
-    values, header = array.array("d"), set(above)
-    for number, line in enumerate((line for block in blocks for line in block.split("\n")), start=len(above) + 1):
+def _parse_line_by_line(body: _Body, header: set[str], dialect: Dialect, indices: list[int]) -> Array:
+    """Return the values, skipping blank lines, comments and repeated headers. An error names the faulty line."""
+    values = array.array("d")
+    for number, line in body.numbered_lines():
         cells = dialect.cells(line)
         if not any(cells) or is_comment(line) or line in header:
             continue
-        wanted = [cells[place] if place < len(cells) else "" for place in places]
-        if places[0] > 0 and not any(wanted):
-            continue  # settings that go on below the data
-        if any(NUMBER.fullmatch(cell) for cell in cells[places[-1] + 1 :]):
+        data_cells = [cells[index] if index < len(cells) else "" for index in indices]
+        if indices[0] > 0 and not any(data_cells):
+            continue  # The settings at the side go on below the data.
+        if any(NUMBER.fullmatch(cell) for cell in cells[indices[-1] + 1 :]):
             raise InputError(f"line {number} has more numbers than the others; mend or remove it.")
-        for cell in wanted:
+        for cell in data_cells:
             try:
                 values.append(dialect.number(cell))
             except ValueError:
-                what = (
-                    f"'{cell:.30}' where a number with a decimal '{dialect.decimal}' belongs"
-                    if cell
-                    else "an empty cell"
-                )
-                raise InputError(f"line {number} has {what}; mend or remove that row.") from None
+                misfit = f"'{cell:.30}' where a number with a decimal '{dialect.decimal}' belongs"
+                fault = misfit if cell else "an empty cell"
+                raise InputError(f"line {number} has {fault}; mend or remove that row.") from None
             if not math.isfinite(values[-1]):
                 raise InputError(
                     f"line {number} holds '{cell}'. Remove NaN rows; if the scope was over range, record again."
                 )
-    return np.reshape(values, (-1, len(places)))
+    return np.reshape(values, (-1, len(indices)))

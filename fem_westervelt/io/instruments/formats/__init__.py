@@ -1,16 +1,18 @@
-"""A reader for each known format. Each has `recognises(source)` and `read(source)`; `general` takes the rest.
+"""The readers of instruments' file formats. To add one, write a module here and list it in `FORMATS`.
 
-`read` returns a `Waveform`, or a `Table` if the general reader is to find its times and channels.
+The module defines two functions of a `DataFile`. `recognises(file)` returns whether the file has its format.
+`read(file)` returns `Acquisition.from_segments(...)`, or a `Table` in which the generic reader then finds the times and
+channels. The first format that recognises a file reads it, and a file that none recognises is read as a table.
 """
 
 import importlib
 from types import ModuleType
 
 from ....errors import InputError
-from ...tables.source import Source
+from ...tables.source import DataFile
 from ...tables.table import Table
-from .. import general
-from ..waveform import Waveform
+from ..general import acquisition_from_table
+from ..waveform import Acquisition
 
 FORMATS = [
     "gw_instek",
@@ -30,29 +32,32 @@ FORMATS = [
 ]
 
 
-def readers() -> list[ModuleType]:
-    return [importlib.import_module(f".{name}", __name__) for name in FORMATS]
+def find_format(file: DataFile) -> ModuleType | None:
+    readers = [importlib.import_module(f".{name}", __name__) for name in FORMATS]
+    return next((reader for reader in readers if reader.recognises(file)), None)
 
 
-def _contents(source: Source) -> Waveform | Table:
-    for reader in readers():
-        if reader.recognises(source):
-            try:
-                return reader.read(source)
-            except (InputError, MemoryError):
-                raise
-            except Exception as error:  # each format and library has its own errors for a damaged file
-                raise InputError(f"is damaged or cut short ({error!s:.100}); save it again.") from None
-    return source.table
-
-
-def read_waveform(source: Source, time_unit: str | None, interval: float | None) -> Waveform:
-    contents = _contents(source) if source.sheet is None else source.table  # which refuses all but a workbook
+def read_acquisition(file: DataFile, time_unit: str | None, interval: float | None) -> Acquisition:
+    """Read a file of any format. `time_unit` and `interval` (s) are the user's, and may not contradict the file."""
+    contents = _read_contents(file)
     if isinstance(contents, Table):
-        return general.waveform(contents, time_unit, interval)
+        return acquisition_from_table(contents, time_unit, interval)
     if time_unit not in (None, "s"):
         raise InputError("has its own times; remove time_unit.")
-    stated = [channel.time[1] - channel.time[0] for channel in contents.channels]
-    if interval is not None and any(abs(step / interval - 1) > 1e-6 for step in stated):
-        raise InputError(f"states an interval of {stated[0]:g} s, not {interval:g} s; remove interval.")
+    file_intervals = [channel.time[1] - channel.time[0] for channel in contents.channels]
+    if interval is not None and any(abs(file_interval / interval - 1) > 1e-6 for file_interval in file_intervals):
+        raise InputError(f"states an interval of {file_intervals[0]:g} s, not {interval:g} s; remove interval.")
     return contents
+
+
+def _read_contents(file: DataFile) -> Acquisition | Table:
+    # If a sheet is named, `file.table` refuses anything but a workbook.
+    reader = find_format(file) if file.sheet is None else None
+    if reader is None:
+        return file.table
+    try:
+        return reader.read(file)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # Each format and library raises different errors for a damaged file.
+        raise InputError(f"is damaged or cut short ({error!s:.100}); save it again.") from None

@@ -1,4 +1,7 @@
-"""Infiniium's text, of Y values or XY pairs. Revision 2 has a column for each channel or segment. Values are volts."""
+"""The reader of Infiniium's text export of Y values or XY pairs, in volts.
+
+Revision 2 of the format has a column for each channel or segment.
+"""
 
 import re
 
@@ -6,19 +9,19 @@ import numpy as np
 
 from ....arrays import Array
 from ....errors import InputError
-from ...tables.source import Source
-from ..no_trace import NoTrace, content_by_mode
-from ..waveform import Record, Waveform, from_records
+from ...tables.source import DataFile
+from ..no_trace import NonTrace, content_by_mode
+from ..waveform import Acquisition, Segment
 
 _ROW_OF_NUMBERS = re.compile(r'(?i)(\W*data:)?[\s,;"]*[-+]?[\d.][-+\d.,;e\s"]*')
 
 
-def recognises(source: Source) -> bool:
-    return all(re.search(rf"(?im)^\W*{key}:", source.text) for key in ("xinc", "xorg"))
+def recognises(file: DataFile) -> bool:
+    return all(re.search(rf"(?im)^\W*{key}:", file.head_text) for key in ("xinc", "xorg"))
 
 
-def _header(text: str) -> list[str]:
-    """It ends with "Data:", or with the last line above the numbers."""
+def _header_lines(text: str) -> list[str]:
+    """Return the lines of the header, which ends with "Data:" or else just above the numbers."""
     lines = text.split("\n")
     for number, line in enumerate(lines):
         if re.fullmatch(r"(?i)\W*data:\W*", line):
@@ -30,47 +33,53 @@ def _header(text: str) -> list[str]:
     raise InputError("has Infiniium's header, but no row of plain numbers below it; save it again.")
 
 
-def _settings(header: list[str]) -> dict[str, list[str]]:
-    separator = next((mark for mark in ";\t" if any(mark in line for line in header)), ",")
-    stated: dict[str, list[str]] = {}
+def _parse_settings(header: list[str]) -> dict[str, list[str]]:
+    """Return, by key in lower case, the value of each setting for each column. The headings go under "names"."""
+    delimiter = next((candidate for candidate in ";\t" if any(candidate in line for line in header)), ",")
+    settings: dict[str, list[str]] = {}
     for key, colon, rest in (line.partition(":") for line in header):
-        if not colon and not key.lstrip('"').startswith(separator):
-            continue  # a title; the row of names has an empty first cell
-        key, rest = (key.strip('" ').lower(), rest) if colon else ("names", key)
-        cells = [cell for cell in (own.strip('" \t') for own in rest.split(separator)) if cell]
-        if cells:  # revision 2 calls both units the same
-            stated.setdefault(("yunits" if "xunits" in stated else "xunits") if key == "units" else key, cells)
-    return stated
+        if colon:
+            key = key.strip('" ').lower()
+        elif key.lstrip('"').startswith(delimiter):  # Unlike a title, the row of headings has an empty first cell.
+            key, rest = "names", key
+        else:
+            continue
+        if key == "units":  # Revision 2 uses this key twice, first for the time and then for the values.
+            key = "yunits" if "xunits" in settings else "xunits"
+        if cells := [stripped for cell in rest.split(delimiter) if (stripped := cell.strip('" \t'))]:
+            settings.setdefault(key, cells)
+    return settings
 
 
-def _is_time(values: Array, interval: float) -> bool:
+def _is_time_column(values: Array, interval: float) -> bool:
     return bool((np.diff(values) >= 0).all() and abs(np.ptp(values) / interval - (len(values) - 1)) < 1.5)
 
 
-def read(source: Source) -> Waveform:
-    header = _header(source.text)
-    stated, table = _settings(header), source.table_below(len(header))
-    records: list[Record | NoTrace] = []
-    table.require_whole()
+def read(file: DataFile) -> Acquisition:
+    header = _header_lines(file.head_text)
+    settings = _parse_settings(header)
+    table = file.table_below(len(header))
+    table.require_complete()
 
     def setting(key: str, column: int) -> str:
-        cells = stated.get(key, [""])
+        cells = settings.get(key, [""])
         return cells[min(column, len(cells) - 1)]
 
-    def number(key: str, column: int) -> float:
+    def numeric_setting(key: str, column: int) -> float:
         return float(setting(key, column).replace(",", "."))
 
-    columns = [values for values in table.values.T if not _is_time(values, number("xinc", 0))]
-    described = max(len(stated["xinc"]), len(stated.get("names", [])))
-    if (described > 1 and len(columns) != described) or table.places[0] > 1:
+    columns = [values for values in table.values.T if not _is_time_column(values, numeric_setting("xinc", 0))]
+    expected_count = max(len(settings["xinc"]), len(settings.get("names", [])))
+    if (expected_count > 1 and len(columns) != expected_count) or table.cell_indices[0] > 1:
         raise InputError(f"has lost a column of values from line {len(header) + 1} on; save it again.")
+    segments: list[Segment | NonTrace] = []
     for column, values in enumerate(columns):
         name = re.sub(r"(?i)[\s_-]*seg(ment)?\s*\d+", "", setting("names", column)) or f"CH{column + 1}"
         if content := content_by_mode(setting("type", column)):
-            records.append(NoTrace(name, content))
+            segments.append(NonTrace(name, content))
             continue
         if (points := setting("points", column)) not in ("", str(len(values))):
             raise InputError(f"states {points} points, but has {len(values)} lines of them; save it again.")
-        start, interval = number("xorg", column), number("xinc", column)
-        records.append(Record(name, setting("yunits", column), start, interval, values, setting("xunits", column)))
-    return from_records(records)
+        start, interval = numeric_setting("xorg", column), numeric_setting("xinc", column)
+        segments.append(Segment(name, setting("yunits", column), start, interval, values, setting("xunits", column)))
+    return Acquisition.from_segments(segments)

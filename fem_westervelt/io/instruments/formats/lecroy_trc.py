@@ -1,46 +1,66 @@
-"""LeCroy's .trc, by the offsets of its template 2.3. The value is gain · code - offset."""
+"""The reader of LeCroy's .trc files, whose descriptor follows template 2.3. A value is gain · code - offset."""
 
 import struct
+from typing import Any
 
 import numpy as np
 
 from ....errors import InputError
-from ...tables.source import Source
-from ..no_trace import ENVELOPE, HISTOGRAM, IQ, NoTrace
-from ..waveform import Record, Waveform, from_records, text_of
+from ...tables.source import DataFile
+from ..no_trace import ENVELOPE, HISTOGRAM, IQ, NonTrace
+from ..waveform import Acquisition, Segment, c_string
 
 _BY_RECORD_TYPE = {2: HISTOGRAM, 4: "a filter's coefficients", 5: IQ, 6: ENVELOPE, 9: ENVELOPE}
+# Each numeric field of the descriptor has a `struct` format and a byte offset.
+_FIELDS = {
+    "has_16_bit_codes": ("h", 32),
+    "sample_count": ("i", 116),
+    "first_point": ("i", 132),
+    "sparsing_factor": ("i", 136),
+    "segment_count": ("i", 144),
+    "vertical_gain": ("f", 156),
+    "vertical_offset": ("f", 160),
+    "interval": ("f", 176),
+    "start": ("d", 180),
+    "record_type": ("h", 316),
+    "channel_index": ("h", 344),
+}
 
 
-def recognises(source: Source) -> bool:
-    return b"WAVEDESC" in source.head[:64] and b"LECROY_" in source.head[:100]
+def recognises(file: DataFile) -> bool:
+    return b"WAVEDESC" in file.head[:64] and b"LECROY_" in file.head[:100]
 
 
-def read(source: Source) -> Waveform:
-    raw = source.path.read_bytes()
+def read(file: DataFile) -> Acquisition:
+    raw = file.path.read_bytes()
     raw = raw[raw.index(b"WAVEDESC") :]
-    if not (template := text_of(raw[16:32])).startswith("LECROY_2"):
+    if not (template := c_string(raw[16:32])).startswith("LECROY_2"):
         raise InputError(f"has the template {template}, which is not known; export it as text.")
-    order = "<" if raw[34] else ">"
+    byte_order = "<" if raw[34] else ">"
 
-    def field(kind: str, at: int) -> float:
-        (value,) = struct.unpack_from(order + kind, raw, at)
-        return float(str(np.float32(value))) if kind == "f" else value  # the decimal that it was meant to be
+    def field(name: str) -> Any:
+        code, offset = _FIELDS[name]
+        (value,) = struct.unpack_from(byte_order + code, raw, offset)
+        # The shortest decimal that rounds to a 32-bit float is the value that the scope meant.
+        return float(str(np.float32(value))) if code == "f" else value
 
-    name, unit, time_unit = f"C{field('h', 344) + 1}", text_of(raw[196:244]), text_of(raw[244:292])
-    if content := _BY_RECORD_TYPE.get(int(field("h", 316))):
-        return from_records([NoTrace(name, content)])
-    blocks = struct.unpack_from(f"{order}6i", raw, 36)  # their lengths; the fourth holds the trigger times
-    codes = np.frombuffer(raw, order + ("i2" if field("h", 32) else "i1"), max(int(field("i", 116)), 0), sum(blocks))
-    segments = field("f", 156) * codes.reshape(max(int(field("i", 144)), 1), -1) - field("f", 160)
-    starts = np.full(len(segments), field("d", 180))
-    if len(segments) > 1 and blocks[3]:
+    name = f"C{field('channel_index') + 1}"
+    unit, time_unit = c_string(raw[196:244]), c_string(raw[244:292])
+    if content := _BY_RECORD_TYPE.get(field("record_type")):
+        return Acquisition.from_segments([NonTrace(name, content)])
+    # Six blocks precede the samples, and the fourth of them holds the trigger times.
+    block_sizes = struct.unpack_from(f"{byte_order}6i", raw, 36)
+    dtype = byte_order + ("i2" if field("has_16_bit_codes") else "i1")
+    codes = np.frombuffer(raw, dtype, max(field("sample_count"), 0), sum(block_sizes))
+    values = field("vertical_gain") * codes.reshape(max(field("segment_count"), 1), -1) - field("vertical_offset")
+    starts = np.full(len(values), field("start"))
+    if len(values) > 1 and block_sizes[3]:
         # Each segment has its trigger's time, and then the time from that trigger to its first sample.
-        offsets = np.frombuffer(raw, f"{order}f8", 2 * len(segments), sum(blocks[:3]))[1::2]
-        starts = offsets if offsets.any() else starts
-    interval = field("f", 176)
-    records = [
-        Record(name, unit, start, interval, values, time_unit) for start, values in zip(starts, segments, strict=True)
-    ]
-    thinned = "holds only part of the scope's samples, so its times may be wrong. Save it with all of its points."
-    return from_records(records, [thinned] if field("i", 132) > 0 or field("i", 136) > 1 else [])
+        trigger_offsets = np.frombuffer(raw, f"{byte_order}f8", 2 * len(values), sum(block_sizes[:3]))[1::2]
+        if trigger_offsets.any():
+            starts = trigger_offsets
+    interval = field("interval")
+    segments = [Segment(name, unit, start, interval, row, time_unit) for start, row in zip(starts, values, strict=True)]
+    is_partial = field("first_point") > 0 or field("sparsing_factor") > 1
+    warning = "holds only part of the scope's samples, so its times may be wrong. Save it with all of its points."
+    return Acquisition.from_segments(segments, [warning] if is_partial else [])

@@ -1,32 +1,38 @@
-"""The text that Rigol's DHO saves from memory: "CH1V,t0 =-2e-03, tInc = 4e-07," above the values alone."""
+"""The reader of a Rigol DHO's text export from memory: values below a line like "CH1V,t0 =-2e-03, tInc = 4e-07,"."""
 
 import re
 
 from ....errors import InputError
-from ...tables.headers import column_of
-from ...tables.source import Source
-from ..waveform import Record, Waveform, from_records
+from ...tables.headers import parse_heading
+from ...tables.source import DataFile
+from ..waveform import Acquisition, Segment
 
 _SETTING = r"(?i)\b{}\s*=\s*([-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)\s*s?\b"
 
 
-def _heading(source: Source) -> tuple[int, str]:
-    return next(((number, line) for number, line in enumerate(source.text.split("\n")) if line.strip()), (0, ""))
+def _first_line(file: DataFile) -> tuple[int, str]:
+    """Return the number (from 1) and the text of the first line that is not blank."""
+    lines = enumerate(file.head_text.split("\n"), start=1)
+    return next(((number, line) for number, line in lines if line.strip()), (1, ""))
 
 
-def recognises(source: Source) -> bool:
-    return all(re.search(_SETTING.format(key), _heading(source)[1]) for key in ("t0", "tInc"))
+def recognises(file: DataFile) -> bool:
+    return all(re.search(_SETTING.format(key), _first_line(file)[1]) for key in ("t0", "tInc"))
 
 
-def read(source: Source) -> Waveform:
-    number, heading = _heading(source)
+def read(file: DataFile) -> Acquisition:
+    line_number, heading = _first_line(file)
     start, interval = (float(re.findall(_SETTING.format(key), heading)[0].replace(",", ".")) for key in ("t0", "tInc"))
     cells = [cell.strip('" ') for cell in re.split(r"[,;\t]", re.split(r"(?i)\bt(?:0|Inc)\s*=", heading)[0])]
-    channels, table = [column_of(cell) for cell in cells if cell], source.table_below(number + 1)
-    table.require_whole()
-    if len(channels) != len(table.places):
+    channels = [parse_heading(cell) for cell in cells if cell]
+    table = file.table_below(line_number)
+    table.require_complete()
+    if len(channels) != len(table.cell_indices):
         raise InputError(
-            f"names {len(channels)} channel(s) on line {number + 1}, but has {len(table.places)}; save it again."
+            f"names {len(channels)} channel(s) on line {line_number}, but has {len(table.cell_indices)}; save it again."
         )
-    pairs = zip(channels, table.values.T, strict=True)
-    return from_records([Record(own.name, own.unit or "", start, interval, values) for own, values in pairs])
+    segments = [
+        Segment(channel.name, channel.unit or "", start, interval, values)
+        for channel, values in zip(channels, table.values.T, strict=True)
+    ]
+    return Acquisition.from_segments(segments)
