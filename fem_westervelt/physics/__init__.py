@@ -1,1 +1,1 @@
-"""Frozen descriptions of a problem. Nothing here knows of DOLFINx or of files."""
+"""The immutable descriptions of a problem. Nothing here depends on DOLFINx or reads a file."""

@@ -8,9 +8,9 @@ from ..errors import InputError
 from ..quantities.description import Count, Description, one_of
 from ..quantities.functions import Function, function_of
 from ..quantities.units import Bounded, Divisor, NotNegative, Positive, in_units
+from .influence import Acts, trace_delay
 
-# Each kind, and the key that belongs to it.
-_KEY_OF = {
+_KEY_OF_TYPE = {
     "dirichlet": "pressure",
     "neumann": "",
     "robin": "gamma",
@@ -20,24 +20,29 @@ _KEY_OF = {
 
 
 class Boundary(Description):
-    """The condition on one named side.
+    """The condition on one named side of the mesh. A side that is given none is "neumann".
 
     Attributes:
-        type: "dirichlet" (p = pressure), "neumann" (∂ₙp = 0), "robin" (∂ₙp + gamma p = 0),
-            "impedance" (∂ₙp + ρ p_t / impedance = 0) or "absorbing" (a matched layer of `cells` cells outside).
+        type: "dirichlet" (p is given), "neumann" (∂ₙp = 0, a rigid wall), "robin" (∂ₙp + γp = 0), "impedance"
+            (∂ₙp + ρ pₜ / Z = 0) or "absorbing" (a perfectly matched layer outside the domain).
+        pressure: For "dirichlet", p in Pa: a number, a `Trace`, or a formula or Python function of x, y, z and t.
+            The default is 0.
+        gamma: For "robin", γ in 1/m.
+        impedance: For "impedance", Z in Pa·s/m. The default is the medium's ρc.
+        cells: For "absorbing", the thickness of the layer in cells. By default it is chosen automatically.
     """
 
-    type: Annotated[str, one_of(*_KEY_OF)]
-    pressure: Annotated[Function, function_of("xyzt", "Pa")] | None = None
+    type: Annotated[str, one_of(*_KEY_OF_TYPE)]
+    pressure: Annotated[Annotated[Function, function_of("xyzt", "Pa")] | None, trace_delay(Acts.SYSTEM)] = None
     gamma: Annotated[float, in_units("1/m"), NotNegative, Bounded] | None = None
     impedance: Annotated[float, in_units("Pa*s/m"), Positive, Divisor] | None = None
     cells: Count | None = None
 
     @model_validator(mode="after")
-    def _keys_fit_the_type(self) -> Self:
-        for kind, key in _KEY_OF.items():
-            if kind != self.type:
-                self._refuse([key], f'belongs to type = "{kind}", not "{self.type}"; remove it.')
+    def _check_keys_of_type(self) -> Self:
+        for other_type, key in _KEY_OF_TYPE.items():
+            if other_type != self.type:
+                self._refuse([key], f'belongs to type = "{other_type}", not "{self.type}"; remove it.')
         if self.type == "robin" and self.gamma is None:
             raise InputError(".gamma: is missing; a robin boundary needs the γ of ∂ₙp + γp = 0.")
         return self

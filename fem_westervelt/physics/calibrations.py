@@ -1,49 +1,54 @@
-"""The stated uncertainty of a hydrophone's calibration, as an unknown factor on all that it recorded."""
+"""The stated uncertainty of a hydrophone's calibration, as a fitted factor on everything that it recorded."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 
 import numpy as np
 
 from ..quantities.trace import Conversion, Trace
+from .influence import Acts, Influence
 from .problem import Problem
-from .uncertain_numbers import REACH, Acts, Kind, UncertainNumber
+from .uncertain_numbers import SEARCH_RADIUS_IN_STDS, UncertainNumber, kind_of
 
-_NEGLIGIBLE = 1e-12  # a smaller uncertainty could not be computed with
+_SMALLEST_STD = 1e-12  # A smaller uncertainty could not be computed with.
 _REMEDY = "calibrate the hydrophone more closely"
 
 
 def calibration_unknowns(problem: Problem, gain_is_fitted: bool) -> list[UncertainNumber]:
     """Return a factor of 1 ± its uncertainty for each calibration that states one.
 
-    Records with the same certificate or sensitivity come from one hydrophone, and share their factor. That includes a
-    recorded drive. With `gain_is_fitted`, `also_fit` has a factor on the data already.
+    Traces with the same certificate or sensitivity come from one hydrophone, and share their factor. That includes a
+    recorded drive. If `also_fit` has a gain already, a factor that would only scale the data is left out.
     """
-    groups: dict[Hashable, list[tuple[str, str, Trace]]] = {}
+    traces_by_instrument: dict[Hashable, dict[tuple[str, str], Trace]] = {}
     for shot_name, shot in problem.shots.items():
-        for path, trace in _records(shot):
-            groups.setdefault(_instrument(trace), []).append((shot_name, f"{path}.calibration", trace))
-    unknowns = []
-    for group in groups.values():
-        std = max(trace.uncertainty for _, _, trace in group)
-        drives = any(not path.startswith("hydrophone.") for _, path, _ in group)
-        if std > _NEGLIGIBLE and (drives or not gain_is_fitted):
-            places = {shot: tuple(path for name, path, _ in group if name == shot) for shot, _, _ in group}
-            first_shot, first_path, _ = group[0]
-            name = first_path if len(places) == len(problem.shots) else f"shot.{first_shot}.{first_path}"
-            kind = Kind("", Acts.SYSTEM if drives else Acts.READOUT, _REMEDY)
-            unknowns.append(UncertainNumber(name, 1.0, std, places, kind, REACH * std, positive=True))
-    return unknowns
+        for path, trace in _traces(shot).items():
+            traces_by_instrument.setdefault(_instrument(trace), {})[shot_name, f"{path}.calibration"] = trace
+    numbers = []
+    for traces in traces_by_instrument.values():
+        std = max(trace.uncertainty for trace in traces.values())
+        only_scales_data = all(kind_of(problem.shots[shot], path).acts == Acts.READOUT for shot, path in traces)
+        if std > _SMALLEST_STD and not (only_scales_data and gain_is_fitted):
+            paths_by_shot = {shot: tuple(path for other, path in traces if other == shot) for shot, _ in traces}
+            first_shot, first_path = next(iter(traces))
+            name = first_path if len(paths_by_shot) == len(problem.shots) else f"shot.{first_shot}.{first_path}"
+            influence = Influence(Acts.READOUT if only_scales_data else Acts.SYSTEM, _REMEDY)
+            radius = SEARCH_RADIUS_IN_STDS * std
+            numbers.append(
+                UncertainNumber(name, 1.0, std, paths_by_shot, influence, radius, positive=True, is_a_calibration=True)
+            )
+    return numbers
 
 
-def _records(shot: Problem) -> Iterator[tuple[str, Trace]]:
-    found = {f"hydrophone.{name}": sensor.data for name, sensor in shot.hydrophone.items()}
+def _traces(shot: Problem) -> dict[str, Trace]:
+    """Return every recorded signal of a shot, by its path."""
+    data = {f"hydrophone.{name}": sensor.data for name, sensor in shot.hydrophone.items()}
     drives = {f"transducer.{name}.drive": source.drive for name, source in shot.transducer.items()}
     functions = {path: function.evaluate for path, function in shot.functions.items()}
-    return ((path, trace) for path, trace in {**found, **drives, **functions}.items() if isinstance(trace, Trace))
+    return {path: trace for path, trace in {**data, **drives, **functions}.items() if isinstance(trace, Trace)}
 
 
 def _instrument(trace: Trace) -> Hashable:
-    """Return what tells one calibration from another. A certificate is known by its sensitivities."""
+    """Return a key that is equal for traces with one calibration. A certificate is recognised by its sensitivities."""
     conversion = trace.conversion or Conversion()
     if trace.response is None:
         return trace.unit or "Pa", float(conversion.sensitivity)

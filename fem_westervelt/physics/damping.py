@@ -1,6 +1,6 @@
-"""Every kind of loss as one short sum of exponentials.
+"""Every kind of loss, represented as one short sum of relaxation processes.
 
-The Laplacian acts on w = viscosity·p + Σ weightⱼ ξⱼ, where ξⱼ' = p - rateⱼ ξⱼ. The first rate is 0,
+The Laplacian acts on w = viscosity·p + Σ weightⱼ ξⱼ, with memory variables ξⱼ' = p - rateⱼ ξⱼ. The first rate is 0,
 so ξ₀ is the velocity potential. All weights are positive, so the medium can only absorb.
 
 Loss makes the compressibility complex, 1 / (ρc² μ), and leaves the density real. So the impedance is ρω / k.
@@ -14,14 +14,21 @@ from ..arrays import Array
 from ..errors import InputError
 from .medium import Medium
 
-FRACTIONAL_TERMS = 20  # fixed, so that a step costs the same however many there are
-_TISSUE_BAND = 100  # a power law holds from the highest frequency down to this fraction of it
-TISSUE_TERMS = 8
-FASTEST_RATE = 1.5  # over the step, so that the memory never shortens it
+FRACTIONAL_TERMS = 20  # The number is fixed, so that the cost of a step does not grow with the number of steps.
+TISSUE_TERMS = 8  # A power law is fitted with at most so many relaxation processes.
+FASTEST_RATE = 1.5  # This bounds rate × time step, so that the memory variables never force a shorter step.
+
+_BAND_RATIO = 100  # A power law is fitted from the highest frequency down to that divided by this.
+_FITTED_FREQUENCIES = 60
+_ATTENUATION_TOLERANCE = 0.1  # A fit whose relative error is larger at any frequency is refused.
+_ATTENUATION_ONLY_TERMS = 6
+_ATTENUATION_ONLY_ITERATIONS = 12
 
 
 @dataclass(frozen=True, eq=False)
 class Relaxation:
+    """The loss of one medium, as the rates (1/s), weights and viscosity (s) in the definition of w above."""
+
     rates: Array
     weights: Array
     viscosity: float
@@ -35,28 +42,35 @@ class Relaxation:
         return same_terms and self.viscosity == other.viscosity
 
     def modulus(self, omega: Array) -> Array:
-        """μ in the dispersion relation k² = ω² / (c² μ)."""
+        """Return the complex modulus μ(ω) of the dispersion relation k² = ω² / (c² μ)."""
         s = 1j * omega[:, None]
         return (self.weights * s / (s + self.rates)).sum(axis=1) + self.viscosity * s[:, 0]
 
     def wavenumber(self, omega: Array, speed: float) -> Array:
-        """Its imaginary part is minus the attenuation."""
+        """Return the complex wavenumber k(ω), whose imaginary part is minus the attenuation."""
         return omega / (speed * np.sqrt(self.modulus(omega)))
 
 
 def relaxation(
     medium: Medium, duration: float, step: float, max_frequency: float, fits_phase: bool = True
 ) -> Relaxation:
+    """Return the relaxation processes that represent a medium's loss in a run of the given duration and time step.
+
+    A power law is fitted up to `max_frequency`, in Hz. With `fits_phase`, so is the dispersion that goes with it.
+    """
     if medium.attenuation:
-        return _power_law(medium, 2 * np.pi * max_frequency, step, fits_phase)
+        return _fit_power_law(medium, 2 * np.pi * max_frequency, step, fits_phase)
     strength = (medium.diffusivity or 0.0) / medium.sound_speed**2
     if strength == 0 or medium.fractional_order == 1:
         return Relaxation(np.zeros(1), np.ones(1), strength)
-    return _fractional(strength, medium.fractional_order, 0.05 / duration, 1 / step)
+    return _fractional_quadrature(strength, medium.fractional_order, slowest=0.05 / duration, fastest=1 / step)
 
 
-def _fractional(strength: float, order: float, slowest: float, fastest: float) -> Relaxation:
-    """s^α = sin(πα)/π ∫ λ^α s/(s + λ) d(ln λ), by the trapezoid rule, with each tail summed into one term."""
+def _fractional_quadrature(strength: float, order: float, slowest: float, fastest: float) -> Relaxation:
+    """Approximate μ = 1 + strength·s^α, where α is the order, with rates λ from `slowest` to `fastest`.
+
+    The trapezoid rule is applied to s^α = sin(πα)/π ∫ λ^α s/(s + λ) d(ln λ), and each tail is summed into one term.
+    """
     rates = np.geomspace(slowest, fastest, FRACTIONAL_TERMS)
     ratio = rates[1] / rates[0]
     weights = strength * np.sin(np.pi * order) / np.pi * np.log(ratio) * rates**order
@@ -64,79 +78,100 @@ def _fractional(strength: float, order: float, slowest: float, fastest: float) -
     weights[0] /= 1 - ratio**-order
     rates[0] *= (1 - ratio**-order) / (1 - ratio ** (-order - 1))
     # The fast tail keeps its terms in s and s².
-    linear = weights[-1] / fastest / (1 - ratio ** (order - 1))
+    coefficient_of_s = weights[-1] / fastest / (1 - ratio ** (order - 1))
     weights[-1] /= 1 - ratio ** (order - 2)
-    return Relaxation(np.r_[0, rates], np.r_[1, weights], linear - weights[-1] / fastest)
+    return Relaxation(np.r_[0, rates], np.r_[1, weights], coefficient_of_s - weights[-1] / fastest)
 
 
 def power_law_wavenumber(medium: Medium, omega: Array) -> Array:
-    """The stated attenuation, and the phase speed that Kramers–Kronig carries from the stated frequency."""
+    """Return k(ω) for power-law attenuation, with the dispersion that the Kramers–Kronig relations require.
+
+    The phase speed equals the medium's `sound_speed` at its `attenuation_frequency`.
+    """
     assert medium.attenuation and medium.attenuation_frequency and medium.attenuation_power
-    stated, y = 2 * np.pi * medium.attenuation_frequency, medium.attenuation_power
-    y = y if abs(y - 1) > 1e-6 else 1 + 1e-6  # off the pole of tan
-    slowness = medium.attenuation / stated * np.tan(np.pi * y / 2) * ((omega / stated) ** (y - 1) - 1)
-    loss = medium.attenuation * (omega / stated) ** medium.attenuation_power
-    return omega * (1 / medium.sound_speed + slowness) - 1j * loss
+    reference = 2 * np.pi * medium.attenuation_frequency
+    power = medium.attenuation_power
+    if abs(power - 1) <= 1e-6:  # The tangent has a pole at a power of 1.
+        power = 1 + 1e-6
+    dispersion = medium.attenuation / reference * np.tan(np.pi * power / 2) * ((omega / reference) ** (power - 1) - 1)
+    attenuation = medium.attenuation * (omega / reference) ** medium.attenuation_power
+    return omega * (1 / medium.sound_speed + dispersion) - 1j * attenuation
 
 
 def exact_wavenumber(medium: Medium, omega: Array) -> Array:
-    """Return k(ω) for the stated loss, with no sum of exponentials. ω may lie below the real axis."""
+    """Return k(ω) for the stated loss, not for its approximation by relaxation. ω may lie below the real axis."""
     if medium.attenuation:
         return power_law_wavenumber(medium, omega)
     modulus = medium.sound_speed**2 + (medium.diffusivity or 0.0) * (1j * omega) ** medium.fractional_order
     return omega / np.sqrt(modulus)
 
 
-def _power_law(medium: Medium, highest: float, step: float, fits_phase: bool) -> Relaxation:
+def _fit_power_law(medium: Medium, max_omega: float, step: float, fits_phase: bool) -> Relaxation:
     assert medium.attenuation_frequency
-    anchor = np.clip(2 * np.pi * medium.attenuation_frequency, highest / _TISSUE_BAND, highest)
-    omega = np.r_[np.geomspace(highest / _TISSUE_BAND, highest, 60), anchor]
-    wanted, speed, slowest = power_law_wavenumber(medium, omega), medium.sound_speed, 0.8 * highest / _TISSUE_BAND
-    if medium.attenuation_power == 2:
-        result = _fit_attenuation(omega, wanted, speed, np.zeros(0))
-    elif fits_phase:  # which depends on the loss above the band too
-        fastest = np.clip(FASTEST_RATE / step, highest, 3 * highest)
-        result = _fit_modulus(omega, wanted, speed, np.geomspace(slowest / 2, fastest, TISSUE_TERMS))
+    min_omega = max_omega / _BAND_RATIO
+    # Both fits match the phase speed at their last frequency, so that is the stated one, or the nearest in the band.
+    reference = np.clip(2 * np.pi * medium.attenuation_frequency, min_omega, max_omega)
+    omega = np.r_[np.geomspace(min_omega, max_omega, _FITTED_FREQUENCIES), reference]
+    exact, speed = power_law_wavenumber(medium, omega), medium.sound_speed
+    slowest = 0.8 * max_omega / _BAND_RATIO
+    if medium.attenuation_power == 2:  # Viscosity alone gives this power.
+        fit = _fit_attenuation(omega, exact, speed, np.zeros(0))
+    elif fits_phase:
+        # The phase speed also depends on the loss above the band, so the rates reach beyond it.
+        fastest = np.clip(FASTEST_RATE / step, max_omega, 3 * max_omega)
+        fit = _fit_modulus(omega, exact, speed, np.geomspace(slowest / 2, fastest, TISSUE_TERMS))
     else:
-        result = _fit_attenuation(omega, wanted, speed, np.geomspace(slowest, highest, 6))
-    if not (result.weights[0] > 0 and np.abs(result.wavenumber(omega, speed).imag / wanted.imag - 1).max() < 0.1):
+        fit = _fit_attenuation(omega, exact, speed, np.geomspace(slowest, max_omega, _ATTENUATION_ONLY_TERMS))
+    if not (
+        fit.weights[0] > 0 and np.abs(fit.wavenumber(omega, speed).imag / exact.imag - 1).max() < _ATTENUATION_TOLERANCE
+    ):
         raise InputError(
             f"an attenuation of {medium.attenuation:g} Np/m stops the wave within about a wavelength, where no "
             "power law holds. Check the unit of attenuation, or give diffusivity instead."
         )
-    used = result.weights > 0
-    return Relaxation(result.rates[used], result.weights[used], result.viscosity)
+    used = fit.weights > 0
+    return Relaxation(fit.rates[used], fit.weights[used], fit.viscosity)
 
 
-def _fit_modulus(omega: Array, wanted: Array, speed: float, rates: Array) -> Relaxation:
-    """Loss and phase speed together, with the last frequency's speed held."""
+def _fit_modulus(omega: Array, wavenumber: Array, speed: float, rates: Array) -> Relaxation:
+    """Fit the attenuation and the phase speed of `wavenumber` together, by non-negative least squares on μ(ω).
+
+    The real part of μ sets the phase speed, and the imaginary part the loss. A large weight holds the phase speed at
+    the last frequency.
+    """
     from scipy.optimize import nnls
 
-    s, highest, modulus = 1j * omega[:, None], omega.max(), (omega / (speed * wanted)) ** 2
-    shapes = np.c_[np.ones(len(omega)), s / (s + rates), s / highest]
-    of_phase = np.sqrt(omega / highest) * np.minimum(1, highest / (2 * omega)) / modulus.imag.max()
-    of_loss = np.maximum(of_phase, 0.1 / modulus.imag)
-    of_phase[-1] = 100 / modulus.imag.max()
-    rows = np.r_[of_phase[:, None] * shapes.real, of_loss[:, None] * shapes.imag]
-    target = np.r_[of_phase * modulus.real, of_loss * modulus.imag]
-    weights = nnls(rows, target, maxiter=1000)[0] if np.isfinite(rows).all() else np.zeros(shapes.shape[1])
-    return Relaxation(np.r_[0, rates], weights[:-1], weights[-1] / highest)
+    s, max_omega = 1j * omega[:, None], omega.max()
+    modulus = (omega / (speed * wavenumber)) ** 2
+    basis = np.c_[np.ones(len(omega)), s / (s + rates), s / max_omega]
+    phase_weights = np.sqrt(omega / max_omega) * np.minimum(1, max_omega / (2 * omega)) / modulus.imag.max()
+    loss_weights = np.maximum(phase_weights, 0.1 / modulus.imag)
+    phase_weights[-1] = 100 / modulus.imag.max()
+    matrix = np.r_[phase_weights[:, None] * basis.real, loss_weights[:, None] * basis.imag]
+    target = np.r_[phase_weights * modulus.real, loss_weights * modulus.imag]
+    weights = nnls(matrix, target, maxiter=1000)[0] if np.isfinite(matrix).all() else np.zeros(basis.shape[1])
+    return Relaxation(np.r_[0, rates], weights[:-1], weights[-1] / max_omega)
 
 
-def _fit_attenuation(omega: Array, wanted: Array, speed: float, rates: Array) -> Relaxation:
-    """The loss alone, and the phase speed at the last frequency."""
+def _fit_attenuation(omega: Array, wavenumber: Array, speed: float, rates: Array) -> Relaxation:
+    """Fit the attenuation of `wavenumber`, and its phase speed at the last frequency only.
+
+    Attenuation is nearly proportional to Im μ, which is linear in the weights. A fixed-point iteration corrects the
+    target for Im μ, and the weight of rate 0, for the rest.
+    """
     from scipy.optimize import nnls
 
-    highest = omega.max()
-    shapes = np.c_[omega[:, None] * rates / (omega[:, None] ** 2 + rates**2), omega / highest]
-    target, static = -2 * wanted.imag * speed / omega, 1.0
-    result = Relaxation(np.zeros(1), np.zeros(1), 0.0)  # which is refused
-    for _ in range(12):
+    max_omega = omega.max()
+    basis = np.c_[omega[:, None] * rates / (omega[:, None] ** 2 + rates**2), omega / max_omega]
+    target = -2 * wavenumber.imag * speed / omega
+    static_weight = 1.0
+    fit = Relaxation(np.zeros(1), np.zeros(1), 0.0)  # The caller refuses this, if no iteration replaces it.
+    for _ in range(_ATTENUATION_ONLY_ITERATIONS):
         if not (np.isfinite(target).all() and target.min() > 1e-300):
             break
-        weights = nnls(shapes / target[:, None], np.ones(len(omega)))[0]
-        result = Relaxation(np.r_[0, rates], np.r_[static, weights[:-1]], weights[-1] / highest)
-        modulus, wavenumber = result.modulus(omega), result.wavenumber(omega, speed)
-        target = modulus.imag * wanted.imag / wavenumber.imag
-        static += modulus[-1].real * ((wavenumber[-1].real / wanted[-1].real) ** 2 - 1)
-    return result
+        weights = nnls(basis / target[:, None], np.ones(len(omega)))[0]
+        fit = Relaxation(np.r_[0, rates], np.r_[static_weight, weights[:-1]], weights[-1] / max_omega)
+        modulus, fitted = fit.modulus(omega), fit.wavenumber(omega, speed)
+        target = modulus.imag * wavenumber.imag / fitted.imag
+        static_weight += modulus[-1].real * ((fitted[-1].real / wavenumber[-1].real) ** 2 - 1)
+    return fit

@@ -1,4 +1,4 @@
-"""A digest of a description, to tell whether a checkpoint belongs to it."""
+"""A digest of a problem, which tells whether a checkpoint belongs to it."""
 
 import dataclasses
 import hashlib
@@ -13,34 +13,48 @@ from .nonlinearity import Nonlinearity, pieces_of
 from .paths import uncertain_within
 from .problem import Problem
 
-_APART = ("warnings", "conversion")  # the values show the conversion, but for its uncertainties
+# A trace's conversion shows in its values, except for its uncertain numbers, which are hashed separately.
+_IGNORED_FIELDS = ("warnings", "conversion")
 
 
-def fingerprint(problem: Problem, *more: Any) -> str:
-    """Functions count by their values at many arguments, since Python code cannot be compared."""
+def fingerprint(problem: Problem, *settings: Any) -> str:
+    """Return the SHA-256 of a problem and of any further settings.
+
+    Python code cannot be compared, so a function is represented by its values at many fixed arguments. Checkpoints
+    store the digest, so those arguments and the order of every class's fields must not change.
+    """
     low, high = problem.mesh.corners
     points = low + (high - low) * np.random.default_rng(0).random((64, len(low)))
     times = np.linspace(0, problem.time.end, 1009)
     pressures = np.outer([-1, 1], np.geomspace(1e-6, 1e9, 500)).ravel()
 
-    def parts(value: Any) -> Iterator[Buffer]:
+    def serialise(value: Any) -> Iterator[Buffer]:
         if isinstance(value, Function):
             value = value.unchecked(points, times)
         elif isinstance(value, Nonlinearity):
             value = pieces_of(value)(pressures)
         if isinstance(value, np.ndarray):
             yield np.ascontiguousarray(value).data
-        elif isinstance(value, Description | dict | list | tuple) or dataclasses.is_dataclass(value):
-            if dataclasses.is_dataclass(value):
-                value = [getattr(value, field.name) for field in dataclasses.fields(value) if field.name not in _APART]
-            for item in value.items() if isinstance(value, dict) else value:
-                # Unset keys do not count, so that a key added later leaves old checkpoints valid.
-                if not (isinstance(value, Description) and item[0] not in value.model_fields_set):
-                    yield from parts(item)
+        elif (members := _members(value)) is not None:
+            for member in members:
+                yield from serialise(member)
         else:
             yield repr(value).encode()
 
+    uncertain = [path_and_value for shot in problem.shots.values() for path_and_value in uncertain_within(shot)]
     digest = hashlib.sha256()
-    for part in parts([problem, *more, *(own for shot in problem.shots.values() for own in uncertain_within(shot))]):
-        digest.update(part)
+    for chunk in serialise([problem, *settings, *uncertain]):
+        digest.update(chunk)
     return digest.hexdigest()
+
+
+def _members(value: Any) -> list[Any] | None:
+    """Return what a container contributes to the digest, or None if the value is no container."""
+    if isinstance(value, Description):
+        # Unset keys do not count, so that a key added in a later release leaves old checkpoints valid.
+        return [(key, member) for key, member in value if key in value.model_fields_set]
+    if dataclasses.is_dataclass(value):
+        return [getattr(value, field.name) for field in dataclasses.fields(value) if field.name not in _IGNORED_FIELDS]
+    if isinstance(value, dict):
+        return list(value.items())
+    return list(value) if isinstance(value, list | tuple) else None

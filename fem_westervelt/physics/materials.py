@@ -1,10 +1,11 @@
-"""Acoustic properties by name. docs/case-file.md gives the sources."""
+"""The acoustic properties of water and of some tissues. docs/case-file.md gives the sources."""
 
 from numpy.polynomial.polynomial import polyval
 
 from ..errors import InputError
 
-# IT'IS Foundation, Tissue Properties Database V4.1: m/s, kg/m³, B/A, Np/m at 1 MHz, power.
+_KEYS = ("sound_speed", "density", "b_over_a", "attenuation", "attenuation_power")
+# The values are from the IT'IS Foundation's Tissue Properties Database V4.1, in SI units, with Np/m at 1 MHz.
 _TISSUES = {
     "blood": (1578.2, 1049.75, 6.11, 2.3676, 1.0498),
     "brain": (1546.3, 1045.5, 6.72, 6.8032, 1.3),
@@ -12,7 +13,7 @@ _TISSUES = {
     "liver": (1585.7, 1078.75, 7.28, 6.915, 1.0),
     "muscle": (1588.4, 1090.4, 7.17, 7.1088, 1.0827),
 }
-# Polynomials in °C, lowest power first, for the first four properties.
+# The first four properties of water are polynomials in the temperature in °C, listed from the lowest power.
 _WATER = (
     (1402.385, 5.038813, -5.799136e-2, 3.287156e-4, -1.398845e-6, 2.787860e-9),
     (999.84847, 6.337563e-2, -8.523829e-3, 6.943248e-5, -3.821216e-7),
@@ -28,13 +29,13 @@ _WATER = (
         3.8693877e-15,
     ),
 )
-_KEYS = ("sound_speed", "density", "b_over_a", "attenuation", "attenuation_power")
+_WATER_ATTENUATION_POWER = 2.0
 
 NAMES = ("water", *_TISSUES)
 
 
 def properties(name: str, celsius: float | None) -> dict[str, float]:
-    """The keys of a medium for a named material."""
+    """Return the keys of a `Medium` for a named material. Only water takes a temperature, which defaults to 20 °C."""
     values: tuple[float, ...]
     if name != "water":
         if celsius is not None:
@@ -47,5 +48,5 @@ def properties(name: str, celsius: float | None) -> dict[str, float]:
                 f".temperature: the data for water hold from 5 to 40 °C, not at {celsius:g} °C. "
                 "Give sound_speed, density and b_over_a yourself."
             )
-        values = (*(float(polyval(celsius, polynomial)) for polynomial in _WATER), 2.0)
+        values = (*(float(polyval(celsius, polynomial)) for polynomial in _WATER), _WATER_ATTENUATION_POWER)
     return dict(zip(_KEYS, values, strict=True)) | {"attenuation_frequency": 1e6}

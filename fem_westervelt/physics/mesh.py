@@ -19,19 +19,22 @@ SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 TENSOR_CELLS = ("interval", "quadrilateral", "hexahedron")
 SIMPLEX_CELLS = ("interval", "triangle", "tetrahedron")
 MAX_DEGREE = 16
+SHAPE_KEYS = ("interval", "rectangle", "box", "geometry")
+_CELL_SIZE_QUANTILE = 0.9
+# A boundary with such a name is taken to be meant as the axis of symmetry.
 _AXIS_NAME = re.compile(r"axis|achse|\baxe\b|cent(er|re)[ _-]?line", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """Cells as plain arrays.
+    """A mesh as plain arrays, such as `read_mesh` returns.
 
     Attributes:
-        points: Shape (points, dimension), in metres.
-        cells: Shape (cells, nodes per cell), in DOLFINx's order of nodes.
-        order: Polynomial degree of the cells' shape.
-        regions: The cells of each named group.
-        boundaries: Rows of (cell, facet within it) for each named side.
+        points: The coordinates in metres, of shape (points, dimension).
+        cells: Indices into `points`, of shape (cells, nodes per cell), in DOLFINx's order of nodes.
+        order: The polynomial degree of the cells' shape.
+        regions: The indices of the cells in each named group.
+        boundaries: For each named side, rows of (cell, local index of the facet).
     """
 
     points: Array
@@ -47,7 +50,10 @@ class Geometry:
 
     @property
     def cell_sizes(self) -> tuple[Array, bool]:
-        """What nine in ten cells stay under along each axis, and whether they are upright. If not, the longest edge."""
+        """The 90th percentile of the cells' size along each axis, and whether all edges are parallel to the axes.
+
+        If they are not, a cell's size along every axis is its longest edge.
+        """
         return measure_cells(self, self, bool, partial(np.quantile, axis=0))
 
     @cached_property
@@ -56,33 +62,51 @@ class Geometry:
 
 
 def measure_cells(
-    whole: Geometry, part: Geometry, everywhere: Callable[[bool], bool], quantile: Callable[[Array, float], Array]
+    whole: Geometry, part: Geometry, on_all_parts: Callable[[bool], bool], quantile: Callable[[Array, float], Array]
 ) -> tuple[Array, bool]:
-    """Work out `whole.cell_sizes` from a part of its cells. The two calls take in all the other parts."""
-    extent = np.ptp(whole.points, axis=0).tobytes()  # a script may have scaled the points in place
+    """Compute and cache `whole.cell_sizes`, visiting only the cells of `part`.
+
+    The two callbacks reduce over all parts: `on_all_parts` is a logical and, and `quantile` acts on each column.
+    """
+    extent = np.ptp(whole.points, axis=0).tobytes()  # It is the cache's key, since a script may scale points in place.
     if extent not in whole._sizes:
-        tensor = whole.cell_type in TENSOR_CELLS
-        pairs = itertools.combinations(range(2**whole.dimension if tensor else whole.dimension + 1), 2)
-        ends = part.points[part.cells[:, [(a, b) for a, b in pairs if not tensor or (a ^ b).bit_count() == 1]]]
+        ends = part.points[part.cells[:, _edges_of_cell(whole.cell_type, whole.dimension)]]
         edges = np.abs(ends[:, :, 0] - ends[:, :, 1])
         lengths = np.linalg.norm(edges, axis=-1)
-        upright = everywhere(np.allclose(edges.max(axis=-1), lengths, rtol=1e-6, atol=0))
-        sizes = quantile((edges if upright else lengths[..., None]).max(axis=1), 0.9)
-        whole._sizes[extent] = np.resize(sizes, whole.dimension), upright
+        axis_aligned = on_all_parts(np.allclose(edges.max(axis=-1), lengths, rtol=1e-6, atol=0))
+        sizes = quantile((edges if axis_aligned else lengths[..., None]).max(axis=1), _CELL_SIZE_QUANTILE)
+        whole._sizes[extent] = np.resize(sizes, whole.dimension), axis_aligned
     return whole._sizes[extent]
 
 
+def _edges_of_cell(cell_type: str, dimension: int) -> list[tuple[int, int]]:
+    """Return the pairs of local vertices that an edge joins. In a tensor cell their numbers differ in one bit."""
+    if cell_type in TENSOR_CELLS:
+        return [(a, b) for a, b in itertools.combinations(range(2**dimension), 2) if (a ^ b).bit_count() == 1]
+    return list(itertools.combinations(range(dimension + 1), 2))
+
+
 def side_of(name: str) -> tuple[int, int]:
-    """The axis of a built-in side, and 0 for its low end or 1 for its high end."""
+    """Return the axis normal to a side of a built-in mesh, and 0 if the side is at its low end or 1 at its high end."""
     return next((axis, pair.index(name)) for axis, pair in enumerate(SIDES) if name in pair)
 
 
 class Mesh(Description):
-    """One of `interval`, `rectangle`, `box` (lower and upper corner) and `geometry` (from `read_mesh`).
+    """The domain and its resolution. Give exactly one of `interval`, `rectangle`, `box` and `geometry`.
+
+    The sides of a built-in shape are "left" and "right" (x), "bottom" and "top" (y), and "front" and "back" (z).
+    Whatever is not stated of the resolution is chosen automatically.
 
     Attributes:
-        accuracy: The relative L2 error wanted in the sensors' records. It chooses whatever is not stated.
-        axis: What an axisymmetric mesh turns about.
+        interval, rectangle, box: The lower and the upper end or corner, in metres.
+        geometry: A mesh from `read_mesh`.
+        cells: For a built-in shape, the number of cells: one count, or one for each axis.
+        cell_type: "triangle" or "tetrahedron", in place of a built-in shape's quadrilaterals or hexahedra.
+        degree: The polynomial degree of the elements, from 1 to 16.
+        max_frequency: The highest frequency that the mesh must resolve, in Hz.
+        accuracy: The relative L² error wanted in the sensors' records, from 1e-8 to 0.3.
+        axisymmetric: Whether a 2D mesh stands for the solid that it sweeps out about `axis`.
+        axis: The axis of symmetry, "x" or "y". The other coordinate is the radius.
     """
 
     is_split: ClassVar[bool] = False
@@ -100,8 +124,8 @@ class Mesh(Description):
     axis: Annotated[str, one_of("x", "y")] = "x"
 
     @model_validator(mode="after")
-    def _one_sound_shape(self) -> Self:
-        shapes = [key for key in ("interval", "rectangle", "box", "geometry") if getattr(self, key) is not None]
+    def _check_shape(self) -> Self:
+        shapes = [key for key in SHAPE_KEYS if getattr(self, key) is not None]
         if len(shapes) != 1:
             raise InputError("give exactly one of interval, rectangle, box and file.")
         if self.geometry is not None:
@@ -113,9 +137,9 @@ class Mesh(Description):
             raise InputError(f".{shapes[0]}: is too small to compute with; check the numbers and their unit.")
         if self.cells is not None and len(self.cells) not in (1, self.dimension):
             raise InputError(f".cells: give one count, or one for each of the {self.dimension} axes.")
-        fitting = {TENSOR_CELLS[self.dimension - 1], SIMPLEX_CELLS[self.dimension - 1]}
-        if self.cell_type not in {None, *fitting}:
-            raise InputError(f".cell_type: a {self.dimension}D mesh takes {' or '.join(sorted(fitting))}.")
+        cell_types = {TENSOR_CELLS[self.dimension - 1], SIMPLEX_CELLS[self.dimension - 1]}
+        if self.cell_type not in {None, *cell_types}:
+            raise InputError(f".cell_type: a {self.dimension}D mesh takes {' or '.join(sorted(cell_types))}.")
         if self.axisymmetric:
             self._check_axis()
         else:
@@ -123,24 +147,26 @@ class Mesh(Description):
         return self
 
     def _check_axis(self) -> None:
-        (low, high), radius = self.corners, "xy"[self.radial]
+        low, high = self.corners
+        radius = "xy"[self.radial]
         advice = f'If the mesh turns about {radius}, set mesh.axis = "{radius}".'
         if self.dimension != 2 or low[self.radial] < -1e-9 * high[self.radial]:
             raise InputError(
                 f".axisymmetric: needs a 2D mesh with {radius} ≥ 0, which turns about {self.axis}. {advice}"
             )
-        for name, facets in self.geometry.boundaries.items() if self.geometry else ():
-            assert self.geometry
+        if self.geometry is None:
+            return
+        for name, facets in self.geometry.boundaries.items():
             if _AXIS_NAME.search(name):
-                on_zero = (np.abs(self.geometry.points[self.geometry.cells[facets[:, 0]]]) < 1e-9 * high.max()).sum(
-                    axis=1
-                ) > 1
-                if on_zero[:, 1 - self.radial].all() and not on_zero[:, self.radial].all():
+                nodes = self.geometry.points[self.geometry.cells[facets[:, 0]]]
+                # A coordinate vanishes along the boundary if it does so at two nodes of every cell there.
+                vanishes = ((np.abs(nodes) < 1e-9 * high.max()).sum(axis=1) > 1).all(axis=0)
+                if vanishes[1 - self.radial] and not vanishes[self.radial]:
                     raise InputError(f".axis: is {self.axis}, but the boundary '{name}' lies along {radius}. {advice}")
 
     @property
     def radial(self) -> int:
-        """The coordinate that is the radius of an axisymmetric mesh."""
+        """The index of the coordinate that is the radius of an axisymmetric mesh."""
         return int(self.axis == "x")
 
     @property
@@ -156,6 +182,7 @@ class Mesh(Description):
 
     @property
     def kind_of_cell(self) -> str:
+        """The type of the cells, whether it was stated, read from a file or left to the default."""
         if self.geometry is not None:
             return self.geometry.cell_type
         return self.cell_type or TENSOR_CELLS[self.dimension - 1]
@@ -168,6 +195,6 @@ class Mesh(Description):
 
 
 class SplitMesh(Mesh):
-    """Triangles or tetrahedra as the explicit stepper takes them: a quadrilateral or hexahedron at each vertex."""
+    """A mesh whose simplices are split for the explicit scheme, into a quadrilateral or hexahedron at each vertex."""
 
     is_split = True

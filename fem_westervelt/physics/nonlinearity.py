@@ -12,12 +12,16 @@ from pydantic import BeforeValidator
 from ..arrays import Array
 from ..errors import InputError
 from ..quantities.formula import Formula
-from ..quantities.piecewise import Piecewise, from_cubics, tabulated
+from ..quantities.piecewise import Piecewise, approximate_by_cubics, from_cubics
 from ..quantities.units import split
 
 
 class Nonlinearity:
-    """f(p), from a formula in p, a Python function or a number. Call it with pressures in Pa."""
+    """The nonlinearity f(p) of the generalised Westervelt equation. Call it with pressures in Pa to evaluate it.
+
+    Give a formula in p such as "3e-9 * p", a Python function of the pressure, or a constant. For tabulated values, use
+    `Nonlinearity.table`. The classical Westervelt equation has f(p) = (2 + B/A) p / ρc².
+    """
 
     def __init__(self, function: str | float | Callable[[Array], Any]) -> None:
         if isinstance(function, str):
@@ -29,12 +33,15 @@ class Nonlinearity:
         else:
             constant = split(function)[0]
             self._function = lambda pressure: constant
-        self._slope: float | None = None  # set where f is a line through 0, which inverts in closed form
+        self._slope: float | None = None  # It is set if f is a line through 0, for which p - ∫f inverts in closed form.
         self._known_range = (-np.inf, np.inf)
 
     @staticmethod
     def table(pressure: ArrayLike, f: ArrayLike, interpolation: str = "linear") -> "Nonlinearity":
-        """Interpolate a table, by "linear" pieces or a cubic "spline". Beyond its ends f goes straight on."""
+        """Return the f that interpolates values at pressures in Pa, and continues linearly beyond the table's ends.
+
+        `interpolation` is "linear" for straight pieces, or "spline" for a cubic spline.
+        """
         from scipy.interpolate import make_interp_spline
 
         knots, values = np.asarray(pressure, dtype=float), np.asarray(f, dtype=float)
@@ -48,11 +55,11 @@ class Nonlinearity:
         order = np.argsort(knots)
         spline = make_interp_spline(knots[order], values[order], k=degree)
 
-        def straight_beyond(p: Array) -> Array:
+        def extrapolated(p: Array) -> Array:
             inside = np.clip(p, knots.min(), knots.max())
             return spline(inside) + spline(inside, 1) * (p - inside)
 
-        result = from_pieces(from_cubics(straight_beyond, knots[order]))
+        result = from_pieces(from_cubics(extrapolated, knots[order]))
         result._known_range = (knots.min(), knots.max())
         return result
 
@@ -60,37 +67,41 @@ class Nonlinearity:
         values = np.asarray(pressure, dtype=float)
         try:
             return np.broadcast_to(self._function(values), values.shape).astype(float)
-        except (TypeError, ValueError):  # written for one number at a time
+        except (TypeError, ValueError):  # The function was written for one number at a time.
             return np.vectorize(self._function, otypes=[float])(values)
 
     @cached_property
     def _pieces(self) -> Piecewise:
-        return tabulated(self._function)
+        return approximate_by_cubics(self._function)
 
 
 def _require_function_of_pressure(function: Callable[..., Any]) -> None:
-    takes_one = getattr(function, "nin", 1) == 1  # NumPy's own functions count their inputs
+    takes_one_argument = getattr(function, "nin", 1) == 1  # A NumPy ufunc states its number of inputs.
     try:
         inspect.signature(function).bind(0.0)
     except TypeError:
-        takes_one = False
+        takes_one_argument = False
     except ValueError:
-        pass  # a compiled function may have no signature
-    if not takes_one:
+        pass  # A compiled function may have no signature.
+    if not takes_one_argument:
         raise InputError("f must take the pressure as its only argument. Fix any others, as in lambda p: f(p, 0.5).")
 
 
+# What follows are functions and not methods, to keep them out of the public interface of `Nonlinearity`.
+
+
 def pieces_of(f: Nonlinearity) -> Piecewise:
+    """Return f as the piecewise cubic that the solvers evaluate."""
     return f._pieces
 
 
 def slope_of(f: Nonlinearity) -> float | None:
-    """The slope where f is known to be a line through 0, else None."""
+    """Return the slope of f if it is known to be a line through 0, and otherwise None."""
     return f._slope
 
 
 def known_range(f: Nonlinearity) -> tuple[float, float]:
-    """The pressures between which f was given and not extrapolated."""
+    """Return the pressures between which f was given and is not extrapolated."""
     return f._known_range
 
 
@@ -101,6 +112,7 @@ def from_pieces(pieces: Piecewise) -> Nonlinearity:
 
 
 def straight_line(slope: float) -> Nonlinearity:
+    """Return f(p) = slope·p, whose antiderivative is slope·p²/2 on both sides of 0."""
     result = from_pieces(Piecewise(np.zeros(1), np.tile([[0], [0], [slope / 2], [0], [0]], (2, 1, 1))))
     result._slope = slope
     return result

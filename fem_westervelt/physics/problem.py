@@ -16,30 +16,39 @@ from ..quantities.functions import AXES, Function, function_of
 from ..quantities.image import Image
 from ..quantities.units import Divisor, Frequency, Positive, Seconds
 from .boundary import Boundary
+from .influence import Acts, trace_delay
 from .medium import Medium, Region
-from .mesh import Mesh, side_of
-from .paths import assigned, flattened, uncertain_within
+from .mesh import SHAPE_KEYS, Mesh, side_of
+from .paths import flatten_tables, locate_field, uncertain_within, with_key
 from .sensors import Curve, Hydrophone
 from .transducer import Transducer
 
-# A sensor's name becomes a file name and a column heading.
-_SENSOR_NAME = re.compile(r"\w([\w .-]{0,62}\w)?")
+# The name of a sensor or a shot becomes the name of a file or a folder, and a column heading.
+_SAFE_NAME = re.compile(r"\w([\w .-]{0,62}\w)?")
 _RESERVED_NAMES = ("time", "traces", "nonlinearity", "history", "maps")
+_SETTINGS_TABLES = ("mesh", "time", "output")
+_NAMED_TABLES = ("region", "boundary", "transducer", "hydrophone", "curve")  # Each holds tables like [region.NAME].
 
 
 class Time(Description):
+    """The simulated time, from 0 to `end` in seconds. The steps and the scheme are chosen if they are left out."""
+
     end: Annotated[Seconds, Positive, Divisor]
     steps: Count | None = None
     scheme: Annotated[str, one_of("explicit", "implicit")] | None = None
 
 
 class Initial(Description):
+    """The pressure and its time derivative at t = 0, as functions of position. Both default to 0."""
+
     pressure: Annotated[Function, function_of("xyz", "Pa")] | None = None
     pressure_rate: Annotated[Function, function_of("xyz", "Pa/s")] | None = None
 
 
 class Source(Description):
-    forcing: Annotated[Function, function_of("xyzt", "Pa/s^2")] | None = None
+    """The right-hand side of the equation, as a function of position and time."""
+
+    forcing: Annotated[Annotated[Function, function_of("xyzt", "Pa/s^2")] | None, trace_delay(Acts.SYSTEM)] = None
 
 
 class Solver(Description):
@@ -48,7 +57,8 @@ class Solver(Description):
     Attributes:
         forward_model: "finite_element" or "one_way". With "auto", `simulate` uses finite elements, and `reconstruct`
             iterates on the one-way model where that applies, and corrects the result with finite elements.
-        shock_capturing: By default it is on where a front forms.
+        shock_capturing: Whether to add artificial viscosity at shock fronts. By default it is on if one forms.
+        petsc_options: Options for the linear solver of the implicit scheme, such as {"pc_type": "gamg"}.
     """
 
     forward_model: Annotated[str, one_of("auto", "finite_element", "one_way")] = "auto"
@@ -57,7 +67,7 @@ class Solver(Description):
 
 
 class Output(Description):
-    """What a simulation keeps beside its traces.
+    """What a simulation keeps besides the sensors' records.
 
     Attributes:
         maps: Keep the peak pressures and the harmonics at every node. On by default with a transducer.
@@ -66,8 +76,9 @@ class Output(Description):
         parallel: Each rank keeps and writes its own part of the field, and none gathers it.
         error_estimate: Measure the error of the sensors' records by a second solve.
         frequency: The fundamental of the harmonic maps; by default the transducer's.
-        snapshots: How many fields to keep, evenly in time.
-        noise_seed: Draw noisy samples for every sensor that states its noise.
+        harmonics: How many harmonics to map.
+        snapshots: How many pressure fields to keep, evenly spaced in time.
+        noise_seed: With this seed, draw noisy samples for every sensor that states its noise.
     """
 
     maps: bool | None = None
@@ -82,20 +93,35 @@ class Output(Description):
 
 @dataclass(frozen=True, eq=False)
 class Shot:
-    """One of several measurements: the whole problem, and the dotted keys that it states for itself."""
+    """One of several measurements: its complete `Problem`, and the dotted keys of the common tables it overrides."""
 
     problem: Any
-    own: tuple[str, ...]
+    overridden_keys: tuple[str, ...]
 
     def states(self, path: str) -> bool:
-        """A key may stand in the table of its file, or beside it."""
-        return any(f"{path}.".startswith(f"{key}.") or key.replace(".data.", ".") == path for key in self.own)
+        """Return whether the shot overrides the value at a path. A key may stand within `data` or beside it."""
+        return any(
+            f"{path}.".startswith(f"{key}.") or key.replace(".data.", ".") == path for key in self.overridden_keys
+        )
 
 
 class Problem(Description):
-    """Everything that a simulation needs. Each argument is a table of the case file, as an object or a dict.
+    """Everything that a simulation or a reconstruction needs to know about an experiment.
 
-    With `shot`, the other tables need be complete only together with each shot's keys; they then show the first's.
+    Each argument is a table of the case file, as an object or a dict. A quantity is a number in SI units or a string
+    with its unit, such as "20 mm". With a standard deviation, as in "20 ± 0.5 mm", a reconstruction fits it.
+
+    Attributes:
+        mesh: The domain and its resolution. The shape may be left out if the medium has an image.
+        medium: The medium outside the regions.
+        time: `end`, and optionally `steps` and `scheme`.
+        region, boundary, transducer, hydrophone, curve: Any number of each, by name. A boundary has its side's name.
+        initial: `pressure` and `pressure_rate` at t = 0.
+        source: `forcing`, the right-hand side of the equation.
+        solver: `forward_model`, `shock_capturing` and `petsc_options`.
+        output: What a simulation keeps besides the sensors' records.
+        shot: Several measurements by name, each as the keys that it overrides or adds. The other tables need to be
+            complete only together with each shot's keys. As attributes, they then show the first shot.
     """
 
     mesh: Mesh
@@ -117,83 +143,86 @@ class Problem(Description):
     def _complete_each_shot(cls, keys: Any) -> Any:
         if not isinstance(keys, dict) or not isinstance(keys.get("shot"), dict) or not keys["shot"]:
             return keys
-        common, shots = {key: value for key, value in keys.items() if key != "shot"}, {}
-        for name, own in keys["shot"].items():
-            with within_shot(name or " "):
-                shots[name] = (
-                    own if isinstance(own, Shot) else Shot(cls(**shot_tables(common, own)), tuple(flattened(own)))
-                )
+        common = {key: value for key, value in keys.items() if key != "shot"}
+        shots = {}
+        for name, given in keys["shot"].items():
+            with within_shot(name or " "):  # An empty name would pass as no shot at all, but a space is refused.
+                if isinstance(given, Shot):
+                    shots[name] = given
+                else:
+                    shots[name] = Shot(cls(**shot_tables(common, given)), tuple(flatten_tables(given)))
         if len({name.lower() for name in shots}) < len(shots):
             raise InputError("shot: two names differ only in their capitals, and would share a folder; rename one.")
         return next(iter(shots.values())).problem.stated() | {"shot": shots}
 
     @model_validator(mode="before")
     @classmethod
-    def _mesh_of_the_image(cls, keys: Any) -> Any:
-        """A mesh that has no shape takes the image's."""
-        medium, mesh = (keys.get("medium"), keys.get("mesh", {})) if isinstance(keys, dict) else (None, None)
-        image = medium.get("image") if isinstance(medium, dict) else getattr(medium, "image", None)
-        shapes = ("interval", "rectangle", "box", "geometry")
-        if not isinstance(image, Image) or not isinstance(mesh, dict) or any(shape in mesh for shape in shapes):
+    def _default_to_shape_of_image(cls, keys: Any) -> Any:
+        if not isinstance(keys, dict):
             return keys
-        return keys | {"mesh": {shapes[image.labels.ndim - 1]: image.corners.squeeze().tolist(), **mesh}}
+        medium, mesh = keys.get("medium"), keys.get("mesh", {})
+        image = medium.get("image") if isinstance(medium, dict) else getattr(medium, "image", None)
+        if not isinstance(image, Image) or not isinstance(mesh, dict) or any(shape in mesh for shape in SHAPE_KEYS):
+            return keys
+        return keys | {"mesh": {SHAPE_KEYS[image.labels.ndim - 1]: image.corners.squeeze().tolist(), **mesh}}
 
     def replace(self, **changes: Any) -> Self:
-        """A validated copy with some tables changed. Each shot keeps what it states for itself."""
+        """Return a validated copy with some tables replaced. Each shot keeps the keys that it overrides."""
         if not self.shot:
             return super().replace(**changes)
         if "shot" in changes:
-            return type(self)(**_without_own(next(iter(self.shot.values()))) | changes)
-        return type(self)(shot={name: _changed(shot, changes) for name, shot in self.shot.items()})
+            return type(self)(**_common_tables(next(iter(self.shot.values()))) | changes)
+        return type(self)(shot={name: _with_common_tables(shot, changes) for name, shot in self.shot.items()})
 
     @property
     def shots(self) -> dict[str, "Problem"]:
-        """Each shot as a problem of its own. Without shots, this problem under the name ""."""
+        """Each shot as a complete problem, by name. A problem without shots is its only shot, with an empty name."""
         return {name: shot.problem for name, shot in self.shot.items()} or {"": self}
 
     @property
     def media(self) -> list[Medium]:
-        """The background, then each region."""
+        """The main medium, followed by each region."""
         return [self.medium, *self.region.values()]
 
     @property
     def labels(self) -> dict[str, int | None]:
-        """Of each region in the image. A name that is a number is its own label."""
-        return {name: own.label or (int(name) if name.isdecimal() else None) for name, own in self.region.items()}
+        """Each region's label in the image. A region without a `label` takes its name, if that is a number."""
+        return {name: region.label or (int(name) if name.isdecimal() else None) for name, region in self.region.items()}
 
     @property
     def is_layered(self) -> bool:
-        """Any regions are layers along x."""
-        return all(own.layer for own in self.region.values())
+        """Whether all regions are layers along x. That is also true if there are none."""
+        return all(region.layer for region in self.region.values())
 
     @property
     def source_axes(self) -> set[int]:
-        """Of a built-in mesh: those along which a transducer or a driven side sends its wave."""
-        sides = [own.boundary for own in self.transducer.values()]
+        """The axes along which a transducer or a driven side sends its wave. It is empty for a mesh from a file."""
+        sides = [source.boundary for source in self.transducer.values()]
         sides += [name for name, side in self.boundary.items() if side.pressure is not None]
         return {side_of(name)[0] for name in sides} if self.mesh.geometry is None else set()
 
     @property
     def sensors(self) -> dict[str, Hydrophone | Curve]:
+        """The hydrophones and then the curves, by name."""
         return {**self.hydrophone, **self.curve}
 
     @property
     def functions(self) -> dict[str, Function]:
-        """Every function of space and time, by its key."""
+        """The boundary pressures, initial conditions and forcing that were given, by their dotted keys."""
         functions = {f"boundary.{name}.pressure": side.pressure for name, side in self.boundary.items()}
         functions |= {f"initial.{key}": value for key, value in self.initial}
         functions["source.forcing"] = self.source.forcing
         return {key: function for key, function in functions.items() if function is not None}
 
     @model_validator(mode="after")
-    def _only_the_set_up_is_uncertain(self) -> Self:
+    def _check_settings_are_certain(self) -> Self:
         for path, _ in uncertain_within(self):
-            if path.startswith(("mesh.", "time.", "output.")) or path.endswith(".noise"):
+            if path.partition(".")[0] in _SETTINGS_TABLES or locate_field(self, path).field == "noise":
                 raise InputError(f"{path}: is a setting and no quantity of the experiment; remove the ±.")
         return self
 
     @model_validator(mode="after")
-    def _sides_exist(self) -> Self:
+    def _check_sides(self) -> Self:
         used = {f"boundary.{name}": name for name in self.boundary}
         used |= {f"transducer.{name}.boundary": source.boundary for name, source in self.transducer.items()}
         for key, name in used.items():
@@ -209,16 +238,17 @@ class Problem(Description):
         return self
 
     @model_validator(mode="after")
-    def _regions_exist(self) -> Self:
-        geometry, (low, high) = self.mesh.geometry, self.mesh.corners[:, 0]
-        slack = 1e-9 * (high - low)
+    def _check_regions(self) -> Self:
         if self.medium.image is not None:
-            return self._labels_exist(self.medium.image)
+            return self._check_labels(self.medium.image)
+        geometry = self.mesh.geometry
+        low, high = self.mesh.corners[:, 0]
+        tolerance = 1e-9 * (high - low)
         for name, region in self.region.items():
             if region.label is not None:
                 raise InputError(f"region.{name}.label: needs an image; add medium.image, or remove it.")
             if geometry is None:
-                if region.layer is None or region.layer[0] < low - slack or region.layer[1] > high + slack:
+                if region.layer is None or region.layer[0] < low - tolerance or region.layer[1] > high + tolerance:
                     raise InputError(f"region.{name}.layer: give [from, to] within x = {low:g} to {high:g} m.")
             elif region.layer is not None:
                 raise InputError(f"region.{name}.layer: a mesh file brings its own regions; remove the key.")
@@ -226,28 +256,29 @@ class Problem(Description):
                 raise InputError(f"region.{name}: the mesh has no such region. {choices(name, geometry.regions)}")
         layers = sorted((region.layer, name) for name, region in self.region.items() if region.layer)
         for (first, name), (second, other) in itertools.pairwise(layers):
-            if first[1] > second[0] + slack:
+            if first[1] > second[0] + tolerance:
                 raise InputError(f"region.{other}.layer: overlaps region.{name}; make them meet instead.")
         return self
 
-    def _labels_exist(self, image: Image) -> Self:
+    def _check_labels(self, image: Image) -> Self:
         if image.labels.ndim != self.mesh.dimension:
             raise InputError(f"medium.image: is {image.labels.ndim}D and the mesh {self.mesh.dimension}D; match them.")
-        present = {label for sheet in np.atleast_2d(image.labels) for label in np.unique(sheet).tolist()} - {0}
+        unclaimed = {label for plane in np.atleast_2d(image.labels) for label in np.unique(plane).tolist()} - {0}
         for name, label in self.labels.items():
             if self.region[name].layer is not None:
                 raise InputError(f"region.{name}.layer: the image brings its own regions; remove the key.")
-            if label not in present:
+            if label not in unclaimed:
                 raise InputError(
-                    f"region.{name}.label: give one of the image's that is free: {sorted(present)!s:.200}."
+                    f"region.{name}.label: give one of the image's that is free: {sorted(unclaimed)!s:.200}."
                 )
-            present.remove(label)
-        for label in present:
+            unclaimed.remove(label)
+        if unclaimed:
+            label = next(iter(unclaimed))
             raise InputError(f"medium.image: no region has its label {label}. Add [region.NAME] with label = {label}.")
         return self
 
     @model_validator(mode="after")
-    def _densities_are_known(self) -> Self:
+    def _check_densities(self) -> Self:
         needed = (
             any(medium.density for medium in self.media)
             or any(side.impedance for side in self.boundary.values())
@@ -260,7 +291,7 @@ class Problem(Description):
         return self
 
     @model_validator(mode="after")
-    def _dimensions_agree(self) -> Self:
+    def _check_dimensions(self) -> Self:
         dimension = self.mesh.dimension
         points = {f"hydrophone.{name}.position": sensor.position for name, sensor in self.hydrophone.items()}
         points |= {f"curve.{name}": tuple(curve.coordinates[0]) for name, curve in self.curve.items()}
@@ -273,16 +304,17 @@ class Problem(Description):
                     f"{key}: the mesh is {dimension}D, so give {dimension} coordinate(s), not {len(point)}."
                 )
         for key, function in self.functions.items():
-            for axis in function.names & set(AXES[dimension:]):
-                raise InputError(f"{key}: uses {axis}, but the mesh is {dimension}D; remove it.")
+            for axis in AXES[dimension:]:
+                if axis in function.names:
+                    raise InputError(f"{key}: uses {axis}, but the mesh is {dimension}D; remove it.")
         return self
 
     @model_validator(mode="after")
-    def _sensor_names_are_safe(self) -> Self:
+    def _check_sensor_names(self) -> Self:
         taken = set(_RESERVED_NAMES)
         for table in ("hydrophone", "curve"):
             for name in getattr(self, table):
-                if not _SENSOR_NAME.fullmatch(name):
+                if not _SAFE_NAME.fullmatch(name):
                     raise InputError(
                         f"{table}: the name {name!r:.80} cannot be a file name or a column heading. Use up to 64 "
                         "letters, digits and _, with - . or spaces only inside."
@@ -295,11 +327,11 @@ class Problem(Description):
 
 @contextlib.contextmanager
 def within_shot(name: str) -> Iterator[None]:
-    """Check a shot's name, and put it in front of any complaint. A problem without shots has the name ""."""
+    """Check a shot's name, and prefix it to any `InputError` raised inside. An empty name means there are no shots."""
     if not name:
         yield
         return
-    if not _SENSOR_NAME.fullmatch(name) or "." in name:
+    if not _SAFE_NAME.fullmatch(name) or "." in name:
         raise InputError(f"shot: the name {name!r:.80} cannot be a folder's. Use letters, digits and _, with - inside.")
     try:
         yield
@@ -307,41 +339,47 @@ def within_shot(name: str) -> Iterator[None]:
         raise InputError(f"shot.{name}: {str(error).lstrip('.')}") from None
 
 
-def shot_tables(common: dict[str, Any], own: Any) -> dict[str, Any]:
-    """The common tables with a shot's keys, nested or dotted, set in them."""
-    if not isinstance(own, dict):
+def shot_tables(common: dict[str, Any], overrides: Any) -> dict[str, Any]:
+    """Return a copy of the common tables with a shot's overrides applied. These may be nested or have dotted keys."""
+    if not isinstance(overrides, dict):
         raise InputError("must be a table of keys, like transducer.piston.pressure.")
-    for key, value in flattened(own).items():
+    for key, value in flatten_tables(overrides).items():
         if key.partition(".")[0] in ("shot", "reconstruction"):
             raise InputError(f"{key}: holds for all shots together; move it out of this one.")
-        common = assigned(common, key, value)
+        common = with_key(common, key, value)
     return common
 
 
-def _own_values(shot: Shot) -> dict[str, Any]:
-    """Each of its own keys, as far down as the problem has it; a key for reading a file is held by the data."""
-    values = {}
-    for key in shot.own:
-        value, reached = shot.problem, list[str]()
-        for part in key.split("."):
-            inner = value.stated() if isinstance(value, Description) else value
-            if not isinstance(inner, dict):
+def _overrides(shot: Shot) -> dict[str, Any]:
+    """Return the values that a shot overrides, by dotted key, as they stand in its problem.
+
+    The keys for reading a file, such as a hydrophone's `gain`, no longer exist there. The loaded value stands for them.
+    """
+    overrides = {}
+    for path in shot.overridden_keys:
+        value = shot.problem
+        visited = []
+        for key in path.split("."):
+            table = value.stated() if isinstance(value, Description) else value
+            if not isinstance(table, dict):
                 break
-            part = part if part in inner or "data" not in inner else "data"
-            value, reached = inner.get(part), [*reached, part]
-        values[".".join(reached)] = value
-    return values
+            if key not in table and "data" in table:
+                key = "data"
+            value = table.get(key)
+            visited.append(key)
+        overrides[".".join(visited)] = value
+    return overrides
 
 
-def _changed(shot: Shot, changes: dict[str, Any]) -> Shot:
-    own = {key: value for key, value in _own_values(shot).items() if key.partition(".")[0] in changes}
-    return Shot(Problem(**shot_tables(shot.problem.stated() | changes, own)), shot.own)
+def _with_common_tables(shot: Shot, tables: dict[str, Any]) -> Shot:
+    """Return the shot with some tables replaced, and its overrides applied to them again."""
+    overrides = {key: value for key, value in _overrides(shot).items() if key.partition(".")[0] in tables}
+    return Shot(Problem(**shot_tables(shot.problem.stated() | tables, overrides)), shot.overridden_keys)
 
 
-def _without_own(shot: Shot) -> dict[str, Any]:
-    tables = shot_tables(shot.problem.stated(), dict.fromkeys(_own_values(shot)))
-    named = ("region", "boundary", "transducer", "hydrophone", "curve")
-    return {
-        key: {n: own for n, own in table.items() if own != {}} if key in named else table
-        for key, table in tables.items()
-    }
+def _common_tables(shot: Shot) -> dict[str, Any]:
+    """Return the tables of a shot without its overrides, and without any named table that this leaves empty."""
+    tables = shot_tables(shot.problem.stated(), dict.fromkeys(_overrides(shot)))
+    for key in tables.keys() & _NAMED_TABLES:
+        tables[key] = {name: table for name, table in tables[key].items() if table != {}}
+    return tables

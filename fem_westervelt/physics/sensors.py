@@ -1,4 +1,4 @@
-"""Where the pressure is recorded, and what was measured there."""
+"""Sensors: where the pressure is recorded, and what was measured there."""
 
 from dataclasses import replace
 from typing import Annotated, Any, Self
@@ -20,14 +20,30 @@ from ..quantities.units import (
     Seconds,
     Sensitivity,
     Size,
-    in_si,
-    maybe_uncertain,
+    parse_uncertain,
+    value_in,
+)
+from .influence import (
+    ADD_HYDROPHONE_OFF_AXIS,
+    ADD_KNOWN_DISTANCE,
+    ADD_KNOWN_SCALE,
+    Acts,
+    ArrivalShift,
+    Influence,
+    KeyInfluence,
+    trace_delay,
 )
 
 Samples = Annotated[int, BeforeValidator(whole_number(2, 1e7))]
+PressureTrace = Annotated[Trace, AfterValidator(lambda trace: trace.require("Pa"))]
+
+_POSITION = Influence(Acts.SAMPLING, ADD_KNOWN_DISTANCE, ArrivalShift.DISTANCE, rebuilds=True)
+_DIAMETER = Influence(Acts.SAMPLING, ADD_HYDROPHONE_OFF_AXIS, rebuilds=True)
+_RECORDER = Influence(Acts.READOUT, "record the scope with a known input")
+_SCALE = Influence(Acts.READOUT, ADD_KNOWN_SCALE)
 
 
-def _finite(values: Any) -> Array:
+def _finite_vector(values: Any) -> Array:
     try:
         array = np.array(values, dtype=float)
     except (TypeError, ValueError, OverflowError):
@@ -38,13 +54,14 @@ def _finite(values: Any) -> Array:
 
 
 def offset_in(unit: str, offset: Any) -> float:
+    """Return a trace's offset in the unit of that trace. It may be uncertain, and None is 0."""
     try:
-        return maybe_uncertain(offset or 0, lambda value: in_si(value, unit))
+        return parse_uncertain(offset or 0, lambda value: value_in(value, unit))
     except InputError:
         raise InputError(f'offset must be "mean" or a value in the trace\'s own unit, not {offset!r:.40}.') from None
 
 
-class _Conversion(Description):
+class _ConversionKeys(Description):
     delay: Seconds | None = None
     offset: Any = None
     gain: Gain | None = None
@@ -52,22 +69,25 @@ class _Conversion(Description):
 
 
 class Hydrophone(Description):
-    """Records the pressure in time at one point, or its mean over a disc that faces the beam.
+    """A sensor that records the pressure over time, at a point or averaged over a disc.
 
-    `delay`, `offset`, `gain` and `sensitivity` convert `data`, as they would in `read_trace`.
+    It also takes the keys `delay`, `offset`, `gain` and `sensitivity`, which convert `data` as in `read_trace`.
 
     Attributes:
-        bandwidth: The -3 dB frequency of the recorder, which is taken to be a first-order filter.
-        noise: Standard deviation of one sample; `reconstruct` estimates it when absent.
-        samples: How many evenly spaced noisy samples `simulate` writes.
+        position: Its coordinates, in metres.
+        diameter: The diameter of its disc, which faces the first source's beam. Without it the sensor is a point.
+        bandwidth: The -3 dB frequency of the recorder, which is modelled as a first-order low-pass filter.
+        data: The measured `Trace`, which `reconstruct` fits.
+        noise: The standard deviation of one sample, in Pa. If it is left out, `reconstruct` estimates it.
+        samples: How many evenly spaced noisy samples `simulate` writes. The default is one for each time step.
     """
 
-    other_keys = tuple(_Conversion.model_fields)
+    other_keys = tuple(_ConversionKeys.model_fields)
 
-    position: Point
-    diameter: Size | None = None
-    bandwidth: Frequency | None = None
-    data: Annotated[Trace, AfterValidator(lambda trace: trace.require("Pa"))] | None = None
+    position: Annotated[Point, _POSITION]
+    diameter: Annotated[Size | None, _DIAMETER] = None
+    bandwidth: Annotated[Frequency | None, _RECORDER] = None
+    data: Annotated[PressureTrace | None, _SCALE, trace_delay(Acts.READOUT), KeyInfluence("offset", _RECORDER)] = None
     noise: Annotated[Pressure, Positive, Divisor] | None = None
     samples: Samples | None = None
 
@@ -80,35 +100,48 @@ class Hydrophone(Description):
         if not isinstance(trace := keys.get("data"), Trace):
             raise InputError(f".{next(iter(given))}: says how to read data; add data, or remove it.")
         try:
-            changes = {key: value for key, value in _Conversion(**given) if value is not None}
+            changes = {key: value for key, value in _ConversionKeys(**given) if value is not None}
         except InputError as error:
             raise InputError(f".{error}") from None
-        if "sensitivity" in changes and trace.unit not in ("V", ""):
-            raise InputError(f".sensitivity: the data are in {trace.unit} already; remove it.")
-        if "offset" in changes:
-            unit = "V" if "sensitivity" in changes else trace.unit
-            changes["offset"] = (
-                trace.values.mean() if changes["offset"] == "mean" else offset_in(unit, changes["offset"])
-            )
-        before = (trace.conversion or Conversion()).adjustable()
-        for key in (key for key in changes if before[key] != Conversion().adjustable()[key]):
+        return {key: value for key, value in keys.items() if key not in given} | {"data": _converted(trace, changes)}
+
+
+def _converted(trace: Trace, changes: dict[str, Any]) -> Trace:
+    """Return the trace with a delay, offset, gain or sensitivity applied. Refuse any that was applied before."""
+    is_in_volts = "sensitivity" in changes
+    if is_in_volts and trace.unit not in ("V", ""):
+        raise InputError(f".sensitivity: the data are in {trace.unit} already; remove it.")
+    if changes.get("offset") == "mean":
+        changes = changes | {"offset": trace.values.mean()}
+    elif "offset" in changes:
+        changes = changes | {"offset": offset_in("V" if is_in_volts else trace.unit, changes["offset"])}
+    neutral = Conversion()
+    for key in changes:
+        if getattr(trace.conversion or neutral, key) != getattr(neutral, key):
             raise InputError(f".{key}: the data were read with one already; give it once.")
-        trace = replace(trace.reconverted(**changes), unit="Pa" if "sensitivity" in changes else trace.unit)
-        return {key: value for key, value in keys.items() if key not in given} | {"data": trace}
+    return replace(trace.reconverted(**changes), unit="Pa" if is_in_volts else trace.unit)
 
 
 class Curve(Description):
-    """Records the pressure at the final time, at `points` or at `samples` points from `start` to `end`."""
+    """A sensor that records the pressure at many points, at the final time. Give `points`, or `start` and `end`.
 
-    points: tuple[Point, ...] | None = None
-    start: Point | None = None
-    end: Point | None = None
+    Attributes:
+        points: The coordinates of each point, in metres.
+        start, end: The ends of a straight line, in metres.
+        samples: The number of evenly spaced points on that line.
+        data: The measured pressure at each point, in Pa, which `reconstruct` fits.
+        noise: The standard deviation of one sample, in Pa. If it is left out, `reconstruct` estimates it.
+    """
+
+    points: Annotated[tuple[Point, ...] | None, _POSITION] = None
+    start: Annotated[Point | None, _POSITION] = None
+    end: Annotated[Point | None, _POSITION] = None
     samples: Samples = 101
-    data: Annotated[np.ndarray, BeforeValidator(_finite)] | None = None
+    data: Annotated[np.ndarray, BeforeValidator(_finite_vector)] | None = None
     noise: Annotated[Pressure, Positive, Divisor] | None = None
 
     @model_validator(mode="after")
-    def _points_are_known(self) -> Self:
+    def _check_points(self) -> Self:
         if self.points is not None:
             self._refuse(["start", "end", "samples"], "the curve has its points already; remove it.")
         given = self.points if self.points is not None else (self.start, self.end)
@@ -122,7 +155,7 @@ class Curve(Description):
 
     @property
     def coordinates(self) -> Array:
-        """Shape (points, dimension)."""
+        """The points in metres, however they were given, of shape (points, dimension)."""
         if self.points is not None:
             return np.array(self.points)
         return np.linspace(np.array(self.start), np.array(self.end), self.samples)

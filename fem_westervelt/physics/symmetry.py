@@ -1,37 +1,43 @@
-"""The planes about which a problem's field is even."""
-
-import re
+"""The planes about which a problem's pressure field is mirror-symmetric."""
 
 import numpy as np
 
 from ..quantities.uncertain import Uncertain
 from .mesh import SIDES, side_of
+from .paths import locate_field
 from .problem import Problem
+from .sensors import Hydrophone
 
 
 def mirror_plane(problem: Problem, path: str) -> tuple[float, int] | None:
-    """For a coordinate of a hydrophone, return the nearest value about which its record is even, if there is one.
+    """Return the nearest plane of symmetry across the hydrophone's coordinate at `path`.
 
-    With it comes 1 or -1, for the side of that plane on which the hydrophone lies, or can lie.
+    The result is the position of the plane, and 1 or -1 for the side of it on which the hydrophone lies or can lie. The
+    record is an even function of the distance from that plane. Return None if there is none, or for any other path.
     """
-    if (match := re.fullmatch(r"hydrophone\.(.*)\.position\.(\d)", path)) is None:
+    sensor, field, index = locate_field(problem, path)
+    if not isinstance(sensor, Hydrophone) or field != "position":
         return None
-    mesh, axis = problem.mesh, int(match[2])
-    coordinate, (low, high) = problem.hydrophone[match[1]].position[axis], mesh.corners[:, axis]
+    mesh, axis = problem.mesh, int(index)
+    coordinate = sensor.position[axis]
+    low, high = mesh.corners[:, axis]
     if mesh.axisymmetric and axis == mesh.radial:
         return (0.0, 1) if low <= 0 else None
     if mesh.geometry is not None or axis in problem.source_axes:
         return None
-    kinds = [problem.boundary[side].type if side in problem.boundary else "neumann" for side in SIDES[axis]]
-    planes = [(wall, side) for wall, side, kind in zip((low, high), (1, -1), kinds, strict=True) if kind == "neumann"]
-    if (centre := _centre_of_symmetric_beam(problem, axis)) is not None and low < centre < high:
-        centred = np.isclose(centre - low, high - centre) and kinds[0] == kinds[1]
-        if centred or kinds == ["absorbing"] * 2:
+    conditions = [problem.boundary[side].type if side in problem.boundary else "neumann" for side in SIDES[axis]]
+    walls = [(low, 1), (high, -1)]
+    planes = [wall for wall, condition in zip(walls, conditions, strict=True) if condition == "neumann"]
+    centre = _centre_of_symmetric_beam(problem, axis)
+    if centre is not None and low < centre < high:
+        walls_are_symmetric = np.isclose(centre - low, high - centre) and conditions[0] == conditions[1]
+        if walls_are_symmetric or conditions == ["absorbing", "absorbing"]:
             planes.append((centre, -1 if coordinate < centre else 1))
     return min(planes, key=lambda plane: abs(plane[0] - coordinate), default=None)
 
 
 def _centre_of_symmetric_beam(problem: Problem, axis: int) -> float | None:
+    """Return the coordinate along `axis` about which the only source and the media are symmetric, if it is certain."""
     if len(problem.transducer) != 1 or problem.functions or not problem.is_layered:
         return None
     (source,) = problem.transducer.values()

@@ -1,4 +1,4 @@
-"""Transducers: a rigid face in a boundary that moves with a given normal velocity."""
+"""Transducers: faces in a rigid baffle that move with a given normal velocity."""
 
 import itertools
 from typing import Annotated, Any, Self
@@ -14,8 +14,16 @@ from ..quantities.trace import Trace
 from ..quantities.uncertain import Uncertain
 from ..quantities.units import Cycles, Frequency, Length, NotNegative, Point, Positive, Pressure, Seconds, Size, Speed
 from ..quantities.waveform import Waveform, as_waveform
+from .influence import ADD_HYDROPHONE_OFF_AXIS, ADD_KNOWN_SCALE, Acts, ArrivalShift, Influence, trace_delay
 
-_PLACEHOLDER_RAMP = 1.0  # cycles
+_DEFAULT_RAMP_CYCLES = 4.0
+_PLACEHOLDER_RAMP_CYCLES = 1.0  # This is the ramp of the burst that stands in for a drive until that is fitted.
+
+_APERTURE = Influence(Acts.LOAD, ADD_HYDROPHONE_OFF_AXIS, rebuilds=True)
+_CURVATURE = Influence(Acts.MESH, "scan along the axis", ArrivalShift.DISTANCE, rebuilds=True)
+_POSITION = Influence(Acts.LOAD, "scan across the beam", ArrivalShift.DISTANCE, rebuilds=True)
+_FIRING_DELAY = Influence(Acts.LOAD, "scan across the beam", ArrivalShift.TIME, rebuilds=True)
+_SIGNAL = Influence(Acts.DRIVE, ADD_KNOWN_SCALE)
 
 
 def _as_drive(given: Any) -> Trace | Waveform:
@@ -26,36 +34,61 @@ def _as_drive(given: Any) -> Trace | Waveform:
     return given
 
 
-class Transducer(Description):
-    """A piston, a focused bowl (`radius_of_curvature`), a rectangle, a row of `elements`, `rings`, or a `scan`.
+Drive = Annotated[Trace | Waveform, PlainValidator(_as_drive)]
+Ring = Annotated[tuple[Annotated[Length, NotNegative], Size], Increasing]
 
-    The amplitude is `velocity`, or `pressure` = ρc·velocity: the pressure that a very wide face would radiate.
-    It multiplies a sine of `frequency` (for `cycles` cycles, or without end), or the recorded `drive`.
-    With `drive = {"unknown": True, "duration": …}`, a reconstruction fits the waveform. `frequency` is then its rough
-    centre, and the amplitude is its peak.
+
+class Transducer(Description):
+    """A source of sound: a face in a rigid side of the mesh that moves with a given normal velocity.
+
+    The face is a piston, a focused bowl, a rectangle, a linear or annular array, a measured scan, or the whole side.
+    Its signal is a sine of `frequency`, or a `drive`. Its amplitude is given as `velocity` or as `pressure`.
+
+    Attributes:
+        boundary: The name of the side, which must be "neumann".
+        centre: The centre of the face, or the apex of a bowl. Without it the whole side moves.
+        diameter: The diameter of a piston or a bowl.
+        radius_of_curvature: It makes the face a bowl, whose baffle lies in the plane of the rim.
+        elements, pitch: The number of rectangular elements in a linear array, and the distance between their centres.
+        width, height: The size of a rectangle or of an element. An element's width defaults to `pitch`, and the
+            height to the whole side.
+        rings: The [inner, outer] diameters of an annular array, from the middle outwards.
+        scan: A measured field at `frequency`, from `read_scan`, which gives the velocity over the face.
+        delays: The firing delay of each element or ring, in seconds.
+        focus: The point on which the elements or rings converge, in place of `delays`.
+        velocity: The amplitude of the normal velocity, in m/s.
+        pressure: ρc times that amplitude, in Pa. It is the plane wave that a very wide face would radiate, and not
+            the pressure on a finite face.
+        frequency: The frequency of the sine, in Hz.
+        cycles: The length of a burst. Without it the sine is continuous.
+        ramp: The number of cycles over which the sine rises as sin², and a burst falls. The default is 4, or a
+            quarter of a shorter burst.
+        drive: A recorded `Trace` in place of the sine. Unless it is in Pa or m/s, its peak is scaled to the amplitude.
+            With `{"unknown": True, "duration": …}` a reconstruction fits the waveform; `frequency` is then its
+            approximate centre frequency, and the amplitude is its peak.
     """
 
     boundary: str
-    centre: Point | None = None
-    diameter: Size | None = None
-    radius_of_curvature: Size | None = None
+    centre: Annotated[Point | None, _POSITION] = None
+    diameter: Annotated[Size | None, _APERTURE] = None
+    radius_of_curvature: Annotated[Size | None, _CURVATURE] = None
     elements: Count | None = None
-    pitch: Size | None = None
-    width: Size | None = None
-    height: Size | None = None
-    rings: tuple[Annotated[tuple[Annotated[Length, NotNegative], Size], Increasing], ...] | None = None
+    pitch: Annotated[Size | None, _APERTURE] = None
+    width: Annotated[Size | None, _APERTURE] = None
+    height: Annotated[Size | None, _APERTURE] = None
+    rings: Annotated[tuple[Ring, ...] | None, _APERTURE] = None
     scan: Scan | None = None
-    delays: tuple[Annotated[Seconds, NotNegative], ...] | None = None
-    focus: Point | None = None
-    velocity: Speed | None = None
-    pressure: Pressure | None = None
-    frequency: Frequency | None = None
-    cycles: Annotated[Cycles, Positive] | None = None
-    ramp: Annotated[Cycles, NotNegative] | None = None
-    drive: Annotated[Trace | Waveform, PlainValidator(_as_drive)] | None = None
+    delays: Annotated[tuple[Annotated[Seconds, NotNegative], ...] | None, _FIRING_DELAY] = None
+    focus: Annotated[Point | None, _POSITION] = None
+    velocity: Annotated[Speed | None, _SIGNAL] = None
+    pressure: Annotated[Pressure | None, _SIGNAL] = None
+    frequency: Annotated[Frequency | None, _SIGNAL] = None
+    cycles: Annotated[Annotated[Cycles, Positive] | None, _SIGNAL] = None
+    ramp: Annotated[Annotated[Cycles, NotNegative] | None, _SIGNAL] = None
+    drive: Annotated[Drive | None, _SIGNAL, trace_delay(Acts.DRIVE)] = None
 
     @model_validator(mode="after")
-    def _shape_is_complete(self) -> Self:
+    def _check_shape(self) -> Self:
         if self.scan is not None:
             shapes = ["diameter", "radius_of_curvature", "elements", "rings", "width", "height", "drive"]
             self._refuse(shapes, "does not apply to a scan, which gives the whole face at one frequency; remove it.")
@@ -70,8 +103,8 @@ class Transducer(Description):
             if self.diameter is not None or self.width is None:
                 self._refuse(["width", "height"], "a rectangle has a width, perhaps a height, and no diameter.")
         if self.rings is not None:
-            ends = [*itertools.chain(*self.rings), self.diameter or 0]
-            if not self.rings or ends != sorted(ends):
+            diameters = [*itertools.chain(*self.rings), self.diameter or 0]
+            if not self.rings or diameters != sorted(diameters):
                 raise InputError(".rings: give [inner, outer] diameters from the middle outwards, within diameter.")
         if self.elements is None and self.rings is None:
             self._refuse(["delays", "focus"], "describes an array; add elements or rings.")
@@ -89,12 +122,12 @@ class Transducer(Description):
 
     @property
     def parts(self) -> int:
-        """How many elements or rings have a delay of their own."""
+        """The number of elements or rings, each with a firing delay. It is 1 for any other face."""
         return self.elements or len(self.rings or ()) or 1
 
     @property
     def half_width(self) -> float:
-        """Of the whole face; infinite where that is the whole side."""
+        """Half the width of the whole face, in metres. It is infinite if the whole side moves."""
         if self.scan is not None:
             return float(max(np.abs(line).max() for line in self.scan.lines))
         if self.elements and self.pitch:
@@ -103,13 +136,14 @@ class Transducer(Description):
 
     @property
     def offsets(self) -> Array:
-        """How far the middle of each element lies from the centre, along the row."""
+        """The signed distance of each element's middle from `centre`, along a linear array, in metres."""
         return (np.arange(self.parts) - (self.parts - 1) / 2) * (self.pitch or 0)
 
     def firing_delays(self, key: str, normal: Array, tangent: Array, sound_speed: float) -> Array:
         """Return the delay of each element or ring, in seconds.
 
-        `normal` points into the medium and `tangent` along the row. `key` names the transducer in an error.
+        The unit vector `normal` points into the medium, and `tangent` along a linear array. `key` names the transducer
+        in an error message.
         """
         if self.focus is None:
             return np.array(self.delays or np.zeros(self.parts))
@@ -119,15 +153,15 @@ class Transducer(Description):
             if np.linalg.norm(to_focus - (to_focus @ normal) * normal) > 1e-6 * self.half_width:
                 raise InputError(f"{key}.focus: rings can focus only on their own axis; move it there.")
             # A ring is represented by the circle that halves its area.
-            radii, curvature = np.sqrt(np.square(self.rings).mean(axis=1)) / 2, self.radius_of_curvature
-            heights = curvature - np.sqrt(curvature**2 - radii**2) if curvature else 0 * radii
-            middles = np.outer(radii, tangent) + np.outer(heights, normal)
-        paths = np.linalg.norm(middles - to_focus, axis=1)
-        return (paths.max() - paths) / sound_speed
+            radii = np.sqrt(np.square(self.rings).mean(axis=1)) / 2
+            middles = np.outer(radii, tangent)
+            if bowl_radius := self.radius_of_curvature:
+                middles = middles + np.outer(bowl_radius - np.sqrt(bowl_radius**2 - radii**2), normal)
+        distances = np.linalg.norm(middles - to_focus, axis=1)
+        return (distances.max() - distances) / sound_speed
 
     @model_validator(mode="after")
-    def _signal_is_complete(self) -> Self:
-        amplitudes = (self.velocity is not None) + (self.pressure is not None)
+    def _check_signal(self) -> Self:
         if self.drive is not None:
             self._refuse(["cycles", "ramp"], "does not apply to a recorded or unknown drive; remove it.")
         if isinstance(self.drive, Waveform):
@@ -143,14 +177,18 @@ class Transducer(Description):
                 raise InputError(".drive: the record is 0 throughout; check the file and its channel.")
         elif self.frequency is None:
             raise InputError(".frequency: is missing; add it, or a recorded drive.")
-        if amplitudes != 1 and (amplitudes or self.scan is None):
+        amplitudes = [amplitude for amplitude in (self.velocity, self.pressure) if amplitude is not None]
+        if len(amplitudes) > 1 or (not amplitudes and self.scan is None):
             raise InputError(".velocity: give the amplitude as exactly one of velocity and pressure.")
         if self.cycles and 2 * (self.ramp or 0) > self.cycles:
             raise InputError(".ramp: the two ramps are longer than the burst; use at most half of cycles.")
         return self
 
     def face_velocity(self, time: Array, impedance: float, phase: Array | float = 0.0) -> Array:
-        """The velocity into a medium of the given ρc; for a scan, where it is greatest."""
+        """Return the normal velocity in m/s at the given times, into a medium whose ρc is `impedance`.
+
+        For a scan it is the velocity at the point where that is greatest. `phase` is added to the sine's, in radians.
+        """
         amplitude = self.velocity if self.pressure is None else self.pressure / impedance
         if amplitude is None and self.scan is not None:
             amplitude = self.scan.peak_velocity(impedance)
@@ -164,11 +202,16 @@ class Transducer(Description):
         return amplitude * self.envelope(time) * np.sin(2 * np.pi * self.frequency * time + phase)
 
     def envelope(self, time: Array) -> Array:
-        """Return the sin² ramps from 0 to 1, and back for a burst. A burst also stands for a drive not yet fitted."""
+        """Return the envelope of the sine at the given times. It rises as sin² from 0 to 1, and falls after a burst.
+
+        Until an unknown drive is fitted, a burst of the same duration stands in for it.
+        """
         assert self.frequency
-        cycle, length, ramp = time * self.frequency, self.cycles or np.inf, self.ramp
         if isinstance(self.drive, Waveform):
-            length, ramp = self.drive.duration * self.frequency, _PLACEHOLDER_RAMP
-        ramp = min(4.0, length / 4) if ramp is None else ramp
-        from_nearer_end = np.minimum(cycle, length - cycle)
+            length, ramp = self.drive.duration * self.frequency, _PLACEHOLDER_RAMP_CYCLES
+        else:
+            length = self.cycles or np.inf
+            ramp = min(_DEFAULT_RAMP_CYCLES, length / 4) if self.ramp is None else self.ramp
+        elapsed_cycles = time * self.frequency
+        from_nearer_end = np.minimum(elapsed_cycles, length - elapsed_cycles)
         return np.sin(np.pi / 2 * np.clip(from_nearer_end / max(ramp, 1e-12), 0, 1)) ** 2

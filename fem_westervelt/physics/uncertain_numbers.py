@@ -1,135 +1,110 @@
-"""The numbers that a reconstruction fits beside f, and what it has to know of each kind."""
+"""The numbers that a reconstruction fits besides f: those given with a ±, and those that `also_fit` names."""
 
-import contextlib
-import enum
-import re
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from ..errors import InputError
-from .paths import uncertain_within, value_at, with_values
+from ..quantities.description import Description
+from .influence import DEFAULT_INFLUENCE, Acts, ArrivalShift, Influence, KeyInfluence
+from .paths import locate_field, uncertain_within, value_at, with_values
 from .problem import Problem
+from .sensors import Hydrophone
+from .transducer import Transducer
 
-
-class Acts(enum.Enum):
-    """On what a number acts, from the cheapest to differentiate to the dearest."""
-
-    READOUT = enum.auto()  # it only shifts, scales or filters a record
-    SAMPLING = enum.auto()
-    DRIVE = enum.auto()  # on the signal that a transducer plays
-    LOAD = enum.auto()  # on how that is spread over the face
-    SYSTEM = enum.auto()
-    MESH = enum.auto()
-
-
-@dataclass(frozen=True)
-class Kind:
-    """Attributes:
-    pattern: Of the paths.
-    remedy: The measurement that fixes such a number by itself.
-    delays: It moves a burst in time, so a fit may start a cycle off.
-    rebuilds: The operators have to be assembled again when it changes.
-    """
-
-    pattern: str
-    acts: Acts
-    remedy: str
-    delays: bool = False
-    rebuilds: bool = False
-
-
-_DISTANCE = "add a hydrophone or a shot at another, known distance"
-_SCALE = "calibrate the hydrophone, or add a shot through a medium of known B/A"
-_LEVEL = "add a shot at another drive level"
-# The first that matches holds.
-KINDS = (
-    Kind(r"hydrophone\..*\.(sensitivity|gain|calibration)", Acts.READOUT, _SCALE),
-    Kind(r"hydrophone\..*\.delay", Acts.READOUT, _DISTANCE, delays=True),
-    Kind(r"hydrophone\..*\.(offset|bandwidth)", Acts.READOUT, "record the scope with a known input"),
-    Kind(r"(hydrophone|curve)\..*\.\d+", Acts.SAMPLING, _DISTANCE, delays=True, rebuilds=True),
-    Kind(r"hydrophone\..*\.diameter", Acts.SAMPLING, "add a hydrophone off the axis", rebuilds=True),
-    Kind(r"transducer\..*\.radius_of_curvature", Acts.MESH, "scan along the axis", delays=True, rebuilds=True),
-    Kind(
-        r"transducer\..*\.(diameter|pitch|width|height|rings\..*)",
-        Acts.LOAD,
-        "add a hydrophone off the axis",
-        rebuilds=True,
-    ),
-    Kind(r"transducer\..*\.(centre|focus|delays)\.\d+", Acts.LOAD, "scan across the beam", delays=True, rebuilds=True),
-    Kind(r"transducer\..*\.delay", Acts.DRIVE, _DISTANCE, delays=True),
-    Kind(r"transducer\..*", Acts.DRIVE, _SCALE),
-    Kind(r"region\..*\.layer\.\d", Acts.MESH, "record the echoes from the layer's faces", delays=True, rebuilds=True),
-    Kind(r".*\.density", Acts.SYSTEM, "weigh the medium", rebuilds=True),
-    Kind(r".*\.temperature", Acts.SYSTEM, _DISTANCE, delays=True, rebuilds=True),
-    Kind(r".*\.(sound_speed|delay)", Acts.SYSTEM, _DISTANCE, delays=True),
-    Kind(r".*\.b_over_a", Acts.SYSTEM, "add a shot without one of the media"),
-    Kind(r".*", Acts.SYSTEM, _LEVEL),
-)
-_SPEED_PER_KELVIN = 3e-3  # the most that the relative sound speed of water changes
-REACH = 4  # standard deviations, within which the right cycle is sought
+SEARCH_RADIUS_IN_STDS = 4  # The right cycle of a burst is sought within so many standard deviations.
+_RELATIVE_SPEED_PER_KELVIN = 3e-3  # The sound speed of water changes by no more than this.
 
 
 @dataclass(frozen=True)
 class UncertainNumber:
-    """Attributes:
-    name: Its path, or its word in `also_fit`.
-    start, std: Of its prior.
-    places: Its paths in each shot that has it.
-    reach: How far from `start` it may be, in the search for the right cycle.
-    positive: It cannot be negative.
+    """A scalar parameter of a fit, with a Gaussian prior.
+
+    Attributes:
+        name: Its path, or its word in `also_fit`. A number that belongs to one shot alone starts with `shot.NAME.`.
+        start: The mean of its prior, where the fit starts.
+        std: The standard deviation of its prior.
+        paths_by_shot: The paths that it sets, in each shot that has it.
+        search_radius: How far from `start` it may move in the search for the right cycle of a burst.
+        positive: Whether it cannot be negative.
+        is_calibration: Whether it is the factor that stands for the uncertainty of a hydrophone's calibration.
     """
 
     name: str
     start: float
     std: float
     places: dict[str, tuple[str, ...]]
-    kind: Kind
+    kind: Influence
     reach: float
     positive: bool = False
+    is_a_calibration: bool = False
 
     @property
     def is_a_word(self) -> bool:
-        """Of `also_fit`."""
+        """Whether `also_fit` asked for it, so that its prior is a wide default and not the user's knowledge."""
         return "." not in self.name
 
     @property
     def path(self) -> str:
-        """As results name it. A word that stands for several paths stays a word."""
-        paths = {path for own in self.places.values() for path in own}
-        return paths.pop() if self.is_a_word and len(paths) == 1 and self.kind.acts != Acts.READOUT else self.name
-
-    @property
-    def is_a_calibration(self) -> bool:
-        return self.name.endswith(".calibration")
+        """Its name in results. A word of `also_fit` that sets a single number of a medium gives way to that path."""
+        paths = {path for shot_paths in self.places.values() for path in shot_paths}
+        if self.is_a_word and len(paths) == 1 and self.kind.acts != Acts.READOUT:
+            return paths.pop()
+        return self.name
 
     @property
     def sets_modulus(self) -> bool:
-        """It may change ρc², and so the B/A that a given f stands for."""
-        return self.name.endswith(("sound_speed", "density", "temperature"))
+        return self.kind.changes_modulus
 
     def time_reach(self, problem: Problem) -> float:
-        """Return by how many seconds it can move a burst, within its `reach`."""
-        if not self.kind.delays:
-            return 0.0
-        if self.name.endswith("sound_speed"):
-            return problem.time.end * self.reach / self.start
-        if self.name.endswith("temperature"):
-            return problem.time.end * self.reach * _SPEED_PER_KELVIN
-        is_a_time = self.name.endswith("delay") or ".delays." in self.name
-        return self.reach if is_a_time else self.reach / min(medium.sound_speed for medium in problem.media)
+        """Return by how many seconds it can move a burst, if it stays within its search radius."""
+        match self.kind.arrival_shift:
+            case None:
+                return 0.0
+            case ArrivalShift.TIME:
+                return self.reach
+            case ArrivalShift.DISTANCE:
+                return self.reach / min(medium.sound_speed for medium in problem.media)
+            case ArrivalShift.SOUND_SPEED:
+                return problem.time.end * self.reach / self.start
+            case ArrivalShift.TEMPERATURE:
+                return problem.time.end * self.reach * _RELATIVE_SPEED_PER_KELVIN
 
     def shifted(self, value: float, shift: float) -> float:
-        """Moved so that a travel time changes in proportion to `shift`."""
-        return value / (1 - shift / value) if self.name.endswith("sound_speed") else value + shift
+        """Return `value` moved by `shift`, to first order, so that travel times change in proportion to `shift`.
+
+        A travel time is linear in 1/c, so a sound speed moves by way of its reciprocal.
+        """
+        if self.kind.arrival_shift == ArrivalShift.SOUND_SPEED:
+            return value / (1 - shift / value)
+        return value + shift
 
 
-def kind_of(problem: Problem, path: str) -> Kind:
-    """The cells follow a bowl, and a hydrophone along the beam."""
-    kind = next(kind for kind in KINDS if re.fullmatch(kind.pattern, path))
-    bowls = [f"transducer.{name}." for name, own in problem.transducer.items() if own.radius_of_curvature]
-    along = path.startswith("hydrophone.") and path.endswith(tuple(f".position.{axis}" for axis in problem.source_axes))
-    return replace(kind, acts=Acts.MESH) if along or (kind.rebuilds and path.startswith(tuple(bowls))) else kind
+def kind_of(problem: Problem, path: str) -> Influence:
+    """Return the influence of the number at a path, as its field declares it.
+
+    In two cases the problem overrides that, because the cells move with the number: for the geometry of a bowl, and
+    for a hydrophone's position along the beam.
+    """
+    description, field, subpath = locate_field(problem, path)
+    influence = _declared_influence(type(description), field, subpath)
+    if isinstance(description, Transducer):
+        moves_cells = influence.rebuilds and description.radius_of_curvature is not None
+    else:
+        moves_cells = (
+            isinstance(description, Hydrophone) and field == "position" and int(subpath) in problem.source_axes
+        )
+    return replace(influence, acts=Acts.MESH) if moves_cells else influence
+
+
+@functools.cache
+def _declared_influence(description_type: type[Description], field: str, subpath: str) -> Influence:
+    declarations = description_type.model_fields[field].metadata
+    for declaration in declarations:
+        if isinstance(declaration, KeyInfluence) and declaration.key == subpath:
+            return declaration.influence
+    return next((declaration for declaration in declarations if isinstance(declaration, Influence)), DEFAULT_INFLUENCE)
 
 
 def solver_changes(problem: Problem, changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -138,70 +113,72 @@ def solver_changes(problem: Problem, changes: Mapping[str, Any]) -> dict[str, An
 
 
 def stated_uncertain_numbers(problem: Problem) -> list[UncertainNumber]:
-    """One for each uncertain quantity: shared by the shots, unless a shot states it."""
-    found: dict[str, UncertainNumber] = {}
-    for shot, own in problem.shots.items():
-        taken: set[str] = set()
-        for path, value in uncertain_within(own):
-            if path in taken:
+    """Return a parameter for each quantity that has a ±. The shots share it, except for those that state it anew."""
+    numbers: dict[str, UncertainNumber] = {}
+    for shot_name, shot in problem.shots.items():
+        covered_paths: set[str] = set()
+        for path, value in uncertain_within(shot):
+            if path in covered_paths:
                 continue
-            shared = found.get(path)
-            apart = shot and problem.shot[shot].states(path)
-            apart = apart or (shared is not None and (shared.start, shared.std) != (value, value.std))
-            name, paths = f"shot.{shot}.{path}" if apart else path, _with_twins(own, path)
-            taken |= set(paths)
-            kind, positive = kind_of(own, path), _is_positive(own, path)
-            new = UncertainNumber(name, float(value), value.std, {}, kind, REACH * value.std, positive)
-            found.setdefault(name, new).places[shot] = paths
-    return list(found.values())
+            shared = numbers.get(path)
+            stated_by_shot = bool(shot_name) and problem.shot[shot_name].states(path)
+            has_other_prior = shared is not None and (shared.start, shared.std) != (value, value.std)
+            name = f"shot.{shot_name}.{path}" if stated_by_shot or has_other_prior else path
+            paths = _tied_paths(shot, path)
+            covered_paths.update(paths)
+            if name not in numbers:
+                radius, positive = SEARCH_RADIUS_IN_STDS * value.std, _must_be_positive(shot, path)
+                numbers[name] = UncertainNumber(
+                    name, float(value), value.std, {}, kind_of(shot, path), radius, positive
+                )
+            numbers[name].places[shot_name] = paths
+    return list(numbers.values())
 
 
-def _with_twins(problem: Problem, path: str) -> tuple[str, ...]:
-    """Two layers that meet share the face between them."""
-    faces = [f"region.{name}.layer.{end}" for name, own in problem.region.items() if own.layer for end in (0, 1)]
+def _tied_paths(problem: Problem, path: str) -> tuple[str, ...]:
+    """Return `path` and any that must change with it: two layers that meet share the face between them."""
+    faces = [f"region.{name}.layer.{end}" for name, region in problem.region.items() if region.layer for end in (0, 1)]
     if path not in faces:
         return (path,)
-    if value_at(problem, path) in problem.mesh.corners[:, 0]:
+    position = value_at(problem, path)
+    if position in problem.mesh.corners[:, 0]:
         raise InputError(f"{path}: lies on the mesh's own end, which cannot move; remove the ±, or lengthen the mesh.")
-    return tuple(face for face in faces if value_at(problem, face) == value_at(problem, path))
+    return tuple(face for face in faces if value_at(problem, face) == position)
 
 
-def _is_positive(problem: Problem, path: str) -> bool:
-    with contextlib.suppress(InputError):
+def _must_be_positive(problem: Problem, path: str) -> bool:
+    """Return whether the problem refuses a negative value at a path."""
+    try:
         with_values(problem, {path: -abs(value_at(problem, path))})
-        return False
-    return not path[-1].isdigit()
+    except InputError:
+        # An entry of a tuple, such as the face of a layer, may be refused for its order and not for its sign.
+        return not locate_field(problem, path).subpath[-1:].isdigit()
+    return False
 
 
 def also_fitted(problem: Problem, region: str | None, words: tuple[str, ...]) -> list[UncertainNumber]:
-    """`also_fit` is short for a wide prior on a number of the sought medium, or on one that all hydrophones share."""
-    unknowns, stated = (
-        [],
-        {(shot, path) for own in stated_uncertain_numbers(problem) for shot in own.places for path in own.places[shot]},
-    )
+    """Return a parameter with a wide prior for each word of `also_fit`.
+
+    "sound_speed" and "attenuation" belong to the medium whose f is sought. All hydrophones share "delay" and "gain".
+    """
+    stated = {shot_and_path for number in stated_uncertain_numbers(problem) for shot_and_path in _pairs(number.places)}
+    numbers = []
     for word in words:
-        places = {shot: paths for shot, own in problem.shots.items() if (paths := _paths_of(own, region, word))}
-        if not places:
+        paths_by_shot = {
+            name: paths for name, shot in problem.shots.items() if (paths := _paths_of(shot, region, word))
+        }
+        if not paths_by_shot:
             raise InputError("reconstruction.also_fit: delay and gain belong to hydrophones, and none has data.")
-        for shot, path in sorted(stated & {(name, path) for name in places for path in places[name]}):
-            raise InputError(
-                f"reconstruction.also_fit: {path} has a ± already{f' in shot {shot}' * bool(shot)}; remove one."
-            )
-        shot, (path, *_) = next(iter(places.items()))
-        own = problem.shots[shot]
-        value, end = value_at(own, path) or 0.0, own.time.end
-        if word == "attenuation" and not value:
-            raise InputError(
-                "reconstruction.also_fit: to fit attenuation, give the medium a first guess of it above 0."
-            )
-        start, std, reach = {
-            "sound_speed": (value, 0.1 * value, 0.06 * value),
-            "attenuation": (value, 10 * value, 0.0),
-            "delay": (0.0, end / 4, end / 4),
-            "gain": (1.0, calibration_uncertainty(problem) or 1.0, 0.0),
-        }[word]
-        unknowns.append(UncertainNumber(word, start, std, places, kind_of(own, path), reach, word == "attenuation"))
-    return unknowns
+        if conflicts := stated & _pairs(paths_by_shot):
+            shot_name, path = min(conflicts)
+            where = f" in shot {shot_name}" if shot_name else ""
+            raise InputError(f"reconstruction.also_fit: {path} has a ± already{where}; remove one.")
+        numbers.append(_with_wide_prior(problem, word, paths_by_shot))
+    return numbers
+
+
+def _pairs(paths_by_shot: dict[str, tuple[str, ...]]) -> set[tuple[str, str]]:
+    return {(shot_name, path) for shot_name, paths in paths_by_shot.items() for path in paths}
 
 
 def _paths_of(problem: Problem, region: str | None, word: str) -> tuple[str, ...]:
@@ -212,7 +189,22 @@ def _paths_of(problem: Problem, region: str | None, word: str) -> tuple[str, ...
     return (f"region.{region}.{word}",) if region in problem.region else ()
 
 
+def _with_wide_prior(problem: Problem, word: str, paths_by_shot: dict[str, tuple[str, ...]]) -> UncertainNumber:
+    shot_name, (path, *_) = next(iter(paths_by_shot.items()))
+    shot = problem.shots[shot_name]
+    value, duration = value_at(shot, path) or 0.0, shot.time.end
+    if word == "attenuation" and not value:
+        raise InputError("reconstruction.also_fit: to fit attenuation, give the medium a first guess of it above 0.")
+    start, std, radius = {
+        "sound_speed": (value, 0.1 * value, 0.06 * value),
+        "attenuation": (value, 10 * value, 0.0),
+        "delay": (0.0, duration / 4, duration / 4),
+        "gain": (1.0, calibration_uncertainty(problem) or 1.0, 0.0),
+    }[word]
+    return UncertainNumber(word, start, std, paths_by_shot, kind_of(shot, path), radius, positive=word == "attenuation")
+
+
 def calibration_uncertainty(problem: Problem) -> float:
-    """The largest that a hydrophone's record states, relative."""
-    sensors = [sensor for own in problem.shots.values() for sensor in own.hydrophone.values()]
+    """Return the largest relative uncertainty that is stated for any hydrophone's data, or 0."""
+    sensors = [sensor for shot in problem.shots.values() for sensor in shot.hydrophone.values()]
     return max((sensor.data.uncertainty for sensor in sensors if sensor.data), default=0.0)

@@ -1,4 +1,7 @@
-"""The base of every description: frozen, validated, and with errors that name the key."""
+"""The base class of every description: an immutable, validated table of keys whose errors name the key at fault.
+
+A validator of a whole table starts its message with ".key: ". The keys of the enclosing tables are put in front.
+"""
 
 import typing
 from collections.abc import Callable
@@ -10,10 +13,11 @@ from ..errors import InputError, choices
 from .uncertain import Uncertain
 
 
-def explain(error: ValidationError, prefix: str = "") -> InputError:
-    """The first complaint as one message that starts with the dotted key."""
+def as_input_error(error: ValidationError, prefix: str = "") -> InputError:
+    """Return the first of pydantic's errors as a message that starts with the dotted key, under `prefix` if given."""
     first = error.errors()[0]
-    key = ".".join([*filter(None, [prefix]), *(part for part in first["loc"] if isinstance(part, str))])
+    keys = [part for part in first["loc"] if isinstance(part, str)]
+    key = ".".join([prefix, *keys] if prefix else keys)
     if first["type"] == "missing":
         message = "is missing; add it."
     elif first["type"] == "value_error":
@@ -22,7 +26,7 @@ def explain(error: ValidationError, prefix: str = "") -> InputError:
         message = f"must be a table of keys, not {first['input']!r:.60}."
     else:
         message = f"{first['msg'].replace('Input should', 'must')}, not {first['input']!r:.60}."
-    if message.startswith("."):  # a validator of the whole table names the key within it
+    if message.startswith("."):
         return InputError((key + message).lstrip("."))
     return InputError(f"{key}: {message}" if key else message)
 
@@ -33,55 +37,66 @@ else:
     ModelMetaclass = type(BaseModel)
 
 
-class _Explaining(ModelMetaclass):
+class _RaisesInputError(ModelMetaclass):
+    """A metaclass that converts errors in the outermost constructor only, where the whole dotted key is known."""
+
     def __call__(cls, *arguments: Any, **keys: Any) -> Any:
         try:
             return super().__call__(*arguments, **keys)
         except ValidationError as error:
-            raise explain(error) from None
+            raise as_input_error(error) from None
 
 
-class Description(BaseModel, metaclass=_Explaining):
-    """A table of a case file. Nested descriptions may be given as dictionaries."""
+class Description(BaseModel, metaclass=_RaisesInputError):
+    """An immutable, validated table of a case file. A nested description may be given as a dictionary."""
 
     model_config = ConfigDict(
         frozen=True, extra="forbid", arbitrary_types_allowed=True, allow_inf_nan=False, defer_build=True
     )
 
-    other_keys: typing.ClassVar[tuple[str, ...]] = ()  # that a validator takes in
-    uncertain_keys: typing.ClassVar[tuple[str, ...] | None] = None  # those that may have a ±; None allows all
+    # These keys are accepted although they are not fields, because a validator consumes them.
+    other_keys: typing.ClassVar[tuple[str, ...]] = ()
+    # Only these fields may have a ±. None allows it in all.
+    uncertain_keys: typing.ClassVar[tuple[str, ...] | None] = None
 
     @model_validator(mode="after")
-    def _no_uncertainty_is_dropped(self) -> typing.Self:
-        for key, value in self if self.uncertain_keys is not None else ():
-            parts = value if isinstance(value, tuple) else (value,)
-            if key not in (self.uncertain_keys or ()) and any(isinstance(part, Uncertain) for part in parts):
+    def _check_uncertain_keys(self) -> typing.Self:
+        if self.uncertain_keys is None:
+            return self
+        for key, value in self:
+            entries = value if isinstance(value, tuple) else (value,)
+            if key not in self.uncertain_keys and any(isinstance(entry, Uncertain) for entry in entries):
                 raise InputError(f".{key}: cannot be fitted, so its uncertainty would be lost; remove the ±.")
         return self
 
     @model_validator(mode="before")
     @classmethod
-    def _know_every_key(cls, keys: Any) -> Any:
-        for key in keys if isinstance(keys, dict) else ():
+    def _check_keys_are_known(cls, keys: Any) -> Any:
+        if not isinstance(keys, dict):
+            return keys
+        for key in keys:
             if key not in cls.model_fields and key not in cls.other_keys:
                 raise InputError(f".{key}: unknown key. {choices(str(key), [*cls.model_fields, *cls.other_keys])}")
         return keys
 
     def replace(self, **changes: Any) -> typing.Self:
-        """A validated copy with some keys changed."""
+        """Return a validated copy with some keys changed."""
         return type(self)(**(self.stated() | changes))
 
     def stated(self) -> dict[str, Any]:
-        """The keys that would give this description again."""
+        """Return the keys that were set, with their values. Passing them to the class gives this description again."""
         return {key: getattr(self, key) for key in self.model_fields_set}
 
     def _refuse(self, keys: typing.Iterable[str], reason: str) -> None:
+        """Raise an `InputError` if any of the keys was given a value."""
         for key in keys:
             if key in self.model_fields_set and getattr(self, key) is not None:
                 raise InputError(f".{key}: {reason}")
 
 
 def one_of(*words: str) -> BeforeValidator:
+    """Return a validator that accepts these words, ignoring case and surrounding spaces."""
+
     def check(word: Any) -> str:
         if not isinstance(word, str) or word.strip().lower() not in words:
             raise InputError(f"'{word}' is unknown. {choices(str(word), words)}")
@@ -91,6 +106,8 @@ def one_of(*words: str) -> BeforeValidator:
 
 
 def whole_number(least: int, most: float) -> Callable[[Any], int]:
+    """Return a check that accepts whole numbers in a closed range, also when they are written as floats like 1e3."""
+
     def check(value: Any) -> int:
         is_number = hasattr(value, "__float__") and not isinstance(value, bool)
         if not is_number or not least <= value <= most or value != int(value):

@@ -1,4 +1,4 @@
-"""Formulas from a case file, parsed into a list of NumPy operations. Nothing is passed to eval."""
+"""Formulas from a case file, compiled to a postfix program of NumPy operations. Nothing is passed to eval."""
 
 import ast
 import itertools
@@ -15,7 +15,8 @@ from ..errors import InputError, choices
 MAX_LENGTH = 20_000
 MAX_NESTING = 50
 
-type Operation = tuple[Callable[..., Any], int]  # a function, and how many values it takes off the stack
+type Operation = tuple[Callable[..., Any], int]  # This is a function, and how many values it takes off the stack.
+type Instruction = float | str | Operation  # A number, or the name of a variable, is pushed on to the stack.
 
 
 def _as_number(comparison: Callable[..., Any]) -> Callable[..., Any]:
@@ -23,6 +24,7 @@ def _as_number(comparison: Callable[..., Any]) -> Callable[..., Any]:
 
 
 _CONSTANTS = {"pi": np.pi, "e": np.e}
+# Each function comes with its number of arguments. None stands for two or more.
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
     **{
         name: (getattr(np, name), 1)
@@ -54,7 +56,7 @@ _SPELLINGS = {"^": "**", "−": "-", "×": "*", "·": "*", "π": "pi"}
 
 
 class Formula:
-    """Arithmetic on named arrays.
+    """An arithmetic expression in the given variables. Call it with an array for each, by name.
 
     Attributes:
         names: The variables that the formula uses.
@@ -62,27 +64,28 @@ class Formula:
 
     def __init__(self, text: str, variables: Sequence[str]) -> None:
         self._variables = variables
-        self._program: list[float | str | Operation] = []
+        self._program: list[Instruction] = []
         pending = [_syntax_tree(text)]
-        while pending:  # no recursion: a long sum is a deep tree
+        while pending:  # A long sum is a deep tree, which would exceed the recursion limit.
             instruction, operands = self._translate(pending.pop())
             self._program.append(instruction)
             pending += operands
         self._program.reverse()
-        self.names = frozenset(item for item in self._program if isinstance(item, str))
+        self.names = frozenset(instruction for instruction in self._program if isinstance(instruction, str))
 
     def __call__(self, **values: Array) -> Array:
         stack: list[Any] = []
         with np.errstate(all="ignore"):
-            for item in self._program:
-                if isinstance(item, tuple):
-                    function, count = item
+            for instruction in self._program:
+                if isinstance(instruction, tuple):
+                    function, count = instruction
                     stack[-count:] = [function(*stack[-count:])]
                 else:
-                    stack.append(values[item] if isinstance(item, str) else item)
+                    stack.append(values[instruction] if isinstance(instruction, str) else instruction)
         return np.asarray(stack[0], dtype=float)
 
-    def _translate(self, node: ast.expr) -> tuple[float | str | Operation, list[ast.expr]]:
+    def _translate(self, node: ast.expr) -> tuple[Instruction, list[ast.expr]]:
+        """Return the instruction for a node, and its operands in the order in which they are evaluated."""
         match node:
             case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
                 if number > 1e308:
@@ -95,7 +98,8 @@ class Formula:
                     return _CONSTANTS[name], []
                 known = [*self._variables, *_CONSTANTS]
                 raise InputError(f"the formula does not know '{name:.40}'. {choices(name, known)}")
-            case ast.BinOp(left=base, op=ast.Pow(), right=exponent):  # it chains to the right, so that goes first
+            case ast.BinOp(left=base, op=ast.Pow(), right=exponent):
+                # Powers chain to the right, so evaluating the exponent first keeps the stack short.
                 return (lambda exponent, base: np.power(base, exponent), 2), [exponent, base]
             case ast.UnaryOp(op=operator, operand=operand) if type(operator) in _OPERATORS:
                 return (_OPERATORS[type(operator)], 1), [operand]
@@ -110,10 +114,11 @@ class Formula:
                 function, count = _FUNCTIONS[name]
                 if len(arguments) != (count or max(2, len(arguments))):
                     raise InputError(f"{name}() takes {count or 'two or more'} argument(s).")
-                if count is None and len(arguments) > 2:  # in pairs, so that the terms are not all held at once
-                    half = len(arguments) // 2
-                    parts = arguments[:half], arguments[half:]
-                    arguments = [ast.Call(node.func, part, []) if len(part) > 1 else part[0] for part in parts]
+                if count is None and len(arguments) > 2:
+                    # Reducing in pairs avoids holding an array for every argument at once.
+                    middle = len(arguments) // 2
+                    halves = arguments[:middle], arguments[middle:]
+                    arguments = [ast.Call(node.func, half, []) if len(half) > 1 else half[0] for half in halves]
                 return (function, len(arguments)), arguments
         raise InputError(
             "a formula may hold only numbers (with a decimal point), names, + - * / ** %, "
@@ -122,7 +127,7 @@ class Formula:
 
 
 def _without_repeats(tree: ast.expr, text: bytes) -> ast.expr:
-    """A term counts once in min or max, however often it is written."""
+    """Remove the repeated arguments of min and max, so that each is evaluated once."""
     for node in ast.walk(tree):
         if isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("min", "max") and len(node.args) > 2:
             terms = list({text[term.col_offset : term.end_col_offset]: term for term in node.args}.values())
@@ -133,11 +138,12 @@ def _without_repeats(tree: ast.expr, text: bytes) -> ast.expr:
 def _syntax_tree(text: str) -> ast.expr:
     if len(text) > MAX_LENGTH:
         raise InputError(f"the formula is longer than {MAX_LENGTH:,} characters; give a table in a file.")
-    if max(itertools.accumulate((c == "(") - (c == ")") for c in text), default=0) > MAX_NESTING:
+    depths = itertools.accumulate((character == "(") - (character == ")") for character in text)
+    if max(depths, default=0) > MAX_NESTING:
         raise InputError(f"the formula nests more than {MAX_NESTING} brackets; simplify it.")
     plain = " ".join(text.split()).translate(str.maketrans(_SPELLINGS))
     try:
-        if "#" in plain:  # Python would drop the rest as a comment
+        if "#" in plain:  # Python would drop the rest as a comment.
             raise SyntaxError
         with warnings.catch_warnings(action="ignore"):
             return _without_repeats(ast.parse(plain, mode="eval").body, plain.encode())

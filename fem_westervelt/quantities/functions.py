@@ -20,13 +20,13 @@ AXES = "xyz"
 
 @dataclass(frozen=True)
 class Function:
-    """A function of some of x, y, z and t."""
+    """A function of position and time. `evaluate` takes the variables in `names`, some of x, y, z and t, by keyword."""
 
     evaluate: Callable[..., Any]
     names: frozenset[str]
 
     def __call__(self, points: Array, times: Array, key: str) -> Array:
-        """Values of shape (times, points). `key` names the function in an error."""
+        """Return the values, of shape (times, points). If any is not finite, raise an error that names `key`."""
         values = self.unchecked(points, times)
         if not np.isfinite(values).all():
             when, where = np.argwhere(~np.isfinite(values))[0]
@@ -37,6 +37,7 @@ class Function:
         return values
 
     def unchecked(self, points: Array, times: Array) -> Array:
+        """Return the values, of shape (times, points), whether or not they are finite."""
         variables = dict(zip(AXES, points.T[:, None, :], strict=False)) | {"t": times[:, None]}
         try:
             values = np.asarray(self.evaluate(**{name: variables[name] for name in self.names}), dtype=float)
@@ -51,7 +52,7 @@ class Function:
 
 
 def function_of(variables: str, unit: str) -> BeforeValidator:
-    """A validator that turns what the user gave into a `Function` of the one-letter `variables`."""
+    """Return a validator that turns the user's input into a `Function` of the one-letter `variables`, in `unit`."""
 
     def read(given: Any) -> Function:
         if isinstance(given, Function):
@@ -73,7 +74,7 @@ def function_of(variables: str, unit: str) -> BeforeValidator:
 
 
 def _named_variables(function: Callable[..., Any], variables: str) -> frozenset[str]:
-    """The variables that a Python function takes. It will be given them by name."""
+    """Return the variables that a Python function takes by name. Refuse a function that requires any others."""
     with contextlib.suppress(TypeError, ValueError):
         signature = inspect.signature(function)
         names = frozenset(
@@ -89,6 +90,7 @@ def _named_variables(function: Callable[..., Any], variables: str) -> frozenset[
 
 
 def _is_quantity(text: str) -> bool:
+    """Return whether a text is a number with a unit, such as "2 kPa", and not a formula, such as "2 * x"."""
     try:
         unit = split(text)[1]
     except InputError:

@@ -26,17 +26,18 @@ class Response:
     phase: Array | None = None
 
     def on_grid(self, size: int, interval: float) -> Array:
-        """The complex response at the frequencies of a real FFT."""
+        """Return the complex response at the frequencies of a real FFT of `size` samples, `interval` seconds apart."""
         frequency = fft.rfftfreq(size, interval)
-        known, phase = self._known_phase
-        return np.interp(frequency, self.frequency, self.magnitude) * np.exp(1j * np.interp(frequency, known, phase))
+        phase = np.interp(frequency, *self._phase_table)
+        return np.interp(frequency, self.frequency, self.magnitude) * np.exp(1j * phase)
 
     @cached_property
-    def _known_phase(self) -> tuple[Array, Array]:
+    def _phase_table(self) -> tuple[Array, Array]:
+        """Frequencies, and the unwrapped phase at each, between which to interpolate."""
         if self.phase is not None:
-            below = [0.0] if self.frequency[0] > 0 else []  # a real system has no phase at 0 Hz
-            return np.r_[below, self.frequency], np.r_[below, np.unwrap(self.phase)]
-        # Fold the cepstrum on a grid of its own, so that the phase does not depend on the sampling.
+            at_zero = [0.0] if self.frequency[0] > 0 else []  # A real system has no phase at 0 Hz.
+            return np.r_[at_zero, self.frequency], np.r_[at_zero, np.unwrap(self.phase)]
+        # Folding the real cepstrum gives the minimum phase. A fixed grid keeps it independent of a trace's sampling.
         size = 2**17
         frequency = fft.rfftfreq(size, 1 / (32 * self.frequency[-1]))
         cepstrum = fft.irfft(np.log(np.interp(frequency, self.frequency, self.magnitude)))
@@ -44,20 +45,21 @@ class Response:
 
 
 def filtered(values: Array, spectrum: Array, size: int) -> Array:
-    """Multiply the zero-padded spectrum of `values` (time along the first axis)."""
+    """Return `values` filtered along their first axis. `spectrum` multiplies their real FFT, zero-padded to `size`."""
     return fft.irfft((fft.rfft(values, size, axis=0).T * spectrum).T, size, axis=0)[: len(values)]
 
 
 def padded_size(samples: int) -> int:
+    """Return a fast FFT length of at least twice the samples, so that a filter does not wrap around."""
     return 2 * fft.next_fast_len(samples, real=True)
 
 
 @dataclass(frozen=True)
 class Conversion:
-    """How a record became a trace: values = (record - offset) · factor / (gain · sensitivity · calibration).
+    """How raw samples became a trace: values = (raw - offset) · factor / (gain · sensitivity · calibration).
 
-    Its times are the record's less `delay`. It is kept because any of its numbers may be uncertain. `calibration` is
-    the true sensitivity over the stated one, which a fit moves if the trace has an `uncertainty`.
+    `delay` was subtracted from the raw times. A trace keeps its conversion because these numbers may be uncertain.
+    `calibration` is the true sensitivity over the stated one, which is fitted if the trace has an `uncertainty`.
     """
 
     delay: float = 0.0
@@ -72,21 +74,25 @@ class Conversion:
         return self.factor / self.gain / self.sensitivity / self.calibration
 
     def adjustable(self) -> dict[str, float]:
+        """Return the numbers that a fit may change, by name."""
         return {key: value for key, value in vars(self).items() if key != "factor"}
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """Samples of a signal in time.
+    """A signal sampled in time: the data of a hydrophone, or a recorded drive. `read_trace` reads one from a file.
+
+    Call it with times in seconds to interpolate it.
 
     Attributes:
-        time: Increasing times in seconds.
+        time: Increasing times, in seconds.
         values: The samples, in `unit`.
-        unit: "Pa", "V", "m/s", or "" where nothing states it.
-        response: What the hydrophone did to the pressure; a fit does the same to the model.
-        uncertainty: Relative standard uncertainty of the calibration.
-        warnings: What the reader noticed, such as clipping.
-        conversion: What was applied to the record.
+        unit: "Pa", "V", "m/s", or "" if the unit is not known.
+        response: The frequency response of the hydrophone, which is still in `values`. A fit applies it to the model
+            too, and `deconvolved` removes it.
+        uncertainty: The relative standard uncertainty of the calibration.
+        warnings: What was noticed while reading the file, such as clipping.
+        conversion: The delay, offset, gain and sensitivity that were applied to the raw samples.
     """
 
     time: Array
@@ -109,21 +115,21 @@ class Trace:
 
     @property
     def interval(self) -> float:
-        """The mean time between samples."""
+        """The mean time between samples, in seconds."""
         return float((self.time[-1] - self.time[0]) / (len(self.time) - 1))
 
     def reconverted(self, **changes: float) -> "Trace":
-        """As if the record had been converted with another delay, offset, gain or sensitivity."""
+        """Return the trace that the raw samples would have given with another delay, offset, gain or sensitivity."""
         old = self.conversion or Conversion()
         new = replace(old, **changes)
         values = self.values * (new.scale / old.scale) + (old.offset - new.offset) * new.scale
         return replace(self, time=self.time + (old.delay - new.delay), values=values, conversion=new)
 
     def deconvolved(self, low_pass: float | None = None) -> "Trace":
-        """The pressure, with the hydrophone's response divided out.
+        """Return the trace with the hydrophone's frequency response divided out. The samples must be evenly spaced.
 
         Args:
-            low_pass: Corner in Hz of a second-order, zero-phase filter that tames the noise.
+            low_pass: The corner frequency in Hz of a second-order, zero-phase filter that limits the amplified noise.
         """
         if self.response is None and low_pass is None:
             return self
@@ -138,9 +144,9 @@ class Trace:
         return replace(self, values=filtered(self.values, spectrum, size), response=None)
 
     def __call__(self, t: Array) -> Array:
-        """The deconvolved signal at any time: a cubic spline inside the record, 0 outside."""
-        slack = 1e-6 * self.interval
-        return np.where((t >= self.time[0] - slack) & (t <= self.time[-1] + slack), self._spline(t), 0.0)
+        """Return the deconvolved signal at any times: a cubic spline through the samples, and 0 outside them."""
+        tolerance = 1e-6 * self.interval
+        return np.where((t >= self.time[0] - tolerance) & (t <= self.time[-1] + tolerance), self._spline(t), 0.0)
 
     @cached_property
     def _spline(self) -> Any:
@@ -149,7 +155,7 @@ class Trace:
         return CubicSpline(self.time, self.deconvolved().values)
 
     def require(self, unit: str) -> "Trace":
-        """Refuse a trace that is in another unit."""
+        """Return this trace, or raise an `InputError` if it is known to be in a unit other than `unit`."""
         if self.unit == "V" and unit == "Pa":
             raise InputError('the trace is in volts; add sensitivity = "50 nV/Pa" or calibration = "FILE".')
         if self.unit not in ("", unit):

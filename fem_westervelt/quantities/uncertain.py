@@ -4,7 +4,7 @@ from typing import Self
 
 
 class Uncertain(float):
-    """It computes as its value. A reconstruction fits it, with that Gaussian prior."""
+    """A float with a standard deviation, which arithmetic ignores. A fit takes the two as a Gaussian prior."""
 
     std: float
 
@@ -20,6 +20,6 @@ class Uncertain(float):
         return f"{float(self)!r} ± {self.std!r}"
 
 
-def like(model: float, value: float) -> float:
-    """`value`, as uncertain as `model` is."""
-    return Uncertain(value, model.std) if isinstance(model, Uncertain) else value
+def with_std_of(original: float, value: float) -> float:
+    """Return `value` with the standard deviation of `original`, if that has one."""
+    return Uncertain(value, original.std) if isinstance(original, Uncertain) else value

@@ -1,4 +1,7 @@
-"""Quantities: a number in SI units, or a string with its unit."""
+"""Parsing of quantities, and the types for fields that hold them.
+
+A quantity is a number in SI units, a string with its unit such as "20 mm", or a Pint quantity.
+"""
 
 import functools
 import math
@@ -9,15 +12,17 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator, Field, WrapValidator
 
 from ..errors import InputError
-from .uncertain import Uncertain, like
+from .uncertain import Uncertain, with_std_of
 
 NEPERS_PER_DECIBEL = math.log(10) / 20
-_LARGEST = 1e30
+_LARGEST = 1e30  # Between this and its reciprocal, products of several quantities neither overflow nor vanish.
+_MAX_CHARACTERS = 200
 
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
 _PLUS_MINUS = re.compile(r"±|\+/?[-−]")
+_BRACKETED = re.compile(r"^\s*\((.*±.*|.*\+/?-.*?)\)")  # This matches the brackets of "(12.7 ± 0.3) mm".
 _CYCLES = re.compile(r"(?<![^\W\d])(kilo|mega|giga|k|M|G|)(?:[cC]ycles?|cyc|periods?)\b")
-# Pint evaluates arithmetic, so let through only names with small powers.
+# Pint evaluates arithmetic in a unit, so only products of names with small powers are passed to it.
 _FACTOR = r"\(?(?:1|[^\W\d]+|%|°[CF])(?:(?:\^|\*\*)-?\d)?\)?"
 _UNIT = re.compile(rf"/?{_FACTOR}(?:(?:\s*[*/·]\s*|\s+){_FACTOR}){{0,6}}")
 
@@ -30,43 +35,48 @@ _USUAL_UNITS = """
 
 
 @functools.cache
-def _registry(whole: bool) -> Any:
+def _registry(all_units: bool) -> Any:
     import pint
 
-    registry = pint.UnitRegistry("" if whole else None, on_redefinition="ignore")
-    for definition in [*([] if whole else _USUAL_UNITS.split(";")), "rayl = Pa * s / m = Rayl"]:
-        registry.define(definition.strip())
+    registry = pint.UnitRegistry("" if all_units else None, on_redefinition="ignore")
+    if not all_units:
+        for definition in _USUAL_UNITS.split(";"):
+            registry.define(definition.strip())
+    registry.define("rayl = Pa * s / m = Rayl")
     return registry
 
 
-def _quantity(number: float, unit: str, target: str) -> float:
-    """Pint takes an angle, a count, a ratio and a level all for plain numbers, and a cycle for 2π. None is."""
+def _convert_with_pint(number: float, unit: str, target: str) -> float:
+    """Convert more strictly than Pint, which takes angles, counts, ratios and levels for plain numbers.
+
+    A cycle counts as 1, and not as Pint's 2π.
+    """
     import pint
 
     unit, target = (_CYCLES.sub(r"\1count", text) for text in (unit, target))
     try:
-        quantity = _registry(whole=False).Quantity(number, unit)
+        quantity = _registry(all_units=False).Quantity(number, unit)
         result = quantity.to(target)
     except pint.UndefinedUnitError:
-        quantity = _registry(whole=True).Quantity(number, unit)
+        quantity = _registry(all_units=True).Quantity(number, unit)
         result = quantity.to(target)
     for name, _ in quantity.unit_items():
-        if not (own := type(quantity)(1.0, name)).dimensionality and not _is_meant(name, target):
-            raise pint.DimensionalityError(own.units, target)
-        if "radian" in str(own.to_root_units().units) or name.startswith(("decibel", "neper")):
-            raise pint.DimensionalityError(own.units, target)
+        factor = type(quantity)(1.0, name)
+        if not factor.dimensionality and not _allows_dimensionless_unit(target, name):
+            raise pint.DimensionalityError(factor.units, target)
+        if "radian" in str(factor.to_root_units().units) or name.startswith(("decibel", "neper")):
+            raise pint.DimensionalityError(factor.units, target)
     return result.magnitude
 
 
-def _is_meant(name: str, target: str) -> bool:
-    """A unit without dimension."""
-    return (
-        name.endswith("count") if target in ("Hz", "count") else target == "" and name in ("percent", "permille", "ppm")
-    )
+def _allows_dimensionless_unit(target: str, name: str) -> bool:
+    if target in ("Hz", "count"):
+        return name.endswith("count")
+    return target == "" and name in ("percent", "permille", "ppm")
 
 
 def convert(number: float, unit: str, target: str) -> float:
-    """Express `number` `unit` in `target`."""
+    """Return a number that is given in `unit` in the unit `target`."""
     if unit == target:
         return number
     if not _UNIT.fullmatch(unit):
@@ -76,17 +86,17 @@ def convert(number: float, unit: str, target: str) -> float:
     import pint
 
     try:
-        return float(_quantity(number, "1" + unit if unit[0] == "/" else unit, target))
+        return float(_convert_with_pint(number, "1" + unit if unit[0] == "/" else unit, target))
     except (pint.DimensionalityError, pint.OffsetUnitCalculusError):
         remedy = f"give a unit like '{target}'" if target else "give a plain number"
         raise InputError(f"'{unit}' has the wrong dimension; {remedy}.") from None
-    except Exception:  # Pint's parser raises many kinds
+    except Exception:  # Pint's parser raises many kinds of exception.
         raise InputError(f"unknown unit '{unit}'. Units are case-sensitive, like 'mm' or 'MHz'.") from None
 
 
 def split(value: Any) -> tuple[float, str]:
-    """The number and the unit, which is empty for a bare number."""
-    if isinstance(value, str) and len(value) < 200:
+    """Return the number and the unit of a quantity. The unit of a bare number is empty."""
+    if isinstance(value, str) and len(value) < _MAX_CHARACTERS:
         match = _QUANTITY.fullmatch(value.replace("−", "-"))
         if match:
             return float(match[1]), match[2]
@@ -100,52 +110,62 @@ def split(value: Any) -> tuple[float, str]:
     raise InputError(f'must be a number in SI units or a string such as "20 mm", not {value!r:.60}.')
 
 
-def maybe_uncertain(value: Any, read: Callable[[Any], float]) -> float:
-    """`read` takes a plain quantity to SI units. This also takes "12.7 ± 0.3 mm" and "300 kPa +/- 10 %"."""
+def parse_uncertain(value: Any, parse: Callable[[Any], float]) -> float:
+    """Parse a quantity that may have a standard deviation, as in "12.7 ± 0.3 mm" or "300 kPa +/- 10 %".
+
+    `parse` converts a quantity without one. The result is an `Uncertain` unless the deviation is absent or 0.
+    """
     if isinstance(value, Uncertain):
         return value
-    parts = _PLUS_MINUS.split(re.sub(r"^\s*\((.*±.*|.*\+/?-.*?)\)", r"\1", value)) if isinstance(value, str) else []
-    if len(parts) < 2 or len(value) > 200:
-        return read(value)
+    if not isinstance(value, str) or len(value) > _MAX_CHARACTERS:
+        return parse(value)
+    parts = _PLUS_MINUS.split(_BRACKETED.sub(r"\1", value))
+    if len(parts) == 1:
+        return parse(value)
     if len(parts) > 2:
         raise InputError('takes one ±, as in "12.7 ± 0.3 mm".')
-    (number, unit), (spread, own_unit) = map(split, parts)
+    (number, unit), (spread, spread_unit) = map(split, parts)
     if not 0 <= spread < math.inf:
         raise InputError(f"the standard deviation in '{value:.60}' must be 0 or more.")
-    if own_unit == "%" or (own_unit == "dB" and unit and not unit.startswith("dB")):
-        middle = read(f"{number!r} {unit}")
-        std = abs(middle) * spread * (0.01 if own_unit == "%" else NEPERS_PER_DECIBEL)
-    elif not unit or own_unit in ("", "dB", unit):
-        middle, low, high = (read(f"{number + side * spread!r} {unit or own_unit}") for side in (0, -1, 1))
+    is_relative = spread_unit == "%" or (spread_unit == "dB" and unit and not unit.startswith("dB"))
+    if is_relative:
+        mean = parse(f"{number!r} {unit}")
+        std = abs(mean) * spread * (0.01 if spread_unit == "%" else NEPERS_PER_DECIBEL)
+    elif not unit or spread_unit in ("", "dB", unit):
+        mean, low, high = (parse(f"{number + sign * spread!r} {unit or spread_unit}") for sign in (0, -1, 1))
         std = abs(high - low) / 2
-    else:  # a difference, since the unit may have an origin of its own
-        middle, std = (
-            read(f"{number!r} {unit}"),
-            abs(read(f"{2 * spread!r} {own_unit}") - read(f"{spread!r} {own_unit}")),
-        )
+    else:
+        # The spread is converted as a difference, since a unit such as °C has an offset.
+        mean = parse(f"{number!r} {unit}")
+        std = abs(parse(f"{2 * spread!r} {spread_unit}") - parse(f"{spread!r} {spread_unit}"))
     if std and not 1 / _LARGEST < std < _LARGEST:
         raise InputError(f"the standard deviation in '{value:.60}' cannot be computed with; check its unit.")
-    return Uncertain(middle, float(f"{std:.12g}")) if std else middle
+    return Uncertain(mean, float(f"{std:.12g}")) if std else mean
 
 
-def read_by(read: Callable[[Any], float]) -> WrapValidator:
+def _parsed_by(parse: Callable[[Any], float]) -> WrapValidator:
+    """Return a validator that parses a quantity, and keeps its standard deviation through pydantic's checks."""
+
     def validate(value: Any, as_float: Callable[[Any], float]) -> float:
-        quantity = maybe_uncertain(value, read)
-        return like(quantity, as_float(quantity))
+        quantity = parse_uncertain(value, parse)
+        return with_std_of(quantity, as_float(quantity))
 
     return WrapValidator(validate)
 
 
-def in_si(value: Any, target: str) -> float:
-    number, unit = split(value)
+def value_in(quantity: Any, target: str) -> float:
+    """Return a quantity in the unit `target`. A bare number is taken to be in that unit already."""
+    number, unit = split(quantity)
     return convert(number, unit or target, target)
 
 
 def in_units(target: str) -> WrapValidator:
-    return read_by(lambda value: in_si(value, target))
+    """Return a validator that converts a quantity, which may be uncertain, to the unit `target`."""
+    return _parsed_by(lambda quantity: value_in(quantity, target))
 
 
-def _attenuation(value: Any) -> float:
+def _parse_attenuation(value: Any) -> float:
+    """Return an attenuation such as "0.5 dB/cm" in Np/m."""
     number, unit = split(value)
     if "Hz" in unit:
         raise InputError('give the loss at one frequency, like "0.5 dB/cm", with attenuation_frequency.')
@@ -156,7 +176,7 @@ def _attenuation(value: Any) -> float:
     return convert(number, unit.removeprefix("dB").removeprefix("Np").strip() or "1/m", "1/m")
 
 
-def _gain(value: Any) -> float:
+def _parse_gain(value: Any) -> float:
     number, unit = split(value)
     if unit not in ("", "dB") or (unit and abs(number) > 200):
         raise InputError('must be a factor such as 10, or decibels such as "20 dB".')
@@ -164,6 +184,7 @@ def _gain(value: Any) -> float:
 
 
 def sensitivity_of(value: Any) -> float:
+    """Return a sensitivity such as "50 nV/Pa" or "-266 dB re 1 V/uPa" in V/Pa."""
     number, unit = split(value)
     if not unit.startswith("dB"):
         return convert(number, unit or "V/Pa", "V/Pa")
@@ -173,7 +194,7 @@ def sensitivity_of(value: Any) -> float:
     return convert(10 ** (number / 20), reference[1], "V/Pa")
 
 
-def _within(least: float) -> AfterValidator:
+def _magnitude_at_least(least: float) -> AfterValidator:
     def check(value: float) -> float:
         if not least <= abs(value) <= _LARGEST:
             size = "large" if abs(value) > 1 else "small"
@@ -183,9 +204,9 @@ def _within(least: float) -> AfterValidator:
     return AfterValidator(check)
 
 
-# Products of several quantities must neither overflow nor vanish.
-Bounded = _within(0)
-Divisor = _within(1 / _LARGEST)
+# `Bounded` refuses a huge magnitude, and `Divisor` also a tiny one.
+Bounded = _magnitude_at_least(0)
+Divisor = _magnitude_at_least(1 / _LARGEST)
 Positive = Field(gt=0)
 NotNegative = Field(ge=0)
 
@@ -197,9 +218,9 @@ Seconds = Annotated[float, in_units("s")]
 Frequency = Annotated[float, in_units("Hz"), Positive, Divisor]
 Pressure = Annotated[float, in_units("Pa"), Bounded]
 Speed = Annotated[float, in_units("m/s"), Bounded]
-Attenuation = Annotated[float, read_by(_attenuation), NotNegative, Bounded]
-Gain = Annotated[float, read_by(_gain), Positive, Divisor]
-Sensitivity = Annotated[float, read_by(sensitivity_of), Positive, Divisor]
+Attenuation = Annotated[float, _parsed_by(_parse_attenuation), NotNegative, Bounded]
+Gain = Annotated[float, _parsed_by(_parse_gain), Positive, Divisor]
+Sensitivity = Annotated[float, _parsed_by(sensitivity_of), Positive, Divisor]
 
 
 def listed(value: Any) -> Any:

@@ -12,7 +12,7 @@ from ..errors import InputError
 from .description import Description
 from .units import Divisor, Positive, Seconds
 
-_SAMPLES_PER_TERM = 8  # between which a cubic spline is right to 1e-4 of the fastest term
+_SAMPLES_PER_TERM = 8  # With so many, a cubic spline interpolates the fastest term to 1e-4.
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,8 +20,8 @@ class Waveform:
     """The sine series w(start + t) = Σ cₙ sin(nπt / duration) for n from 1, and 0 outside 0 ≤ t ≤ duration.
 
     Attributes:
-        coefficients: None until a fit gives them.
-        start: In seconds. A fit moves it a little as it moves a distance or a trigger delay.
+        coefficients: The cₙ, or None until a fit gives them.
+        start: When it begins, in seconds. A fit moves it a little along with a distance or a trigger delay.
     """
 
     duration: float
@@ -41,13 +41,13 @@ class Waveform:
 
 
 def sine_samples(coefficients: Array, per_term: int) -> Array:
-    """Return a sine series at even times over its duration, its two ends included."""
+    """Return at least `per_term` evenly spaced samples for each term of a sine series, with both its ends."""
     intervals = fft.next_fast_len(per_term * len(coefficients), real=True)
     return np.r_[0, fft.dst(coefficients, type=1, n=intervals - 1) / 2, 0]
 
 
 def sine_coefficients(samples: Array, count: int) -> Array:
-    """Return the first coefficients of a signal that is sampled evenly over a duration, its two ends included."""
+    """Return the first `count` sine coefficients of a signal from evenly spaced samples that include both its ends."""
     return fft.dst(samples[1:-1], type=1)[:count] / (len(samples) - 1)
 
 
@@ -59,7 +59,7 @@ class _UnknownDrive(Description):
 
 
 def as_waveform(keys: dict[str, Any]) -> Waveform:
-    """Read a table like `{ unknown = true, duration = "6 us" }`."""
+    """Return the waveform, still to be fitted, of a table like `{ unknown = true, duration = "6 us" }`."""
     try:
         drive = _UnknownDrive(**keys)
     except InputError as error:

@@ -4,25 +4,28 @@ import tomllib
 from typing import Any
 
 from ...errors import InputError
+from ...physics.paths import FILE_SHORTHAND_KEYS
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:
-    """KEY=VALUE from the command line. The value is TOML if it can be, else text; an empty one is None."""
+    """Return the key and the value of KEY=VALUE. The value is read as TOML, or else as text. An empty one is None."""
     key, equals, value = (part.strip() for part in text.partition("="))
     if not equals or not key:
         raise InputError(f"--set {text:.60}: write it as KEY=VALUE, like time.steps=800.")
     try:
         return key, tomllib.loads(f"value = {value}")["value"] if value else None
     except (ValueError, RecursionError):
-        if value.startswith("[") and value.endswith("]") and "[" not in value[1:]:  # the shell ate the quotes
+        if value.startswith("[") and value.endswith("]") and "[" not in value[1:]:
+            # This is a list from whose items the shell has removed the quotes.
             return key, [parse_assignment(f"item={item}")[1] for item in value[1:-1].split(",")]
         return key, value
 
 
 def assign(keys: dict[str, Any], dotted: str, value: Any) -> None:
+    """Set a dotted key of nested tables in place, creating tables as needed. None removes the key."""
     *tables, last = dotted.split(".")
     for name in tables:
-        if isinstance(keys.get(name), str) and name in ("data", "calibration", "drive"):
+        if isinstance(keys.get(name), str) and name in FILE_SHORTHAND_KEYS:
             keys[name] = {"file": keys[name]}
         keys = keys.setdefault(name, {})
         if not isinstance(keys, dict):

@@ -1,4 +1,4 @@
-"""Case files: TOML whose tables are the descriptions of `physics`, with files in place of some values."""
+"""Case files: TOML whose tables are the descriptions of `physics`, with the names of files in place of some values."""
 
 import contextlib
 import copy
@@ -18,9 +18,10 @@ from ...parallel import WORLD
 from ...physics.medium import Medium
 from ...physics.mesh import Geometry, Mesh
 from ...physics.nonlinearity import Nonlinearity
-from ...physics.paths import flattened
+from ...physics.paths import flatten_tables
 from ...physics.problem import Problem, Shot, shot_tables, within_shot
 from ...physics.sensors import Curve, Hydrophone
+from ...quantities.description import Description
 from ...quantities.trace import Trace
 from ...sharing import held_once
 from ..instruments.recording import Recording, file_table, load_recording
@@ -35,16 +36,21 @@ MAX_CASE_BYTES = 10_000_000
 
 type Keys = dict[str, Any]
 
+_PATH_KEYS = ("file", "boundary_file", "data", "calibration", "drive", "scan", "image")
+_WINDOWS_PATH = re.compile(r'\b((?:file|data|calibration|drive|scan|image)\s*=\s*")([^"\n]*\\[^"\n]*)"')
+
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """A case file, read.
+    """The contents of a case file and of the files that it names, as `read_case` returns them.
 
     Attributes:
-        truth: For error reports and pictures alone.
-        keys: The tables as written, after any overrides and with absolute paths.
-        warnings: What the readers of its files noticed.
-        inputs: The SHA-256 of the case's own file, then of all that it reads.
+        problem: What to pass to `simulate` or `reconstruct`.
+        method: The reconstruction method, with the settings of [reconstruction].
+        truth: The true f, if the case gives it. It serves only error reports and pictures.
+        keys: The tables as they were written, but with any overrides applied and with absolute paths.
+        warnings: What was noticed while reading the files.
+        inputs: The SHA-256 of each file by its path, starting with the case file itself.
     """
 
     problem: Problem
@@ -56,31 +62,32 @@ class Case:
 
     @property
     def origin(self) -> str:
-        """The case's own file."""
+        """The path of the case file."""
         return str(next(iter(self.inputs), ""))
 
     def of_shot(self, name: str) -> "Case":
-        """One shot as a case of its own."""
+        """Return a case that holds only the named shot."""
         common = {key: table for key, table in self.keys.items() if key != "shot"}
         return replace(self, problem=self.problem.shots[name], keys=shot_tables(common, self.keys["shot"][name]))
 
 
 def read_case(file: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Case:
-    """Read a case and the files that it names. Collective.
+    """Read a case file and the files that it names. Under MPI, every rank must call it.
 
     Args:
         overrides: Values by dotted key, such as {"time.steps": 800}. None removes the key.
     """
     path = path_of(file, "file")
     keys, inputs = case_keys(path, overrides or {})
-    tables, warnings = copy.deepcopy(keys), []  # type: ignore[var-annotated]
+    tables = copy.deepcopy(keys)
+    warnings: list[str] = []
     settings = tables.pop("reconstruction", {})
     if not isinstance(settings, dict):
         raise InputError("reconstruction: must be a table, headed [reconstruction].")
-    with _within("reconstruction.truth"):
-        truth = _nonlinearity(settings.pop("truth")) if "truth" in settings else None
-    method = _method(settings)
-    problem = _with_shots(tables, warnings) if "shot" in tables else _problem(tables, warnings)
+    with _errors_under("reconstruction.truth"):
+        truth = _read_nonlinearity(settings.pop("truth")) if "truth" in settings else None
+    method = _read_method(settings)
+    problem = _load_problem_with_shots(tables, warnings) if "shot" in tables else _load_problem(tables, warnings)
     checksums = {file: _checksum(file) for file in (path.resolve(), *inputs)}
     return Case(problem, method, truth, keys, list(dict.fromkeys(warnings)), checksums)
 
@@ -90,45 +97,47 @@ def _checksum(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _problem(tables: Keys, warnings: list[str]) -> Problem:
+def _load_problem(tables: Keys, warnings: list[str]) -> Problem:
     _load_files(tables, warnings)
     return Problem(**tables)
 
 
-def _with_shots(tables: Keys, warnings: list[str]) -> Problem:
-    stated, shots = tables.pop("shot"), {}
-    if not isinstance(stated, dict) or not stated:
+def _load_problem_with_shots(tables: Keys, warnings: list[str]) -> Problem:
+    overrides_by_shot = tables.pop("shot")
+    if not isinstance(overrides_by_shot, dict) or not overrides_by_shot:
         raise InputError("shot: must hold tables, each headed like [shot.low].")
-    uncopied: dict[int, Any] = {}
-    if isinstance(tables.get("mesh"), dict) and not any(
-        isinstance(own, dict) and "mesh" in own for own in stated.values()
-    ):
-        _load_mesh(tables["mesh"])  # once for all
-        uncopied = {id(own): own for own in tables["mesh"].values() if isinstance(own, Geometry)}
-    for name, own in stated.items():
+    mesh_varies = any(isinstance(overrides, dict) and "mesh" in overrides for overrides in overrides_by_shot.values())
+    # A mesh that all shots share is read once. As an entry in the memo of `deepcopy`, it is not copied either.
+    memo: dict[int, Any] = {}
+    if isinstance(tables.get("mesh"), dict) and not mesh_varies:
+        _load_mesh(tables["mesh"])
+        memo = {id(value): value for value in tables["mesh"].values() if isinstance(value, Geometry)}
+    shots = {}
+    for name, overrides in overrides_by_shot.items():
         with within_shot(name):
-            keys = copy.deepcopy(shot_tables(tables, own), dict(uncopied))
-            shots[name] = Shot(_problem(keys, warnings), tuple(flattened(own)))
+            keys = copy.deepcopy(shot_tables(tables, overrides), dict(memo))
+            shots[name] = Shot(_load_problem(keys, warnings), tuple(flatten_tables(overrides)))
     return Problem(shot=shots)
 
 
 def case_keys(path: Path, overrides: Mapping[str, Any]) -> tuple[Keys, list[Path]]:
-    """The tables with absolute paths, and those paths. No other file is opened."""
+    """Return the tables of a case file with its paths made absolute, and those paths. No other file is opened."""
     with reading(path, MAX_CASE_BYTES):
-        keys = _parse(decode(path.read_bytes()))
+        keys = _parse_toml(decode(path.read_bytes()))
     for key, value in overrides.items():
         assign(keys, key, value)
     if keys.pop("format_version", FORMAT_VERSION) != FORMAT_VERSION:
         raise InputError(f"format_version: this release reads version {FORMAT_VERSION}; upgrade fem-westervelt.")
-    for key in keys.keys() - {*Problem.model_fields, "reconstruction"}:
-        raise InputError(f"{key}: unknown table. {choices(key, [*Problem.model_fields, 'reconstruction'])}")
+    known = [*Problem.model_fields, "reconstruction"]
+    for key in keys:
+        if key not in known:
+            raise InputError(f"{key}: unknown table. {choices(key, known)}")
     return keys, _make_paths_absolute(keys, path.parent)
 
 
-def _parse(text: str) -> Keys:
-    # In a Windows path a backslash is no escape.
-    path_value = re.compile(r'\b((?:file|data|calibration|drive|scan|image)\s*=\s*")([^"\n]*\\[^"\n]*)"')
-    text = path_value.sub(lambda match: match[1] + re.sub(r"\\+", "/", match[2]) + '"', text)
+def _parse_toml(text: str) -> Keys:
+    # TOML would take the backslashes of a Windows path for escapes.
+    text = _WINDOWS_PATH.sub(lambda match: match[1] + re.sub(r"\\+", "/", match[2]) + '"', text)
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -143,130 +152,148 @@ def _parse(text: str) -> Keys:
 
 
 def _make_paths_absolute(keys: Keys, folder: Path) -> list[Path]:
-    """Returns them."""
+    """Replace each path in the tables, in place, by an absolute one, and return them. They are relative to `folder`."""
     paths = []
     for key, value in keys.items():
         if isinstance(value, dict):
             paths += _make_paths_absolute(value, folder)
-        elif key.rpartition(".")[2] in (
-            "file",
-            "boundary_file",
-            "data",
-            "calibration",
-            "drive",
-            "scan",
-            "image",
-        ) and isinstance(value, str | os.PathLike):
+        elif key.rpartition(".")[2] in _PATH_KEYS and isinstance(value, str | os.PathLike):
             keys[key] = os.path.abspath(folder / os.path.expanduser(str(value).replace("\\", "/").replace("\0", "")))
             paths.append(Path(keys[key]))
     return paths
 
 
 @contextlib.contextmanager
-def _within(key: str) -> Iterator[None]:
-    """Put the key in front of a complaint."""
+def _errors_under(key: str) -> Iterator[None]:
+    """Prefix the key to the message of any `InputError` raised inside."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{key}{'.' if re.match(r'[a-z_.]+: ', str(error)) else ': '}{error}") from None
+        starts_with_key = re.match(r"[a-z_.]+: ", str(error))
+        raise InputError(f"{key}.{error}" if starts_with_key else f"{key}: {error}") from None
 
 
-def _method(settings: Keys) -> Method:
+def _read_method(settings: Keys) -> Method:
     name = str(settings.pop("method", "newton")).strip().lower()
     if name not in METHODS:
         raise InputError(f"reconstruction.method: '{name}' is unknown. {choices(name, METHODS)}")
     for key in settings:
-        users = [other for other, kind in METHODS.items() if key in kind.model_fields]
-        if users and name not in users:
-            raise InputError(f'reconstruction.{key}: {name} cannot honour it. Remove it, or use method = "{users[0]}".')
-        if not users:
+        methods_with_key = [other for other, method in METHODS.items() if key in method.model_fields]
+        if methods_with_key and name not in methods_with_key:
+            raise InputError(
+                f'reconstruction.{key}: {name} cannot honour it. Remove it, or use method = "{methods_with_key[0]}".'
+            )
+        if not methods_with_key:
             raise InputError(
                 f"reconstruction.{key}: unknown key. {choices(key, ['method', 'truth', *METHODS[name].model_fields])}"
             )
-    with _within("reconstruction"):
+    with _errors_under("reconstruction"):
         return METHODS[name](**settings)
 
 
-def _nonlinearity(value: Any) -> Nonlinearity:
+def _read_nonlinearity(value: Any) -> Nonlinearity:
     return load_nonlinearity(NonlinearityFile(**value)) if isinstance(value, dict) else Nonlinearity(value)
 
 
-def _tables(keys: Keys, kind: str) -> Iterator[tuple[str, Keys]]:
-    """The [kind.NAME] tables. Anything malformed is left for `Problem` to explain."""
-    for name, table in keys[kind].items() if isinstance(keys.get(kind), dict) else ():
-        if isinstance(table, dict):
-            yield f"{kind}.{name}", table
+def _named_tables(tables: Keys, kind: str) -> list[tuple[str, Keys]]:
+    """Return each table [kind.NAME] with its dotted key. Anything malformed is left for `Problem` to report."""
+    if not isinstance(tables.get(kind), dict):
+        return []
+    return [(f"{kind}.{name}", table) for name, table in tables[kind].items() if isinstance(table, dict)]
 
 
-def _file_keys(table: Keys, key: str, kind: type[Recording | CurveFile | ImageFile], neighbours: set[str]) -> Keys:
-    """The keys for reading a file may stand in its own table or beside it."""
-    source = file_table(table[key])
-    if not isinstance(source, dict):
+def _pop_file_keys(
+    table: Keys, key: str, file_type: type[Recording | CurveFile | ImageFile], table_type: type[Description]
+) -> Keys:
+    """Return the keys for reading the file at `table[key]`. Those that stand beside it are removed from `table`."""
+    inside = file_table(table[key])
+    if not isinstance(inside, dict):
         raise InputError(f'{key}: must be the name of a file, like "trace.csv".')
-    for other in table.keys() - neighbours - kind.model_fields.keys():
-        raise InputError(f"{other}: unknown key. {choices(other, [*sorted(neighbours), *list(kind.model_fields)[1:]])}")
-    beside = {name: table.pop(name) for name in list(table) if name not in neighbours}
-    for name in beside.keys() & source.keys():
-        raise InputError(f"{name}: is given twice; remove one.")
-    return source | beside
+    beside = {name: table.pop(name) for name in list(table) if name not in table_type.model_fields}
+    for name in beside:
+        if name not in file_type.model_fields:
+            known = [*sorted(table_type.model_fields), *list(file_type.model_fields)[1:]]
+            raise InputError(f"{name}: unknown key. {choices(name, known)}")
+    for name in beside:
+        if name in inside:
+            raise InputError(f"{name}: is given twice; remove one.")
+    return inside | beside
+
+
+def _load_trace(keys: Keys, warnings: list[str], assumed_unit: str | None = None) -> Trace:
+    recording = Recording(**keys)
+    trace = load_recording(recording)
+    warnings.extend(trace.warnings)
+    if assumed_unit and not trace.unit:
+        warnings.append(
+            f'{recording.file}: states no unit, so it is taken as {assumed_unit}. Confirm with unit = "{assumed_unit}".'
+        )
+    return trace
 
 
 def _load_files(tables: Keys, warnings: list[str]) -> None:
-    def trace(keys: Keys, expected: str | None) -> Trace:
-        source = Recording(**keys)
-        result = load_recording(source)
-        warnings.extend(result.warnings)
-        if expected and not result.unit:
-            warnings.append(
-                f'{source.file}: states no unit, so it is taken as {expected}. Confirm with unit = "{expected}".'
-            )
-        return result
+    """Replace each reference to a file in the tables, in place, by the file's contents, and add to `warnings`."""
+    _load_media(tables)
+    _load_sources(tables, warnings)
+    _load_sensors(tables, warnings)
+    if isinstance(tables.get("mesh"), dict):
+        _load_mesh(tables["mesh"])
 
-    for key, table in [*_tables({"": tables}, ""), *_tables(tables, "region")]:
-        if key.startswith((".medium", "region.")) and isinstance(table.get("nonlinearity"), dict):
-            with _within(f"{key.lstrip('.')}.nonlinearity"):
-                table["nonlinearity"] = _nonlinearity(table["nonlinearity"])
-        if key == ".medium" and "image" in table:
-            with _within("medium.image"):
-                source = _file_keys(table, "image", ImageFile, set(Medium.model_fields))
-                table["image"] = held_once(WORLD, partial(load_image, ImageFile(**source)))
-        if key == ".source" and isinstance(table.get("forcing"), dict):
-            with _within("source.forcing"):
-                table["forcing"] = trace(table["forcing"], None)
-    for key, table in _tables(tables, "boundary"):
+
+def _load_media(tables: Keys) -> None:
+    main_medium = [("medium", tables["medium"])] if isinstance(tables.get("medium"), dict) else []
+    for key, table in [*main_medium, *_named_tables(tables, "region")]:
+        if isinstance(table.get("nonlinearity"), dict):
+            with _errors_under(f"{key}.nonlinearity"):
+                table["nonlinearity"] = _read_nonlinearity(table["nonlinearity"])
+        if key == "medium" and "image" in table:
+            with _errors_under("medium.image"):
+                image_file = ImageFile(**_pop_file_keys(table, "image", ImageFile, Medium))
+                table["image"] = held_once(WORLD, partial(load_image, image_file))
+
+
+def _load_sources(tables: Keys, warnings: list[str]) -> None:
+    source = tables.get("source")
+    if isinstance(source, dict) and isinstance(source.get("forcing"), dict):
+        with _errors_under("source.forcing"):
+            source["forcing"] = _load_trace(source["forcing"], warnings)
+    for key, table in _named_tables(tables, "boundary"):
         if isinstance(table.get("pressure"), dict):
-            with _within(f"{key}.pressure"):
-                table["pressure"] = trace(table["pressure"], "Pa")
-    for key, table in _tables(tables, "transducer"):
+            with _errors_under(f"{key}.pressure"):
+                table["pressure"] = _load_trace(table["pressure"], warnings, "Pa")
+    for key, table in _named_tables(tables, "transducer"):
         drive = table.get("drive")
         if isinstance(drive, str) or (isinstance(drive, dict) and not {"unknown", "duration"} & drive.keys()):
-            with _within(f"{key}.drive"):
-                table["drive"] = trace(file_table(table["drive"]), None)
+            with _errors_under(f"{key}.drive"):
+                table["drive"] = _load_trace(file_table(drive), warnings)
         if isinstance(table.get("scan"), str | dict):
-            with _within(f"{key}.scan"):
+            with _errors_under(f"{key}.scan"):
                 table["scan"] = load_scan(ScanFile(**file_table(table["scan"])))
-    for key, table in _tables(tables, "hydrophone"):
+
+
+def _load_sensors(tables: Keys, warnings: list[str]) -> None:
+    for key, table in _named_tables(tables, "hydrophone"):
         if "data" in table:
-            with _within(key):
-                table["data"] = trace(_file_keys(table, "data", Recording, set(Hydrophone.model_fields)), "Pa")
-    for key, table in _tables(tables, "curve"):
+            with _errors_under(key):
+                table["data"] = _load_trace(_pop_file_keys(table, "data", Recording, Hydrophone), warnings, "Pa")
+    for key, table in _named_tables(tables, "curve"):
         if isinstance(table.get("data"), str | dict):
-            with _within(key):
+            with _errors_under(key):
                 if "points" in table:
                     raise InputError("points: the data file has the points already; remove it.")
-                table.update(curve_keys(CurveFile(**_file_keys(table, "data", CurveFile, set(Curve.model_fields)))))
-    if isinstance(mesh := tables.get("mesh"), dict):
-        _load_mesh(mesh)
+                table.update(curve_keys(CurveFile(**_pop_file_keys(table, "data", CurveFile, Curve))))
 
 
 def _load_mesh(mesh: Keys) -> None:
     known = ["file", "boundary_file", "unit", *(key for key in Mesh.model_fields if key != "geometry")]
-    for key in mesh.keys() - set(known) if not isinstance(mesh.get("geometry"), Geometry) else ():
-        raise InputError(f"mesh.{key}: unknown key. {choices(key, known)}")
+    already_loaded = isinstance(mesh.get("geometry"), Geometry)
+    for key in mesh:
+        if key not in known and not already_loaded:
+            raise InputError(f"mesh.{key}: unknown key. {choices(key, known)}")
     if "file" in mesh:
-        from ..meshes.reading import read_mesh  # loads DOLFINx
+        from ..meshes.reading import read_mesh  # This loads DOLFINx, so it waits until a mesh file needs it.
 
-        with _within("mesh"):
+        with _errors_under("mesh"):
             mesh["geometry"] = read_mesh(
                 str(mesh.pop("file")), str(mesh.pop("unit", "m")), boundary_file=mesh.pop("boundary_file", None)
             )

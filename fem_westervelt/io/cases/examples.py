@@ -9,14 +9,14 @@ _FOLDER = Path(__file__).parents[2] / "examples"
 
 
 def descriptions() -> dict[str, str]:
-    """Each example's name, and the first line of its case."""
+    """Return the description of each example by its name. It is the comment on the first line of its case file."""
     return {
         case.parent.name: case.read_text().splitlines()[0].lstrip("# ") for case in sorted(_FOLDER.glob("*/case.toml"))
     }
 
 
 def example(name: str) -> Path:
-    """The folder of an example: its case.toml and its data."""
+    """Return the folder of an example that comes with the package. It holds case.toml and any data files."""
     if str(name) not in descriptions():
         raise InputError(f"there is no example '{name}'. {choices(str(name), descriptions())}")
     return _FOLDER / name
