@@ -44,7 +44,8 @@ class ForwardMap:
     ) -> None:
         require_type(problem, "problem", Problem)
         settings = Newton(basis=basis, basis_size=basis_size, region=region)
-        forward_model = "one_way" if requested_model(problem) == "one_way" else "finite_element"
+        requested = requested_model(problem)
+        forward_model = "finite_element" if requested == "auto" else requested
         self._experiment, _ = set_up(problem, settings, forward_model, comm, only_f=True)
         self._f = self._experiment.parameters.nonlinearity
         self.basis_size, self.data = basis_size, self._experiment.data

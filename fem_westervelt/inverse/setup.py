@@ -22,6 +22,7 @@ from .statistics.binning import time_resolution
 from .strategies.finite_elements import FiniteElementStrategy, finite_element_shot_groups
 from .strategies.one_way import OneWayStrategy
 from .strategies.protocol import Strategy, sought_index
+from .strategies.single_model import SingleModelStrategy
 
 
 def requested_model(problem: Problem) -> str:
@@ -45,7 +46,7 @@ def set_up(
     """Return the experiment on the strategy's initial models, and that strategy. It is collective.
 
     Args:
-        forward_model: "finite_element", "one_way", or "auto" for the one-way model with a correction.
+        forward_model: The name of a forward model, or "auto" for the one-way model with a correction.
         only_f: Take every uncertain quantity at its value, and keep every sample of a long record.
 
     Raises:
@@ -66,17 +67,19 @@ def set_up(
         numbers = [*also_fitted(problem, region, also_fit), *stated_uncertain_numbers(problem)]
         numbers += calibration_unknowns(problem, gain_is_fitted="gain" in also_fit)
 
-    if forward_model == "one_way":
-        groups = ShotGroups(comm, dict.fromkeys(problem.shots, 1.0), scales_well=False)
-    else:
+    if forward_model in ("finite_element", "auto"):
         groups = finite_element_shot_groups(problem, numbers, comm)
+    else:
+        groups = ShotGroups(comm, dict.fromkeys(problem.shots, 1.0), scales_well=False)
     solver = ShotSolver(groups, progress, checkpoint)
     strategy: Strategy
     if forward_model == "finite_element":
         strategy = FiniteElementStrategy(problem, region, numbers, solver)
-    else:
+    elif forward_model in ("one_way", "auto"):
         corrected, starts_coarse = forward_model == "auto", also_fit is not None
         strategy = OneWayStrategy(problem, region, numbers, functions, solver, corrected, starts_coarse)
+    else:
+        strategy = SingleModelStrategy(problem, region, solver)
 
     models = strategy.initial_models
     limits = {name: ModelLimits() if only_f else _limits_of(info) for name, info in models.infos.items()}

@@ -1,5 +1,6 @@
 """The interface of a forward model: prediction, tangent and adjoint."""
 
+import importlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -7,6 +8,7 @@ from typing import Any, Protocol
 
 from ..arrays import Array
 from ..errors import ComputationError, InputError
+from ..parallel import Communicator
 from ..physics.nonlinearity import Nonlinearity
 from ..physics.paths import with_values
 from ..physics.problem import Problem
@@ -159,3 +161,12 @@ class ForwardModel(Protocol):
 
     def announce(self, extra_bytes: float, verbose: bool) -> None:
         """Log the resolution, if `verbose`. `extra_bytes` is the memory that each rank will need besides the model."""
+
+
+def plan_named_model(problem: Problem, sought: int | None, comm: Communicator) -> ForwardModel:
+    """Return the model that `solver.forward_model` names, from the function `plan_model` in the module of that name.
+
+    This is all that a further forward model needs. The finite elements and the one-way model have their own drivers
+    and strategies instead, since they also record fields, or change their resolution during a fit.
+    """
+    return importlib.import_module(f".{problem.solver.forward_model}", __package__).plan_model(problem, sought, comm)

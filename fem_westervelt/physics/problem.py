@@ -26,6 +26,8 @@ from .transducer import Transducer
 # The name of a sensor or a shot becomes the name of a file or a folder, and a column heading.
 _SAFE_NAME = re.compile(r"\w([\w .-]{0,62}\w)?")
 _RESERVED_NAMES = ("time", "traces", "nonlinearity", "history", "maps")
+# Each is a module of `models`; see `models.protocol.plan_named_model`.
+FORWARD_MODELS = ["finite_element", "one_way"]
 _SETTINGS_TABLES = ("mesh", "time", "output")
 _NAMED_TABLES = ("region", "boundary", "transducer", "hydrophone", "curve")  # Each holds tables like [region.NAME].
 
@@ -61,7 +63,7 @@ class Solver(Description):
         petsc_options: Options for the linear solver of the implicit scheme, such as {"pc_type": "gamg"}.
     """
 
-    forward_model: Annotated[str, one_of("auto", "finite_element", "one_way")] = "auto"
+    forward_model: Annotated[str, one_of("auto", *FORWARD_MODELS)] = "auto"
     shock_capturing: bool | None = None
     petsc_options: dict[str, str | bool | int | float | None] = {}  # noqa: RUF012 (pydantic copies it)
 

@@ -13,7 +13,7 @@ from ..planning.checks import setup_warnings
 from ..quantities.waveform import Waveform
 from ..recorders.results import Simulation
 from .finite_elements import simulate_finite_elements
-from .one_way import simulate_one_way
+from .traces_only import simulate_traces
 
 log = logging.getLogger("fem_westervelt")
 
@@ -54,10 +54,10 @@ def simulate(
     # predates version 3, which must resume with the same edge.
     if checkpoint is None or not checkpoint.predates(3):
         problem = without_uncertainty(problem)
-    if problem.solver.forward_model == "one_way":
-        result = simulate_one_way(problem, comm, progress)
-    else:
+    if problem.solver.forward_model in ("auto", "finite_element"):
         result = simulate_finite_elements(problem, comm, progress, checkpoint)
+    else:
+        result = simulate_traces(problem, comm, progress)
     result.warnings[:0] = setup_warnings(problem)
     if comm.rank == 0:
         for warning in result.warnings:

@@ -159,7 +159,7 @@ class OneWayModel:
         geometry = self.beam.geometry
         return np.array([next(layer.index for layer in geometry.layers if geometry.receivers[name].depth <= layer.end)])
 
-    def announce(self, extra_bytes: float = 0.0, verbose: bool = True) -> None:
+    def announce(self, extra_bytes: float, verbose: bool) -> None:
         grid = self.resolution.distortion or self.resolution.linear
         if verbose and self._comm.rank == 0:
             log.info(

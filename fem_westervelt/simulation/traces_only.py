@@ -1,4 +1,4 @@
-"""A simulation by the one-way model, which gives the hydrophones' traces and no field."""
+"""A simulation by a forward model that gives, as the one-way model does, the hydrophones' traces and no field."""
 
 from dataclasses import replace
 
@@ -9,7 +9,8 @@ from ..models.interpolation import resampled
 from ..models.one_way.geometry import beam_geometry
 from ..models.one_way.planning import plan_one_way, refuse_finite_element_keys
 from ..models.progress import Progress
-from ..models.protocol import NotApplicable
+from ..models.protocol import ForwardModel, NotApplicable, Variation, plan_named_model
+from ..models.records import SensorRecord
 from ..parallel import Communicator
 from ..physics.problem import Problem
 from ..planning.emission import Sources
@@ -22,24 +23,24 @@ from .error_estimate import ESTIMATE_TOLERANCE
 from .output_keys import check_one_way_output
 
 
-def simulate_one_way(problem: Problem, comm: Communicator, progress: Progress | None) -> Simulation:
+def simulate_traces(problem: Problem, comm: Communicator, progress: Progress | None) -> Simulation:
     refuse_finite_element_keys(problem)
     if problem.curve:
         raise NotApplicable("a curve needs the whole field at the final time")
     check_one_way_output(problem)
-    accuracy, end = problem.mesh.accuracy or DEFAULT_ACCURACY, problem.time.end
-    beam_geometry(problem)  # This comes first, because its refusals are more specific than the next one.
-    sources = Sources(problem)
-    if not sources.reach_a_sensor():
-        # The traces are all that this model gives, and it cannot choose its resolution from silent ones.
-        raise InputError(sensor_warnings(problem, sources, dict.fromkeys(problem.hydrophone, np.zeros(1)))[0])
-    model, spectra = plan_one_way(problem, dict.fromkeys(problem.hydrophone, end), accuracy, comm)
-    model.announce()
+    accuracy, end, sources = problem.mesh.accuracy or DEFAULT_ACCURACY, problem.time.end, Sources(problem)
+    model: ForwardModel
+    if problem.solver.forward_model == "one_way":
+        model, record, error = _solve_one_way(problem, sources, accuracy, comm)
+    else:
+        model, error = plan_named_model(problem, None, comm), None
+        record, _ = model.predict(Variation(), lambda steps: lambda done: None)
+    model.announce(0.0, verbose=True)
     if progress is not None:
         progress("simulating", 1, 1)
 
-    discretisation, error = model.info.discretisation, model.resolution.error
-    traces = band_limited_traces(problem, model.record_of(spectra).traces.T, discretisation.step)
+    discretisation = model.info.discretisation
+    traces = band_limited_traces(problem, record.traces.T, discretisation.step)
     media = [model.sensor_media(name)[0] for name in traces]
     exposure = hydrophone_exposure(problem, sources, discretisation.step, traces, media)
     warnings = sensor_warnings(problem, sources, traces)
@@ -47,7 +48,7 @@ def simulate_one_way(problem: Problem, comm: Communicator, progress: Progress | 
     if problem.time.steps:
         traces = {name: resampled(trace, problem.time.steps) for name, trace in traces.items()}
         discretisation = replace(discretisation, steps=problem.time.steps, step=end / problem.time.steps)
-    if error > ESTIMATE_TOLERANCE * accuracy:
+    if error and error > ESTIMATE_TOLERANCE * accuracy:
         warnings.append(
             f"The estimated error is {error:.2g}, where mesh.accuracy is {accuracy:g}. The drive is not smooth enough "
             "or f is too strong for the one-way model; smooth the drive, or remove solver.forward_model."
@@ -66,3 +67,15 @@ def simulate_one_way(problem: Problem, comm: Communicator, progress: Progress | 
         error_estimate=error if problem.output.error_estimate else None,
         exposure=exposure,
     )
+
+
+def _solve_one_way(
+    problem: Problem, sources: Sources, accuracy: float, comm: Communicator
+) -> tuple[ForwardModel, SensorRecord, float]:
+    """Return the model with its record and estimated error, which choosing its resolution has already computed."""
+    beam_geometry(problem)  # This comes first, because its refusals are more specific than the next one.
+    if not sources.reach_a_sensor():
+        # The model cannot choose its resolution from silent traces.
+        raise InputError(sensor_warnings(problem, sources, dict.fromkeys(problem.hydrophone, np.zeros(1)))[0])
+    model, spectra = plan_one_way(problem, dict.fromkeys(problem.hydrophone, problem.time.end), accuracy, comm)
+    return model, model.record_of(spectra), model.resolution.error
