@@ -1,18 +1,18 @@
-"""The figures of docs/verification.md that are too slow for the tests, and the examples' errors."""
+"""Measure the examples' errors, and the figures of docs/verification.md that are too slow for the tests."""
 
 import time
 from typing import Any
 
 import numpy as np
 from inversion import case
-from measure import apart, relative_error, row
+from measure import call_in_subprocess, relative_error, row
 
 import fem_westervelt as fw
 
-FOUR = ("picard", "anderson", "newton", "frozen_newton")
-RUNS = {
-    "time_trace": FOUR,
-    "final_time": FOUR,
+PAPER_METHODS = ("picard", "anderson", "newton", "frozen_newton")
+METHODS_BY_EXAMPLE = {
+    "time_trace": PAPER_METHODS,
+    "final_time": PAPER_METHODS,
     "piecewise": ("anderson",),
     "fractional": ("anderson", "newton"),
     "time_trace_noisy": ("anderson", "newton"),
@@ -37,43 +37,46 @@ def reconstruction(name: str, method: str) -> dict[str, Any]:
 
 
 def examples() -> None:
-    for name, methods in RUNS.items():
+    for name, methods in METHODS_BY_EXAMPLE.items():
         for method in methods:
-            one = reconstruction(name, method)
-            row(f"{name}, {method}", one["outcome"], "", f"error {one['error']:.1e}")
+            serial = reconstruction(name, method)
+            row(f"{name}, {method}", serial["outcome"], "", f"error {serial['error']:.1e}")
             if name == "ball":
-                two = apart("accuracy", "reconstruction", name, method, ranks=2)
+                parallel = call_in_subprocess("accuracy", "reconstruction", name, method, ranks=2)
                 row(
                     "... on two ranks",
-                    two["outcome"],
+                    parallel["outcome"],
                     "",
-                    f"f differs by {relative_error(np.array(two['f']), one['f']):.0e}",
+                    f"f differs by {relative_error(np.array(parallel['f']), serial['f']):.0e}",
                 )
 
 
 def piston_errors() -> list[float]:
-    """The example piston as a quarter in 3D, with the mesh and steps chosen for it."""
-    flat = case("piston").problem
-    problem = flat.replace(
+    """Simulate a quarter of the example piston in 3D, and return the dofs and each sensor's amplitude error."""
+    axisymmetric = case("piston").problem
+    problem = axisymmetric.replace(
         mesh={"box": [[0, 0, 0], ["105 mm", "24 mm", "24 mm"]], "max_frequency": "500 kHz"},
-        transducer={"piston": flat.transducer["piston"].replace(centre=[0, 0, 0])},
+        transducer={"piston": axisymmetric.transducer["piston"].replace(centre=[0, 0, 0])},
         boundary={side: {"type": "absorbing"} for side in ("right", "top", "back")},
         time={"end": "90 us"},
-        hydrophone={name: {"position": [*sensor.position, 0]} for name, sensor in flat.hydrophone.items()},
+        hydrophone={name: {"position": [*sensor.position, 0]} for name, sensor in axisymmetric.hydrophone.items()},
     )
-    result, omega, errors = fw.simulate(problem), 2 * np.pi * 5e5, []
-    late = result.time[result.time > 84e-6]
+    result = fw.simulate(problem)
+    omega, errors = 2 * np.pi * 5e5, []
+    steady = result.time[result.time > 84e-6]
     for name, (x, _, _) in result.positions.items():
-        parts = np.linalg.lstsq(np.c_[np.sin(omega * late), np.cos(omega * late)], result.traces[name][-len(late) :])[0]
-        errors.append(float(np.hypot(*parts) / (120e3 * abs(np.sin(omega / 3000 * (np.hypot(x, 0.01) - x)))) - 1))
+        sinusoids = np.c_[np.sin(omega * steady), np.cos(omega * steady)]
+        amplitude = np.hypot(*np.linalg.lstsq(sinusoids, result.traces[name][-len(steady) :])[0])
+        exact = 120e3 * abs(np.sin(omega / 3000 * (np.hypot(x, 0.01) - x)))
+        errors.append(float(amplitude / exact - 1))
     return [result.discretisation.dofs, *errors]
 
 
 def piston() -> None:
     start = time.perf_counter()
-    dofs, *errors = apart("accuracy", "piston_errors", ranks=2)
+    dofs, *errors = call_in_subprocess("accuracy", "piston_errors", ranks=2)
     row(
-        f"piston in 3D on two ranks, {dofs:,} unknowns",
+        f"piston in 3D on two ranks, {dofs:,} dofs",
         f"{time.perf_counter() - start:.0f} s",
         "within 2 %",
         ", ".join(f"{e:+.2%}" for e in errors),
@@ -81,7 +84,7 @@ def piston() -> None:
 
 
 def band() -> None:
-    """30 draws of noise on each of three f, with the noise estimated and the data from a finer mesh."""
+    """Measure how often the 95 % band covers the true f, in 30 draws of noise on data from a finer mesh."""
     coarse = case("time_trace", {"mesh.cells": 10, "time.steps": 200}).problem
     for f, noise in (
         ("0.2 * sin(6*pi*p) * (1 - exp(-6*p))", 5e-4),
@@ -93,16 +96,18 @@ def band() -> None:
             mesh={"interval": [0, 1], "cells": 37},
             time={"end": 1, "steps": 3000},
         )
-        made, held, errors = fw.simulate(finer), [], []
+        reference, coverage, errors = fw.simulate(finer), [], []
         for seed in range(30):
-            data = fw.Trace(made.time[50::50], np.random.default_rng(seed).normal(made.traces["tip"][50::50], noise))
+            data = fw.Trace(
+                reference.time[50::50], np.random.default_rng(seed).normal(reference.traces["tip"][50::50], noise)
+            )
             result = fw.reconstruct(coarse.replace(hydrophone={"tip": {"position": [1], "data": data}}))
             truth = fw.Nonlinearity(f)(result.pressure)
-            held.append(np.mean((result.lower <= truth) & (truth <= result.upper)))
+            coverage.append(np.mean((result.lower <= truth) & (truth <= result.upper)))
             errors.append(result.error(f))
         row(
             f"band for f = `{f}`, noise {noise:g}",
-            f"holds the truth at {np.mean(held):.1%}",
+            f"holds the truth at {np.mean(coverage):.1%}",
             "88–99 %",
             f"mean error {np.mean(errors):.1e}",
         )

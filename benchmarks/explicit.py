@@ -1,4 +1,4 @@
-"""The explicit stepper against assembly, fenicsx-fus, the memory bandwidth, and itself at scale."""
+"""Time the explicit stepper against assembly, fenicsx-fus and the memory bandwidth, and as the mesh grows."""
 
 import contextlib
 import importlib.util
@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import pulse
 import ufl
-from measure import apart, peak_bytes, relative_error, row, seconds
+from measure import call_in_subprocess, peak_bytes, relative_error, row, seconds
 from pulse import Pulse
 
 from fem_westervelt.fem.compiling.structs import aligned_zeros
@@ -17,7 +17,7 @@ import dolfinx  # isort: skip
 
 
 def assembly(ours: Pulse) -> tuple[Callable[[], None], float]:
-    """One step's four stiffness actions by `assemble_vector`, and how far they are from the kernel's."""
+    """Return a function that assembles a step's four stiffness actions, and their difference from the kernel's."""
     space = ours.model.space
     w = dolfinx.fem.Function(space.functions)
     values = np.random.default_rng(0).standard_normal(space.nodes)
@@ -38,17 +38,18 @@ def assembly(ours: Pulse) -> tuple[Callable[[], None], float]:
 
 
 def fus(ours: Pulse, steps: int) -> tuple[Callable[[], None], Callable[[], float]]:
-    """The same pulse on the same mesh, and its error."""
+    """Return a function that runs the same pulse on the same mesh in fenicsx-fus, and one that gives its error."""
     from fenicsxfus import WesterveltSpectralExplicit
 
     mesh, dimension = ours.model.space.mesh, ours.model.space.dimension
     ends = [0, ours.cells * pulse.CELL]
     facets = [
-        dolfinx.mesh.locate_entities_boundary(mesh, dimension - 1, lambda x, e=e: np.isclose(x[0], e)) for e in ends
+        dolfinx.mesh.locate_entities_boundary(mesh, dimension - 1, lambda x, end=end: np.isclose(x[0], end))
+        for end in ends
     ]
     order = np.argsort(np.concatenate(facets))
-    marks = np.repeat([1, 2], list(map(len, facets))).astype(np.int32)
-    tags = dolfinx.mesh.meshtags(mesh, dimension - 1, np.concatenate(facets)[order], marks[order])
+    tag_values = np.repeat([1, 2], list(map(len, facets))).astype(np.int32)
+    tags = dolfinx.mesh.meshtags(mesh, dimension - 1, np.concatenate(facets)[order], tag_values[order])
     medium = (pulse.SPEED, pulse.DENSITY, pulse.DIFFUSIVITY, pulse.BETA)
     solver = WesterveltSpectralExplicit(mesh, tags, 4, *medium, 1e6, 0.0, pulse.SPEED, 4, pulse.STEP)
     x = solver.u_n.function_space.tabulate_dof_coordinates()[:, 0]
@@ -66,25 +67,25 @@ def peers() -> None:
     cases = [(3, 20, 20, False, 100), (3, 20, 20, True, None), (2, 128, 60, False, 30), (1, 400, 2000, False, 15)]
     for dimension, cells, steps, distorted, target in cases:
         ours = Pulse(dimension, cells, steps, distorted)
-        name = f"explicit {dimension}D{', distorted' * distorted}, {ours.model.space.dofs:,} unknowns"
+        name = f"explicit {dimension}D{', distorted' if distorted else ''}, {ours.model.space.dofs:,} dofs"
         baseline, difference = assembly(ours)
-        theirs = max(2, steps // 25)
-        peer, peer_error = fus(ours, theirs) if importlib.util.find_spec("fenicsxfus") else (None, None)
-        own, assembled, *other = seconds(ours.run, baseline, *([peer] if peer else []))
-        own /= steps
-        row(name, f"{ours.model.space.dofs / own / 1e6:.1f} M unknown-steps/s", "", f"error {ours.error():.0e}")
+        peer_steps = max(2, steps // 25)
+        peer, peer_error = fus(ours, peer_steps) if importlib.util.find_spec("fenicsxfus") else (None, None)
+        step_seconds, assembly_seconds, *peer_seconds = seconds(ours.run, baseline, *([peer] if peer else []))
+        step_seconds /= steps
+        row(name, f"{ours.model.space.dofs / step_seconds / 1e6:.1f} M dof-steps/s", "", f"error {ours.error():.0e}")
         row(
             "... against assembly",
-            f"{assembled / own:.0f}×",
-            "≥ 10×" * (target == 100),
+            f"{assembly_seconds / step_seconds:.0f}×",
+            "≥ 10×" if target == 100 else "",
             f"actions differ by {difference:.0e}",
         )
         if peer_error:
             row(
                 "... against fenicsx-fus",
-                f"{other[0] / theirs / own:.0f}×",
-                f"≥ {target}×" * bool(target),
-                f"its error {peer_error():.0e} after {theirs} steps",
+                f"{peer_seconds[0] / peer_steps / step_seconds:.0f}×",
+                f"≥ {target}×" if target else "",
+                f"its error {peer_error():.0e} after {peer_steps} steps",
             )
         else:
             row("... against fenicsx-fus", "not on the path")
@@ -96,7 +97,7 @@ def bandwidth() -> None:
         ours = Pulse(3, 32, 4, distorted)
         ours.run()
         kernel, nodes = ours.model.stepper.kernel, ours.model.space.nodes
-        w, force = aligned_zeros(nodes), aligned_zeros(nodes)  # as the stepper has them
+        w, force = aligned_zeros(nodes), aligned_zeros(nodes)  # aligned like the stepper's arrays
         w += 1
         action, update, dot = seconds(
             lambda: kernel.subtract(w, force),  # noqa: B023
@@ -104,18 +105,19 @@ def bandwidth() -> None:
             lambda: first @ second,
             rounds=25,
         )
-        limit = max(3 * first.nbytes / update, 2 * first.nbytes / dot)
-        moved = (kernel.bytes_read + 3 * w.nbytes) / action
+        peak_bandwidth = max(3 * first.nbytes / update, 2 * first.nbytes / dot)
+        kernel_bandwidth = (kernel.bytes_read + 3 * w.nbytes) / action
         row(
-            f"kernel, {'distorted cells' if distorted else 'boxes'}, {nodes:,} unknowns",
-            f"{moved / limit:.0%} of {limit / 1e9:.0f} GB/s; {nodes / action / 1e6:.0f} M unknowns/s",
-            "≥ 50 %" * distorted,
+            f"kernel, {'distorted cells' if distorted else 'boxes'}, {nodes:,} dofs",
+            f"{kernel_bandwidth / peak_bandwidth:.0%} of {peak_bandwidth / 1e9:.0f} GB/s; "
+            f"{nodes / action / 1e6:.0f} M dofs/s",
+            "≥ 50 %" if distorted else "",
             f"error {ours.error():.0e}",
         )
 
 
-def bytes_per_unknown(cells: int) -> float:
-    """Above what a tiny run takes."""
+def bytes_per_dof(cells: int) -> float:
+    """Return the peak memory for each dof, above what a tiny run takes."""
     Pulse(3, 2, 2).run()
     before, ours = peak_bytes(), Pulse(3, cells, 2)
     ours.run()
@@ -123,10 +125,8 @@ def bytes_per_unknown(cells: int) -> float:
 
 
 def scaling() -> None:
-    sizes = [Pulse(3, cells, 10) for cells in (20, 43)]
-    small, large = np.divide(seconds(*(own.run for own in sizes), rounds=8), [own.model.space.dofs for own in sizes])
-    row(
-        "time per unknown at ten times the unknowns", f"{large / small:.2f}×", "≤ 1.3×", f"error {sizes[1].error():.0e}"
-    )
-    small, large = (apart("explicit", "bytes_per_unknown", cells) for cells in (20, 43))
-    row("peak memory per unknown, likewise", f"{large / small:.2f}× ({large:.0f} bytes)", "≤ 1.3×; 350")
+    runs = [Pulse(3, cells, 10) for cells in (20, 43)]
+    small, large = np.divide(seconds(*(run.run for run in runs), rounds=8), [run.model.space.dofs for run in runs])
+    row("time per dof at ten times the dofs", f"{large / small:.2f}×", "≤ 1.3×", f"error {runs[1].error():.0e}")
+    small, large = (call_in_subprocess("explicit", "bytes_per_dof", cells) for cells in (20, 43))
+    row("peak memory per dof, likewise", f"{large / small:.2f}× ({large:.0f} bytes)", "≤ 1.3×; 350")

@@ -1,4 +1,4 @@
-"""The implicit stepper against a plain `NonlinearProblem` loop, on p = t X(x) with f = p/5."""
+"""Time the implicit stepper against a plain `NonlinearProblem` loop, on the solution p = t X(x) with f = p/5."""
 
 from collections.abc import Callable
 from typing import Any
@@ -45,7 +45,10 @@ def solve(model: DiscreteModel) -> float:
 
 
 def plain_loop(model: DiscreteModel, options: dict[str, Any]) -> Callable[[], float]:
-    """Crank–Nicolson on the full UFL residual, on the model's mesh and steps. The call returns its error."""
+    """Return a function that runs Crank–Nicolson on the full UFL residual, on the model's mesh and steps.
+
+    That function returns the relative error of the final pressure.
+    """
     space, step, dimension = model.space.functions, model.step, model.space.dimension
     p, old, potential = (dolfinx.fem.Function(space) for _ in range(3))
     t, v, x = dolfinx.fem.Constant(space.mesh, 0.0), ufl.TestFunction(space), ufl.SpatialCoordinate(space.mesh)
@@ -83,13 +86,13 @@ def plain_loop(model: DiscreteModel, options: dict[str, Any]) -> Callable[[], fl
 
 
 def implicit() -> None:
-    three_d = [LU | {"pc_factor_mat_solver_type": "mumps"}, {"ksp_type": "gmres", "pc_type": "ilu"}]
-    for model, choices in ((our_model(1, 200, 400), [LU]), (our_model(3, 20, 40, end=0.2), three_d)):
-        loops = [plain_loop(model, options) for options in choices]
-        own, *plain = seconds(lambda: solve(model), *loops, rounds=5 if len(loops) == 1 else 1)  # noqa: B023
+    solvers_3d = [LU | {"pc_factor_mat_solver_type": "mumps"}, {"ksp_type": "gmres", "pc_type": "ilu"}]
+    for model, solvers in ((our_model(1, 200, 400), [LU]), (our_model(3, 20, 40, end=0.2), solvers_3d)):
+        loops = [plain_loop(model, options) for options in solvers]
+        ours, *plain = seconds(lambda: solve(model), *loops, rounds=5 if len(loops) == 1 else 1)  # noqa: B023
         row(
-            f"implicit {model.space.dimension}D, {model.space.dofs:,} unknowns, against the plain loop's best solver",
-            f"{min(plain) / own:.1f}× ({1e3 * own / model.steps:.2f} ms a step)",
+            f"implicit {model.space.dimension}D, {model.space.dofs:,} dofs, against the plain loop's best solver",
+            f"{min(plain) / ours:.1f}× ({1e3 * ours / model.steps:.2f} ms a step)",
             "≥ 4×",
             f"errors {solve(model):.0e}, plain {loops[-1]():.0e}",
         )
@@ -99,7 +102,7 @@ def implicit() -> None:
         errors.append(f"{solve(model):.0e}")
         counts.append(f"{model.stepper.solver.krylov_iterations / model.stepper.solver.newton_iterations:.1f}")
     row(
-        "Krylov iterations per solve at 2 k, 16 k and 118 k unknowns",
+        "Krylov iterations per solve at 2 k, 16 k and 118 k dofs",
         ", ".join(counts),
         "flat",
         f"errors {', '.join(errors)}",

@@ -1,4 +1,4 @@
-"""What derivatives, large bases, long memories, whole commands and large files cost."""
+"""Measure the cost of derivatives, large bases, fractional damping, whole commands and large files."""
 
 import functools
 import json
@@ -31,13 +31,13 @@ def derivatives() -> None:
 
 def _derivatives_of(example: Any, name: str) -> None:
     forward = fw.ForwardMap(example.problem, basis_size=20)
-    point, weights, found = forward.coefficients(example.truth), np.cos(np.arange(len(forward.data))), {}
+    point, weights, results = forward.coefficients(example.truth), np.cos(np.arange(len(forward.data))), {}
     value, gradient, jacobian = seconds(
         lambda: forward.value(point),
-        lambda: found.update(gradient=forward.adjoint(point, weights)),
-        lambda: found.update(jacobian=forward.tangent(point, np.eye(20))),
+        lambda: results.update(gradient=forward.adjoint(point, weights)),
+        lambda: results.update(jacobian=forward.tangent(point, np.eye(20))),
     )
-    agreement = f"they agree to {relative_error(found['gradient'], weights @ found['jacobian']):.0e}"
+    agreement = f"they agree to {relative_error(results['gradient'], weights @ results['jacobian']):.0e}"
     row(
         f"{name}: gradient; Jacobian of 20 columns",
         f"{gradient / value:.1f}; {jacobian / value:.1f} solves",
@@ -86,13 +86,13 @@ def commands() -> None:
     with tempfile.TemporaryDirectory() as folder:
 
         def command(name: str, *flags: str, **environment: str) -> None:
-            words = ["-m", "fem_westervelt", "reconstruct", str(fw.example(name) / "case.toml"), "--out", folder]
+            arguments = ["-m", "fem_westervelt", "reconstruct", str(fw.example(name) / "case.toml"), "--out", folder]
             subprocess.run(
-                [sys.executable, *words, "--overwrite", "--quiet", *flags], check=True, env=os.environ | environment
+                [sys.executable, *arguments, "--overwrite", "--quiet", *flags], check=True, env=os.environ | environment
             )
 
         for name, target, key in (("water_tank", 10, "b_over_a"), ("time_trace", 5, "error")):
-            plain, start_up, bare, drawn = seconds(
+            plain, start_up, without_pictures, with_pictures = seconds(
                 loop,
                 lambda: subprocess.run([sys.executable, "-c", libraries], check=True),
                 lambda name=name: command(name, "--no-pictures"),
@@ -100,14 +100,14 @@ def commands() -> None:
                 rounds=4,
             )
             (cold,) = seconds(lambda name=name: command(name, XDG_CACHE_HOME=f"{folder}/{name}"), rounds=1)
-            found = json.loads(Path(folder, "summary.json").read_text())[key]
+            figure = json.loads(Path(folder, "summary.json").read_text())[key]
             row(
                 f"{name}, whole command, less {start_up:.1f} s of start-up",
-                f"{(bare - start_up) / plain:.1f} plain loops ({bare:.1f} s); "
-                f"with pictures {(drawn - start_up) / plain:.1f} "
-                f"({drawn:.1f} s); cold {cold:.1f} s",
+                f"{(without_pictures - start_up) / plain:.1f} plain loops ({without_pictures:.1f} s); "
+                f"with pictures {(with_pictures - start_up) / plain:.1f} "
+                f"({with_pictures:.1f} s); cold {cold:.1f} s",
                 f"≤ {target}",
-                f"{key} {found:.3g}",
+                f"{key} {figure:.3g}",
             )
 
 
@@ -117,7 +117,7 @@ def reader() -> None:
         plain, european = Path(folder, "plain.csv"), Path(folder, "european.csv")
         np.savetxt(plain, samples, "%.7e", ",", header="time (s),CH1 (V)", comments="")
         european.write_text(plain.read_text().replace(",", ";").replace(".", ","), "utf-16", newline="\r\n")
-        numpy, *ours = seconds(
+        loadtxt, *ours = seconds(
             lambda: np.loadtxt(plain, delimiter=",", skiprows=1),
             lambda: fw.read_trace(plain),
             lambda: fw.read_trace(european),
@@ -125,7 +125,7 @@ def reader() -> None:
         error = relative_error(fw.read_trace(european).values, samples[:, 1])
     row(
         "a million rows against loadtxt: plain; UTF-16 with decimal commas",
-        "; ".join(f"{t / numpy:.1f}×" for t in ours),
+        "; ".join(f"{t / loadtxt:.1f}×" for t in ours),
         "≤ 3×",
         f"error {error:.0e}",
     )

@@ -1,4 +1,4 @@
-"""Run in j-Wave's own environment: its least time to 1 % error, over grids and steps, as JSON."""
+"""Print j-Wave's least time to 1 % error over grids and steps, as JSON. Run it in j-Wave's environment."""
 
 import json
 import sys
@@ -36,11 +36,12 @@ def trial(dimension: int, points: int, courant: float) -> dict[str, float]:
 
 
 def best(dimension: int) -> dict[str, float]:
-    for points in (24, 28, 32, 36, 40, 48, 64, 72, 80, 96, 128)[6 * (dimension == 2) :]:
+    fine_grids = (64, 72, 80, 96, 128)
+    for points in fine_grids if dimension == 2 else (24, 28, 32, 36, 40, 48, *fine_grids):
         # A Courant number above 1 would undersample the traces.
-        good = [run for courant in (1.0, 0.5) if (run := trial(dimension, points, courant))["error"] < 0.01]
-        if good:
-            return min(good, key=lambda run: run["seconds"])
+        accurate = [run for courant in (1.0, 0.5) if (run := trial(dimension, points, courant))["error"] < 0.01]
+        if accurate:
+            return min(accurate, key=lambda run: run["seconds"])
     raise SystemExit("j-Wave did not reach 1 %")
 
 

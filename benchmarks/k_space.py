@@ -1,4 +1,4 @@
-"""Time to 1 % error on a linear pulse, against j-Wave. Neither side's compiling or set-up is timed."""
+"""Compare the time to 1 % error on a linear pulse with j-Wave's. Neither side's compiling or set-up is timed."""
 
 import json
 import os
@@ -20,7 +20,7 @@ def trial(dimension: int, degree: int, cells: int, steps: int) -> dict[str, Any]
     middle = [0.5] * (dimension - 1)
     problem = fw.Problem(
         mesh={
-            ("rectangle", "box")[dimension - 2]: [[0] * dimension, [1] * dimension],
+            "rectangle" if dimension == 2 else "box": [[0] * dimension, [1] * dimension],
             "cells": cells,
             "degree": degree,
         },
@@ -44,16 +44,16 @@ def trial(dimension: int, degree: int, cells: int, steps: int) -> dict[str, Any]
 
 
 def our_best(dimension: int) -> dict[str, Any]:
-    found = []
+    candidates = []
     for degree in (4, 6, 8):
         for cells in range(int(1.8 / WIDTH[dimension] / degree), 200, 4 - dimension):
-            # Just enough steps to be stable, or half as many again.
-            least = END * cells * (degree**2 + degree) * 0.68 * np.sqrt(dimension) / 2.55
-            runs = [trial(dimension, degree, cells, int(np.ceil(least * more))) for more in (1, 1.5)]
-            if good := [run for run in runs if run["error"] < 0.01]:
-                found += good
+            # Try just enough steps to be stable, and half as many again.
+            stable_steps = END * cells * (degree**2 + degree) * 0.68 * np.sqrt(dimension) / 2.55
+            runs = [trial(dimension, degree, cells, int(np.ceil(stable_steps * factor))) for factor in (1, 1.5)]
+            if accurate := [run for run in runs if run["error"] < 0.01]:
+                candidates += accurate
                 break
-    return min(found, key=lambda run: run["seconds"])
+    return min(candidates, key=lambda run: run["seconds"])
 
 
 def j_wave() -> None:
@@ -62,9 +62,9 @@ def j_wave() -> None:
         row("j-Wave", "not run: set JWAVE_PYTHON to the Python of an environment that has it")
         return
     for dimension in (2, 3):
-        words = ["taskset", "-c", str(min(os.sched_getaffinity(0))), python, "jwave_side.py", str(dimension)]
+        arguments = ["taskset", "-c", str(min(os.sched_getaffinity(0))), python, "jwave_side.py", str(dimension)]
         theirs = json.loads(
-            subprocess.run(words, cwd=HERE, stdout=subprocess.PIPE, text=True, check=True).stdout.splitlines()[-1]
+            subprocess.run(arguments, cwd=HERE, stdout=subprocess.PIPE, text=True, check=True).stdout.splitlines()[-1]
         )
         ours = our_best(dimension)
         row(

@@ -20,7 +20,10 @@ LAYER_X, LAYER_Y, GAP = 20, 10, 4  # points
 
 
 def write_input(path: Path, nx: int, ny: int, courant: float) -> np.ndarray:
-    """A mass source in the open radiates like a baffled piston. Returns the times of the record."""
+    """Write k-Wave's input file, and return the times of its record.
+
+    The source is a mass source in free space, which radiates like a baffled piston.
+    """
     source, needle = LAYER_X + GAP, nx - LAYER_X - GAP
     rings = round(RADIUS / WIDTH * (ny - LAYER_Y) - 0.5)
     dx, dy = DISTANCE / (needle - source), RADIUS / (rings + 0.5)
@@ -55,12 +58,14 @@ def write_input(path: Path, nx: int, ny: int, courant: float) -> np.ndarray:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        given, made = Path(folder) / "in.h5", Path(folder) / "out.h5"
-        times = write_input(given, int(sys.argv[2]), int(sys.argv[3]), float(sys.argv[4]))
+        input_path, output_path = Path(folder) / "in.h5", Path(folder) / "out.h5"
+        times = write_input(input_path, int(sys.argv[2]), int(sys.argv[3]), float(sys.argv[4]))
         start = time.perf_counter()
-        subprocess.run([sys.argv[1], "-i", given, "-o", made, "-t", "1", "-p"], stdout=subprocess.DEVNULL, check=True)
+        subprocess.run(
+            [sys.argv[1], "-i", input_path, "-o", output_path, "-t", "1", "-p"], stdout=subprocess.DEVNULL, check=True
+        )
         whole = time.perf_counter() - start
-        with h5py.File(made) as file:
+        with h5py.File(output_path) as file:
             stepping = float(re.findall(r"[\d.]+", file.attrs["simulation_phase_execution_time"].decode())[0])
             trace = file["p"][...].ravel().tolist()
     print(json.dumps({"whole": whole, "stepping": stepping, "time": times.tolist(), "trace": trace}))

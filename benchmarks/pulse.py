@@ -20,7 +20,7 @@ WIDTH = 2 * CELL
 
 
 def exact(x: Any, t: float, cells: int) -> Any:
-    """Without the loss, which is that of water and changes it by under 1e-6."""
+    """Return the lossless simple wave, by fixed-point iteration. The loss of water changes it by under 1e-6."""
     pressure = np.zeros_like(x)
     for _ in range(30):
         speed = SPEED / np.sqrt(1 - 2 * BETA * pressure / (DENSITY * SPEED**2))
@@ -33,13 +33,13 @@ def rate(x: Any, cells: int) -> Any:
 
 
 class Pulse:
-    """Degree 4, with B/A, diffusivity, an impedance side and a hydrophone."""
+    """A prepared model of the pulse at degree 4, with B/A, diffusivity, an impedance side and a hydrophone."""
 
     def __init__(
         self, dimension: int, cells: int, steps: int, distorted: bool = False, comm: Communicator = WORLD
     ) -> None:
         corners = [[0] * dimension, [cells * CELL] * dimension]
-        shape = {"interval": [0, cells * CELL]} if dimension == 1 else {("rectangle", "box")[dimension - 2]: corners}
+        shape = {1: {"interval": [0, cells * CELL]}, 2: {"rectangle": corners}, 3: {"box": corners}}[dimension]
         problem = fw.Problem(
             mesh=shape | {"cells": cells},
             medium={"sound_speed": SPEED, "density": DENSITY, "b_over_a": 2 * BETA - 2, "diffusivity": DIFFUSIVITY},
@@ -53,13 +53,14 @@ class Pulse:
             inner = (grid.points > 0) & (grid.points < 0.999 * cells * CELL)
             shift = np.random.default_rng(0).uniform(-0.1, 0.1, grid.points.shape) * CELL
             problem = problem.replace(mesh={"geometry": replace(grid, points=grid.points + inner * shift)})
-        self.model, self.cells, self.steps = prepare(problem, Requirements(), comm), cells, steps
+        self.model = prepare(problem, Requirements(), comm)
+        self.cells, self.steps = cells, steps
         self.model.stepper.start(self.model.functions)
         self._start = self.model.stepper.snapshot()
         self._probes = Probes(self.model.stepper.pressure, Probe(self.model.hydrophones, np.zeros((steps + 1, 1))))
 
     def run(self, after_step: Callable[[], None] | None = None) -> None:
-        """Many steps in one call, as `simulate` takes them, unless something comes between."""
+        """Take all steps in one compiled call, as `simulate` does, or one at a time if `after_step` is given."""
         stepper = self.model.stepper
         stepper.restore(self._start, 0)
         if after_step is None:
@@ -69,6 +70,6 @@ class Pulse:
             after_step()
 
     def error(self) -> float:
-        some = slice(None, None, 1 + self.model.space.nodes // 100_000)
-        wanted = exact(self.model.space.points[some, 0], self.steps * STEP, self.cells)
-        return relative_error(self.model.stepper.pressure[some], wanted)
+        subset = slice(None, None, 1 + self.model.space.nodes // 100_000)
+        expected = exact(self.model.space.points[subset, 0], self.steps * STEP, self.cells)
+        return relative_error(self.model.stepper.pressure[subset], expected)

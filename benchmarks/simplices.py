@@ -1,4 +1,4 @@
-"""The explicit stepper on triangles and tetrahedra."""
+"""Time the explicit stepper on triangles and tetrahedra."""
 
 import sys
 import tempfile
@@ -24,18 +24,18 @@ def triangles() -> None:
     from support import amplitude, example
 
     problems = example("piston").problem, example("piston", mesh__cell_type="triangle").problem
-    plain, split = seconds(*(lambda own=own: fw.simulate(own) for own in problems))
+    on_quadrilaterals, on_triangles = seconds(*(lambda problem=problem: fw.simulate(problem) for problem in problems))
     result = fw.simulate(problems[1])
     errors = [
         abs(amplitude(result.time, result.traces[name], 5e5) / (120e3 * np.sin(np.pi / 3e-3 * (np.hypot(x, 0.01) - x))))
         for name, (x, _) in result.positions.items()
     ]
-    figure = f"{split / plain:.1f}× the quadrilaterals' time ({split:.1f} s)"
+    figure = f"{on_triangles / on_quadrilaterals:.1f}× the quadrilaterals' time ({on_triangles:.1f} s)"
     row("piston on triangles", figure, "≤ 5×; 1.5 %", ", ".join(f"{error - 1:+.2%}" for error in errors))
 
 
 def tank(size: float, scheme: str, steps: int | None = None, **mesh: float) -> tuple[float, float, fw.Simulation]:
-    """A plane burst over 15 wavelengths of Gmsh's tetrahedra: the seconds, the error and the result."""
+    """Send a plane burst over 15 wavelengths of Gmsh's tetrahedra, and return the seconds, the error and the result."""
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "tank.geo")).write_text(TANK.replace("SIZE", str(size)))
         geometry = fw.read_mesh(path, "mm")
@@ -54,10 +54,20 @@ def tank(size: float, scheme: str, steps: int | None = None, **mesh: float) -> t
 
 
 def tetrahedra() -> None:
-    """The tank is narrow, which favours the implicit stepper: it can factorise. Its settings are from a search."""
-    theirs, their_error, _ = tank(0.7, "implicit", 3100, degree=4)
-    row("tetrahedra of 0.7 mm, implicit", f"{theirs:.0f} s", "", f"error {their_error:.1e}")
+    """Compare the explicit stepper with the implicit one, whose settings are the best that a search found.
+
+    The tank is narrow, which favours the implicit stepper: it can factorise.
+    """
+    implicit_seconds, implicit_error, _ = tank(0.7, "implicit", 3100, degree=4)
+    row("tetrahedra of 0.7 mm, implicit", f"{implicit_seconds:.0f} s", "", f"error {implicit_error:.1e}")
     for size, mesh in ((0.7, {"accuracy": 0.01}), (1.0, {"degree": 3})):
-        ours, error, result = min((tank(size, "explicit", **mesh) for _ in range(2)), key=lambda run: run[0])
-        name = f"... of {size} mm, explicit, {result.discretisation.dofs:,} unknowns, from {next(iter(mesh))}"
-        row(name, f"{theirs / ours:.0f}× as fast ({ours:.1f} s)", "≥ 10×", f"error {error:.1e}")
+        explicit_seconds, error, result = min(
+            (tank(size, "explicit", **mesh) for _ in range(2)), key=lambda run: run[0]
+        )
+        name = f"... of {size} mm, explicit, {result.discretisation.dofs:,} dofs, from {next(iter(mesh))}"
+        row(
+            name,
+            f"{implicit_seconds / explicit_seconds:.0f}× as fast ({explicit_seconds:.1f} s)",
+            "≥ 10×",
+            f"error {error:.1e}",
+        )
