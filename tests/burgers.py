@@ -5,7 +5,7 @@ from scipy.integrate import cumulative_trapezoid
 
 
 def cole_hopf(times, source, steepening, spreading):
-    """Of p_x = a p p_t + b p_tt, where `steepening` is a x and `spreading` b x."""
+    """Solve Burgers' equation p_x = a p p_t + b p_tt exactly, where `steepening` is a x and `spreading` is b x."""
     potential = steepening / (2 * spreading) * cumulative_trapezoid(source, times, initial=0)
     result = np.empty(len(times))
     for rows in np.array_split(np.arange(len(times)), 1 + len(times) // 500):
@@ -16,7 +16,7 @@ def cole_hopf(times, source, steepening, spreading):
 
 
 def finite_volumes(times, source, f, flight):
-    """Of p_x + g(p)_t = 0 with g' = (√(1 - f) - 1) / c, by Engquist and Osher's monotone scheme."""
+    """Solve p_x + g(p)_t = 0 with g' = (√(1 - f) - 1) / c by the Engquist–Osher scheme. `flight` is x / c."""
     table = np.linspace(source.min(), source.max(), 4001)
     lag = flight * (np.sqrt(1 - f(table)) - 1) / (times[1] - times[0])
     steps = int(1.05 * np.abs(lag).max()) + 1

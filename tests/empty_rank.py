@@ -1,4 +1,4 @@
-"""Run on two ranks, `python empty_rank.py FOLDER`: each command on a mesh of one cell, against one rank's result."""
+"""`python empty_rank.py FOLDER`, on two ranks, runs each command on a mesh of one cell and compares with one rank."""
 
 import sys
 from pathlib import Path
@@ -25,14 +25,14 @@ METHODS = [
     {"method": "frozen_newton", "basis_size": 4, "also_fit": "gain"},
 ]
 for scheme in ("explicit", "implicit"):
-    shared = {"mesh.cells": 1, "time.steps": 50, "time.scheme": scheme}
+    common = {"mesh.cells": 1, "time.steps": 50, "time.scheme": scheme}
     runs = [("simulate", {"output.maps": "true", "output.snapshots": 2})]
     runs += [("reconstruct", {f"reconstruction.{key}": value for key, value in keys.items()}) for keys in METHODS]
     for verb, keys in runs:
-        words = [word for key, value in (shared | keys).items() for word in ("--set", f"{key}={value}")]
+        flags = [flag for key, value in (common | keys).items() for flag in ("--set", f"{key}={value}")]
         out = folder / "out"
-        assert main([verb, str(case), "--out", str(out), "--overwrite", "--no-pictures", "--quiet", *words]) == 0, keys
+        assert main([verb, str(case), "--out", str(out), "--overwrite", "--no-pictures", "--quiet", *flags]) == 0, keys
         if verb == "reconstruct":
-            own = fw.read_case(case, shared | keys)
-            alone = fw.reconstruct(own.problem, own.method, comm=MPI.COMM_SELF)
-            assert np.abs(fw.load_result(out).f - alone.f).max() < 1e-4, keys
+            loaded = fw.read_case(case, common | keys)
+            serial = fw.reconstruct(loaded.problem, loaded.method, comm=MPI.COMM_SELF)
+            assert np.abs(fw.load_result(out).f - serial.f).max() < 1e-4, keys

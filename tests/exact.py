@@ -1,4 +1,4 @@
-"""The true errors of some examples, from exact solutions."""
+"""Exact solutions, and the true errors of some examples against them."""
 
 import numpy as np
 from scipy import special
@@ -14,7 +14,7 @@ def stored_error(name, result):
 
 
 def liver_error(_, result):
-    """A loss that grows as the frequency, with its causal dispersion."""
+    """Return the worst trace's error, against a loss proportional to the frequency with its causal dispersion."""
     time = np.arange(2**16) * 2e-9
     source = 1e3 * np.sin(4e6 * np.pi * (time - 2e-6)) * np.exp(-(((time - 2e-6) / 3e-7) ** 2))
     omega, loss = 2 * np.pi * np.maximum(np.fft.rfftfreq(len(time), 2e-9), 1), 60.1 * np.log(10) / 20 / (2e6 * np.pi)
@@ -24,18 +24,19 @@ def liver_error(_, result):
 
 
 def rayleigh(source, position, time, speed=1500):
-    """A baffled piston's trace, as a plane wave and the wave from its rim."""
+    """Return a baffled piston's exact trace, as the sum of the direct plane wave and the edge wave."""
     (x, y), radius, angle = position, source.diameter / 2, (np.arange(400) + 0.5) * np.pi / 400
-    across = radius**2 + y**2 - 2 * radius * y * np.cos(angle)
-    delayed = source.face_velocity(time[:, None] - np.sqrt(x**2 + across) / speed, 1.5e6)
-    rim = delayed @ (radius * (radius - y * np.cos(angle)) / across) / 400
-    return 1.5e6 * ((y < radius) * source.face_velocity(time - x / speed, 1.5e6) - rim)
+    squared_offset = radius**2 + y**2 - 2 * radius * y * np.cos(angle)
+    delayed = source.face_velocity(time[:, None] - np.sqrt(x**2 + squared_offset) / speed, 1.5e6)
+    edge_wave = delayed @ (radius * (radius - y * np.cos(angle)) / squared_offset) / 400
+    return 1.5e6 * ((y < radius) * source.face_velocity(time - x / speed, 1.5e6) - edge_wave)
 
 
 def piston_error(problem, result):
     (source,) = problem.transducer.values()
     return max(
-        relative_error(result.traces[n], rayleigh(source, at, result.time)) for n, at in result.positions.items()
+        relative_error(result.traces[name], rayleigh(source, position, result.time))
+        for name, position in result.positions.items()
     )
 
 
@@ -48,7 +49,7 @@ ERRORS = {
 
 
 def bowl_harmonics(source, medium):
-    """The fundamental and the second harmonic at a weakly driven bowl's centre of curvature.
+    """Return the amplitudes of the first two harmonics at a weakly driven bowl's centre of curvature.
 
     Rayleigh's integral is a series of spherical waves about that point, and so is the source that it makes.
     """

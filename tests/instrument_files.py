@@ -1,5 +1,6 @@
-"""Each instrument's own file, written here from its maker's description."""
+"""Writers of each instrument's native format, which follow its maker's description."""
 
+import re
 import struct
 
 import numpy as np
@@ -11,8 +12,8 @@ VOLTS = 0.002 * CODES + 0.03
 
 def packed(size, order, *fields):
     raw = bytearray(size)
-    for at, kinds, *values in fields:
-        struct.pack_into(order + kinds, raw, at, *values)
+    for offset, formats, *values in fields:
+        struct.pack_into(order + formats, raw, offset, *values)
     return bytes(raw)
 
 
@@ -47,10 +48,9 @@ def keysight_bin(waveforms=((b"1", VOLTS, TIME[0], 1), (b"2", -VOLTS, TIME[0], 1
 def tektronix_isf(short):
     keys = 'BYT_NR 2;BIT_NR 16;ENCDG BIN;BN_FMT RI;BYT_OR MSB;NR_PT 120;PT_FMT Y;XUNIT "s";XINCR 4.0E-9;XZERO -1.6E-7;'
     keys += 'PT_OFF 10;YUNIT "V";YMULT 2.0E-3;YOFF -5;YZERO 2.0E-2'
-    for long in ("BYT_NR", "BN_FMT", "BYT_OR", "PT_FMT", "PT_OFF") * short:
-        keys = keys.replace(long, long[: 4 + long.startswith("BYT")])
-    for long in ("XUNIT", "XINCR", "XZERO", "YUNIT", "YMULT", "YOFF", "YZERO") * short:
-        keys = keys.replace(long, long[:3])
+    if short:
+        for abbreviation in ("BYT_N", "BN_F", "BYT_O", "PT_F", "PT_O", "XUN", "XIN", "XZE", "YUN", "YMU", "YOF", "YZE"):
+            keys = re.sub(rf"{abbreviation}\w+", abbreviation, keys)
     return f":WFMPRE:{keys};:CURVE #3240".encode() + CODES.astype(">i2").tobytes() + b"\n"
 
 
@@ -90,7 +90,7 @@ def gw_instek(detail):
 
 
 def rohde_schwarz(folder, mode="SAMPLE"):
-    """Both pairs of files. The binary one has settling samples around the record."""
+    """Write the binary and the text pair of files. The binary one has settling samples around the record."""
     stated = {
         "Resolution": 4e-9, "RecordLength": 120, "SignalRecordLength": 120, "XStart": TIME[0], "XStop": TIME[0] + 48e-8,
         "SignalHardwareRecordLength": 130, "LeadingSettlingSamples": 7, "VerticalScale": 0.05,
@@ -106,7 +106,7 @@ def rohde_schwarz(folder, mode="SAMPLE"):
 
 
 def tdms(path, **channels):
-    """Each channel is given as its values and its properties."""
+    """Write a TDMS file. Each channel is given as its values and its properties."""
     from nptdms import ChannelObject, TdmsWriter
 
     with TdmsWriter(path) as writer:

@@ -31,8 +31,8 @@ def main(folder):
         (folder / f"{name}.csv").write_text(f"x-axis,1\nsecond,Volt\n{rows}")
     frequency = np.arange(1, 101) * 0.25e6
     rows = "".join(
-        f"{f / 1e6:g}\t{1e9 * abs(m):.3f}\t{np.angle(m, deg=True):.3f}\n"
-        for f, m in zip(frequency, sensitivity(frequency), strict=True)
+        f"{f / 1e6:g}\t{1e9 * abs(response):.3f}\t{np.angle(response, deg=True):.3f}\n"
+        for f, response in zip(frequency, sensitivity(frequency), strict=True)
     )
     (folder / "certificate.txt").write_text(
         f"# A synthetic hydrophone\nFrequency (MHz)\tSensitivity (nV/Pa)\tPhase (deg)\n{rows}"

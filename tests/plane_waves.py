@@ -17,7 +17,7 @@ def burst(t, amplitude=1.5e6):
 
 
 def noise_of(size, seed, corner=None, order=2):
-    """White, or low-passed at a corner frequency; `size` is its standard deviation."""
+    """Return noise of standard deviation `size`, which is white or low-passed at the frequency `corner`."""
     values = np.random.default_rng(seed).standard_normal(2 * len(TIME))
     if corner:
         shaping = signal.butter(order, corner, fs=1 / TIME[1])
@@ -26,6 +26,8 @@ def noise_of(size, seed, corner=None, order=2):
 
 
 def at(distance, amplitude=1.5e6, b_over_a=6, speed=1500, density=1000, noise=5e3, seed=0, corner=None, delay=0):
+    """Return the noisy trace that a hydrophone records at this distance from the source."""
+
     def f(p):
         return (2 + b_over_a) * p / (density * speed**2)
 

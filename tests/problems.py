@@ -24,7 +24,7 @@ def _sensors(dimension):
 
 
 def layered(scheme, dimension=1, **mesh):
-    """Two lossy media, initial data, forcing, a driven side, impedance and Robin."""
+    """Return two lossy media with initial data, forcing, and driven, impedance and Robin sides."""
     sides = {"left": {"type": "dirichlet", "pressure": "0.2*cos(6*t)"}, "right": {"type": "impedance", "impedance": 2}}
     return fw.Problem(
         mesh={**SHAPES[dimension], "cells": [4, 2, 2][:dimension], "degree": 2 if dimension == 3 else 4, **mesh},
@@ -48,7 +48,7 @@ def layered(scheme, dimension=1, **mesh):
 
 
 def focused(scheme):
-    """An axisymmetric bowl, tissue loss and absorbing layers."""
+    """Return an axisymmetric bowl with tissue loss and absorbing layers."""
     tissue = {"attenuation": 0.3, "attenuation_frequency": 2, "attenuation_power": 1.05}
     bowl = {"boundary": "left", "centre": [0, 0], "diameter": 1, "radius_of_curvature": 1, "frequency": 2, "ramp": 1}
     return fw.Problem(
@@ -64,7 +64,7 @@ def focused(scheme):
 
 
 def open_box(scheme):
-    """Distorted hexahedra, an array, and a corner of three absorbing layers."""
+    """Return an array on distorted hexahedra, with a corner of three absorbing layers."""
     array = {
         "boundary": "left",
         "centre": [0, 0.5, 0.5],
@@ -84,7 +84,7 @@ def open_box(scheme):
 
 
 def channel(scheme, **tables):
-    """Long enough for a window: an axisymmetric piston, a faster slab, a little loss, and absorbing layers."""
+    """Return a channel long enough for an active region, with a piston, a faster slab, loss and absorbing layers."""
     times = np.linspace(4, 6.2, 40)
     piston = {"boundary": "left", "centre": [0, 0], "diameter": 0.7, "pressure": 0.01, "frequency": 1.5, "cycles": 2}
     keys = {
@@ -100,10 +100,10 @@ def channel(scheme, **tables):
 
 
 CAPTURED = {"solver": {"shock_capturing": True}}
-SPREAD_LU = {"solver": {"petsc_options": {"pc_type": "lu"}}}  # MUMPS on several ranks, however small the mesh
+PARALLEL_LU = {"solver": {"petsc_options": {"pc_type": "lu"}}}  # MUMPS on several ranks, however small the mesh
 MATCHED_END = {"right": {"type": "impedance"}, "top": {"type": "absorbing"}}
 
-# Each with the region whose f is free.
+# Each entry is a function that builds the problem, its scheme, and the region whose f is free.
 PROBLEMS = {
     **{
         f"{name}-{scheme}": (build, scheme, region)
@@ -115,13 +115,17 @@ PROBLEMS = {
             ("box", open_box, None),
         )
     },
-    "window-leapfrog": (channel, "explicit", "slab"),
-    "window-runge-kutta": (lambda scheme: channel(scheme, boundary=MATCHED_END), "explicit", None),
+    "active-region-leapfrog": (channel, "explicit", "slab"),
+    "active-region-runge-kutta": (lambda scheme: channel(scheme, boundary=MATCHED_END), "explicit", None),
     "fronts-leapfrog": (lambda scheme: focused(scheme).replace(**CAPTURED), "explicit", "slab"),
     "fronts-runge-kutta": (lambda scheme: layered(scheme, 2).replace(**CAPTURED), "explicit", None),
     "triangles": (lambda scheme: layered(scheme, 2, cell_type="triangle"), "implicit", "slab"),
     "split-triangles": (lambda scheme: layered(scheme, 2, cell_type="triangle", degree=2), "explicit", "slab"),
-    "tetrahedra": (lambda scheme: layered(scheme, 3, cell_type="tetrahedron").replace(**SPREAD_LU), "implicit", "slab"),
+    "tetrahedra": (
+        lambda scheme: layered(scheme, 3, cell_type="tetrahedron").replace(**PARALLEL_LU),
+        "implicit",
+        "slab",
+    ),
     "multigrid": (
         lambda scheme: layered(scheme, 2).replace(solver={"petsc_options": {"pc_type": "gamg"}}),
         "implicit",
@@ -131,13 +135,13 @@ PROBLEMS = {
 
 
 def forward_map(name, **options):
-    """The map, a point, two directions and weights for the data."""
+    """Return the problem's forward map, a point, two directions, and weights for the data."""
     build, scheme, region = PROBLEMS[name]
     forward, random = fw.ForwardMap(build(scheme), basis_size=6, region=region, **options), np.random.default_rng(0)
     point = forward.coefficients("0.15 * sin(3*p)")
     return (
         forward,
         point,
-        (2e-4 if name.startswith("window") else 0.05) * random.standard_normal((6, 2)),
+        (2e-4 if name.startswith("active-region") else 0.05) * random.standard_normal((6, 2)),
         random.standard_normal(len(forward.data)),
     )

@@ -10,7 +10,7 @@ KINDS = ("piston", "bowl", "layers", "rings", "strip", "plane")
 
 
 def _loss(random, frequency, speed):
-    """One of the kinds of loss, at about 0.3 % of a neper for each wavelength."""
+    """Return the keys of a random kind of loss, of about 0.3 % of a neper for each wavelength."""
     per_radian, omega = random.uniform(2e-4, 1e-3), 2 * np.pi * frequency
     power, order = random.uniform(1, 1.8), random.uniform(0.4, 0.9)
     return [
@@ -22,7 +22,7 @@ def _loss(random, frequency, speed):
 
 
 def random_beam(seed, wavelengths=(25, 45), accuracy=3e-3):
-    """The kind follows from the seed. The run ends before any echo from a layer reaches the hydrophone."""
+    """Return a beam whose kind follows from the seed. It ends before an echo from a layer reaches the hydrophone."""
     random, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
     frequency, speed, density = random.uniform(0.5e6, 3e6), random.uniform(1450, 1560), random.uniform(950, 1050)
     wavelength, cycles = speed / frequency, int(random.integers(3, 6))
@@ -75,7 +75,7 @@ def one_way(problem):
 
 
 def difference(result, reference):
-    """The relative L2 difference of the worst trace."""
+    """Return the relative L2 difference of the worst trace."""
     return max(
         relative_error(CubicSpline(result.time, result.traces[name])(reference.time), trace)
         for name, trace in reference.traces.items()

@@ -11,7 +11,7 @@ DRIVE = "transducer.plate.drive"
 
 
 def ringing(time, second_harmonic=0.05):
-    """Its peak is 1."""
+    """Return the plate's waveform, scaled to a peak of 1."""
 
     def shape(t):
         envelope = np.clip(t / 1.2e-6, 0, None) ** 3 * np.exp(-((np.clip(t, 0, None) / 1.8e-6) ** 2.3))

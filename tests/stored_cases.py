@@ -8,7 +8,7 @@ TISSUE = {"sound_speed": 1.1, "density": 1.1, "attenuation": 0.2, "attenuation_f
 
 
 def beam():
-    """It leaves the mesh and the steps open."""
+    """Return a beam that leaves the mesh and the steps to the planner."""
     piston = {"boundary": "left", "centre": [0, 0], "diameter": 0.6, "pressure": 0.05, "frequency": 0.3, "ramp": 0.5}
     return fw.Problem(
         mesh={"rectangle": [[0, 0], [1.5, 0.4]], "axisymmetric": True, "degree": 2},
@@ -34,7 +34,7 @@ def fit(data=None, f=None):
 
 
 def bowl():
-    """In 3D, with layers that meet. Its checkpoint of format 1 is of two ranks."""
+    """Return a bowl in 3D whose absorbing layers meet. Its checkpoint of format 1 was written by two ranks."""
     face = {"boundary": "left", "centre": [0, 0.5, 0.5], "diameter": 0.7, "radius_of_curvature": 1}
     return fw.Problem(
         mesh={"box": [[0, 0, 0], [1, 1, 1]], "cells": [2, 4, 2], "degree": 2},
@@ -48,7 +48,7 @@ def bowl():
 
 
 def shots():
-    """Two levels of an uncertain drive. Its checkpoint of format 2 holds a whole fit, and its result has a budget."""
+    """Return two shots of an uncertain drive. The checkpoint of format 2 holds a whole fit, the result a budget."""
     time = np.linspace(0, 5, 101)
     keys = {}
     for name, level in (("low", 0.03), ("high", 0.1)):

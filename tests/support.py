@@ -1,4 +1,4 @@
-"""What several test files share."""
+"""Helpers that several test files share."""
 
 import json
 import os
@@ -21,7 +21,7 @@ WATER = {"sound_speed": 1500, "density": 1000}
 SHAPES = {1: {"interval": [0, 1]}, 2: {"rectangle": [[0, 0], [1, 1]]}, 3: {"box": [[0, 0, 0], [1, 1, 1]]}}
 DIMENSION = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 
-# This process is an MPI singleton, and must not pass that on. Open MPI also needs leave to run as root.
+# This process is an MPI singleton, and must not pass that on. Open MPI also needs permission to run as root.
 ENVIRONMENT = {key: value for key, value in os.environ.items() if not key.startswith(("PMI", "OMPI_", "PRTE_"))} | {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -30,6 +30,7 @@ ENVIRONMENT = {key: value for key, value in os.environ.items() if not key.starts
 
 
 def python(*arguments, ranks=1):
+    """Return the command line that runs Python with these arguments, under mpirun for several ranks."""
     mpirun = shutil.which("mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     return [*([mpirun, "-n", str(ranks)] if ranks > 1 else []), sys.executable, *map(str, arguments)]
 
@@ -40,7 +41,13 @@ def run(command, **options):
 
 
 def command(*arguments, ranks=1, **options):
+    """Run fem-westervelt in a separate process."""
     return run(python("-m", "fem_westervelt", *arguments, ranks=ranks), **options)
+
+
+def set_flags(*settings):
+    """Return the command-line flags that apply each KEY=VALUE setting."""
+    return [flag for setting in settings for flag in ("--set", setting)]
 
 
 def summary(folder):
@@ -48,7 +55,7 @@ def summary(folder):
 
 
 def example(name, **overrides):
-    """Overrides spell a dot as two underscores."""
+    """Read an example case. In the overrides, two underscores stand for a dot."""
     return fw.read_case(fw.example(name) / "case.toml", {k.replace("__", "."): v for k, v in overrides.items()})
 
 
@@ -57,7 +64,7 @@ def relative_error(values, exact):
 
 
 def amplitude(time, trace, frequency, periods=2):
-    """The complex amplitude over the last whole periods."""
+    """Return the complex amplitude over the last whole periods."""
     from scipy.interpolate import CubicSpline
 
     window = time[-1] - np.arange(200 * periods) / (200 * frequency)
@@ -65,7 +72,7 @@ def amplitude(time, trace, frequency, periods=2):
 
 
 def distorted(cell_type, cells=3):
-    """A unit square or cube whose inner vertices have been moved."""
+    """Return the geometry of a unit square or cube whose inner vertices have been moved."""
     dimension = DIMENSION[cell_type]
     problem = fw.Problem(mesh={**SHAPES[dimension], "cell_type": cell_type}, medium={"sound_speed": 1}, time={"end": 1})
     geometry = built_in_patch(problem, [cells] * dimension, MPI.COMM_SELF).geometry
@@ -75,7 +82,7 @@ def distorted(cell_type, cells=3):
 
 
 def ramp_problem(f=None, data=None, steps=100, cells=6, noise=None, **tables):
-    """The paper's set-up, coarsely: the pressure at the tip rises from 0 to about 1."""
+    """Return the paper's set-up on a coarse mesh: the pressure at the tip rises from 0 to about 1."""
     keys = {
         "mesh": {"interval": [0, 1], "cells": cells},
         "medium": {"sound_speed": 1, "diffusivity": 0.1, "nonlinearity": f},
@@ -89,14 +96,14 @@ def ramp_problem(f=None, data=None, steps=100, cells=6, noise=None, **tables):
 
 
 def ramp_data(f, noise=0.0, seed=0, samples=50):
-    """Made on a finer mesh, with more steps."""
+    """Return the tip's trace for `ramp_problem`, from a finer mesh and more steps to avoid the inverse crime."""
     result = fw.simulate(ramp_problem(f, steps=1200, cells=11))
     time, values = (array[1200 // samples :: 1200 // samples] for array in (result.time, result.traces["tip"]))
     return fw.Trace(time, values + noise * np.random.default_rng(seed).standard_normal(samples))
 
 
 def simple_wave(time, distance, drive, f, speed):
-    """The exact lossless solution before the shock: p = g(t - x √(1 - f(p)) / c)."""
+    """Return the exact lossless solution before the shock: p = g(t - x √(1 - f(p)) / c)."""
     pressure = np.zeros_like(time)
     for _ in range(200):
         pressure = drive(time - distance * np.sqrt(1 - f(pressure)) / speed)
@@ -104,5 +111,5 @@ def simple_wave(time, distance, drive, f, speed):
 
 
 def model_of(problem):
-    """As a simulation that keeps its whole field would build it."""
+    """Return the model that a simulation builds when it keeps its whole field."""
     return prepare(problem, Requirements(dict.fromkeys(problem.sensors, problem.time.end)), WORLD)

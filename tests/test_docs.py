@@ -64,7 +64,7 @@ def test_every_key_and_public_name_is_documented():
     assert [word for word in sorted({*keys, *fw.__all__}) if not re.search(rf"[`.(=]{word}\b", text)] == []
 
 
-def test_links_lead_somewhere():
+def test_links_point_to_files_that_exist():
     for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
         for target in re.findall(r"\]\(([^)#]+)", path.read_text()):
             assert (path.parent / target).exists(), (path.name, target)

@@ -1,4 +1,4 @@
-"""Mistakes in Python, and installations that cannot serve, get a message with the remedy."""
+"""Mistakes in Python, and unsuitable installations, get a message with the remedy."""
 
 import math
 
@@ -10,18 +10,18 @@ import fem_westervelt as fw
 
 
 @pytest.mark.parametrize(
-    ("change", "words"),
+    ("change", "phrases"),
     [
         ("dolfinx.__version__ = '0.10.0'", ["DOLFINx 0.10.0", "0.11 is needed", "[binary]"]),
         ("dolfinx.default_scalar_type = complex", ["complex128", "real build"]),
     ],
 )
-def test_another_build_of_dolfinx_is_named(tmp_path, change, words):
+def test_another_build_of_dolfinx_is_named(tmp_path, change, phrases):
     """The script also imports the two packages in the order that a user would."""
     script = f"import fem_westervelt.cli, dolfinx; {change}; raise SystemExit(fem_westervelt.cli.main())"
     outcome = run(python("-c", script, "simulate", fw.example("plane_wave") / "case.toml"), cwd=tmp_path)
     assert (outcome.returncode, "Traceback" in outcome.stderr) == (2, False), outcome.stderr
-    assert all(word in outcome.stderr for word in words)
+    assert all(phrase in outcome.stderr for phrase in phrases)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Interrupts a fit of an unknown waveform and a free f, resumes it, and saves it into the folder that it is given."""
+"""`python waveform_on_ranks.py FOLDER` interrupts a fit of an unknown waveform and a free f, resumes and saves it."""
 
 import sys
 

@@ -18,8 +18,8 @@ from fem_westervelt.io.instruments.recording import Recording
 from fem_westervelt.physics.uncertain_numbers import calibration_uncertainty, stated_uncertain_numbers
 from fem_westervelt.planning import memory
 
-NUMBERS = [0, -1, 1e-300, -1e-300, 5e-324, 1e-30, 1e-9, 1e9, 1e30, 1e300, -1e300, 1.7e308, 2**63, 10**400]
-NUMBERS += [float("nan"), float("inf")]
+EXTREME_NUMBERS = [0, -1, 1e-300, -1e-300, 5e-324, 1e-30, 1e-9, 1e9, 1e30, 1e300, -1e300, 1.7e308, 2**63, 10**400]
+EXTREME_NUMBERS += [float("nan"), float("inf")]
 DRAWS = int(os.environ.get("DRAWS", 2))  # for each key
 
 LINE = {
@@ -93,10 +93,11 @@ FINAL = {key: FIT[key] for key in FIT if key != "hydrophone"} | {
 CASES = {"line": LINE, "open": OPEN, "plane": PLANE, "box": BOX, "newton": NEWTON, "anderson": ANDERSON, "final": FINAL}
 
 
-def places(value, path=()):
+def numeric_paths(value, path=()):
+    """Yield the path of each number in a case. Of a list, only the first three entries are taken."""
     if isinstance(value, dict | list):
         for key, inner in value.items() if isinstance(value, dict) else enumerate(value[:3]):
-            yield from places(inner, (*path, key))
+            yield from numeric_paths(inner, (*path, key))
     elif not isinstance(value, str):
         yield path
 
@@ -106,6 +107,7 @@ def holds_numbers(annotation):
 
 
 def numeric_keys(annotation):
+    """Yield the name of each field that takes a number, in a description and in those that it contains."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         for key, field in annotation.model_fields.items():
             yield from (
@@ -123,7 +125,7 @@ def write_inputs(folder):
 
 
 def test_the_cases_use_every_numeric_key():
-    used = {key for case in CASES.values() for path in places(case) for key in path}
+    used = {key for case in CASES.values() for path in numeric_paths(case) for key in path}
     assert {key for kind in (fw.Problem, Recording, *METHODS.values()) for key in numeric_keys(kind)} - used == set()
 
 
@@ -134,7 +136,7 @@ def test_any_number_in_any_key(name, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(memory, "available_bytes", lambda _: 2.6e8)
     write_inputs(tmp_path)
     verb, draws, faults = "reconstruct" if "reconstruction" in CASES[name] else "simulate", random.Random(name), []
-    trials = [(path, number) for path in places(CASES[name]) for number in draws.sample(NUMBERS, DRAWS)]
+    trials = [(path, number) for path in numeric_paths(CASES[name]) for number in draws.sample(EXTREME_NUMBERS, DRAWS)]
     for count, (path, number) in enumerate([((), None), *trials]):
         case = inner = copy.deepcopy(CASES[name])
         for key in path[:-1]:
@@ -163,7 +165,7 @@ def test_an_absurd_size_is_refused_by_its_key(name, setting, tmp_path, capsys):
     assert setting.partition("=")[0] in capsys.readouterr().err
 
 
-def _with_a_spread(case, path):
+def with_uncertainty(case, path):
     case = inner = copy.deepcopy(case)
     for key in path[:-1]:
         inner = inner[key]
@@ -172,7 +174,7 @@ def _with_a_spread(case, path):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_a_spread_in_any_key_is_kept_or_refused_and_changes_no_simulation(name, tmp_path):
+def test_an_uncertainty_in_any_key_is_kept_or_refused_and_changes_no_simulation(name, tmp_path):
     write_inputs(tmp_path)
 
     def read(case):
@@ -182,14 +184,14 @@ def test_a_spread_in_any_key_is_kept_or_refused_and_changes_no_simulation(name, 
     def final_field(problem):
         return fw.simulate(problem.replace(output={"error_estimate": False})).field.values["pressure"]
 
-    plain, kept = read(CASES[name]), CASES[name]
-    for path in places(CASES[name]):
+    plain, all_uncertain = read(CASES[name]), CASES[name]
+    for path in numeric_paths(CASES[name]):
         try:
-            problem = read(_with_a_spread(CASES[name], path))
-            unknowns = stated_uncertain_numbers(problem)
+            problem = read(with_uncertainty(CASES[name], path))
+            uncertain_numbers = stated_uncertain_numbers(problem)
         except fw.InputError:
             continue
-        assert unknowns or calibration_uncertainty(problem) > calibration_uncertainty(plain), path
-        kept = _with_a_spread(kept, path)
-    assert kept != CASES[name]
-    assert np.array_equal(final_field(read(kept)), final_field(plain))
+        assert uncertain_numbers or calibration_uncertainty(problem) > calibration_uncertainty(plain), path
+        all_uncertain = with_uncertainty(all_uncertain, path)
+    assert all_uncertain != CASES[name]
+    assert np.array_equal(final_field(read(all_uncertain)), final_field(plain))

@@ -4,7 +4,7 @@ import resource
 
 import numpy as np
 import pytest
-from support import ENVIRONMENT, command, example, ramp_problem, summary
+from support import ENVIRONMENT, command, example, ramp_problem, set_flags, summary
 
 import fem_westervelt as fw
 from fem_westervelt.cli import main
@@ -64,9 +64,9 @@ from fem_westervelt.cli import main
 )
 def test_refusals(tmp_path, capsys, name, setting, message):
     status = main(["simulate", str(fw.example(name) / "case.toml"), "--out", str(tmp_path / "out"), "--set", setting])
-    said = capsys.readouterr().err
-    assert (status, said.count("\n")) == (2, 1)
-    assert message in said
+    stderr = capsys.readouterr().err
+    assert (status, stderr.count("\n")) == (2, 1)
+    assert message in stderr
     assert not (tmp_path / "out").exists()
 
 
@@ -101,10 +101,10 @@ def test_a_missing_compiler_is_named(tmp_path):
 @pytest.mark.parametrize(("f", "message"), [("2*p", "nears 0"), ("0.1 * sqrt(0.3 - p)", "not finite for p = 0.3")])
 def test_a_failure_says_when_and_where_and_keeps_the_traces(tmp_path, capsys, scheme, f, message):
     settings = [f"medium.nonlinearity={f}", f"time.scheme={scheme}", "mesh.cells=3", "medium.diffusivity=0.01"]
-    arguments = [word for setting in settings for word in ("--set", setting)]
+    arguments = set_flags(*settings)
     assert main(["simulate", str(fw.example("time_trace") / "case.toml"), "--out", str(tmp_path), *arguments]) == 3
-    said = capsys.readouterr().err
-    assert message in said and "at t = 0." in said and "position (" in said
+    stderr = capsys.readouterr().err
+    assert message in stderr and "at t = 0." in stderr and "position (" in stderr
     time, tip = np.loadtxt(tmp_path / "traces.csv", delimiter=",", skiprows=1).T
     assert 0.2 < time[-1] < 0.4 and np.isfinite(tip).all()
     assert summary(tmp_path)["complete"] is False

@@ -1,4 +1,4 @@
-"""Each folder of faults/ once went wrong. Its README says how to read `expect.toml`."""
+"""Each folder of tests/faults/ is a regression case. The README there says how to read its `expect.toml`."""
 
 import functools
 import json
@@ -19,8 +19,8 @@ from fem_westervelt.cli import main
 def test_fault(folder, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(shutil.copytree(folder, tmp_path / "copy"))
     expected = tomllib.loads((folder / "expect.toml").read_text())
-    words = shlex.split(expected["command"])
-    status = main(words + ["--out", "out", "--no-pictures"] * (words[0] in ("simulate", "reconstruct")))
+    arguments = shlex.split(expected["command"])
+    status = main(arguments + ["--out", "out", "--no-pictures"] * (arguments[0] in ("simulate", "reconstruct")))
     out, err = capsys.readouterr()
     if "refusal" in expected and (status or not {"peak", "inspect"} & set(expected)):
         assert (status, any(word in err for word in expected["refusal"])) == (2, True), err
@@ -28,11 +28,11 @@ def test_fault(folder, tmp_path, monkeypatch, capsys):
     assert status == 0, err
     assert "says" not in expected or any(word in err for word in expected["says"])
     if "inspect" in expected:
-        facts = [json.loads(out)[key] for key in ("samples", "start", "interval", "min", "max")]
-        assert facts == pytest.approx(expected["inspect"], rel=1e-5, abs=1e-15)
-    for fact in expected.get("summary", ()):
-        found = functools.reduce(operator.getitem, fact["key"], summary(Path("out")))
-        assert found == pytest.approx(fact["value"], rel=fact["within"])
+        inspected = [json.loads(out)[key] for key in ("samples", "start", "interval", "min", "max")]
+        assert inspected == pytest.approx(expected["inspect"], rel=1e-5, abs=1e-15)
+    for entry in expected.get("summary", ()):
+        value = functools.reduce(operator.getitem, entry["key"], summary(Path("out")))
+        assert value == pytest.approx(entry["value"], rel=entry["within"])
     if "peak" in expected:
         time, trace = np.loadtxt("out/traces.csv", delimiter=",", skiprows=1).T
         assert trace.max() == pytest.approx(expected["peak"], rel=0.03)

@@ -1,11 +1,11 @@
-"""A run replaces only what an earlier one wrote and listed, never what it reads, and never good with bad."""
+"""A run replaces only the files in an earlier run's manifest: never an input, nor a good result by a failed one."""
 
 import json
 import shutil
 from pathlib import Path
 
 import pytest
-from support import summary
+from support import set_flags, summary
 
 import fem_westervelt as fw
 from fem_westervelt.cli import main
@@ -14,8 +14,8 @@ NOISY = ["output.noise_seed=4", "hydrophone.tip.noise=1e-4", "medium.nonlinearit
 
 
 def run(verb, case, *flags, settings=(), pictures=False):
-    words = [word for own in ("time.steps=100", "mesh.cells=6", *settings) for word in ("--set", own)]
-    return main([verb, str(case), *map(str, flags), *words, *([] if pictures else ["--no-pictures"])])
+    overrides = set_flags("time.steps=100", "mesh.cells=6", *settings)
+    return main([verb, str(case), *map(str, flags), *overrides, *([] if pictures else ["--no-pictures"])])
 
 
 def contents(folder):
@@ -72,16 +72,16 @@ def test_overwriting_spares_other_files_and_the_data_just_fitted(tmp_path, case,
     assert run("simulate", case, "--out", out, settings=NOISY) == 0
     if without_paths:  # as the first release wrote it
         (out / "summary.json").write_text(json.dumps({k: v for k, v in summary(out).items() if k != "paths"}))
-    mine = {"fit/notes.txt": b"a", "noisy/mine.csv": b"b", "noisy/tip.csv": (out / "noisy/tip.csv").read_bytes()}
+    users_files = {"fit/notes.txt": b"a", "noisy/mine.csv": b"b", "noisy/tip.csv": (out / "noisy/tip.csv").read_bytes()}
     (out / "fit").mkdir()
-    for name, text in mine.items():
+    for name, text in users_files.items():
         (out / name).write_bytes(text)
     for _ in range(2):
         assert (
             run("reconstruct", case, "--out", out, "--overwrite", settings=[f"hydrophone.tip.data={out}/noisy/tip.csv"])
             == 0
         )
-        assert mine.items() <= contents(out).items()
+        assert users_files.items() <= contents(out).items()
     assert not (out / "snapshots").exists()
     assert run("simulate", case, "--out", out, "--overwrite") == 0
     assert set(contents(out)) == {"fit/notes.txt", "noisy/mine.csv", "summary.json", *summary(out)["paths"]}
@@ -98,7 +98,7 @@ def test_a_summary_cannot_list_what_is_outside_its_folder(tmp_path, case):
     assert case.with_name("spare.txt").exists()
 
 
-def test_pictures_are_listed_and_a_users_own_are_kept(tmp_path, case, capsys):
+def test_pictures_are_in_the_manifest_and_a_users_pictures_are_kept(tmp_path, case, capsys):
     (tmp_path / "out").mkdir()
     (tmp_path / "out/field.png").write_text("mine")
     assert run("simulate", case, "--out", tmp_path / "out", pictures=True) == 0
@@ -108,10 +108,10 @@ def test_pictures_are_listed_and_a_users_own_are_kept(tmp_path, case, capsys):
     assert {path.name: path.read_text() for path in tmp_path.glob("out/*.png")} == {"field.png": "mine"}
 
 
-def test_the_default_folder_is_this_cases_own(tmp_path, case, monkeypatch):
+def test_each_case_has_a_default_folder_to_itself(tmp_path, case, monkeypatch):
     monkeypatch.chdir(tmp_path)
     others = [shutil.copytree(case.parent, tmp_path / name) / "case.toml" for name in ("tank-2", "elsewhere/tank")]
-    assert [run("simulate", own) for own in (case, *others)] == [0, 0, 0]
+    assert [run("simulate", path) for path in (case, *others)] == [0, 0, 0]
     before = {name: contents(Path("results", name)) for name in ("tank-2", "tank-3")}
     assert run("reconstruct", case, "--overwrite") == 0
     assert {name: contents(Path("results", name)) for name in before} == before
@@ -132,7 +132,7 @@ def test_a_failed_run_goes_beside_a_good_result(tmp_path, case, capsys, verb, se
     assert not summary(out / "partial").get("complete", summary(out / "partial").get("converged"))
 
 
-def test_a_file_that_appears_during_the_run_costs_neither_it_nor_the_result(tmp_path, case, monkeypatch):
+def test_a_file_that_appears_during_the_run_is_kept_and_so_is_the_result(tmp_path, case, monkeypatch):
     from fem_westervelt.commands import run as command
 
     def compute(*arguments, compute=command._compute):
@@ -147,7 +147,7 @@ def test_a_file_that_appears_during_the_run_costs_neither_it_nor_the_result(tmp_
         fw.save_result(result, tmp_path / "out", overwrite=True)
 
 
-def test_a_run_killed_amid_the_exchange_can_be_repeated(tmp_path, case, monkeypatch):
+def test_a_run_killed_while_it_moves_its_files_into_place_can_be_repeated(tmp_path, case, monkeypatch):
     assert run("simulate", case, "--out", tmp_path / "out") == 0
 
     def replace(self, target, replace=Path.replace):

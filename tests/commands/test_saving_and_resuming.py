@@ -9,33 +9,30 @@ import time
 
 import numpy as np
 import pytest
-from support import ENVIRONMENT, ROOT, command, python, ramp_data, ramp_problem, summary
+from support import ENVIRONMENT, ROOT, command, python, ramp_data, ramp_problem, set_flags, summary
 
 import fem_westervelt as fw
 from fem_westervelt.cli import main
 
-QUICK = [
+SMALL_CASE = [
     str(fw.example("time_trace") / "case.toml"),
-    "--set",
-    "time.steps=100",
-    "--set",
-    "mesh.cells=6",
+    *set_flags("time.steps=100", "mesh.cells=6"),
     "--no-pictures",
 ]
 
 
 def start(arguments, ranks=1, **options):
     options.setdefault("env", ENVIRONMENT)
-    words = python("-m", "fem_westervelt", *arguments, ranks=ranks)
+    command_line = python("-m", "fem_westervelt", *arguments, ranks=ranks)
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    return subprocess.Popen(words, text=True, start_new_session=True, **pipes, **options)
+    return subprocess.Popen(command_line, text=True, start_new_session=True, **pipes, **options)
 
 
-def family(pid):
-    """A launcher puts each rank in a process group of its own."""
+def process_tree(pid):
+    """Return the process and its descendants. MPI's launcher puts each rank in a separate process group."""
     listing = subprocess.run(["ps", "-A", "-o", "pid=,ppid="], capture_output=True, text=True, check=True).stdout
     children = [int(child) for child, parent in map(str.split, listing.splitlines()) if int(parent) == pid]
-    return [pid, *(member for child in children for member in family(child))]
+    return [pid, *(member for child in children for member in process_tree(child))]
 
 
 @pytest.mark.parametrize(
@@ -48,7 +45,7 @@ def family(pid):
         ("reconstruct", "explicit", 2, signal.SIGKILL),
     ],
 )
-def test_resuming_gives_the_answer_of_an_unbroken_run(tmp_path, verb, scheme, ranks, stop):
+def test_resuming_gives_the_answer_of_an_uninterrupted_run(tmp_path, verb, scheme, ranks, stop):
     settings = [f"time.scheme={scheme}", "mesh.cells=20"]
     if verb == "simulate":
         settings += [
@@ -60,23 +57,21 @@ def test_resuming_gives_the_answer_of_an_unbroken_run(tmp_path, verb, scheme, ra
         verb,
         fw.example("fractional") / "case.toml",
         "--no-pictures",
-        *(w for s in settings for w in ("--set", s)),
+        *set_flags(*settings),
     ]
     assert command(*arguments, "--out", tmp_path / "whole", ranks=ranks).returncode == 0
 
     arguments += ["--out", tmp_path / "broken", *(["--checkpoint-interval", 0.2] if verb == "simulate" else [])]
     process = start(arguments, ranks)
-    while (
-        len(list(tmp_path.glob("broken/checkpoint/*.npz"))) < (1 if verb == "simulate" else 2)
-        and process.poll() is None
-    ):
+    files_awaited = 1 if verb == "simulate" else 2
+    while len(list(tmp_path.glob("broken/checkpoint/*.npz"))) < files_awaited and process.poll() is None:
         time.sleep(0.01)
-    for pid in reversed(family(process.pid)):
+    for pid in reversed(process_tree(process.pid)):
         os.kill(pid, stop)
-    said = process.communicate(timeout=60)[1]
+    stderr = process.communicate(timeout=60)[1]
     assert not (tmp_path / "broken/summary.json").exists()
     if stop == signal.SIGINT:
-        assert (process.returncode, "--resume" in said, "Traceback" in said) == (130, True, False)
+        assert (process.returncode, "--resume" in stderr, "Traceback" in stderr) == (130, True, False)
         assert "unfinished run" in command(*arguments).stderr
         assert "another case" in command(*arguments, "--resume", "--set", "medium.diffusivity=0.11").stderr
 
@@ -110,35 +105,42 @@ def test_a_resumed_newton_does_not_repeat_its_solves(tmp_path):
 
 def test_earlier_results_are_replaced_only_when_asked(tmp_path, capsys, monkeypatch):
     out = ["--out", str(tmp_path / "out")]
-    assert main(["simulate", *QUICK, *out]) == 0
+    assert main(["simulate", *SMALL_CASE, *out]) == 0
     (tmp_path / "out/notes.txt").write_text("mine")
-    assert main(["reconstruct", *QUICK, *out]) == 2
+    assert main(["reconstruct", *SMALL_CASE, *out]) == 2
     assert "--overwrite" in capsys.readouterr().err
-    assert main(["reconstruct", *QUICK, *out, "--overwrite", "--set", "time.end=0.5"]) == 2
+    assert main(["reconstruct", *SMALL_CASE, *out, "--overwrite", "--set", "time.end=0.5"]) == 2
     assert "method" not in summary(tmp_path / "out")
-    assert main(["reconstruct", *QUICK, *out, "--overwrite"]) == 0
+    assert main(["reconstruct", *SMALL_CASE, *out, "--overwrite"]) == 0
     assert sorted(os.listdir(tmp_path / "out")) == sorted(
         [*summary(tmp_path / "out")["files"], "summary.json", "notes.txt"]
     )
     assert not (tmp_path / "out/traces.csv").exists()
 
     monkeypatch.chdir(tmp_path)
-    assert [main(["simulate", *QUICK]) for _ in range(2)] == [0, 0]
+    assert [main(["simulate", *SMALL_CASE]) for _ in range(2)] == [0, 0]
     assert sorted(os.listdir("results")) == ["time_trace", "time_trace-2"]
 
 
 def test_the_resolved_case_repeats_the_run_and_the_result_loads(tmp_path):
-    assert main(["reconstruct", *QUICK, "--out", str(tmp_path / "a"), "--set", "reconstruction.method=newton"]) == 0
+    assert (
+        main(["reconstruct", *SMALL_CASE, "--out", str(tmp_path / "a"), "--set", "reconstruction.method=newton"]) == 0
+    )
     assert (
         main(["reconstruct", str(tmp_path / "a/resolved_case.toml"), "--out", str(tmp_path / "b"), "--no-pictures"])
         == 0
     )
-    result, facts = fw.load_result(tmp_path / "a"), summary(tmp_path / "a")
+    result, reported = fw.load_result(tmp_path / "a"), summary(tmp_path / "a")
     table = np.genfromtxt(tmp_path / "b/nonlinearity.csv", delimiter=",", names=True)
     assert table.dtype.names == ("pressure", "f", "lower", "upper")
     assert table["f"] == pytest.approx(result.nonlinearity(table["pressure"]), abs=1e-12)
-    assert (facts["format_version"], facts["dofs"], facts["steps"], facts["converged"]) == (1, 25, 100, True)
-    assert facts["versions"]["dolfinx"].startswith("0.11")
+    assert (reported["format_version"], reported["dofs"], reported["steps"], reported["converged"]) == (
+        1,
+        25,
+        100,
+        True,
+    )
+    assert reported["versions"]["dolfinx"].startswith("0.11")
 
 
 def test_results_of_format_1_still_open():
@@ -161,69 +163,55 @@ def test_noisy_samples_are_seeded_and_reconstruct_reads_them(tmp_path):
         "time.steps=300",
     ]
     for name in "ab":
-        assert (
-            main(["simulate", *QUICK, "--out", str(tmp_path / name), *(w for s in settings for w in ("--set", s))]) == 0
-        )
+        assert main(["simulate", *SMALL_CASE, "--out", str(tmp_path / name), *set_flags(*settings)]) == 0
     assert (tmp_path / "a/noisy/tip.csv").read_bytes() == (tmp_path / "b/noisy/tip.csv").read_bytes()
     settings = [
         f"hydrophone.tip.data={tmp_path}/a/noisy/tip.csv",
         "reconstruction.method=newton",
         "reconstruction.truth=p/5",
     ]
-    assert (
-        main(["reconstruct", *QUICK, "--out", str(tmp_path / "c"), *(w for s in settings for w in ("--set", s))]) == 0
-    )
-    facts = summary(tmp_path / "c")
-    assert facts["error"] < 0.01
-    assert facts["noise"]["tip"] == pytest.approx(1e-4, rel=0.25)
+    assert main(["reconstruct", *SMALL_CASE, "--out", str(tmp_path / "c"), *set_flags(*settings)]) == 0
+    reported = summary(tmp_path / "c")
+    assert reported["error"] < 0.01
+    assert reported["noise"]["tip"] == pytest.approx(1e-4, rel=0.25)
 
 
 def test_a_full_disk_is_a_clear_error_and_spares_earlier_results(tmp_path):
-    assert main(["simulate", *QUICK, "--out", str(tmp_path)]) == 0
+    assert main(["simulate", *SMALL_CASE, "--out", str(tmp_path)]) == 0
     before = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
     # Lower the limit once MPI has made its own files.
     limit = f"resource.setrlimit({resource.RLIMIT_FSIZE}, (9000, 9000))"
     script = (
         f"import resource, sys; from mpi4py import MPI; from fem_westervelt.cli import main; {limit}; sys.exit(main())"
     )
-    words = python(
-        "-B",
-        "-c",
-        script,
-        "simulate",
-        *QUICK,
-        "--set",
-        "time.steps=900",
-        "--set",
-        "time.scheme=implicit",
-        "--out",
-        tmp_path,
-        "--overwrite",
-    )
-    outcome = subprocess.run(words, capture_output=True, text=True, env=ENVIRONMENT)
+    flags = [*set_flags("time.steps=900", "time.scheme=implicit"), "--out", tmp_path, "--overwrite"]
+    command_line = python("-B", "-c", script, "simulate", *SMALL_CASE, *flags)
+    outcome = subprocess.run(command_line, capture_output=True, text=True, env=ENVIRONMENT)
     assert (outcome.returncode, "the disk is full" in outcome.stderr, "Traceback" in outcome.stderr) == (3, True, False)
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
 def test_two_runs_start_at_once_on_a_cold_cache_that_a_killed_run_left(tmp_path):
     environment = ENVIRONMENT | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
-    for round_ in range(2):
-        runs = [start(["simulate", *QUICK, "--out", tmp_path / f"{name}{round_}"], env=environment) for name in "ab"]
+    for attempt in range(2):
+        runs = [
+            start(["simulate", *SMALL_CASE, "--out", tmp_path / f"{name}{attempt}"], env=environment) for name in "ab"
+        ]
         assert [(process.communicate(timeout=200)[1], process.returncode) for process in runs] == [("", 0)] * 2
         for marker in tmp_path.glob("cache/fem-westervelt/forms/*.cached"):
             marker.unlink()
 
 
 def test_inspect(tmp_path, capsys):
-    def facts(path):
+    def inspected(path):
         assert main(["inspect", str(path), "--json"]) == 0
         return json.loads(capsys.readouterr().out)
 
-    trace = facts(fw.example("water_tank") / "far.csv")
+    trace = inspected(fw.example("water_tank") / "far.csv")
     assert [trace[key] for key in ("samples", "start", "interval", "max")] == pytest.approx(
         [1401, 30e-6, 1e-8, 1194480]
     )
-    assert facts(fw.example("disc") / "disc.msh")["boundaries"].keys() == {"rim"}
-    assert facts(fw.example("disc") / "spiral.csv")["kind"] == "curve"
-    assert facts(fw.example("scope") / "certificate.txt")["kind"] == "calibration"
-    assert facts(fw.example("time_trace") / "case.toml")["dofs"] == 201
+    assert inspected(fw.example("disc") / "disc.msh")["boundaries"].keys() == {"rim"}
+    assert inspected(fw.example("disc") / "spiral.csv")["kind"] == "curve"
+    assert inspected(fw.example("scope") / "certificate.txt")["kind"] == "calibration"
+    assert inspected(fw.example("time_trace") / "case.toml")["dofs"] == 201

@@ -1,4 +1,4 @@
-"""Closed pipes, several ranks, and what the machine lacks."""
+"""The command copes with closed pipes, several ranks, and missing C headers."""
 
 import subprocess
 
@@ -11,16 +11,19 @@ CASE = fw.example("time_trace") / "case.toml"
 
 
 @pytest.mark.parametrize("verb", ["reconstruct", "inspect", "examples"])
-def test_a_reader_that_leaves_does_not_end_the_run(tmp_path, verb):
-    words = {"reconstruct": [CASE, "--out", tmp_path, "--no-pictures", "--set", "time.steps=100"], "inspect": [CASE]}
+def test_a_closed_stdout_does_not_end_the_run(tmp_path, verb):
+    arguments = {
+        "reconstruct": [CASE, "--out", tmp_path, "--no-pictures", "--set", "time.steps=100"],
+        "inspect": [CASE],
+    }
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen(
-        python("-m", "fem_westervelt", verb, *words.get(verb, ())), env=ENVIRONMENT, **pipes
+        python("-m", "fem_westervelt", verb, *arguments.get(verb, ())), env=ENVIRONMENT, **pipes
     ) as process:
         process.stdout.close()
-        said = process.stderr.read().decode()
+        stderr = process.stderr.read().decode()
     assert process.returncode == 0
-    assert all(line.startswith("warning:") for line in said.splitlines())
+    assert all(line.startswith("warning:") for line in stderr.splitlines())
     assert verb != "reconstruct" or summary(tmp_path)["converged"]
 
 

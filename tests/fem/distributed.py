@@ -29,34 +29,36 @@ def tank(mesh, scheme, **face):
     )
 
 
-drawn = held_once(WORLD, lambda: distorted("tetrahedron", 3) if WORLD.rank == 0 else None)
+unstructured = held_once(WORLD, lambda: distorted("tetrahedron", 3) if WORLD.rank == 0 else None)
 PROBLEMS = {
     "bowl": tank({**SHAPES[3], "cells": 6}, "explicit", centre=[0, 0.5, 0.5], diameter=0.7, radius_of_curvature=1),
-    "tetrahedra": tank({"geometry": drawn}, "implicit"),
-    "split": tank({"geometry": drawn}, "explicit"),
-    "window": channel("explicit", mesh={"rectangle": [[0, 0], [5, 0.6]], "cells": [80, 12], "axisymmetric": True}),
+    "tetrahedra": tank({"geometry": unstructured}, "implicit"),
+    "split": tank({"geometry": unstructured}, "explicit"),
+    "active region": channel(
+        "explicit", mesh={"rectangle": [[0, 0], [5, 0.6]], "cells": [80, 12], "axisymmetric": True}
+    ),
     "mostly unreached": tank({"box": [[0, 0, 0], [60, 3, 3]], "cells": [60, 3, 3]}, "explicit"),
 }
-found = {"quantile": quantile(WORLD, np.arange(WORLD.rank, 101, WORLD.size) / 7, 0.9)}
+results = {"quantile": quantile(WORLD, np.arange(WORLD.rank, 101, WORLD.size) / 7, 0.9)}
 for name, problem in PROBLEMS.items():
     model = prepare(
-        problem, Requirements({"far": 6.5}, whole_field=False) if name == "window" else Requirements(), WORLD
+        problem, Requirements({"far": 6.5}, whole_field=False) if name == "active region" else Requirements(), WORLD
     )
-    space, window = model.space, model.spatial.domain_active_region
+    space, region = model.space, model.spatial.domain_active_region
     cells = np.arange(len(space.medium))
     columns = [space.cell_numbers, space.medium, space.corners(cells).reshape(len(cells), -1)]
     columns += [np.isin(cells, space.facets(side)[:, 0]) for side in ("left", "bottom")]
-    times = [space.brought(own) for own in (window.arrival, window.lateness)] if window else []
-    found[name] = WORLD.gather(
+    times = [space.brought(times_of_cells) for times_of_cells in (region.arrival, region.lateness)] if region else []
+    results[name] = WORLD.gather(
         {
             "cells": np.column_stack(columns + times),
-            "made": len(space.domain.medium),
+            "built_cells": len(space.domain.medium),
             "dofs": space.dofs,
-            "live": model.stepper.solving(
+            "active_nodes": model.stepper.solving(
                 model.functions,
                 lambda model=model: model.stepper.live_nodes(model.steps * np.arange(3, 8) // 10),
             ),
         }
     )
 if WORLD.rank == 0:
-    Path(sys.argv[1]).write_bytes(pickle.dumps(found))
+    Path(sys.argv[1]).write_bytes(pickle.dumps(results))

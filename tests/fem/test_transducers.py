@@ -48,7 +48,7 @@ HALF_PLANE = {"rectangle": [[0, 0], ["9 mm", "6 mm"]], "axisymmetric": True, "ma
 QUARTER = {"box": [[0, 0, 0], ["9 mm", "6 mm", "6 mm"]], "cells": [6, 4, 4], "max_frequency": "500 kHz"}
 
 
-def steady(problem):
+def steady_amplitude(problem):
     result = fw.simulate(problem)
     return abs(amplitude(result.time, result.traces["axis"], 5e5))
 
@@ -57,18 +57,20 @@ def steady(problem):
     ("mesh", "scheme"), [(QUARTER, None), (HALF_PLANE, "implicit"), (HALF_PLANE | {"cell_type": "triangle"}, None)]
 )
 def test_small_piston_in_3d_and_on_the_implicit_stepper(mesh, scheme):
-    assert steady(small_source(mesh, scheme, diameter="8 mm")) == pytest.approx(on_piston_axis(7e-3, 4e-3), rel=0.01)
+    assert steady_amplitude(small_source(mesh, scheme, diameter="8 mm")) == pytest.approx(
+        on_piston_axis(7e-3, 4e-3), rel=0.01
+    )
 
 
 def test_a_bowl_in_3d_equals_the_axisymmetric_one():
     bowl = {"diameter": "9 mm", "radius_of_curvature": "9 mm"}
-    assert steady(small_source(QUARTER | {"cells": [6, 7, 7]}, **bowl)) == pytest.approx(
-        steady(small_source(HALF_PLANE, **bowl)), rel=0.01
+    assert steady_amplitude(small_source(QUARTER | {"cells": [6, 7, 7]}, **bowl)) == pytest.approx(
+        steady_amplitude(small_source(HALF_PLANE, **bowl)), rel=0.01
     )
 
 
 def test_a_steered_array_matches_the_rayleigh_integral():
-    focus, middles = np.array([12e-3, 3e-3]), (np.arange(8) - 3.5) * 1.4e-3
+    focus, centres = np.array([12e-3, 3e-3]), (np.arange(8) - 3.5) * 1.4e-3
     array = {"boundary": "left", "centre": [0, 0], "elements": 8, "pitch": 1.4e-3, "width": 1.1e-3, "focus": focus}
     problem = fw.Problem(
         mesh={"rectangle": [[0, "-9 mm"], ["16 mm", "9 mm"]], "max_frequency": "500 kHz"},
@@ -78,10 +80,10 @@ def test_a_steered_array_matches_the_rayleigh_integral():
         time={"end": "26 us"},
         hydrophone={"axis": {"position": focus}},
     )
-    strips = middles[:, None] + 1.1e-3 * (np.arange(50) - 24.5) / 50
+    strips = centres[:, None] + 1.1e-3 * (np.arange(50) - 24.5) / 50
     fields = special.hankel2(0, K * np.hypot(focus[0], focus[1] - strips)).mean(axis=1)
-    exact = 60e3 * K / 2 * 1.1e-3 * abs(fields @ np.exp(1j * K * np.hypot(focus[0], focus[1] - middles)))
-    assert steady(problem) == pytest.approx(exact, rel=0.01)
+    exact = 60e3 * K / 2 * 1.1e-3 * abs(fields @ np.exp(1j * K * np.hypot(focus[0], focus[1] - centres)))
+    assert steady_amplitude(problem) == pytest.approx(exact, rel=0.01)
 
 
 def plane_source(medium=WATER, end="12 us", **signal):

@@ -5,7 +5,7 @@ import sys
 import tracemalloc
 from pathlib import Path
 
-import nibabel  # noqa: F401 (or loading it would count)
+import nibabel  # noqa: F401 (imported here, so that its memory does not count towards the peaks)
 
 import fem_westervelt as fw
 from fem_westervelt.fem.meshing.shape_error import swollen
@@ -21,13 +21,13 @@ def read(path):
         return str(error)
 
 
-found, peaks = {}, {}
-for path in sorted(own for own in Path(sys.argv[1]).iterdir() if own.suffix != ".h5"):
+results, peaks = {}, {}
+for path in sorted(entry for entry in Path(sys.argv[1]).iterdir() if entry.suffix != ".h5"):
     if path.stem.startswith("large"):  # after the others, which have loaded the libraries
         tracemalloc.start()
-    found[path.name] = read(path)
+    results[path.name] = read(path)
     peaks[path.name] = largest(WORLD, tracemalloc.get_traced_memory()[1])
     tracemalloc.stop()
-found["swollen"] = swollen(fw.Mesh(geometry=found["disc.geo"]), WORLD).points
+results["perturbed points"] = swollen(fw.Mesh(geometry=results["disc.geo"]), WORLD).points
 if WORLD.rank == WORLD.size - 1:
-    Path(sys.argv[2]).write_bytes(pickle.dumps((found, peaks)))
+    Path(sys.argv[2]).write_bytes(pickle.dumps((results, peaks)))

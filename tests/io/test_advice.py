@@ -50,8 +50,8 @@ def folder(tmp_path_factory):
     return folder
 
 
-def followed(read, path, keys, advice, change):
-    """Expect the advice, and read again with the `change`, in which None removes a key."""
+def read_as_advised(read, path, keys, advice, change):
+    """Expect a refusal with the advice, and read again with the `change` of keys, in which None removes a key."""
     with pytest.raises(fw.InputError, match=advice):
         read(path, **keys)
     return read(path, **{key: value for key, value in (keys | change).items() if value is not None})
@@ -84,20 +84,20 @@ def followed(read, path, keys, advice, change):
         ("pascals.csv", {"sensitivity": 1}, "remove sensitivity", {"sensitivity": None}),
     ],
 )
-def test_a_table(folder, name, keys, advice, change):
-    trace = followed(fw.read_trace, folder / name, keys, advice, change)
+def test_advice_on_a_table(folder, name, keys, advice, change):
+    trace = read_as_advised(fw.read_trace, folder / name, keys, advice, change)
     assert (trace.interval, trace.values) == (pytest.approx(4e-9, abs=1e-15), pytest.approx(VOLTS))
 
 
 @pytest.mark.parametrize("name", ["lecroy.trc", "instek.csv"])
 @pytest.mark.parametrize(("key", "value"), [("interval", 1), ("time_unit", "us"), ("sheet", "a"), ("unit", "mV")])
 def test_a_key_that_an_instrument_contradicts(folder, name, key, value):
-    trace = followed(fw.read_trace, folder / name, {key: value}, f"remove {key}|{key} .* remove it", {key: None})
+    trace = read_as_advised(fw.read_trace, folder / name, {key: value}, f"remove {key}|{key} .* remove it", {key: None})
     assert trace.time == pytest.approx(TIME, abs=1e-14)
 
 
 @pytest.mark.parametrize(("given", "missing"), [("a.bin", "a.Wfm.bin"), ("a.Wfm.bin", "a.bin"), ("a.csv", "a.Wfm.csv")])
-def test_half_of_a_pair(tmp_path, given, missing):
+def test_advice_on_the_missing_file_of_a_pair(tmp_path, given, missing):
     rohde_schwarz(tmp_path)
     (tmp_path / missing).rename(tmp_path / "elsewhere")
     with pytest.raises(fw.InputError, match=f"copy {missing} into the same folder"):
@@ -118,21 +118,21 @@ def test_half_of_a_pair(tmp_path, given, missing):
         ("certificate.csv", {"capacitance": "30 pF"}, "load_capacitance; add", {"load_capacitance": "10 pF"}, 3.75e-8),
     ],
 )
-def test_a_certificate(folder, name, keys, advice, change, sensitivity):
+def test_advice_on_a_certificate(folder, name, keys, advice, change, sensitivity):
     def read(path, **keys):
         return fw.read_trace(folder / "times.csv", calibration={"file": path, **keys})
 
-    assert followed(read, folder / name, keys, advice, change).values == pytest.approx(VOLTS / sensitivity)
+    assert read_as_advised(read, folder / name, keys, advice, change).values == pytest.approx(VOLTS / sensitivity)
 
 
-def test_a_curve_and_a_scan(folder):
+def test_advice_on_a_curve_and_a_scan(folder):
     with pytest.raises(fw.InputError, match="with length_unit"):
         fw.read_curve(folder / "curve.csv")
-    curve = followed(fw.read_curve, folder / "curve.csv", {"length_unit": "mm"}, "with unit", {"unit": "kPa"})
+    curve = read_as_advised(fw.read_curve, folder / "curve.csv", {"length_unit": "mm"}, "with unit", {"unit": "kPa"})
     assert (curve.coordinates.ravel(), curve.data) == (pytest.approx([1e-3, 2e-3]), pytest.approx([2500, 2500]))
     for keys, advice, change, value in (
         ({}, "add unit", {"unit": "m/s"}, 2.5),
         ({"unit": "kPa"}, "like distance", {"distance": "20 mm"}, 2500),
         ({"unit": "m/s", "distance": 1}, "remove distance", {"distance": None}, 2.5),
     ):
-        assert followed(fw.read_scan, folder / "scan.csv", keys, advice, change).values == pytest.approx(value)
+        assert read_as_advised(fw.read_scan, folder / "scan.csv", keys, advice, change).values == pytest.approx(value)

@@ -1,4 +1,4 @@
-"""Meshes as people draw them give the field of the same tank, built in."""
+"""A tank that is drawn in Gmsh, in the ways that people draw it, gives the field of the built-in mesh."""
 
 import numpy as np
 import pytest
@@ -15,12 +15,12 @@ Transfinite Curve{1, 3} = {a} + 1; Transfinite Curve{2, 4} = {b} + 1; Transfinit
 BURST = {"pressure": "100 kPa", "frequency": "500 kHz", "cycles": 3}
 
 
-def drawn(folder, a, b, groups):
+def read_tank(folder, a, b, groups):
     (folder / "tank.geo").write_text(TANK.replace("{a}", str(a)).replace("{b}", str(b)) + groups + "\n")
     return fw.read_mesh(folder / "tank.geo", "mm")
 
 
-def heard(mesh, face, absorbing, position, **transducer):
+def simulate_tank(mesh, face, absorbing, position, **transducer):
     problem = fw.Problem(
         mesh={"axisymmetric": True, "degree": 4, "accuracy": 1e-3, **mesh},
         medium=WATER | {"b_over_a": 5},
@@ -35,13 +35,15 @@ def heard(mesh, face, absorbing, position, **transducer):
 
 @pytest.fixture(scope="module")
 def built_in():
-    return heard({"rectangle": [[0, 0], [0.01, 0.005]], "cells": [10, 5]}, "left", ["right", "top"], [0.008, 0.001])
+    return simulate_tank(
+        {"rectangle": [[0, 0], [0.01, 0.005]], "cells": [10, 5]}, "left", ["right", "top"], [0.008, 0.001]
+    )
 
 
 def test_the_radius_along_x_with_one_absorbing_group_and_a_signed_curve(tmp_path, built_in):
     groups = 'Physical Curve("face") = {-1}; Physical Curve("open") = {2, -3}; Physical Curve("axis") = {4};'
-    geometry = drawn(tmp_path, 5, 10, groups)
-    result = heard({"geometry": geometry, "axis": "y"}, "face", ["open"], [0.001, 0.008])
+    geometry = read_tank(tmp_path, 5, 10, groups)
+    result = simulate_tank({"geometry": geometry, "axis": "y"}, "face", ["open"], [0.001, 0.008])
     assert relative_error(result.traces["needle"], built_in.traces["needle"]) < 1e-3
     assert result.focus.position == pytest.approx(built_in.focus.position[::-1], abs=1e-5)
     with pytest.raises(fw.InputError, match=r'mesh\.axis = "y"'):
@@ -50,9 +52,11 @@ def test_the_radius_along_x_with_one_absorbing_group_and_a_signed_curve(tmp_path
 
 def test_a_built_in_bowl_about_either_axis():
     bowl = {"radius_of_curvature": "6 mm"}
-    about_x = heard({"rectangle": [[0, 0], [0.01, 0.005]], "cells": [10, 5]}, "left", ["right"], [0.006, 0], **bowl)
+    about_x = simulate_tank(
+        {"rectangle": [[0, 0], [0.01, 0.005]], "cells": [10, 5]}, "left", ["right"], [0.006, 0], **bowl
+    )
     mesh = {"rectangle": [[0, 0], [0.005, 0.01]], "cells": [5, 10], "axis": "y"}
-    about_y = heard(mesh, "bottom", ["top"], [0, 0.006], **bowl)
+    about_y = simulate_tank(mesh, "bottom", ["top"], [0, 0.006], **bowl)
     assert relative_error(about_y.traces["needle"], about_x.traces["needle"]) < 1e-6
 
 
@@ -74,7 +78,7 @@ def test_meshio_keeps_its_cells_and_its_facets_in_two_files(tmp_path):
     facets = xdmf(tmp_path / "facets.xdmf", "Polyline", [[0, 1], [1, 2], [2, 3]], [1, 2, 2])
     geometry = fw.read_mesh(cells, boundary_file=facets)
     assert geometry.points[geometry.cells[geometry.regions["6"]]].mean(axis=(0, 1)) == pytest.approx([1 / 3, 2 / 3])
-    assert {name: len(own) for name, own in geometry.boundaries.items()} == {"1": 1, "2": 2}
+    assert {name: len(members) for name, members in geometry.boundaries.items()} == {"1": 1, "2": 2}
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ def inspected(path, capsys):
 
 
 @pytest.mark.parametrize(
-    ("files", "shown"),
+    ("files", "expected"),
     [
         ({"a.geo": CALL}, "a.geo, line 1: SystemCall"),
         ({"a.geo": 's = "//"; System\n/* */ StrCat("touch ", "MARK");'}, "System"),
@@ -35,13 +35,14 @@ def inspected(path, capsys):
         ({"a.geo": f"If(0) ' EndIf {CALL} //'"}, "SystemCall"),
     ],
 )
-def test_commands_are_shown_and_not_run(tmp_path, capsys, files, shown):
+def test_commands_are_shown_and_not_run(tmp_path, capsys, files, expected):
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(exist_ok=True)
-        (tmp_path / name).write_text(text.replace("MARK", str(tmp_path / "mark")) + "\n" + DISC * (name == "a.geo"))
+        drawing = DISC if name == "a.geo" else ""
+        (tmp_path / name).write_text(text.replace("MARK", str(tmp_path / "mark")) + "\n" + drawing)
     (tmp_path / "case.toml").write_text('mesh.file = "a.geo"\nmedium.sound_speed = 1\ntime.end = 1')
     for name in ("a.geo", "case.toml"):
-        assert shown in "\n".join(inspected(tmp_path / name, capsys)["commands"])
+        assert expected in "\n".join(inspected(tmp_path / name, capsys)["commands"])
     assert not (tmp_path / "mark").exists()
 
 

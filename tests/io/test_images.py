@@ -53,8 +53,10 @@ def test_a_slab_in_an_image_is_the_layer_that_it_shows(tmp_path):
             region={"slab": SLAB | {"layer": ["3.5 mm", "6 mm"]}},
             hydrophone={"far": {"position": ["8 mm"]}},
         )
-        found, exact = fw.simulate(problem), fw.simulate(layered)
-        assert relative_error(found.traces["far"], np.interp(found.time, exact.time, exact.traces["far"])) < 5e-3
+        from_image, exact = fw.simulate(problem), fw.simulate(layered)
+        assert (
+            relative_error(from_image.traces["far"], np.interp(from_image.time, exact.time, exact.traces["far"])) < 5e-3
+        )
 
 
 def disc_problem(mesh, region=None):
@@ -70,10 +72,14 @@ def disc_problem(mesh, region=None):
     )
 
 
-def test_open_cells_follow_every_voxel_and_stated_ones_say_if_they_do_not():
+def test_automatic_cells_follow_every_voxel_and_stated_ones_warn_if_they_do_not():
     chosen, fine, coarse = (fw.simulate(disc_problem(mesh)) for mesh in ({}, {"cells": [96, 64]}, {"cells": [7, 5]}))
     assert relative_error(chosen.traces["far"], np.interp(chosen.time, fine.time, fine.traces["far"])) < 5e-3
-    assert [any("do not follow" in text for text in own.warnings) for own in (chosen, fine, coarse)] == [0, 0, 1]
+    assert [any("do not follow" in text for text in result.warnings) for result in (chosen, fine, coarse)] == [
+        False,
+        False,
+        True,
+    ]
 
 
 def test_a_label_and_a_region_need_each_other():
@@ -89,16 +95,16 @@ LABELS = np.arange(60).reshape(5, 4, 3) % 8
 
 
 def nifti(folder, labels=LABELS, spacing=(1, 1, 1), tilt=0.0, unit="mm", stored_as=np.uint8):
-    """The lower corner is at 0, and the tilt is in degrees about z."""
-    turn = nibabel.eulerangles.euler2mat(z=np.radians(tilt))
-    affine = nibabel.affines.from_matvec(turn * spacing, np.divide(spacing, 2))
+    """Write a NIfTI file whose lower corner is at 0, tilted by `tilt` degrees about z."""
+    rotation = nibabel.eulerangles.euler2mat(z=np.radians(tilt))
+    affine = nibabel.affines.from_matvec(rotation * spacing, np.divide(spacing, 2))
     volume = nibabel.Nifti1Image(labels.astype(np.float32), affine, dtype=stored_as)
     volume.header.set_xyzt_units(unit)
     nibabel.save(volume, folder / "a.nii")
     return folder / "a.nii"
 
 
-def assert_is(image, labels, voxel):
+def assert_image_equals(image, labels, voxel):
     assert np.array_equal(image.labels, labels)
     assert (image.voxel, image.origin) == (pytest.approx(voxel), pytest.approx(np.zeros(len(voxel)), abs=1e-12))
 
@@ -106,18 +112,20 @@ def assert_is(image, labels, voxel):
 @pytest.mark.parametrize("stored_as", [np.uint8, np.int16, np.float32])
 @pytest.mark.parametrize("tilt", [0, 0.01, -0.2])
 def test_scaled_labels_and_a_slight_tilt(tmp_path, stored_as, tilt):
-    assert_is(fw.read_image(nifti(tmp_path, tilt=tilt, stored_as=stored_as)), LABELS, [1e-3] * 3)
+    assert_image_equals(fw.read_image(nifti(tmp_path, tilt=tilt, stored_as=stored_as)), LABELS, [1e-3] * 3)
 
 
-def test_scaled_fractions_are_no_labels(tmp_path):
+def test_fractional_values_are_refused_as_labels(tmp_path):
     with pytest.raises(fw.InputError, match="no labels"):
         fw.read_image(nifti(tmp_path, LABELS / 7))
 
 
-@pytest.mark.parametrize("across", range(3))
-def test_a_slice_in_any_plane(tmp_path, across):
-    path = nifti(tmp_path, LABELS.take([0], axis=across), (1, 2, 3))
-    assert_is(fw.read_image(path), LABELS.take(0, axis=across), np.delete([1e-3, 2e-3, 3e-3], across))
+@pytest.mark.parametrize("normal_axis", range(3))
+def test_a_slice_in_any_plane(tmp_path, normal_axis):
+    path = nifti(tmp_path, LABELS.take([0], axis=normal_axis), (1, 2, 3))
+    assert_image_equals(
+        fw.read_image(path), LABELS.take(0, axis=normal_axis), np.delete([1e-3, 2e-3, 3e-3], normal_axis)
+    )
     assert fw.read_image(path, origin=[0, 0, 0]).labels.ndim == 3
 
 
@@ -126,7 +134,7 @@ def test_a_volume_without_an_orientation_is_not_mirrored(tmp_path):
     volume.header.set_zooms((1, 2, 3))
     volume.header.set_xyzt_units("mm")
     nibabel.save(volume, tmp_path / "a.nii")
-    assert_is(fw.read_image(tmp_path / "a.nii"), LABELS, [1e-3, 2e-3, 3e-3])
+    assert_image_equals(fw.read_image(tmp_path / "a.nii"), LABELS, [1e-3, 2e-3, 3e-3])
 
 
 @pytest.mark.parametrize(("shape", "tilt"), [((5, 4, 3), 3), ((400, 2, 2), 0.2)])
@@ -146,4 +154,4 @@ def test_the_advised_voxel_size_keeps_the_proportions(tmp_path, spacing, keys):
     with pytest.raises(fw.InputError) as refusal:
         fw.read_image(path, **keys)
     advice = tomllib.loads(re.search(r"voxel_size = .*(?=\.$)", str(refusal.value))[0])
-    assert_is(fw.read_image(path, **advice), LABELS, 1e-3 * np.array(spacing))
+    assert_image_equals(fw.read_image(path, **advice), LABELS, 1e-3 * np.array(spacing))

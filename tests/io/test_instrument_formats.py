@@ -1,4 +1,4 @@
-"""Each instrument's own file is read whole, or not at all."""
+"""A file in an instrument's native format is read whole, or not at all."""
 
 import subprocess
 import sys

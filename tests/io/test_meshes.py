@@ -24,7 +24,7 @@ Physical Curve("source", 1) = {6}; Physical Curve("exit", 2) = {3};
 
 
 def meshed(folder, text, version=4.1, binary=0):
-    """Save a .msh from a .geo text, in a process of its own."""
+    """Mesh a .geo text with Gmsh in a separate process, and return the path of the .msh file."""
     (folder / "drawing.geo").write_text(f"{text}\nMesh.MshFileVersion = {version}; Mesh.Binary = {binary};\n")
     script = (
         "import gmsh; gmsh.initialize(); gmsh.open('drawing.geo'); gmsh.model.mesh.generate(3); gmsh.write('mesh.msh')"
@@ -34,7 +34,7 @@ def meshed(folder, text, version=4.1, binary=0):
 
 
 def drum_error(geometry, side="rim", scheme=None):
-    """Against the lowest mode of a disc, which only curved cells can give well."""
+    """Return the largest error against the lowest mode of a disc, which only curved cells can give well."""
     root = special.jn_zeros(0, 1)[0]
     problem = fw.Problem(
         mesh={"geometry": geometry, "degree": 3},
@@ -99,10 +99,10 @@ def test_absorbing_layers_on_3d_cells_conform(cell_type):
     from fem_westervelt.parallel import MPI
     from fem_westervelt.planning.plan import Absorber
 
-    patch = part_of(distorted(cell_type, 2), MPI.COMM_SELF)
+    partition = part_of(distorted(cell_type, 2), MPI.COMM_SELF)
     for side in (("right", 0, 1), ("top", 1, 1), ("front", 2, -1)):
-        patch = extruded(patch, *side, Absorber(2, 9, 2))[0]
-    geometry = patch.geometry
+        partition = extruded(partition, *side, Absorber(2, 9, 2))[0]
+    geometry = partition.geometry
     per_square = 2 if cell_type == "tetrahedron" else 1
     assert len(exterior_facets(cell_type, geometry.cells)) == 6 * 16 * per_square
     assert [len(geometry.boundaries[side]) for side in ("left", "bottom", "back")] == [16 * per_square] * 3

@@ -1,4 +1,4 @@
-"""Several ranks read the mesh or the image that one reads, and none of them holds it."""
+"""Several ranks read the same mesh or image as one rank, and none of them holds all of it."""
 
 import pickle
 import shutil
@@ -18,7 +18,7 @@ QUADS[[1, 2]] = np.where(QUADS[[1, 2]] == 7, 20, QUADS[[1, 2]])
 LABELS = np.random.default_rng(0).integers(0, 5, (250, 200, 200), dtype=np.int16)
 
 
-def inline(path, points, *grids):
+def write_inline_xdmf(path, points, *grids):
     def item(values):
         shape = " ".join(map(str, np.shape(values)))
         return f'<DataItem Dimensions="{shape}">{" ".join(map(str, np.ravel(values)))}</DataItem>'
@@ -42,10 +42,10 @@ def write_files(folder, scratch):
     (folder / "apart.geo").write_text(BOXES + "Box(2) = {1, 0, 0, 1, 1, 1};\n")
     (folder / "covered.geo").write_text(BOXES + "Sphere(2) = {0.5, 0.5, 0.5, 0.3};\n")
     cells = "Quadrilateral", QUADS, np.arange(12) % 2
-    inline(folder / "baffle.xdmf", SLIT, cells, ("Polyline", [[6, 7], [7, 8], [6, 20], [20, 8]], [3] * 4))
-    inline(folder / "crack.xdmf", SLIT, cells)
-    inline(folder / "flat.xdmf", SLIT, ("Triangle", [[0, 1, 5], [1, 2, 3], [1, 6, 5], [2, 3, 4]], [1] * 4))
-    inline(folder / "few.xdmf", SLIT, ("Mixed", [2, 2, 0, 5, 4, 0, 1, 5, 4, 1, 6, 5], [7, 2, 1]))
+    write_inline_xdmf(folder / "baffle.xdmf", SLIT, cells, ("Polyline", [[6, 7], [7, 8], [6, 20], [20, 8]], [3] * 4))
+    write_inline_xdmf(folder / "crack.xdmf", SLIT, cells)
+    write_inline_xdmf(folder / "flat.xdmf", SLIT, ("Triangle", [[0, 1, 5], [1, 2, 3], [1, 6, 5], [2, 3, 4]], [1] * 4))
+    write_inline_xdmf(folder / "few.xdmf", SLIT, ("Mixed", [2, 2, 0, 5, 4, 0, 1, 5, 4, 1, 6, 5], [7, 2, 1]))
     with dolfinx.io.XDMFFile(MPI.COMM_SELF, folder / "large.xdmf", "w") as file:
         file.write_mesh(dolfinx.mesh.create_unit_cube(MPI.COMM_SELF, 24, 24, 24))
     np.save(folder / "large.npy", np.asfortranarray(LABELS))
@@ -62,9 +62,9 @@ def test_four_ranks_read_what_one_reads_and_none_holds_it(tmp_path_factory):
         outcome = run(python(Path(__file__).with_name("read_on_ranks.py"), folder, scratch / str(ranks), ranks=ranks))
         assert outcome.returncode == 0, outcome.stderr
     (one, peaks_of_one), (four, peaks_of_four) = (pickle.loads((scratch / name).read_bytes()) for name in "14")
-    assert four.pop("swollen") == pytest.approx(one.pop("swollen"), abs=1e-14)
-    faults = {"apart.geo": "not joined", "covered.geo": "overlap", "crack.xdmf": "not joined", "flat.xdmf": "2 flat"}
-    for name, message in faults.items():
+    assert four.pop("perturbed points") == pytest.approx(one.pop("perturbed points"), abs=1e-14)
+    refusals = {"apart.geo": "not joined", "covered.geo": "overlap", "crack.xdmf": "not joined", "flat.xdmf": "2 flat"}
+    for name, message in refusals.items():
         assert message in one[name] and four.pop(name) == one.pop(name)
     for name in ("large.npy", "large.nii.gz"):
         assert np.array_equal(one.pop(name), LABELS) and np.array_equal(four.pop(name), LABELS)

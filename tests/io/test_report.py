@@ -3,7 +3,7 @@ import re
 from html.parser import HTMLParser
 
 import pytest
-from support import summary
+from support import set_flags, summary
 
 import fem_westervelt as fw
 from fem_westervelt.cli import main
@@ -24,20 +24,20 @@ class Page(HTMLParser):
         self.text += data + "\n"
 
 
-def test_the_report_stands_alone_and_keeps_names_as_text(tmp_path, capsys):
+def test_the_report_is_self_contained_and_escapes_names(tmp_path, capsys):
     folder = tmp_path / "<img src=x onerror=alert(1)>"
     assert main(["examples", "water_tank", "--out", str(folder)]) == 0
-    words = ["--out", str(tmp_path / "out"), "--no-pictures", "--set", "medium.density=998 ± 5"]
-    assert main(["reconstruct", str(folder / "case.toml"), *words]) == 0
-    page, facts = Page((tmp_path / "out/report.html").read_text()), summary(tmp_path / "out")
+    flags = ["--out", str(tmp_path / "out"), "--no-pictures", "--set", "medium.density=998 ± 5"]
+    assert main(["reconstruct", str(folder / "case.toml"), *flags]) == 0
+    page, reported = Page((tmp_path / "out/report.html").read_text()), summary(tmp_path / "out")
     assert not {"img", "script", "link"} & set(page.tags) and not {"src", "href"} & page.attributes
     assert page.tags.count("svg") == 3
     checksum = hashlib.sha256((folder / "far.csv").read_bytes()).hexdigest()
-    headline = with_deviation(facts["b_over_a"], facts["b_over_a_std"])
-    for text in (str(folder / "far.csv"), checksum, headline, facts["versions"]["dolfinx"], *facts["budget"]):
+    headline = with_deviation(reported["b_over_a"], reported["b_over_a_std"])
+    for text in (str(folder / "far.csv"), checksum, headline, reported["versions"]["dolfinx"], *reported["budget"]):
         assert text in page.text
     assert re.search(r"medium\.density +0\.03", capsys.readouterr().out)
-    assert fw.load_result(tmp_path / "out").parameters == facts["parameters"]
+    assert fw.load_result(tmp_path / "out").parameters == reported["parameters"]
 
 
 @pytest.mark.parametrize(
@@ -50,13 +50,13 @@ def test_a_value_is_given_to_the_digits_of_its_deviation(value, std, text):
 
 def test_simulate_writes_a_folder_for_each_shot_and_the_resolved_case_fits_them(tmp_path):
     shots = [f"shot.{name}.medium.diffusivity={value}" for name, value in (("thin", 0), ("thick", 1e-5))]
-    words = ["--no-pictures", *(word for shot in shots for word in ("--set", shot))]
+    flags = ["--no-pictures", *set_flags(*shots)]
     case = str(fw.example("water_tank") / "case.toml")
-    assert main(["simulate", case, "--out", str(tmp_path / "a"), *words]) == 0
+    assert main(["simulate", case, "--out", str(tmp_path / "a"), *flags]) == 0
     thin, thick = (fw.load_result(tmp_path / "a" / name).traces["far"].max() for name in ("thin", "thick"))
     assert 0.99 * thin < thick < thin
-    assert main(["simulate", case, "--out", str(tmp_path / "a"), *words]) == 2
-    assert main(["reconstruct", case, "--out", str(tmp_path / "b"), *words]) == 0
+    assert main(["simulate", case, "--out", str(tmp_path / "a"), *flags]) == 2
+    assert main(["reconstruct", case, "--out", str(tmp_path / "b"), *flags]) == 0
     assert (
         main(["reconstruct", str(tmp_path / "b/resolved_case.toml"), "--out", str(tmp_path / "c"), "--no-pictures"])
         == 0

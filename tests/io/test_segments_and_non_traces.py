@@ -1,4 +1,4 @@
-"""Each segment keeps its own times, and what is no trace is neither read as one nor spoils the trace beside it."""
+"""Each segment keeps its time axis. A spectrum, an envelope or the like is refused, or skipped beside a trace."""
 
 import struct
 import subprocess
@@ -29,7 +29,7 @@ STARTS = TIME[0] + 4e-9 * FRACTIONS
 
 
 def wave(time):
-    """Seven samples to a period, so that averaging without the offsets errs by several per cent."""
+    """Return a sine of seven samples to a period, so that averaging without the offsets errs by several per cent."""
     return 0.03 + 0.002 * 10_000 * np.sin(2.2e8 * time)
 
 
@@ -57,7 +57,7 @@ def saved(folder, name, content):
 
 
 def with_h5py(folder, script):
-    """h5py cannot share a process with DOLFINx."""
+    """Run a script in a separate process, because h5py cannot share one with DOLFINx."""
     start = f"import h5py, numpy as np\ntime, codes = np.array({TIME.tolist()}), np.array({CODES.tolist()}, 'i2')\n"
     subprocess.run([sys.executable, "-c", start + script], cwd=folder, check=True)
 
@@ -83,7 +83,7 @@ def test_each_segment_starts_at_its_own_trigger_offset(tmp_path, name):
     assert_has_the_segments(saved(tmp_path, name, SEGMENTED[name]))
 
 
-def test_segments_whose_times_run_on_count_from_their_own_triggers(tmp_path):
+def test_segments_on_one_continuous_clock_count_from_their_triggers(tmp_path):
     later = [f"{t + 1e-3:.12e},{-v}" for t, v in zip(TIME, VOLTS, strict=True)]
     lines = ["Points per Segment,120", "time,CH1", *rows("{t:e},{v}"), *later]
     assert_is_the_signal(fw.read_trace(saved(tmp_path, "a.csv", lines), segment=2), -VOLTS)
@@ -172,7 +172,7 @@ def rigol_in_peak_mode():
     return bytes(raw)
 
 
-NO_TRACES = {
+NON_TRACES = {
     "peaks.trc": (lecroy("<", 2, record_type=9), "peak detection"),
     "extrema.trc": (lecroy(">", 2, record_type=6), "envelope"),
     "peaks.bin": (keysight_bin([(b"1", VOLTS, 0, 2)]), "peak detection"),
@@ -192,30 +192,32 @@ NO_TRACES = {
 }
 
 
-@pytest.mark.parametrize("name", NO_TRACES)
-def test_what_is_no_trace_is_refused_whatever_the_keys(tmp_path, name):
-    content, message = NO_TRACES[name]
+@pytest.mark.parametrize("name", NON_TRACES)
+def test_a_record_that_is_not_a_trace_is_refused_whatever_the_keys(tmp_path, name):
+    content, message = NON_TRACES[name]
     for keys in ({}, {"unit": "V", "time_unit": "s"}):
         with pytest.raises(fw.InputError, match=f"{name}: .*{message}"):
             fw.read_trace(saved(tmp_path, name, content), **keys)
 
 
-def test_minima_and_maxima_in_turn_are_noticed_in_any_file(tmp_path):
+def test_alternating_minima_and_maxima_are_noticed_in_any_file(tmp_path):
     np.save(tmp_path / "a.npy", np.c_[VOLTS - 0.1, VOLTS + 0.1].ravel())
     assert "peak detection" in fw.read_trace(tmp_path / "a.npy", interval=1).warnings[0]
     np.save(tmp_path / "a.npy", np.sort(VOLTS))
     assert not fw.read_trace(tmp_path / "a.npy", interval=1).warnings
 
 
-def test_a_trace_is_read_beside_what_is_none(tmp_path):
+def test_a_trace_is_read_beside_records_that_are_not_traces(tmp_path):
     spectrum = np.fft.rfft(VOLTS)
-    clutter = {"freq": np.arange(61.0), "spectrum": np.abs(spectrum), "fft": spectrum, "position": [1.0, 2, 3]}
+    other_arrays = {"freq": np.arange(61.0), "spectrum": np.abs(spectrum), "fft": spectrum, "position": [1.0, 2, 3]}
     notes = np.array(["water", np.arange(3), {"by": "A"}], dtype=object)
-    savemat(tmp_path / "times.mat", clutter | {"t": TIME, "ch1": VOLTS, "notes": notes, "runs": [{"a": 1}, {"a": 2}]})
-    savemat(tmp_path / "sparse.mat", clutter | {"t": TIME, "ch1": VOLTS, "mask": sparse.eye_array(3).tocsc()})
-    np.savez(tmp_path / "interval.npz", **clutter, ch1=VOLTS, dt=4e-9, t0=TIME[0], notes=notes)
+    savemat(
+        tmp_path / "times.mat", other_arrays | {"t": TIME, "ch1": VOLTS, "notes": notes, "runs": [{"a": 1}, {"a": 2}]}
+    )
+    savemat(tmp_path / "sparse.mat", other_arrays | {"t": TIME, "ch1": VOLTS, "mask": sparse.eye_array(3).tocsc()})
+    np.savez(tmp_path / "interval.npz", **other_arrays, ch1=VOLTS, dt=4e-9, t0=TIME[0], notes=notes)
     saved(tmp_path, "a.bin", keysight_bin([(b"2", VOLTS, 0, 2), (b"1", VOLTS, TIME[0], 1)]))
-    saved(tmp_path, "a.isf", NO_TRACES["spectrum.isf"][0] + tektronix_isf(True))
+    saved(tmp_path, "a.isf", NON_TRACES["spectrum.isf"][0] + tektronix_isf(True))
     saved(tmp_path, "a.csv", ["TIME,CH1 Peak Detect,CH1", *(f"{t},1,{v}" for t, v in zip(TIME, VOLTS, strict=True))])
     timing = {"wf_increment": 4.0, "wf_start_offset": -200.0, "wf_xunit_string": "ns", "unit_string": "V"}
     tdms(tmp_path / "a.tdms", spectrum=(VOLTS, timing | {"wf_xunit_string": "Hz"}), ch1=(VOLTS, timing))
@@ -256,7 +258,7 @@ def test_a_curve_takes_no_amplitudes_or_times(tmp_path, heading):
 
 
 @pytest.mark.parametrize("headings", ["x,envelope,pressure", "x_pos,y_pos,sample", "x-axis,y-axis,final time"])
-def test_a_curve_is_read_beside_such_words(tmp_path, headings):
+def test_headings_that_only_resemble_amplitudes_or_times_are_accepted(tmp_path, headings):
     curve = fw.read_curve(saved(tmp_path, "a.csv", [headings, "0,3.5,1.5", "1,3.5,-2.5"]))
     assert curve.data == pytest.approx([1.5, -2.5])
 

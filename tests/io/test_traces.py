@@ -89,7 +89,7 @@ def test_clipping_is_noticed(tmp_path):
     assert "clipped" in fw.read_trace(saved(tmp_path, lines)).warnings[0]
 
 
-def spoilt(row, text):
+def with_row_replaced(row, text):
     lines = list(LAYOUTS["plain"])
     lines[row] = text
     return lines
@@ -98,15 +98,15 @@ def spoilt(row, text):
 @pytest.mark.parametrize(
     ("lines", "keys", "message"),
     [
-        (spoilt(9, "-0.168,NaN"), {}, "line 10 holds 'NaN'"),
-        (spoilt(9, "-0.168,"), {}, "line 10 has an empty cell"),
-        (spoilt(9, "-0.168,1,2"), {}, "line 10 has more numbers"),
-        (spoilt(1, ",24.971"), {}, "line 2 has an empty cell"),
-        (spoilt(1, "n/a,24.971"), {}, "line 2 has 'n/a'"),
-        (spoilt(-1, "0.276"), {}, "line 121"),
-        (spoilt(9, "-0.172,1"), {}, "stands twice"),
-        (spoilt(9, "0.1,1"), {}, "goes back"),
-        (spoilt(0, "time (fortnights!),voltage [mV]"), {}, "time_unit"),
+        (with_row_replaced(9, "-0.168,NaN"), {}, "line 10 holds 'NaN'"),
+        (with_row_replaced(9, "-0.168,"), {}, "line 10 has an empty cell"),
+        (with_row_replaced(9, "-0.168,1,2"), {}, "line 10 has more numbers"),
+        (with_row_replaced(1, ",24.971"), {}, "line 2 has an empty cell"),
+        (with_row_replaced(1, "n/a,24.971"), {}, "line 2 has 'n/a'"),
+        (with_row_replaced(-1, "0.276"), {}, "line 121"),
+        (with_row_replaced(9, "-0.172,1"), {}, "stands twice"),
+        (with_row_replaced(9, "0.1,1"), {}, "goes back"),
+        (with_row_replaced(0, "time (fortnights!),voltage [mV]"), {}, "time_unit"),
         (LAYOUTS["plain"], {"unit": "V"}, "the file says 'mV'"),
         (LAYOUTS["plain"], {"channel": 2}, "no channel '2'"),
         (LAYOUTS["plain"], {"window": [1, 2]}, "window misses"),
@@ -174,8 +174,8 @@ def test_any_plain_table_reads_back(tmp_path_factory, values, start, dialect, st
 )
 def test_a_damaged_file_gives_a_trace_or_a_message_and_nothing_else(tmp_path_factory, layout, edits, length):
     text = "\n".join(LAYOUTS[layout])[:length]
-    for place, removed, added in edits:
-        text = text[:place] + added + text[place + removed :]
+    for offset, removed, added in edits:
+        text = text[:offset] + added + text[offset + removed :]
     try:
         trace = fw.read_trace(saved(tmp_path_factory.getbasetemp(), [text]))
     except fw.InputError as error:

@@ -1,4 +1,4 @@
-"""`mesh.accuracy` and `error_estimate`, against exact solutions."""
+"""`mesh.accuracy` is met, and `error_estimate` is close to the true error."""
 
 import numpy as np
 import pytest
@@ -35,7 +35,7 @@ def tank(sensors, length=30e-3, width=7e-3, end=24e-6, **mesh):
         transducer={"piston": piston},
         boundary={"right": {"type": "absorbing"}, "top": {"type": "absorbing"}},
         time={"end": end},
-        hydrophone={str(place): {"position": position} for place, position in enumerate(sensors)},
+        hydrophone={str(index): {"position": position} for index, position in enumerate(sensors)},
         output={"field": False},
     )
 
@@ -65,11 +65,11 @@ def test_a_layer_absorbs_at_five_points_per_wavelength(degree):
         )
         return fw.simulate(problem).traces["a"]
 
-    endless = trace(320 // degree)
-    assert np.abs(trace(24 // degree) - endless).max() < 2e-3 * np.abs(endless).max()
+    without_echo = trace(320 // degree)
+    assert np.abs(trace(24 // degree) - without_echo).max() < 2e-3 * np.abs(without_echo).max()
 
 
-def test_what_is_stated_is_kept_and_a_missed_accuracy_is_told():
+def test_a_stated_discretisation_is_kept_and_a_missed_accuracy_warns():
     problem = example(
         "plane_wave", mesh__max_frequency=None, mesh__accuracy=1e-3, mesh__cells=150, mesh__degree=4
     ).problem
@@ -77,11 +77,11 @@ def test_what_is_stated_is_kept_and_a_missed_accuracy_is_told():
     used = result.discretisation
     assert (used.cells, used.degree, used.steps) == ([150], 4, 3000)
     assert any("estimated error" in warning for warning in result.warnings)
-    carrying = fw.simulate(example("plane_wave", mesh__accuracy=0.1).problem).discretisation
-    assert carrying.cells[0] * carrying.degree > 4 * 60e-3 * 10e6 / 1482
+    with_max_frequency = fw.simulate(example("plane_wave", mesh__accuracy=0.1).problem).discretisation
+    assert with_max_frequency.cells[0] * with_max_frequency.degree > 4 * 60e-3 * 10e6 / 1482
 
 
-def test_a_measured_error_refines_where_nothing_foretold_it():
+def test_the_error_estimate_refines_a_mesh_that_the_plan_made_too_coarse():
     """A narrow initial pulse splits in two."""
     problem = fw.Problem(
         mesh={"interval": [-1, 1]},
@@ -96,7 +96,7 @@ def test_a_measured_error_refines_where_nothing_foretold_it():
 
 
 @pytest.mark.parametrize(("cells", "warned"), [([280, 20], []), ([110, 20], ["along x"]), ([280, 3], ["along y"])])
-def test_the_warning_knows_that_harmonics_travel_along_the_beam(cells, warned):
+def test_the_resolution_warning_expects_harmonics_along_the_beam_only(cells, warned):
     keys = {"mesh__rectangle": [[0, 0], [31e-3, 5e-3]], "transducer__piston__diameter": 7e-3, "time__end": 24e-6}
     keys |= {
         "hydrophone__needle__position": [30e-3, 0],

@@ -1,4 +1,4 @@
-"""The warnings that need no solve."""
+"""Faults of a set-up that show without a solve get a warning."""
 
 import numpy as np
 import pytest
@@ -46,10 +46,10 @@ def gaussian_scan(width):
     ],
 )
 def test_a_face_must_fit_on_its_side(mesh, face, key):
-    assert warned_keys(problem_of(mesh, SINE | face)) == [f"transducer.a.{key}"] * bool(key)
+    assert warned_keys(problem_of(mesh, SINE | face)) == ([f"transducer.a.{key}"] if key else [])
 
 
-def test_only_a_rigid_side_stands_for_the_other_half_of_a_face():
+def test_only_a_rigid_side_is_a_symmetry_plane_for_half_a_face():
     source = SINE | {"centre": [0, 0], "width": 0.01}
     assert not setup_warnings(problem_of(HALF_PLANE, source))
     assert warned_keys(problem_of(HALF_PLANE, source, boundary={"bottom": {"type": "absorbing"}})) == [
@@ -70,11 +70,11 @@ def scope_record(middle):
     return fw.Trace(time, 1e5 * (pulse + np.random.default_rng(0).normal(0.05, 0.01, len(time))))
 
 
-@pytest.mark.parametrize(("middle", "words"), [(0, "before t = 0"), (3e-5, "after time.end")])
-def test_the_advised_delay_brings_a_drive_into_the_run(middle, words):
+@pytest.mark.parametrize(("middle", "message"), [(0, "before t = 0"), (3e-5, "after time.end")])
+def test_the_advised_delay_brings_a_drive_into_the_run(middle, message):
     record = scope_record(middle).reconverted(delay=1e-7)
     (warning,) = setup_warnings(problem_of(LINE, {"boundary": "left", "drive": record}))
-    assert words in warning
+    assert message in warning
     delay = float(warning.rpartition(" s")[0].split()[-1])
     assert not setup_warnings(problem_of(LINE, {"boundary": "left", "drive": record.reconverted(delay=delay)}))
 
@@ -86,8 +86,8 @@ def test_noise_before_the_trigger_is_no_signal():
 
 
 def test_each_frequency_needs_a_period_in_the_run():
-    unknown = SINE | {"drive": {"unknown": True, "duration": 4e-6}}
-    assert not setup_warnings(problem_of(LINE, unknown))
+    unknown_drive = SINE | {"drive": {"unknown": True, "duration": 4e-6}}
+    assert not setup_warnings(problem_of(LINE, unknown_drive))
     tables = {"hydrophone": {"b": {"position": [0], "bandwidth": 20}}, "output": {"frequency": 1}}
     assert warned_keys(problem_of(LINE, SINE | {"frequency": 1e3}, **tables)) == [
         "transducer.a.frequency",

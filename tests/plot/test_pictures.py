@@ -10,6 +10,7 @@ import fem_westervelt as fw
 
 
 def colours(path):
+    """Return the number of distinct colours in a picture."""
     return len(Image.open(path).convert("RGB").getcolors(10**7))
 
 
@@ -18,7 +19,7 @@ def test_high_order_fields_reach_pyvista_whole(tmp_path, cell_type):
     import pyvista
 
     dimension = 3 if cell_type.endswith("hedron") else 2
-    shape = "x**3 + x*y**2" + " + y*z**2" * (dimension == 3)
+    shape = "x**3 + x*y**2 + y*z**2" if dimension == 3 else "x**3 + x*y**2"
     problem = fw.Problem(
         mesh={**SHAPES[dimension], "cell_type": cell_type, "cells": 2, "degree": 4},
         medium={"sound_speed": 1},
@@ -72,7 +73,7 @@ def test_importing_the_package_and_asking_for_help_load_nothing_heavy():
     assert all(getattr(fw, name).__doc__ for name in fw.__all__)
 
 
-def test_a_renderers_own_error_is_reported(tmp_path, caplog, monkeypatch):
+def test_an_error_of_the_renderer_is_reported_and_not_blamed_on_opengl(tmp_path, caplog, monkeypatch):
     (tmp_path / "broken").mkdir()
     (tmp_path / "broken/pyvista.py").write_text("raise TypeError('no such keyword')")
     result = fw.simulate(focused("explicit").replace(output={"maps": False, "error_estimate": False}))

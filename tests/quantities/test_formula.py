@@ -43,7 +43,7 @@ def test_a_formula_has_the_value_of_its_arithmetic(example):
 
 
 @given(st.one_of(st.text(max_size=30), st.text("x pie()+-*/^.,0123456789<=_[]'", max_size=30)))
-def test_any_text_is_a_formula_or_a_message(text):
+def test_any_text_is_parsed_or_refused_with_a_message(text):
     try:
         formula = Formula(text, ["x"])
     except fw.InputError as error:

@@ -1,4 +1,4 @@
-"""A cycle is one, and an angle or a level is no plain number."""
+"""A cycle counts as the number one, but an angle or a level in decibels is not a plain number."""
 
 import pytest
 
@@ -35,7 +35,7 @@ def test_cycles_are_counted(key, text, value):
 @pytest.mark.parametrize("unit", ["rad", "deg", "turn", "sr", "Np", "octave", "rad/s", "rpm", "deg/s", "dB", "byte"])
 @pytest.mark.parametrize(("table", "keys"), TABLES)
 def test_no_key_takes_an_angle_or_a_level_for_a_number(table, keys, unit):
-    worded = {"boundary", "file", "sheet", "channel", "unit", "time_unit", "region", "calibration", "offset"}
-    for key in set(table.model_fields) - worded - ({"gain", "uncertainty"} if unit == "dB" else set()):
+    text_keys = {"boundary", "file", "sheet", "channel", "unit", "time_unit", "region", "calibration", "offset"}
+    for key in set(table.model_fields) - text_keys - ({"gain", "uncertainty"} if unit == "dB" else set()):
         with pytest.raises(fw.InputError):
             table(**keys | {key: f"1 {unit}"})

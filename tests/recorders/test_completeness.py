@@ -1,4 +1,4 @@
-"""Figures of a run that was too short, and the working frequency."""
+"""A run that ends too early warns about its figures, and the working frequency is robust against echoes."""
 
 import numpy as np
 import pytest
@@ -12,7 +12,7 @@ MODELS = ["finite_element", "one_way"]
 
 
 def plane(end, source, **tables):
-    """The wave needs 10 µs to the hydrophone, and 20 µs to leave."""
+    """Simulate a plane wave that needs 10 µs to reach the hydrophone, and 20 µs to leave."""
     keys = {
         "mesh": {"interval": [0, 0.03], "accuracy": 0.01},
         "medium": WATER,
@@ -55,12 +55,12 @@ def test_a_run_that_reaches_no_sensor():
 
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize(
-    ("cycles", "end", "words"),
+    ("cycles", "end", "message"),
     [(4, 13e-6, "still passing"), (4, 14.3e-6, None), (None, 13e-6, "not steady"), (None, 17e-6, None)],
 )
-def test_a_record_that_is_cut_short(model, cycles, end, words):
+def test_a_record_that_is_cut_short(model, cycles, end, message):
     result = plane(end, {"cycles": cycles}, solver={"forward_model": model})
-    assert [words in warning for warning in result.warnings] == [True] * bool(words)
+    assert [message in warning for warning in result.warnings] == ([True] if message else [])
     assert (result.exposure["a"].pulse_intensity_integral is None) == (cycles is None)
 
 
@@ -83,7 +83,7 @@ def test_a_curve_that_the_wave_has_not_reached():
 
 
 @pytest.mark.parametrize(
-    ("formula", "end", "words"),
+    ("formula", "end", "message"),
     [
         ("min(t / 3e-6, 1)**2", 27e-6, None),
         ("min(t / 3e-6, 1)**2", 18e-6, "not steady"),
@@ -91,17 +91,17 @@ def test_a_curve_that_the_wave_has_not_reached():
         ("exp(-((t - 3e-6) / 1e-6)**2)", 27e-6, "is a pulse"),
     ],
 )
-def test_harmonic_maps_of_a_driven_side(formula, end, words):
+def test_harmonic_maps_of_a_driven_side(formula, end, message):
     sides = {"left": {"type": "dirichlet", "pressure": f"sin(2e6*pi*t) * {formula}"}, "right": {"type": "absorbing"}}
     result = plane(end, {}, transducer={}, hydrophone={}, boundary=sides, output={"frequency": 1e6})
-    assert [words in warning for warning in result.warnings] == [True] * bool(words)
+    assert [message in warning for warning in result.warnings] == ([True] if message else [])
 
 
-@pytest.mark.parametrize(("cycles", "words"), [(6, "before the pulse has passed"), (None, "not steady")])
-def test_a_focus_is_right_unless_it_is_warned_of(cycles, words):
+@pytest.mark.parametrize(("cycles", "message"), [(6, "before the pulse has passed"), (None, "not steady")])
+def test_a_focus_is_accurate_unless_the_run_warns(cycles, message):
     short, enough, long = (fw.simulate(bowl(end, {"cycles": cycles})) for end in (9e-6, 23e-6, 32e-6))
     assert short.focus.pressure < 0.8 * long.focus.pressure
-    assert [words in warning for warning in short.warnings] == [True]
+    assert [message in warning for warning in short.warnings] == [True]
     assert enough.warnings == []
     assert enough.focus.pressure == pytest.approx(long.focus.pressure, rel=0.01)
 
@@ -110,10 +110,10 @@ def test_a_focus_is_right_unless_it_is_warned_of(cycles, words):
 def test_the_focus_of_a_short_burst_has_the_working_frequency_of_a_hydrophone_there(output):
     problem = bowl(16e-6, {"cycles": 2, "ramp": 1}, output={"error_estimate": False} | output)
     focus = fw.simulate(problem).focus
-    heard = fw.simulate(problem.replace(hydrophone={"a": {"position": focus.position}})).exposure["a"]
-    assert heard.frequency > 1.05e6  # Focusing favours the top of the band.
-    assert focus.exposure.frequency == pytest.approx(heard.frequency, rel=0.005)
-    assert focus.exposure.mechanical_index == pytest.approx(heard.mechanical_index, rel=0.01)
+    at_hydrophone = fw.simulate(problem.replace(hydrophone={"a": {"position": focus.position}})).exposure["a"]
+    assert at_hydrophone.frequency > 1.05e6  # Focusing favours the top of the band.
+    assert focus.exposure.frequency == pytest.approx(at_hydrophone.frequency, rel=0.005)
+    assert focus.exposure.mechanical_index == pytest.approx(at_hydrophone.mechanical_index, rel=0.01)
 
 
 def pulse(time, frequency=1e6, length=0.5e-6):
@@ -122,13 +122,13 @@ def pulse(time, frequency=1e6, length=0.5e-6):
 
 @pytest.mark.parametrize("echo", [-1, -0.5, 0.3, 1])
 @pytest.mark.parametrize("lag", [2.5e-6, 3.3e-6, 20e-6])
-def test_an_echo_leaves_the_working_frequency(echo, lag):
+def test_an_echo_does_not_change_the_working_frequency(echo, lag):
     time = np.arange(-3e-6, 25e-6, 2e-8)
     alone = working_frequency(pulse(time), 2e-8)
     assert working_frequency(pulse(time) + echo * pulse(time - lag), 2e-8) == pytest.approx(alone, rel=0.003)
 
 
-def test_an_echo_that_overlaps_the_pulse_notches_its_spectrum_in_the_middle():
+def test_the_notch_that_an_overlapping_echo_makes_does_not_move_the_working_frequency():
     time = np.arange(-1e-5, 2e-5, 2e-8)
     trace = pulse(time, length=2e-6) + 0.9 * pulse(time - 3.5e-6, length=2e-6)
     assert working_frequency(trace, 2e-8) == pytest.approx(1e6, rel=0.003)

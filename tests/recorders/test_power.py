@@ -28,7 +28,7 @@ def plane(medium, pressure, cycles, **tables):
 def test_the_absorbed_power_is_the_loss_of_flux(medium, pressure, cycles):
     result = fw.simulate(plane(medium, pressure, cycles))
     order = np.argsort(result.field.points[:, 0])
-    x, maps = result.field.points[order, 0], {name: own[order] for name, own in result.field.values.items()}
+    x, maps = result.field.points[order, 0], {name: values[order] for name, values in result.field.values.items()}
     between = np.linspace(2e-3, 18e-3, 20_001)
     absorbed = np.trapezoid(np.interp(between, x, maps["absorbed_power"]), between)
     near, far = np.interp([2e-3, 18e-3], x, maps["intensity"])
@@ -58,6 +58,6 @@ def test_the_focus_has_the_figures_of_a_hydrophone_there():
         output={"error_estimate": False},
     )
     focus = fw.simulate(problem).focus
-    heard = fw.simulate(problem.replace(hydrophone={"a": {"position": focus.position}})).exposure["a"]
+    at_hydrophone = fw.simulate(problem.replace(hydrophone={"a": {"position": focus.position}})).exposure["a"]
     for key in ("peak_positive", "peak_negative", "pulse_intensity_integral", "derated_mechanical_index"):
-        assert getattr(focus.exposure, key) == pytest.approx(getattr(heard, key), rel=0.015), key
+        assert getattr(focus.exposure, key) == pytest.approx(getattr(at_hydrophone, key), rel=0.015), key

@@ -1,4 +1,4 @@
-"""The forward solver against closed forms."""
+"""The finite-element model agrees with closed-form solutions."""
 
 import tracemalloc
 
@@ -119,14 +119,14 @@ def test_reflection_and_transmission_at_a_step(scheme):
 
 def test_lossy_harmonics_match_mendousse():
     omega, source, beta, goldberg = 2e6 * np.pi, 1e6, 3.5, 10
-    shock = 1000 * 1500**3 / (beta * omega * source)
-    absorption = 1 / (goldberg * shock)
+    shock_distance = 1000 * 1500**3 / (beta * omega * source)
+    absorption = 1 / (goldberg * shock_distance)
     problem = fw.Problem(
-        mesh={"interval": [0, 1.3 * shock], "max_frequency": "10 MHz"},
+        mesh={"interval": [0, 1.3 * shock_distance], "max_frequency": "10 MHz"},
         medium={**WATER, "b_over_a": 2 * beta - 2, "diffusivity": 2 * absorption * 1500**3 / omega**2},
         boundary={"left": {"type": "dirichlet", "pressure": f"{source}*sin({omega}*t)*sin(pi/2*min(t/2e-6, 1))**2"}},
-        time={"end": 1.2 * shock / 1500 + 8e-6},
-        hydrophone={str(sigma): {"position": [sigma * shock]} for sigma in (0.5, 1.2)},
+        time={"end": 1.2 * shock_distance / 1500 + 8e-6},
+        hydrophone={str(sigma): {"position": [sigma * shock_distance]} for sigma in (0.5, 1.2)},
     )
     result = fw.simulate(problem)
     phase, n = np.arange(512) * 2 * np.pi / 512, np.arange(1, 60)[:, None]
@@ -135,12 +135,12 @@ def test_lossy_harmonics_match_mendousse():
         wave = 4 / goldberg * (n * terms * np.sin(n * phase)).sum(axis=0)
         wave /= special.iv(0, goldberg / 2) - 2 * (terms * np.cos(n * phase)).sum(axis=0)
         for harmonic, exact in enumerate(source * np.abs(np.fft.rfft(wave))[1:5] / 256, start=1):
-            found = abs(amplitude(result.time, result.traces[str(sigma)], harmonic * 1e6, periods=harmonic))
-            assert found == pytest.approx(exact, rel=0.01)
+            simulated = abs(amplitude(result.time, result.traces[str(sigma)], harmonic * 1e6, periods=harmonic))
+            assert simulated == pytest.approx(exact, rel=0.01)
 
 
 def oblique_trace(angle, length, mesh, scheme=None):
-    """A duct mode is a pair of plane waves at that angle to the normal of the far end."""
+    """Return the trace of a duct mode, which is a pair of plane waves at `angle` to the normal of the far end."""
     width = 0.5 / np.sin(np.radians(angle)) if angle else 1
     mode = f"cos(pi*y/{width})" if angle else "1"
     problem = fw.Problem(
@@ -165,8 +165,8 @@ def oblique_trace(angle, length, mesh, scheme=None):
     ],
 )
 def test_absorbing_boundary_reflects_little(angle, mesh, scheme):
-    endless = oblique_trace(angle, 20, mesh, scheme)
-    assert np.abs(oblique_trace(angle, 2, mesh, scheme) - endless).max() < 1e-3 * np.abs(endless).max()
+    without_echo = oblique_trace(angle, 20, mesh, scheme)
+    assert np.abs(oblique_trace(angle, 2, mesh, scheme) - without_echo).max() < 1e-3 * np.abs(without_echo).max()
 
 
 @pytest.mark.parametrize(
@@ -178,7 +178,7 @@ def test_absorbing_boundary_reflects_little(angle, mesh, scheme):
         {"geometry": distorted("hexahedron", 2), "degree": 2},
     ],
 )
-def test_absorbing_layers_stay_quiet_for_hundreds_of_crossings(mesh):
+def test_absorbing_layers_are_stable_for_hundreds_of_crossings(mesh):
     dimension = mesh["geometry"].dimension
     problem = fw.Problem(
         mesh=mesh | {"max_frequency": 0.1},
@@ -188,5 +188,5 @@ def test_absorbing_layers_stay_quiet_for_hundreds_of_crossings(mesh):
         time={"end": 300},
         hydrophone={"probe": {"position": [0.9] * dimension}},
     )
-    tenths = [np.abs(part).max() for part in np.array_split(fw.simulate(problem).traces["probe"], 10)]
-    assert max(tenths[7:]) < max(tenths[1:4]) < 0.01 * tenths[0]
+    peak_per_tenth = [np.abs(part).max() for part in np.array_split(fw.simulate(problem).traces["probe"], 10)]
+    assert max(peak_per_tenth[7:]) < max(peak_per_tenth[1:4]) < 0.01 * peak_per_tenth[0]

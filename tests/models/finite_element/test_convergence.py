@@ -1,4 +1,4 @@
-"""Fitted orders on manufactured solutions, with every kind of boundary."""
+"""Orders of convergence are fitted on manufactured solutions, with every kind of boundary."""
 
 import math
 
@@ -19,7 +19,7 @@ STEPPERS = [
 
 
 def error(exact, sides, mesh, steps, scheme):
-    """The rms error at the final time, with the forcing that makes `exact` the solution."""
+    """Return the rms error at the final time, with the forcing that makes `exact` the solution."""
     laplacian = sum(exact.diff(axis, 2) for axis in (x, y, z))
     if mesh.get("axisymmetric"):
         laplacian += sympy.cancel(exact.diff(y) / y)
@@ -48,20 +48,23 @@ def order(sizes, errors):
 
 
 def setups(dimension, polynomial):
-    """Solutions with their sides; None is a driven Dirichlet side. A polynomial has no error in space."""
+    """Return pairs of a solution and its boundary conditions, in which None is a driven Dirichlet side.
+
+    A solution that is polynomial in space has no spatial error.
+    """
     wave = sympy.sin(3 * t + 1) / 2
     if polynomial:
-        leaving, even, gamma = wave - (x - 1) * wave.diff(t), lambda s: 1 - s**2 / 3, 1.0
+        outgoing, even, gamma = wave - (x - 1) * wave.diff(t), lambda s: 1 - s**2 / 3, 1.0
     else:
-        leaving, even, gamma = wave.subs(t, t - x) * (2 + sympy.cos(sympy.pi * x)) / 3, sympy.cos, math.tan(1)
+        outgoing, even, gamma = wave.subs(t, t - x) * (2 + sympy.cos(sympy.pi * x)) / 3, sympy.cos, math.tan(1)
     impedance, robin, neumann = {"type": "impedance"}, {"type": "robin", "gamma": gamma}, {"type": "neumann"}
     sides = {"left": None, "right": impedance}
     if dimension == 1:
-        return [(leaving / 2, sides), (wave * even(x), {"left": neumann, "right": robin})]
+        return [(outgoing / 2, sides), (wave * even(x), {"left": neumann, "right": robin})]
     sides |= {"bottom": neumann, "top": robin}
     if dimension == 2:
-        return [(leaving * even(y) / 2, sides)]
-    return [(leaving * even(y) * (2 + z) / 6, sides | {"front": None, "back": None})]
+        return [(outgoing * even(y) / 2, sides)]
+    return [(outgoing * even(y) * (2 + z) / 6, sides | {"front": None, "back": None})]
 
 
 @pytest.mark.parametrize(("cell", "scheme"), STEPPERS)

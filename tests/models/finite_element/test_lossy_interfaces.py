@@ -1,4 +1,4 @@
-"""Loss leaves the density real, so that Z = ρω/k: layered media against their transfer matrices."""
+"""Lossy layered media agree with their transfer matrices. Loss leaves the density real, so that Z = ρω/k."""
 
 import json
 from dataclasses import replace
@@ -14,7 +14,7 @@ from fem_westervelt.models.stepping.drive import Drive
 from fem_westervelt.parallel import WORLD
 from fem_westervelt.planning.plan import Plan
 
-METHODS = ["leapfrog", "runge_kutta", "crank_nicolson"]
+INTEGRATORS = ["leapfrog", "runge_kutta", "crank_nicolson"]
 FLUID, SOLID = {"sound_speed": 1, "density": 1}, {"sound_speed": 1.6, "density": 1.8}
 LOSSES = {
     "power law": {"attenuation": 0.4, "attenuation_frequency": 1, "attenuation_power": 1.2},
@@ -26,22 +26,22 @@ BURST = {"boundary": "left", "velocity": 1, "frequency": 1, "cycles": 3, "ramp":
 DEPTHS, IMPEDANCE = [0, 1, 2, 3], 2.5
 
 
-def stack(fluid, solid, method, steps=2400, **mesh):
-    """A plate, a fluid, a solid slab, the fluid again and a mismatched side. The leapfrog takes a rigid one."""
-    across = [0.1] * ("rectangle" in mesh)
+def stack(fluid, solid, integrator, steps=2400, **mesh):
+    """Return a plate, a fluid, a solid slab, the fluid again and a mismatched side, which is rigid for the leapfrog."""
+    across = [0.1] if "rectangle" in mesh else []
     return fw.Problem(
         mesh={"max_frequency": 4} | (mesh or {"interval": [0, 3], "cells": 12, "degree": 7}),
         medium=FLUID | fluid,
         region={"slab": {"layer": DEPTHS[1:3], **SOLID, **solid}},
         transducer={"plate": BURST},
-        boundary={} if method == "leapfrog" else {"right": {"type": "impedance", "impedance": IMPEDANCE}},
-        time={"end": 6, "steps": steps, "scheme": "implicit" if method == "crank_nicolson" else "explicit"},
+        boundary={} if integrator == "leapfrog" else {"right": {"type": "impedance", "impedance": IMPEDANCE}},
+        time={"end": 6, "steps": steps, "scheme": "implicit" if integrator == "crank_nicolson" else "explicit"},
         hydrophone={str(depth): {"position": [depth, *across]} for depth in DEPTHS},
     )
 
 
-def stepped_by(method, problem):
-    return build(problem, replace(model_of(problem).plan, integrator=method), WORLD)
+def model_with(integrator, problem):
+    return build(problem, replace(model_of(problem).plan, integrator=integrator), WORLD)
 
 
 def traces(model):
@@ -55,9 +55,10 @@ def traces(model):
 
 
 def exact_traces(model):
-    """Carry (p, v) from the far side back to the plate, at frequencies just below the real axis.
+    """Return the traces from transfer matrices, which carry (p, v) from the far side back to the plate.
 
-    A power law takes its wavenumber from the fit, whose own error other tests measure.
+    The frequencies lie just below the real axis. A power law takes its wavenumber from the fitted relaxations, whose
+    error other tests measure.
     """
     problem, time = model.problem, np.arange(8 * model.steps) * model.step
     damping = 2 / problem.time.end
@@ -93,17 +94,22 @@ PAIRS = [
 
 
 @pytest.mark.parametrize(
-    ("method", "fluid", "solid"),
-    [(method, *pair) for method in METHODS for pair in PAIRS if method != "leapfrog" or "fractional" not in pair],
+    ("integrator", "fluid", "solid"),
+    [
+        (integrator, *pair)
+        for integrator in INTEGRATORS
+        for pair in PAIRS
+        if integrator != "leapfrog" or "fractional" not in pair
+    ],
 )
-def test_a_lossy_slab_against_its_transfer_matrices(method, fluid, solid):
+def test_a_lossy_slab_against_its_transfer_matrices(integrator, fluid, solid):
     """The limits are twice the error without loss. A complex density is wrong by 4 to 30 %."""
-    model = stepped_by(method, stack(LOSSES.get(fluid, {}), LOSSES.get(solid, {}), method))
-    assert error_of(model) < (1e-3 if method == "crank_nicolson" else 1e-4)
+    model = model_with(integrator, stack(LOSSES.get(fluid, {}), LOSSES.get(solid, {}), integrator))
+    assert error_of(model) < (1e-3 if integrator == "crank_nicolson" else 1e-4)
 
 
 @pytest.mark.parametrize(
-    ("method", "mesh", "limit"),
+    ("integrator", "mesh", "limit"),
     [
         ("leapfrog", {"axisymmetric": True}, 1e-3),
         ("runge_kutta", {"cell_type": "triangle", "degree": 4}, 1e-3),
@@ -111,34 +117,34 @@ def test_a_lossy_slab_against_its_transfer_matrices(method, fluid, solid):
         ("crank_nicolson", {"axisymmetric": True}, 3e-3),
     ],
 )
-def test_the_same_slab_in_a_duct(method, mesh, limit):
+def test_the_same_slab_in_a_duct(integrator, mesh, limit):
     """Split triangles share each node's mass out differently, and Crank–Nicolson has a full mass matrix."""
     mesh = {"rectangle": [[0, 0], [3, 0.5]], "cells": [12, 1], "degree": 5} | mesh
-    assert error_of(stepped_by(method, stack({}, LOSSES["power law"], method, 1500, **mesh))) < limit
+    assert error_of(model_with(integrator, stack({}, LOSSES["power law"], integrator, 1500, **mesh))) < limit
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_an_interface_that_runs_into_an_absorbing_layer(method):
+@pytest.mark.parametrize("integrator", INTEGRATORS)
+def test_an_interface_that_runs_into_an_absorbing_layer(integrator):
     """The wave runs along two strips under one plate. A layer must act as if both went on."""
 
     def trace(length):
-        whole = fw.Problem(
+        problem = fw.Problem(
             mesh={"rectangle": [[0, 0], [1, length]], "cells": [4, 2 * length], "max_frequency": 4, "degree": 5},
             medium=FLUID,
             region={"strip": {"layer": [0.5, 1], **FLUID, "density": 1.8, **LOSSES["power law"]}},
             transducer={"plate": BURST | {"boundary": "bottom"}},
             boundary={"top": {"type": "absorbing", "cells": 6}},
-            time={"end": 5, "steps": 500, "scheme": "implicit" if method == "crank_nicolson" else "explicit"},
+            time={"end": 5, "steps": 500, "scheme": "implicit" if integrator == "crank_nicolson" else "explicit"},
             hydrophone={"probe": {"position": [0.5, 0.8]}},
         )
-        return traces(stepped_by(method, whole))[0]
+        return traces(model_with(integrator, problem))[0]
 
     assert relative_error(trace(1), trace(4)) < 1e-3
 
 
-@pytest.mark.parametrize("method", ["leapfrog", "runge_kutta"])
+@pytest.mark.parametrize("integrator", ["leapfrog", "runge_kutta"])
 @pytest.mark.parametrize("diffusivity", [1e-6, 1e-3, 0.074])
-def test_no_mode_grows_at_the_longest_step(method, diffusivity):
+def test_no_mode_grows_at_the_longest_step(integrator, diffusivity):
     problem = fw.Problem(
         mesh={"interval": [0, 2], "cells": 4, "max_frequency": 0.5},
         medium=FLUID | {"diffusivity": diffusivity},
@@ -147,7 +153,7 @@ def test_no_mode_grows_at_the_longest_step(method, diffusivity):
         hydrophone={"probe": {"position": [1]}},
     )
     model = with_stable_step(
-        problem, replace(model_of(problem).plan, integrator=method, steps=20, has_active_region=False), WORLD
+        problem, replace(model_of(problem).plan, integrator=integrator, steps=20, has_active_region=False), WORLD
     )
     model.stepper.start(model.functions)
     columns = []
@@ -168,17 +174,17 @@ def test_the_load_in_a_lossy_medium_does_not_depend_on_where_a_run_resumes():
         assert np.array_equal(resumed.at(step)[0].load, loads[step])
 
 
-def test_a_stored_plan_that_knows_no_real_density_keeps_its_own_physics():
+def test_a_stored_plan_without_the_real_density_key_keeps_the_complex_density():
     problem = stack({}, LOSSES["power law"], "leapfrog")
     plan = model_of(problem).plan
     assert Plan.from_json(plan.to_json()).real_density
     keys = {key: value for key, value in json.loads(plan.to_json()).items() if key != "real_density"}
-    earlier = build(problem, Plan.from_json(json.dumps(keys)), WORLD)
-    assert not earlier.plan.real_density and not earlier.stepper.system.interfaces.nodes.size
+    old_model = build(problem, Plan.from_json(json.dumps(keys)), WORLD)
+    assert not old_model.plan.real_density and not old_model.stepper.system.interfaces.nodes.size
 
 
 @pytest.mark.parametrize("loss", ["power law", "viscous"])
-def test_a_slab_absorbs_what_the_plate_gives(loss):
+def test_a_slab_absorbs_the_work_of_the_plate(loss):
     """The walls are rigid, so all of the plate's work ∫ p v dt ends as heat."""
     strong = {"attenuation": 0.6} if loss == "power law" else {"diffusivity": 0.12}
     problem = stack({}, LOSSES[loss] | strong, "leapfrog").replace(

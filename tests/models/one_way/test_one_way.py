@@ -1,4 +1,4 @@
-"""The one-way model, against exact solutions and against the finite elements."""
+"""The one-way model agrees with exact solutions and with the finite elements."""
 
 import numpy as np
 import pytest
@@ -43,7 +43,7 @@ def test_the_examples_meet_their_accuracy(name, accuracy):
 
 
 @pytest.mark.parametrize("seed", range(len(KINDS)), ids=KINDS)
-def test_it_agrees_with_the_finite_elements(seed):
+def test_the_one_way_model_agrees_with_the_finite_elements(seed):
     problem = random_beam(30 + seed, SHORT if KINDS[seed] not in ("layers", "plane") else (20, 22))
     assert difference(one_way(problem), fw.simulate(problem)) < 2 * problem.mesh.accuracy
 
@@ -53,8 +53,8 @@ def test_a_hydrophone_with_a_diameter_on_and_off_the_axis(offset):
     problem = piston(hydrophone={"disc": {"position": [0.01, offset], "diameter": 2.5e-3}})
     result, source = one_way(problem), problem.transducer["piston"]
     y, z = 1.25e-3 * np.mgrid[-1:1:801j, -1:1:801j]
-    shares, edges = np.histogram(np.hypot(y + offset, z)[np.hypot(y, z) < 1.25e-3], 60)
-    exact = shares @ [rayleigh(source, (0.01, r), result.time) for r in (edges[1:] + edges[:-1]) / 2] / shares.sum()
+    counts, edges = np.histogram(np.hypot(y + offset, z)[np.hypot(y, z) < 1.25e-3], 60)
+    exact = counts @ [rayleigh(source, (0.01, r), result.time) for r in (edges[1:] + edges[:-1]) / 2] / counts.sum()
     assert relative_error(result.traces["disc"], exact) < 3e-3
 
 
@@ -68,8 +68,8 @@ def test_the_harmonics_at_the_focus_of_a_bowl():
         time={"end": 28e-6},
     )
     result = one_way(problem)
-    found = [abs(amplitude(result.time, result.traces["focus"], n * 1e6, 2 * n)) for n in (1, 2)]
-    assert found == pytest.approx(bowl_harmonics(problem.transducer["bowl"], problem.medium), rel=0.01)
+    harmonics = [abs(amplitude(result.time, result.traces["focus"], n * 1e6, 2 * n)) for n in (1, 2)]
+    assert harmonics == pytest.approx(bowl_harmonics(problem.transducer["bowl"], problem.medium), rel=0.01)
 
 
 @pytest.mark.parametrize("f", ["4e-3 * tanh(p / 1e6)", "0.1 + 3e-9 * p", "4e-9 * max(p, 0)"])
@@ -114,11 +114,11 @@ def test_the_march_is_of_fourth_order():
 
 
 @pytest.mark.parametrize("seed", range(len(KINDS)), ids=KINDS)
-def test_taylor_and_dot_product(seed):
+def test_the_tangent_passes_a_taylor_test_and_the_adjoint_a_dot_product_test(seed):
     problem = random_beam(30 + seed, (20, 22), accuracy=0.01)
-    made, source = one_way(problem), problem.transducer["source"]
+    simulated, source = one_way(problem), problem.transducer["source"]
     response = Response(source.frequency * np.array([0.3, 2, 6]), np.array([1, 1.3, 0.6]))
-    data = fw.Trace(made.time, made.traces["needle"], response=response)
+    data = fw.Trace(simulated.time, simulated.traces["needle"], response=response)
     far = problem.hydrophone["needle"]
     near = far.replace(position=[0.85 * far.position[0], *far.position[1:]], data=data)
     problem = problem.replace(

@@ -1,4 +1,4 @@
-"""Leaving cells out must not show in anything that is kept."""
+"""Skipping the cells outside the active region changes nothing that is recorded."""
 
 from dataclasses import replace
 
@@ -11,14 +11,14 @@ import fem_westervelt as fw
 from fem_westervelt.fem.meshing.grid import built_in_patch
 from fem_westervelt.models.finite_element import sweeps
 from fem_westervelt.models.finite_element.preparation import build, prepare
-from fem_westervelt.models.spectral.explicit import travel_times as travel
+from fem_westervelt.models.spectral.explicit import travel_times
 from fem_westervelt.parallel import MPI, WORLD
 from fem_westervelt.planning.plan import Requirements
-from fem_westervelt.simulation import requirements as requirements
+from fem_westervelt.simulation import requirements
 
 
 def warped(problem):
-    """The same cells as a mesh file, with their inner points moved and in another order."""
+    """Return the problem on the same cells, given as a geometry with its inner points moved."""
     geometry = built_in_patch(problem, [40, 3], MPI.COMM_SELF).geometry
     x, y = geometry.points.T
     points = np.c_[x + 0.04 * np.sin(np.pi * x) * np.sin(5 * y), y]
@@ -64,39 +64,38 @@ CASES = {
 }
 
 
-def both_ways(problem):
+def model_and_difference(problem):
+    """Return the model, and the relative difference of its records from those without an active region."""
     model = prepare(problem, Requirements(dict.fromkeys(problem.sensors, problem.time.end), whole_field=False), WORLD)
     whole = build(problem, replace(model.plan, has_active_region=False), WORLD)
-    records = [
-        np.r_[own.traces.ravel(), own.curves[-1]] for own in (sweeps.record(m, lambda _: None) for m in (model, whole))
-    ]
-    return model, relative_error(*records)
+    records = [sweeps.record(model, lambda _: None), sweeps.record(whole, lambda _: None)]
+    return model, relative_error(*(np.r_[record.traces.ravel(), record.curves[-1]] for record in records))
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_window_leaves_the_records_as_they_are(name):
-    model, difference = both_ways(CASES[name]())
+def test_the_active_region_does_not_change_the_records(name):
+    model, difference = model_and_difference(CASES[name]())
     assert difference < 2e-5
     assert model.stepper.live_nodes(np.arange(model.steps)).mean() < 0.85 * model.space.nodes
 
 
-def test_a_wave_that_outruns_the_window_gets_a_wider_one():
-    """Nothing in the description tells the pressure of a ramp, so the narrowest window is tried first."""
-    model, difference = both_ways(plane("p", "0.1*tanh(t/2)**3"))
+def test_a_wave_that_outruns_the_active_region_is_solved_with_a_larger_speed_margin():
+    """The plan cannot predict the pressure of a ramp, so the smallest speed margin is tried first."""
+    model, difference = model_and_difference(plane("p", "0.1*tanh(t/2)**3"))
     assert (model.plan.peak, model.stepper.speed_margin) == (0, 1.02)
     assert difference < 2e-5
 
 
-def test_maps_and_snapshots_keep_what_they_need(monkeypatch):
+def test_the_active_region_does_not_change_maps_and_snapshots(monkeypatch):
     problem = channel(None, output={"snapshots": 3, "error_estimate": False})
     assert model_of(problem).spatial.active_fraction < 0.8
-    windowed = fw.simulate(problem).field
+    restricted = fw.simulate(problem).field
     monkeypatch.setattr("fem_westervelt.models.finite_element.preparation._WORTHWHILE_SHARE", 0)
     whole = fw.simulate(problem).field
-    ours, theirs = (np.lexsort(field.points.round(9).T) for field in (windowed, whole))
-    assert relative_error(windowed.snapshots[:, ours], whole.snapshots[:, theirs]) < 1e-4
+    restricted_order, whole_order = (np.lexsort(field.points.round(9).T) for field in (restricted, whole))
+    assert relative_error(restricted.snapshots[:, restricted_order], whole.snapshots[:, whole_order]) < 1e-4
     for name, values in whole.values.items():
-        assert np.abs(windowed.values[name][ours] - values[theirs]).max() < 1e-4 * 0.01, name
+        assert np.abs(restricted.values[name][restricted_order] - values[whole_order]).max() < 1e-4 * 0.01, name
 
 
 def test_a_dropped_field_is_computed_when_asked_for_and_is_not_saved(tmp_path, monkeypatch):
@@ -113,7 +112,7 @@ def test_a_dropped_field_is_computed_when_asked_for_and_is_not_saved(tmp_path, m
 
 @pytest.mark.parametrize("pairs", [2e7, 1])
 def test_travel_times_follow_snell_and_are_never_late(pairs, monkeypatch):
-    monkeypatch.setattr(travel, "_PAIRS", pairs)
+    monkeypatch.setattr(travel_times, "_PAIRS", pairs)
     problem = fw.Problem(
         mesh={"rectangle": [[0, 0], [2, 3]]},
         medium={"sound_speed": 1},
@@ -122,16 +121,16 @@ def test_travel_times_follow_snell_and_are_never_late(pairs, monkeypatch):
     )
     domain = model_of(problem.replace(mesh=problem.mesh.replace(cells=[10, 150], degree=1))).space.domain
     x, y = domain.partition.geometry.points.T
-    times = travel.earliest(domain, [1, 2], np.where(np.hypot(x, y) == 0, 0, np.inf))
+    times = travel_times.earliest(domain, [1, 2], np.where(np.hypot(x, y) == 0, 0, np.inf))
     crossing = np.linspace(0, 3, 3001)[:, None]
     exact = (np.hypot(1, crossing) + np.hypot(x - 1, y - crossing) / 2).min(axis=0)
-    late = (times - exact)[x > 1]
-    assert -0.2 < late.min() <= late.max() < 1e-3
+    lateness = (times - exact)[x > 1]
+    assert -0.2 < lateness.min() <= lateness.max() < 1e-3
 
 
 @pytest.mark.parametrize("across", [1, 2])
 def test_media_stay_joined_where_every_batch_of_cells_touches_the_axis(across):
-    def heard(mesh, position):
+    def far_trace(mesh, position):
         problem = fw.Problem(
             mesh=mesh,
             medium={"sound_speed": 1, "density": 1},
@@ -143,13 +142,13 @@ def test_media_stay_joined_where_every_batch_of_cells_touches_the_axis(across):
         )
         return fw.simulate(problem).traces["far"]
 
-    line = heard({"interval": [0, 12], "cells": 48}, [10])
-    tube = heard({"rectangle": [[0, 0], [12, 0.25 * across]], "cells": [48, across], "axisymmetric": True}, [10, 0])
+    line = far_trace({"interval": [0, 12], "cells": 48}, [10])
+    tube = far_trace({"rectangle": [[0, 0], [12, 0.25 * across]], "cells": [48, across], "axisymmetric": True}, [10, 0])
     assert line.max() > 0.5
     assert tube == pytest.approx(line, abs=1e-4)
 
 
-def test_a_wave_that_forcing_keeps_raising_is_solved_once():
+def test_a_wave_that_forcing_keeps_amplifying_is_solved_only_once():
     problem = fw.Problem(
         mesh={"rectangle": [[0, 0], [1, 1]], "cells": 32},
         medium={"sound_speed": 1, "nonlinearity": "0.1 * p"},

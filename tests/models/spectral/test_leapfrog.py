@@ -54,7 +54,7 @@ def test_viscous_loss_against_the_dispersion_relation():
         {"geometry": distorted("hexahedron", 2), "degree": 2},
     ],
 )
-def test_its_layers_stay_quiet_for_hundreds_of_crossings_at_the_longest_step(mesh):
+def test_its_absorbing_layers_are_stable_for_hundreds_of_crossings_at_the_longest_step(mesh):
     dimension = fw.Mesh(**mesh).dimension
     piston = {
         "boundary": "left",
@@ -74,6 +74,6 @@ def test_its_layers_stay_quiet_for_hundreds_of_crossings_at_the_longest_step(mes
         output={"field": False, "error_estimate": False},
     )
     result = fw.simulate(problem)
-    tenths = [np.abs(part).max() for part in np.array_split(result.traces["probe"], 10)]
+    peak_per_tenth = [np.abs(part).max() for part in np.array_split(result.traces["probe"], 10)]
     assert result.discretisation.integrator == "leapfrog"
-    assert max(tenths[7:]) < max(tenths[1:4]) < 0.01 * tenths[0]
+    assert max(peak_per_tenth[7:]) < max(peak_per_tenth[1:4]) < 0.01 * peak_per_tenth[0]

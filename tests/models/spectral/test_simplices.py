@@ -45,7 +45,7 @@ def test_without_a_wave_simplices_stay_implicit():
     assert result.discretisation.scheme == "implicit"
 
 
-def test_a_sliver_is_named():
+def test_the_warning_locates_a_sliver_that_limits_the_step():
     geometry = distorted("triangle", 12)
     inner = np.linalg.norm(geometry.points - [0.25, 0.5], axis=1).argmin()
     first, second = geometry.points[[inner + 1, inner + 14]]
