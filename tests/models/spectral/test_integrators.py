@@ -41,10 +41,10 @@ def test_a_new_boundary_term_is_not_dropped_by_the_leapfrog(monkeypatch):
 @pytest.mark.parametrize(
     ("problem", "change", "message"),
     [
-        (duct(right="impedance"), {"method": "leapfrog"}, "boundary terms"),
-        (duct(initial={"pressure_rate": "x"}), {"method": "leapfrog"}, "initial data"),
-        (duct(right="absorbing"), {"method": "crank_nicolson"}, "layers within the kernel"),
-        (duct("implicit"), {"single": True}, "single precision"),
+        (duct(right="impedance"), {"integrator": "leapfrog"}, "boundary terms"),
+        (duct(initial={"pressure_rate": "x"}), {"integrator": "leapfrog"}, "initial data"),
+        (duct(right="absorbing"), {"integrator": "crank_nicolson"}, "layers within the kernel"),
+        (duct("implicit"), {"single_precision": True}, "single precision"),
     ],
 )
 def test_a_plan_with_the_wrong_integrator_is_refused(problem, change, message):
