@@ -1,6 +1,8 @@
 """Whatever number a key holds, the outcome is a run, a refusal or a failure: never a traceback, nor a NaN."""
 
 import copy
+import functools
+import operator
 import os
 import random
 import re
@@ -86,9 +88,12 @@ MIXING = {"method": "anderson", "depth": 2, "damping": 1, "rate_bounds": [0.1, 9
 CERTIFIED = {"position": [1], "data": "volts.csv", "interval": 0.05, "calibration": {"file": "m.csv", "band": [0.1, 9]}}
 CERTIFIED["calibration"] |= {"load_capacitance": 1e-12, "capacitance": 1e-9}
 ANDERSON = FIT | {"reconstruction": MIXING, "time": {"end": 1}, "hydrophone": {"tip": CERTIFIED}}
+# The final pressure is 5 % above that for f = 0, so that Picard's iteration has an f to find.
+FINAL_PRESSURE = 1.05 * np.sin(np.pi / 2 * np.linspace(0.1, 1, 9))
+PICARD = {"method": "picard", "inverse_rate_bounds": [0.1, 9], "basis_size": 3, "max_iterations": 5, "tolerance": 0.3}
 FINAL = {key: FIT[key] for key in FIT if key != "hydrophone"} | {
-    "curve": {"c": {"start": [0.1], "end": [1], "samples": 9, "data": np.sin(np.linspace(0.1, 1, 9) * 1.57).tolist()}},
-    "reconstruction": {"method": "picard", "inverse_rate_bounds": [0.1, 9], "max_iterations": 2},
+    "curve": {"c": {"start": [0.1], "end": [1], "samples": 9, "data": FINAL_PRESSURE.tolist()}},
+    "reconstruction": PICARD,
 }
 CASES = {"line": LINE, "open": OPEN, "plane": PLANE, "box": BOX, "newton": NEWTON, "anderson": ANDERSON, "final": FINAL}
 
@@ -102,6 +107,13 @@ def numeric_paths(value, path=()):
         yield path
 
 
+def with_entry(case, path, value):
+    """Return a copy of the case with this value at the path."""
+    case = copy.deepcopy(case)
+    functools.reduce(operator.getitem, path[:-1], case)[path[-1]] = value
+    return case
+
+
 def holds_numbers(annotation):
     return annotation in (int, float) or any(map(holds_numbers, typing.get_args(annotation)))
 
@@ -110,9 +122,10 @@ def numeric_keys(annotation):
     """Yield the name of each field that takes a number, in a description and in those that it contains."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         for key, field in annotation.model_fields.items():
-            yield from (
-                [key] if holds_numbers(field.annotation) and key != "petsc_options" else numeric_keys(field.annotation)
-            )
+            if holds_numbers(field.annotation) and key != "petsc_options":
+                yield key
+            else:
+                yield from numeric_keys(field.annotation)
     else:
         for inner in typing.get_args(annotation):
             yield from numeric_keys(inner)
@@ -126,7 +139,9 @@ def write_inputs(folder):
 
 def test_the_cases_use_every_numeric_key():
     used = {key for case in CASES.values() for path in numeric_paths(case) for key in path}
-    assert {key for kind in (fw.Problem, Recording, *METHODS.values()) for key in numeric_keys(kind)} - used == set()
+    declared = {key for kind in (fw.Problem, Recording, *METHODS.values()) for key in numeric_keys(kind)}
+    assert {"sound_speed", "position", "delay", "basis_size"} <= declared
+    assert declared - used == set()
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -135,25 +150,31 @@ def test_any_number_in_any_key(name, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(memory, "MAX_STEPS", 3000)
     monkeypatch.setattr(memory, "available_bytes", lambda _: 2.6e8)
     write_inputs(tmp_path)
-    verb, draws, faults = "reconstruct" if "reconstruction" in CASES[name] else "simulate", random.Random(name), []
-    trials = [(path, number) for path in numeric_paths(CASES[name]) for number in draws.sample(EXTREME_NUMBERS, DRAWS)]
-    for count, (path, number) in enumerate([((), None), *trials]):
-        case = inner = copy.deepcopy(CASES[name])
-        for key in path[:-1]:
-            inner = inner[key]
-        if path:
-            inner[path[-1]] = number
+    verb = "reconstruct" if "reconstruction" in CASES[name] else "simulate"
+
+    def fault_of(case, out, allowed_statuses):
+        """Run the case, and return what is wrong with the outcome, or None."""
         (tmp_path / "case.toml").write_text(tomli_w.dumps(case))
-        status = main([verb, str(tmp_path / "case.toml"), "--out", str(out := tmp_path / str(count)), "--no-pictures"])
-        said = capsys.readouterr().err
-        if status not in ((0, 2, 3) if path else (0, 3)):
-            faults.append(
-                (path, number, [line for line in said.splitlines() if "fem_westervelt/" in line][-1:], said[-200:])
-            )
-        elif status == 0:
+        status = main([verb, str(tmp_path / "case.toml"), "--out", str(out), "--no-pictures"])
+        stderr = capsys.readouterr().err
+        if status not in allowed_statuses:
+            last_frame = [line for line in stderr.splitlines() if "fem_westervelt/" in line][-1:]
+            return f"status {status} {last_frame}: {stderr[-200:]}"
+        if status == 0:
             texts = [file.read_text() for file in (out / "summary.json", *out.glob("*.csv"))]
             if any(re.search(r"\b(nan|NaN|inf|Infinity)\b", text) for text in texts):
-                faults.append((path, number, "a result is not finite"))
+                return "a result is not finite"
+        return None
+
+    # If the unchanged case failed, the changed ones could fail for the same reason and test nothing.
+    assert fault_of(CASES[name], tmp_path / "unchanged", [0]) is None
+
+    draws = random.Random(name)
+    trials = [(path, number) for path in numeric_paths(CASES[name]) for number in draws.sample(EXTREME_NUMBERS, DRAWS)]
+    faults = []
+    for count, (path, number) in enumerate(trials):
+        if fault := fault_of(with_entry(CASES[name], path, number), tmp_path / str(count), [0, 2, 3]):
+            faults.append((path, number, fault))
     assert not faults, "\n".join(map(str, faults))
 
 
@@ -166,11 +187,8 @@ def test_an_absurd_size_is_refused_by_its_key(name, setting, tmp_path, capsys):
 
 
 def with_uncertainty(case, path):
-    case = inner = copy.deepcopy(case)
-    for key in path[:-1]:
-        inner = inner[key]
-    inner[path[-1]] = f"{inner[path[-1]]} ± 1e-3" if inner[path[-1]] == 0 else f"{inner[path[-1]]} ± 0.1 %"
-    return case
+    value = functools.reduce(operator.getitem, path, case)
+    return with_entry(case, path, "0 ± 1e-3" if value == 0 else f"{value} ± 0.1 %")
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -14,14 +14,20 @@ from support import ROOT, summary
 
 from fem_westervelt.cli import main
 
+CHECKS = {"inspect", "peak", "summary", "runs", "says", "refusal"}
+
 
 @pytest.mark.parametrize("folder", sorted(ROOT.glob("tests/faults/*/")), ids=lambda folder: folder.name)
 def test_fault(folder, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(shutil.copytree(folder, tmp_path / "copy"))
     expected = tomllib.loads((folder / "expect.toml").read_text())
     arguments = shlex.split(expected["command"])
-    status = main(arguments + ["--out", "out", "--no-pictures"] * (arguments[0] in ("simulate", "reconstruct")))
+    assert expected.keys() & CHECKS and expected.keys() <= CHECKS | {"command", "right", "quiet_after"}
+    if arguments[0] in ("simulate", "reconstruct"):
+        arguments += ["--out", "out", "--no-pictures"]
+    status = main(arguments)
     out, err = capsys.readouterr()
+    err = err.replace(str(tmp_path), "")  # The path holds the folder's name, and with it some of the expected words.
     if "refusal" in expected and (status or not {"peak", "inspect"} & set(expected)):
         assert (status, any(word in err for word in expected["refusal"])) == (2, True), err
         return

@@ -95,7 +95,7 @@ def test_a_summary_cannot_list_what_is_outside_its_folder(tmp_path, case):
     case.with_name("spare.txt").write_text("mine")
     (out / "summary.json").write_text(json.dumps(summary(out) | {"paths": paths}))
     assert run("simulate", case, "--out", out, "--overwrite") == 0
-    assert case.with_name("spare.txt").exists()
+    assert case.with_name("spare.txt").exists() and case.with_name("tip.csv").exists()
 
 
 def test_pictures_are_in_the_manifest_and_a_users_pictures_are_kept(tmp_path, case, capsys):
@@ -113,6 +113,7 @@ def test_each_case_has_a_default_folder_to_itself(tmp_path, case, monkeypatch):
     others = [shutil.copytree(case.parent, tmp_path / name) / "case.toml" for name in ("tank-2", "elsewhere/tank")]
     assert [run("simulate", path) for path in (case, *others)] == [0, 0, 0]
     before = {name: contents(Path("results", name)) for name in ("tank-2", "tank-3")}
+    assert all(before.values())
     assert run("reconstruct", case, "--overwrite") == 0
     assert {name: contents(Path("results", name)) for name in before} == before
     assert summary(Path("results/tank"))["converged"]
@@ -129,7 +130,7 @@ def test_a_failed_run_goes_beside_a_good_result(tmp_path, case, capsys, verb, se
         assert run(verb, case, "--out", out, "--overwrite", settings=[setting]) == 3
         assert f"is in {out / 'partial'}" in capsys.readouterr().err
     assert before.items() <= contents(out).items()
-    assert not summary(out / "partial").get("complete", summary(out / "partial").get("converged"))
+    assert summary(out / "partial")["complete" if verb == "simulate" else "converged"] is False
 
 
 def test_a_file_that_appears_during_the_run_is_kept_and_so_is_the_result(tmp_path, case, monkeypatch):

@@ -198,7 +198,9 @@ def test_two_runs_start_at_once_on_a_cold_cache_that_a_killed_run_left(tmp_path)
             start(["simulate", *SMALL_CASE, "--out", tmp_path / f"{name}{attempt}"], env=environment) for name in "ab"
         ]
         assert [(process.communicate(timeout=200)[1], process.returncode) for process in runs] == [("", 0)] * 2
-        for marker in tmp_path.glob("cache/fem-westervelt/forms/*.cached"):
+        markers = list(tmp_path.glob("cache/fem-westervelt/forms/*.cached"))
+        assert markers
+        for marker in markers:
             marker.unlink()
 
 

@@ -27,7 +27,6 @@ def test_itrusst_bowl(loss, pressure, position):
     assert focus.pressure == pytest.approx(pressure, rel=0.02)
     assert focus.position == pytest.approx([position, 0], abs=0.5e-3)
     # In the focal plane the beam is 2 J₁(v)/v, which halves at v = 2.215.
-    assert 2 * special.j1(2.215) / 2.215 == pytest.approx(0.5, abs=1e-3)
     assert focus.widths[1] == pytest.approx(2 * 2.215 * position / (K * 0.032), rel=0.02)
 
 

@@ -35,7 +35,8 @@ def test_cycles_are_counted(key, text, value):
 @pytest.mark.parametrize("unit", ["rad", "deg", "turn", "sr", "Np", "octave", "rad/s", "rpm", "deg/s", "dB", "byte"])
 @pytest.mark.parametrize(("table", "keys"), TABLES)
 def test_no_key_takes_an_angle_or_a_level_for_a_number(table, keys, unit):
+    table(**keys)  # Without the unit it is valid, so each refusal below is the key's.
     text_keys = {"boundary", "file", "sheet", "channel", "unit", "time_unit", "region", "calibration", "offset"}
     for key in set(table.model_fields) - text_keys - ({"gain", "uncertainty"} if unit == "dB" else set()):
-        with pytest.raises(fw.InputError):
+        with pytest.raises(fw.InputError, match=f"^{key}"):
             table(**keys | {key: f"1 {unit}"})

@@ -91,6 +91,7 @@ def test_the_active_region_does_not_change_maps_and_snapshots(monkeypatch):
     assert model_of(problem).spatial.active_fraction < 0.8
     restricted = fw.simulate(problem).field
     monkeypatch.setattr("fem_westervelt.models.finite_element.preparation._WORTHWHILE_SHARE", 0)
+    assert model_of(problem).spatial.active_fraction == 1
     whole = fw.simulate(problem).field
     restricted_order, whole_order = (np.lexsort(field.points.round(9).T) for field in (restricted, whole))
     assert relative_error(restricted.snapshots[:, restricted_order], whole.snapshots[:, whole_order]) < 1e-4
