@@ -16,6 +16,7 @@ def demo(tmp_path):
     return run_demo
 
 
+@pytest.mark.quick
 def test_time_trace(demo):
     printed = demo("time_trace")
     assert printed["error"] < 1e-4

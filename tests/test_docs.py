@@ -45,6 +45,7 @@ def test_the_python_examples(tmp_path):
     assert "nonlinearity.png" in os.listdir(tmp_path / "fit")
 
 
+@pytest.mark.quick
 def test_every_key_and_public_name_is_documented():
     tables = [
         fw.Mesh,
@@ -64,6 +65,7 @@ def test_every_key_and_public_name_is_documented():
     assert [word for word in sorted({*keys, *fw.__all__}) if not re.search(rf"[`.(=]{word}\b", text)] == []
 
 
+@pytest.mark.quick
 def test_links_point_to_files_that_exist():
     for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
         for target in re.findall(r"\]\(([^)#]+)", path.read_text()):

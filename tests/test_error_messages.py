@@ -8,6 +8,8 @@ from support import python, ramp_problem, run
 
 import fem_westervelt as fw
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(
     ("change", "phrases"),

@@ -137,6 +137,7 @@ def write_inputs(folder):
     (folder / "m.csv").write_text("frequency (Hz),sensitivity (V/Pa)\n0.1,0.9\n1,0.9\n5,0.9\n9,0.9\n")
 
 
+@pytest.mark.quick
 def test_the_cases_use_every_numeric_key():
     used = {key for case in CASES.values() for path in numeric_paths(case) for key in path}
     declared = {key for kind in (fw.Problem, Recording, *METHODS.values()) for key in numeric_keys(kind)}
@@ -191,6 +192,7 @@ def with_uncertainty(case, path):
     return with_entry(case, path, "0 ± 1e-3" if value == 0 else f"{value} ± 0.1 %")
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", CASES)
 def test_an_uncertainty_in_any_key_is_kept_or_refused_and_changes_no_simulation(name, tmp_path):
     write_inputs(tmp_path)

@@ -10,6 +10,7 @@ import fem_westervelt as fw
 from fem_westervelt.cli import main
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("name", "setting", "message"),
     [
@@ -97,6 +98,7 @@ def test_a_missing_compiler_is_named(tmp_path):
     assert (outcome.returncode, "C compiler 'no-such-cc' was not found" in outcome.stderr) == (2, True)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("scheme", ["explicit", "implicit"])
 @pytest.mark.parametrize(("f", "message"), [("2*p", "nears 0"), ("0.1 * sqrt(0.3 - p)", "not finite for p = 0.3")])
 def test_a_failure_says_when_and_where_and_keeps_the_traces(tmp_path, capsys, scheme, f, message):
@@ -110,6 +112,7 @@ def test_a_failure_says_when_and_where_and_keeps_the_traces(tmp_path, capsys, sc
     assert summary(tmp_path)["complete"] is False
 
 
+@pytest.mark.quick
 def test_petsc_options_are_honoured():
     plain = fw.simulate(ramp_problem("p/5")).traces["tip"]
     options = {"ksp_type": "bcgs", "pc_type": "ilu", "snes_linesearch_type": "bt"}

@@ -14,6 +14,8 @@ from support import ROOT, summary
 
 from fem_westervelt.cli import main
 
+pytestmark = pytest.mark.quick
+
 CHECKS = {"inspect", "peak", "summary", "runs", "says", "refusal"}
 
 

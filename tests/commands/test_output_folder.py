@@ -10,6 +10,8 @@ from support import set_flags, summary
 import fem_westervelt as fw
 from fem_westervelt.cli import main
 
+pytestmark = pytest.mark.quick
+
 NOISY = ["output.noise_seed=4", "hydrophone.tip.noise=1e-4", "medium.nonlinearity=p/5", "output.snapshots=2"]
 
 

@@ -89,6 +89,7 @@ def test_resuming_gives_the_answer_of_an_uninterrupted_run(tmp_path, verb, schem
     assert not (tmp_path / "broken/checkpoint").exists()
 
 
+@pytest.mark.quick
 def test_a_resumed_newton_does_not_repeat_its_solves(tmp_path):
     problem, labels = ramp_problem(data=ramp_data("p/5", 1e-4)), []
     checkpoint = fw.Checkpoint(tmp_path)
@@ -103,6 +104,7 @@ def test_a_resumed_newton_does_not_repeat_its_solves(tmp_path):
     assert np.array_equal(resumed.upper, fw.reconstruct(problem).upper)
 
 
+@pytest.mark.quick
 def test_earlier_results_are_replaced_only_when_asked(tmp_path, capsys, monkeypatch):
     out = ["--out", str(tmp_path / "out")]
     assert main(["simulate", *SMALL_CASE, *out]) == 0
@@ -122,6 +124,7 @@ def test_earlier_results_are_replaced_only_when_asked(tmp_path, capsys, monkeypa
     assert sorted(os.listdir("results")) == ["time_trace", "time_trace-2"]
 
 
+@pytest.mark.quick
 def test_the_resolved_case_repeats_the_run_and_the_result_loads(tmp_path):
     assert (
         main(["reconstruct", *SMALL_CASE, "--out", str(tmp_path / "a"), "--set", "reconstruction.method=newton"]) == 0
@@ -143,6 +146,7 @@ def test_the_resolved_case_repeats_the_run_and_the_result_loads(tmp_path):
     assert reported["versions"]["dolfinx"].startswith("0.11")
 
 
+@pytest.mark.quick
 def test_results_of_format_1_still_open():
     simulation, reconstruction = (
         fw.load_result(ROOT / f"tests/stored/{name}_v1.npz") for name in ("simulation", "reconstruction")
@@ -153,6 +157,7 @@ def test_results_of_format_1_still_open():
     assert len(reconstruction.fits["tip"].data) == 50
 
 
+@pytest.mark.quick
 def test_noisy_samples_are_seeded_and_reconstruct_reads_them(tmp_path):
     settings = [
         "output.noise_seed=4",
@@ -204,6 +209,7 @@ def test_two_runs_start_at_once_on_a_cold_cache_that_a_killed_run_left(tmp_path)
             marker.unlink()
 
 
+@pytest.mark.quick
 def test_inspect(tmp_path, capsys):
     def inspected(path):
         assert main(["inspect", str(path), "--json"]) == 0

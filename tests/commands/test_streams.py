@@ -27,6 +27,7 @@ def test_a_closed_stdout_does_not_end_the_run(tmp_path, verb):
     assert verb != "reconstruct" or summary(tmp_path)["converged"]
 
 
+@pytest.mark.quick
 def test_a_bad_flag_is_reported_once():
     outcome = command("simulate", CASE, "--bogus", ranks=2)
     assert (outcome.returncode, outcome.stderr.count("--bogus"), "Abort" in outcome.stderr) == (2, 1, False)

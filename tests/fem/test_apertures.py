@@ -40,6 +40,7 @@ def test_a_rectangle():
     )
 
 
+@pytest.mark.quick
 def test_rings_focus_on_their_axis():
     rings = np.array([[0, 5], [5.6, 8], [8.6, 11]]) * 1e-3
     face = {"diameter": "11 mm", "rings": rings.tolist(), "focus": ["6 mm", 0], "velocity": 0.04}

@@ -115,6 +115,7 @@ def test_burst_recorded_drive_and_both_amplitudes_agree():
             assert result.field.values["harmonic_1"] == pytest.approx(150e3, rel=0.01)
 
 
+@pytest.mark.quick
 def test_harmonic_maps_follow_fubini():
     field = fw.simulate(plane_source({**WATER, "b_over_a": 5}, pressure=5e6, frequency=1e6, ramp=2)).field
     far = field.points[:, 0] > 3e-3
@@ -131,6 +132,7 @@ def test_a_shock_that_is_not_captured_warns_without_refusing():
     assert [warning.split()[:2] for warning in result.warnings] == [["Harmonics", "reach"], ["A", "shock"]]
 
 
+@pytest.mark.quick
 def test_materials_by_name():
     water, liver = fw.Medium(material="water", temperature="25 degC"), fw.Medium(material="Liver", b_over_a=7)
     assert (water.sound_speed, water.density) == pytest.approx((1496.7, 997.05), abs=0.1)

@@ -8,6 +8,8 @@ from scipy.io import savemat
 
 import fem_westervelt as fw
 
+pytestmark = pytest.mark.quick
+
 VALUES = ["CH1", *rows("{v}")]
 FREQUENCIES = [f"{megahertz},50.0" for megahertz in range(1, 200)]
 GRID = [f"{x}.0,{y}.0,2.5,0.0" for x in range(3) for y in range(3)]

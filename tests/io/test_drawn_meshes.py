@@ -6,6 +6,8 @@ from support import WATER, relative_error
 
 import fem_westervelt as fw
 
+pytestmark = pytest.mark.quick
+
 TANK = """
 Point(1) = {0, 0, 0}; Point(2) = {{a}, 0, 0}; Point(3) = {{a}, {b}, 0}; Point(4) = {0, {b}, 0};
 Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 4}; Line(4) = {4, 1};

@@ -7,6 +7,8 @@ from support import ROOT
 
 from fem_westervelt.cli import main
 
+pytestmark = pytest.mark.quick
+
 DISC = (ROOT / "meshes/disc.geo").read_text()
 CALL = 'SystemCall "touch MARK";'
 

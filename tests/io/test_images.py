@@ -109,6 +109,7 @@ def assert_image_equals(image, labels, voxel):
     assert (image.voxel, image.origin) == (pytest.approx(voxel), pytest.approx(np.zeros(len(voxel)), abs=1e-12))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("stored_as", [np.uint8, np.int16, np.float32])
 @pytest.mark.parametrize("tilt", [0, 0.01, -0.2])
 def test_scaled_labels_and_a_slight_tilt(tmp_path, stored_as, tilt):
@@ -120,6 +121,7 @@ def test_fractional_values_are_refused_as_labels(tmp_path):
         fw.read_image(nifti(tmp_path, LABELS / 7))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("normal_axis", range(3))
 def test_a_slice_in_any_plane(tmp_path, normal_axis):
     path = nifti(tmp_path, LABELS.take([0], axis=normal_axis), (1, 2, 3))

@@ -9,6 +9,8 @@ from layouts import TIME
 
 import fem_westervelt as fw
 
+pytestmark = pytest.mark.quick
+
 FILES = {
     "words.trc": lecroy("<", 2),
     "bytes.trc": lecroy(">", 1),

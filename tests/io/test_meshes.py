@@ -48,6 +48,7 @@ def drum_error(geometry, side="rim", scheme=None):
     return np.abs(fw.simulate(problem).curves["radius"].pressure - exact).max()
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("version", "binary"), [(2.2, 0), (2.2, 1), (4.1, 0), (4.1, 1)])
 def test_curved_msh_files(tmp_path, version, binary):
     assert drum_error(fw.read_mesh(meshed(tmp_path, DISC.read_text(), version, binary))) < 2e-4
@@ -91,6 +92,7 @@ def test_named_regions_in_millimetres_with_an_absorbing_side(tmp_path, version, 
     assert np.abs(result.traces["behind"] - 1.5 * np.exp(-(((result.time - 1.1) / 0.12) ** 2))).max() < 5e-3
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("cell_type", ["tetrahedron", "hexahedron"])
 def test_absorbing_layers_on_3d_cells_conform(cell_type):
     from fem_westervelt.fem.meshing.extrusion import extruded
@@ -108,6 +110,7 @@ def test_absorbing_layers_on_3d_cells_conform(cell_type):
     assert [len(geometry.boundaries[side]) for side in ("left", "bottom", "back")] == [16 * per_square] * 3
 
 
+@pytest.mark.quick
 def test_xdmf_with_tags(tmp_path):
     from mpi4py import MPI
 
@@ -150,6 +153,7 @@ def test_meshes_that_cannot_be_used_say_why(tmp_path):
             fw.read_mesh(tmp_path / "bad.geo")
 
 
+@pytest.mark.quick
 def test_a_mesh_file_under_mpirun(tmp_path):
     case = fw.example("disc") / "case.toml"
     for ranks in (1, 2):

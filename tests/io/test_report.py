@@ -9,6 +9,8 @@ import fem_westervelt as fw
 from fem_westervelt.cli import main
 from fem_westervelt.io.results.report import with_deviation
 
+pytestmark = pytest.mark.quick
+
 
 class Page(HTMLParser):
     def __init__(self, text):

@@ -24,6 +24,8 @@ from support import ROOT
 
 import fem_westervelt as fw
 
+pytestmark = pytest.mark.quick
+
 FRACTIONS = np.array([0, 0.5, -0.4])  # of the interval, by which each segment is late
 STARTS = TIME[0] + 4e-9 * FRACTIONS
 

@@ -6,6 +6,8 @@ from layouts import LAYOUTS, OTHER, TIME, VOLTS, rows
 
 import fem_westervelt as fw
 
+pytestmark = pytest.mark.quick
+
 
 def saved(folder, lines, name="trace.csv", encoding="utf-8", newline="\n"):
     (folder / name).write_bytes((newline.join(lines) + newline).encode(encoding))

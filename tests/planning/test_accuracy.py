@@ -81,6 +81,7 @@ def test_a_stated_discretisation_is_kept_and_a_missed_accuracy_warns():
     assert with_max_frequency.cells[0] * with_max_frequency.degree > 4 * 60e-3 * 10e6 / 1482
 
 
+@pytest.mark.quick
 def test_the_error_estimate_refines_a_mesh_that_the_plan_made_too_coarse():
     """A narrow initial pulse splits in two."""
     problem = fw.Problem(
@@ -107,6 +108,7 @@ def test_the_resolution_warning_expects_harmonics_along_the_beam_only(cells, war
     assert [warning.partition(":")[0][-7:] for warning in warnings] == warned
 
 
+@pytest.mark.quick
 def test_the_resolved_case_repeats_a_run_that_asked_for_an_accuracy(tmp_path):
     case = [str(fw.example("liver") / "case.toml"), "--set", "mesh.max_frequency="]
     assert main(["simulate", *case, "--no-pictures", "--out", str(tmp_path / "a")]) == 0

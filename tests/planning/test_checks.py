@@ -10,6 +10,8 @@ from fem_westervelt.parallel import MPI
 from fem_westervelt.planning.checks import setup_warnings
 from fem_westervelt.quantities.scan import Scan
 
+pytestmark = pytest.mark.quick
+
 SINE = {"boundary": "left", "pressure": 1e5, "frequency": 1e6}
 HALF_PLANE = {"rectangle": [[0, 0], [0.02, 0.008]]}
 BOX = {"box": [[0, -0.008, -0.004], [0.02, 0.008, 0.004]]}

@@ -14,6 +14,7 @@ def colours(path):
     return len(Image.open(path).convert("RGB").getcolors(10**7))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
 def test_high_order_fields_reach_pyvista_whole(tmp_path, cell_type):
     import pyvista
@@ -39,6 +40,7 @@ def test_high_order_fields_reach_pyvista_whole(tmp_path, cell_type):
     )
 
 
+@pytest.mark.quick
 def test_pictures_and_an_animation_of_a_2d_field(tmp_path):
     result = fw.simulate(focused("explicit").replace(time={"end": 2}, output={"snapshots": 4}))
     fw.save_pictures(result, tmp_path, animate=True)

@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 import fem_westervelt as fw
 from fem_westervelt.quantities.formula import Formula
 
+pytestmark = pytest.mark.quick
+
 X = 0.37
 
 # Each example is a text and its value, worked out side by side.

@@ -5,6 +5,8 @@ import pytest
 import fem_westervelt as fw
 from fem_westervelt.io.instruments.recording import Recording
 
+pytestmark = pytest.mark.quick
+
 TONE = {"boundary": "left", "pressure": 1, "frequency": 1}
 LOSS = {"sound_speed": 1, "attenuation": 1, "attenuation_frequency": 1, "attenuation_power": 1}
 TABLES = [

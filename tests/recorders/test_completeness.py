@@ -7,6 +7,8 @@ from support import WATER
 import fem_westervelt as fw
 from fem_westervelt.recorders.spectrum import working_frequency
 
+pytestmark = pytest.mark.quick
+
 SINE = {"boundary": "left", "pressure": 1e5, "frequency": 1e6}
 MODELS = ["finite_element", "one_way"]
 

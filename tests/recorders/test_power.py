@@ -4,6 +4,8 @@ from support import WATER
 
 import fem_westervelt as fw
 
+pytestmark = pytest.mark.quick
+
 TISSUE = {"attenuation": "3 dB/cm", "attenuation_frequency": "1 MHz", "attenuation_power": 1.1}
 
 

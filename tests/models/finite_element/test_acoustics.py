@@ -11,6 +11,7 @@ from support import WATER, amplitude, distorted, example, model_of, relative_err
 import fem_westervelt as fw
 
 
+@pytest.mark.quick
 def test_plane_wave_example():
     result = fw.simulate(example("plane_wave").problem)
     time, exact = np.loadtxt(fw.example("plane_wave") / "exact.csv", delimiter=",", skiprows=1).T
@@ -25,6 +26,7 @@ def saturating(p):
     return 4e-3 * np.tanh(p / 1e6)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "f",
     [
@@ -98,6 +100,7 @@ def test_fractional_memory_does_not_grow_with_the_steps(scheme):
     assert sizes[1][1] < 1.1 * sizes[0][1]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("scheme", ["explicit", "implicit"])
 def test_reflection_and_transmission_at_a_step(scheme):
     problem = fw.Problem(

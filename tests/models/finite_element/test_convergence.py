@@ -96,6 +96,7 @@ def test_axisymmetric_order_in_space(cell, scheme):
     assert order(sizes, [error(exact, sides, mesh, 300, scheme) for mesh in meshes]) > 2.8
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("degree", [1, 3, 7])
 def test_other_degrees(degree):
     (exact, sides), sizes = setups(1, polynomial=False)[0], [1, 2] if degree == 7 else [8, 16]

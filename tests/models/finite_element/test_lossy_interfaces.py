@@ -93,6 +93,7 @@ PAIRS = [
 ]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("integrator", "fluid", "solid"),
     [

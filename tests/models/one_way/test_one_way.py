@@ -72,6 +72,7 @@ def test_the_harmonics_at_the_focus_of_a_bowl():
     assert harmonics == pytest.approx(bowl_harmonics(problem.transducer["bowl"], problem.medium), rel=0.01)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("f", ["4e-3 * tanh(p / 1e6)", "0.1 + 3e-9 * p", "4e-9 * max(p, 0)"])
 def test_any_f_against_the_simple_wave(f):
     def burst(t):
@@ -100,6 +101,7 @@ def test_an_array_between_rigid_walls_that_fires_downwards():
     assert difference(one_way(problem), fw.simulate(problem)) < 6e-3
 
 
+@pytest.mark.quick
 def test_the_march_is_of_fourth_order():
     problem = example("plane_wave").problem
     model, _ = plan_one_way(problem, dict.fromkeys(problem.hydrophone, problem.time.end), 3e-3, WORLD)
@@ -113,6 +115,7 @@ def test_the_march_is_of_fourth_order():
     assert np.polyfit(np.log([8, 16, 32]), np.log(errors), 1)[0] == pytest.approx(-4, abs=0.2)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("seed", range(len(KINDS)), ids=KINDS)
 def test_the_tangent_passes_a_taylor_test_and_the_adjoint_a_dot_product_test(seed):
     problem = random_beam(30 + seed, (20, 22), accuracy=0.01)
@@ -143,6 +146,7 @@ SLAB = {"slab": {"layer": [0.004, 0.005], "sound_speed": 1600, "density": 1100}}
 TOP = {"top": {"type": "absorbing"}}
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("tables", "reason"),
     [
@@ -177,6 +181,7 @@ def test_a_record_that_ends_before_the_echo_is_accepted():
     assert relative_error(result.traces["needle"], rayleigh(fw.Transducer(**PISTON), (0.01, 0), result.time)) < 3e-3
 
 
+@pytest.mark.quick
 def test_the_command_and_its_resolved_case(tmp_path):
     case = str(fw.example("beam") / "case.toml")
     assert main(["simulate", case, "--set", "solver.forward_model=one_way", "--out", str(tmp_path / "a")]) == 0

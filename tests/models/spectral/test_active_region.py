@@ -16,6 +16,8 @@ from fem_westervelt.parallel import MPI, WORLD
 from fem_westervelt.planning.plan import Requirements
 from fem_westervelt.simulation import requirements
 
+pytestmark = pytest.mark.quick
+
 
 def warped(problem):
     """Return the problem on the same cells, given as a geometry with its inner points moved."""

@@ -11,6 +11,8 @@ from fem_westervelt.fem.system import System
 from fem_westervelt.models.finite_element.discrete import DiscreteModel
 from fem_westervelt.models.spectral.integrators import require_honoured
 
+pytestmark = pytest.mark.quick
+
 
 def duct(scheme="explicit", right="neumann", **tables):
     return fw.Problem(

@@ -23,6 +23,7 @@ def run(steps, medium, cells=10, **source):
     return result
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "source", [{}, {"transducer": {"t": {"boundary": "left", "pressure": 0.1, "frequency": 1, "cycles": 2, "ramp": 1}}}]
 )
@@ -33,6 +34,7 @@ def test_fourth_order_with_any_f(source):
     assert -np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(4, abs=0.2)
 
 
+@pytest.mark.quick
 def test_against_the_simple_wave():
     result = run(1200, {"nonlinearity": "0.1*sin(p)"}, cells=20)
     assert relative_error(result.traces["a"], simple_wave(result.time, 1.6, burst, lambda p: 0.1 * np.sin(p), 1)) < 3e-5

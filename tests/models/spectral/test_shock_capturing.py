@@ -67,6 +67,7 @@ def test_a_shock_front_that_attenuation_keeps_resolved_gets_no_artificial_viscos
     assert result.fronts is None
 
 
+@pytest.mark.quick
 def test_capturing_leaves_a_smooth_wave_alone():
     plain, captured = (
         fw.simulate(example("plane_wave", solver__shock_capturing=capturing).problem) for capturing in (False, True)
@@ -109,6 +110,7 @@ def test_a_shock_front_on_distorted_cells_moves_at_the_rankine_hugoniot_speed():
     assert result.traces["far"].max() < 1.05
 
 
+@pytest.mark.quick
 def test_a_shock_front_that_the_plan_did_not_predict_is_captured_in_a_second_run():
     problem = fw.Problem(
         mesh={"interval": [0, 8]},

@@ -39,12 +39,14 @@ def test_regions_sides_and_layers_survive_the_split(cell_type):
     assert np.abs(result.traces["behind"] - 1.5 * np.exp(-(((result.time - 1.3) / 0.18) ** 2))).max() < 2e-3
 
 
+@pytest.mark.quick
 def test_without_a_wave_simplices_stay_implicit():
     keys = {"medium": {"sound_speed": 1}, "initial": {"pressure": "x"}, "time": {"end": 0.1}}
     result = fw.simulate(fw.Problem(mesh=SHAPES[2] | {"cell_type": "triangle", "cells": 2}, **keys))
     assert result.discretisation.scheme == "implicit"
 
 
+@pytest.mark.quick
 def test_the_warning_locates_a_sliver_that_limits_the_step():
     geometry = distorted("triangle", 12)
     inner = np.linalg.norm(geometry.points - [0.25, 0.5], axis=1).argmin()
