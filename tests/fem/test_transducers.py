@@ -27,7 +27,6 @@ def test_itrusst_bowl(loss, pressure, position):
     assert focus.pressure == pytest.approx(pressure, rel=0.02)
     assert focus.position == pytest.approx([position, 0], abs=0.5e-3)
     # In the focal plane the beam is 2 J₁(v)/v, which halves at v = 2.215.
-    assert 2 * special.j1(2.215) / 2.215 == pytest.approx(0.5, abs=1e-3)
     assert focus.widths[1] == pytest.approx(2 * 2.215 * position / (K * 0.032), rel=0.02)
 
 
@@ -48,7 +47,7 @@ HALF_PLANE = {"rectangle": [[0, 0], ["9 mm", "6 mm"]], "axisymmetric": True, "ma
 QUARTER = {"box": [[0, 0, 0], ["9 mm", "6 mm", "6 mm"]], "cells": [6, 4, 4], "max_frequency": "500 kHz"}
 
 
-def steady(problem):
+def steady_amplitude(problem):
     result = fw.simulate(problem)
     return abs(amplitude(result.time, result.traces["axis"], 5e5))
 
@@ -57,18 +56,20 @@ def steady(problem):
     ("mesh", "scheme"), [(QUARTER, None), (HALF_PLANE, "implicit"), (HALF_PLANE | {"cell_type": "triangle"}, None)]
 )
 def test_small_piston_in_3d_and_on_the_implicit_stepper(mesh, scheme):
-    assert steady(small_source(mesh, scheme, diameter="8 mm")) == pytest.approx(on_piston_axis(7e-3, 4e-3), rel=0.01)
+    assert steady_amplitude(small_source(mesh, scheme, diameter="8 mm")) == pytest.approx(
+        on_piston_axis(7e-3, 4e-3), rel=0.01
+    )
 
 
 def test_a_bowl_in_3d_equals_the_axisymmetric_one():
     bowl = {"diameter": "9 mm", "radius_of_curvature": "9 mm"}
-    assert steady(small_source(QUARTER | {"cells": [6, 7, 7]}, **bowl)) == pytest.approx(
-        steady(small_source(HALF_PLANE, **bowl)), rel=0.01
+    assert steady_amplitude(small_source(QUARTER | {"cells": [6, 7, 7]}, **bowl)) == pytest.approx(
+        steady_amplitude(small_source(HALF_PLANE, **bowl)), rel=0.01
     )
 
 
 def test_a_steered_array_matches_the_rayleigh_integral():
-    focus, middles = np.array([12e-3, 3e-3]), (np.arange(8) - 3.5) * 1.4e-3
+    focus, centres = np.array([12e-3, 3e-3]), (np.arange(8) - 3.5) * 1.4e-3
     array = {"boundary": "left", "centre": [0, 0], "elements": 8, "pitch": 1.4e-3, "width": 1.1e-3, "focus": focus}
     problem = fw.Problem(
         mesh={"rectangle": [[0, "-9 mm"], ["16 mm", "9 mm"]], "max_frequency": "500 kHz"},
@@ -78,10 +79,10 @@ def test_a_steered_array_matches_the_rayleigh_integral():
         time={"end": "26 us"},
         hydrophone={"axis": {"position": focus}},
     )
-    strips = middles[:, None] + 1.1e-3 * (np.arange(50) - 24.5) / 50
+    strips = centres[:, None] + 1.1e-3 * (np.arange(50) - 24.5) / 50
     fields = special.hankel2(0, K * np.hypot(focus[0], focus[1] - strips)).mean(axis=1)
-    exact = 60e3 * K / 2 * 1.1e-3 * abs(fields @ np.exp(1j * K * np.hypot(focus[0], focus[1] - middles)))
-    assert steady(problem) == pytest.approx(exact, rel=0.01)
+    exact = 60e3 * K / 2 * 1.1e-3 * abs(fields @ np.exp(1j * K * np.hypot(focus[0], focus[1] - centres)))
+    assert steady_amplitude(problem) == pytest.approx(exact, rel=0.01)
 
 
 def plane_source(medium=WATER, end="12 us", **signal):
@@ -114,6 +115,7 @@ def test_burst_recorded_drive_and_both_amplitudes_agree():
             assert result.field.values["harmonic_1"] == pytest.approx(150e3, rel=0.01)
 
 
+@pytest.mark.quick
 def test_harmonic_maps_follow_fubini():
     field = fw.simulate(plane_source({**WATER, "b_over_a": 5}, pressure=5e6, frequency=1e6, ramp=2)).field
     far = field.points[:, 0] > 3e-3
@@ -130,6 +132,7 @@ def test_a_shock_that_is_not_captured_warns_without_refusing():
     assert [warning.split()[:2] for warning in result.warnings] == [["Harmonics", "reach"], ["A", "shock"]]
 
 
+@pytest.mark.quick
 def test_materials_by_name():
     water, liver = fw.Medium(material="water", temperature="25 degC"), fw.Medium(material="Liver", b_over_a=7)
     assert (water.sound_speed, water.density) == pytest.approx((1496.7, 997.05), abs=0.1)

@@ -10,15 +10,17 @@ import fem_westervelt as fw
 
 
 def colours(path):
+    """Return the number of distinct colours in a picture."""
     return len(Image.open(path).convert("RGB").getcolors(10**7))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
 def test_high_order_fields_reach_pyvista_whole(tmp_path, cell_type):
     import pyvista
 
     dimension = 3 if cell_type.endswith("hedron") else 2
-    shape = "x**3 + x*y**2" + " + y*z**2" * (dimension == 3)
+    shape = "x**3 + x*y**2 + y*z**2" if dimension == 3 else "x**3 + x*y**2"
     problem = fw.Problem(
         mesh={**SHAPES[dimension], "cell_type": cell_type, "cells": 2, "degree": 4},
         medium={"sound_speed": 1},
@@ -38,6 +40,7 @@ def test_high_order_fields_reach_pyvista_whole(tmp_path, cell_type):
     )
 
 
+@pytest.mark.quick
 def test_pictures_and_an_animation_of_a_2d_field(tmp_path):
     result = fw.simulate(focused("explicit").replace(time={"end": 2}, output={"snapshots": 4}))
     fw.save_pictures(result, tmp_path, animate=True)
@@ -72,7 +75,7 @@ def test_importing_the_package_and_asking_for_help_load_nothing_heavy():
     assert all(getattr(fw, name).__doc__ for name in fw.__all__)
 
 
-def test_a_renderers_own_error_is_reported(tmp_path, caplog, monkeypatch):
+def test_an_error_of_the_renderer_is_reported_and_not_blamed_on_opengl(tmp_path, caplog, monkeypatch):
     (tmp_path / "broken").mkdir()
     (tmp_path / "broken/pyvista.py").write_text("raise TypeError('no such keyword')")
     result = fw.simulate(focused("explicit").replace(output={"maps": False, "error_estimate": False}))

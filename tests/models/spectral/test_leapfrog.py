@@ -23,6 +23,7 @@ def run(steps, medium, cells=10, **source):
     return result
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "source", [{}, {"transducer": {"t": {"boundary": "left", "pressure": 0.1, "frequency": 1, "cycles": 2, "ramp": 1}}}]
 )
@@ -33,6 +34,7 @@ def test_fourth_order_with_any_f(source):
     assert -np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(4, abs=0.2)
 
 
+@pytest.mark.quick
 def test_against_the_simple_wave():
     result = run(1200, {"nonlinearity": "0.1*sin(p)"}, cells=20)
     assert relative_error(result.traces["a"], simple_wave(result.time, 1.6, burst, lambda p: 0.1 * np.sin(p), 1)) < 3e-5
@@ -54,7 +56,7 @@ def test_viscous_loss_against_the_dispersion_relation():
         {"geometry": distorted("hexahedron", 2), "degree": 2},
     ],
 )
-def test_its_layers_stay_quiet_for_hundreds_of_crossings_at_the_longest_step(mesh):
+def test_its_absorbing_layers_are_stable_for_hundreds_of_crossings_at_the_longest_step(mesh):
     dimension = fw.Mesh(**mesh).dimension
     piston = {
         "boundary": "left",
@@ -74,6 +76,6 @@ def test_its_layers_stay_quiet_for_hundreds_of_crossings_at_the_longest_step(mes
         output={"field": False, "error_estimate": False},
     )
     result = fw.simulate(problem)
-    tenths = [np.abs(part).max() for part in np.array_split(result.traces["probe"], 10)]
+    peak_per_tenth = [np.abs(part).max() for part in np.array_split(result.traces["probe"], 10)]
     assert result.discretisation.integrator == "leapfrog"
-    assert max(tenths[7:]) < max(tenths[1:4]) < 0.01 * tenths[0]
+    assert max(peak_per_tenth[7:]) < max(peak_per_tenth[1:4]) < 0.01 * peak_per_tenth[0]

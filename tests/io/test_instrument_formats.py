@@ -1,4 +1,4 @@
-"""Each instrument's own file is read whole, or not at all."""
+"""A file in an instrument's native format is read whole, or not at all."""
 
 import subprocess
 import sys
@@ -8,6 +8,8 @@ from instrument_files import CODES, VOLTS, keysight_bin, lecroy, packed, tektron
 from layouts import TIME
 
 import fem_westervelt as fw
+
+pytestmark = pytest.mark.quick
 
 FILES = {
     "words.trc": lecroy("<", 2),
