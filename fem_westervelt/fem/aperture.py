@@ -1,7 +1,7 @@
-"""The load of a transducer's elements on the nodes of its boundary.
+"""The load that a transducer's elements put on the nodes of its boundary.
 
-An element's edge may cut through facets, where no polynomial rule is accurate. So each facet is divided
-finely, and a small piece on the edge counts by the part of it that is covered.
+An element's edge may cut through facets, where no polynomial rule is accurate. So each facet gets a fine composite
+rule, and a quadrature point near the edge is weighted by the fraction of its area that the element covers.
 """
 
 import itertools
@@ -21,45 +21,48 @@ from . import reference
 from .meshing.collectives import bounds_of
 from .space import Space
 
-_PIECES = {1: 1, 2: 200, 3: 16}  # along an edge of a facet
+_SUBDIVISIONS = {1: 1, 2: 200, 3: 16}  # By the mesh's dimension, the composite rule's intervals along a facet's edge.
+_CELLS_PER_CHUNK = 100  # This bounds the temporary arrays.
+_CENTRE_TOLERANCE = 0.02  # The stated centre may miss the boundary by this fraction of the pitch or the width.
 
 
 class Aperture:
-    """One transducer on its boundary. Collective.
+    """One transducer, discretised on its boundary. Construction is collective.
 
     Attributes:
-        loads: ∫ v ds over each element, shape (elements, nodes).
-        phases: Of each element, in radians. A scan is two: its real and its imaginary part.
+        loads: ∫ v ds over each element, shape (elements, nodes). A scanned face counts as two elements, the real and
+            the imaginary part of its velocity.
+        phases: The phase of each element in radians.
         centre: The middle of the face.
-        normal: The mean direction into the medium.
+        normal: The mean unit normal, which points into the medium.
+        medium: The index of the medium that takes most of the load.
     """
 
     def __init__(self, space: Space, problem: Problem, name: str) -> None:
-        self._space, self._name, self._key = space, name, f"transducer.{name}"
+        self._space, self._name = space, name
+        self._key = f"transducer.{name}"
         source = problem.transducer[name]
         facets = space.facets(source.boundary)
         facets = facets[~space.in_layer[facets[:, 0]]]
-        self.centre, self.normal = self._orientation(problem, source, facets)
+        self.centre, self.normal = self._centre_and_normal(problem, source, facets)
         self._tangents = _tangents(self.normal)
-        count = 2 if source.scan else source.parts
-        self._check_shape(problem, source)
-        self._scan = self._scanned(problem, source, facets) if source.scan else None
+        self._check_placement(problem, source)
+        self._scan = self._scanned_velocity(problem, source, facets) if source.scan else None
+        self.phases = np.array([0, np.pi / 2]) if source.scan else np.zeros(source.parts)
 
-        self.loads: Sparse = sparse.csr_array((count, space.nodes))
+        self.loads: Sparse = sparse.csr_array((len(self.phases), space.nodes))
         for facet in np.unique(facets[:, 1]):
             cells = facets[facets[:, 1] == facet, 0]
-            for chunk in np.array_split(cells, 1 + len(cells) // 100):
-                self.loads = self.loads + self._load(source, chunk, facet)
-        areas = summed(space.comm, np.array([abs(self.loads).sum(axis=1)], dtype=float))[0]
-        if areas.max() <= 0:
-            hint = " If that side is the axis, check mesh.axis." * space.domain.axisymmetric
+            for chunk in np.array_split(cells, 1 + len(cells) // _CELLS_PER_CHUNK):
+                self.loads = self.loads + self._loads_on(source, chunk, facet)
+        self.loads.sort_indices()
+        load_by_medium = summed(space.comm, np.array([abs(self.loads[:, nodes]).sum() for nodes in space.runs], float))
+        if load_by_medium.max() <= 0:
+            hint = " If that side is the axis, check mesh.axis." if space.domain.axisymmetric else ""
             raise InputError(
                 f"{self._key}.centre: the face misses the boundary '{source.boundary}'; move it there.{hint}"
             )
-        self.medium = int(
-            np.argmax(summed(space.comm, np.array([abs(self.loads[:, run]).sum() for run in space.runs])))
-        )
-        self.phases = np.arange(count) * np.pi / 2 * bool(source.scan)
+        self.medium = int(load_by_medium.argmax())
 
     def delays(self, problem: Problem) -> Array:
         """Return the delay of each element in seconds. A focus makes them depend on the problem's sound speed."""
@@ -67,43 +70,45 @@ class Aperture:
         tangent = self._tangents[0] if len(self._tangents) else self.normal
         return np.resize(source.firing_delays(self._key, self.normal, tangent, speed), len(self.phases))
 
-    def _scanned(self, problem: Problem, source: Transducer, facets: Array) -> RegularGridInterpolator:
-        """The complex velocity across the face, over the amplitude that multiplies it."""
+    def _scanned_velocity(self, problem: Problem, source: Transducer, facets: Array) -> RegularGridInterpolator:
+        """Return the complex velocity across the face, divided by the amplitude that will multiply it."""
         assert source.scan and source.frequency
-        counts = np.bincount(self._space.medium[facets[:, 0]], minlength=len(problem.media))
-        medium = problem.media[summed(self._space.comm, counts).argmax()]
+        facets_by_medium = np.bincount(self._space.medium[facets[:, 0]], minlength=len(problem.media))
+        medium = problem.media[summed(self._space.comm, facets_by_medium).argmax()]
         impedance = medium.rho * medium.sound_speed
         try:
-            lines, velocity = source.scan.on_face(2 * np.pi * source.frequency / medium.sound_speed, impedance)
+            grid, velocity = source.scan.on_face(2 * np.pi * source.frequency / medium.sound_speed, impedance)
         except InputError as error:
             raise InputError(f"{self._key}.scan: {error}") from None
-        scaled = source.velocity is not None or source.pressure is not None
-        velocity = velocity / (np.abs(velocity).max() if scaled else source.scan.peak_velocity(impedance))
-        return RegularGridInterpolator(lines, velocity, bounds_error=False, fill_value=0)
+        states_amplitude = source.velocity is not None or source.pressure is not None
+        velocity = velocity / (np.abs(velocity).max() if states_amplitude else source.scan.peak_velocity(impedance))
+        return RegularGridInterpolator(grid, velocity, bounds_error=False, fill_value=0)
 
-    def _orientation(self, problem: Problem, source: Transducer, facets: Array) -> tuple[Array, Array]:
-        space = self._space
-        sums = np.zeros((3, space.dimension))
+    def _centre_and_normal(self, problem: Problem, source: Transducer, facets: Array) -> tuple[Array, Array]:
+        space, mesh = self._space, problem.mesh
+        integrals = np.zeros((3, space.dimension))  # The rows are ∫ n ds, ∫ x ds and ∫ ds.
         for facet in np.unique(facets[:, 1]):
             cells = facets[facets[:, 1] == facet, 0]
             points, weights, inward = _facet_rule(space.cell_type, facet, 1)
-            inverse, volume = reference.inverse_and_size(space.jacobians(cells, points))
+            inverse, volume = reference.inverse_and_volume(space.jacobians(cells, points))
             vector_area = (inward @ inverse * (volume * weights)[..., None]).reshape(-1, space.dimension)
             area = np.linalg.norm(vector_area, axis=1)
             position = space.positions(cells, points).reshape(-1, space.dimension)
-            sums += [vector_area.sum(axis=0), area @ position, np.full(space.dimension, area.sum())]
-        direction, moment, area = summed(space.comm, sums)
-        along_x = np.eye(space.dimension)[0]
-        normal = direction / np.linalg.norm(direction) if np.linalg.norm(direction) > 1e-6 * area[0] else along_x
+            integrals += [vector_area.sum(axis=0), area @ position, np.full(space.dimension, area.sum())]
+        direction, moment, area = summed(space.comm, integrals)
+        axes = np.eye(space.dimension)
+        length = np.linalg.norm(direction)
+        normal = direction / length if length > 1e-6 * area[0] else axes[0]  # A closed surface has no mean normal.
         centre = np.array(source.centre) if source.centre else moment / area
-        largest = np.abs(normal).argmax()
-        if source.radius_of_curvature or (problem.mesh.axisymmetric and largest != problem.mesh.radial):
-            normal = np.sign(normal[largest]) * np.eye(space.dimension)[largest]
-            centre[problem.mesh.radial] *= not (problem.mesh.axisymmetric and source.centre is None)
+        main_axis = np.abs(normal).argmax()
+        if source.radius_of_curvature or (mesh.axisymmetric and main_axis != mesh.radial):
+            normal = np.sign(normal[main_axis]) * axes[main_axis]
+            if mesh.axisymmetric and source.centre is None:
+                centre[mesh.radial] = 0
         return centre, normal
 
-    def _check_shape(self, problem: Problem, source: Transducer) -> None:
-        space = self._space
+    def _check_placement(self, problem: Problem, source: Transducer) -> None:
+        space, mesh = self._space, problem.mesh
         if source.centre is None:
             return
         if space.dimension == 1:
@@ -111,57 +116,61 @@ class Aperture:
         for key in ("height", "scan"):
             if space.dimension == 2 and getattr(source, key):
                 raise InputError(f"{self._key}.{key}: applies only in 3D; remove it.")
-        if (
-            problem.mesh.axisymmetric
-            and source.radius_of_curvature
-            and (source.centre[problem.mesh.radial] or self.normal[problem.mesh.radial])
-        ):
+        is_axisymmetric_bowl = mesh.axisymmetric and source.radius_of_curvature
+        if is_axisymmetric_bowl and (source.centre[mesh.radial] or self.normal[mesh.radial]):
             raise InputError(f"{self._key}.centre: an axisymmetric bowl sits on the axis, and faces along it.")
         on_side = space.points[space.nodes_on(source.boundary)]
         heights = bounds_of(space.comm, (on_side - self.centre) @ self.normal[:, None])
-        slack = 0.02 * (source.pitch or 2 * source.half_width)
-        if heights.min() > slack or heights.max() < -slack:
+        tolerance = _CENTRE_TOLERANCE * (source.pitch or 2 * source.half_width)
+        if heights.min() > tolerance or heights.max() < -tolerance:
             raise InputError(f"{self._key}.centre: does not lie on the boundary '{source.boundary}'; move it there.")
 
-    def _load(self, source: Transducer, cells: Array, facet: int) -> Sparse:
+    def _loads_on(self, source: Transducer, cells: Array, facet: int) -> Sparse:
+        """Return the part of `loads` that comes from the same facet of each of some cells."""
         space = self._space
-        points, weights, inward = _facet_rule(space.cell_type, facet, _PIECES[space.dimension])
-        inverse, volume = reference.inverse_and_size(space.jacobians(cells, points))
+        points, weights, inward = _facet_rule(space.cell_type, facet, _SUBDIVISIONS[space.dimension])
+        inverse, volume = reference.inverse_and_volume(space.jacobians(cells, points))
         area = np.linalg.norm(inward @ inverse, axis=-1) * volume * weights
         position = space.positions(cells, points)
-        across = (position - self.centre) @ self._tangents.T
-        piece = area.mean(axis=1, keepdims=True) ** (1 / max(space.dimension - 1, 1))
-        if any(uncertain_within(source)):  # over a whole pair of points, the area grows evenly with the size
-            piece = 2 * piece
+        lateral = (position - self.centre) @ self._tangents.T
+        edge_width = area.mean(axis=1, keepdims=True) ** (1 / max(space.dimension - 1, 1))
+        if any(uncertain_within(source)):
+            # Smoothed over a whole pair of Gauss points, the covered area grows evenly with a fitted size.
+            edge_width = 2 * edge_width
         if space.domain.axisymmetric:
             area = area * position[..., space.domain.radial]
-        basis, radii = reference.tabulate(space.element, points)[0], np.linalg.norm(across, axis=-1)
-        if source.radius_of_curvature and space.dimension == 3 and not space.domain.version_1:
-            # The cells round the rim off, so take the true slope.
-            slopes = np.sqrt(1 - np.minimum(radii / source.radius_of_curvature, 0.9) ** 2)
-            area = np.abs(inward @ inverse @ self.normal) * volume * weights / slopes
+        if source.radius_of_curvature and space.dimension == 3 and space.domain.fits_bowl:
+            # The cells round the rim off, so the area is taken from their projection and the sphere's true slope.
+            sines = np.minimum(np.linalg.norm(lateral, axis=-1) / source.radius_of_curvature, 0.9)
+            area = np.abs(inward @ inverse @ self.normal) * volume * weights / np.sqrt(1 - sines**2)
+
+        basis = reference.tabulate(space.element, points)[0]
+        rows = []
+        for profile in self._profiles(source, lateral, edge_width):
+            weight = area * profile
+            is_loaded = weight.any(axis=1)
+            by_cell = space.point_matrix(cells[is_loaded], weight[is_loaded] @ basis)
+            rows.append(sparse.csr_array(np.ones((1, is_loaded.sum()))) @ by_cell)
+        return sparse.vstack(rows, format="csr")
+
+    def _profiles(self, source: Transducer, lateral: Array, edge_width: Array) -> Iterator[Array | float]:
+        """Yield each element's relative velocity at points of the face. At an edge it ramps from 1 to 0."""
 
         def covered(distance: Array, size: float) -> Array:
-            return np.clip((size / 2 - np.abs(distance)) / piece + 0.5, 0, 1)
+            return np.clip((size / 2 - np.abs(distance)) / edge_width + 0.5, 0, 1)
 
-        def shapes() -> Iterator[Array | float]:
-            if self._scan is not None:
-                velocity = self._scan(across)
-                yield from (velocity.real, velocity.imag)
-            elif source.diameter:
-                for inner, outer in source.rings or [(0, source.diameter)]:
-                    yield covered(radii, outer) - (covered(radii, inner) if inner else 0)
-            elif width := source.width or source.pitch:
-                upright = covered(across[..., 1], source.height) if source.height else 1
-                yield from (upright * covered(across[..., 0] - offset, width) for offset in source.offsets)
-            else:
-                yield 1.0
-
-        rows = []
-        for weight in (area * shape for shape in shapes()):
-            hit = weight.any(axis=1)
-            rows.append(sparse.csr_array(np.ones((1, hit.sum()))) @ space.rows(cells[hit], weight[hit] @ basis))
-        return sparse.vstack(rows, format="csr")
+        if self._scan is not None:
+            velocity = self._scan(lateral)
+            yield from (velocity.real, velocity.imag)
+        elif source.diameter:
+            radii = np.linalg.norm(lateral, axis=-1)
+            for inner, outer in source.rings or [(0, source.diameter)]:
+                yield covered(radii, outer) - (covered(radii, inner) if inner else 0)
+        elif width := source.width or source.pitch:
+            in_elevation = covered(lateral[..., 1], source.height) if source.height else 1
+            yield from (in_elevation * covered(lateral[..., 0] - offset, width) for offset in source.offsets)
+        else:
+            yield 1.0
 
 
 def apertures(space: Space, problem: Problem) -> list[Aperture]:
@@ -169,22 +178,22 @@ def apertures(space: Space, problem: Problem) -> list[Aperture]:
 
 
 def _tangents(normal: Array) -> Array:
-    """Unit vectors across the normal, as near as they can be to the remaining axes in their order."""
+    """Return orthonormal vectors across the normal, as near as possible to the remaining axes in their order."""
     axes = np.delete(np.eye(len(normal)), np.abs(normal).argmax(), axis=0)
-    vectors, triangle = np.linalg.qr(np.c_[normal, axes.T])
-    return (vectors * np.sign(np.diag(triangle))).T[1:]
+    q, r = np.linalg.qr(np.c_[normal, axes.T])
+    return (q * np.sign(np.diag(r))).T[1:]
 
 
-def _facet_rule(cell_type: str, facet: int, pieces: int) -> tuple[Array, Array, Array]:
-    """Points in the reference cell and weights of a composite Gauss rule on one facet, and its inward normal."""
-    cell = reference.vertices(cell_type)
-    corners = cell[reference.facet_vertices(cell_type)[facet]]
-    dimension = cell.shape[1] - 1
+def _facet_rule(cell_type: str, facet: int, subdivisions: int) -> tuple[Array, Array, Array]:
+    """Return the points and weights of a composite two-point Gauss rule on a reference facet, and its inward normal."""
+    vertices = reference.vertices(cell_type)
+    corners = vertices[reference.facet_vertices(cell_type)[facet]]
+    dimension = vertices.shape[1] - 1
     edges = corners[1 : dimension + 1] - corners[0]
-    line = ((np.arange(pieces)[:, None] + 0.5 + np.array([-1, 1]) / np.sqrt(12)) / pieces).ravel()
-    along = np.array(list(itertools.product(line, repeat=dimension)))
-    weights = np.full(len(along), np.sqrt(np.linalg.det(edges @ edges.T)) / len(along))
-    if cell_type == "tetrahedron":  # collapse the square on to the triangle
-        weights *= 1 - along[:, 0]
-        along[:, 1] *= 1 - along[:, 0]
-    return corners[0] + along @ edges, weights, reference.inward_normal(cell_type, facet)
+    line = ((np.arange(subdivisions)[:, None] + 0.5 + np.array([-1, 1]) / np.sqrt(12)) / subdivisions).ravel()
+    coordinates = np.array(list(itertools.product(line, repeat=dimension)))
+    weights = np.full(len(coordinates), np.sqrt(np.linalg.det(edges @ edges.T)) / len(coordinates))
+    if cell_type == "tetrahedron":  # Duffy's transformation collapses the square on to the triangle.
+        weights *= 1 - coordinates[:, 0]
+        coordinates[:, 1] *= 1 - coordinates[:, 0]
+    return corners[0] + coordinates @ edges, weights, reference.inward_normal(cell_type, facet)

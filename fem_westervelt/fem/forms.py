@@ -28,7 +28,7 @@ from .space import Space
 
 
 class Forms:
-    """Matrices on this rank's nodes, a block for each medium, not added over copies. Collective.
+    """Assembles matrices on this rank's nodes, a block for each medium, not added over copies. Methods are collective.
 
     Args:
         lumped: Integrate at the element's own Gauss–Lobatto nodes, which makes the masses diagonal.
@@ -44,16 +44,17 @@ class Forms:
         return self._assemble(ufl.inner(ufl.grad(self._trial), ufl.grad(self._test)), "dx", self._cells)
 
     def mass(self) -> Sparse:
-        return self._assemble(self._product(), "dx", self._cells)
+        return self._assemble(self._mass_integrand(), "dx", self._cells)
 
     def boundary_mass(self, side: str) -> Sparse:
-        return self._assemble(self._product(), "ds", self._space.facets(side))
+        return self._assemble(self._mass_integrand(), "ds", self._space.facets(side))
 
-    def _product(self) -> Any:
+    def _mass_integrand(self) -> Any:
         # A diagonal matrix is the vector of its row sums, which is far cheaper to assemble.
         return self._test if self._lumped else self._trial * self._test
 
-    def _assemble(self, integrand: Any, kind: str, entities: Array) -> Sparse:
+    def _assemble(self, integrand: Any, integral_type: str, entities: Array) -> Sparse:
+        """Integrate over `entities`, which are rows of (cell) for "dx" and of (cell, facet) for "ds"."""
         space = self._space
         degree = 2 * space.degree
         if self._lumped:
@@ -61,21 +62,22 @@ class Forms:
         else:
             rule = {"quadrature_degree": degree + space.order - 1 + space.domain.axisymmetric}
         blocks = []
-        for medium, run in enumerate(space.runs):
-            within = entities[space.medium[entities[:, 0]] == medium]
-            measure = ufl.Measure(kind, space.mesh, subdomain_data=[(1, within.ravel())], metadata=rule)
-            form, dofs = compile_form(integrand * self._radius * measure(1), space.comm), space.dof[run]
+        for medium, nodes in enumerate(space.runs):
+            in_medium = entities[space.medium[entities[:, 0]] == medium]
+            measure = ufl.Measure(integral_type, space.mesh, subdomain_data=[(1, in_medium.ravel())], metadata=rule)
+            form = compile_form(integrand * self._radius * measure(1), space.comm)
+            dofs = space.dof[nodes]
             if form.rank == 1:
                 block = sparse.diags_array(dolfinx.fem.assemble_vector(form).array[dofs]).tocsr()
             else:
                 matrix = dolfinx.fem.assemble_matrix(form)
                 block = sparse.csr_array(matrix.to_scipy(ghosted=True))[dofs][:, dofs]
-            blocks.append(_without_rounding(block))
+            blocks.append(_without_rounding_errors(block))
         return blocks[0] if len(blocks) == 1 else sparse.block_diag(blocks, format="csr")
 
 
-def _without_rounding(matrix: Sparse) -> Sparse:
-    """Drop what is zero but for rounding: most of the stiffness of a box-shaped spectral element."""
+def _without_rounding_errors(matrix: Sparse) -> Sparse:
+    """Drop the entries that are zero but for rounding, as most are in a box-shaped spectral element's stiffness."""
     scale = np.repeat(np.abs(matrix.diagonal()), np.diff(matrix.indptr))
     matrix.data[np.abs(matrix.data) < 1e-14 * scale] = 0
     matrix.eliminate_zeros()
@@ -83,19 +85,20 @@ def _without_rounding(matrix: Sparse) -> Sparse:
 
 
 def compile_form(form: Any, comm: Any) -> Any:
-    """`dolfinx.fem.form`, safe beside other runs and after killed ones. Collective."""
+    """Call `dolfinx.fem.form` safely, even while other runs compile or after one was killed. Collective."""
     folder = cache_folder() / "forms"
     c_compiler()
     with cache_lock() if comm.rank == 0 else contextlib.nullcontext():
-        for source in folder.glob("*.c") if comm.rank == 0 else ():
-            if not source.with_suffix(".c.cached").exists():  # FFCx would wait for it, then give up
-                source.unlink(missing_ok=True)
+        if comm.rank == 0:
+            for source in folder.glob("*.c"):
+                if not source.with_suffix(".c.cached").exists():  # FFCx would wait for this leftover, then give up.
+                    source.unlink(missing_ok=True)
         # FFCx rounds table entries within 1e-6 of a whole number unless told otherwise.
         options = {"table_rtol": 1e-13, "table_atol": 1e-13}
         try:
             return dolfinx.fem.form(form, form_compiler_options=options, jit_options={"cache_dir": folder})
         except (RuntimeError, VerificationError) as error:
-            if re.search(r"died with|exit (code|status) -\d", str(error)):  # as setuptools words a signal
+            if re.search(r"died with|exit (code|status) -\d", str(error)):  # This is how setuptools reports a signal.
                 raise ComputationError(KILLED) from None
             raise InputError(_compiler_advice(error)) from None
 

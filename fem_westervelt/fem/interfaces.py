@@ -16,27 +16,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..parallel import largest
+from ..parallel import Communicator, largest
 from ..physics.damping import FASTEST_RATE, Relaxation
 from ..planning.plan import Plan
 from .space import Space
 
-_INSTANT_RATE = 1e5  # over the step: a relaxation this fast cannot be told from a viscosity
-_SHARE_DIGITS = 12  # nodes whose shares agree so far use the same filter
-_BATCH = 4096  # eigenproblems solved at once
+_INSTANT_RATE = 1e5  # A relaxation at this multiple of 1 / step is indistinguishable from a viscosity.
+_SHARE_DIGITS = 12  # Nodes whose shares agree to so many digits use the same filter.
+_NODES_PER_CHUNK = 4096  # This bounds the number of eigenproblems that are solved at once.
 
 
 @dataclass(frozen=True, eq=False)
 class InterfaceFilters:
-    """G(s) = direct + Σ residueₖ / (s + rateₖ) at each node between different losses.
+    """The filter G(s) = direct + Σ residueₖ / (s + rateₖ) of each node between different losses.
 
     All copies of a node have the same rates. A state holds its term's part of the output, so the states of a node's
     copies may be added up, or shared out in another way, without changing the solution.
 
     Attributes:
-        nodes: Sorted.
-        rates, residues: Shape (poles, nodes). All ranks have the same number of poles.
-        shares: Of each medium in the node's mass, shape (nodes, media).
+        nodes: The filtered nodes, in increasing order.
+        rates, residues: The partial fractions, shape (poles, nodes). All ranks have the same number of poles.
+        shares: The fraction of each medium in the node's mass, shape (nodes, media).
         media: The medium to which each copy belongs.
     """
 
@@ -57,42 +57,32 @@ def interface_filters(
         mass: The diagonal of the mass matrix, not added over copies.
         fixed: The nodes that have no equation.
     """
-    kinds = np.array([[loss.equals(other) for other in losses].index(True) for loss in losses])
-    if not (plan.real_density and kinds.any()):
+    loss_labels = np.array([[loss.equals(other) for other in losses].index(True) for loss in losses])
+    if not (plan.real_density and loss_labels.any()):
         nodes, no_poles = np.zeros(0, dtype=np.int32), np.zeros((0, 0))
         return InterfaceFilters(nodes, np.zeros(0), no_poles, no_poles, np.zeros((0, len(losses))), nodes)
 
     medium_of = space.by_medium(list(range(len(losses))))
     nodes = np.setdiff1d(space.shared, fixed).astype(np.int32)
     masses = np.column_stack([space.add_copies(mass * (medium_of == index))[nodes] for index in range(len(losses))])
-    differs = ((masses > 0) & (kinds != kinds[medium_of[nodes], None])).any(axis=1)
-    nodes, shares = nodes[differs], masses[differs] / masses[differs].sum(axis=1, keepdims=True)
+    differs = ((masses > 0) & (loss_labels != loss_labels[medium_of[nodes], None])).any(axis=1)
+    nodes = nodes[differs]
+    shares = masses[differs] / masses[differs].sum(axis=1, keepdims=True)
     media = medium_of[nodes]
 
     # The leapfrog's first action takes the viscosity by a backward difference, which is exactly the trapezoid rule
     # for a relaxation at the rate 2 / step. Dividing by that very modulus keeps the scheme stable.
     viscous_rate = (2 if plan.integrator == "leapfrog" else _INSTANT_RATE) / step
     compliances = [_compliance(loss, viscous_rate) for loss in losses]
-    meetings, meeting_of = np.unique(shares > 0, axis=0, return_inverse=True)
-    poles = largest(space.comm, int((meetings @ [len(part.rates) for part in compliances]).max(initial=0)))
-    direct, rates, residues = np.ones(len(nodes)), np.zeros((poles, len(nodes))), np.zeros((poles, len(nodes)))
-    for meeting, is_present in enumerate(meetings):
-        members, present = np.flatnonzero(meeting_of == meeting), np.flatnonzero(is_present)
-        for batch in np.array_split(members, 1 + len(members) // _BATCH):
-            rounded = np.maximum(shares[batch][:, present].round(_SHARE_DIGITS), 10.0**-_SHARE_DIGITS)
-            distinct, row = np.unique(rounded, axis=0, return_inverse=True)
-            of_direct, of_rates, of_residues = _partial_fractions([compliances[index] for index in present], distinct)
-            column, count = np.searchsorted(present, media[batch]), of_rates.shape[1]
-            direct[batch] = of_direct[row, column]
-            rates[:count, batch], residues[:count, batch] = of_rates[row].T, of_residues[row, column].T
-    if plan.integrator == "runge_kutta" and poles:
+    direct, rates, residues = _node_filters(space.comm, compliances, shares, media)
+    if plan.integrator == "runge_kutta" and len(rates):
         direct, rates, residues = _without_stiff_poles(direct, rates, residues, FASTEST_RATE / step)
     return InterfaceFilters(nodes, direct, rates, residues, shares, media)
 
 
 @dataclass(frozen=True, eq=False)
 class _Compliance:
-    """1 / μ(s) = instant + Σ amplitudeₖ² / (s + rateₖ)."""
+    """The inverse of a modulus, 1 / μ(s) = instant + Σ amplitudeₖ² / (s + rateₖ)."""
 
     instant: float
     rates: Array
@@ -101,11 +91,36 @@ class _Compliance:
 
 def _compliance(loss: Relaxation, viscous_rate: float) -> _Compliance:
     """Invert the modulus, with its viscosity written as one more relaxation so that the modulus stays finite."""
-    rates, weights = np.r_[loss.rates, viscous_rate], np.r_[loss.weights, loss.viscosity * viscous_rate]
-    unrelaxed, relaxing = weights.sum(), rates * weights > 0
+    rates = np.r_[loss.rates, viscous_rate]
+    weights = np.r_[loss.weights, loss.viscosity * viscous_rate]
+    unrelaxed = weights.sum()
+    relaxing = rates * weights > 0
     roots = np.sqrt(rates * weights)[relaxing]
     zeros, modes = np.linalg.eigh(np.diag(rates[relaxing]) - np.outer(roots, roots) / unrelaxed)
     return _Compliance(1 / unrelaxed, zeros, roots @ modes / unrelaxed)
+
+
+def _node_filters(
+    comm: Communicator, compliances: list[_Compliance], shares: Array, media: Array
+) -> tuple[Array, Array, Array]:
+    """Return the direct parts, rates and residues of `InterfaceFilters`, for each combination of media in turn."""
+    combinations, combination_of = np.unique(shares > 0, axis=0, return_inverse=True)
+    poles = largest(comm, int((combinations @ [len(part.rates) for part in compliances]).max(initial=0)))
+    direct = np.ones(len(media))
+    rates, residues = np.zeros((poles, len(media))), np.zeros((poles, len(media)))
+    for combination, is_present in enumerate(combinations):
+        nodes = np.flatnonzero(combination_of == combination)
+        present = np.flatnonzero(is_present)
+        for chunk in np.array_split(nodes, 1 + len(nodes) // _NODES_PER_CHUNK):
+            rounded = np.maximum(shares[chunk][:, present].round(_SHARE_DIGITS), 10.0**-_SHARE_DIGITS)
+            distinct, row = np.unique(rounded, axis=0, return_inverse=True)
+            row_direct, row_rates, row_residues = _partial_fractions([compliances[m] for m in present], distinct)
+            column = np.searchsorted(present, media[chunk])
+            count = row_rates.shape[1]
+            direct[chunk] = row_direct[row, column]
+            rates[:count, chunk] = row_rates[row].T
+            residues[:count, chunk] = row_residues[row, column].T
+    return direct, rates, residues
 
 
 def _partial_fractions(compliances: list[_Compliance], shares: Array) -> tuple[Array, Array, Array]:
@@ -114,15 +129,15 @@ def _partial_fractions(compliances: list[_Compliance], shares: Array) -> tuple[A
     Returns:
         The direct parts (row, medium), the rates (row, pole) and the residues (row, medium, pole).
     """
-    owner = np.repeat(np.arange(len(compliances)), [len(part.rates) for part in compliances])
+    medium_of_pole = np.repeat(np.arange(len(compliances)), [len(part.rates) for part in compliances])
     instants = np.array([part.instant for part in compliances])
     instant = (shares @ instants)[:, None]
-    amplitudes = np.concatenate([part.amplitudes for part in compliances]) * np.sqrt(shares[:, owner])
+    amplitudes = np.concatenate([part.amplitudes for part in compliances]) * np.sqrt(shares[:, medium_of_pole])
     inputs, direct = amplitudes / instant, instants / instant
     uncoupled = np.diag(np.concatenate([part.rates for part in compliances]))
     rates, modes = np.linalg.eigh(uncoupled + amplitudes[:, :, None] * inputs[:, None, :])
-    is_owner = owner == np.arange(len(compliances))[:, None]
-    outputs = amplitudes[:, None, :] * (is_owner / shares[:, :, None] - direct[:, :, None])
+    in_medium = medium_of_pole == np.arange(len(compliances))[:, None]
+    outputs = amplitudes[:, None, :] * (in_medium / shares[:, :, None] - direct[:, :, None])
     return direct, rates, (outputs @ modes) * (inputs[:, None, :] @ modes)
 
 
@@ -134,7 +149,8 @@ def _without_stiff_poles(direct: Array, rates: Array, residues: Array, fastest: 
     is_stiff = rates > fastest
     ratio = fastest / np.maximum(rates, fastest)
     static = np.where(is_stiff, residues, 0) * ratio / fastest
-    at_fastest, at_half = (static * ratio * (2 - ratio)).sum(axis=0), (static * ratio * (ratio - 1) / 2).sum(axis=0)
+    at_fastest = (static * ratio * (2 - ratio)).sum(axis=0)
+    at_half = (static * ratio * (ratio - 1) / 2).sum(axis=0)
     added_rates = np.outer([fastest, fastest / 2], np.ones(len(direct)))
     return (
         direct + static.sum(axis=0) - at_fastest - at_half,

@@ -1,4 +1,4 @@
-"""The reference cell, and its map on to real cells."""
+"""The reference cell, and its map on to physical cells. X is a reference point, and x a physical one."""
 
 import functools
 from typing import Any
@@ -8,30 +8,33 @@ import numpy as np
 
 from ..arrays import Array
 from ..physics.mesh import TENSOR_CELLS
+from ..planning import line
+
+_NEWTON_ITERATIONS, _NEWTON_TOLERANCE = 12, 1e-8  # The tolerance bounds the last step of a pull-back.
 
 
 @functools.cache
 def lagrange(cell_type: str, degree: int, even: bool = False) -> Any:
-    """The Lagrange element on Gauss–Lobatto points, or on the evenly spaced ones of a cell's shape."""
+    """Return the Lagrange element on Gauss–Lobatto points, or on the equispaced ones that define a cell's shape."""
     variant = basix.LagrangeVariant.equispaced if even else basix.LagrangeVariant.gll_warped
     return basix.create_element(basix.ElementFamily.P, basix.CellType[cell_type], degree, variant)
 
 
 def tabulate(element: Any, points: Array) -> Array:
-    """Values and derivatives of the basis, shape (1 + dimension, points, functions)."""
-    if not len(points):  # a Basix built with assertions would abort
+    """Return the values and first derivatives of the basis, shape (1 + dimension, points, functions)."""
+    if not len(points):  # A Basix that was built with assertions would abort.
         return np.zeros((1 + points.shape[1], 0, element.dim))
     return element.tabulate(1, np.ascontiguousarray(points))[..., 0]
 
 
 @functools.cache
 def to_even(cell_type: str, degree: int) -> Array:
-    """Takes a row of values at a cell's Gauss–Lobatto points to one at its evenly spaced ones."""
+    """Return the matrix that takes a row of values at a cell's Gauss–Lobatto points to its equispaced points."""
     return tabulate(lagrange(cell_type, degree), lagrange(cell_type, degree, even=True).points)[0].T.copy()
 
 
 def facet_vertices(cell_type: str) -> Array:
-    """Shape (facets, vertices of one)."""
+    """Return the reference cell's vertex numbers of each facet, shape (facets, vertices)."""
     return np.array(basix.topology(basix.CellType[cell_type])[-2])
 
 
@@ -39,19 +42,19 @@ def vertices(cell_type: str) -> Array:
     return basix.geometry(basix.CellType[cell_type])
 
 
-def jacobians(cell_type: str, order: int, corners: Array, points: Array) -> Array:
-    """∂x/∂X, shape (cells, points, dimension, dimension), of cells with nodes `corners`."""
+def jacobians(cell_type: str, order: int, nodes: Array, points: Array) -> Array:
+    """Return ∂x/∂X, shape (cells, points, dimension, dimension), given each cell's geometry `nodes`."""
     derivatives = tabulate(lagrange(cell_type, order, even=True), points)[1:]
-    return np.einsum("jqn,cni->cqij", derivatives, corners - corners[:, :1], optimize=True)
+    return np.einsum("jqn,cni->cqij", derivatives, nodes - nodes[:, :1], optimize=True)
 
 
-def positions(cell_type: str, order: int, corners: Array, points: Array) -> Array:
-    """x, shape (cells, points, dimension)."""
-    return tabulate(lagrange(cell_type, order, even=True), points)[0] @ corners
+def positions(cell_type: str, order: int, nodes: Array, points: Array) -> Array:
+    """Return x, shape (cells, points, dimension), given each cell's geometry `nodes`."""
+    return tabulate(lagrange(cell_type, order, even=True), points)[0] @ nodes
 
 
-def inverse_and_size(jacobian: Array) -> tuple[Array, Array]:
-    """The inverse and |determinant| of many small matrices; far quicker than LAPACK on each."""
+def inverse_and_volume(jacobian: Array) -> tuple[Array, Array]:
+    """Return the inverse and |determinant| of many small matrices by cofactors, which is far quicker than LAPACK."""
     if jacobian.shape[-1] == 1:
         return 1 / jacobian, np.abs(jacobian[..., 0, 0])
     if jacobian.shape[-1] == 2:
@@ -64,36 +67,35 @@ def inverse_and_size(jacobian: Array) -> tuple[Array, Array]:
 
 
 def lobatto_rule(degree: int) -> tuple[Array, Array]:
-    """Increasing Gauss–Lobatto points and their weights on [0, 1]."""
-    points, weights = basix.make_quadrature(basix.CellType.interval, 2 * degree - 1, basix.QuadratureType.gll)
-    order = np.argsort(points[:, 0])
-    return points[order, 0], weights[order]
+    """Return the increasing Gauss–Lobatto points on [0, 1], and their weights."""
+    return line.lobatto(degree)[:2]
 
 
 def cell_rule(cell_type: str, degree: int, lumped: bool) -> tuple[Array, Array]:
-    """Quadrature for a stiffness term. The lumped rule has the element's nodes, in their order."""
+    """Return the quadrature points and weights for a stiffness term. The lumped points are the element's nodes."""
     if not lumped:
-        return basix.make_quadrature(basix.CellType[cell_type], 2 * degree - 2 * (cell_type not in TENSOR_CELLS))
+        exactness = 2 * degree if cell_type in TENSOR_CELLS else 2 * degree - 2
+        return basix.make_quadrature(basix.CellType[cell_type], exactness)
     points = lagrange(cell_type, degree).points
-    line, weights = lobatto_rule(degree)
-    return points, weights[np.abs(points[..., None] - line).argmin(axis=-1)].prod(axis=1)
+    abscissae, weights = lobatto_rule(degree)
+    return points, weights[np.abs(points[..., None] - abscissae).argmin(axis=-1)].prod(axis=1)
 
 
 def distance_outside(cell_type: str, points: Array) -> Array:
-    """How far reference points lie outside the cell; 0 inside."""
+    """Return how far reference points lie outside the cell, or 0 for those inside."""
     far_side = points.max(axis=1) if cell_type in TENSOR_CELLS else points.sum(axis=1)
     return np.maximum(np.maximum(-points.min(axis=1), far_side - 1), 0)
 
 
 def exterior_facets(cell_type: str, cells: Array) -> Array:
-    """Rows of (cell, facet) for the facets that only one of `cells` has."""
+    """Return rows of (cell, facet) for the facets that only one of `cells` has."""
     local = facet_vertices(cell_type)
     label = row_labels(cells[:, local].reshape(-1, local.shape[1]))
     return np.column_stack(np.divmod(np.flatnonzero(np.bincount(label)[label] == 1), len(local)))
 
 
 def row_labels(rows: Array) -> Array:
-    """One number for each row, equal where rows hold the same entries in any order."""
+    """Return a label for each row, which is equal for rows that hold the same entries in any order."""
     rows = np.sort(rows, axis=1)
     order = np.lexsort(rows.T)
     labels = np.zeros(len(rows), dtype=np.int64)
@@ -102,39 +104,40 @@ def row_labels(rows: Array) -> Array:
 
 
 def facet_nodes(cell_type: str, cells: Array, facets: Array) -> Array:
-    """The vertices of each (cell, facet)."""
+    """Return the vertices of each (cell, facet), as they are numbered in `cells`."""
     return cells[facets[:, :1], facet_vertices(cell_type)[facets[:, 1]]]
 
 
 def vtk_cell(cell_type: str, nodes: int) -> tuple[int, Array]:
-    """VTK's number for the Lagrange cell, and the Basix node at each of its places."""
+    """Return VTK's type number for the Lagrange cell, and the Basix node at each position of VTK's order."""
     from .dolfinx_build import dolfinx
 
     number = {"interval": 68, "triangle": 69, "quadrilateral": 70, "tetrahedron": 71, "hexahedron": 72}[cell_type]
     return number, np.argsort(dolfinx.cpp.io.perm_vtk(dolfinx.mesh.CellType[cell_type], nodes))
 
 
-def vertex_count(cell_type: str, dimension: int) -> int:
-    """Of one of the cell's entities of that dimension."""
-    return len(basix.topology(basix.CellType[cell_type])[dimension][0])
-
-
 def inward_normal(cell_type: str, facet: int) -> Array:
     cell = vertices(cell_type)
     corners = cell[facet_vertices(cell_type)[facet]]
-    edges, inward = corners[1:] - corners[0], cell.mean(axis=0) - corners[0]
+    edges = corners[1:] - corners[0]
+    inward = cell.mean(axis=0) - corners[0]
     inward -= np.linalg.pinv(edges) @ edges @ inward
     return inward / np.linalg.norm(inward)
 
 
-def pull_back(cell_type: str, order: int, corners: Array, points: Array) -> Array:
-    """Reference coordinates by Newton's method; infinite where it fails, as it may far outside a curved cell."""
-    shape = lagrange(cell_type, order, even=True)
-    corners = corners - points[:, None]
-    coordinates = np.tile(shape.points.mean(axis=0), (len(corners), 1))
+def pull_back(cell_type: str, order: int, nodes: Array, points: Array) -> Array:
+    """Return X for one point in each cell, by Newton's method from the cell's centre.
+
+    X is infinite where that fails, as it may far outside a curved cell. DOLFINx's `CoordinateElement.pull_back` is
+    not used because it is no faster, and fails to converge for some points inside strongly curved hexahedra.
+    """
+    element = lagrange(cell_type, order, even=True)
+    nodes = nodes - points[:, None]
+    coordinates = np.tile(element.points.mean(axis=0), (len(nodes), 1))
     with np.errstate(all="ignore"):
-        for _ in range(12):
-            mapped = np.einsum("jcn,cni->cij", tabulate(shape, coordinates), corners)
-            step = np.einsum("cij,cj->ci", inverse_and_size(mapped[..., 1:])[0], mapped[..., 0])
+        for _ in range(_NEWTON_ITERATIONS):
+            mapped = np.einsum("jcn,cni->cij", tabulate(element, coordinates), nodes)
+            residual, jacobian = mapped[..., 0], mapped[..., 1:]
+            step = np.einsum("cij,cj->ci", inverse_and_volume(jacobian)[0], residual)
             coordinates = np.clip(np.nan_to_num(coordinates - step), -1, 2)
-    return np.where((np.abs(step) < 1e-8).all(axis=1, keepdims=True), coordinates, np.inf)
+    return np.where((np.abs(step) < _NEWTON_TOLERANCE).all(axis=1, keepdims=True), coordinates, np.inf)

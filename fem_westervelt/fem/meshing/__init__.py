@@ -1,1 +1,1 @@
-"""Cells as plain arrays: the built-in meshes, the layers grown on them, and the checks of a drawn one."""
+"""Meshes as plain arrays: the built-in grids, absorbing layers, partitioning, and the checks of a mesh file."""

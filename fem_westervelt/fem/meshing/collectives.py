@@ -1,4 +1,4 @@
-"""Moving and ranking values that are spread over the ranks, none of which holds them all. All collective."""
+"""Collective operations on arrays that are distributed over the ranks, so that no rank needs to hold them whole."""
 
 import math
 
@@ -8,24 +8,27 @@ from ...arrays import Array
 from ...parallel import MPI, Communicator, largest, summed
 from ..reference import row_labels
 
-_DIGITS = 16  # that one round of `quantile_keys` tells apart
+_RADIX_BITS = 4  # Each round of the radix selection finds this many bits of a key.
+_RADIX = 2**_RADIX_BITS
 
 
 def block_starts(count: int, ranks: int) -> Array:
-    """Of nearly equal runs of so many numbers, and the end of the last."""
+    """Return the `ranks + 1` bounds that divide `count` items into nearly equal blocks."""
     return np.r_[0, np.cumsum(count // ranks + (np.arange(ranks) < count % ranks))]
 
 
 def own_run(count: int, comm: Communicator) -> slice:
+    """Return this rank's block of `count` items."""
     return slice(*block_starts(count, comm.size)[comm.rank : comm.rank + 2].tolist())
 
 
 def own_block(count: int, comm: Communicator) -> Array:
+    """Return the indices in this rank's block of `count` items."""
     return np.r_[own_run(count, comm)]
 
 
 def in_turn(comm: Communicator, count: int) -> Array:
-    """Numbers for so many things on this rank, after those of the lower ranks."""
+    """Return global numbers for this rank's `count` items, which follow those of the lower ranks."""
     return (comm.exscan(count) or 0) + np.arange(count)
 
 
@@ -34,122 +37,134 @@ def total(comm: Communicator, count: int) -> int:
 
 
 def least_of_all(comm: Communicator, values: Array) -> Array:
-    """Entry by entry, in place."""
+    """Replace each entry, in place, by its minimum over the ranks."""
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MIN)
     return values
 
 
 def bounds_of(comm: Communicator, points: Array) -> Array:
-    """The lower and upper corner of a box around the points of all ranks."""
-    lows = np.array([points.min(axis=0, initial=np.inf), -points.max(axis=0, initial=-np.inf)])
-    return least_of_all(comm, lows) * [[1], [-1]]
+    """Return the lower and the upper corner of the box around the points of all ranks."""
+    minima = np.array([points.min(axis=0, initial=np.inf), -points.max(axis=0, initial=-np.inf)])
+    return least_of_all(comm, minima) * [[1], [-1]]
 
 
 def joined(comm: Communicator, rows: Array) -> Array:
-    """Those of all ranks, on each; for what is far smaller than the mesh."""
+    """Return the rows of all ranks on every rank. Use this only for arrays far smaller than the mesh."""
     return np.concatenate(comm.allgather(rows)) if comm.size > 1 else rows
 
 
 class AllToAll:
-    """Takes each row of an array to its rank in `ranks`. Rows arrive by sender, and else in their order."""
+    """An all-to-all exchange that sends row i of an array to the rank `destinations[i]`.
 
-    def __init__(self, comm: Communicator, ranks: Array) -> None:
-        self._comm, self._order = comm, np.argsort(ranks, kind="stable")
-        self._sent = np.bincount(ranks, minlength=comm.size)
+    Rows arrive sorted by their sender, and those of one sender keep their order.
+    """
+
+    def __init__(self, comm: Communicator, destinations: Array) -> None:
+        self._comm = comm
+        self._order = np.argsort(destinations, kind="stable")
+        self._sent = np.bincount(destinations, minlength=comm.size)
         self._received = np.array(comm.alltoall(self._sent.tolist()))
 
     def send(self, rows: Array) -> Array:
         return self._exchange(rows[self._order], self._sent, self._received)
 
     def reply(self, rows: Array) -> Array:
-        """Take an answer for each row that arrived back to where that came from."""
+        """Send an answer to each row that arrived, and return the answers to this rank's rows in their order."""
         answers = self._exchange(np.ascontiguousarray(rows), self._received, self._sent)
         answers[self._order] = answers.copy()
         return answers
 
-    def least(self, rows: Array, labels: Array) -> Array:
-        """For each row, the least among those that arrive with its label. `labels` count from 0."""
+    def minimum_by_label(self, rows: Array, labels: Array) -> Array:
+        """Return for each row the minimum of all that share its label. `labels` number the arriving rows from 0."""
         arrived = self.send(rows)
-        least = np.empty((labels.max(initial=-1) + 1, *rows.shape[1:]), rows.dtype)
-        least[labels] = arrived
-        np.minimum.at(least, labels, arrived)
-        return self.reply(least[labels])
+        minima = np.empty((labels.max(initial=-1) + 1, *rows.shape[1:]), rows.dtype)
+        minima[labels] = arrived
+        np.minimum.at(minima, labels, arrived)
+        return self.reply(minima[labels])
 
     def _exchange(self, rows: Array, sent: Array, received: Array) -> Array:
-        result, width = np.empty((received.sum(), *rows.shape[1:]), rows.dtype), math.prod(rows.shape[1:])
+        result = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        width = math.prod(rows.shape[1:])
         self._comm.Alltoallv([rows, sent * width], [result, received * width])
         return result
 
 
 class Alike:
-    """Rows that hold the same whole numbers in any order, on whichever ranks. Each method answers for every row."""
+    """Reductions over the rows, on any rank, that hold the same integers in any order, like the vertices of a facet.
+
+    Each method takes a value for each of this rank's rows, and returns the result over that row and its matches.
+    """
 
     def __init__(self, comm: Communicator, rows: Array) -> None:
-        self._post = AllToAll(comm, (rows.min(axis=1) % comm.size).astype(int))
-        self._labels = row_labels(self._post.send(rows))
+        self._exchange = AllToAll(comm, (rows.min(axis=1) % comm.size).astype(int))
+        self._labels = row_labels(self._exchange.send(rows))
 
     def least(self, values: Array) -> Array:
-        return self._post.least(values, self._labels)
+        return self._exchange.minimum_by_label(values, self._labels)
 
     def sum(self, values: Array) -> Array:
-        arrived = self._post.send(values)
+        arrived = self._exchange.send(values)
         sums = np.zeros_like(arrived)
         np.add.at(sums, self._labels, arrived)
-        return self._post.reply(sums[self._labels])
+        return self._exchange.reply(sums[self._labels])
 
 
 def is_among(comm: Communicator, rows: Array, others: Array) -> Array:
-    """Whether any rank has the entries of each row, in any order, among its `others`."""
+    """Return for each row whether any rank has its entries, in any order, as a row of `others`."""
     absent = np.repeat(np.array([1, 0], np.uint8), [len(rows), len(others)])
     return Alike(comm, np.concatenate([rows, others])).least(absent)[: len(rows)] == 0
 
 
-def _by_size(comm: Communicator, keys: Array) -> AllToAll:
-    """Takes whole numbers from 0, which are spread about evenly, to the ranks in rising stretches."""
-    stretch = keys.dtype.type(largest(comm, int(keys.max(initial=0))) // comm.size + (comm.size > 1) or 1)
-    return AllToAll(comm, np.minimum(keys // stretch, comm.size - 1).astype(int))
+def _bucket_exchange(comm: Communicator, keys: Array) -> AllToAll:
+    """Return the exchange of a bucket sort. It is balanced if the keys, integers from 0, are about evenly spread."""
+    width = keys.dtype.type(largest(comm, int(keys.max(initial=0))) // comm.size + (comm.size > 1) or 1)
+    return AllToAll(comm, np.minimum(keys // width, comm.size - 1).astype(int))
 
 
 def ranked(comm: Communicator, keys: Array) -> Array:
-    """Each key's place among the distinct ones of all ranks."""
-    post = _by_size(comm, keys)
-    distinct, places = np.unique(post.send(keys), return_inverse=True)
-    return post.reply(in_turn(comm, len(distinct))[places])
+    """Return the index of each key among the sorted distinct keys of all ranks."""
+    exchange = _bucket_exchange(comm, keys)
+    distinct, indices = np.unique(exchange.send(keys), return_inverse=True)
+    return exchange.reply(in_turn(comm, len(distinct))[indices])
 
 
-def in_order(comm: Communicator, numbers: Array, rows: Array) -> Array:
-    """This rank's stretch of all rows, sorted by their `numbers`."""
-    post = _by_size(comm, numbers)
-    return post.send(rows)[np.argsort(post.send(numbers))]
+def sorted_rows(comm: Communicator, keys: Array, rows: Array) -> Array:
+    """Sort the rows of all ranks by their keys, and return this rank's part of the result."""
+    exchange = _bucket_exchange(comm, keys)
+    return exchange.send(rows)[np.argsort(exchange.send(keys))]
 
 
-def quantile_keys(comm: Communicator, keys: Array, weights: Array, sets: Array, shares: Array) -> Array:
-    """For each set, the least of its 64-bit keys up to which the weights make its share. Found digit by digit."""
-    count = len(shares)
-    found, rows = np.zeros(count, dtype=np.uint64), np.arange(count)
-    wanted = shares * summed(comm, np.bincount(sets, weights, count).astype(float))
-    for shift in np.arange(60, -1, -4).astype(np.uint64):
-        digits = ((keys >> shift) % _DIGITS).astype(np.int64)
-        held = summed(comm, np.bincount(sets * _DIGITS + digits, weights, count * _DIGITS).astype(float))
-        up_to = np.cumsum(held.reshape(count, _DIGITS), axis=1)
-        digit = ((up_to >= np.minimum(wanted, up_to[:, -1])[:, None]) & (up_to > 0)).argmax(axis=1)
-        wanted = wanted - np.where(digit, up_to[rows, digit - 1], 0)
+def weighted_quantiles(comm: Communicator, keys: Array, weights: Array, sets: Array, fractions: Array) -> Array:
+    """Return for each set the least key up to which the weights make its fraction of their sum, by radix selection.
+
+    The keys are unsigned 64-bit integers, and `sets` gives the index in `fractions` of each.
+    """
+    count = len(fractions)
+    found = np.zeros(count, dtype=np.uint64)
+    wanted = fractions * summed(comm, np.bincount(sets, weights, count).astype(float))
+    for shift in np.arange(64 - _RADIX_BITS, -1, -_RADIX_BITS).astype(np.uint64):
+        digits = ((keys >> shift) % _RADIX).astype(np.int64)
+        histogram = summed(comm, np.bincount(sets * _RADIX + digits, weights, count * _RADIX).astype(float))
+        cumulative = np.cumsum(histogram.reshape(count, _RADIX), axis=1)
+        digit = ((cumulative >= np.minimum(wanted, cumulative[:, -1])[:, None]) & (cumulative > 0)).argmax(axis=1)
+        wanted = wanted - np.where(digit, cumulative[np.arange(count), digit - 1], 0)
         found |= digit.astype(np.uint64) << shift
         kept = digits == digit[sets]
         keys, weights, sets = keys[kept], weights[kept], sets[kept]
     return found
 
 
-def around_quantile(comm: Communicator, values: Array, share: float) -> tuple[Array, float]:
-    """The two values between which NumPy's quantile of them all lies, and how far towards the second."""
+def quantile(comm: Communicator, values: Array, fraction: float) -> float:
+    """Return a quantile of the non-negative values of all ranks, without interpolation, or 0 if there are none."""
+    keys = np.abs(values, dtype=float).view(np.uint64)  # Non-negative floats sort like their bit patterns.
+    one_set = np.zeros(len(values), dtype=int)
+    return float(weighted_quantiles(comm, keys, np.ones(len(keys)), one_set, np.array([fraction])).view(float)[0])
+
+
+def quantile_bracket(comm: Communicator, values: Array, fraction: float) -> tuple[Array, float]:
+    """Return the two values between which `np.quantile` would interpolate, and the weight of the second."""
     count = total(comm, len(values))
-    below, fraction = divmod((count - 1) * share, 1)
-    shares = (np.minimum([below, below + 1], count - 1) + 0.5) / count
-    return np.array([quantile(comm, values, own) for own in shares]), fraction
-
-
-def quantile(comm: Communicator, values: Array, share: float) -> float:
-    """Of values that are not negative, whose bits are thus in their order; 0 if there are none."""
-    keys, sets = np.abs(values, dtype=float).view(np.uint64), np.zeros(len(values), dtype=int)
-    return float(quantile_keys(comm, keys, np.ones(len(keys)), sets, np.array([share])).view(float)[0])
+    below, weight = divmod((count - 1) * fraction, 1)
+    levels = (np.minimum([below, below + 1], count - 1) + 0.5) / count
+    return np.array([quantile(comm, values, level) for level in levels]), weight

@@ -1,4 +1,4 @@
-"""The media of an image, on the cells of any mesh."""
+"""Assigning the labels of a segmented image to the cells of any mesh."""
 
 import numpy as np
 
@@ -8,16 +8,23 @@ from ...quantities.image import Image
 from .. import reference
 from .local_partition import LocalPartition
 
+_CELLS_PER_CHUNK = 5000  # This bounds the temporary arrays.
 
-def labels_of_cells(patch: LocalPartition, image: Image) -> tuple[Array, float]:
-    """The commonest label in each cell, and the part of the labelled media that this puts in a wrong one."""
-    geometry = patch.geometry
-    kind, labels, wrong, labelled = geometry.cell_type, [], 0, 0
-    within = reference.cell_rule(kind, 2, lumped=False)[0]
-    for cells in np.array_split(geometry.cells, 1 + len(geometry.cells) // 5000):
-        seen = image.at(reference.positions(kind, geometry.order, geometry.points[cells], within))
-        votes = (seen[:, :, None] == seen[:, None]).sum(axis=2)
-        labels.append(seen[np.arange(len(seen)), votes.argmax(axis=1)])
-        wrong, labelled = wrong + int((len(within) - votes.max(axis=1)).sum()), labelled + int(np.count_nonzero(seen))
-    wrong, labelled = summed(patch.comm, np.array([wrong, labelled])).tolist()
-    return np.concatenate(labels), wrong / max(labelled, 1)
+
+def majority_labels(partition: LocalPartition, image: Image) -> tuple[Array, float]:
+    """Return the commonest label at each cell's quadrature points, and the fraction that this mislabels. Collective.
+
+    The fraction counts the outvoted points of all ranks, relative to the points whose label is not 0.
+    """
+    geometry = partition.geometry
+    points = reference.cell_rule(geometry.cell_type, 2, lumped=False)[0]
+    labels = []
+    outvoted = labelled = 0
+    for cells in np.array_split(geometry.cells, 1 + len(geometry.cells) // _CELLS_PER_CHUNK):
+        samples = image.at(reference.positions(geometry.cell_type, geometry.order, geometry.points[cells], points))
+        votes = (samples[:, :, None] == samples[:, None]).sum(axis=2)
+        labels.append(samples[np.arange(len(samples)), votes.argmax(axis=1)])
+        outvoted += int((len(points) - votes.max(axis=1)).sum())
+        labelled += int(np.count_nonzero(samples))
+    outvoted, labelled = summed(partition.comm, np.array([outvoted, labelled])).tolist()
+    return np.concatenate(labels), outvoted / max(labelled, 1)

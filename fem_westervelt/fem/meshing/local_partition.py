@@ -1,4 +1,4 @@
-"""One rank's part of a mesh while that is being made. Its numbers do not depend on how many ranks there are."""
+"""The cells that one rank holds while a mesh is being built. Their global numbers do not depend on the ranks."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,18 +10,20 @@ from ...parallel import Communicator, largest, on_any
 from ...physics.mesh import Geometry, measure_cells
 from ...sharing import held_together
 from .. import reference
-from .collectives import Alike, AllToAll, around_quantile, block_starts, bounds_of, in_order, joined, own_block
+from .collectives import Alike, AllToAll, block_starts, bounds_of, joined, own_block, quantile_bracket, sorted_rows
 
-_MOST_FACETS = 6
+_MAX_FACETS_PER_CELL = 6
+_ROWS_PER_CHUNK = 2**20  # This bounds the temporary arrays while a group of the whole mesh is searched.
 
 
 @dataclass(frozen=True, eq=False)
 class LocalPartition:
-    """All methods and properties are collective.
+    """One rank's part of a mesh. Methods and properties are collective unless they say otherwise.
 
     Attributes:
-        geometry: This rank's cells and their points.
-        cell_numbers, point_numbers: Theirs in the whole mesh. The points' rise.
+        geometry: The local cells and their points.
+        cell_numbers: The global number of each local cell.
+        point_numbers: The global number of each local point, in increasing order.
     """
 
     comm: Communicator
@@ -30,106 +32,108 @@ class LocalPartition:
     point_numbers: Array
 
     @cached_property
-    def cells_in_all(self) -> int:
+    def global_cell_count(self) -> int:
         return largest(self.comm, int(self.cell_numbers.max(initial=-1))) + 1
 
     @cached_property
-    def points_in_all(self) -> int:
+    def global_point_count(self) -> int:
         return largest(self.comm, int(self.point_numbers.max(initial=-1))) + 1
 
     @cached_property
     def bounds(self) -> Array:
+        """The lower and the upper corner of the whole mesh."""
         return bounds_of(self.comm, self.geometry.points)
 
     def exterior_facets(self) -> Array:
-        """Rows of (cell, facet) for the facets that no other cell has, on any rank."""
-        facets, alike = self.facets_at_the_edge()
-        return facets[alike.sum(np.ones(len(facets), dtype=np.int32)) == 1]
+        """Return rows of (cell, facet) for the local facets on the boundary of the whole mesh."""
+        facets, matches = self.border_facets()
+        return facets[matches.sum(np.ones(len(facets), dtype=np.int32)) == 1]
 
-    def facets_at_the_edge(self) -> tuple[Array, Alike]:
-        """Those that no other cell of this rank has, and their way to the same facets on other ranks."""
+    def border_facets(self) -> tuple[Array, Alike]:
+        """Return the facets that only one local cell has, and their matching with the same facets on other ranks."""
         facets = reference.exterior_facets(self.geometry.cell_type, self.geometry.cells)
-        return facets, Alike(self.comm, self.vertices_of(facets))
+        return facets, Alike(self.comm, self.global_vertices(facets))
 
-    def vertices_of(self, facets: Array) -> Array:
-        """Their numbers in the whole mesh. Not collective."""
+    def global_vertices(self, facets: Array) -> Array:
+        """Return the global numbers of the vertices of each (cell, facet). This is not collective."""
         return self.point_numbers[reference.facet_nodes(self.geometry.cell_type, self.geometry.cells, facets)]
 
     def facet_keys(self, facets: Array) -> Array:
-        """A number for each row of (cell, facet), which rises with the cell's in the whole mesh. Not collective."""
-        return _MOST_FACETS * self.cell_numbers[facets[:, 0]] + facets[:, 1]
+        """Return a key that sorts each (cell, facet) by the global number of its cell. This is not collective."""
+        return _MAX_FACETS_PER_CELL * self.cell_numbers[facets[:, 0]] + facets[:, 1]
 
     def first_place(self, cells: Array, points: Array) -> list[float]:
-        """Of a point for each of these rising cells, that of the first on any rank; for messages."""
+        """Given a point for each of some sorted cells, return that of the first cell on any rank, for a message."""
         return min(joined(self.comm, np.c_[self.cell_numbers[cells[:1]], points[:1]]).tolist())[1:]
 
     def least(self, values: Array) -> Array:
-        """For each point, the least of the values that the ranks have for it."""
+        """Return for each local point the minimum of its values on all ranks that have it."""
         if self.comm.size == 1:
             return values
-        post, places, _ = self._homes
-        return post.least(values, places)
+        exchange, indices, _ = self._exchange_with_owners
+        return exchange.minimum_by_label(values, indices)
 
-    def block_of_points(self) -> Array:
-        """The points of the whole mesh, a run of numbers on each rank."""
-        post, places, count = self._homes
+    def owned_points(self) -> Array:
+        """Return this rank's block of the whole mesh's points, in the order of their global numbers."""
+        exchange, indices, count = self._exchange_with_owners
         points = np.zeros((count, self.geometry.dimension))
-        points[places] = post.send(self.geometry.points)
+        points[indices] = exchange.send(self.geometry.points)
         return points
 
     def with_geometry(self, **changes: object) -> "LocalPartition":
         return replace(self, geometry=replace(self.geometry, **changes))  # type: ignore[arg-type]
 
     @cached_property
-    def _homes(self) -> tuple[AllToAll, Array, int]:
-        """A point's copies meet on the rank in whose run its number is."""
-        starts, rank = block_starts(self.points_in_all, self.comm.size), self.comm.rank
-        post = AllToAll(self.comm, np.searchsorted(starts, self.point_numbers, side="right") - 1)
-        return post, post.send(self.point_numbers) - starts[rank], int(starts[rank + 1] - starts[rank])
+    def _exchange_with_owners(self) -> tuple[AllToAll, Array, int]:
+        """The exchange that sends each point to its owner, the arrivals' indices in this rank's block, and its size."""
+        starts = block_starts(self.global_point_count, self.comm.size)
+        start, stop = starts[self.comm.rank : self.comm.rank + 2]
+        exchange = AllToAll(self.comm, np.searchsorted(starts, self.point_numbers, side="right") - 1)
+        return exchange, exchange.send(self.point_numbers) - start, int(stop - start)
 
 
 def part_of(whole: Geometry, comm: Communicator, cells: Array | None = None) -> LocalPartition:
-    """These cells, which rise; or else this rank's run of them."""
+    """Return the partition that holds the given sorted cells, or by default this rank's block of all cells."""
     cells = own_block(len(whole.cells), comm) if cells is None else cells
-    used, nodes = np.unique(whole.cells[cells], return_inverse=True)
+    used_points, nodes = np.unique(whole.cells[cells], return_inverse=True)
 
-    def local(members: Array) -> Array:
-        """Of rows that begin with a cell."""
-        pieces = [own[np.isin(own[:, 0], cells)] for own in np.array_split(members, 1 + len(members) // 2**20)]
-        rows = np.concatenate(pieces).astype(int)
+    def localised(members: Array) -> Array:
+        """Keep the rows whose first entry is a local cell, and replace that entry by its local number."""
+        chunks = np.array_split(members, 1 + len(members) // _ROWS_PER_CHUNK)
+        rows = np.concatenate([chunk[np.isin(chunk[:, 0], cells)] for chunk in chunks]).astype(int)
         return np.c_[np.searchsorted(cells, rows[:, 0]), rows[:, 1:]]
 
     geometry = replace(
         whole,
-        points=whole.points[used].astype(float),
+        points=whole.points[used_points].astype(float),
         cells=nodes.reshape(len(cells), whole.cells.shape[1]),
-        regions={name: local(np.reshape(own, (-1, 1)))[:, 0] for name, own in whole.regions.items()},
-        boundaries={name: local(own) for name, own in whole.boundaries.items()},
+        regions={name: localised(np.reshape(members, (-1, 1)))[:, 0] for name, members in whole.regions.items()},
+        boundaries={name: localised(facets) for name, facets in whole.boundaries.items()},
     )
-    return LocalPartition(comm, geometry, cells, used.astype(np.int64))
+    return LocalPartition(comm, geometry, cells, used_points.astype(np.int64))
 
 
-def whole_of(patch: LocalPartition) -> Geometry:
-    """The reverse of `part_of`, with arrays that are mapped and not held. Collective."""
-    comm, part, numbers = patch.comm, patch.geometry, patch.cell_numbers
-    regions = [in_order(comm, numbers[own], numbers[own]) for own in part.regions.values()]
+def whole_of(partition: LocalPartition) -> Geometry:
+    """Return the whole mesh, in arrays that the ranks of a machine map from one shared file. Collective."""
+    comm, local, numbers = partition.comm, partition.geometry, partition.cell_numbers
+    regions = [sorted_rows(comm, numbers[members], numbers[members]) for members in local.regions.values()]
     sides = [
-        in_order(comm, patch.facet_keys(own), np.c_[numbers[own[:, 0]], own[:, 1]]) for own in part.boundaries.values()
+        sorted_rows(comm, partition.facet_keys(facets), np.c_[numbers[facets[:, 0]], facets[:, 1]])
+        for facets in local.boundaries.values()
     ]
-    points, cells, *groups = held_together(
-        comm, [patch.block_of_points(), in_order(comm, numbers, patch.point_numbers[part.cells]), *regions, *sides]
-    )
+    sorted_cells = sorted_rows(comm, numbers, partition.point_numbers[local.cells])
+    points, cells, *groups = held_together(comm, [partition.owned_points(), sorted_cells, *regions, *sides])
     whole = replace(
-        part,
+        local,
         points=points,
         cells=cells,
-        regions=dict(zip(part.regions, groups, strict=False)),
-        boundaries=dict(zip(part.boundaries, groups[len(regions) :], strict=True)),
+        regions=dict(zip(local.regions, groups, strict=False)),
+        boundaries=dict(zip(local.boundaries, groups[len(regions) :], strict=True)),
     )
 
-    def quantile(columns: Array, share: float) -> Array:
-        return np.array([np.quantile(*around_quantile(comm, own, share)) for own in columns.T])
+    def column_quantiles(columns: Array, fraction: float) -> Array:
+        return np.array([np.quantile(*quantile_bracket(comm, column, fraction)) for column in columns.T])
 
-    # Or each rank would go through every cell.
-    measure_cells(whole, part, lambda holds: not on_any(comm, not holds), quantile)
+    # The cell sizes are measured now, in parallel, because later each rank would have to visit every cell.
+    measure_cells(whole, local, lambda holds: not on_any(comm, not holds), column_quantiles)
     return whole

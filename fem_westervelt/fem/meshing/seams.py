@@ -1,4 +1,9 @@
-"""Pieces of a mesh that touch or overlap without sharing their nodes. Sound would take the seam for a wall."""
+"""Detecting pieces of a mesh that touch or overlap without sharing their nodes, where sound would meet a wall.
+
+A probe point is placed just outside each exterior facet. In a conforming mesh it lies in no cell.
+"""
+
+import math
 
 import numpy as np
 from scipy import sparse
@@ -12,102 +17,122 @@ from .. import reference
 from .collectives import Alike, in_turn, joined, least_of_all, total
 from .local_partition import LocalPartition
 
-_PROBE = 1e-3  # of a cell, to either side of an outer facet
-_PROBES_AT_ONCE = 2**18  # which every rank is shown
-_REMEDY = "In Gmsh, share the points and curves, or use BooleanFragments or Coherence."
+_PROBE_DEPTH = 1e-3  # A probe lies this fraction of a cell from its facet.
+_PROBES_PER_ROUND = 2**18  # Every rank receives all probes of a round, so this bounds the memory.
+_CELLS_PER_CHUNK = 50_000  # This bounds the temporary arrays.
+_BULGE = 0.05  # A curved cell may reach beyond the box around its nodes by this fraction of the box.
 
 
-def seam_fault(patch: LocalPartition, facets: Array) -> str | None:
-    """`facets` are the exterior ones. Collective.
+def seam_fault(partition: LocalPartition, facets: Array) -> str | None:
+    """Describe where the mesh with these exterior facets is not conforming, or return None. Collective.
 
-    A slit within one piece whose faces are in a named boundary is meant, as a thin baffle.
+    A slit within one connected piece is accepted as a thin baffle, if its faces belong to a named boundary.
     """
-    comm, geometry = patch.comm, patch.geometry
-    outside = _probes(geometry, facets, -_PROBE)
-    met = _other_cells(patch, outside, facets[:, 0])
-    facets, outside, met = (own[met >= 0] for own in (facets, outside, met))
-    if not (hits := total(comm, len(facets))):
+    comm, geometry = partition.comm, partition.geometry
+    outside = _probes(geometry, facets, -_PROBE_DEPTH)
+    cells_beyond = _containing_cells(partition, outside, facets[:, 0])
+    is_hit = cells_beyond >= 0
+    facets, outside, cells_beyond = facets[is_hit], outside[is_hit], cells_beyond[is_hit]
+    hits = total(comm, len(facets))
+    if not hits:
         return None
 
-    def first(points: Array, chosen: Array) -> str:
-        return _place(patch.first_place(facets[chosen, 0], points[chosen]))
+    def first_of(points: Array, chosen: Array) -> str:
+        point = partition.first_place(facets[chosen, 0], points[chosen])
+        return f"({', '.join(f'{coordinate:.3g}' for coordinate in point)}) m"
 
-    inside = _probes(geometry, facets, _PROBE)
-    covered = _other_cells(patch, inside, facets[:, 0]) >= 0
-    if total(comm, int(covered.sum())) > hits / 2:
+    inside = _probes(geometry, facets, _PROBE_DEPTH)
+    overlaps = _containing_cells(partition, inside, facets[:, 0]) >= 0
+    if total(comm, int(overlaps.sum())) > hits / 2:
         return (
-            f"has pieces that overlap near {first(inside, covered)}: one was not cut out of the other. "
+            f"has pieces that overlap near {first_of(inside, overlaps)}: one was not cut out of the other. "
             "In Gmsh, give the outer surface the inner loop as a hole, or use BooleanFragments."
         )
-    named = [patch.facet_keys(own) for name, own in geometry.boundaries.items() if name != "boundary"]
-    piece = _pieces(patch)
-    told = np.r_[piece, np.full(len(met), np.iinfo(int).max)]
-    beyond = Alike(comm, np.r_[patch.cell_numbers, met][:, None]).least(told)[len(piece) :]
-    astray = (beyond != piece[facets[:, 0]]) | ~np.isin(patch.facet_keys(facets), np.concatenate([[], *named]))
-    if on_any(comm, astray.any()):
-        where = first(outside, astray)
-        return f"has pieces that touch but are not joined near {where}, which would act as a wall. {_REMEDY}"
+    pieces = _connected_pieces(partition)
+    # A cell beyond may be another rank's, so its piece is looked up by matching global cell numbers.
+    matches = Alike(comm, np.r_[partition.cell_numbers, cells_beyond][:, None])
+    pieces_beyond = matches.least(np.r_[pieces, np.full(len(cells_beyond), np.iinfo(int).max)])[len(pieces) :]
+    named = [partition.facet_keys(rows) for name, rows in geometry.boundaries.items() if name != "boundary"]
+    is_named = np.isin(partition.facet_keys(facets), np.concatenate([[], *named]))
+    is_faulty = (pieces_beyond != pieces[facets[:, 0]]) | ~is_named
+    if on_any(comm, is_faulty.any()):
+        return (
+            f"has pieces that touch but are not joined near {first_of(outside, is_faulty)}, which would act as a wall. "
+            "In Gmsh, share the points and curves, or use BooleanFragments or Coherence."
+        )
     return None
 
 
-def _place(point: list[float]) -> str:
-    return f"({', '.join(f'{coordinate:.3g}' for coordinate in point)}) m"
-
-
 def _probes(geometry: Geometry, facets: Array, depth: float) -> Array:
-    """Off the middle of each facet, where no other cell's edge is likely to lie."""
-    kind, points = geometry.cell_type, np.zeros((len(facets), geometry.dimension))
-    for facet, own in enumerate(reference.facet_vertices(kind)):
-        weights, chosen = np.sqrt([2, 3, 5, 7])[: len(own)], facets[:, 1] == facet
-        within = weights @ reference.vertices(kind)[own] / weights.sum() + depth * reference.inward_normal(kind, facet)
-        corners = geometry.points[geometry.cells[facets[chosen, 0]]]
-        points[chosen] = reference.positions(kind, geometry.order, corners, within[None])[:, 0]
+    """Return a point for each facet, at a depth into its reference cell."""
+    cell_type = geometry.cell_type
+    points = np.zeros((len(facets), geometry.dimension))
+    for facet, vertices in enumerate(reference.facet_vertices(cell_type)):
+        # Irrational weights move the point off the facet's centre, where another cell's edge is likely to lie.
+        weights = np.sqrt([2, 3, 5, 7])[: len(vertices)]
+        on_facet = weights @ reference.vertices(cell_type)[vertices] / weights.sum()
+        probe = on_facet + depth * reference.inward_normal(cell_type, facet)
+        chosen = facets[:, 1] == facet
+        nodes = geometry.points[geometry.cells[facets[chosen, 0]]]
+        points[chosen] = reference.positions(cell_type, geometry.order, nodes, probe[None])[:, 0]
     return points
 
 
-def _other_cells(patch: LocalPartition, points: Array, own: Array) -> Array:
-    """For each point, the number of a cell on any rank that holds it and is not its `own`; or -1."""
-    comm, numbers, found = patch.comm, patch.cell_numbers[own], np.full(len(points), -1)
-    turns = in_turn(comm, len(points)) // _PROBES_AT_ONCE
-    for turn in range(-(-total(comm, len(points)) // _PROBES_AT_ONCE)):
-        now = np.flatnonzero(turns == turn)
-        holders = _holders(patch, joined(comm, points[now]), joined(comm, numbers[now]))
-        found[now] = -least_of_all(comm, -holders)[in_turn(comm, len(now))]
+def _containing_cells(partition: LocalPartition, points: Array, excluded: Array) -> Array:
+    """Return for each point the global number of a cell on any rank that contains it, or -1.
+
+    `excluded` gives for each point a local cell that does not count.
+    """
+    comm = partition.comm
+    excluded = partition.cell_numbers[excluded]
+    found = np.full(len(points), -1)
+    rounds = in_turn(comm, len(points)) // _PROBES_PER_ROUND
+    for index in range(math.ceil(total(comm, len(points)) / _PROBES_PER_ROUND)):
+        chosen = np.flatnonzero(rounds == index)
+        cells = _containing_local_cells(partition, joined(comm, points[chosen]), joined(comm, excluded[chosen]))
+        found[chosen] = -least_of_all(comm, -cells)[in_turn(comm, len(chosen))]
     return found
 
 
-def _holders(patch: LocalPartition, points: Array, own: Array) -> Array:
-    """The same among this rank's cells; `own` are numbers too."""
-    geometry, found, tree = patch.geometry, np.full(len(points), -1), KDTree(points)
-    for cells in np.array_split(np.arange(len(geometry.cells)), 1 + len(geometry.cells) // 50_000):
-        corners = geometry.points[geometry.cells[cells]]
-        low, high = corners.min(axis=1), corners.max(axis=1)
-        near = tree.query_ball_point((low + high) / 2, 0.55 * (high - low).max(axis=1), p=np.inf)
-        cell, point = (
-            np.repeat(np.arange(len(cells)), [len(row) for row in near]),
-            np.concatenate([[], *near]).astype(int),
-        )
-        slack = 0.05 * (high - low)[cell] * (geometry.order > 1)
-        kept = (patch.cell_numbers[cells[cell]] != own[point]) & (
-            (points[point] >= low[cell] - slack) & (points[point] <= high[cell] + slack)
-        ).all(axis=1)
-        cell, point = cell[kept], point[kept]
-        coordinates = reference.pull_back(geometry.cell_type, geometry.order, corners[cell], points[point])
-        held = reference.distance_outside(geometry.cell_type, coordinates) == 0
-        found[point[held]] = patch.cell_numbers[cells[cell[held]]]
+def _containing_local_cells(partition: LocalPartition, points: Array, excluded: Array) -> Array:
+    """Return for each point the global number of a local cell that contains it and is not its `excluded`, or -1."""
+    geometry = partition.geometry
+    found = np.full(len(points), -1)
+    tree = KDTree(points)
+    for chunk in np.array_split(np.arange(len(geometry.cells)), 1 + len(geometry.cells) // _CELLS_PER_CHUNK):
+        nodes, numbers = geometry.points[geometry.cells[chunk]], partition.cell_numbers[chunk]
+        low, high = nodes.min(axis=1), nodes.max(axis=1)
+        near = tree.query_ball_point((low + high) / 2, (0.5 + _BULGE) * (high - low).max(axis=1), p=np.inf)
+        cell = np.repeat(np.arange(len(chunk)), [len(row) for row in near])
+        point = np.concatenate([[], *near]).astype(int)
+        padding = _BULGE * (high - low)[cell] if geometry.order > 1 else 0
+        in_box = ((points[point] >= low[cell] - padding) & (points[point] <= high[cell] + padding)).all(axis=1)
+        is_candidate = in_box & (numbers[cell] != excluded[point])
+        cell, point = cell[is_candidate], point[is_candidate]
+        coordinates = reference.pull_back(geometry.cell_type, geometry.order, nodes[cell], points[point])
+        is_inside = reference.distance_outside(geometry.cell_type, coordinates) == 0
+        found[point[is_inside]] = numbers[cell[is_inside]]
     return found
 
 
-def _pieces(patch: LocalPartition) -> Array:
-    """For each cell, the least number in its piece: cells that share a facet are of one."""
-    local = reference.facet_vertices(patch.geometry.cell_type)
-    labels = reference.row_labels(patch.geometry.cells[:, local].reshape(-1, local.shape[1]))
-    shape = len(patch.cell_numbers), len(labels)
-    touching = sparse.csr_array((np.ones(len(labels)), (np.arange(len(labels)) // len(local), labels)), shape)
-    count, part = connected_components(touching @ touching.T, directed=False)
-    least, (facets, alike) = np.full(count, np.iinfo(int).max), patch.facets_at_the_edge()
-    np.minimum.at(least, part, patch.cell_numbers)
-    at_the_edge = part[facets[:, 0]]
-    while on_any(patch.comm, ((told := alike.least(least[at_the_edge])) < least[at_the_edge]).any()):
-        np.minimum.at(least, at_the_edge, told)
-    return least[part]
+def _connected_pieces(partition: LocalPartition) -> Array:
+    """Label each cell with the least global number among the cells that are connected to it through facets."""
+    facet_vertices = reference.facet_vertices(partition.geometry.cell_type)
+    facet_labels = reference.row_labels(
+        partition.geometry.cells[:, facet_vertices].reshape(-1, facet_vertices.shape[1])
+    )
+    cell_of_facet = np.arange(len(facet_labels)) // len(facet_vertices)
+    shape = len(partition.cell_numbers), len(facet_labels)
+    incidence = sparse.csr_array((np.ones(len(facet_labels)), (cell_of_facet, facet_labels)), shape)
+    count, component = connected_components(incidence @ incidence.T, directed=False)
+    labels = np.full(count, np.iinfo(int).max)
+    np.minimum.at(labels, component, partition.cell_numbers)
+
+    # The least label spreads across the borders between ranks until nothing changes.
+    facets, matches = partition.border_facets()
+    at_border = component[facets[:, 0]]
+    while True:
+        smallest = matches.least(labels[at_border])
+        if not on_any(partition.comm, (smallest < labels[at_border]).any()):
+            return labels[component]
+        np.minimum.at(labels, at_border, smallest)

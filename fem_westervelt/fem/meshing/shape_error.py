@@ -1,4 +1,4 @@
-"""How far the boundary of a mesh may lie from the smooth one that was drawn.
+"""Estimating how far the boundary of a mesh lies from the smooth one that was drawn.
 
 Raising the degree does not reveal this error, yet a reconstruction from final-time data amplifies it greatly.
 """
@@ -9,34 +9,41 @@ from ...parallel import Communicator, summed
 from ...physics.mesh import Geometry, Mesh
 from .. import reference
 from .collectives import Alike
-from .local_partition import part_of, whole_of
+from .local_partition import LocalPartition, part_of, whole_of
 
-_CORNER = 0.5  # radians; a sharper kink is meant
+_CORNER_ANGLE = 0.5  # A kink of more radians than this between two facets is taken to be a real corner.
 
 
 def swollen(mesh: Mesh, comm: Communicator) -> Geometry:
-    """A mesh file's cells, enlarged by as much as the kinks between its facets say that they cut off. Collective."""
+    """Return a mesh file's geometry, enlarged by the mean gap between its facets and a smooth boundary. Collective."""
     assert mesh.geometry
     if mesh.dimension == 1:
         return mesh.geometry
-    patch = part_of(mesh.geometry, comm)
-    geometry, kind, facets = patch.geometry, patch.geometry.cell_type, patch.exterior_facets()
-    vertices = reference.facet_nodes(kind, geometry.cells, facets)
-    normals = np.zeros((*vertices.shape, geometry.dimension))
-    for facet, own in enumerate(reference.facet_vertices(kind)):
-        chosen = facets[:, 1] == facet
-        corners = geometry.points[geometry.cells[facets[chosen, 0]]]
-        jacobians = reference.jacobians(kind, geometry.order, corners, reference.vertices(kind)[own])
-        normals[chosen] = reference.inward_normal(kind, facet) @ reference.inverse_and_size(jacobians)[0]
-    normals /= np.linalg.norm(normals, axis=-1, keepdims=True)
-    alike = Alike(comm, patch.point_numbers[vertices].reshape(-1, 1))
-    means = alike.sum(normals.reshape(-1, mesh.dimension)) / alike.sum(np.ones((vertices.size, 1)))
-    kinks = 2 * np.linalg.norm(normals - means.reshape(normals.shape), axis=-1)
-    sizes = np.linalg.norm(np.ptp(geometry.points[vertices], axis=1), axis=1, keepdims=True)
-    # The mean gap between an arc and its chord, or the polynomial through even points of it.
-    gaps, count = summed(comm, np.array([np.sum(np.where(kinks < _CORNER, kinks, 0) * sizes), kinks.size]))
-    gap = gaps / count / (12 if geometry.order == 1 else 60)
+    partition = part_of(mesh.geometry, comm)
+    centre = mesh.corners.mean(axis=0)
+    if mesh.axisymmetric:
+        centre[mesh.radial] = 0
+    factor = 1 + _mean_gap(partition) / np.abs(mesh.corners - centre).max()
+    return whole_of(partition.with_geometry(points=centre + factor * (partition.geometry.points - centre)))
 
-    centre = mesh.corners.mean(axis=0) * (np.arange(2) != mesh.radial if mesh.axisymmetric else 1)
-    factor = 1 + gap / np.abs(mesh.corners - centre).max()
-    return whole_of(patch.with_geometry(points=centre + factor * (geometry.points - centre)))
+
+def _mean_gap(partition: LocalPartition) -> float:
+    """Return the mean distance in metres of the facets from a smooth boundary, judged by the kinks between them."""
+    geometry, cell_type = partition.geometry, partition.geometry.cell_type
+    facets = partition.exterior_facets()
+    vertices = reference.facet_nodes(cell_type, geometry.cells, facets)
+    normals = np.zeros((*vertices.shape, geometry.dimension))
+    for facet, corners in enumerate(reference.facet_vertices(cell_type)):
+        chosen = facets[:, 1] == facet
+        nodes = geometry.points[geometry.cells[facets[chosen, 0]]]
+        jacobians = reference.jacobians(cell_type, geometry.order, nodes, reference.vertices(cell_type)[corners])
+        normals[chosen] = reference.inward_normal(cell_type, facet) @ reference.inverse_and_volume(jacobians)[0]
+    normals /= np.linalg.norm(normals, axis=-1, keepdims=True)
+    matches = Alike(partition.comm, partition.point_numbers[vertices].reshape(-1, 1))
+    mean_normals = matches.sum(normals.reshape(-1, geometry.dimension)) / matches.sum(np.ones((vertices.size, 1)))
+    angles = 2 * np.linalg.norm(normals - mean_normals.reshape(normals.shape), axis=-1)
+    angles = np.where(angles < _CORNER_ANGLE, angles, 0)
+    sizes = np.linalg.norm(np.ptp(geometry.points[vertices], axis=1), axis=1, keepdims=True)
+    angle_times_size, count = summed(partition.comm, np.array([np.sum(angles * sizes), angles.size]))
+    # The divisor gives the mean gap between an arc and its chord, or the polynomial through equispaced points of it.
+    return angle_times_size / count / (12 if geometry.order == 1 else 60)

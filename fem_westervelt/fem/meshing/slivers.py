@@ -1,4 +1,4 @@
-"""The cell that limits an explicit step."""
+"""Warning of a sliver: one thin cell that limits the explicit time step of the whole mesh."""
 
 import numpy as np
 
@@ -7,22 +7,27 @@ from .. import reference
 from .collectives import quantile
 from .domain import Domain
 
-_FAR_WORSE = 2.5  # than all but one in twenty
+# A cell is a sliver if its fastest rate is so many times that quantile of the rates of all cells.
+_SLIVER_RATIO, _TYPICAL_QUANTILE = 2.5, 0.95
+_CELLS_PER_CHUNK = 20_000  # This bounds the temporary arrays.
 
 
-def limiting_cell(domain: Domain, speeds: list[float]) -> str | None:
-    """A warning if one cell is far stiffer than the rest. A cell is as stiff as its thinnest corner. Collective."""
-    comm, geometry, stiffness = domain.partition.comm, domain.partition.geometry, []
-    corners, stated = reference.vertices(geometry.cell_type), geometry.cells[~domain.in_layer]
-    for cells in np.array_split(stated, 1 + len(stated) // 20_000):
-        jacobians = reference.jacobians(geometry.cell_type, geometry.order, geometry.points[cells], corners)
-        stiffness.append(np.linalg.norm(reference.inverse_and_size(jacobians)[0], axis=(2, 3)).max(axis=1))
-    rates = np.concatenate(stiffness) * np.array(speeds)[domain.medium[~domain.in_layer]]
-    own = (rates.max(), geometry.points[stated[rates.argmax()]].mean(axis=0).tolist()) if len(rates) else (0, [])
-    worst, middle = largest(comm, own)
-    if (ratio := worst / quantile(comm, rates, 0.95)) < _FAR_WORSE:
+def sliver_warning(domain: Domain, speeds: list[float]) -> str | None:
+    """Return a warning if one cell's rate c ‖∂X/∂x‖, at its thinnest corner, is far above the others'. Collective."""
+    comm, geometry = domain.partition.comm, domain.partition.geometry
+    vertices = reference.vertices(geometry.cell_type)
+    cells = geometry.cells[~domain.in_layer]
+    inverse_widths = []
+    for chunk in np.array_split(cells, 1 + len(cells) // _CELLS_PER_CHUNK):
+        jacobians = reference.jacobians(geometry.cell_type, geometry.order, geometry.points[chunk], vertices)
+        inverse_widths.append(np.linalg.norm(reference.inverse_and_volume(jacobians)[0], axis=(2, 3)).max(axis=1))
+    rates = np.concatenate(inverse_widths) * np.array(speeds)[domain.medium[~domain.in_layer]]
+    local_worst = (rates.max(), geometry.points[cells[rates.argmax()]].mean(axis=0).tolist()) if len(rates) else (0, [])
+    worst_rate, centre = largest(comm, local_worst)
+    ratio = worst_rate / quantile(comm, rates, _TYPICAL_QUANTILE)
+    if ratio < _SLIVER_RATIO:
         return None
     return (
-        f"The cell at ({', '.join(f'{x:.4g}' for x in middle)}) m limits the step: it is {ratio:.1f} times as thin as "
+        f"The cell at ({', '.join(f'{x:.4g}' for x in centre)}) m limits the step: it is {ratio:.1f} times as thin as "
         "nearly all others. Mend the mesh there, or set Mesh.OptimizeNetgen = 1 in Gmsh."
     )

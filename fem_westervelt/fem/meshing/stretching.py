@@ -1,4 +1,4 @@
-"""Moving the lines of a built-in mesh as a fit moves what lies on it."""
+"""Stretching a built-in mesh, so that its cells follow the interfaces, bowl and hydrophones that a fit moves."""
 
 import numpy as np
 
@@ -7,58 +7,68 @@ from ...errors import InputError
 from ...physics.mesh import SIDES, side_of
 from ...physics.problem import Problem
 
-_FOLLOWED = 0.1  # of the way to its neighbour, the cells follow a hydrophone; more could outrun the step
-_LEAST_SIZE = 0.5  # of a cell, after stretching
+# The cells follow a hydrophone by at most this fraction of the way to its neighbour. More could make the step unstable.
+_MAX_HYDROPHONE_SHIFT = 0.1
+_MIN_STRETCH = 0.5  # A move that would shrink cells to under this fraction of their size is refused.
 
 
-def stretched(lines: Array, axis: int, old: Problem, new: Problem) -> Array:
-    """The lines along one axis of the old problem, moved for the new one."""
+def stretched_lines(lines: Array, axis: int, old: Problem, new: Problem) -> Array:
+    """Return the old problem's grid lines along an axis, mapped piecewise linearly to suit the new problem."""
     pairs = zip(_features(old, axis), _features(new, axis), strict=True)
     moves = {before: after for before, after in pairs if lines[0] < before < lines[-1]}
     before, after = np.array(sorted((moves | {lines[0]: lines[0], lines[-1]: lines[-1]}).items())).T
-    if (np.diff(after) < _LEAST_SIZE * np.diff(before)).any():
+    if (np.diff(after) < _MIN_STRETCH * np.diff(before)).any():
         raise InputError("a layer or a bowl has moved too far for the cells; start nearer to its place.")
     if axis in old.source_axes:
-        before, after = _with_hydrophones(before, after, axis, old, new)
+        before, after = _following_hydrophones(before, after, axis, old, new)
     return np.interp(lines, before, after)
 
 
+def layer_faces(problem: Problem, axis: int) -> list[float]:
+    """Return the coordinates on an axis of the interfaces of layered media, which are all normal to x."""
+    if axis != 0:
+        return []
+    return [face for region in problem.region.values() for face in region.layer or ()]
+
+
 def _features(problem: Problem, axis: int) -> list[float]:
-    """The places that cell faces have to lie on."""
-    features = [face for region in problem.region.values() for face in region.layer or () if axis == 0]
+    """Return the coordinates on which cell faces have to stay: interfaces, and the rim of a bowl."""
+    features = layer_faces(problem, axis)
     for bowl in problem.transducer.values():
         if bowl.radius_of_curvature and bowl.centre and bowl.diameter and side_of(bowl.boundary)[0] != axis:
             features += [bowl.centre[axis] + sign * bowl.diameter / 2 for sign in (-1, 1)]
     return features
 
 
-def _with_hydrophones(before: Array, after: Array, axis: int, old: Problem, new: Problem) -> tuple[Array, Array]:
-    """Keep each at its place in its cell.
+def _following_hydrophones(before: Array, after: Array, axis: int, old: Problem, new: Problem) -> tuple[Array, Array]:
+    """Add knots to the map from `before` to `after` that keep each hydrophone at its position within its cell.
 
-    The elements' error ripples from cell to cell. A hydrophone that slid through it would seem to tell its
-    distance from the sound speed. A side that only lets waves out moves along with the hydrophone next to it.
+    The discretisation error ripples from cell to cell. If a hydrophone slid through that ripple, a fit would seem able
+    to separate its distance from the sound speed. A non-reflecting side moves with the hydrophone next to it.
     """
     pairs = zip(old.hydrophone.values(), new.hydrophone.values(), strict=True)
-    wanted = {a.position[axis]: b.position[axis] for a, b in pairs if a.position[axis] not in before}
-    knots = np.union1d(before, list(wanted))
-    places = np.interp(knots, before, after)
-    gaps, shifts = (
-        np.diff(places),
-        np.array([wanted.get(knot, place) - place for knot, place in zip(knots, places, strict=True)]),
-    )
-    free = [
-        (end, inner) for end, inner in ((0, 1), (-1, -2)) if knots[inner] in wanted and lets_out(old, SIDES[axis][end])
-    ]
-    for end, _ in free:
-        gaps[end] = np.inf
-    room = _FOLLOWED * np.minimum(np.r_[np.inf, gaps], np.r_[gaps, np.inf])
-    shifts = np.clip(shifts, -room, room)
-    for end, inner in free:
-        shifts[end] = shifts[inner]
-    return knots, places + shifts
+    targets = {a.position[axis]: b.position[axis] for a, b in pairs if a.position[axis] not in before}
+    knots = np.union1d(before, list(targets))
+    positions = np.interp(knots, before, after)
+    shifts = np.array([targets.get(knot, mapped) - mapped for knot, mapped in zip(knots, positions, strict=True)])
+    free_ends = {
+        end: neighbour
+        for end, neighbour in ((0, 1), (-1, -2))
+        if knots[neighbour] in targets and lets_out(old, SIDES[axis][end])
+    }
+    gaps = np.diff(positions)
+    gaps[list(free_ends)] = np.inf
+    limits = _MAX_HYDROPHONE_SHIFT * np.minimum(np.r_[np.inf, gaps], np.r_[gaps, np.inf])
+    shifts = np.clip(shifts, -limits, limits)
+    for end, neighbour in free_ends.items():
+        shifts[end] = shifts[neighbour]
+    return knots, positions + shifts
 
 
 def lets_out(problem: Problem, side: str) -> bool:
-    own = problem.boundary.get(side)
-    matched = own is not None and own.type == "impedance" and own.impedance is None and problem.mesh.dimension == 1
-    return own is not None and (matched or own.type == "absorbing")
+    """Return whether a side is an absorbing layer, or in 1D has the impedance of its medium."""
+    boundary = problem.boundary.get(side)
+    if boundary is None:
+        return False
+    is_matched = boundary.type == "impedance" and boundary.impedance is None and problem.mesh.dimension == 1
+    return is_matched or boundary.type == "absorbing"
