@@ -1,7 +1,7 @@
-"""Every automatic choice, as one frozen value."""
+"""The plan of a finite element solve: every automatic choice, as one frozen value that a checkpoint can store."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Literal
 
 from ..physics.damping import Relaxation, relaxation
@@ -9,20 +9,31 @@ from ..physics.medium import Medium
 
 type Integrator = Literal["leapfrog", "runge_kutta", "crank_nicolson"]
 
-# A plan is part of a checkpoint, in which these fields have other names.
+# These fields of the classes below have other keys in a checkpoint's JSON. The keys must never change.
 _STORED_NAMES = {
     "requirements": "purpose",
     "integrator": "method",
     "cell_counts": "counts",
     "single_precision": "single",
     "highest_frequency": "highest",
+    "peak_pressure": "peak",
+    "safety_factor": "safety",
     "has_active_region": "windowed",
+    "simple_approximations": "version_1",
+    "map_frequency": "harmonics",
+    "fits_f": "seeks_f",
+    "time_margin": "slack",
+    "front_pressure": "front",
+    "front_period": "period",
 }
 
 
 @dataclass(frozen=True)
 class Absorber:
-    """A matched layer whose damping grows as depth to this power, and takes `nepers` one way, head-on."""
+    """A perfectly matched layer, `cells` thick, whose damping grows as the depth to a `power`.
+
+    A wave at normal incidence loses `nepers` in crossing it once.
+    """
 
     cells: int
     nepers: float
@@ -31,9 +42,11 @@ class Absorber:
 
 @dataclass(frozen=True)
 class Capturing:
-    """Attributes:
-    slope: The greatest |f'|, up to the pressure `peak`.
-    viscosity: The most, in seconds, that the steps can bear; 0 until their limit has been measured.
+    """The scale and the cap of the artificial viscosity that captures shocks.
+
+    Attributes:
+        slope: The greatest |f'| in 1/Pa, for pressures up to `peak`.
+        viscosity: The greatest viscosity, in seconds, that leaves the steps stable. It is 0 until that is measured.
     """
 
     slope: float
@@ -43,18 +56,18 @@ class Capturing:
 
 @dataclass(frozen=True)
 class Requirements:
-    """What the solves are for.
+    """What the solves have to deliver.
 
     Attributes:
-        deadlines: The last time wanted from each sensor. A sensor that is left out is not wanted.
-        whole_field: Every node is wanted, to the end.
-        harmonics: The highest frequency in Hz that a map will show, or 0.
-        seeks_f: f is unknown, and may be stronger than the problem's own. Derivatives will be taken.
-        slack: The seconds by which a fit may shorten a path, by moving its ends or its layers.
-        front: The greatest pressure, if data or an earlier run show a front; else 0.
-        period: That of the wave in that earlier run, for want of a source that oscillates.
-        spectrum: The largest share of its energy that any fitted trace has in each band (see `measured_spectrum`).
-            It is empty where the data cannot tell.
+        deadlines: The last time that is needed from each sensor. A sensor that is left out is not needed.
+        whole_field: Whether every node is needed, up to the end.
+        map_frequency: The highest frequency in Hz that a map will show, or 0.
+        fits_f: Whether f is unknown. It may then be stronger than the problem's, and derivatives will be taken.
+        time_margin: The seconds by which a fit may shorten a path, by moving its ends or its layers.
+        front_pressure: The greatest pressure if data or an earlier run show a shock front, or else 0.
+        front_period: The period of the wave in that earlier run, which is used if no source oscillates.
+        spectrum: For each frequency band, the largest share of its energy that any fitted trace has there.
+            It is empty if the data do not determine that.
     """
 
     deadlines: dict[str, float] = field(default_factory=dict)
@@ -69,19 +82,23 @@ class Requirements:
 
 @dataclass(frozen=True)
 class Plan:
-    """Attributes:
-    counts: Cells along each axis of a built-in mesh.
-    single: Step in single precision.
-    highest: The top of the band that matters, in Hz.
-    accuracy: What was aimed at, or None where the case states its mesh instead.
-    peak: The expected greatest pressure, or 0 where nothing tells.
-    safety: The part of the longest stable step to take, which leaves room for f to speed the wave up.
-    windowed: Step only the cells that can matter to `requirements`.
-    compiled_layers: The kernel applies the absorbers, and not sparse matrices.
-    version_1: The cells, their ranks and the fit of a power law of loss are those of a checkpoint of that format.
-    refinements: How often a measured error has made it finer.
-    real_density: Loss acts on the compressibility. It is false only for a checkpoint from the time when loss acted on
-        the density, which is finished as it was begun.
+    """The discretisation in space and time. With the problem, it determines the discrete model.
+
+    Attributes:
+        cell_counts: The number of cells along each axis of a built-in mesh. It is empty for a mesh file.
+        absorbers: The layer on each absorbing side.
+        highest_frequency: The top of the band that matters, in Hz.
+        accuracy: The relative error that was aimed at, or None if the case states its mesh instead.
+        peak_pressure: The expected greatest pressure, or 0 if that is not known.
+        safety_factor: The fraction of the longest stable step to take, which allows for f to speed the wave up.
+        has_active_region: Whether to step only the cells that can matter to the `requirements`.
+        compiled_layers: Whether the kernel applies the absorbing layers, in place of sparse matrices.
+        simple_approximations: Whether a power law of loss is fitted by its attenuation alone, and a 3D bowl is
+            interpolated. Otherwise the phase speed is fitted too, and the bowl by least squares.
+        refinements: How often the plan has been refined because of a measured error.
+        capturing: The settings of shock capturing, if that is on.
+        real_density: Whether loss acts on the compressibility. It is false only for a checkpoint from the time when
+            loss acted on the density, which is finished as it was begun.
     """
 
     requirements: Requirements
@@ -97,7 +114,7 @@ class Plan:
     safety: float
     has_active_region: bool
     compiled_layers: bool
-    version_1: bool = False
+    simple_approximations: bool = False
     refinements: int = 0
     capturing: Capturing | None = None
     real_density: bool = True
@@ -107,17 +124,28 @@ class Plan:
         return "implicit" if self.integrator == "crank_nicolson" else "explicit"
 
     def loss(self, medium: Medium, end: float) -> Relaxation:
-        return relaxation(medium, end, end / self.steps, self.highest_frequency, not self.version_1)
+        """Return the sum of exponentials that stands for a medium's loss, in a run that lasts until `end`."""
+        return relaxation(medium, end, end / self.steps, self.highest_frequency, not self.simple_approximations)
 
     def to_json(self) -> str:
-        return json.dumps({_STORED_NAMES.get(name, name): value for name, value in asdict(self).items()})
+        return json.dumps(asdict(self, dict_factory=lambda items: {_stored_name(name): value for name, value in items}))
 
     @staticmethod
     def from_json(text: str) -> "Plan":
-        field_names = {stored: name for name, stored in _STORED_NAMES.items()}
-        keys: dict[str, Any] = {field_names.get(key, key): value for key, value in json.loads(text).items()}
-        keys.setdefault("real_density", False)
-        keys["absorbers"] = {name: Absorber(**absorber) for name, absorber in keys["absorbers"].items()}
-        keys["capturing"] = Capturing(**keys["capturing"]) if keys.get("capturing") else None
-        keys["requirements"] = Requirements(**keys["requirements"])
-        return Plan(**keys)
+        plan = _arguments(Plan, json.loads(text))
+        plan.setdefault("real_density", False)
+        plan["requirements"] = Requirements(**_arguments(Requirements, plan["requirements"]))
+        plan["absorbers"] = {side: Absorber(**_arguments(Absorber, keys)) for side, keys in plan["absorbers"].items()}
+        if plan.get("capturing"):
+            plan["capturing"] = Capturing(**_arguments(Capturing, plan["capturing"]))
+        return Plan(**plan)
+
+
+def _stored_name(name: str) -> str:
+    return _STORED_NAMES.get(name, name)
+
+
+def _arguments(cls: Any, stored: dict[str, Any]) -> dict[str, Any]:
+    """Return the stored values of a dataclass's fields by their names. An older plan lacks the later fields."""
+    names = {_stored_name(member.name): member.name for member in fields(cls)}
+    return {names[key]: value for key, value in stored.items()}

@@ -1,4 +1,4 @@
-"""What a long computation asks of the place where it keeps its progress, and how it knows its own run."""
+"""The protocol through which long computations save their progress, and the check that a checkpoint is their own."""
 
 import hashlib
 import logging
@@ -14,80 +14,92 @@ from ...physics.nonlinearity import pieces_of
 from ...physics.problem import Problem
 from ...planning.plan import Plan, Requirements
 from .discrete import DiscreteModel
-from .preparation import build, prepare
+from .preparation import prepare
 
 log = logging.getLogger("fem_westervelt")
 
-FOREIGN = "foreign"
-_SAME = 1e-5  # between signatures; the ranks differ by up to a tenth of this on a curved axis
+FOREIGN = "foreign"  # A loaded set has this key if another number of ranks saved it. Its value is that number.
+# Signatures must agree to this relative tolerance. On a curved axis, the ranks change them by up to a tenth of it.
+_SIGNATURE_TOLERANCE = 1e-5
 
 
 class Checkpoints(Protocol):
-    """Named sets of arrays, a set for each rank. All methods are collective.
-
-    Attributes:
-        version: Of the format that is being resumed, or None when starting afresh.
-    """
-
-    version: int | None
+    """A store of named sets of arrays, with a set for each rank. All methods are collective."""
 
     def open(self, fingerprint: str, comm: Communicator) -> None:
-        """Refuse what another problem has stored."""
+        """Begin a run, and refuse what a problem with another fingerprint has stored."""
 
     def predates(self, version: int) -> bool:
-        """Whether a checkpoint of an older format is being resumed."""
+        """Return whether a checkpoint of a format older than `version` is being resumed."""
+
+    def prepare_model(
+        self, problem: Problem, requirements: Requirements, comm: Communicator, stored: dict[str, Array] | None
+    ) -> DiscreteModel:
+        """Plan and build a model as the checkpoint's format does, and bring what it has `stored` up to date."""
+
+    def build_model(self, problem: Problem, plan: Plan, comm: Communicator) -> DiscreteModel:
+        """Build the model of a stored plan, with the order of nodes that the checkpoint's format has."""
 
     def load(self, name: str) -> dict[str, Array] | None:
-        """This rank's set. If another number of ranks saved it, the first that is not empty, marked `FOREIGN`."""
+        """Return this rank's set, or None if there is none.
+
+        If another number of ranks saved it, return their first set that is not empty, with the key `SAVED_RANK_COUNT`.
+        """
 
     def parts(self, name: str) -> Iterator[dict[str, Array]]:
-        """Every rank's set, one after another."""
+        """Yield the set of every rank that saved one."""
 
     def save(self, name: str, arrays: dict[str, Array], apart: bool = False) -> None:
-        """With `apart`, each rank writes its own."""
+        """Store this rank's set. With `apart`, each rank writes its own file, so that none holds all the arrays."""
 
     def due(self) -> bool:
-        """Whether it is time to save again."""
+        """Return whether it is time to save again."""
 
     def interrupted(self) -> bool:
-        """Whether the user has asked to stop."""
+        """Return whether the user has asked to stop."""
 
 
 def identity(model: DiscreteModel, steps: int) -> dict[str, Array]:
-    """The plan, a digest of this rank's discrete data for so many steps, and a signature of all ranks'. Collective."""
-    stepper, digest = model.stepper, hashlib.sha256()
+    """Return the plan, and checksums of f, the initial data and the sources of the first `steps`. Collective.
+
+    The digest is exact, but holds only for this rank and this order of nodes. The signature consists of weighted sums
+    over all ranks, so it holds for any order, but only to rounding.
+    """
+    digest = hashlib.sha256()
     for pieces in map(pieces_of, model.functions):
-        digest.update(
-            np.ascontiguousarray(pieces.edges).tobytes() + np.ascontiguousarray(pieces.coefficients).tobytes()
-        )
-    functions, initial, marks = digest.hexdigest(), stepper.initial_data(), model.space.marks(slice(None), once=True)
-    for array in (*initial, stepper.drive.checksums(steps)):
+        digest.update(np.ascontiguousarray(pieces.edges).tobytes())
+        digest.update(np.ascontiguousarray(pieces.coefficients).tobytes())
+    digest_of_f = digest.hexdigest()
+    initial_data = model.stepper.initial_data()
+    for array in (*initial_data, model.stepper.drive.checksums(steps)):
         digest.update(np.ascontiguousarray(array))
-    of_start = summed(model.comm, np.array([[own @ marks, np.abs(own) @ marks] for own in initial]))
-    signature = stepper.drive.signature(steps)
+
+    weights = model.space.marks(slice(None), once=True)
+    initial_sums = summed(model.comm, np.array([[data @ weights, np.abs(data) @ weights] for data in initial_data]))
+    source_sums = model.stepper.drive.signature(steps)
     return {
         "plan": np.array(model.plan.to_json()),
         "lanes": np.array(model.space.lanes),
         "digest": np.array(digest.hexdigest()),
         "digested": np.array(steps),
-        "functions": np.array(functions),
-        "signature": np.r_[signature, np.tile(of_start, signature.shape[1] // 2)],
+        "functions": np.array(digest_of_f),
+        "signature": np.r_[source_sums, np.tile(initial_sums, source_sums.shape[1] // 2)],
     }
 
 
 def has_same_nodes(model: DiscreteModel, stored: dict[str, Array]) -> bool:
-    """Their order depends on the number of ranks, and on the width of the processor's vectors."""
+    """Return whether the nodes are in the stored order, which depends on the ranks and the processor's vector width."""
     return FOREIGN not in stored and bool(stored.get("lanes", 0) == model.space.lanes)
 
 
-def _differs(model: DiscreteModel, stored: dict[str, Array]) -> bool:
-    new = identity(model, int(stored["digested"]))
+def _has_other_data(model: DiscreteModel, stored: dict[str, Array]) -> bool:
+    current = identity(model, int(stored["digested"]))
     if has_same_nodes(model, stored):
-        return str(new["digest"]) != str(stored["digest"])
-    limits = _SAME * np.abs(stored["signature"]).max(axis=1, keepdims=True)
-    return new["functions"] != stored["functions"] or bool(
-        (np.abs(new["signature"] - stored["signature"]) > limits).any()
-    )
+        return str(current["digest"]) != str(stored["digest"])
+    if current["functions"] != stored["functions"]:
+        return True
+    tolerances = _SIGNATURE_TOLERANCE * np.abs(stored["signature"]).max(axis=1, keepdims=True)
+    return bool((np.abs(current["signature"] - stored["signature"]) > tolerances).any())
 
 
 def resumed_model(
@@ -97,21 +109,24 @@ def resumed_model(
     checkpoint: Checkpoints | None,
     stored: dict[str, Array] | None,
 ) -> DiscreteModel:
-    """The model that a stored `identity` was made with, if the problem still gives it the same data; or a new one."""
+    """Return the model of a stored `model_identity`, or plan a new one if there is none. Collective.
+
+    Raises:
+        InputError: If the problem no longer gives the stored model the same data.
+    """
+    if checkpoint is None:
+        return prepare(problem, requirements(), comm)
     if stored is None or "plan" not in stored:
-        version_1 = checkpoint is not None and checkpoint.version == 1
-        if version_1 and comm.rank == 0 and problem.functions:
-            log.warning("A checkpoint of this age knows formulas at 64 points only. If you changed one, start afresh.")
-        model = prepare(problem, requirements(), comm, version_1)
+        model = checkpoint.prepare_model(problem, requirements(), comm, stored)
     else:
-        model = build(problem, Plan.from_json(str(stored["plan"])), comm)
-        if largest(comm, _differs(model, stored)):
+        model = checkpoint.build_model(problem, Plan.from_json(str(stored["plan"])), comm)
+        if largest(comm, _has_other_data(model, stored)):
             raise InputError(
                 "the checkpoint was made with another source, initial state or nonlinearity; "
                 "restore it, or start afresh."
             )
-    lossy = any(medium.attenuation or medium.diffusivity for medium in problem.media)
-    if lossy and (problem.region or problem.transducer) and not model.plan.real_density and comm.rank == 0:
+    is_lossy = any(medium.attenuation or medium.diffusivity for medium in problem.media)
+    if is_lossy and (problem.region or problem.transducer) and not model.plan.real_density and comm.rank == 0:
         log.warning(
             "This checkpoint was begun when loss acted on the density, and is finished that way. "
             "Start afresh for the impedance ρω/k at interfaces and transducers."

@@ -1,4 +1,4 @@
-"""A problem made discrete by a plan: its mesh, its stepper, and the sensors on it. Nothing here decides."""
+"""The discrete model that a plan makes of a problem: its mesh, its stepper and its sensors. It makes no choices."""
 
 from functools import cached_property
 
@@ -9,8 +9,8 @@ from ...arrays import Array, Sparse
 from ...errors import InputError
 from ...fem.kernel.stiffness import Kernel
 from ...fem.meshing.domain import Domain
-from ...fem.meshing.partition import Shifts, bisected
-from ...fem.meshing.slivers import limiting_cell
+from ...fem.meshing.partition import Shifts, bisect_cells
+from ...fem.meshing.slivers import sliver_warning
 from ...fem.operators import Operators
 from ...fem.space import Space
 from ...fem.system import System
@@ -30,92 +30,106 @@ from ..spectral.explicit.stepper import ExplicitStepper
 from ..spectral.integrators import require_honoured
 from ..stepping.stepper import Stepper
 
-_MISLABELLED = 0.02
-_OVER_GENERAL, _OVER_BOXES = 1.6, 2.5  # the cost of a layer's cell, by what the plain cells are
+_MISLABELLED_WARNING = 0.02  # A warning is given if the cells mislabel a larger fraction of an image's regions.
+# A cell of an absorbing layer costs the kernel so many times as much as a general cell, or as a box.
+_LAYER_COST_IN_GENERAL_CELLS, _LAYER_COST_IN_BOXES = 1.6, 2.5
 
 
 class SpatialDiscretisation:
-    """What does not depend on the steps. Collective.
+    """The part of a discrete model that does not depend on the time step. Construction is collective.
+
+    Args:
+        space: A space on `domain`, in place of the one that would be balanced and numbered for the plan.
 
     Attributes:
         hydrophones: The matrix from nodes to the hydrophones, in the problem's order.
-        curves: The same for the points of all curves, one curve after another.
-        share: The part of all cells and steps that the window leaves.
+        curves: The matrix from nodes to the points of all curves, one curve after another.
+        domain_active_region: The active region on the cells of `domain`, if there is one.
+        active_region: The same on the cells and nodes of `space`.
+        active_fraction: The fraction of all cells and steps that lies in the active region.
+        kernel: The stiffness kernel, if the scheme is explicit.
     """
 
-    def __init__(self, problem: Problem, plan: Plan, domain: Domain, window: ActiveRegion | None) -> None:
-        mesh, comm = problem.mesh, domain.partition.comm
-        batch = np.zeros(len(domain.medium)) if window is None else window.batch
-        if plan.compiled_layers:  # the layers' nodes go apart, since they take more work
-            batch = batch + domain.in_layer * (largest(comm, batch.max(initial=0)) + 1)
-        self.space = Space(domain, plan.degree, len(problem.media), _ranks(domain, window), batch, lanes(domain, plan))
+    def __init__(
+        self, problem: Problem, plan: Plan, domain: Domain, region: ActiveRegion | None, space: Space | None = None
+    ) -> None:
+        self.space = space or _balanced_space(problem, plan, domain, region)
         # Crank–Nicolson would ring at the massless nodes of the axis, so there it keeps the full mass.
-        lumped = self.space.cell_type in TENSOR_CELLS and not (mesh.axisymmetric and plan.scheme == "implicit")
+        lumped = self.space.cell_type in TENSOR_CELLS and not (problem.mesh.axisymmetric and plan.scheme == "implicit")
         self.operators = Operators(self.space, problem, lumped, plan.compiled_layers)
         self.hydrophones, self.curves = samplers(self.operators, problem)
-        self.domain_active_region = window
-        self.active_fraction = 1.0 if window is None else window.share()
-        self.active_region = None if window is None else LocalActiveRegion(window, self.space)
+        self.domain_active_region = region
+        self.active_fraction = 1.0 if region is None else region.share()
+        self.active_region = None if region is None else LocalActiveRegion(region, self.space)
         self.kernel: Kernel | None = None
         if plan.scheme == "explicit":
             self.kernel = stiffness_kernel(self.operators, [medium.rho for medium in problem.media], plan)
 
 
-def _ranks(domain: Domain, window: ActiveRegion | None) -> Array:
-    patch, count = domain.partition, len(domain.medium)
-    if patch.comm.size == 1 or domain.version_1:
-        return np.full(count, patch.comm.rank)
-    general = domain.axisymmetric or patch.geometry.order > 1
-    cost = np.where(domain.in_layer, _OVER_GENERAL if general else _OVER_BOXES, 1)
-    return bisected(patch, window.shifts(cost) if window else Shifts(np.zeros(count, dtype=int), cost))
+def _balanced_space(problem: Problem, plan: Plan, domain: Domain, region: ActiveRegion | None) -> Space:
+    """Give the ranks equal work, and keep the cells that are stepped alike together in memory."""
+    partition = domain.partition
+    groups = np.zeros(len(domain.medium)) if region is None else region.batch
+    if plan.compiled_layers:  # The layers' nodes take more work, so they make groups of their own.
+        groups = groups + domain.in_layer * (largest(partition.comm, groups.max(initial=0)) + 1)
+    ranks = np.zeros(len(groups), dtype=int)
+    if partition.comm.size > 1:
+        is_general = domain.axisymmetric or partition.geometry.order > 1
+        cost = np.where(domain.in_layer, _LAYER_COST_IN_GENERAL_CELLS if is_general else _LAYER_COST_IN_BOXES, 1)
+        ranks = bisect_cells(partition, region.shifts(cost) if region else Shifts(np.zeros(len(cost), dtype=int), cost))
+    return Space(domain, plan.degree, len(problem.media), ranks, groups, lanes(domain, plan))
 
 
 def samplers(operators: Operators, problem: Problem) -> tuple[Sparse, Sparse]:
-    """The matrices from nodes to the hydrophones, and to the curves' points. Collective."""
+    """Return the matrices from nodes to the hydrophones, and to the points of the curves. Collective."""
 
-    def sampler(sensors: dict[str, Array]) -> Sparse:
-        points = np.concatenate([np.zeros((0, problem.mesh.dimension)), *sensors.values()])
+    def sampler(points_by_key: dict[str, Array]) -> Sparse:
+        points = np.concatenate([np.zeros((0, problem.mesh.dimension)), *points_by_key.values()])
         matrix, found = operators.sampler(points)
         if not found.all():
-            lost = int(np.argmin(found))
-            key = np.repeat(list(sensors), [len(own) for own in sensors.values()])[lost]
-            low, high = (corner.tolist() for corner in problem.mesh.corners)
+            missing = int(np.argmin(found))
+            key = np.repeat(list(points_by_key), list(map(len, points_by_key.values())))[missing]
+            low, high = problem.mesh.corners.tolist()
             raise InputError(
-                f"{key}: the point {points[lost].tolist()} lies outside the mesh, which spans {low} to {high} m. "
+                f"{key}: the point {points[missing].tolist()} lies outside the mesh, which spans {low} to {high} m. "
                 "Move it inside, or check its unit."
             )
         return matrix
 
-    discs = {f"hydrophone.{name}": sensitive_points(problem, sensor) for name, sensor in problem.hydrophone.items()}
+    # A hydrophone records a weighted mean over points of its face.
+    faces = {f"hydrophone.{name}": sensitive_points(problem, sensor) for name, sensor in problem.hydrophone.items()}
     means = sparse.block_diag(
-        [sparse.csr_array((0, 0)), *(weights[None] for _, weights in discs.values())], format="csr"
+        [sparse.csr_array((0, 0)), *(weights[None] for _, weights in faces.values())], format="csr"
     )
-    hydrophones = sparse.csr_array(means @ sampler({key: points for key, (points, _) in discs.items()}))
+    hydrophones = sparse.csr_array(means @ sampler({key: points for key, (points, _) in faces.items()}))
     return hydrophones, sampler({f"curve.{name}": curve.coordinates for name, curve in problem.curve.items()})
 
 
 class DiscreteModel:
-    """Collective, also its `stepper`.
+    """A problem that is discrete in space and time. The first use of `stepper` or of `warnings` is collective.
 
     Args:
-        faster: How much the problem's sound speeds exceed those that the window was made for.
+        speed_ratio: The factor by which the sound speeds exceed those for which the active region was made.
+
+    Attributes:
+        functions: The nonlinearity f of each medium.
     """
 
-    def __init__(self, problem: Problem, plan: Plan, meshed: SpatialDiscretisation, faster: float = 1.0) -> None:
-        self._faster = faster
-        self.problem, self.plan, self.spatial = problem, plan, meshed
-        self.space, self.operators, self.comm = meshed.space, meshed.operators, meshed.space.comm
-        self.hydrophones, self.curves = meshed.hydrophones, meshed.curves
-        self.scheme, self.steps, self.step = plan.scheme, plan.steps, problem.time.end / plan.steps
+    def __init__(self, problem: Problem, plan: Plan, spatial: SpatialDiscretisation, speed_ratio: float = 1.0) -> None:
+        self.problem, self.plan, self.spatial, self._speed_ratio = problem, plan, spatial, speed_ratio
+        self.space, self.operators, self.comm = spatial.space, spatial.operators, spatial.space.comm
+        self.hydrophones, self.curves = spatial.hydrophones, spatial.curves
+        self.scheme, self.steps = plan.scheme, plan.steps
+        self.step = problem.time.end / plan.steps
         self.functions: list[Nonlinearity] = [medium.f for medium in problem.media]
 
     @cached_property
     def stepper(self) -> Stepper:
         system = System(self.operators, self.problem, self.plan)
         require_honoured(system, self.plan)
-        if self.spatial.kernel is not None:
-            return ExplicitStepper(system, self.spatial.kernel, self.plan, self.spatial.active_region, self._faster)
-        from ..spectral.implicit.stepper import ImplicitStepper  # loads PETSc
+        if (kernel := self.spatial.kernel) is not None:
+            return ExplicitStepper(system, kernel, self.plan, self.spatial.active_region, self._speed_ratio)
+        from ..spectral.implicit.stepper import ImplicitStepper  # This import loads PETSc, so it waits until needed.
 
         return ImplicitStepper(system)
 
@@ -125,14 +139,13 @@ class DiscreteModel:
 
     @property
     def carried(self) -> Array:
-        """The frequency in Hz at which the mesh gives out, along each axis."""
-        return carried_frequencies(
-            self.problem.mesh, self.plan.degree, self.plan.cell_counts, lowest_speed(self.problem)
-        )
+        """The highest frequency in Hz that the mesh resolves along each axis."""
+        plan, speed = self.plan, lowest_speed(self.problem)
+        return carried_frequencies(self.problem.mesh, plan.degree, plan.cell_counts, speed)
 
     @property
     def points_per_wavelength(self) -> float:
-        """At the top of the band, along the finest axis."""
+        """The number of nodes in a wavelength at the top of the band, along the finest axis."""
         size = cell_sizes(self.problem.mesh, self.plan.cell_counts).min()
         return float(lowest_speed(self.problem) / self.plan.highest_frequency * self.plan.degree / size)
 
@@ -140,32 +153,33 @@ class DiscreteModel:
     def discretisation(self) -> Discretisation:
         plan = self.plan
         sizes = self.space.dofs, self.steps, self.step, plan.degree, plan.cell_counts, self.comm.size
-        return Discretisation(
-            self.scheme, *sizes, plan.integrator, "single" if plan.single_precision else "double", plan.accuracy
-        )
+        precision = "single" if plan.single_precision else "double"
+        return Discretisation(self.scheme, *sizes, plan.integrator, precision, plan.accuracy)
 
     @cached_property
     def warnings(self) -> list[str]:
-        """Collective."""
-        drawn = self.scheme == "explicit" and self.problem.mesh.geometry is not None
-        found = drawn and limiting_cell(self.space.domain, [medium.sound_speed for medium in self.problem.media])
-        coarse = self.space.domain.mislabelled > _MISLABELLED and (
-            f"The cells do not follow the image: {self.space.domain.mislabelled:.0%} of its regions is given another "
-            "medium. Refine the mesh; a plain built-in one without mesh.cells follows every voxel."
-        )
-        return [own for own in (found, coarse) if own]
+        domain = self.space.domain
+        warnings = []
+        if self.scheme == "explicit" and self.problem.mesh.geometry is not None:
+            warnings.append(sliver_warning(domain, [medium.sound_speed for medium in self.problem.media]))
+        if domain.mislabelled_fraction > _MISLABELLED_WARNING:
+            warnings.append(
+                f"The cells do not follow the image: {domain.mislabelled_fraction:.0%} of its regions is given another "
+                "medium. Refine the mesh; a plain built-in one without mesh.cells follows every voxel."
+            )
+        return [warning for warning in warnings if warning]
 
     @property
     def curve_rows(self) -> dict[str, slice]:
         return curve_rows(self.problem.curve)
 
     def media_at(self, sampler: Sparse) -> Array:
-        """The medium at each point of a sampler. Collective."""
+        """Return the index of the medium at each point of a sampling matrix. Collective."""
         media = self.space.by_medium(list(range(len(self.space.runs))))
         return summed(self.comm, sampler @ media.astype(float)).round().astype(int)
 
 
 def curve_rows(curves: dict[str, Curve]) -> dict[str, slice]:
-    """Each curve's rows among the points of all."""
+    """Return the rows of each curve among the points of all curves."""
     ends = np.cumsum([0, *(len(curve.coordinates) for curve in curves.values())])
     return {name: slice(ends[index], ends[index + 1]) for index, name in enumerate(curves)}
