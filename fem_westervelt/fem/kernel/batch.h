@@ -1,6 +1,6 @@
 /* Arithmetic on a batch of LANES cells, or with WIDE on LANES directions in one cell. */
 #pragma once
-#include "places.h"
+#include "gather.h"
 
 INLINE void store(Lanes *to, Lanes value, const Lanes *scale, int add)
 {

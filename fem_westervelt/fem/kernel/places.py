@@ -1,4 +1,4 @@
-"""Where the nodes of the kernel's batches lie in memory, as places.h reads it."""
+"""Where the nodes of the kernel's batches lie in memory, as gather.h reads it."""
 
 import ctypes
 from collections.abc import Iterable
