@@ -1,11 +1,10 @@
-"""Run by test_parallel.py on any number of ranks: `python ranks.py OUT.npz`."""
+"""Save results that must not depend on the number of ranks. test_parallel.py runs `python ranks.py OUT.npz`."""
 
 import sys
-from unittest import mock
 
 import numpy as np
 from mpi4py import MPI
-from problems import PROBLEMS, channel, forward_map
+from problems import PROBLEMS, forward_map
 from support import model_of, ramp_data, ramp_problem
 
 import fem_westervelt as fw
@@ -25,25 +24,24 @@ for name, (build, scheme, _) in PROBLEMS.items():
         ]
         if result.field is not None:
             arrays["field"] = np.sort(result.field.values["peak_positive"][result.field.cells].ravel())
-for scheme in ("explicit", "implicit"):  # leaves a rank with no cells
+
+for scheme in ("explicit", "implicit"):  # A single cell leaves a rank with none.
     problem = ramp_problem("p/5", cells=1, time={"end": 1, "steps": 50, "scheme": scheme})
     arrays[f"one cell {scheme}"] = fw.simulate(problem).traces["tip"]
-outrun = fw.Problem(
+
+fast_wave = fw.Problem(
     mesh={"interval": [0, 10], "cells": 150},
     medium={"sound_speed": 1, "nonlinearity": "p"},
     boundary={"left": {"type": "dirichlet", "pressure": "0.1*tanh(t/2)**3"}},
     time={"end": 10},
     hydrophone={"far": {"position": [9]}},
 )
-model = model_of(outrun)
-arrays["outrun window"] = np.r_[sweeps.record(model, lambda _: None).traces[:, 0], model.stepper.speed_margin]
+model = model_of(fast_wave)
+arrays["speed margin exceeded"] = np.r_[sweeps.record(model, lambda _: None).traces[:, 0], model.stepper.speed_margin]
 assert 1.005 < model.stepper.speed_margin < np.inf
-assert len(model.space.halo.mailboxes) == (MPI.COMM_WORLD.size - 1) * (sys.platform == "linux")
-with mock.patch("os.readlink", return_value="a file of another machine"):
-    model = model_of(channel("explicit"))
-    arrays["halo by messages"] = sweeps.record(model, lambda _: None).traces
-assert not model.space.halo.mailboxes
-# It degenerates within a run of steps that are taken at once, on one rank alone; snapshots make the steps single.
+
+# The equation degenerates on one rank alone, among steps that are taken in one compiled call. With snapshots the
+# steps are taken singly, and the failure must be the same.
 rising = {"left": {"type": "dirichlet", "pressure": "0.1*t**3"}}
 failures = []
 for output in ({"field": True}, {"snapshots": 2}):
@@ -56,6 +54,7 @@ for output in ({"field": True}, {"snapshots": 2}):
 assert failures[0][0] == failures[1][0] and np.allclose(failures[0][1], failures[1][1], rtol=1e-12, atol=0)
 arrays["levels until a failure"] = np.array([len(failures[0][1])])
 assert len(failures[0][1]) > 200
+
 for method in (fw.Newton(), fw.Anderson()):
     arrays[f"reconstruction by {method.name}"] = fw.reconstruct(ramp_problem(data=ramp_data("p/5", 1e-4)), method).f
 if MPI.COMM_WORLD.rank == 0:

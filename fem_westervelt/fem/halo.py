@@ -1,88 +1,104 @@
-"""Adding partial sums across ranks, in one round of messages."""
+"""Set up the halo exchange of kernel/halo.h, which adds partial sums across ranks in one round of messages."""
 
 import ctypes
 import itertools
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..parallel import MPI, Communicator
-from .compiling.structs import address, aligned_zeros, struct
-from .kernel.shared_halo import mailboxes
+from .compiling.structs import Pointer, aligned_zeros, struct
 
-HANDLE_BYTES = MPI._sizeof(MPI.Comm)  # an int in MPICH, a pointer in Open MPI
+HANDLE_BYTES = MPI._sizeof(MPI.Comm)  # A handle is an int in MPICH, and a pointer in Open MPI.
 _TAG = 4211
-_BLOCK = 32
+_BLOCK_SIZE = 32  # values that enter and leave the active region together
 
 
 def neighbours(index_map: Any, comm: Communicator) -> dict[int, Array]:
-    """The local degrees of freedom that each other rank has too, in an order that both agree on. Collective."""
-    first, ghosts = index_map.local_range[0], np.asarray(index_map.ghosts)
-    held = comm.alltoall([ghosts[np.asarray(index_map.owners) == rank] for rank in range(comm.size)])
-    held[comm.rank] = np.unique(np.concatenate(held))
-    holders = [rank for rank, own in enumerate(held) if len(own)]
-    in_common = [
-        {other: np.intersect1d(own, held[other]) for other in holders if other != rank} if len(own) else {}
-        for rank, own in enumerate(held)
-    ]
-    numbers: dict[int, list[Array]] = {}
-    for told in comm.alltoall(in_common):
-        for other, own in told.items():
-            numbers.setdefault(other, []).append(own)
-    by_number = np.argsort(ghosts)
+    """Return, for each rank that shares dofs with this one, their local indices in global order. It is collective."""
+    first_owned, ghosts = index_map.local_range[0], np.asarray(index_map.ghosts)
 
-    def local(own: Array) -> Array:
-        result, is_ghost = own - first, (own < first) | (own >= first + index_map.size_local)
-        result[is_ghost] = index_map.size_local + by_number[np.searchsorted(ghosts, own[is_ghost], sorter=by_number)]
-        return result
+    # Only the owner of a dof learns of all ranks that hold it, so it tells each of them about the others.
+    held_by = comm.alltoall([ghosts[np.asarray(index_map.owners) == rank] for rank in range(comm.size)])
+    held_by[comm.rank] = np.unique(np.concatenate(held_by))
+    holders = [rank for rank, dofs in enumerate(held_by) if len(dofs)]
+    messages: list[dict[int, Array]] = [{} for _ in range(comm.size)]
+    for rank, other in itertools.permutations(holders, 2):
+        messages[rank][other] = np.intersect1d(held_by[rank], held_by[other])
+    shared_with: dict[int, list[Array]] = {}
+    for message in comm.alltoall(messages):
+        for other, dofs in message.items():
+            if len(dofs):
+                shared_with.setdefault(other, []).append(dofs)
 
-    return {other: local(own) for other, parts in sorted(numbers.items()) if len(own := np.sort(np.concatenate(parts)))}
+    ghost_order = np.argsort(ghosts)
+
+    def to_local(dofs: Array) -> Array:
+        local = dofs - first_owned
+        is_ghost = (local < 0) | (local >= index_map.size_local)
+        ghost_numbers = ghost_order[np.searchsorted(ghosts, dofs[is_ghost], sorter=ghost_order)]
+        local[is_ghost] = index_map.size_local + ghost_numbers
+        return local
+
+    return {other: to_local(np.sort(np.concatenate(parts))) for other, parts in sorted(shared_with.items())}
 
 
 class Halo:
-    """Of `count` shared degrees of freedom. `slots` gives each neighbour's, which go in blocks."""
+    """The pattern of the messages in which ranks exchange their partial sums at the shared dofs.
+
+    Each message is cut into blocks, and a block is left out while it is outside the active region of both ranks.
+
+    Args:
+        count: The number of shared dofs on this rank. Each has a slot, which is its row in the array of sums.
+        slots: For each neighbouring rank, in increasing order, the slots that it shares with this one.
+    """
 
     def __init__(self, comm: Communicator, count: int, slots: dict[int, Array]) -> None:
         self._comm, self._count, self._ranks = comm, count, list(slots)
-        self._counts = {rank: len(own) for rank, own in slots.items()}
         self._slots = np.concatenate([[], *slots.values()]).astype(np.int32)
-        ends = np.cumsum([0, *map(len, slots.values())])
-        self._starts = np.concatenate([*(np.arange(*own, _BLOCK) for own in itertools.pairwise(ends)), ends[-1:]])
-        self._first_blocks, self.blocks = np.searchsorted(self._starts, ends), len(self._starts) - 1
+        message_starts = np.cumsum([0, *map(len, slots.values())])
+        by_message = [np.arange(start, stop, _BLOCK_SIZE) for start, stop in itertools.pairwise(message_starts)]
+        self._block_starts = np.concatenate([*by_message, message_starts[-1:]])
+        self._first_blocks = np.searchsorted(self._block_starts, message_starts)
+        self.block_count = len(self._block_starts) - 1
 
-    def agreed(self, spans: Array) -> Array:
-        """The steps in which each block is live on either side, from those of the shared values here. Collective."""
-        rows = np.minimum.reduceat((spans[:, self._slots] * [[1], [-1]]).T, self._starts[:-1])
-        parts = dict(zip(self._ranks, np.split(rows, self._first_blocks[1:]), strict=False))
-        theirs = self._comm.alltoall([parts.get(rank, rows[:0]) for rank in range(self._comm.size)])
-        return np.minimum(rows, np.concatenate(theirs)).T * [[1], [-1]]
+    def block_spans(self, slot_spans: Array) -> Array:
+        """Return the spans in which the blocks are active on either of their two ranks. It is collective."""
+        signs = np.array([[1], [-1]])  # With `leave` negated, the union of spans is a minimum.
+        local = np.minimum.reduceat((slot_spans[:, self._slots] * signs).T, self._block_starts[:-1])
+        by_rank = dict(zip(self._ranks, np.split(local, self._first_blocks[1:]), strict=False))
+        remote = self._comm.alltoall([by_rank.get(rank, local[:0]) for rank in range(self._comm.size)])
+        return np.minimum(local, np.concatenate(remote)).T * signs
 
-    @cached_property
-    def mailboxes(self) -> dict[int, tuple[Array, Array]]:
-        """Collective."""
-        return mailboxes(self._comm, self._counts) if self._comm.size > 1 else {}
-
-    def buffers(self, width: int, real: type) -> ctypes.Structure:
-        """`Halo` of halo.h, in which compiled code leaves rows of partial sums. Collective."""
-        comm, ranks, sizes = self._comm, self._ranks, (self._count, self._count, len(self._slots), len(self._slots))
-        values, own, sent, received = (aligned_zeros(size, width, dtype=real) for size in sizes)
-        calls = {"receive": "Irecv", "send": "Isend", "wait_all": "Waitall", "test_all": "Testall"}
-        pairs = [self.mailboxes.get(rank, (None, None)) for rank in ranks]
-        outboxes, inboxes = (np.array([address(pair[way]) or 0 for pair in pairs], np.uintp) for way in (0, 1))
+    def new_struct(self, width: int, real: type) -> Pointer:
+        """Return a `Halo` of halo.h with buffers of its own, for `width` numbers at each dof."""
+        messages = 2 * len(self._ranks)
         return struct(
-            count=self._count, neighbours=len(ranks), lower=sum(rank < comm.rank for rank in ranks),
-            far=len(ranks) - len(self.mailboxes), ranks=np.array(ranks, dtype=np.int64),
-            first_blocks=self._first_blocks, outboxes=outboxes, inboxes=inboxes, starts=self._starts,
-            slots=self._slots, values=values, own=own, sent=sent, received=received,
-            comm=MPI._handleof(comm), type=MPI._handleof(MPI.FLOAT if real is np.float32 else MPI.DOUBLE), tag=_TAG,
-            **{field: _function(f"MPI_{name}") if ranks else None for field, name in calls.items()},
-            requests=np.zeros(2 * len(ranks), dtype=np.int64),
-            statuses=np.zeros((2 * len(ranks), MPI._sizeof(MPI.Status)), dtype=np.uint8),
-        )  # fmt: skip
+            "Halo",
+            real,
+            count=self._count,
+            neighbours=len(self._ranks),
+            lower_neighbours=sum(rank < self._comm.rank for rank in self._ranks),
+            ranks=np.array(self._ranks, dtype=np.int64),
+            first_blocks=self._first_blocks,
+            block_starts=self._block_starts,
+            slots=self._slots,
+            sums=aligned_zeros(self._count, width, dtype=real),
+            local_sums=aligned_zeros(self._count, width, dtype=real),
+            sent=aligned_zeros(len(self._slots), width, dtype=real),
+            received=aligned_zeros(len(self._slots), width, dtype=real),
+            **{
+                name.lower(): _mpi_address(name) if messages else 0 for name in ("Irecv", "Isend", "Waitall", "Testall")
+            },
+            comm=MPI._handleof(self._comm),
+            datatype=MPI._handleof(MPI.FLOAT if real is np.float32 else MPI.DOUBLE),
+            tag=_TAG,
+            requests=aligned_zeros(messages, MPI._sizeof(MPI.Request), dtype=np.uint8),
+            statuses=aligned_zeros(messages, MPI._sizeof(MPI.Status), dtype=np.uint8),
+        )
 
 
-def _function(name: str) -> int | None:
-    """Its address in the library that mpi4py has loaded."""
-    return ctypes.cast(getattr(ctypes.CDLL(MPI.__file__), name), ctypes.c_void_p).value
+def _mpi_address(name: str) -> int | None:
+    """Return the address of the function MPI_`name` in the library that mpi4py has loaded."""
+    return ctypes.cast(getattr(ctypes.CDLL(MPI.__file__), f"MPI_{name}"), ctypes.c_void_p).value

@@ -1,28 +1,30 @@
-/* Peaks and Fourier sums at every node. */
+/* Update the peak pressures and the Fourier sums at every node. */
 #include "../fem/compiling/sparse.h"
+#include "blocks.h"
 
-typedef struct {
-    int64_t nodes, blocks;
-    const int64_t (*block)[4]; /* see averaging.py */
-    SparseRows axis;
+EXPORTED typedef struct {
+    int64_t nodes, block_count;
+    const NodeBlock *blocks;
+    SparseRows axis; /* gives the pressure on the axis of revolution from that beside it */
     Real *p;
-    Real *maps; /* [older p, old p, highest, lowest, then the real and imaginary part of each harmonic][node] */
+    Real *rows; /* the `arrays` of maps.py */
 } Maps;
 
-void update_maps(const Maps *m, int64_t level, int64_t parts, const double *phases)
+/* `phases` holds the real and the imaginary part of each harmonic's weight at this level, `parts` numbers in all. */
+EXPORTED void update_maps(const Maps *maps, int64_t level, int64_t parts, const double *phases)
 {
-    const int64_t nodes = m->nodes;
+    const int64_t nodes = maps->nodes;
     FLUSH_SUBNORMALS;
-    for (int64_t i = 0; i < m->axis.count; i++)
-        m->p[m->axis.rows[i]] = row_times(&m->axis, i, m->p);
-    for (int64_t block = 0; block < m->blocks; block++) {
-        if (level < m->block[block][2])
+    for (int64_t i = 0; i < maps->axis.count; i++)
+        maps->p[maps->axis.rows[i]] = row_times(&maps->axis, i, maps->p);
+    for (const NodeBlock *block = maps->blocks; block < maps->blocks + maps->block_count; block++) {
+        if (level < block->first_level)
             continue;
-        const int64_t first = m->block[block][0], count = m->block[block][1] - first;
-        const Real *restrict p = m->p + first;
-        Real *older = m->maps + first, *old = older + nodes, *highest = old + nodes, *lowest = highest + nodes;
-        EACH(i, count) {
-            /* A peak between the steps is the vertex of the parabola through three of them. */
+        const int64_t first = block->first, count = block->last - first;
+        const Real *restrict p = maps->p + first;
+        Real *older = maps->rows + first, *old = older + nodes, *highest = old + nodes, *lowest = highest + nodes;
+        SIMD_FOR(i, count) {
+            /* A peak between the levels is the vertex of the parabola through three of them. */
             const Real before = old[i] - older[i], after = p[i] - old[i];
             const Real vertex = old[i] + (before + after) * (before + after) / (8 * (before - after));
             const Real peak = before * after < 0 ? vertex : p[i];
@@ -35,8 +37,8 @@ void update_maps(const Maps *m, int64_t level, int64_t parts, const double *phas
         for (int64_t part = 0; part < parts; part++) {
             const Real phase = phases[part];
             Real *sum = lowest + (1 + part) * nodes;
-            EACH(i, count) sum[i] += phase * p[i];
+            SIMD_FOR(i, count) sum[i] += phase * p[i];
         }
     }
-    KEEP_SUBNORMALS;
+    RESTORE_SUBNORMALS;
 }

@@ -1,43 +1,53 @@
-/* Weighted sums in time of p², and of the rate at which a medium's loss absorbs energy. */
-#include "../fem/compiling/lanes.h"
+/* Update the weighted sums over time of p², and of the rate at which each medium's loss absorbs energy. */
+#include "blocks.h"
 
-typedef struct {
+/* The absorbed power is proportional to viscous_gain · (the change of p over a step)² + Σ gainⱼ (ξⱼ')², with the memory
+ * variables ξⱼ' = p - rateⱼ ξⱼ.
+ */
+EXPORTED typedef struct {
     int64_t terms;
-    double of_change;            /* multiplies the square of p's change over a step */
-    const double *rates, *gains; /* of each memory ξ' = p - rate ξ; the gain multiplies ξ'² */
+    double viscous_gain;
+    const double *rates, *gains;
 } Loss;
 
-typedef struct {
-    int64_t nodes, blocks;
-    const int64_t (*block)[4]; /* see averaging.py */
-    const Loss *losses;
-    double step;
+EXPORTED typedef struct {
+    int64_t nodes, block_count;
+    const NodeBlock *blocks;
+    const Loss *losses; /* [medium] */
+    double dt;
     const Real *p;
-    Real *sums; /* [p², absorbed, old p, each memory half a step ahead][node] */
+    Real *rows; /* the `arrays` of power.py */
 } Power;
 
-void update_power(const Power *m, int64_t level, double weight_in_time)
+EXPORTED void update_power(const Power *power, int64_t level, double level_weight)
 {
-    const Real weight = weight_in_time, step = m->step;
+    const int64_t nodes = power->nodes;
+    const Real weight = level_weight, dt = power->dt;
     FLUSH_SUBNORMALS;
-    for (int64_t block = 0; block < m->blocks; block++) {
-        if (level < m->block[block][2])
+    for (const NodeBlock *block = power->blocks; block < power->blocks + power->block_count; block++) {
+        if (level < block->first_level)
             continue;
-        const int64_t first = m->block[block][0], count = m->block[block][1] - first;
-        const Loss *loss = m->losses + m->block[block][3];
-        const Real *restrict p = m->p + first, of_change = weight * loss->of_change;
-        Real *restrict squares = m->sums + first, *restrict absorbed = squares + m->nodes, *restrict old = absorbed + m->nodes;
-        EACH(i, count) squares[i] += weight * p[i] * p[i];
-        if (loss->of_change)
-            EACH(i, count) absorbed[i] += of_change * (p[i] - old[i]) * (p[i] - old[i]), old[i] = p[i];
+        const int64_t first = block->first, count = block->last - first;
+        const Loss *loss = power->losses + block->medium;
+        const Real *restrict p = power->p + first, viscous_gain = weight * loss->viscous_gain;
+        Real *restrict squares = power->rows + first, *restrict absorbed = squares + nodes;
+        Real *restrict old = absorbed + nodes;
+        SIMD_FOR(i, count) squares[i] += weight * p[i] * p[i];
+        if (loss->viscous_gain)
+            SIMD_FOR(i, count) {
+                absorbed[i] += viscous_gain * (p[i] - old[i]) * (p[i] - old[i]);
+                old[i] = p[i];
+            }
         for (int64_t term = 0; term < loss->terms; term++) {
-            Real *restrict memory = old + (1 + term) * m->nodes;
-            const Real decay = loss->rates[term], slow = 1 / (1 + step / 2 * decay), gain = weight * loss->gains[term];
-            EACH(i, count) {
-                const Real rate = slow * (p[i] - decay * memory[i]);
-                absorbed[i] += gain * rate * rate, memory[i] += step * rate;
+            Real *restrict memory = old + (1 + term) * nodes;
+            const Real decay = loss->rates[term], gain = weight * loss->gains[term];
+            const Real implicit_factor = 1 / (1 + dt / 2 * decay); /* of the trapezoidal rule */
+            SIMD_FOR(i, count) {
+                const Real rate = implicit_factor * (p[i] - decay * memory[i]);
+                absorbed[i] += gain * rate * rate;
+                memory[i] += dt * rate;
             }
         }
     }
-    KEEP_SUBNORMALS;
+    RESTORE_SUBNORMALS;
 }

@@ -1,49 +1,55 @@
-"""The intensity and the absorbed power at every node, as a thermal code needs them.
+"""Record the intensity and the absorbed power at every node, as a thermal code needs them.
 
 The intensity p² / ρc takes the wave as locally plane. The absorbed power does not: it is the work that the pressure
 does on the complex compressibility.
 """
 
-import ctypes
-
 import numpy as np
 
 from ..arrays import Array
-from ..fem.compiling.compiler import library
-from ..fem.compiling.structs import declare, struct
+from ..fem.compiling.structs import Pointer, struct, struct_array
 from ..models.finite_element.discrete import DiscreteModel
-from ..parallel import on_all
 from ..physics.damping import Relaxation
 from ..physics.problem import Problem
-from .averaging import node_blocks, power_weights
-from .maps import Maps
+from .averaging import power_weights
+from .maps import Maps, node_block_structs, recorder_library
 
 
 class Power:
-    """A `Recorder`; power.c describes its `arrays`.
+    """A `Recorder` of the time-averaged intensity, in W/m², and absorbed power, in W/m³.
 
     Attributes:
-        weights: Of each level, in the mean over time.
+        arrays: Rows over the nodes: the mean of p², and ρc² times the absorbed power. With loss there follow the
+            pressure one level ago, and each decaying memory variable half a step ahead.
+        weights: The weight of each time level in the mean.
     """
 
     name = "power"
 
     def __init__(self, model: DiscreteModel) -> None:
-        self._model, frequency, pressure = model, Maps.fundamental(model.problem), model.stepper.pressure
+        self._model = model
+        frequency, pressure = Maps.fundamental(model.problem), model.stepper.pressure
         self.weights = power_weights(model, frequency)
         self._first_level = int(np.argmax(self.weights > 0)) - 1
-        losses, blocks = model.stepper.system.relaxations, node_blocks(model)
-        lossy = any(loss.absorbs for loss in losses)
-        self.arrays = np.zeros((2 + lossy * max(len(loss.rates) for loss in losses), model.space.nodes), pressure.dtype)
-        self._data = struct(
-            nodes=len(pressure), blocks=len(blocks), block=blocks,
-            losses=[_loss_struct(loss, model.step, frequency or 0, model.plan.real_density) for loss in losses],
-            step=model.step, p=pressure, sums=self.arrays,
-        )  # fmt: skip
-        code = on_all(model.comm, lambda: library("recorders/power.c", SINGLE=int(model.plan.single_precision)))
-        self._update = declare(code.update_power, object, int, float)
-        if (fronts := model.stepper.front_heat) is not None:
-            fronts.weights = self.weights / model.step
+        losses = model.stepper.system.relaxations
+        loss_rows = max(len(loss.rates) for loss in losses) if any(loss.absorbs for loss in losses) else 0
+        self.arrays = np.zeros((2 + loss_rows, model.space.nodes), pressure.dtype)
+        blocks = node_block_structs(model)
+        loss_structs = [_loss_struct(loss, model.step, frequency or 0, model.plan.real_density) for loss in losses]
+        self._struct = struct(
+            "Power",
+            pressure.dtype.type,
+            nodes=len(pressure),
+            block_count=len(blocks),
+            blocks=blocks,
+            losses=struct_array("Loss", loss_structs),
+            dt=model.step,
+            p=pressure,
+            rows=self.arrays,
+        )
+        self._library = recorder_library(model, "power.c")
+        if (front_heat := model.stepper.front_heat) is not None:
+            front_heat.weights = self.weights / model.step
 
     @staticmethod
     def wanted(problem: Problem) -> bool:
@@ -51,27 +57,29 @@ class Power:
 
     def note(self, level: int) -> None:
         if level >= self._first_level:
-            self._update(ctypes.addressof(self._data), level, self.weights[level] * (level > 0))
+            self._library.update_power(self._struct, level, self.weights[level] if level > 0 else 0.0)
 
     def at_nodes(self) -> dict[str, Array]:
         model, media = self._model, self._model.problem.media
-        impedance, speed = (
-            model.space.by_medium(own)
-            for own in ([m.rho * m.sound_speed for m in media], [m.sound_speed for m in media])
-        )
+        impedance = model.space.by_medium([medium.rho * medium.sound_speed for medium in media])
+        speed = model.space.by_medium([medium.sound_speed for medium in media])
         squares, absorbed = (np.maximum(model.operators.with_axis(row.astype(float)), 0) for row in self.arrays[:2])
-        fronts = model.stepper.front_heat
-        of_fronts = 0 if fronts is None else fronts.densities()[1]
-        return {"intensity": squares / impedance, "absorbed_power": absorbed / (impedance * speed) + of_fronts}
+        front_heat = model.stepper.front_heat
+        at_fronts = 0 if front_heat is None else front_heat.densities()[1]
+        return {"intensity": squares / impedance, "absorbed_power": absorbed / (impedance * speed) + at_fronts}
 
 
-def _loss_struct(loss: Relaxation, step: float, frequency: float, real_density: bool) -> ctypes.Structure:
-    """The difference over a step and the magnitude of the modulus are put right at the fundamental."""
+def _loss_struct(loss: Relaxation, step: float, frequency: float, real_density: bool) -> Pointer:
+    """Return the `Loss` of power.c, without the first memory variable, which does not decay and absorbs nothing.
+
+    The finite difference over a step and the magnitude of the complex modulus are corrected at the given frequency.
+    """
     modulus = float(abs(loss.modulus(np.array([2 * np.pi * frequency]))[0])) if frequency else 1.0
     divisor = modulus**2 if real_density else modulus
     return struct(
+        "Loss",
         terms=len(loss.rates) - 1,
-        of_change=float(loss.viscosity / divisor / (step * np.sinc(frequency * step)) ** 2),
+        viscous_gain=loss.viscosity / divisor / (step * np.sinc(frequency * step)) ** 2,
         rates=loss.rates[1:].copy(),
         gains=(loss.weights * loss.rates / divisor)[1:].copy(),
     )

@@ -1,4 +1,4 @@
-"""Run by test_compiling.py on two ranks, of which the second has narrower vectors than the first."""
+"""Check the tangent on two ranks, of which the second has narrower SIMD vectors. test_compiling.py runs this."""
 
 from unittest import mock
 

@@ -1,3 +1,5 @@
+"""The matrix-free stiffness kernel agrees with the assembled UFL forms, also in the absorbing layers."""
+
 import math
 from dataclasses import replace
 
@@ -69,7 +71,7 @@ def test_single_precision_kernel_equals_the_ufl_form_and_ignores_a_constant():
     assert not single.stepper.stiffness(np.full(len(w), 1e6 / 3)).any()
 
 
-def test_the_inner_nodes_of_a_batch_lie_in_rows():
+def test_the_inner_nodes_of_a_batch_are_contiguous():
     model = model_of(fw.Problem(mesh={"geometry": distorted("hexahedron", 4)}, medium=WATER, time={"end": 1e-3}))
     kernel, inner = model.stepper.kernel, model.space.element.entity_dofs[3][0]
     nodes = model.space.cell_nodes[kernel.cells["general"]][:, inner].reshape(-1, kernel.lanes, len(inner))
@@ -77,14 +79,14 @@ def test_the_inner_nodes_of_a_batch_lie_in_rows():
 
 
 @pytest.mark.parametrize("single", [False, True])
-def test_whole_lines_of_cells_have_only_rows_and_short_rows_and_equal_the_ufl_form(single):
+def test_whole_lines_of_cells_have_no_scattered_nodes_and_equal_the_ufl_form(single):
     mesh = {**SHAPES[3], "cells": [2, 2, 32], "degree": 2}
     model = model_of(fw.Problem(mesh=mesh, medium=WATER, time={"end": 1e-3}))
     model = build(model.problem, replace(model.plan, single_precision=single), WORLD)
     w, kernel = np.random.default_rng(0).standard_normal(model.space.nodes), model.stepper.kernel
     assert relative_error(model.stepper.stiffness(w), model.operators.stiffness @ w) < (1e-6 if single else 1e-12)
-    follows = np.diff(model.space.cell_nodes[kernel.cells["boxes"]].reshape(-1, kernel.lanes, 27), axis=1) == 1
-    assert follows[:, :-1].all() and not follows.all()
+    consecutive = np.diff(model.space.cell_nodes[kernel.cells["boxes"]].reshape(-1, kernel.lanes, 27), axis=1) == 1
+    assert consecutive[:, :-1].all() and not consecutive.all()
 
 
 def test_a_broken_line_of_cells_leaves_the_others_in_step():
@@ -137,8 +139,8 @@ def test_the_layers_in_the_kernel_step_like_their_sparse_matrices(mesh):
     model = model_of(open_problem(mesh, initial={"pressure": "exp(-9*x**2)"}, hydrophone={"a": {"position": point}}))
     matrices = build(model.problem, replace(model.plan, compiled_layers=False, has_active_region=False), WORLD)
     assert (model.stepper.kernel.states > 0, matrices.stepper.kernel.states) == (True, 0)
-    ours, theirs = (record(own, lambda _: None).traces for own in (model, matrices))
-    assert relative_error(ours, theirs) < 1e-11
+    by_kernel, by_matrices = (record(variant, lambda _: None).traces for variant in (model, matrices))
+    assert relative_error(by_kernel, by_matrices) < 1e-11
 
 
 @pytest.mark.parametrize(
@@ -151,7 +153,7 @@ def test_the_layers_in_the_kernel_step_like_their_sparse_matrices(mesh):
     ],
 )
 def test_the_chosen_step_is_near_the_limit_of_the_real_operator(side, initial, integrator):
-    """The estimate against all eigenvalues of the dense matrix."""
+    """The estimated stability limit is compared with all eigenvalues of the dense matrix."""
     problem = fw.Problem(
         mesh={"geometry": distorted("quadrilateral"), "max_frequency": 0.01, "degree": 2},
         medium={"sound_speed": 1},
@@ -167,11 +169,9 @@ def test_the_chosen_step_is_near_the_limit_of_the_real_operator(side, initial, i
     rows = np.delete(coupling, slice(nodes, 2 * nodes), axis=1)
     rows[:, nodes : 2 * nodes] += coupling[:, nodes : 2 * nodes]
     rows[:nodes, nodes : 2 * nodes] -= model.operators.stiffness.toarray()
-    rates[:nodes], rates[nodes : 2 * nodes, :nodes], rates[2 * nodes :] = (
-        inverse_mass * rows[:nodes],
-        np.eye(nodes),
-        rows[nodes:],
-    )
+    rates[:nodes] = inverse_mass * rows[:nodes]
+    rates[nodes : 2 * nodes, :nodes] = np.eye(nodes)
+    rates[2 * nodes :] = rows[nodes:]
     scaled = np.linalg.eigvals(rates) * model.step
     assert chosen.integrator == integrator
     if integrator == "leapfrog":

@@ -1,1 +1,1 @@
-"""The compiler that builds C files on first use, the way arrays reach them, and sparse products."""
+"""This package compiles the C files on first use, and passes NumPy arrays to them."""

@@ -1,6 +1,7 @@
-/* y = A x, for x with any number of columns. */
+/* The sparse product y = A x. The entries of y in the empty rows of A are left as they are. */
 #include "sparse.h"
 
+/* Multiply the i-th stored row by the first `vectors` · LANES of the columns of x. */
 INLINE void multiply_columns(const SparseRows *a, int64_t i, int64_t columns, const double *x, double *y, int vectors)
 {
     Lanes sums[4] = {0};
@@ -11,22 +12,22 @@ INLINE void multiply_columns(const SparseRows *a, int64_t i, int64_t columns, co
         ((Lanes *)(y + a->rows[i] * columns))[v] = sums[v];
 }
 
-void multiply(const SparseRows *a, int64_t columns, const double *x, double *y)
+/* Both x and y are row-major, with so many columns. */
+EXPORTED void multiply(const SparseRows *a, int64_t columns, const double *x, double *y)
 {
     for (int64_t i = 0; i < a->count; i++) {
-        int64_t c = 0;
-        for (; c + 4 * LANES <= columns; c += 4 * LANES)
-            multiply_columns(a, i, columns, x + c, y + c, 4);
-        for (; c + LANES <= columns; c += LANES)
-            multiply_columns(a, i, columns, x + c, y + c, 1);
-        for (; c < columns; c++)
-            ROW_IN_DOUBLE(y[a->rows[i] * columns + c], a, i, x + c, columns);
+        int64_t column = 0;
+        for (; column + 4 * LANES <= columns; column += 4 * LANES)
+            multiply_columns(a, i, columns, x + column, y + column, 4);
+        for (; column + LANES <= columns; column += LANES)
+            multiply_columns(a, i, columns, x + column, y + column, 1);
+        for (; column < columns; column++)
+            ROW_TIMES_IN_DOUBLE(y[a->rows[i] * columns + column], a, i, x + column, columns);
     }
 }
 
-/* The same for one column in single precision. */
-void multiply_single(const SparseRows *a, int64_t columns, const float *x, double *y)
+EXPORTED void multiply_float_vector(const SparseRows *a, const float *x, double *y)
 {
     for (int64_t i = 0; i < a->count; i++)
-        ROW_IN_DOUBLE(y[a->rows[i]], a, i, x, 1);
+        ROW_TIMES_IN_DOUBLE(y[a->rows[i]], a, i, x, 1);
 }

@@ -1,1 +1,1 @@
-"""The compiled stiffness: its batches of cells, their order, and the halo between ranks."""
+"""The matrix-free stiffness kernel, which applies K to batches of cells with one cell in each SIMD lane."""

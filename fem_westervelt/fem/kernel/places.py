@@ -1,44 +1,63 @@
-"""Where the nodes of the kernel's batches lie in memory, as gather.h reads it."""
+"""Encode where the nodes of each batch of cells lie in the vectors: `NodeIndices` of kernel.h, which gather.h reads."""
 
-import ctypes
 from collections.abc import Iterable
 
 import numpy as np
 
 from ...arrays import Array
-from ..compiling.structs import aligned_zeros, struct
+from ..compiling.structs import Pointer, aligned_zeros, struct
+
+_CONTIGUOUS, _ALMOST_CONTIGUOUS, _SCATTERED = range(3)
 
 
-def places_struct(chunks: Iterable[Array], per_line: int) -> tuple[ctypes.Structure, int]:
-    """From runs of batches, each of shape (batches, nodes, lanes). Also returns the bytes of its entries."""
-    parts = [(*_entries(nodes), *_new_lines(nodes.reshape(len(nodes), -1), per_line)) for nodes in chunks]
-    entries, lengths, lines, line_counts = (_joined([part[kind] for part in parts]) for kind in range(4))
-    starts, line_starts = (np.cumsum(np.r_[0, own, 0, 0], dtype=np.int64) for own in (lengths, line_counts))
-    return struct(starts=starts, entries=entries, line_starts=line_starts, lines=lines), entries.nbytes
+def node_indices_struct(node_chunks: Iterable[Array], values_per_cache_line: int) -> tuple[Pointer, int]:
+    """Return the struct, and the bytes of its entries.
+
+    Args:
+        node_chunks: The node indices of successive batches, in arrays of shape (batches, local nodes, lanes).
+    """
+    parts = [(*_entries(nodes), *_new_cache_lines(nodes, values_per_cache_line)) for nodes in node_chunks]
+    entries, entry_counts, lines, line_counts = (_concatenated([part[i] for part in parts]) for i in range(4))
+    # Prefetching looks beyond the last batch, so two empty lists follow it.
+    entry_starts, line_starts = (
+        np.cumsum(np.r_[0, counts, 0, 0], dtype=np.int64) for counts in (entry_counts, line_counts)
+    )
+    indices = struct(
+        "NodeIndices", entry_starts=entry_starts, entries=entries, cache_line_starts=line_starts, cache_lines=lines
+    )
+    return indices, entries.nbytes
 
 
-def _joined(parts: list[Array]) -> Array:
+def _concatenated(parts: list[Array]) -> Array:
     result = aligned_zeros(sum(map(len, parts)), dtype=np.int32)
     return np.concatenate(parts, out=result) if parts else result
 
 
 def _entries(nodes: Array) -> tuple[Array, Array]:
-    """The entries of each batch's rows, short rows and other nodes, and the lengths of those lists."""
-    lanes, follows = nodes.shape[2], np.diff(nodes, axis=2) == 1
-    # A short row is moved as a whole vector, which must not reach beyond the nodes.
-    is_short = follows[..., :-1].all(axis=2) & (nodes[..., -2] < nodes.max())
-    kinds = np.where(follows.all(axis=2), 0, np.where(is_short, 1, 2))
-    order, lane = np.argsort(kinds, axis=1, kind="stable"), np.arange(-1, lanes)
-    table = np.concatenate([order[..., None], np.take_along_axis(nodes, order[..., None], axis=1)], 2, dtype=np.int32)
-    kept = np.array([lane <= 0, (lane <= 0) | (lane == lanes - 1), lane < lanes])
+    """Return each batch's lists of contiguous, almost contiguous and scattered nodes, and the lengths of the lists."""
+    lanes = nodes.shape[2]
+    consecutive = np.diff(nodes, axis=2) == 1
+    # An almost contiguous node is moved as a whole vector, which must not reach beyond the last node.
+    is_almost = consecutive[..., :-1].all(axis=2) & (nodes[..., -2] < nodes.max())
+    kinds = np.select([consecutive.all(axis=2), is_almost], [_CONTIGUOUS, _ALMOST_CONTIGUOUS], _SCATTERED)
+    order = np.argsort(kinds, axis=1, kind="stable")
+
+    # A full entry is the local node (column -1) and then its index in each lane. Each kind keeps some of these.
+    full_entries = np.concatenate(
+        [order[..., None], np.take_along_axis(nodes, order[..., None], axis=1)], axis=2, dtype=np.int32
+    )
+    lane = np.arange(-1, lanes)
+    kept_by_kind = np.array([lane <= 0, (lane <= 0) | (lane == lanes - 1), lane < lanes])
     counts = (kinds[..., None] == np.arange(3)).sum(axis=1)
-    return table[kept[np.take_along_axis(kinds, order, axis=1)]], (counts * kept.sum(axis=1)).ravel()
+    entries = full_entries[kept_by_kind[np.take_along_axis(kinds, order, axis=1)]]
+    return entries, (counts * kept_by_kind.sum(axis=1)).ravel()
 
 
-def _new_lines(nodes: Array, per_line: int) -> tuple[Array, Array]:
-    """For prefetching: the cache lines of each batch that the batch before did not touch, and how many they are."""
-    lines = nodes // per_line
-    # The lowest bit marks this batch's lines, so a line is new where a marked entry opens its run.
-    both = np.sort(np.c_[2 * np.roll(lines, 1, axis=0), 2 * lines + 1], axis=1)
-    new = (both % 2 == 1) & (np.diff(both, axis=1, prepend=-9) > 1)
-    return both[new] // 2 * per_line, new.sum(axis=1)
+def _new_cache_lines(nodes: Array, values_per_line: int) -> tuple[Array, Array]:
+    """Return an index in each cache line that a batch touches and the previous one did not, and each batch's count."""
+    lines = nodes.reshape(len(nodes), -1) // values_per_line
+    # Line k has the key 2k in the previous batch and 2k + 1 in this one. Among the sorted keys, a line is new where
+    # an odd key follows neither itself nor its even partner.
+    keys = np.sort(np.c_[2 * np.roll(lines, 1, axis=0), 2 * lines + 1], axis=1)
+    is_new = (keys % 2 == 1) & (np.diff(keys, axis=1, prepend=-2) > 1)
+    return keys[is_new] // 2 * values_per_line, is_new.sum(axis=1)

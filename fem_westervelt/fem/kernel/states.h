@@ -1,61 +1,64 @@
-/* Moving linear states on by one stage of the classical Runge-Kutta method, or by a whole trapezoidal step. */
+/* Advance linear states by one stage of the classical Runge-Kutta method, or by a whole trapezoidal step. */
 #pragma once
 #include "../compiling/lanes.h"
 
-enum { TRAPEZOID = 4 }; /* in place of a stage's number */
-static const Real TO_NEXT_STAGE[4] = {0.5, 0.5, 1, 0}, TO_END[4] = {1. / 6, 1. / 3, 1. / 3, 1. / 6};
+/* A `stage` is 0 to 3 for Runge-Kutta, or one of these. NO_STAGE only reads the state, and does not advance it. */
+enum { NO_STAGE = -1, TRAPEZOID = 4 };
+
+/* The Butcher tableau: the weight of each stage's rate in the next stage, and in the end of the step. */
+static const Real RK_A[4] = {0.5, 0.5, 1, 0}, RK_B[4] = {1. / 6, 1. / 3, 1. / 3, 1. / 6};
 
 typedef struct {
-    Value *y;    /* at the start of the step */
-    Value *sum;  /* over the stages so far */
-    Value *next; /* at the current stage; the trapezoid uses y alone */
+    Value *y;        /* the state at the start of the step; the trapezoid uses nothing else */
+    Value *sum;      /* y plus the weighted rates of the stages so far */
+    Value *at_stage; /* the state at the current stage */
 } States;
 
 INLINE States states_from(States states, int64_t first)
 {
-    return (States){states.y + first, states.sum + first, states.next + first};
+    return (States){states.y + first, states.sum + first, states.at_stage + first};
 }
 
-/* Add a stage's rate to the sum, and give the value at the next stage. Stage -1 only reads the state. */
-INLINE void combine(int stage, Real step, int64_t count, const Value *restrict rate, Value *restrict y,
-                    Value *restrict sum, Value *restrict next)
+/* Add a stage's rate to `sum`, and set `next` to the state at the next stage. The last stage also updates y. */
+INLINE void advance_stage(int stage, Real dt, int64_t count, const Value *restrict rate, Value *restrict y,
+                          Value *restrict sum, Value *restrict next)
 {
-    if (stage < 0) {
-        EACH(i, count) next[i] = y[i];
+    if (stage <= NO_STAGE) {
+        SIMD_FOR(i, count) next[i] = y[i];
     } else if (stage == TRAPEZOID) {
-        EACH(i, count) y[i] += step * rate[i];
+        SIMD_FOR(i, count) y[i] += dt * rate[i];
     } else {
-        const Real a = step * TO_NEXT_STAGE[stage], b = step * TO_END[stage];
+        const Real a = dt * RK_A[stage], b = dt * RK_B[stage];
         if (stage == 0)
-            EACH(i, count) sum[i] = y[i] + b * rate[i], next[i] = y[i] + a * rate[i];
+            SIMD_FOR(i, count) sum[i] = y[i] + b * rate[i], next[i] = y[i] + a * rate[i];
         else if (stage < 3)
-            EACH(i, count) sum[i] += b * rate[i], next[i] = y[i] + a * rate[i];
+            SIMD_FOR(i, count) sum[i] += b * rate[i], next[i] = y[i] + a * rate[i];
         else
-            EACH(i, count) next[i] = y[i] = sum[i] + b * rate[i];
+            SIMD_FOR(i, count) next[i] = y[i] = sum[i] + b * rate[i];
     }
 }
 
-/* One stage of the filters that make an absorbing layer.
+/* One stage of the recursive filters of a perfectly matched layer, or of an interface between different losses.
  *
- * Each has one input and one output, and never changes, so its transpose is itself, run backwards in time.
+ * Each filter is time-invariant, with one input and one output, so its transpose is itself, run backwards in time.
  * The transpose of a Runge-Kutta stage also scales the input by 1 / gain and the output by gain.
  */
 typedef struct {
     int stage;
-    Real step, gain;
+    Real dt, gain;
     States states;
 } Filters;
-EXPORT_SIZE(Filters);
 
-INLINE Real to_middle(const Filters *filters) { return filters->stage == TRAPEZOID ? filters->step / 2 : 0; }
+/* Return the time from the stored state to where the rate is taken, which for the trapezoid is half a step. */
+INLINE Real time_to_rate(const Filters *filters) { return filters->stage == TRAPEZOID ? filters->dt / 2 : 0; }
 
-INLINE const Value *current(const Filters *filters, int64_t first)
+INLINE const Value *filter_states(const Filters *filters, int64_t first)
 {
-    return (filters->stage == TRAPEZOID ? filters->states.y : filters->states.next) + first;
+    return (filters->stage == TRAPEZOID ? filters->states.y : filters->states.at_stage) + first;
 }
 
-INLINE void move_on(const Filters *filters, int64_t first, int64_t count, const Value *rate)
+INLINE void advance_filters(const Filters *filters, int64_t first, int64_t count, const Value *rate)
 {
-    const States own = states_from(filters->states, first);
-    combine(filters->stage, filters->step, count, rate, own.y, own.sum, own.next);
+    const States states = states_from(filters->states, first);
+    advance_stage(filters->stage, filters->dt, count, rate, states.y, states.sum, states.at_stage);
 }

@@ -1,15 +1,14 @@
-"""Sampling the pressure as the steps go, in Python or within the compiled loop."""
+"""Sample the pressure at chosen points during a run, from Python or within the compiled time loop."""
 
-import ctypes
 from typing import NamedTuple
 
 from ...arrays import Array, Sparse
 from ...fem.compiling.product import Product
-from ...fem.compiling.structs import sparse_rows, struct
+from ...fem.compiling.structs import sparse_rows, struct, struct_array
 
 
 class Probe(NamedTuple):
-    """`record` gets a row of `sampler @ pressure` at the level `first`, and at every `stride`-th after it."""
+    """A request to store `sampler @ pressure` in successive rows of `record`, every `stride` levels from the first."""
 
     sampler: Sparse
     record: Array
@@ -18,21 +17,31 @@ class Probe(NamedTuple):
 
 
 class Probes:
-    """Of a stepper's `pressure`. `address` is that of `Probes` in forward.c."""
+    """The probes of a stepper's pressure array.
+
+    Attributes:
+        struct: The `Probes` of forward.c, with which the compiled loop takes the samples itself.
+    """
 
     def __init__(self, pressure: Array, *probes: Probe) -> None:
-        self._probes = [own for own in probes if own.sampler.nnz]
-        self._products = [Product(own.sampler) for own in self._probes]
-        self._readers = [own.reader(pressure) for own in self._products]
-        listed = [
-            struct(sampler=sparse_rows(sampler), first=first, stride=stride, points=sampler.shape[0], record=record)
-            for sampler, record, first, stride in self._probes
+        self._probes = [probe for probe in probes if probe.sampler.nnz]
+        self._readers = [Product(probe.sampler).reader(pressure) for probe in self._probes]
+        structs = [
+            struct(
+                "Probe",
+                sampler=sparse_rows(sampler),
+                first_level=first_level,
+                stride=stride,
+                points=sampler.shape[0],
+                record=record,
+            )
+            for sampler, record, first_level, stride in self._probes
         ]
-        self._data = struct(count=len(listed), probes=listed)
-        self.address = ctypes.addressof(self._data)
+        self.struct = struct("Probes", count=len(structs), probes=struct_array("Probe", structs))
 
     def note(self, level: int) -> None:
-        for (_, record, first, stride), read in zip(self._probes, self._readers, strict=True):
-            row, between = divmod(level - first, stride)
-            if row >= 0 and not between:
+        """Store the current pressure in every probe that is due at this time level."""
+        for (_, record, first_level, stride), read in zip(self._probes, self._readers, strict=True):
+            row, remainder = divmod(level - first_level, stride)
+            if row >= 0 and remainder == 0:
                 record[row] = read()

@@ -1,1 +1,1 @@
-"""The explicit spectral-element stepper: its Python beside its C, its stability and its window."""
+"""The explicit spectral-element stepper, with its tangent, its adjoint, its stability limit and its active region."""

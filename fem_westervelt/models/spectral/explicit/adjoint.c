@@ -1,174 +1,200 @@
-/* The transpose of tangent.c. Each array of a Run holds the objective's derivative by its contents. */
+/* The adjoint step, which is the exact transpose of tangent.c.
+ *
+ * Each array of the workspace holds the derivative of the objective by what the forward step keeps there, and
+ * `adjoint_x` is the transpose of x. A step has STAGES + 1 phases, with a halo exchange between each and the next.
+ */
 #define BACKWARDS 1
 #include "leapfrog.h"
 
 typedef struct {
-    const Table *table;
-    const double *share, *tape;
-    double *later; /* for Runge-Kutta: [u, s] of the stage after the current one */
-    double *moments;
-} Retreat;
+    const Table *table;  /* the pieces of dF */
+    const double *share; /* the fraction of each node's mass that belongs to the medium whose f is perturbed */
+    const double *tape;
+    double *next_stage; /* for Runge-Kutta: the derivative by [u, s] at the stage after the current one */
+    double *moments;    /* the gradient by the coefficients of dF, so far */
+} AdjointStep;
 
-/* From the pressure of a taped stage back to its u, and to the coefficients of dF. Leaves p at 0. */
-static void undo_inversion(const System *s, const Retreat *retreat, const Chunk *chunk, int stage, double *restrict p,
-                           double *restrict u)
+/* Pass the derivative by the pressure of a stage on to its u and to the moments, and leave p at 0. */
+static void adjoint_find_pressure(const Layout *layout, const AdjointStep *step, const Chunk *chunk, int stage,
+                                  double *restrict p, double *restrict u)
 {
-    const double *taped = retreat->tape + stage * s->nodes + chunk->first, *slope = taped + STAGES * s->nodes;
-    const double *share = retreat->share + chunk->first;
-    EACH(i, chunk->count) u[i] = slope[i] * p[i], p[i] = share[i] * u[i];
-    deposit(retreat->table, 0, chunk->count, taped, p, retreat->moments);
+    const double *taped_p = step->tape + stage * layout->nodes + chunk->first;
+    const double *dp_du = taped_p + STAGES * layout->nodes, *share = step->share + chunk->first;
+    SIMD_FOR(i, chunk->count) u[i] = dp_du[i] * p[i], p[i] = share[i] * u[i];
+    add_moments(step->table, 0, chunk->count, taped_p, p, step->moments);
     memset(p, 0, chunk->count * sizeof *p);
 }
 
-static void undo_capturing(const System *s, const Run *run, const Retreat *retreat, int32_t level, int stage)
+static void adjoint_capturing(const Layout *layout, const Workspace *work, const AdjointStep *step, int32_t level,
+                              int stage)
 {
-    const Capture job = {.level = level, .base = retreat->tape + captured_at(s, stage), .in = run->rate, .out = run->stage};
-    capture(&s->kernel, &s->capturing, &job);
+    const double *p = step->tape + capturing_tape_offset(layout, stage);
+    const CapturingCall call = {.level = level, .p = p, .in = work->rate, .out = work->stage};
+    subtract_capturing(&layout->kernel, &layout->capturing, &call);
 }
 
-/* Here the halo brings the input, so the cells that need it come last. */
-static void undo_stiffness(const System *s, const Run *run, int32_t level, const Filters *filters)
+/* Here the halo exchange brings the input, so the early segments, which need it, come last. */
+static void adjoint_stiffness(const Layout *layout, const Workspace *work, int32_t level, const Filters *filters)
 {
-    int arrived = 0;
-    for (int64_t segment = s->kernel.early_segments; segment < s->kernel.segment_count; segment++)
-        subtract_meanwhile(s, run, segment, level, filters, run->rate, run->stage + s->nodes, &arrived);
-    unpack(s, run, level);
-    filter_interfaces(s, run, level, filters);
-    subtract_early(&s->kernel, level, filters, run->rate, run->stage + s->nodes);
+    double *force = work->rate, *w = work->stage + layout->nodes;
+    int halo_arrived = 0;
+    for (int64_t segment = layout->kernel.early_segments; segment < layout->kernel.segment_count; segment++)
+        subtract_late_segment(layout, work, segment, level, filters, force, w, &halo_arrived);
+    finish_adding_copies(layout, work, level);
+    filter_interfaces(layout, work, level, filters);
+    subtract_early_segments(&layout->kernel, level, filters, force, w);
 }
 
 #if LEAPFROG
-static void undo_finish(const System *s, const Run *run, const Retreat *retreat, const Chunk *chunk)
+static void adjoint_finish_stage(const Layout *layout, const Workspace *work, const AdjointStep *step,
+                                 const Chunk *chunk)
 {
-    const Medium *medium = s->media + chunk->medium;
+    const Medium *medium = layout->media + chunk->medium;
     const int64_t count = chunk->count;
-    double *restrict p = run->stage + chunk->first, *restrict w = p + s->nodes;
-    double *restrict u = run->y + chunk->first, *restrict change = run->sum + chunk->first;
+    double *restrict p = work->stage + chunk->first, *restrict w = p + layout->nodes;
+    double *restrict u = work->y + chunk->first, *restrict change = work->sum + chunk->first;
     for (int64_t term = 0; term < medium->terms; term++) {
-        double *restrict memory = run->y + memory_of(s, chunk, term);
-        const double a = kept(s, medium->rates[term]), b = fed(s, medium->rates[term]), weight = medium->weights[term];
-        EACH(i, count) memory[i] += weight * w[i], p[i] += b * memory[i], memory[i] *= a;
+        double *restrict memory = work->y + memory_index(layout, chunk, term);
+        const double rate = medium->rates[term], weight = medium->weights[term];
+        const double decay = memory_decay(layout->dt, rate), gain = memory_gain(layout->dt, rate);
+        SIMD_FOR(i, count) {
+            memory[i] += weight * w[i];
+            p[i] += gain * memory[i];
+            memory[i] *= decay;
+        }
     }
-    EACH(i, count) p[i] += medium->viscosity * w[i], w[i] = 0;
-    undo_inversion(s, retreat, chunk, 1, p, change);
-    EACH(i, count) change[i] = u[i] += change[i];
-    if (chunk->terms) { /* damp() is G change - 2 (1 - G) p, for a filter G */
-        damp(s, run, chunk, p, change);
-        EACH(i, count) p[i] = 2 * (change[i] - u[i]);
+    SIMD_FOR(i, count) p[i] += medium->viscosity * w[i], w[i] = 0;
+    adjoint_find_pressure(layout, step, chunk, 1, p, change);
+    SIMD_FOR(i, count) u[i] += change[i], change[i] = u[i];
+    if (chunk->stretch_terms) { /* `damp_in_layer` gives G change - 2 (1 - G) p, for a filter G. */
+        damp_in_layer(layout, work, chunk, p, change);
+        SIMD_FOR(i, count) p[i] = 2 * (change[i] - u[i]);
     }
 }
 
-static void undo_prediction(const System *s, const Run *run, const Retreat *retreat, const Chunk *chunk)
+static void adjoint_predict(const Layout *layout, const Workspace *work, const AdjointStep *step, const Chunk *chunk)
 {
-    const double factor = correction(s, s->media + chunk->medium);
-    double *restrict p = run->stage + chunk->first, *restrict w = p + s->nodes, u[CHUNK];
-    EACH(i, chunk->count) w[i] *= factor, p[i] -= w[i];
-    undo_inversion(s, retreat, chunk, 0, w, u);
-    EACH(i, chunk->count) run->y[chunk->first + i] += u[i], run->sum[chunk->first + i] += u[i];
+    const int64_t first = chunk->first, count = chunk->count;
+    const double factor = correction_factor(layout, layout->media + chunk->medium);
+    double *restrict p = work->stage + first, *restrict w = p + layout->nodes, predicted_u[CHUNK];
+    SIMD_FOR(i, count) w[i] *= factor, p[i] -= w[i];
+    adjoint_find_pressure(layout, step, chunk, 0, w, predicted_u);
+    SIMD_FOR(i, count) work->y[first + i] += predicted_u[i], work->sum[first + i] += predicted_u[i];
 }
 
-static void undo_phase(const System *s, const Run *run, const Retreat *retreat, int32_t level, int phase)
+static void adjoint_phase(const Layout *layout, const Workspace *work, const AdjointStep *step, int32_t level,
+                          int phase)
 {
     Real scratch[CHUNK];
-    const Filters flux = filters_at(s, run, s->flux_offset, TRAPEZOID, 1);
+    const Filters flux_filters = filters_at(layout, work, layout->flux_offset, TRAPEZOID, 1);
     if (phase > 0)
-        undo_stiffness(s, run, level, phase == STAGES ? &flux : 0);
+        adjoint_stiffness(layout, work, level, phase == STAGES ? &flux_filters : 0);
     if (phase == STAGES) {
-        undo_capturing(s, run, retreat, level, 0);
+        adjoint_capturing(layout, work, step, level, 0);
         return;
     }
-    EACH_CHUNK(chunk, s, level) {
+    FOR_ACTIVE_CHUNKS(chunk, layout, level) {
         const int64_t first = chunk->first;
-        const Real *mobility = mobilities(s, chunk, level, scratch);
-        (phase == 0 ? undo_finish : undo_prediction)(s, run, retreat, chunk);
-        EACH(i, chunk->count) run->rate[first + i] = s->step * mobility[i] * run->sum[first + i];
+        const Real *inverse_mass = active_inverse_mass(layout, chunk, level, scratch);
+        if (phase == 0)
+            adjoint_finish_stage(layout, work, step, chunk);
+        else
+            adjoint_predict(layout, work, step, chunk);
+        SIMD_FOR(i, chunk->count) work->rate[first + i] = layout->dt * inverse_mass[i] * work->sum[first + i];
     }
-    pack(s, run, level);
+    start_adding_copies(layout, work, level);
 }
 
 #else
-/* `later` is of the stage after this one on entry, and of this one on return. */
-static void undo_forces(const System *s, const Run *run, int32_t level, int stage, double *later)
+/* Transpose the forces and the linear states' rates of one stage.
+ * The s of `next_stage` belong to the following stage on entry, and to this one on return.
+ */
+static void adjoint_rates(const Layout *layout, const Workspace *work, int32_t level, int stage, double *next_stage)
 {
-    const int64_t n = s->nodes, layer = n + s->layer_offset;
-    const double a = s->step * TO_NEXT_STAGE[stage], b = s->step * TO_END[stage];
-    const Filters flux = filters_at(s, run, s->flux_offset, 3 - stage, b);
-    double *restrict p = run->stage, *restrict w = p + n;
-    undo_stiffness(s, run, level, &flux);
-    if (run->steady)
-        EACH(i, n) run->steady[i] += run->rate[i];
-    EACH(i, s->states - s->layer_offset) run->rate[n + i] = b * run->y[layer + i] + a * later[layer + i];
-    add_transposed_product(&s->coupling, run->rate, run->stage);
+    const int64_t nodes = layout->nodes;
+    const int64_t first_other = nodes + layout->memory_states, others = layout->linear_states - layout->memory_states;
+    const double a = layout->dt * RK_A[stage], b = layout->dt * RK_B[stage];
+    const Filters flux_filters = filters_at(layout, work, layout->flux_offset, 3 - stage, b);
+    double *restrict p = work->stage, *restrict w = p + nodes;
+    double *at_stage = w; /* The stage's s follow its w, so from here they have the same indices as in y. */
+    adjoint_stiffness(layout, work, level, &flux_filters);
+    if (work->steady)
+        SIMD_FOR(i, nodes) work->steady[i] += work->rate[i];
+    SIMD_FOR(i, others) work->rate[nodes + i] = b * work->y[first_other + i] + a * next_stage[first_other + i];
+    add_transposed_product(&layout->coupling, work->rate, work->stage);
 
-    EACH_CHUNK(chunk, s, level) {
-        const Medium *medium = s->media + chunk->medium;
+    FOR_ACTIVE_CHUNKS(chunk, layout, level) {
+        const Medium *medium = layout->media + chunk->medium;
         const int64_t first = chunk->first;
         for (int64_t term = 0; term < medium->terms; term++) {
-            const int64_t at = memory_of(s, chunk, term);
+            const int64_t index = memory_index(layout, chunk, term);
             const double decay = medium->rates[term], weight = medium->weights[term];
             const double viscosity = term == 0 ? medium->viscosity : 0;
-            EACH(i, chunk->count) {
-                const double rate = b * run->y[at + i] + a * later[at + i];
+            SIMD_FOR(i, chunk->count) {
+                const double rate = b * work->y[index + i] + a * next_stage[index + i];
                 p[first + i] += rate + viscosity * w[first + i];
-                later[at + i] = w[at + i] - decay * rate + weight * w[first + i];
-                run->sum[at + i] += later[at + i];
-                w[at + i] = 0; /* the stage's s follows its w */
+                next_stage[index + i] = at_stage[index + i] - decay * rate + weight * w[first + i];
+                work->sum[index + i] += next_stage[index + i];
+                at_stage[index + i] = 0;
             }
         }
         memset(w + first, 0, chunk->count * sizeof *w);
     }
-    EACH(i, s->states - s->layer_offset) {
-        run->sum[layer + i] += later[layer + i] = w[layer + i];
-        w[layer + i] = 0;
+    SIMD_FOR(i, others) {
+        next_stage[first_other + i] = at_stage[first_other + i];
+        work->sum[first_other + i] += next_stage[first_other + i];
+        at_stage[first_other + i] = 0;
     }
 }
 
-static void gather_sums(const Run *run, int64_t first, int64_t count)
+static void move_sum_to_y(const Workspace *work, int64_t first, int64_t count)
 {
-    EACH(i, count) run->y[first + i] += run->sum[first + i], run->sum[first + i] = 0;
+    SIMD_FOR(i, count) work->y[first + i] += work->sum[first + i], work->sum[first + i] = 0;
 }
 
-static void undo_phase(const System *s, const Run *run, const Retreat *retreat, int32_t level, int phase)
+static void adjoint_phase(const Layout *layout, const Workspace *work, const AdjointStep *step, int32_t level,
+                          int phase)
 {
     Real scratch[CHUNK];
-    const int stage = 3 - phase; /* whose forces come next */
+    const int stage = 3 - phase; /* This phase ends where the forces of this stage are added over copies. */
     if (phase > 0) {
-        undo_forces(s, run, level, stage + 1, retreat->later);
-        undo_capturing(s, run, retreat, level, stage + 1);
+        adjoint_rates(layout, work, level, stage + 1, step->next_stage);
+        adjoint_capturing(layout, work, step, level, stage + 1);
     }
     if (phase == STAGES) {
-        EACH_CHUNK(chunk, s, level) {
-            gather_sums(run, chunk->first, chunk->count);
-            for (int64_t term = 0; term < s->media[chunk->medium].terms; term++)
-                gather_sums(run, memory_of(s, chunk, term), chunk->count);
+        FOR_ACTIVE_CHUNKS(chunk, layout, level) {
+            move_sum_to_y(work, chunk->first, chunk->count);
+            for (int64_t term = 0; term < layout->media[chunk->medium].terms; term++)
+                move_sum_to_y(work, memory_index(layout, chunk, term), chunk->count);
         }
-        gather_sums(run, s->nodes + s->layer_offset, s->states - s->layer_offset);
+        move_sum_to_y(work, layout->nodes + layout->memory_states, layout->linear_states - layout->memory_states);
         return;
     }
-    const double a = s->step * TO_NEXT_STAGE[stage], b = s->step * TO_END[stage];
-    const Filters stretch = filters_at(s, run, s->stretch_offset, phase, b);
-    EACH_CHUNK(chunk, s, level) {
+    const double a = layout->dt * RK_A[stage], b = layout->dt * RK_B[stage];
+    const Filters mass_filters = filters_at(layout, work, layout->stretch_offset, phase, b);
+    FOR_ACTIVE_CHUNKS(chunk, layout, level) {
         const int64_t first = chunk->first;
-        double *total = (phase == 0 ? run->y : run->sum) + first, *later = retreat->later + first, minus_rate[CHUNK];
-        const Real *mobility = mobilities(s, chunk, level, scratch);
-        undo_inversion(s, retreat, chunk, stage, run->stage + first, later);
-        EACH(i, chunk->count) {
-            total[i] += later[i];
-            minus_rate[i] = -(b * run->y[first + i] + a * later[i]);
-            run->rate[first + i] = -mobility[i] * minus_rate[i];
+        double *total = (phase == 0 ? work->y : work->sum) + first, *next_u = step->next_stage + first;
+        double minus_rate[CHUNK];
+        const Real *inverse_mass = active_inverse_mass(layout, chunk, level, scratch);
+        adjoint_find_pressure(layout, step, chunk, stage, work->stage + first, next_u);
+        SIMD_FOR(i, chunk->count) {
+            total[i] += next_u[i];
+            minus_rate[i] = -(b * work->y[first + i] + a * next_u[i]);
+            work->rate[first + i] = -inverse_mass[i] * minus_rate[i];
         }
-        if (chunk->terms)
-            stretch_mass(s, chunk, &stretch, minus_rate, run->stage + first);
+        if (chunk->stretch_terms)
+            stretch_mass(layout, chunk, &mass_filters, minus_rate, work->stage + first);
     }
-    pack(s, run, level);
+    start_adding_copies(layout, work, level);
 }
 #endif
 
-void retreat(const System *s, const Run *run, int64_t level, const Table *table,
-             const double *share, const double *tape, double *later, double *moments)
+EXPORTED void adjoint_step(const Layout *layout, const Workspace *work, int64_t level, const Table *table,
+                           const double *share, const double *tape, double *next_stage, double *moments)
 {
     FLUSH_SUBNORMALS;
     for (int phase = 0; phase <= STAGES; phase++)
-        undo_phase(s, run, &(Retreat){table, share, tape, later, moments}, level, phase);
-    KEEP_SUBNORMALS;
+        adjoint_phase(layout, work, &(AdjointStep){table, share, tape, next_stage, moments}, level, phase);
+    RESTORE_SUBNORMALS;
 }

@@ -1,90 +1,109 @@
-"""The Python side of tangent.c and adjoint.c."""
+"""The exact discrete tangent and adjoint of the explicit stepper, which drive tangent.c and adjoint.c."""
 
-import ctypes
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from ....arrays import Array
 from ....fem.compiling.product import Product
-from ....fem.compiling.structs import address, aligned_zeros, declare, struct
+from ....fem.compiling.structs import aligned_zeros, pointer, real_pointer, struct
 from ....planning.plan import Plan
 from ...stepping.drive import Drive
 from ...stepping.stepper import Stepper
 from ...stepping.tables.nodal import NodalDirections
-from .layout import Layout, Run, library
+from .layout import Layout, Workspace, step_library
 
 
 class ExplicitTangent:
-    """The directions go in groups, one in each lane of the processor's vectors; a few go one by one."""
+    """The `Tangent` of an explicit run, made at t = 0.
+
+    The directions are advanced in groups, with one in each SIMD lane. If they would fill no more than half of the
+    lanes, each makes a group by itself.
+    """
 
     def __init__(self, stepper: Stepper, layout: Layout, plan: Plan, directions: NodalDirections) -> None:
-        self._directions, nodes = directions, stepper.space.nodes
-        width = layout.kernel.lanes if directions.count > layout.kernel.lanes // 2 else 1
-        code = library(stepper.space.domain, plan, "tangent.c", wide=width > 1)
-        self._locate = declare(code.locate, object, int, *[object] * 4)
-        self._advance = declare(code.advance, object, object, int, *[object] * 4)
-        self._system, self._share = ctypes.addressof(layout.data), layout.share_of(directions.medium)
+        self._layout, self._directions, self._drive = layout, directions, stepper.drive
+        nodes, lanes = stepper.space.nodes, layout.kernel.lanes
+        self._group_size = lanes if directions.count > lanes // 2 else 1
+        self._library = step_library(stepper.space.domain, plan, "tangent", lanes_are_directions=self._group_size > 1)
+        mass_share = layout.mass_share(directions.medium)
+        self._mass_share = pointer(mass_share)
         taped = layout.stages * nodes
-        self._places = struct(piece=np.zeros(taped, dtype=np.int32), offset=np.zeros(taped), weight=np.zeros(taped))
-
-        def in_groups(columns: Array) -> list[Array]:
-            groups = aligned_zeros(-(-directions.count // width), len(columns), width)
-            for column in range(directions.count):
-                groups[column // width, :, column % width] = columns[:, column]
-            return list(groups)
-
-        self._coefficients = in_groups(directions.pieces.flat)
-        self._runs = [
-            Run(layout, steady, code, "tangent.c") for steady in in_groups(stepper.steady_tangent(directions))
-        ]
-        self._drive, self._width = stepper.drive, width
-        self._moved = [(Drive(stepper.system, own, stepper.drive.nodes), size) for own, size in directions.loads]
-        self._loads = aligned_zeros(len(self._runs), 3, len(stepper.drive.nodes), width) if self._moved else None
+        self._lookups = struct(
+            "TableLookups", piece=np.zeros(taped, dtype=np.int32), offset=np.zeros(taped), weight=np.zeros(taped)
+        )
+        self._workspaces = [Workspace(layout, load) for load in self._in_groups(stepper.steady_tangent(directions))]
         self._readers: dict[Product, list[Callable[[], Array]]] = {}
-        if len(stepper.steady):  # the initial pressure is given, so u takes up dF
+
+        coefficients = self._in_groups(directions.pieces.flat)
+        self._coefficients = [real_pointer(group, layout.kernel.real) for group in coefficients]
+        if len(stepper.steady):  # The initial pressure is given, so u = p - F(p) changes by -dF(p).
             powers = directions.pieces.powers(stepper.pressure, 0)
-            for run, coefficients in zip(self._runs, self._coefficients, strict=True):
-                run.y[:nodes] = -self._share[:, None] * (powers @ coefficients)
+            for workspace, group in zip(self._workspaces, coefficients, strict=True):
+                workspace.y[:nodes] = -mass_share[:, None] * (powers @ group)
+
+        self._perturbed_drives = [
+            (Drive(stepper.system, problem, stepper.drive.nodes), difference_step)
+            for problem, difference_step in directions.source_tangents
+        ]
+        self._load_pointers = [pointer(None)] * len(self._workspaces)
+        if self._perturbed_drives:
+            self._loads = aligned_zeros(len(self._workspaces), 3, len(stepper.drive.nodes), self._group_size)
+            self._load_pointers = [real_pointer(group, layout.kernel.real) for group in self._loads]
+
+    def _in_groups(self, columns: Array) -> Array:
+        """Rearrange (rows, directions) as (groups, rows, group size), padded with zeros."""
+        count, size = self._directions.count, self._group_size
+        groups = aligned_zeros(math.ceil(count / size), len(columns), size)
+        for column in range(count):
+            groups[column // size, :, column % size] = columns[:, column]
+        return groups
 
     def advance(self, step: int, tape: Array) -> None:
-        places, taped = ctypes.addressof(self._places), address(tape)
-        self._locate(self._system, step, ctypes.addressof(self._directions.table), address(self._share), taped, places)
-        loads = self._changes_of_load(step)
-        for run, coefficients, load in zip(self._runs, self._coefficients, loads, strict=True):
-            self._advance(*run.addresses, step, places, coefficients.ctypes.data, taped, address(load))
+        library, layout, taped = self._library, self._layout.struct, pointer(tape)
+        library.look_up_tape(layout, step, self._directions.table, self._mass_share, taped, self._lookups)
+        if self._perturbed_drives:
+            self._differentiate_loads(step)
+        for workspace, coefficients, load in zip(
+            self._workspaces, self._coefficients, self._load_pointers, strict=True
+        ):
+            library.tangent_step(layout, workspace.struct, step, self._lookups, coefficients, taped, load)
 
-    def _changes_of_load(self, step: int) -> list[Array | None]:
-        if self._loads is None:
-            return [None] * len(self._runs)
-        inputs, place = self._drive.at(step)
-        for column, (drive, size) in enumerate(self._moved, start=self._directions.count - len(self._moved)):
-            group, lane = divmod(column, self._width)
-            self._loads[group, :, :, lane] = (drive.at(step)[0].load[place] - inputs.load[place]) / size
-        return list(self._loads)
+    def _differentiate_loads(self, step: int) -> None:
+        """Set the load of each source tangent in this step, by a forward difference."""
+        inputs, index = self._drive.at(step)
+        first_column = self._directions.count - len(self._perturbed_drives)
+        for column, (drive, difference_step) in enumerate(self._perturbed_drives, start=first_column):
+            group, lane = divmod(column, self._group_size)
+            self._loads[group, :, :, lane] = (drive.at(step)[0].load[index] - inputs.load[index]) / difference_step
 
     def sample(self, sampler: Product) -> Array:
         if sampler not in self._readers:
-            self._readers[sampler] = [sampler.reader(run.pressure) for run in self._runs]
+            self._readers[sampler] = [sampler.reader(workspace.pressure) for workspace in self._workspaces]
         return np.concatenate([read() for read in self._readers[sampler]], axis=1)[:, : self._directions.count]
 
 
 class ExplicitAdjoint:
+    """The `Adjoint` of an explicit run, which is the transpose of `ExplicitTangent` without source tangents."""
+
     def __init__(self, stepper: Stepper, layout: Layout, plan: Plan, directions: NodalDirections) -> None:
-        self._stepper, self._directions, self._share = stepper, directions, layout.share_of(directions.medium)
-        code = library(stepper.space.domain, plan, "adjoint.c")
-        self._retreat = declare(code.step_back, object, object, int, *[object] * 5)
-        self._run = Run(layout, np.zeros(len(stepper.steady)), code, "adjoint.c")
-        self._later, self._moments = np.zeros(stepper.space.nodes + stepper.system.states), directions.new_moments()
-        self.pressure = self._run.pressure
+        self._stepper, self._layout, self._directions = stepper, layout, directions
+        self._mass_share = layout.mass_share(directions.medium)
+        self._library = step_library(stepper.space.domain, plan, "adjoint")
+        self._workspace = Workspace(layout, np.zeros(len(stepper.steady)))
+        self._next_stage = np.zeros(stepper.space.nodes + stepper.system.states)
+        self._moments = directions.new_moments()
+        self.pressure = self._workspace.pressure
 
     def step_back(self, step: int, tape: Array) -> None:
-        arrays = (self._share, tape, self._later, self._moments)
-        self._retreat(*self._run.addresses, step, ctypes.addressof(self._directions.table), *map(address, arrays))
+        arrays = map(pointer, (self._mass_share, tape, self._next_stage, self._moments))
+        self._library.adjoint_step(self._layout.struct, self._workspace.struct, step, self._directions.table, *arrays)
 
     def gradient(self) -> Array:
-        stepper, directions = self._stepper, self._directions
-        moments = self._moments + stepper.steady_moments(directions, self._run.steady)
-        of_u = -self._share * self._run.y[: len(self._share)]
-        directions.deposit(slice(0, len(of_u)), stepper.initial_data()[0], of_u, moments)
+        stepper, directions, nodes = self._stepper, self._directions, self._stepper.space.nodes
+        # The steady load and the initial u = p - F(p) depend on f as well.
+        moments = self._moments + stepper.steady_moments(directions, self._workspace.steady_load)
+        weights = -self._mass_share * self._workspace.y[:nodes]
+        directions.deposit(slice(0, nodes), stepper.initial_data()[0], weights, moments)
         return moments @ directions.pieces.flat

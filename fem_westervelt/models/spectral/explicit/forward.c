@@ -1,4 +1,4 @@
-/* The explicit step itself. */
+/* The explicit time step of the nonlinear equation. Each stage finds the pressure by solving p - F(p) = u. */
 #include <tgmath.h>
 
 #if LEAPFROG
@@ -7,211 +7,242 @@
 #include "runge_kutta.h"
 #endif
 
-enum { MOST_ITERATIONS = 40 };
+enum { MAX_NEWTON_ITERATIONS = 40, NO_NODE = -1 };
+
+/* Newton's method stops at a relative update of NEWTON_TOLERANCE, which leaves an error of about its square. After the
+ * last iteration, an update above NEWTON_FAILURE is a failure. TINY is the absolute tolerance, for p = 0.
+ */
+#define NEWTON_TOLERANCE (SINGLE_PRECISION ? 1e-4 : 1e-8)
+#define NEWTON_FAILURE (SINGLE_PRECISION ? 1e-3 : 1e-6)
+#define TINY 1e-290
+
+/* The first failure to find a pressure. If there was none, `node` is NO_NODE and `step` is the last one taken. */
+EXPORTED typedef struct {
+    int64_t node, step;
+    double pressure;
+} Failure;
 
 struct Step {
-    const Table *tables;        /* for each medium */
-    const double *fixed, *load; /* [start, middle, end of the step][node] */
+    const Table *tables;        /* [medium] */
+    const double *fixed, *load; /* [start, middle, end of the step][fixed or loaded node] */
     double *tape;               /* or NULL */
-    double *failure;            /* the first node that failed, which starts as -1; its pressure; the step */
+    Failure *failure;
 };
 
-/* See probes.py. */
-typedef struct {
+/* See models/stepping/probes.py. */
+EXPORTED typedef struct {
     SparseRows sampler;
-    int64_t first, stride, points;
-    double *record;
+    int64_t first_level, stride, points;
+    double *record; /* [sample][point] */
 } Probe;
 
-typedef struct {
+EXPORTED typedef struct {
     int64_t count;
     const Probe *probes;
 } Probes;
 
-/* Newton's method, a pass over all nodes at a time so that they overlap in the processor. */
-static int64_t invert_table(const Table *table, double margin, int64_t count, const Real *restrict u,
-                            Real *restrict result, Real *restrict one_minus_f)
+/* Solve p - F(p) = u by Newton's method, and return a node at which it did not converge, or NO_NODE.
+ * Each iteration is a pass over all nodes, so that their work overlaps in the processor.
+ */
+static int64_t invert_by_newton(const Table *table, double min_one_minus_f, int64_t count, const Real *restrict u,
+                                Real *restrict result, Real *restrict one_minus_f)
 {
-    double p[CHUNK], step[CHUNK], integral[CHUNK], f[CHUNK];
+    double p[CHUNK], update[CHUNK], integral[CHUNK], f[CHUNK];
     int32_t pieces[CHUNK];
-    int64_t unsettled = 0;
-    EACH(i, count) p[i] = u[i];
-    for (int pass = 0; pass == 0 || (unsettled && pass < MOST_ITERATIONS); pass++) {
+    int64_t unconverged = 0;
+    SIMD_FOR(i, count) p[i] = u[i];
+    for (int iteration = 0; iteration == 0 || (unconverged && iteration < MAX_NEWTON_ITERATIONS); iteration++) {
         for (int64_t i = 0; i < count; i++) {
-            const int32_t k = pass ? pieces[i] : 0; /* mostly still the piece of the last pass */
-            if (!k || !(p[i] >= table->upper_edges[k - 1] && p[i] < table->upper_edges[k]))
-                pieces[i] = piece_of(table, p[i]);
-            on_piece(table, pieces[i], p[i], integral + i, f + i);
+            const int32_t previous = iteration ? pieces[i] : 0; /* The piece mostly stays the same. */
+            if (!previous || !(p[i] >= table->upper_edges[previous - 1] && p[i] < table->upper_edges[previous]))
+                pieces[i] = find_piece(table, p[i]);
+            evaluate_piece(table, pieces[i], p[i], integral + i, f + i);
         }
-        unsettled = 0;
+        unconverged = 0;
         for (int64_t i = 0; i < count; i++) {
-            step[i] = (u[i] - p[i] + integral[i]) / (1 - f[i]);
-            step[i] = 1 - f[i] > margin ? step[i] : 0;
-            p[i] += step[i];
-            unsettled += fabs(step[i]) > (SINGLE ? 1e-4 : 1e-8) * fabs(p[i]) + 1e-290; /* its square is what is left */
+            update[i] = (u[i] - p[i] + integral[i]) / (1 - f[i]);
+            update[i] = 1 - f[i] > min_one_minus_f ? update[i] : 0;
+            p[i] += update[i];
+            unconverged += fabs(update[i]) > NEWTON_TOLERANCE * fabs(p[i]) + TINY;
         }
     }
-    EACH(i, count) result[i] = p[i], one_minus_f[i] = 1 - f[i];
-    for (int64_t i = 0; unsettled && i < count; i++)
-        if (fabs(step[i]) > (SINGLE ? 1e-3 : 1e-6) * fabs(p[i]) + 1e-290)
+    SIMD_FOR(i, count) result[i] = p[i], one_minus_f[i] = 1 - f[i];
+    for (int64_t i = 0; unconverged && i < count; i++)
+        if (fabs(update[i]) > NEWTON_FAILURE * fabs(p[i]) + TINY)
             return i;
-    return -1;
+    return NO_NODE;
 }
 
-/* Solve p - F(p) = u. Returns a node that failed, or -1. */
-INLINE int64_t invert(const Table *table, Real margin, int64_t count, const Real *restrict u, Real *restrict p,
-                      Real *restrict one_minus_f)
+/* Solve p - F(p) = u, in closed form if f is linear. Return a node at which that failed or 1 - f(p) is too small, or
+ * NO_NODE.
+ */
+INLINE int64_t invert(const Table *table, Real min_one_minus_f, int64_t count, const Real *restrict u,
+                      Real *restrict p, Real *restrict one_minus_f)
 {
-    if (!table->straight) {
-        const int64_t failed = invert_table(table, margin, count, u, p, one_minus_f);
+    if (!table->is_linear) {
+        const int64_t failed = invert_by_newton(table, min_one_minus_f, count, u, p, one_minus_f);
         if (failed >= 0)
             return failed;
     } else if (table->slope == 0) {
-        EACH(i, count) p[i] = u[i], one_minus_f[i] = 1 + 0 * u[i]; /* which keeps a NaN */
+        SIMD_FOR(i, count) p[i] = u[i], one_minus_f[i] = 1 + 0 * u[i]; /* The product passes a NaN on. */
     } else {
         const Real slope = table->slope;
-        EACH(i, count) {
+        SIMD_FOR(i, count) {
             one_minus_f[i] = sqrt(1 - 2 * slope * u[i]);
             p[i] = 2 * u[i] / (1 + one_minus_f[i]);
         }
     }
     int degenerate = 0;
     for (int64_t i = 0; i < count; i++)
-        degenerate |= !(one_minus_f[i] > margin);
+        degenerate |= !(one_minus_f[i] > min_one_minus_f);
     for (int64_t i = 0; degenerate; i++)
-        if (!(one_minus_f[i] > margin)) {
-            p[i] = isnan(p[i]) ? 2 * u[i] : p[i]; /* for the message: a straight f degenerates at p = 2u */
+        if (!(one_minus_f[i] > min_one_minus_f)) {
+            p[i] = isnan(p[i]) ? 2 * u[i] : p[i]; /* The message needs a pressure; a linear f degenerates at p = 2u. */
             return i;
         }
-    return -1;
+    return NO_NODE;
 }
 
-/* The same at a node between media. Returns whether it succeeded. */
-INLINE int invert_mixed(const System *s, const Table *tables, const double *shares, double u, double *p,
+/* Solve p - Σ share F(p) = u at a node between media, and return whether that succeeded. */
+INLINE int invert_mixed(const Layout *layout, const Table *tables, const double *shares, double u, double *p,
                         double *one_minus_f)
 {
     double slope = 0;
-    int straight = 1;
-    for (int64_t m = 0; m < s->media_count; m++)
-        slope += shares[m] * tables[m].slope, straight &= tables[m].straight || shares[m] == 0;
-    if (straight) {
+    int is_linear = 1;
+    for (int64_t m = 0; m < layout->media_count; m++) {
+        slope += shares[m] * tables[m].slope;
+        is_linear &= tables[m].is_linear || shares[m] == 0;
+    }
+    if (is_linear) {
         *one_minus_f = sqrt(1 - 2 * slope * u);
         *p = 2 * u / (*one_minus_f > 0 ? 1 + *one_minus_f : 1);
-        return *one_minus_f > s->margin;
+        return *one_minus_f > layout->min_one_minus_f;
     }
     *p = u;
-    for (int pass = 0; pass < MOST_ITERATIONS; pass++) {
+    for (int iteration = 0; iteration < MAX_NEWTON_ITERATIONS; iteration++) {
         double residual = u - *p, integral, f;
         *one_minus_f = 1;
-        for (int64_t m = 0; m < s->media_count; m++)
+        for (int64_t m = 0; m < layout->media_count; m++)
             if (shares[m] != 0) {
-                look_up(tables + m, *p, &integral, &f);
+                evaluate_table(tables + m, *p, &integral, &f);
                 residual += shares[m] * integral;
                 *one_minus_f -= shares[m] * f;
             }
-        if (!(*one_minus_f > s->margin))
+        if (!(*one_minus_f > layout->min_one_minus_f))
             return 0;
         *p += residual / *one_minus_f;
-        if (fabs(residual) <= 1e-8 * fabs(*p) + 1e-290)
+        if (fabs(residual) <= 1e-8 * fabs(*p) + TINY)
             return 1;
     }
     return 0;
 }
 
-INLINE void note_failure(Step *step, int64_t node, double p)
+INLINE void report_failure(Failure *failure, int64_t node, double pressure)
 {
-    if (step->failure[0] < 0)
-        step->failure[0] = node, step->failure[1] = p;
+    if (failure->node == NO_NODE) {
+        failure->node = node;
+        failure->pressure = pressure;
+    }
 }
 
-INLINE void find_pressure(const System *s, Step *step, int stage, const Chunk *chunk, const Real *restrict u,
+INLINE void find_pressure(const Layout *layout, Step *step, int stage, const Chunk *chunk, const Real *restrict u,
                           Real *restrict p)
 {
     const int64_t first = chunk->first, count = chunk->count;
-    _Alignas(64) Real one_minus_f[CHUNK];
-    const int64_t failed = invert(step->tables + chunk->medium, s->margin, count, u, p, one_minus_f);
+    _Alignas(CACHE_LINE) Real one_minus_f[CHUNK];
+    const int64_t failed = invert(step->tables + chunk->medium, layout->min_one_minus_f, count, u, p, one_minus_f);
     if (failed >= 0)
-        note_failure(step, first + failed, p[failed]);
+        report_failure(step->failure, first + failed, p[failed]);
 
     for (int64_t k = chunk->first_mixed; k < chunk->last_mixed; k++) {
-        const int64_t i = s->mixed.nodes[k] - first;
-        double pressure, slope;
-        if (!invert_mixed(s, step->tables, s->shares + k * s->media_count, u[i], &pressure, &slope))
-            note_failure(step, first + i, pressure);
-        p[i] = pressure, one_minus_f[i] = slope;
+        const int64_t i = layout->mixed.nodes[k] - first;
+        const double *shares = layout->mass_shares + k * layout->media_count;
+        double mixed_p, mixed_one_minus_f;
+        if (!invert_mixed(layout, step->tables, shares, u[i], &mixed_p, &mixed_one_minus_f))
+            report_failure(step->failure, first + i, mixed_p);
+        p[i] = mixed_p;
+        one_minus_f[i] = mixed_one_minus_f;
     }
 
-    const int time = stage < 0 ? 0 : LEAPFROG || stage > 1 ? 2 : 1;
+    enum { START, MIDDLE, END };
+    const int time = stage <= NO_STAGE ? START : LEAPFROG || stage > 1 ? END : MIDDLE;
     for (int64_t k = chunk->first_fixed; k < chunk->last_fixed; k++) {
-        p[s->fixed.nodes[k] - first] = step->fixed[time * s->fixed.count + k];
-        one_minus_f[s->fixed.nodes[k] - first] = INFINITY;
+        const int64_t i = layout->fixed.nodes[k] - first;
+        p[i] = step->fixed[time * layout->fixed.count + k];
+        one_minus_f[i] = INFINITY; /* A prescribed pressure has dp/du = 0. */
     }
 
     if (step->tape) {
-        double *restrict taped = step->tape + stage * s->nodes + first, *restrict slope = taped + STAGES * s->nodes;
-        EACH(i, count) taped[i] = p[i], slope[i] = 1 / one_minus_f[i];
+        double *restrict taped_p = step->tape + stage * layout->nodes + first;
+        double *restrict dp_du = taped_p + STAGES * layout->nodes;
+        SIMD_FOR(i, count) taped_p[i] = p[i], dp_du[i] = 1 / one_minus_f[i];
     }
 }
 
-INLINE void add_load(const System *s, const Step *step, const double weights[3], Real *force)
+INLINE void add_load(const Layout *layout, const Step *step, const double weights[3], Real *force)
 {
-    const int64_t count = s->loaded.count;
-    const double *load = step->load;
+    const int64_t count = layout->loaded.count;
+    const double *start = step->load, *middle = start + count, *end = middle + count;
     for (int64_t k = 0; k < count; k++)
-        force[s->loaded.nodes[k]] += weights[0] * load[k] + weights[1] * load[count + k] + weights[2] * load[2 * count + k];
+        force[layout->loaded.nodes[k]] += weights[0] * start[k] + weights[1] * middle[k] + weights[2] * end[k];
 }
 
-static void add_capturing(const System *s, const Run *run, const Step *step, int32_t level, int stage, Real weight)
+static void add_capturing(const Layout *layout, const Workspace *work, const Step *step, int32_t level, int stage,
+                          Real weight)
 {
-    capture(&s->kernel, &s->capturing, &(Capture){s->nodes, level, weight * s->step, run->stage, run->stage, run->rate});
+    const CapturingCall call = {.nodes = layout->nodes, .level = level, .duration = weight * layout->dt,
+                                .p = work->stage, .in = work->stage, .out = work->rate};
+    subtract_capturing(&layout->kernel, &layout->capturing, &call);
     if (step->tape)
-        EACH_CHUNK(chunk, s, level) {
-            double *taped = step->tape + captured_at(s, stage) + chunk->first;
-            EACH(i, chunk->count) taped[i] = run->stage[chunk->first + i];
+        FOR_ACTIVE_CHUNKS(chunk, layout, level) {
+            double *taped_p = step->tape + capturing_tape_offset(layout, stage) + chunk->first;
+            SIMD_FOR(i, chunk->count) taped_p[i] = work->stage[chunk->first + i];
         }
 }
 
-/* Work out the stage arrays from the state, given the fixed pressures at its time. */
-void settle(const System *s, const Run *run, const Table *tables, const double *fixed)
+/* Compute p and w from the state, given the prescribed pressures at its time. */
+EXPORTED void initialise_stage(const Layout *layout, const Workspace *work, const Table *tables, const double *fixed)
 {
     FLUSH_SUBNORMALS;
-    finish_stage(s, run, -1, -1, &(Step){tables, fixed, .failure = (double[]){-1, 0}});
-    KEEP_SUBNORMALS;
+    finish_stage(layout, work, NO_LEVEL, NO_STAGE, &(Step){tables, fixed, .failure = &(Failure){NO_NODE}});
+    RESTORE_SUBNORMALS;
 }
 
-/* Take only the first stage of a Runge-Kutta step, which leaves y + step / 6 · rate in the sum. */
-void first_stage(const System *s, const Run *run, const Table *tables, const double *zeros)
+/* Take only the first stage of a Runge-Kutta step, without sources. That leaves y + dt / 6 · rate in `work->sum`. */
+EXPORTED void run_first_stage(const Layout *layout, const Workspace *work, const Table *tables, const double *zeros)
 {
     FLUSH_SUBNORMALS;
-    Step step = {tables, zeros, zeros, .failure = (double[]){-1, 0}};
-    run_stage(s, run, 0, 0, &step);
-    KEEP_SUBNORMALS;
+    run_stage(layout, work, 0, 0, &(Step){tables, zeros, zeros, .failure = &(Failure){NO_NODE}});
+    RESTORE_SUBNORMALS;
 }
 
-static void note(const Probe *probe, int64_t level, const Real *p)
+static void sample_if_due(const Probe *probe, int64_t level, const Real *p)
 {
-    const int64_t since = level - probe->first;
-    for (int64_t i = 0; since >= 0 && since % probe->stride == 0 && i < probe->sampler.count; i++) {
-        double *sum = probe->record + since / probe->stride * probe->points + probe->sampler.rows[i];
-        ROW_IN_DOUBLE(*sum, &probe->sampler, i, p, 1);
-    }
+    const int64_t elapsed = level - probe->first_level;
+    if (elapsed < 0 || elapsed % probe->stride)
+        return;
+    double *row = probe->record + elapsed / probe->stride * probe->points;
+    for (int64_t i = 0; i < probe->sampler.count; i++)
+        ROW_TIMES_IN_DOUBLE(row[probe->sampler.rows[i]], &probe->sampler, i, p, 1);
 }
 
-/* From `first` to the level `last`, even after a failure, since the other ranks go on.
- * Each step's fixed pressures lie `fixed_stride` values after those before.
+/* Step from the time level `first` to `last`. This goes on after a failure, because the other ranks do.
+ * Each step's prescribed pressures lie `fixed_stride` values after those of the step before. `tape` and `probes` may be
+ * NULL.
  */
-void advance(const System *s, const Run *run, int64_t first, int64_t last, const Table *tables, const double *fixed,
-             int64_t fixed_stride, const double *load, double *tape, const Probes *probes, double *failure)
+EXPORTED void advance(const Layout *layout, const Workspace *work, int64_t first, int64_t last, const Table *tables,
+                      const double *fixed, int64_t fixed_stride, const double *load, double *tape,
+                      const Probes *probes, Failure *failure)
 {
     FLUSH_SUBNORMALS;
-    failure[0] = -1;
-    for (int64_t level = first; level < last; level++, fixed += fixed_stride, load += 3 * s->loaded.count) {
-        if (failure[0] < 0)
-            failure[2] = level;
+    failure->node = NO_NODE;
+    for (int64_t level = first; level < last; level++, fixed += fixed_stride, load += 3 * layout->loaded.count) {
+        if (failure->node == NO_NODE)
+            failure->step = level;
         for (int stage = 0; stage < STAGES; stage++)
-            run_stage(s, run, level, stage, &(Step){tables, fixed, load, tape, failure});
+            run_stage(layout, work, level, stage, &(Step){tables, fixed, load, tape, failure});
         for (int64_t i = 0; probes && i < probes->count; i++)
-            note(probes->probes + i, level + 1, run->stage);
+            sample_if_due(probes->probes + i, level + 1, work->stage);
     }
-    KEEP_SUBNORMALS;
+    RESTORE_SUBNORMALS;
 }

@@ -1,164 +1,299 @@
-"""The arrays that the compiled step works on, as system.h lays them out."""
+"""Compile the explicit step, and arrange a `System` and its state in the structs of system.h."""
 
-import ctypes
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from ....arrays import Array
 from ....fem.absorbing import stretch_of_mass
-from ....fem.compiling.compiler import part, require_layouts
-from ....fem.compiling.structs import aligned_zeros, sparse_rows, struct
+from ....fem.compiling.compiler import Library, compile_object, load_library
+from ....fem.compiling.structs import Pointer, aligned_zeros, sparse_rows, struct, struct_array, struct_table
 from ....fem.compiling.toolchain import toolchain
 from ....fem.halo import HANDLE_BYTES
-from ....fem.kernel.spans import ListSpans, always, join_spans, spans_struct
-from ....fem.kernel.stiffness import Kernel, lanes_of
+from ....fem.kernel.spans import GroupedSpans, always_active, join_spans, spans_struct
+from ....fem.kernel.stiffness import Kernel
 from ....fem.meshing.domain import Domain
 from ....fem.operators import Operators
 from ....fem.system import System
 from ....parallel import largest, on_all
 from ....planning.plan import Plan
-from ...stepping.tables.nodal import SMALLEST_MARGIN, compiled
+from ...stepping.tables.nodal import SMALLEST_MARGIN, TABLE_MACROS
 from .capturing.data import capturing_struct
 
-_MODES = ("forward.c", "tangent.c", "adjoint.c")  # as capturing.c counts them
-_CHUNK = 128
-_ALIGNED = 16  # values, in a cache line or two
+_FOLDER = "models/spectral/explicit"
+_MODES = ("forward", "tangent", "adjoint")  # Each has a C file, and capturing.c numbers them in this order.
+_CHUNK = 128  # nodes that are updated together, while they are in the cache
+_CHUNKS_AT_ONCE = 1024  # This bounds the temporary arrays while the layers' weights are computed.
+_ALIGNMENT = 16  # Each group of filter states starts at a multiple of this, which is one or two cache lines.
+# The rows of a checkpoint's values at the nodes: u, up to three states of a layer's stretch of the mass, and the ξ.
+_FIRST_STRETCH_ROW, _FIRST_MEMORY_ROW = 1, 4
 
 
-def library(domain: Domain, plan: Plan, source: str, wide: bool = False) -> ctypes.CDLL:
-    """The compiled step, tangent or adjoint. Collective.
+def step_library(domain: Domain, plan: Plan, mode: str, lanes_are_directions: bool = False) -> Library:
+    """Return the compiled "forward", "tangent" or "adjoint" step, with the stiffness kernel. It is collective.
 
     All ranks take the narrowest vectors that any of them has. The tangent puts a direction in each lane, so ranks
     with different widths would exchange different numbers of messages and wait for each other for ever.
     """
     comm = domain.partition.comm
-    vector_bytes = -largest(comm, -on_all(comm, toolchain).vector_bytes)
-    numbers = {"SINGLE": int(plan.single_precision), "WIDE": int(wide), "VECTOR_BYTES": vector_bytes}
-    cells = {"DIM": domain.partition.geometry.dimension, "N": plan.degree + 1, **numbers}
-    kind = {"LEAPFROG": int(plan.integrator == "leapfrog"), "CAPTURING": int(plan.capturing is not None)}
+    number_macros = {
+        "SINGLE_PRECISION": int(plan.single_precision),
+        "LANES_ARE_DIRECTIONS": int(lanes_are_directions),
+        "VECTOR_BYTES": -largest(comm, -on_all(comm, toolchain).vector_bytes),
+    }
+    cell_macros = {"DIM": domain.partition.geometry.dimension, "N": plan.degree + 1, **number_macros}
+    step_macros = {
+        "LEAPFROG": int(plan.integrator == "leapfrog"),
+        "CAPTURING": int(plan.capturing is not None),
+        "CHUNK": _CHUNK,
+        "HANDLE_BYTES": HANDLE_BYTES,
+    }
 
-    def linked() -> ctypes.CDLL:
-        parts = [part("fem/kernel/stiffness.c", **cells)]
+    def link() -> Library:
+        objects = [compile_object("fem/kernel/stiffness.c", **cell_macros)]
         if plan.capturing is not None:
-            parts.append(part("models/spectral/explicit/capturing/capturing.c", MODE=_MODES.index(source), **cells))
-        return compiled(
-            f"spectral/explicit/{source}", *parts, **numbers, **kind, CHUNK=_CHUNK, HANDLE_BYTES=HANDLE_BYTES
-        )
+            objects.append(compile_object(f"{_FOLDER}/capturing/capturing.c", MODE=_MODES.index(mode), **cell_macros))
+        return load_library(f"{_FOLDER}/{mode}.c", *objects, **number_macros, **step_macros, **TABLE_MACROS)
 
-    return on_all(comm, linked)
+    return on_all(comm, link)
 
 
 def lanes(domain: Domain, plan: Plan) -> int:
-    """For `Space`. Only a state with compiled layers is stored apart from the order of its nodes. Collective."""
-    return lanes_of(library(domain, plan, "forward.c")) if plan.compiled_layers else 0
+    """Return the SIMD width for which `Space` should number the nodes, or 0 for none. It is collective.
+
+    That numbering depends on the processor. Only with compiled layers is a checkpoint independent of the numbering.
+    """
+    return step_library(domain, plan, "forward").lane_count() if plan.compiled_layers else 0
 
 
 def stiffness_kernel(operators: Operators, densities: list[float], plan: Plan) -> Kernel:
-    """Collective."""
-    space, real = operators.space, np.float32 if plan.single_precision else np.float64
-    return Kernel(operators, 1 / np.array(densities)[space.medium], library(space.domain, plan, "forward.c"), real)
+    """Return the kernel of ∫ ∇w·∇v / ρ, given the density of each medium. It is collective."""
+    space = operators.space
+    real = np.float32 if plan.single_precision else np.float64
+    return Kernel(operators, 1 / np.array(densities)[space.medium], step_library(space.domain, plan, "forward"), real)
 
 
-def _node_list(nodes: Array) -> ctypes.Structure:
-    return struct(count=len(nodes), nodes=nodes.astype(np.int32, copy=False))
+def _node_list_struct(nodes: Array) -> Pointer:
+    return struct("NodeList", count=len(nodes), nodes=nodes.astype(np.int32, copy=False))
 
 
 class Layout:
-    """Collective.
+    """A `System` arranged for the compiled step, with its nodes cut into chunks. Making it is collective.
+
+    A state y is [u, the system's linear states, the filter states of the layers' mass, of their flux, and of the
+    interfaces].
 
     Attributes:
-        data: `System` of system.h.
-        size: Of a whole state.
+        inverse_mass: The inverse of the lumped mass, added over copies; 0 at the fixed nodes.
+        state_size: The length of y.
+        struct: The `Layout` of system.h.
     """
 
-    def __init__(self, system: System, kernel: Kernel, loaded: Array, plan: Plan) -> None:
-        self.system, self.kernel, self.stages = system, kernel, 2 if plan.integrator == "leapfrog" else 4
+    def __init__(self, system: System, kernel: Kernel, loaded_nodes: Array, plan: Plan) -> None:
+        self.system, self.kernel = system, kernel
+        self.stages = 2 if plan.integrator == "leapfrog" else 4
         space, fixed = system.space, system.operators.fixed
-        total = space.add_copies(system.linear_mass.diagonal())
-        total[fixed] = np.inf
-        self.inverse_mass = 1 / total
-        shares = [self.share_of(medium) for medium in range(len(space.runs))]
-        own_share = np.concatenate([share[run] for share, run in zip(shares, space.runs, strict=True)])
-        mixed = np.flatnonzero((own_share < 1 - 1e-14) & (self.inverse_mass > 0))
+        mass = space.add_copies(system.linear_mass.diagonal())
+        mass[fixed] = np.inf
+        self.inverse_mass = 1 / mass
+        shares = [self.mass_share(medium) for medium in range(len(space.runs))]
+        share_of_copy = np.concatenate([share[nodes] for share, nodes in zip(shares, space.runs, strict=True)])
+        mixed = np.flatnonzero((share_of_copy < 1 - 1e-14) & (self.inverse_mass > 0))
 
-        self._firsts = np.concatenate([np.arange(run.start, run.stop, _CHUNK) for run in space.runs])
-        ends = np.r_[self._firsts, space.nodes]
-        self._counts, self._spans = np.diff(ends), always(len(self._firsts))
-        self._whole_spans = always(len(self._firsts))
-        terms, stretch = self._stretch()
-        self._terms = terms
-        chunks = np.column_stack(
-            [
-                self._firsts, self._counts, space.by_medium(list(range(len(space.runs))))[self._firsts],
-                *(np.searchsorted(nodes, edge) for nodes in (fixed, mixed) for edge in (ends[:-1], ends[1:])),
-                terms, np.cumsum(terms * self._counts) - terms * self._counts,
-            ]
-        )  # fmt: skip
-        # After how many of the kernel's segments each chunk's force is complete; the halo counts as one more.
-        after_halo, is_shared = len(kernel.schedule.segments) + 1, np.diff(np.searchsorted(space.shared, ends)) > 0
-        ready = np.where(is_shared, after_halo, np.maximum.reduceat(kernel.schedule.complete_after, self._firsts))
-        in_turn = np.argsort(ready, kind="stable")
-        self._turn_spans, self._shared_spans = ListSpans(in_turn), ListSpans(space.shared)
-        self._halo_spans = always(space.halo.blocks)
-        self._interface_spans = always(len(system.interfaces.nodes))
-        self._interface_block_spans = always(-(-len(system.interfaces.nodes) // _CHUNK))
-        self.size = space.nodes + system.states
-        offsets = []
-        for count in (len(stretch), kernel.states, system.interfaces.rates.size):
-            offsets.append(self.size + -self.size % _ALIGNED if count else self.size)
-            self.size = offsets[-1] + count
+        self._chunk_starts = np.concatenate([np.arange(nodes.start, nodes.stop, _CHUNK) for nodes in space.runs])
+        self._chunk_sizes = np.diff(self._chunk_starts, append=space.nodes)
+        self._stretch_terms, stretch_weights = self._mass_stretch()
+        chunk_order, ready_counts = self._order_chunks()
 
-        media = [
-            struct(
-                first=run.start, last=run.stop, offset=offset, terms=len(loss.rates),
-                viscosity=float(loss.viscosity), rates=loss.rates, weights=loss.weights,
-            )
-            for run, offset, loss in zip(space.runs, system.offsets, system.relaxations, strict=False)
-        ]  # fmt: skip
-        self.data = struct(
+        self._chunk_spans = always_active(len(self._chunk_starts))
+        self._whole_chunk_spans = always_active(len(self._chunk_starts))
+        self._chunk_order_spans = GroupedSpans(chunk_order)
+        self._shared_spans = GroupedSpans(space.shared)
+        self._halo_block_spans = always_active(space.halo.block_count)
+        self._interface_spans = always_active(len(system.interfaces.nodes))
+        self._interface_block_spans = always_active(math.ceil(len(system.interfaces.nodes) / _CHUNK))
+
+        self.state_size = space.nodes + system.states
+        stretch_offset = self._reserve_states(len(stretch_weights))
+        flux_offset = self._reserve_states(kernel.states)
+        interface_offset = self._reserve_states(system.interfaces.rates.size)
+
+        self.struct = struct(
+            "Layout",
+            kernel.real,
             nodes=space.nodes,
-            states=system.states,
-            layer_offset=system.offsets[-1],
-            stretch_offset=offsets[0],
-            flux_offset=offsets[1],
-            media_count=len(media),
-            chunk_count=len(chunks),
-            step=float(system.step),
-            margin=SMALLEST_MARGIN,
-            media=media,
-            chunks=np.ascontiguousarray(chunks, dtype=np.int64),
-            in_turn=in_turn,
-            ready=np.cumsum(np.bincount(ready, minlength=after_halo + 1)),
-            chunk_spans=spans_struct(self._spans),
-            whole_spans=spans_struct(self._whole_spans),
-            turn_spans=self._turn_spans.data,
-            shared_spans=self._shared_spans.data,
-            halo_spans=spans_struct(self._halo_spans),
+            linear_states=system.states,
+            memory_states=system.offsets[-1],
+            stretch_offset=stretch_offset,
+            flux_offset=flux_offset,
+            media_count=len(space.runs),
+            chunk_count=len(self._chunk_starts),
+            dt=system.step,
+            min_one_minus_f=SMALLEST_MARGIN,
+            media=self._media_structs(),
+            chunks=self._chunk_structs(fixed, mixed),
+            chunk_order=chunk_order,
+            ready_counts=ready_counts,
+            chunk_spans=spans_struct(self._chunk_spans),
+            whole_chunk_spans=spans_struct(self._whole_chunk_spans),
+            chunk_order_spans=self._chunk_order_spans.struct,
+            shared_spans=self._shared_spans.struct,
+            halo_block_spans=spans_struct(self._halo_block_spans),
             inverse_mass=self.inverse_mass.astype(kernel.real, copy=False),
-            stretch=stretch.astype(kernel.real, copy=False),
-            kernel=kernel.data,
+            stretch_weights=stretch_weights.astype(kernel.real, copy=False),
+            kernel=kernel.struct,
             capturing=capturing_struct(system, kernel, plan.capturing),
             coupling=sparse_rows(system.coupling),
-            interfaces=self._interfaces_struct(offsets[2], plan),
-            fixed=_node_list(fixed),
-            loaded=_node_list(loaded),
-            shared=_node_list(space.shared),
-            mixed=_node_list(mixed),
-            shares=np.ascontiguousarray(np.column_stack([share[mixed] for share in shares])),
-            slots=space.slots,
+            interfaces=self._interfaces_struct(interface_offset, plan),
+            fixed=_node_list_struct(fixed),
+            loaded=_node_list_struct(loaded_nodes),
+            shared=_node_list_struct(space.shared),
+            mixed=_node_list_struct(mixed),
+            mass_shares=np.ascontiguousarray(np.column_stack([share[mixed] for share in shares])),
+            shared_slots=space.slots,
         )
 
-    def _interfaces_struct(self, offset: int, plan: Plan) -> ctypes.Structure:
+    def mass_share(self, medium: int) -> Array:
+        """Return the fraction of each node's mass that belongs to a medium; 0 at the fixed nodes. It is collective."""
+        space = self.system.space
+        mass, nodes = np.zeros(space.nodes), space.runs[medium]
+        mass[nodes] = self.system.mass.diagonal()[nodes]
+        return space.add_copies(mass) * self.inverse_mass
+
+    def restrict(self, cell_spans: Array, node_spans: Array) -> None:
+        """Set the active region from the spans of the cells and of the nodes. It is collective."""
+        space, (enter, leave), starts = self.system.space, node_spans, self._chunk_starts
+        self.kernel.restrict(cell_spans, node_spans)
+        if len(starts):
+            self._chunk_spans[:] = np.minimum.reduceat(enter, starts), np.maximum.reduceat(leave, starts)
+            self._whole_chunk_spans[:] = np.maximum.reduceat(enter, starts), np.minimum.reduceat(leave, starts)
+        self._chunk_order_spans.restrict(self._chunk_spans)
+
+        interface_nodes = self.system.interfaces.nodes
+        self._interface_spans[:] = node_spans[:, interface_nodes]
+        join_spans(self._interface_spans, np.arange(len(interface_nodes)) // _CHUNK, out=self._interface_block_spans)
+
+        self._shared_spans.restrict(node_spans)
+        slot_spans = always_active(int(space.slots.max(initial=-1)) + 1)
+        join_spans(node_spans[:, space.shared], space.slots, out=slot_spans)
+        self._halo_block_spans[:] = space.halo.block_spans(slot_spans)
+
+    def active_node_counts(self, levels: Array) -> Array:
+        """Return the number of nodes in the active chunks at each of these time levels."""
+        enter, leave = self._chunk_spans
+        return ((enter <= levels[:, None]) & (levels[:, None] < leave)) @ self._chunk_sizes
+
+    @property
+    def nodal_row_count(self) -> int:
+        """The number of rows of values at the nodes that a checkpoint needs."""
+        return _FIRST_MEMORY_ROW + max(len(loss.rates) for loss in self.system.relaxations)
+
+    def nodal_views(self, y: Array, rows: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield pairs of views: a part of the state y, and its place in `rows`, shape (nodal_row_count, nodes)."""
+        system, node_count = self.system, self.system.space.nodes
+        yield y[:node_count], rows[0]
+        for nodes, start, stop in zip(system.space.runs, system.offsets, system.offsets[1:], strict=False):
+            if stop > start:
+                memory = y[node_count + start : node_count + stop].reshape(-1, nodes.stop - nodes.start)
+                yield memory, rows[_FIRST_MEMORY_ROW : _FIRST_MEMORY_ROW + len(memory), nodes]
+        start = self.struct.stretch_offset
+        chunks = np.column_stack([self._chunk_starts, self._chunk_sizes, self._stretch_terms])
+        for first, size, terms in chunks[self._stretch_terms > 0].tolist():
+            states = y[start : start + terms * size].reshape(terms, size)
+            yield states, rows[_FIRST_STRETCH_ROW : _FIRST_STRETCH_ROW + terms, first : first + size]
+            start += states.size
+
+    def flux_states(self, y: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield groups of cells in the layers, each with a view of its part of y, shape (cells, nodes, axes, terms)."""
+        return self.kernel.layer_states(y[self.struct.flux_offset :])
+
+    def interface_states(self, y: Array) -> Array:
+        """Return a view of the interface filters' part of y, shape (poles, interface nodes)."""
+        rates, offset = self.system.interfaces.rates, self.struct.interfaces.offset
+        return y[offset : offset + rates.size].reshape(rates.shape)
+
+    def _reserve_states(self, count: int) -> int:
+        """Lengthen the state by so many values, and return where they start."""
+        if count:
+            self.state_size += -self.state_size % _ALIGNMENT
+        self.state_size += count
+        return self.state_size - count
+
+    def _order_chunks(self) -> tuple[Array, Array]:
+        """Return the chunks in the order in which their forces become complete, and how many are after k segments.
+
+        The halo exchange counts as one more segment, after the kernel's last.
+        """
+        space, schedule = self.system.space, self.kernel.schedule
+        after_halo = len(schedule.kinds) + 1
+        has_shared_node = np.diff(np.searchsorted(space.shared, np.r_[self._chunk_starts, space.nodes])) > 0
+        after_kernel = np.maximum.reduceat(schedule.complete_after, self._chunk_starts)
+        complete_after = np.where(has_shared_node, after_halo, after_kernel)
+        ready_counts = np.cumsum(np.bincount(complete_after, minlength=after_halo + 1))
+        return np.argsort(complete_after, kind="stable"), ready_counts
+
+    def _mass_stretch(self) -> tuple[Array, Array]:
+        """Return each chunk's number of terms in the layers' stretch of the mass, and all their weights in turn."""
+        operators, space, starts = self.system.operators, self.system.space, self._chunk_starts
+        terms, parts = np.zeros(len(starts), dtype=int), [np.zeros(0)]
+        if operators.compiled_layers:
+            in_layer = np.unique(np.searchsorted(starts, space.cell_nodes[space.in_layer], side="right") - 1)
+            for chunks in np.array_split(in_layer, 1 + len(in_layer) // _CHUNKS_AT_ONCE):
+                nodes = np.minimum(starts[chunks, None] + np.arange(_CHUNK), space.nodes - 1).ravel()
+                weights = stretch_of_mass(space, space.points[nodes], operators.layer_speed)
+                weights = (weights * (self.inverse_mass[nodes] > 0)).reshape(3, len(chunks), _CHUNK)
+                terms[chunks] = weights.any(axis=2).sum(axis=0)
+                has_term = np.arange(3)[:, None] < terms[chunks, None, None]
+                has_node = np.arange(_CHUNK) < self._chunk_sizes[chunks, None, None]
+                parts.append(weights.swapaxes(0, 1)[has_term & has_node])
+        return terms, np.concatenate(parts)
+
+    def _chunk_structs(self, fixed: Array, mixed: Array) -> Pointer:
+        space, starts, sizes = self.system.space, self._chunk_starts, self._chunk_sizes
+        stretch_sizes = self._stretch_terms * sizes
+        return struct_table(
+            "Chunk",
+            first=starts,
+            count=sizes,
+            medium=space.by_medium(list(range(len(space.runs))))[starts],
+            first_fixed=np.searchsorted(fixed, starts),
+            last_fixed=np.searchsorted(fixed, starts + sizes),
+            first_mixed=np.searchsorted(mixed, starts),
+            last_mixed=np.searchsorted(mixed, starts + sizes),
+            stretch_terms=self._stretch_terms,
+            first_stretch=np.cumsum(stretch_sizes) - stretch_sizes,
+        )
+
+    def _media_structs(self) -> Pointer:
+        system = self.system
+        media = [
+            struct(
+                "Medium",
+                first_node=nodes.start,
+                node_count=nodes.stop - nodes.start,
+                memory_offset=offset,
+                terms=len(loss.rates),
+                viscosity=loss.viscosity,
+                rates=loss.rates,
+                weights=loss.weights,
+            )
+            for nodes, offset, loss in zip(system.space.runs, system.offsets, system.relaxations, strict=False)
+        ]
+        return struct_array("Medium", media)
+
+    def _interfaces_struct(self, offset: int, plan: Plan) -> Pointer:
         system, filters, real = self.system, self.system.interfaces, self.kernel.real
-        # The leapfrog's second action carries each medium's `correction` (leapfrog.h), and needs that of the node's
-        # mean modulus instead.
+        # The leapfrog's second action carries each medium's `correction_factor` (leapfrog.h). An interface node needs
+        # the factor of its mean modulus instead.
         unrelaxed = np.array([loss.weights.sum() for loss in system.relaxations])
         viscosity = np.array([loss.viscosity for loss in system.relaxations])
-        of_media = system.step / 12 * unrelaxed + viscosity / 2
-        of_nodes = system.step / 12 / (filters.shares @ (1 / unrelaxed)) + filters.shares @ viscosity / 2
+        medium_factors = system.step / 12 * unrelaxed + viscosity / 2
+        node_factors = system.step / 12 / (filters.shares @ (1 / unrelaxed)) + filters.shares @ viscosity / 2
         divisor = 1 + filters.rates * system.step / 2 if plan.integrator == "leapfrog" else 1
         return struct(
+            "Interfaces",
+            real,
             count=len(filters.nodes),
             poles=len(filters.rates),
             offset=offset,
@@ -168,106 +303,39 @@ class Layout:
             direct=filters.direct.astype(real),
             rates=np.ascontiguousarray(filters.rates / divisor, dtype=real),
             residues=np.ascontiguousarray(filters.residues / divisor, dtype=real),
-            of_correction=(of_nodes / of_media[filters.media]).astype(real),
+            correction_gains=(node_factors / medium_factors[filters.media]).astype(real),
         )
 
-    def interface_states(self, y: Array) -> Array:
-        """A view of the interface filters' part of a state, shape (poles, their nodes)."""
-        rates, offset = self.system.interfaces.rates, self.data.interfaces.offset
-        return y[offset : offset + rates.size].reshape(rates.shape)
 
-    def share_of(self, medium: int) -> Array:
-        """The part of each node's mass that belongs to one medium; 0 at the fixed nodes."""
-        space = self.system.space
-        mass, run = np.zeros(space.nodes), space.runs[medium]
-        mass[run] = self.system.mass.diagonal()[run]
-        return space.add_copies(mass) * self.inverse_mass
-
-    def restrict(self, cell_spans: Array, node_spans: Array) -> None:
-        """Collective."""
-        self.kernel.restrict(cell_spans, node_spans)
-        if len(self._firsts):
-            self._spans[0] = np.minimum.reduceat(node_spans[0], self._firsts)
-            self._spans[1] = np.maximum.reduceat(node_spans[1], self._firsts)
-            self._whole_spans[0] = np.maximum.reduceat(node_spans[0], self._firsts)
-            self._whole_spans[1] = np.minimum.reduceat(node_spans[1], self._firsts)
-        interface = self.system.interfaces.nodes
-        self._interface_spans[:] = node_spans[:, interface]
-        join_spans(self._interface_spans, np.arange(len(interface)) // _CHUNK, self._interface_block_spans)
-        self._turn_spans.restrict(self._spans)
-        space = self.system.space
-        self._shared_spans.restrict(node_spans)
-        of_slots = always(int(space.slots.max(initial=-1)) + 1)
-        join_spans(node_spans[:, space.shared], space.slots, of_slots)
-        self._halo_spans[:] = space.halo.agreed(of_slots)
-
-    def views(self, y: Array, at_nodes: Array) -> Iterator[tuple[Array, Array]]:
-        """Each part of a state that belongs to nodes, with its place among `node_rows` rows of values at the nodes."""
-        system, nodes = self.system, self.system.space.nodes
-        yield y[:nodes], at_nodes[0]
-        for run, first, last in zip(system.space.runs, system.offsets, system.offsets[1:], strict=False):
-            if last > first:
-                memory = y[nodes + first : nodes + last].reshape(-1, run.stop - run.start)
-                yield memory, at_nodes[4 : 4 + len(memory), run]
-        at = self.data.stretch_offset
-        for first, count, terms in np.column_stack([self._firsts, self._counts, self._terms])[self._terms > 0].tolist():
-            yield (
-                y[at : (at := at + terms * count)].reshape(terms, count),
-                at_nodes[1 : 1 + terms, first : first + count],
-            )
-
-    @property
-    def node_rows(self) -> int:
-        return 4 + max(len(loss.rates) for loss in self.system.relaxations)
-
-    def live_nodes(self, levels: Array) -> Array:
-        """How many are worked on in each of these steps."""
-        return ((self._spans[0] <= levels[:, None]) & (levels[:, None] < self._spans[1])) @ self._counts
-
-    def _stretch(self) -> tuple[Array, Array]:
-        """How many terms each chunk has of the layers' stretch of the mass, and their weights."""
-        operators, space = self.system.operators, self.system.space
-        terms, parts = np.zeros(len(self._firsts), dtype=int), [np.zeros(0)]
-        if operators.compiled_layers:
-            in_layer = np.unique(np.searchsorted(self._firsts, space.cell_nodes[space.in_layer], side="right") - 1)
-            for chunks in np.array_split(in_layer, 1 + len(in_layer) // 1024):
-                nodes = np.minimum(self._firsts[chunks, None] + np.arange(_CHUNK), space.nodes - 1).ravel()
-                weights = stretch_of_mass(space, space.points[nodes], operators.layer_speed)
-                weights = (weights * (self.inverse_mass[nodes] > 0)).reshape(3, len(chunks), _CHUNK)
-                terms[chunks] = weights.any(axis=2).sum(axis=0)
-                used = (np.arange(3)[:, None] < terms[chunks, None, None]) & (
-                    np.arange(_CHUNK) < self._counts[chunks, None, None]
-                )
-                parts.append(weights.swapaxes(0, 1)[used])
-        return terms, np.concatenate(parts)
-
-
-class Run:
-    """The arrays of `Run` in system.h. Each has a row like those of `steady` for every entry.
+class Workspace:
+    """The arrays that one forward, tangent or adjoint solve changes; `Workspace` in system.h describes them.
 
     Args:
-        code: The library that will work on them, compiled from `source`.
+        steady_load: Shape (nodes,), or (nodes, directions) for a tangent. It has no rows if there is no such load.
+            All other arrays get as many columns as it has.
     """
 
-    def __init__(self, layout: Layout, steady: Array, code: ctypes.CDLL, source: str) -> None:
-        system, real, self.steady = layout.system, layout.kernel.real, steady
-        nodes, row = system.space.nodes, steady.shape[1:]
-        self.y, self.sum = (aligned_zeros(layout.size, *row, dtype=real) for _ in range(2))
-        self.stage = aligned_zeros(nodes + layout.size, *row, dtype=real)
+    def __init__(self, layout: Layout, steady_load: Array) -> None:
+        system, real = layout.system, layout.kernel.real
+        nodes, columns = system.space.nodes, steady_load.shape[1:]
+        self.steady_load = steady_load
+        self.y = aligned_zeros(layout.state_size, *columns, dtype=real)
+        self.sum = aligned_zeros(layout.state_size, *columns, dtype=real)
+        self.stage = aligned_zeros(nodes + layout.state_size, *columns, dtype=real)
         self.pressure = self.stage[:nodes]
-        self._rate = aligned_zeros(nodes + system.states - system.offsets[-1], *row, dtype=real)
-        self.take_up_steady()
-        self._data = struct(
+        self._rate = aligned_zeros(nodes + system.states - system.offsets[-1], *columns, dtype=real)
+        self.reset_force()
+        self.struct = struct(
+            "Workspace",
+            real,
             y=self.y,
             sum=self.sum,
             stage=self.stage,
             rate=self._rate,
-            steady=steady if len(steady) else None,
-            halo=system.space.halo.buffers(int(np.prod(row)), real),
+            steady=steady_load if len(steady_load) else None,
+            halo=system.space.halo.new_struct(math.prod(columns), real),
         )
-        require_layouts(code, source, System=layout.data, Run=self._data)
-        self.addresses = ctypes.addressof(layout.data), ctypes.addressof(self._data)
 
-    def take_up_steady(self) -> None:
-        """Between steps the force holds the lasting load, so a change to that must be passed on."""
-        self._rate[: len(self.steady)] = self.steady
+    def reset_force(self) -> None:
+        """Copy the steady load to the force, which holds it between steps. Call this whenever that load changes."""
+        self._rate[: len(self.steady_load)] = self.steady_load

@@ -1,118 +1,128 @@
-/* The modified-equation leapfrog: fourth order from two stiffness actions.
+/* The modified-equation leapfrog integrator, which reaches fourth order with two stiffness actions a step.
  *
- * The memory ξ lives half a step ahead of u. The first action, on w, predicts the change of the pressure.
- * The second, on that change, adds the term step² p_t / 12 that a plain leapfrog leaves out of w.
- * Loss and the layers follow the trapezoid, to second order. The layers stay out of the second action.
+ * The memory variables ξ are staggered half a step ahead of u. The first action, on w, predicts the change of the
+ * pressure. The second, on that change, adds the term dt² p_t / 12 that a plain leapfrog leaves out of w.
+ * Loss and the layers follow the trapezoidal rule, to second order. The layers stay out of the second action.
  * Shock capturing acts on the pressure at the start of the step.
  */
 #pragma once
 #include "system.h"
 
-/* What multiplies the predicted change of the pressure in the second action. */
-INLINE Real correction(const System *s, const Medium *medium)
+/* Return the factor that multiplies the predicted change of the pressure in the second action. */
+INLINE Real correction_factor(const Layout *layout, const Medium *medium)
 {
     double weights = 0;
     for (int64_t term = 0; term < medium->terms; term++)
         weights += medium->weights[term];
-    return s->step / 12 * weights + medium->viscosity / 2;
+    return layout->dt / 12 * weights + medium->viscosity / 2;
 }
 
-/* ξ ← kept ξ + fed p, over one step. */
-INLINE Real fed(const System *s, double rate) { return s->step / (1 + s->step / 2 * rate); }
-INLINE Real kept(const System *s, double rate) { return (1 - s->step / 2 * rate) / (1 + s->step / 2 * rate); }
+/* A trapezoidal step of ξ' = p - rate ξ is ξ ← memory_decay · ξ + memory_gain · p. */
+INLINE Real memory_decay(double dt, double rate) { return (1 - dt / 2 * rate) / (1 + dt / 2 * rate); }
+INLINE Real memory_gain(double dt, double rate) { return dt / (1 + dt / 2 * rate); }
 
-/* The chain of `stretch_mass`, in one pass with a node's states in registers. */
-INLINE void damp_by(int terms, const System *s, int64_t count, const Real *restrict weights, Value *restrict states,
-                    const Value *restrict p, Value *restrict change)
+/* Do the work of `damp_in_layer` with the chain of `stretch_mass`, keeping each node's states in registers. */
+INLINE void damp_with_terms(int terms, const Layout *layout, int64_t count, const Real *restrict weights,
+                            Value *restrict states, const Value *restrict p, Value *restrict change)
 {
-    const Real step = s->step, shift = s->kernel.shift, slow = 1 / (1 + step / 2 * shift), half = step / 2;
-    EACH(i, count) {
-        Value feed = p[i], loss = {0};
-        Real direct = 0;
+    const Real dt = layout->dt, shift = layout->kernel.layer_shift;
+    const Real implicit_factor = 1 / (1 + dt / 2 * shift), half_dt = dt / 2;
+    SIMD_FOR(i, count) {
+        /* The output is affine in the change: find its value for no change, and its slope. */
+        Value input = p[i], output = {0};
+        Real slope = 0;
         UNROLLED for (int term = 0; term < terms; term++) {
-            const Value state = states[term * count + i], rate = slow * (feed - shift * state);
-            feed = state + half * rate, loss += weights[term * count + i] * rate;
-            direct = half * slow * (direct + weights[(terms - 1 - term) * count + i]);
+            const Value state = states[term * count + i], rate = implicit_factor * (input - shift * state);
+            input = state + half_dt * rate;
+            output += weights[term * count + i] * rate;
+            slope = half_dt * implicit_factor * (slope + weights[(terms - 1 - term) * count + i]);
         }
-        change[i] = (change[i] - step * loss) / (1 + direct);
-        feed = p[i] + change[i] / 2;
+        change[i] = (change[i] - dt * output) / (1 + slope);
+        input = p[i] + change[i] / 2;
         UNROLLED for (int term = 0; term < terms; term++) {
-            const Value state = states[term * count + i], rate = slow * (feed - shift * state);
-            feed = state + half * rate, states[term * count + i] = state + step * rate;
+            const Value state = states[term * count + i], rate = implicit_factor * (input - shift * state);
+            input = state + half_dt * rate;
+            states[term * count + i] = state + dt * rate;
         }
     }
 }
 
-/* Solve change' = change - step · stretch(p + change' / 2), in place. */
-static void damp(const System *s, const Run *run, const Chunk *chunk, const Value *restrict p, Value *restrict change)
+/* Replace `change` by the x that solves x = change - dt · stretch_mass(p + x / 2), and advance the filter states. */
+static void damp_in_layer(const Layout *layout, const Workspace *work, const Chunk *chunk, const Value *restrict p,
+                          Value *restrict change)
 {
-    const Real *weights = s->stretch + chunk->first_term;
-    Value *states = run->y + s->stretch_offset + chunk->first_term;
-    UNROLLED for (int terms = 1; terms <= 3; terms++)
-        if (terms == chunk->terms)
-            damp_by(terms, s, chunk->count, weights, states, p, change);
+    const Real *weights = layout->stretch_weights + chunk->first_stretch;
+    Value *states = work->y + layout->stretch_offset + chunk->first_stretch;
+    UNROLLED for (int terms = 1; terms <= 3; terms++) /* This compiles a version for each number of terms. */
+        if (terms == chunk->stretch_terms)
+            damp_with_terms(terms, layout, chunk->count, weights, states, p, change);
 }
 
 #if !BACKWARDS
-static void predict(const System *s, const Run *run, int32_t level, Step *step)
+/* Take the first action, and set w to the input of the second. */
+static void predict(const Layout *layout, const Workspace *work, int32_t level, Step *step)
 {
-    const Real dt = s->step;
-    _Alignas(64) Value u[CHUNK], predicted[CHUNK];
-    const Filters flux = filters_at(s, run, s->flux_offset, TRAPEZOID, 1);
-    _Alignas(64) Real scratch[CHUNK];
-    EACH_CHUNK_OF_SWEEP(chunk, s, run, level, &flux) {
+    const Real dt = layout->dt;
+    const Filters flux_filters = filters_at(layout, work, layout->flux_offset, TRAPEZOID, 1);
+    _Alignas(CACHE_LINE) Value predicted_u[CHUNK], predicted_p[CHUNK];
+    _Alignas(CACHE_LINE) Real scratch[CHUNK];
+    FOR_CHUNKS_AFTER_STIFFNESS(chunk, layout, work, level, &flux_filters) {
         const int64_t first = chunk->first, count = chunk->count;
-        const Real factor = correction(s, s->media + chunk->medium);
-        const Real *mobility = mobilities(s, chunk, level, scratch);
-        Value *restrict force = run->rate + first, *restrict change = run->sum + first, *restrict y = run->y + first;
-        Value *restrict p = run->stage + first, *restrict w = p + s->nodes;
-        EACH(i, count) {
-            change[i] = dt * mobility[i] * force[i];
-            u[i] = y[i] + change[i], force[i] = (Value){0};
+        const Real factor = correction_factor(layout, layout->media + chunk->medium);
+        const Real *inverse_mass = active_inverse_mass(layout, chunk, level, scratch);
+        Value *restrict force = work->rate + first, *restrict change = work->sum + first, *restrict u = work->y + first;
+        Value *restrict p = work->stage + first, *restrict w = p + layout->nodes;
+        SIMD_FOR(i, count) {
+            change[i] = dt * inverse_mass[i] * force[i];
+            predicted_u[i] = u[i] + change[i];
+            force[i] = (Value){0};
         }
-        find_pressure(s, step, 0, chunk, u, predicted);
-        EACH(i, count) w[i] = factor * (predicted[i] - p[i]);
+        find_pressure(layout, step, 0, chunk, predicted_u, predicted_p);
+        SIMD_FOR(i, count) w[i] = factor * (predicted_p[i] - p[i]);
     }
 }
 
-/* The second action, and from it the new state, p and w. Stage -1 works out p and w from the state as it is. */
-static void finish_stage(const System *s, const Run *run, int32_t level, int stage, Step *step)
+/* Take the second action, and compute the new state, p and w. With NO_STAGE, leave the state as it is. */
+static void finish_stage(const Layout *layout, const Workspace *work, int32_t level, int stage, Step *step)
 {
-    const Real dt = s->step;
-    _Alignas(64) Real scratch[CHUNK];
-    EACH_CHUNK_OF_SWEEP(chunk, s, run, level, 0) {
-        const Medium *medium = s->media + chunk->medium;
+    const Real dt = layout->dt;
+    const int advances = stage > NO_STAGE;
+    _Alignas(CACHE_LINE) Real scratch[CHUNK];
+    FOR_CHUNKS_AFTER_STIFFNESS(chunk, layout, work, level, 0) {
+        const Medium *medium = layout->media + chunk->medium;
         const int64_t first = chunk->first, count = chunk->count;
-        const Real *mobility = mobilities(s, chunk, level, scratch);
-        Value *restrict force = run->rate + first, *restrict change = run->sum + first, *restrict u = run->y + first;
-        Value *restrict p = run->stage + first, *restrict w = p + s->nodes;
-        if (stage >= 0) {
-            EACH(i, count) change[i] += dt * mobility[i] * force[i];
-            if (chunk->terms)
-                damp(s, run, chunk, p, change);
-            EACH(i, count) u[i] += change[i];
+        const Real *inverse_mass = active_inverse_mass(layout, chunk, level, scratch);
+        Value *restrict force = work->rate + first, *restrict change = work->sum + first, *restrict u = work->y + first;
+        Value *restrict p = work->stage + first, *restrict w = p + layout->nodes;
+        if (advances) {
+            SIMD_FOR(i, count) change[i] += dt * inverse_mass[i] * force[i];
+            if (chunk->stretch_terms)
+                damp_in_layer(layout, work, chunk, p, change);
+            SIMD_FOR(i, count) u[i] += change[i];
         }
-        find_pressure(s, step, stage, chunk, u, p);
+        find_pressure(layout, step, stage, chunk, u, p);
         const Real viscosity = medium->viscosity;
-        EACH(i, count) w[i] = viscosity * p[i], force[i] = (Value){0};
+        SIMD_FOR(i, count) w[i] = viscosity * p[i], force[i] = (Value){0};
         for (int64_t term = 0; term < medium->terms; term++) {
-            Value *restrict memory = run->y + memory_of(s, chunk, term);
-            const Real a = stage < 0 ? 1 : kept(s, medium->rates[term]), b = stage < 0 ? 0 : fed(s, medium->rates[term]);
+            Value *restrict memory = work->y + memory_index(layout, chunk, term);
+            const Real decay = advances ? memory_decay(layout->dt, medium->rates[term]) : 1;
+            const Real gain = advances ? memory_gain(layout->dt, medium->rates[term]) : 0;
             const Real weight = medium->weights[term];
-            EACH(i, count) memory[i] = a * memory[i] + b * p[i], w[i] += weight * memory[i];
+            SIMD_FOR(i, count) memory[i] = decay * memory[i] + gain * p[i], w[i] += weight * memory[i];
         }
     }
 }
 
-static void run_stage(const System *s, const Run *run, int32_t level, int stage, Step *step)
+static void run_stage(const Layout *layout, const Workspace *work, int32_t level, int stage, Step *step)
 {
-    if (stage == 1) {
-        finish_stage(s, run, level, stage, step);
-        return;
+    static const double SIMPSON_WEIGHTS[3] = {1. / 6, 4. / 6, 1. / 6};
+    if (stage == 0) {
+        add_load(layout, step, SIMPSON_WEIGHTS, work->rate);
+        if (CAPTURING)
+            add_capturing(layout, work, step, level, 0, 1);
+        predict(layout, work, level, step);
+    } else {
+        finish_stage(layout, work, level, stage, step);
     }
-    add_load(s, step, (double[]){1. / 6, 4. / 6, 1. / 6}, run->rate);
-    if (CAPTURING)
-        add_capturing(s, run, step, level, 0, 1);
-    predict(s, run, level, step);
 }
 #endif

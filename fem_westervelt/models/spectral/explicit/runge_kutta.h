@@ -1,59 +1,66 @@
-/* The classical Runge-Kutta step, which takes any linear term. */
+/* The classical fourth-order Runge-Kutta integrator, which takes every linear term of fem/system.py. */
 #pragma once
 #include "system.h"
 
-/* The stiffness of a stage, and from all its forces p and w of the next. Stage -1 works them out from the state. */
-static void finish_stage(const System *s, const Run *run, int32_t level, int stage, Step *step)
+/* Subtract the stiffness from a stage's force, and compute the state, p and w of the next stage.
+ * With NO_STAGE, compute p and w from the state as it is.
+ */
+static void finish_stage(const Layout *layout, const Workspace *work, int32_t level, int stage, Step *step)
 {
-    const int64_t n = s->nodes;
-    const Filters stretch = filters_at(s, run, s->stretch_offset, stage, 1);
-    const Filters flux = filters_at(s, run, s->flux_offset, stage, 1);
-    _Alignas(64) Value rate[CHUNK], u[CHUNK], p[CHUNK];
-    _Alignas(64) Real scratch[CHUNK];
-    EACH_CHUNK_OF_SWEEP(chunk, s, run, level, &flux) {
-        const Medium *medium = s->media + chunk->medium;
+    const int64_t nodes = layout->nodes;
+    const Real dt = layout->dt;
+    const Filters mass_filters = filters_at(layout, work, layout->stretch_offset, stage, 1);
+    const Filters flux_filters = filters_at(layout, work, layout->flux_offset, stage, 1);
+    _Alignas(CACHE_LINE) Value rate[CHUNK], temporary[CHUNK], next_p[CHUNK];
+    _Alignas(CACHE_LINE) Real scratch[CHUNK];
+    FOR_CHUNKS_AFTER_STIFFNESS(chunk, layout, work, level, &flux_filters) {
+        const Medium *medium = layout->media + chunk->medium;
         const int64_t first = chunk->first, count = chunk->count;
-        const Real *mobility = mobilities(s, chunk, level, scratch);
-        Value *restrict force = run->rate + first, *restrict old_p = run->stage + first, *restrict w = old_p + n;
+        const Real *inverse_mass = active_inverse_mass(layout, chunk, level, scratch);
+        Value *restrict force = work->rate + first, *restrict p = work->stage + first, *restrict w = p + nodes;
 
-        if (run->steady)
-            EACH(i, count) rate[i] = force[i] * mobility[i], force[i] = run->steady[first + i];
+        if (work->steady)
+            SIMD_FOR(i, count) rate[i] = force[i] * inverse_mass[i], force[i] = work->steady[first + i];
         else
-            EACH(i, count) rate[i] = force[i] * mobility[i], force[i] = (Value){0};
-        if (chunk->terms && stage >= 0) {
-            stretch_mass(s, chunk, &stretch, old_p, u);
-            EACH(i, count) rate[i] -= u[i];
+            SIMD_FOR(i, count) rate[i] = force[i] * inverse_mass[i], force[i] = (Value){0};
+        if (chunk->stretch_terms && stage > NO_STAGE) {
+            stretch_mass(layout, chunk, &mass_filters, p, temporary);
+            SIMD_FOR(i, count) rate[i] -= temporary[i];
         }
-        combine(stage, s->step, count, rate, run->y + first, run->sum + first, u);
-        find_pressure(s, step, stage, chunk, u, p);
+        Value *next_u = temporary;
+        advance_stage(stage, dt, count, rate, work->y + first, work->sum + first, next_u);
+        find_pressure(layout, step, stage, chunk, next_u, next_p);
 
         for (int64_t term = 0; term < medium->terms; term++) {
-            const int64_t at = memory_of(s, chunk, term);
+            const int64_t index = memory_index(layout, chunk, term);
             const Real decay = medium->rates[term], weight = medium->weights[term], viscosity = medium->viscosity;
-            Value *restrict memory = run->stage + n + at;
-            if (term == 0) { /* the potential does not decay, so nothing reads its stage value */
-                combine(stage, s->step, count, old_p, run->y + at, run->sum + at, rate);
-                EACH(i, count) w[i] = viscosity * p[i] + weight * rate[i];
+            if (term == 0) { /* This is the potential ∫p. It does not decay, so its stage value need not be kept. */
+                Value *potential = rate;
+                advance_stage(stage, dt, count, p, work->y + index, work->sum + index, potential);
+                SIMD_FOR(i, count) w[i] = viscosity * next_p[i] + weight * potential[i];
             } else {
-                EACH(i, count) rate[i] = old_p[i] - decay * memory[i];
-                combine(stage, s->step, count, rate, run->y + at, run->sum + at, memory);
-                EACH(i, count) w[i] += weight * memory[i];
+                Value *restrict memory = work->stage + nodes + index;
+                SIMD_FOR(i, count) rate[i] = p[i] - decay * memory[i];
+                advance_stage(stage, dt, count, rate, work->y + index, work->sum + index, memory);
+                SIMD_FOR(i, count) w[i] += weight * memory[i];
             }
         }
-        EACH(i, count) old_p[i] = p[i];
+        SIMD_FOR(i, count) p[i] = next_p[i];
     }
 
-    const int64_t layer = n + s->layer_offset, count = s->states - s->layer_offset;
-    combine(stage, s->step, count, run->rate + n, run->y + layer, run->sum + layer, run->stage + n + layer);
-    memset(run->rate + n, 0, count * sizeof(Value));
+    /* The remaining linear states have their rates from the coupling matrix. */
+    const int64_t first = nodes + layout->memory_states, count = layout->linear_states - layout->memory_states;
+    Value *rates = work->rate + nodes;
+    advance_stage(stage, dt, count, rates, work->y + first, work->sum + first, work->stage + nodes + first);
+    memset(rates, 0, count * sizeof(Value));
 }
 
-static void run_stage(const System *s, const Run *run, int32_t level, int stage, Step *step)
+static void run_stage(const Layout *layout, const Workspace *work, int32_t level, int stage, Step *step)
 {
-    static const double TIME_OF_STAGE[4][3] = {{1, 0, 0}, {0, 1, 0}, {0, 1, 0}, {0, 0, 1}};
-    add_load(s, step, TIME_OF_STAGE[stage], run->rate);
-    add_product(&s->coupling, run->stage, run->rate);
+    static const double LOAD_WEIGHTS[4][3] = {{1, 0, 0}, {0, 1, 0}, {0, 1, 0}, {0, 0, 1}};
+    add_load(layout, step, LOAD_WEIGHTS[stage], work->rate);
+    add_product(&layout->coupling, work->stage, work->rate);
     if (CAPTURING)
-        add_capturing(s, run, step, level, stage, TO_END[stage]);
-    finish_stage(s, run, level, stage, step);
+        add_capturing(layout, work, step, level, stage, RK_B[stage]);
+    finish_stage(layout, work, level, stage, step);
 }

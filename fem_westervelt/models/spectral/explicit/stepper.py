@@ -1,4 +1,4 @@
-"""The explicit spectral-element stepper: the Python side of forward.c."""
+"""The explicit spectral-element stepper, which drives forward.c."""
 
 import contextlib
 import math
@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ....arrays import Array
-from ....fem.compiling.structs import address, declare
-from ....fem.kernel.spans import always
+from ....fem.compiling.structs import Pointer, pointer, struct
+from ....fem.kernel.spans import always_active
 from ....fem.kernel.stiffness import Kernel
 from ....fem.system import System
 from ....parallel import largest, on_any
@@ -21,70 +21,91 @@ from ...stepping.tables.nodal import SMALLEST_MARGIN, NodalDirections, NodalNonl
 from .active_region import LocalActiveRegion
 from .capturing.heat import FrontHeat
 from .derivatives import ExplicitAdjoint, ExplicitTangent
-from .layout import Layout, Run, library
+from .layout import Layout, Workspace, step_library
 
-# How much faster than its linear speed a wave may be. Few values, so that a small change of f keeps its window.
-_HASTES = (1.005, 1.02, 1.08, 1.3)
-_STEPS_UNASKED = 32  # for which the ranks do not ask each other whether it was; asking makes each wait for the slowest
-_INTERFACES = f"{OVER_COPIES}interfaces"
+# The factors by which an active region may let a wave exceed its linear speed. They are few, so that a small change
+# of f keeps the same region.
+_SPEED_MARGINS = (1.005, 1.02, 1.08, 1.3)
+# Ranks ask each other only this often whether the margin was exceeded, since asking makes each wait for the slowest.
+_STEPS_BETWEEN_SPEED_CHECKS = 32
+
+_NODAL_KEY, _LAYERS_KEY = f"{AT_NODES}y", f"{IN_LAYERS}y"
+_STEADY_KEY, _INTERFACES_KEY = f"{OVER_COPIES}steady", f"{OVER_COPIES}interfaces"
 
 
-class _OutrunError(Exception):
-    """f has made the wave faster than the window allows for."""
+class _SpeedMarginError(Exception):
+    """The nonlinearity has made the wave faster than the active region allows for."""
 
 
 class ExplicitStepper(Stepper):
-    """Args:
-    faster: How much the sound speeds exceed those that the window was made for.
+    """A `Stepper` with a lumped mass, a matrix-free stiffness, and the leapfrog or the Runge–Kutta integrator.
+
+    Args:
+        active_region: If given, cells are stepped only while they matter.
+        speed_ratio: The factor by which the sound speeds exceed those that the active region was made for.
     """
 
     def __init__(
-        self, system: System, kernel: Kernel, plan: Plan, window: LocalActiveRegion | None = None, faster: float = 1.0
+        self,
+        system: System,
+        kernel: Kernel,
+        plan: Plan,
+        active_region: LocalActiveRegion | None = None,
+        speed_ratio: float = 1.0,
     ) -> None:
         super().__init__(system)
-        self.kernel, self._plan, self._window, self._faster = kernel, plan, window, faster
+        self.kernel, self._plan, self._active_region, self._speed_ratio = kernel, plan, active_region, speed_ratio
         self.layout = Layout(system, kernel, self.drive.nodes, plan)
-        self.tape_rows = 2 * self.layout.stages + bool(plan.capturing) * (1 if plan.integrator == "leapfrog" else 4)
+        self.tape_rows = 2 * self.layout.stages
+        if plan.capturing:
+            self.tape_rows += 1 if plan.integrator == "leapfrog" else 4
         self.steady = self.steady.astype(kernel.real, copy=False)
-        code = library(system.space.domain, plan, "forward.c")
-        self._advance = declare(code.advance, object, object, int, int, object, object, int, *[object] * 4)
-        self._settle = declare(code.settle, *[object] * 4)
-        self._run, self._failure = Run(self.layout, self.steady, code, "forward.c"), np.zeros(3)
-        self.pressure, self._failure_address = self._run.pressure, address(self._failure)
-        self._open(math.inf)
+        self._library = step_library(system.space.domain, plan, "forward")
+        self._workspace = Workspace(self.layout, self.steady)
+        self._failure = struct("Failure", node=-1, step=0, pressure=0.0)
+        self.pressure = self._workspace.pressure
+        self._set_speed_margin(math.inf)
 
     def solving[T](self, functions: Sequence[Nonlinearity], work: Callable[[], T], speed_margin: float = 1.0) -> T:
+        # A wave travels at c / √(1 - f(p)), so skip the margins that the expected pressures would exceed.
         pressures = np.linspace(-1, 1, 21) * self._plan.peak
-        expected = max(float(np.nan_to_num(pieces_of(f)(pressures)).max()) for f in functions)
-        least = max(speed_margin, self._faster / math.sqrt(max(1 - expected, SMALLEST_MARGIN)))
-        for allowed in _HASTES if self._window else ():
-            if allowed >= least:
-                with contextlib.suppress(_OutrunError):
-                    self._open(allowed)
+        largest_f = max(float(np.nan_to_num(pieces_of(f)(pressures)).max()) for f in functions)
+        needed = max(speed_margin, self._speed_ratio / math.sqrt(max(1 - largest_f, SMALLEST_MARGIN)))
+        for margin in _SPEED_MARGINS:
+            if self._active_region and margin >= needed:
+                with contextlib.suppress(_SpeedMarginError):
+                    self._set_speed_margin(margin)
                     result = super().solving(functions, work)
-                    self._stop_if_outrun()
+                    self._check_speed_margin()
                     return result
-        self._open(math.inf)
+        self._set_speed_margin(math.inf)
         return super().solving(functions, work)
 
-    def _open(self, speed_margin: float) -> None:
-        self.speed_margin, space, step = speed_margin, self.space, self.system.step
-        self._outrun = False
-        self.layout.data.margin = max(SMALLEST_MARGIN, (self._faster / speed_margin) ** 2)
-        if self._window is None or speed_margin == math.inf:
-            self.layout.restrict(always(len(space.medium)), always(space.nodes))
+    def _set_speed_margin(self, speed_margin: float) -> None:
+        """Restrict the steps to the active region for this margin; an infinite one keeps everything active."""
+        self.speed_margin = speed_margin
+        self._margin_exceeded = False
+        # The compiled step then reports a wave that is too fast as a failure.
+        self.layout.struct.min_one_minus_f = max(SMALLEST_MARGIN, (self._speed_ratio / speed_margin) ** 2)
+        if self._active_region is None or speed_margin == math.inf:
+            self.layout.restrict(always_active(len(self.space.medium)), always_active(self.space.nodes))
             self.last_right_level = None
         else:
-            self.layout.restrict(*self._window.spans(step, speed_margin))
-            self.last_right_level = self._window.last_right_level(step, speed_margin)
+            self.layout.restrict(*self._active_region.spans(self.system.step, speed_margin))
+            self.last_right_level = self._active_region.last_right_level(self.system.step, speed_margin)
         self.first_live_level = self.kernel.node_spans[0]
 
+    def _check_speed_margin(self) -> None:
+        if on_any(self.space.comm, self._margin_exceeded):
+            raise _SpeedMarginError
+
     def keep_front_heat(self) -> FrontHeat:
-        self.front_heat = FrontHeat(self.system.operators, self.layout.data.capturing, self.last_right_level)
+        """Start to accumulate the energy that shock capturing absorbs."""
+        self.front_heat = FrontHeat(self.system.operators, self.layout.struct.capturing, self.last_right_level)
         return self.front_heat
 
     def live_nodes(self, levels: Array) -> Array:
-        return self.layout.live_nodes(levels)
+        return self.layout.active_node_counts(levels)
 
     def stiffness(self, w: Array) -> Array:
         force: Array = np.zeros(len(w), self.kernel.real)
@@ -92,106 +113,130 @@ class ExplicitStepper(Stepper):
         return -force
 
     def _begin(self, pressure: Array, integral: Array) -> None:
-        space, system, y = self.space, self.system, self._run.y
+        space, system, y = self.space, self.system, self._workspace.y
         u = pressure - space.add_copies(system.mass @ integral) * self.layout.inverse_mass
         u[system.operators.fixed] = 0
         y[:] = 0
         y[: len(u)] = u
-        if self._plan.integrator == "leapfrog":  # its memory lives half a step ahead
-            ahead = [
-                np.tile(pressure[run], len(own.rates)) for run, own in zip(space.runs, system.relaxations, strict=True)
-            ]
-            y[len(u) : len(u) + system.offsets[-1]] = system.step / 2 * np.concatenate(ahead)
-        self._settle_at(0)
+        if self._plan.integrator == "leapfrog":  # Its memory variables are half a step ahead, and start with ξ' = p.
+            media = zip(space.runs, system.relaxations, strict=True)
+            rates = np.concatenate([np.tile(pressure[nodes], len(loss.rates)) for nodes, loss in media])
+            y[len(u) : len(u) + len(rates)] = system.step / 2 * rates
+        self._initialise_stage_at(0)
 
-    def _settle_at(self, step: int) -> None:
-        inputs, place = self.drive.at(step)
-        self._settle_with(self.nonlinearity, inputs.fixed[place])
+    def _initialise_stage_at(self, step: int) -> None:
+        inputs, index = self.drive.at(step)
+        self._initialise_stage(self.nonlinearity, inputs.fixed[index])
 
-    def _settle_with(self, nonlinearity: NodalNonlinearity, fixed: Array) -> None:
-        run, nodes, layers = self._run, self.space.nodes, self.space.nodes + self.system.states
+    def _initialise_stage(self, nonlinearity: NodalNonlinearity, fixed_pressures: Array) -> None:
+        """Compute the pressure and the other stage values from the state y."""
+        workspace, nodes = self._workspace, self.space.nodes
         if self._plan.integrator == "runge_kutta":
-            run.stage[nodes + layers :] = run.y[layers:]
-        self._settle(*run.addresses, nonlinearity.tables, address(fixed))
+            first_filter = nodes + self.system.states
+            workspace.stage[nodes + first_filter :] = workspace.y[first_filter:]
+        self._library.initialise_stage(
+            self.layout.struct, workspace.struct, nonlinearity.tables, pointer(fixed_pressures)
+        )
 
     def advance(self, step: int, tape: Array | None = None) -> None:
-        self._advance_some(step, step + 1, tape, None)
+        self._advance_in_block(step, step + 1, tape, pointer(None))
 
     def advance_to(self, first: int, last: int, probes: Probes) -> None:
         self.reached = first
         while self.reached < last:
-            self._advance_some(self.reached, last, None, probes.address)
+            self._advance_in_block(self.reached, last, None, probes.struct)
 
-    def _advance_some(self, first: int, last: int, tape: Array | None, probes: int | None) -> None:
-        """As far as the drive's block goes. A small step would take hardly longer than the Python around it."""
-        (inputs, place), comm = self.drive.at(first), self.space.comm
-        last = min(last, first + (len(inputs.load) - place if inputs.gain is None else 1))
-        arguments = (self.nonlinearity.tables, *inputs.addresses(place), address(tape), probes, self._failure_address)
-        self._advance(*self._run.addresses, first, last, *arguments)
+    def _advance_in_block(self, first: int, last: int, tape: Array | None, probes: Pointer) -> None:
+        """Step towards the level `last` in one compiled call, as far as the drive's current block of inputs goes.
+
+        A step of a small mesh would otherwise take hardly longer than the Python around it.
+        """
+        inputs, index = self.drive.at(first)
+        # A forcing changes the steady load after every step.
+        last = min(last, first + (len(inputs.load) - index if inputs.gain is None else 1))
+        self._library.advance(
+            self.layout.struct,
+            self._workspace.struct,
+            first,
+            last,
+            self.nonlinearity.tables,
+            pointer(inputs.fixed[index]),
+            inputs.fixed.strides[0] // inputs.fixed.itemsize,
+            pointer(inputs.load[index:]),
+            pointer(tape),
+            probes,
+            self._failure,
+        )
         if inputs.gain is not None:
-            self.steady += inputs.gain[place]
-            self._run.take_up_steady()
-        node, pressure, step = self._failure.tolist()
-        if self.speed_margin == math.inf and on_any(comm, node >= 0):
-            self.reached = -largest(comm, -int(step))
-            self.fail_at(self.reached, int(node) if step == self.reached else -1, pressure)
-        self.reached, self._outrun = last, self._outrun or node >= 0
-        asks = comm.size == 1 or tape is not None or last // _STEPS_UNASKED > first // _STEPS_UNASKED
-        if self.speed_margin < math.inf and (asks or last == self._plan.steps):
-            self._stop_if_outrun()
+            self.steady += inputs.gain[index]
+            self._workspace.reset_force()
 
-    def _stop_if_outrun(self) -> None:
-        if on_any(self.space.comm, self._outrun):
-            raise _OutrunError
+        comm, failure = self.space.comm, self._failure
+        if self.speed_margin == math.inf and on_any(comm, failure.node >= 0):
+            self.reached = -largest(comm, -failure.step)  # the earliest failure of any rank
+            self.fail_at(self.reached, failure.node if failure.step == self.reached else -1, failure.pressure)
+        self.reached = last
+        if self.speed_margin < math.inf:
+            self._margin_exceeded |= failure.node >= 0
+            is_due = last // _STEPS_BETWEEN_SPEED_CHECKS > first // _STEPS_BETWEEN_SPEED_CHECKS
+            if is_due or comm.size == 1 or tape is not None or last == self._plan.steps:
+                self._check_speed_margin()
 
     def snapshot(self) -> Array:
-        return np.concatenate([self._run.y, self.steady])
+        return np.concatenate([self._workspace.y, self.steady])
 
     def restore(self, snapshot: Array, step: int) -> None:
-        self._run.y[:], self.steady[:] = snapshot[: len(self._run.y)], snapshot[len(self._run.y) :]
-        self._settle_at(step)
+        y = self._workspace.y
+        y[:], self.steady[:] = snapshot[: len(y)], snapshot[len(y) :]
+        self._initialise_stage_at(step)
 
     def stored(self) -> dict[str, Array]:
-        self._stop_if_outrun()
+        self._check_speed_margin()
         if not self._plan.compiled_layers:
             return super().stored()
-        y, space, layout = self._run.y, self.space, self.layout
-        at_nodes, row_of = np.zeros((layout.node_rows, space.nodes), y.dtype), np.cumsum(space.in_layer) - 1
-        in_layers = np.zeros((space.in_layer.sum(), space.element.dim, space.dimension, 2), y.dtype)
-        for own, place in layout.views(y, at_nodes):
-            place[:] = own
-        for cells, own in self.kernel.layer_states(y[layout.data.flux_offset :]):
-            in_layers[row_of[cells], ..., : own.shape[-1]] = own
+        y, space, layout = self._workspace.y, self.space, self.layout
+        nodal_rows = np.zeros((layout.nodal_row_count, space.nodes), y.dtype)
+        for states, place in layout.nodal_views(y, nodal_rows):
+            place[:] = states
+        layer_rows = np.zeros((space.in_layer.sum(), space.element.dim, space.dimension, 2), y.dtype)
+        row_of_cell = np.cumsum(space.in_layer) - 1
+        for cells, states in layout.flux_states(y):
+            layer_rows[row_of_cell[cells], ..., : states.shape[-1]] = states
         steady = self.steady.reshape(int(self.has_steady), space.nodes)
-        stored = {f"{AT_NODES}y": at_nodes, f"{IN_LAYERS}y": in_layers, f"{OVER_COPIES}steady": steady}
+        stored = {_NODAL_KEY: nodal_rows, _LAYERS_KEY: layer_rows, _STEADY_KEY: steady}
         if len(states := layout.interface_states(y)):
-            stored[_INTERFACES] = np.zeros((len(states), space.nodes), y.dtype)
-            stored[_INTERFACES][:, self.system.interfaces.nodes] = states
-            if self.has_steady:  # Each medium's part has another filter, so other ranks must not mix them.
-                stored[f"{OVER_COPIES}steady"] = steady * self._media_masks()
+            stored[_INTERFACES_KEY] = np.zeros((len(states), space.nodes), y.dtype)
+            stored[_INTERFACES_KEY][:, self.system.interfaces.nodes] = states
+            if self.has_steady:  # Each medium's load passes through another filter, so it needs a row of its own.
+                stored[_STEADY_KEY] = steady * self._media_masks()
         return stored
 
     def resume(self, stored: dict[str, Array], step: int) -> None:
         if not self._plan.compiled_layers:
             return super().resume(stored, step)
-        y, row_of = self._run.y, np.cumsum(self.space.in_layer) - 1
-        for own, place in self.layout.views(y, stored[f"{AT_NODES}y"]):
-            own[:] = place
-        for cells, own in self.kernel.layer_states(y[self.layout.data.flux_offset :]):
-            own[:] = stored[f"{IN_LAYERS}y"][row_of[cells], ..., : own.shape[-1]]
-        if len(states := self.layout.interface_states(y)):
-            states[:] = stored[_INTERFACES][:, self.system.interfaces.nodes]
-        steady = stored[f"{OVER_COPIES}steady"]
-        self.steady[:] = self._returned_to_media(steady) if len(steady) > 1 else steady.ravel()
-        self._settle_at(step)
+        y, layout = self._workspace.y, self.layout
+        for states, place in layout.nodal_views(y, stored[_NODAL_KEY]):
+            states[:] = place
+        row_of_cell = np.cumsum(self.space.in_layer) - 1
+        for cells, states in layout.flux_states(y):
+            states[:] = stored[_LAYERS_KEY][row_of_cell[cells], ..., : states.shape[-1]]
+        if len(states := layout.interface_states(y)):
+            states[:] = stored[_INTERFACES_KEY][:, self.system.interfaces.nodes]
+        steady = stored[_STEADY_KEY]
+        self.steady[:] = self._join_media_loads(steady) if len(steady) > 1 else steady.ravel()
+        self._initialise_stage_at(step)
 
     def _media_masks(self) -> Array:
-        """Whether each node belongs to each medium, shape (media, nodes)."""
+        """Return whether each node belongs to each medium, shape (media, nodes)."""
         count = len(self.space.runs)
         return np.equal.outer(np.arange(count), self.space.by_medium(list(range(count))))
 
-    def _returned_to_media(self, loads: Array) -> Array:
-        """Join a row for each medium, taking back what a move between ranks has spread to other media's copies."""
+    def _join_media_loads(self, loads: Array) -> Array:
+        """Return one load from a row for each medium.
+
+        A move to another number of ranks spreads each row over all copies of a node. This gives the parts on other
+        media's copies back to the row's own medium.
+        """
         joined, add_copies = np.zeros(self.space.nodes), self.space.add_copies
         for load, inside in zip(loads.astype(float), self._media_masks(), strict=True):
             joined[inside] = load[inside] + add_copies(load * ~inside)[inside] / add_copies(1.0 * inside)[inside]
@@ -205,15 +250,14 @@ class ExplicitStepper(Stepper):
         return ExplicitAdjoint(self, self.layout, self._plan, directions)
 
     def linear_rates(self) -> tuple[Array, Callable[[], None]]:
-        """The state of a Runge–Kutta stepper, and a call that turns it into step / 6 times its rate with f = 0."""
-        run, space = self._run, self.space
-        first_stage = declare(library(space.domain, self._plan, "forward.c").first_stage, *[object] * 4)
+        """Return the state y of a Runge–Kutta stepper, and a function that replaces it by step / 6 · y' for f = 0."""
+        workspace, space = self._workspace, self.space
         linear = NodalNonlinearity([straight_line(0.0)] * len(space.runs), space.runs)
         zeros = np.zeros(3 * max(len(self.system.operators.fixed), len(self.drive.nodes)) + 1)
 
         def differentiate() -> None:
-            self._settle_with(linear, zeros)
-            first_stage(*run.addresses, linear.tables, address(zeros))
-            np.subtract(run.sum, run.y, out=run.y)
+            self._initialise_stage(linear, zeros)
+            self._library.run_first_stage(self.layout.struct, workspace.struct, linear.tables, pointer(zeros))
+            np.subtract(workspace.sum, workspace.y, out=workspace.y)
 
-        return run.y, differentiate
+        return workspace.y, differentiate

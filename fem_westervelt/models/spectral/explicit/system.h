@@ -1,9 +1,11 @@
-/* What an explicit step of fem/system.py shares with its tangent and its adjoint.
+/* What the explicit step of fem/system.py shares with its tangent and its adjoint.
  *
- * The unknown at a node is u = Φ(p). In each of a step's STAGES the forces are added over the copies of each
- * node, within a rank and across ranks.
- * A tape is [p, dp/du][stage][node], for the inner stages and the end; with capturing, then p where each force is
- * taken. Only what is live is read or written.
+ * The variable that is stepped at each node is u = Φ(p) = p - F(p), and the stiffness acts on w. In each of a step's
+ * STAGES the forces are added over the copies of each node, within a rank and across ranks.
+ *
+ * A tape holds what the derivatives need to know of one step. It is [p, dp/du][stage][node], for the inner stages and
+ * the end of the step. With shock capturing, the pressure at each evaluation of that term follows.
+ * Only the entries of the active region are read or written.
  */
 #pragma once
 #include "../../../fem/kernel/halo.h"
@@ -11,231 +13,259 @@
 #include "capturing/capturing.h"
 
 enum { STAGES = LEAPFROG ? 2 : 4 };
+enum { NO_LEVEL = -1 }; /* In place of a time level, this selects every node and applies no force. */
 
-typedef struct {
-    int64_t first, last, offset, terms;
+/* A medium's nodes and its loss: w = viscosity p + Σ weightⱼ ξⱼ, with the memory variables ξⱼ' = p - rateⱼ ξⱼ. */
+EXPORTED typedef struct {
+    int64_t first_node, node_count;
+    int64_t memory_offset, terms; /* where its ξ, [term][node], start among the linear states */
     double viscosity;
     const double *rates, *weights;
 } Medium;
 
-typedef struct {
+EXPORTED typedef struct {
     int64_t count;
     const int32_t *nodes; /* sorted */
 } NodeList;
 
-/* Up to CHUNK nodes of one medium: what is worked on at once, within the cache. */
-typedef struct {
+/* Up to CHUNK consecutive nodes of one medium, which are updated together while they are in the cache. */
+EXPORTED typedef struct {
     int64_t first, count, medium;
-    int64_t first_fixed, last_fixed, first_mixed, last_mixed;
-    int64_t terms, first_term; /* of a layer's stretch of the mass: [term][node of the chunk] */
+    int64_t first_fixed, last_fixed, first_mixed, last_mixed; /* its part of these lists of `Layout` */
+    int64_t stretch_terms, first_stretch; /* its weights and states of a layer's stretch of the mass, [term][node] */
 } Chunk;
 
-/* The filters of fem/interfaces.py. Their nodes go in blocks of CHUNK. */
-typedef struct {
-    int64_t count, poles, offset; /* of the states, [pole][node], in `Run.y` */
+/* The filters of fem/interfaces.py, G(s) = direct + Σ residue / (s + rate). Their nodes go in blocks of CHUNK. */
+EXPORTED typedef struct {
+    int64_t count, poles;
+    int64_t offset; /* where their states, [pole][node], start in `Workspace.y` */
     const int32_t *nodes;
     Spans spans, block_spans;
-    const Real *direct, *rates, *residues; /* for the trapezoid, the last two are divided by 1 + rate · step / 2 */
-    const Real *of_correction; /* takes the filter's place in the leapfrog's second action */
+    const Real *direct, *rates, *residues; /* For the trapezoid, the last two are divided by 1 + rate · dt / 2. */
+    const Real *correction_gains;          /* These replace the filter in the leapfrog's second stiffness action. */
 } Interfaces;
 
-typedef struct {
-    int64_t nodes, states, layer_offset, stretch_offset, flux_offset, media_count, chunk_count;
-    double step, margin;
+/* The discrete system, arranged for stepping. */
+EXPORTED typedef struct {
+    int64_t nodes;
+    int64_t linear_states, memory_states; /* the s of fem/system.py, and the ξ with which they begin */
+    int64_t stretch_offset, flux_offset;  /* where the layers' filters of mass and flux start in `Workspace.y` */
+    int64_t media_count, chunk_count;
+    double dt;
+    double min_one_minus_f; /* A step fails unless 1 - f(p) stays above this. */
     const Medium *media;
     const Chunk *chunks;
-    const int64_t *in_turn, *ready; /* the chunks as their forces become complete, and how many after so many segments */
-    Spans chunk_spans, whole_spans; /* when any of a chunk's nodes is live, and when all are */
-    ListSpans turn_spans, shared_spans;
-    Spans halo_spans;
-    const Real *inverse_mass, *stretch;
+    const int64_t *chunk_order;  /* the chunks in the order in which their forces become complete */
+    const int64_t *ready_counts; /* how many are complete after so many segments; the halo counts as one more */
+    Spans chunk_spans, whole_chunk_spans; /* when any node of a chunk is active, and when all are */
+    GroupedSpans chunk_order_spans, shared_spans;
+    Spans halo_block_spans;
+    const Real *inverse_mass, *stretch_weights;
     Kernel kernel;
     Capturing capturing;
     SparseRows coupling;
     Interfaces interfaces;
-    NodeList fixed, loaded, shared, mixed;
-    const double *shares; /* [mixed node][medium]: there u = p - Σ share F(p) */
-    const int32_t *slots; /* of each shared node in the halo */
-} System;
-EXPORT_SIZE(System);
+    NodeList fixed, loaded; /* the nodes with a prescribed pressure, and those with a load */
+    NodeList shared, mixed; /* the nodes with other copies, and those whose mass belongs to several media */
+    const double *mass_shares;   /* [mixed node][medium]: there u = p - Σ share F(p) */
+    const int32_t *shared_slots; /* the index of each shared node in `Halo.sums` */
+} Layout;
 
-typedef struct {
-    Value *y, *sum; /* [u, s, the filters of layers and interfaces] at the start of the step, and its sum over the stages */
-    Value *stage;   /* [p, w, s, those filters] at the current stage */
-    Value *rate;    /* [force, rates of the coupling's states] */
-    Value *steady;  /* the lasting load, from which each stage's force starts; or NULL */
+/* The arrays that one solve changes. */
+EXPORTED typedef struct {
+    Value *y;      /* the state [u, s, filters of layers and interfaces] at the start of the step */
+    Value *sum;    /* Runge-Kutta's sum over the stages; the leapfrog keeps the change of u here */
+    Value *stage;  /* [p, w, s, filters] at the current stage */
+    Value *rate;   /* [force, rates of the linear states after the ξ] */
+    Value *steady; /* the part of the load that lasts, from which each stage's force starts; or NULL */
     Halo halo;
-} Run;
-EXPORT_SIZE(Run);
+} Workspace;
 
-/* A level below 0 takes them all. */
-#define EACH_CHUNK(chunk, s, level)                                                   \
-    for (const Chunk *chunk = (s)->chunks; chunk < (s)->chunks + (s)->chunk_count; chunk++) \
-        if ((level) < 0 || is_live((s)->chunk_spans, chunk - (s)->chunks, level))
+#define FOR_ACTIVE_CHUNKS(chunk, layout, level)                                                     \
+    for (const Chunk *chunk = layout->chunks; chunk < layout->chunks + layout->chunk_count; chunk++) \
+        if ((level) <= NO_LEVEL || is_active(layout->chunk_spans, chunk - layout->chunks, level))
 
-/* The chunk's inverse masses, with 0 outside the window so that a node there stands still. */
-INLINE const Real *mobilities(const System *s, const Chunk *chunk, int32_t level, Real *restrict scratch)
+/* Return the chunk's inverse masses, with 0 outside the active region so that a node there stands still. */
+INLINE const Real *active_inverse_mass(const Layout *layout, const Chunk *chunk, int32_t level, Real *restrict scratch)
 {
-    const Real *inverse_mass = s->inverse_mass + chunk->first;
-    if (level < 0 || is_live(s->whole_spans, chunk - s->chunks, level))
+    const Real *inverse_mass = layout->inverse_mass + chunk->first;
+    if (level <= NO_LEVEL || is_active(layout->whole_chunk_spans, chunk - layout->chunks, level))
         return inverse_mass;
-    EACH(i, chunk->count) {
-        const Real own = inverse_mass[i];
-        scratch[i] = is_live(s->kernel.spans, chunk->first + i, level) ? own : 0;
+    SIMD_FOR(i, chunk->count) {
+        const Real value = inverse_mass[i]; /* An unconditional load lets the loop vectorise. */
+        scratch[i] = is_active(layout->kernel.node_spans, chunk->first + i, level) ? value : 0;
     }
     return scratch;
 }
 
-/* Where a term of the chunk's memory starts in `Run.y`. */
-INLINE int64_t memory_of(const System *s, const Chunk *chunk, int64_t term)
+/* Return where one of the chunk's memory variables ξ starts in `Workspace.y`. */
+INLINE int64_t memory_index(const Layout *layout, const Chunk *chunk, int64_t term)
 {
-    const Medium *medium = s->media + chunk->medium;
-    return s->nodes + medium->offset + term * (medium->last - medium->first) + chunk->first - medium->first;
+    const Medium *medium = layout->media + chunk->medium;
+    return layout->nodes + medium->memory_offset + term * medium->node_count + chunk->first - medium->first_node;
 }
 
-INLINE Filters filters_at(const System *s, const Run *run, int64_t offset, int stage, Real gain)
+/* Return the filters whose states start at `offset` in `Workspace.y`. */
+INLINE Filters filters_at(const Layout *layout, const Workspace *work, int64_t offset, int stage, Real gain)
 {
-    return (Filters){stage, s->step, gain, states_from((States){run->y, run->sum, run->stage + s->nodes}, offset)};
+    const States all = {work->y, work->sum, work->stage + layout->nodes};
+    return (Filters){stage, layout->dt, gain, states_from(all, offset)};
 }
 
-/* out = z (s₁s₂s₃ - 1) in, through a chain of states in / zᵏ. */
-INLINE void stretch_mass(const System *s, const Chunk *chunk, const Filters *filters, const Value *restrict in,
+/* Apply a layer's stretch of the mass, out = z (s₁s₂s₃ - 1) in, through a chain of states in / zᵏ; advance them. */
+INLINE void stretch_mass(const Layout *layout, const Chunk *chunk, const Filters *filters, const Value *restrict in,
                          Value *restrict out)
 {
     const int64_t count = chunk->count;
-    const Real half = to_middle(filters), shift = s->kernel.shift, slow = 1 / (1 + half * shift);
-    const Real gain = filters->gain, scale = 1 / gain;
-    _Alignas(64) Value feed[CHUNK], rate[CHUNK];
-    EACH(i, count) feed[i] = scale * in[i], out[i] = (Value){0};
-    for (int64_t term = 0, at = chunk->first_term; term < chunk->terms; term++, at += count) {
-        const Value *state = current(filters, at);
-        const Real *weight = s->stretch + at;
-        EACH(i, count) {
-            rate[i] = slow * (feed[i] - shift * state[i]);
-            feed[i] = state[i] + half * rate[i];
+    const Real to_rate = time_to_rate(filters), shift = layout->kernel.layer_shift;
+    const Real implicit_factor = 1 / (1 + to_rate * shift), gain = filters->gain, inverse_gain = 1 / gain;
+    _Alignas(CACHE_LINE) Value input[CHUNK], rate[CHUNK];
+    SIMD_FOR(i, count) input[i] = inverse_gain * in[i], out[i] = (Value){0};
+    for (int64_t term = 0, first = chunk->first_stretch; term < chunk->stretch_terms; term++, first += count) {
+        const Value *state = filter_states(filters, first);
+        const Real *weight = layout->stretch_weights + first;
+        SIMD_FOR(i, count) {
+            rate[i] = implicit_factor * (input[i] - shift * state[i]);
+            input[i] = state[i] + to_rate * rate[i];
             out[i] += gain * weight[i] * rate[i];
         }
-        move_on(filters, at, count, rate);
+        advance_filters(filters, first, count, rate);
     }
 }
 
 /* Filter the forces between media of different loss, in place and at the stage of the layers' filters.
- * Like those, this is its own transpose. There are no `layers` in the leapfrog's second action.
+ * Like those, this is its own transpose. `layers` is NULL in the leapfrog's second stiffness action.
  */
-static void filter_interfaces(const System *s, const Run *run, int32_t level, const Filters *layers)
+static void filter_interfaces(const Layout *layout, const Workspace *work, int32_t level, const Filters *layers)
 {
-    const Interfaces *all = &s->interfaces;
-    const Filters filters = filters_at(s, run, all->offset, layers ? layers->stage : 0, layers ? layers->gain : 1);
-    const Real half = to_middle(&filters), gain = filters.gain, scale = 1 / gain;
-    Value *restrict force = run->rate;
-    _Alignas(64) Value in[CHUNK], out[CHUNK], rate[CHUNK];
-    for (int64_t first = 0; first < all->count; first += CHUNK) {
-        if (!is_live(all->block_spans, first / CHUNK, level))
+    const Interfaces *interfaces = &layout->interfaces;
+    const Filters filters =
+        filters_at(layout, work, interfaces->offset, layers ? layers->stage : 0, layers ? layers->gain : 1);
+    const Real to_rate = time_to_rate(&filters), gain = filters.gain, inverse_gain = 1 / gain;
+    Value *restrict force = work->rate;
+    _Alignas(CACHE_LINE) Value in[CHUNK], out[CHUNK], rate[CHUNK];
+    for (int64_t first = 0; first < interfaces->count; first += CHUNK) {
+        if (!is_active(interfaces->block_spans, first / CHUNK, level))
             continue;
-        const int64_t count = all->count - first < CHUNK ? all->count - first : CHUNK;
-        const int32_t *nodes = all->nodes + first;
-        const Real *direct = (layers ? all->direct : all->of_correction) + first;
+        const int64_t count = interfaces->count - first < CHUNK ? interfaces->count - first : CHUNK;
+        const int32_t *nodes = interfaces->nodes + first;
+        const Real *direct = (layers ? interfaces->direct : interfaces->correction_gains) + first;
         for (int64_t i = 0; i < count; i++)
-            in[i] = is_live(all->spans, first + i, level) ? force[nodes[i]] : (Value){0};
-        EACH(i, count) out[i] = direct[i] * in[i];
-        for (int64_t pole = 0, at = first; layers && pole < all->poles; pole++, at += all->count) {
-            const Real *decay = all->rates + at, *residue = all->residues + at;
-            const Value *state = current(&filters, at);
-            EACH(i, count) {
-                rate[i] = scale * residue[i] * in[i] - decay[i] * state[i];
-                out[i] += gain * (state[i] + half * rate[i]);
+            in[i] = is_active(interfaces->spans, first + i, level) ? force[nodes[i]] : (Value){0};
+        SIMD_FOR(i, count) out[i] = direct[i] * in[i];
+        for (int64_t pole = 0; layers && pole < interfaces->poles; pole++) {
+            const int64_t start = pole * interfaces->count + first;
+            const Real *decay = interfaces->rates + start, *residue = interfaces->residues + start;
+            const Value *state = filter_states(&filters, start);
+            SIMD_FOR(i, count) {
+                rate[i] = inverse_gain * residue[i] * in[i] - decay[i] * state[i];
+                out[i] += gain * (state[i] + to_rate * rate[i]);
             }
-            move_on(&filters, at, count, rate);
+            advance_filters(&filters, start, count, rate);
         }
         for (int64_t i = 0; i < count; i++)
-            if (is_live(all->spans, first + i, level))
+            if (is_active(interfaces->spans, first + i, level))
                 force[nodes[i]] = out[i];
     }
 }
 
-/* Where a tape has the pressure from which a stage's capturing follows. */
-INLINE int64_t captured_at(const System *s, int stage) { return (2 * STAGES + stage) * s->nodes; }
+/* Return where a tape has the pressure at which a stage evaluated shock capturing. */
+INLINE int64_t capturing_tape_offset(const Layout *layout, int stage) { return (2 * STAGES + stage) * layout->nodes; }
 
-/* Send off the forces at the shared nodes. `unpack` must follow. */
-static void pack(const System *s, const Run *run, int32_t level)
+/* Add the forces over this rank's copies of each shared node, and send the sums. `finish_adding_copies` must follow. */
+static void start_adding_copies(const Layout *layout, const Workspace *work, int32_t level)
 {
-    const int32_t *slots = s->slots, *nodes = s->shared.nodes;
-    Value *values = memset(run->halo.values, 0, run->halo.count * sizeof(Value)), *force = run->rate;
-    EACH_LIVE_MEMBER(k, s->shared_spans, level) values[slots[k]] += force[nodes[k]];
-    start_adding(&run->halo, s->halo_spans, level);
+    const int32_t *slots = layout->shared_slots, *nodes = layout->shared.nodes;
+    Value *sums = work->halo.sums, *force = work->rate;
+    memset(sums, 0, work->halo.count * sizeof(Value));
+    FOR_ACTIVE_MEMBERS(k, layout->shared_spans, level) sums[slots[k]] += force[nodes[k]];
+    start_exchange(&work->halo, layout->halo_block_spans, level);
 }
 
-static void unpack(const System *s, const Run *run, int32_t level)
+static void finish_adding_copies(const Layout *layout, const Workspace *work, int32_t level)
 {
-    const int32_t *slots = s->slots, *nodes = s->shared.nodes;
-    Value *values = run->halo.values, *force = run->rate;
-    finish_adding(&run->halo, s->halo_spans, level);
-    EACH_LIVE_MEMBER(k, s->shared_spans, level) force[nodes[k]] = values[slots[k]];
+    const int32_t *slots = layout->shared_slots, *nodes = layout->shared.nodes;
+    Value *sums = work->halo.sums, *force = work->rate;
+    finish_exchange(&work->halo, layout->halo_block_spans, level);
+    FOR_ACTIVE_MEMBERS(k, layout->shared_spans, level) force[nodes[k]] = sums[slots[k]];
 }
 
-enum { SEGMENTS_BETWEEN_CALLS = 8 }; /* to MPI */
+enum { SEGMENTS_BETWEEN_POLLS = 8 };
 
-/* Subtract the stiffness of one of the later segments, while the halo is on its way. */
-INLINE void subtract_meanwhile(const System *s, const Run *run, int64_t segment, int32_t level, const Filters *filters,
-                               const Value *w, Value *force, int *arrived)
+/* Subtract the stiffness of a segment after the early ones, while the halo exchange is under way. */
+INLINE void subtract_late_segment(const Layout *layout, const Workspace *work, int64_t segment, int32_t level,
+                                  const Filters *filters, const Value *w, Value *force, int *halo_arrived)
 {
-    if (!is_live(s->kernel.segment_spans, segment, level))
+    if (!is_active(layout->kernel.segment_spans, segment, level))
         return;
-    subtract_segment(&s->kernel, segment, level, filters, w, force);
-    if (!*arrived && segment % SEGMENTS_BETWEEN_CALLS == 0)
-        *arrived = keep_moving(&run->halo);
+    subtract_segment(&layout->kernel, segment, level, filters, w, force);
+    if (!*halo_arrived && segment % SEGMENTS_BETWEEN_POLLS == 0)
+        *halo_arrived = poll_exchange(&work->halo);
 }
 
 #if !BACKWARDS
-/* The stiffness of a stage's w, subtracted a segment at a time, so that each chunk is updated while it is in the cache. */
+/* A stiffness action in progress. It subtracts K w a segment at a time, and hands out each chunk as soon as its force
+ * is complete, so that the chunk is updated while it is still in the cache.
+ */
 typedef struct {
     const Filters *filters;
-    int64_t segment, turn, ready;
-    int arrived;
-} Sweep;
+    int64_t segment;         /* the next one to subtract */
+    int64_t position, ready; /* in `chunk_order`: the next chunk to hand out, and the end of the complete ones */
+    int halo_arrived;
+} Action;
 
-static Sweep start_sweep(const System *s, const Run *run, int32_t level, const Filters *filters)
+static Action start_action(const Layout *layout, const Workspace *work, int32_t level, const Filters *filters)
 {
-    if (level < 0)
-        return (Sweep){.segment = s->kernel.segment_count + 1, .ready = s->chunk_count};
-    subtract_early(&s->kernel, level, filters, run->stage + s->nodes, run->rate);
-    filter_interfaces(s, run, level, filters);
-    pack(s, run, level);
-    return (Sweep){filters, s->kernel.early_segments, .ready = s->ready[s->kernel.early_segments]};
+    const Kernel *kernel = &layout->kernel;
+    if (level <= NO_LEVEL)
+        return (Action){.segment = kernel->segment_count + 1, .ready = layout->chunk_count};
+    subtract_early_segments(kernel, level, filters, work->stage + layout->nodes, work->rate);
+    filter_interfaces(layout, work, level, filters);
+    start_adding_copies(layout, work, level);
+    return (Action){filters, kernel->early_segments, .ready = layout->ready_counts[kernel->early_segments]};
 }
 
-static const Chunk *next_ready(const System *s, const Run *run, int32_t level, Sweep *sweep)
+/* Return the next active chunk whose force is complete, or NULL after the last. */
+static const Chunk *next_complete_chunk(const Layout *layout, const Workspace *work, int32_t level, Action *action)
 {
-    for (;; sweep->segment++) {
-        while (sweep->turn < sweep->ready) {
-            if (level >= 0 && !is_live(s->turn_spans.groups, sweep->turn / GROUP, level)) {
-                sweep->turn += GROUP - sweep->turn % GROUP;
+    const GroupedSpans *spans = &layout->chunk_order_spans;
+    for (;; action->segment++) {
+        while (action->position < action->ready) {
+            if (level > NO_LEVEL && !is_active(spans->groups, action->position / GROUP_SIZE, level)) {
+                action->position += GROUP_SIZE - action->position % GROUP_SIZE;
                 continue;
             }
-            const int64_t turn = sweep->turn++;
-            if (level < 0 || is_live(s->turn_spans.members, turn, level))
-                return s->chunks + s->in_turn[turn];
+            const int64_t position = action->position++;
+            if (level <= NO_LEVEL || is_active(spans->members, position, level))
+                return layout->chunks + layout->chunk_order[position];
         }
-        if (sweep->segment > s->kernel.segment_count)
+        if (action->segment > layout->kernel.segment_count)
             return 0;
-        if (sweep->segment == s->kernel.segment_count)
-            unpack(s, run, level);
+        if (action->segment == layout->kernel.segment_count)
+            finish_adding_copies(layout, work, level);
         else
-            subtract_meanwhile(s, run, sweep->segment, level, sweep->filters, run->stage + s->nodes, run->rate,
-                               &sweep->arrived);
-        sweep->ready = s->ready[sweep->segment + 1];
+            subtract_late_segment(layout, work, action->segment, level, action->filters, work->stage + layout->nodes,
+                                  work->rate, &action->halo_arrived);
+        action->ready = layout->ready_counts[action->segment + 1];
     }
 }
 
-/* Each live chunk, once `run->rate` has its whole force. A level below 0 takes them all, without any force. */
-#define EACH_CHUNK_OF_SWEEP(chunk, s, run, level, filters)  \
-    Sweep sweep = start_sweep(s, run, level, filters);      \
-    for (const Chunk *chunk; (chunk = next_ready(s, run, level, &sweep));)
+/* Subtract K w from the force in `work->rate`, and run the body for each active chunk once its force is complete. */
+#define FOR_CHUNKS_AFTER_STIFFNESS(chunk, layout, work, level, filters) \
+    Action action = start_action(layout, work, level, filters);         \
+    for (const Chunk *chunk; (chunk = next_complete_chunk(layout, work, level, &action));)
 
-/* The file that steps forwards defines these. The load is weighted over the start, middle and end of the step. */
+/* The integrators serve both forward.c and tangent.c, each of which defines the following in its own way. */
 typedef struct Step Step;
-INLINE void find_pressure(const System *s, Step *step, int stage, const Chunk *chunk, const Value *restrict u,
+
+/* Compute the pressure of a chunk from its u. */
+INLINE void find_pressure(const Layout *layout, Step *step, int stage, const Chunk *chunk, const Value *restrict u,
                           Value *restrict p);
-INLINE void add_load(const System *s, const Step *step, const double weights[3], Value *force);
-static void add_capturing(const System *s, const Run *run, const Step *step, int32_t level, int stage, Real weight);
+
+/* Add a weighted sum of the loads at the start, the middle and the end of the step. */
+INLINE void add_load(const Layout *layout, const Step *step, const double weights[3], Value *force);
+
+/* Add the force of shock capturing. `weight` is the fraction of the step for which it acts. */
+static void add_capturing(const Layout *layout, const Workspace *work, const Step *step, int32_t level, int stage,
+                          Real weight);
 #endif

@@ -1,1 +1,1 @@
-"""Each f as a table that compiled code can step."""
+"""This package turns each nonlinearity f into a piecewise polynomial table that compiled code can evaluate."""

@@ -1,1 +1,1 @@
-"""Shock capturing within the explicit step, and the heat that it leaves."""
+"""Shock capturing by artificial viscosity within the explicit step, and the heat that it leaves."""

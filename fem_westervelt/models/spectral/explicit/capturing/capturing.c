@@ -1,131 +1,155 @@
-/* Shock capturing: force -= G(p), a viscosity along each axis of a cell whose polynomial cannot follow p.
+/* Shock capturing: force -= G(p), an artificial viscosity along each axis of a cell that cannot resolve p.
  *
- *     G(p) = Σ μ L p,     μ = capped(gain · size · switch(top² / size²))
+ *     G(p) = Σ μ L p,     μ = ν / √(1 + (ν / max_viscosity)²),     ν = gain ‖p‖ x³ / (1 + x³),
+ *     x = max(S - onset, 0) / ramp_width,     S = ‖top‖² / ‖p‖²
  *
- * L is the stiffness along one reference axis, size the root mean square of p in the cell, and top that of its
- * highest Legendre modes along the axis. Like any stiffness G sums to 0, so it is conservative and only absorbs.
- * It does not depend on f, and it has two continuous derivatives.
+ * L is the stiffness along one reference axis, ‖·‖ the root mean square over the cell, and top the part of p in the
+ * highest Legendre modes along that axis. S is thus the Persson-Peraire sensor, taken for each axis.
+ * Like any stiffness G sums to 0, so it is conservative and only absorbs. It does not depend on f, and it has two
+ * continuous derivatives.
  */
 #define CAPTURING 1
 #include "capturing.h"
 #include <math.h>
 #include "../../../../fem/kernel/batch.h"
 
-enum { VALUE, TANGENT, ADJOINT }; /* what MODE can be */
+enum { FORWARD, TANGENT, ADJOINT }; /* the values of the macro MODE */
 
-/* μ, and its gradient by p: the quadrature weights times (by_size · p + by_top · top). */
+/* μ, and its gradient by p, which is the quadrature weights times (p_factor · p + top_factor · top). */
 typedef struct {
-    Lanes value, by_size, by_top;
+    Lanes value, p_factor, top_factor;
 } Viscosity;
 
-/* The arguments are mean squares. Returns whether any lane is switched on. */
-INLINE int viscosity_of(const Capturing *c, Lanes gains, Lanes sizes, Lanes tops, Viscosity *result)
+/* Compute the viscosity from ‖p‖² and ‖top‖², and return whether it is switched on in any lane. */
+INLINE int find_viscosity(const Capturing *capturing, Lanes gains, Lanes p_square, Lanes top_square, Viscosity *result)
 {
-    const Real onset = c->onset, per_range = 1 / c->range, per_most = 1 / c->most;
+    const Real onset = capturing->onset;
+    const Real inverse_width = 1 / capturing->ramp_width, inverse_max = 1 / capturing->max_viscosity;
     int any = 0;
     UNROLLED for (int lane = 0; lane < LANES; lane++)
-        any |= (tops[lane] > onset * sizes[lane]) & (gains[lane] > 0);
+        any |= (top_square[lane] > onset * p_square[lane]) & (gains[lane] > 0);
     *result = (Viscosity){0};
     for (int lane = 0; any && lane < LANES; lane++) {
-        const Real share = tops[lane] / sizes[lane], past = share > onset ? (share - onset) * per_range : 0;
-        const Real full = gains[lane] * sqrt(sizes[lane]), cube = past * past * past, rest = 1 / (1 + cube);
-        const Real wanted = full * cube * rest, by_share = full * 3 * past * past * rest * rest * per_range;
-        const Real kept = 1 / sqrt(1 + (wanted * per_most) * (wanted * per_most));
-        const Real chain = kept * kept * kept / sizes[lane];
-        result->value[lane] = wanted * kept;
-        result->by_size[lane] = chain * (wanted - 2 * share * by_share);
-        result->by_top[lane] = chain * 2 * by_share;
+        const Real sensor = top_square[lane] / p_square[lane];
+        const Real x = sensor > onset ? (sensor - onset) * inverse_width : 0;
+        const Real fully_on = gains[lane] * sqrt(p_square[lane]), cube = x * x * x, reciprocal = 1 / (1 + cube);
+        const Real nu = fully_on * cube * reciprocal;
+        const Real dnu_dsensor = fully_on * 3 * x * x * reciprocal * reciprocal * inverse_width;
+        const Real cap = 1 / sqrt(1 + (nu * inverse_max) * (nu * inverse_max));
+        const Real chain = cap * cap * cap / p_square[lane]; /* dμ/dν = cap³ */
+        result->value[lane] = nu * cap;
+        result->p_factor[lane] = chain * (nu - 2 * sensor * dnu_dsensor);
+        result->top_factor[lane] = chain * 2 * dnu_dsensor;
     }
     return any;
 }
 
+/* Return the mean of a · b over the reference cell. */
 INLINE Lanes mean_product(const Kernel *kernel, const Lanes *a, const Lanes *b)
 {
     Lanes sum = {0};
-    for (int node = 0; node < NODES; node++)
+    for (int node = 0; node < CELL_NODES; node++)
         sum += kernel->weights[node] * a[node] * b[node];
     return sum;
 }
 
-INLINE void note_heat(const Capturing *c, int64_t count, int32_t level, Nodes nodes, const Lanes *heat)
+INLINE void add_heat(const Capturing *capturing, const CapturingCall *call, BatchNodes nodes, const Lanes *heat)
 {
-    int32_t places[NODES];
+    int32_t indices[CELL_NODES];
     for (int lane = 0; lane < LANES; lane++) {
-        list_places(nodes, lane, places);
-        for (int node = 0; node < NODES; node++)
-            if (!c->right_until || level < c->right_until[places[node]]) {
-                c->heat[places[node]] += heat[node][lane];
-                c->heat[count + places[node]] += c->heat_weight * heat[node][lane];
+        cell_indices(nodes, lane, indices);
+        for (int node = 0; node < CELL_NODES; node++)
+            if (!capturing->invalid_after || call->level < capturing->invalid_after[indices[node]]) {
+                capturing->heat[indices[node]] += heat[node][lane];
+                capturing->heat[call->nodes + indices[node]] += capturing->heat_weight * heat[node][lane];
             }
     }
 }
 
-INLINE void capture_in(const Kernel *kernel, const Capturing *c, int boxes, const Capture *job)
+/* Return the geometric factor of L at a node, with its quadrature weight. */
+INLINE Lanes axis_factor(const Kernel *kernel, int is_box, int64_t batch, int node, int axis)
 {
-    const Batches *batches = boxes ? &kernel->boxes : &kernel->general;
+    if (is_box)
+        return kernel->weights[node] * kernel->boxes.factors[batch * DIM + axis];
+    return kernel->general.factors[(batch * CELL_NODES + node) * NODE_FACTORS + symmetric_entry(axis, axis)];
+}
+
+INLINE void subtract_in_cells(const Kernel *kernel, const Capturing *capturing, int is_box, const CapturingCall *call)
+{
+    const Batches *batches = is_box ? &kernel->boxes : &kernel->general;
+    const Lanes *gains = is_box ? capturing->box_gains : capturing->general_gains;
     const Lanes one = (Lanes){0} + 1;
-    _Alignas(64) Lanes p[NODES], top[DIM][NODES], in[NODES], slope[NODES], flux[NODES], out[NODES], heat[NODES], mask;
-    Ahead nothing = {0};
-    EACH_LIVE(batches, 0, batches->count, job->level) {
-        const Nodes nodes = nodes_of(&batches->places, batch);
-#if WIDE
-        int32_t places[NODES];
-        list_places(nodes, pass, places);
-        for (int node = 0; node < NODES; node++)
-            p[node] = job->base[places[node]] * one;
+    _Alignas(CACHE_LINE) Lanes p[CELL_NODES], top[DIM][CELL_NODES], in[CELL_NODES], p_derivative[CELL_NODES];
+    _Alignas(CACHE_LINE) Lanes flux[CELL_NODES], out[CELL_NODES], heat[CELL_NODES], mask;
+    Prefetch no_prefetch = {0};
+    FOR_ACTIVE_BATCHES(batch, pass, mask, batches, 0, batches->count, call->level) {
+        const BatchNodes nodes = batch_nodes(&batches->indices, batch);
+#if LANES_ARE_DIRECTIONS
+        int32_t indices[CELL_NODES];
+        cell_indices(nodes, pass, indices);
+        for (int node = 0; node < CELL_NODES; node++)
+            p[node] = call->p[indices[node]] * one;
 #else
-        gather(nodes, pass, job->base, p, &nothing);
+        gather(nodes, pass, call->p, p, &no_prefetch);
 #endif
-        const Lanes size = mean_product(kernel, p, p) + (Real)(c->faint * c->faint);
+        const Real floor_square = capturing->pressure_floor * capturing->pressure_floor;
+        const Lanes p_square = mean_product(kernel, p, p) + floor_square;
         Viscosity viscosity[DIM];
-        int on[DIM], any = 0;
-        EACH_AXIS(axis) {
-            const Lanes gain = mask * FACTOR((boxes ? c->box_gains : c->general_gains)[batch * DIM + axis], pass);
-            along(axis, c->to_top, 1, p, top[axis], &one, 0, &nothing);
-            any |= on[axis] = viscosity_of(c, gain, size, mean_product(kernel, top[axis], top[axis]), viscosity + axis);
+        int is_on[DIM], any = 0;
+        FOR_AXES(axis) {
+            const Lanes gain = mask * IN_PASS(gains[batch * DIM + axis], pass);
+            axis_product(axis, capturing->top_modes, p, top[axis], &one, ZERO_ON_CONSTANTS, &no_prefetch);
+            const Lanes top_square = mean_product(kernel, top[axis], top[axis]);
+            is_on[axis] = find_viscosity(capturing, gain, p_square, top_square, viscosity + axis);
+            any |= is_on[axis];
         }
         if (!any)
             continue;
 
-        if (MODE != VALUE)
-            gather(nodes, pass, job->in, in, &nothing);
-        for (int node = 0; node < NODES; node++)
+        if (MODE != FORWARD)
+            gather(nodes, pass, call->in, in, &no_prefetch);
+        for (int node = 0; node < CELL_NODES; node++)
             out[node] = heat[node] = (Lanes){0};
-        EACH_AXIS(axis) {
-            if (!on[axis])
+        FOR_AXES(axis) {
+            if (!is_on[axis])
                 continue;
+            /* With g the gradient of μ, G'(p) in = μ L in + (g · in) L p, and G'(p)ᵀ in = μ L in + (in · L p) g. */
             const Viscosity mu = viscosity[axis];
-            Lanes change = {0}, work = {0};
-            along(axis, kernel->derivative, 1, p, slope, 0, 0, &nothing);
-            if (MODE != VALUE)
-                along(axis, kernel->derivative, 1, in, flux, 0, 0, &nothing);
+            Lanes mu_change = {0}, in_dot_lp = {0};
+            axis_product(axis, kernel->derivative, p, p_derivative, 0, ZERO_ON_CONSTANTS, &no_prefetch);
+            if (MODE != FORWARD)
+                axis_product(axis, kernel->derivative, in, flux, 0, ZERO_ON_CONSTANTS, &no_prefetch);
             if (MODE == TANGENT)
-                change = mu.by_size * mean_product(kernel, p, in) + mu.by_top * mean_product(kernel, top[axis], in);
-            for (int node = 0; node < NODES; node++) {
-                const Lanes factor = FACTOR(boxes ? kernel->weights[node] * batches->factors[batch * DIM + axis]
-                    : batches->factors[(batch * NODES + node) * FACTORS + symmetric_entry(axis, axis)], pass);
-                if (MODE == ADJOINT)
-                    work += factor * flux[node] * slope[node];
-                flux[node] = factor * (MODE == VALUE ? mu.value * slope[node] : mu.value * flux[node] + change * slope[node]);
-                if (MODE == VALUE)
-                    heat[node] += job->duration * flux[node] * slope[node];
+                mu_change = mu.p_factor * mean_product(kernel, p, in)
+                            + mu.top_factor * mean_product(kernel, top[axis], in);
+            for (int node = 0; node < CELL_NODES; node++) {
+                const Lanes factor = IN_PASS(axis_factor(kernel, is_box, batch, node, axis), pass);
+                if (MODE == FORWARD) {
+                    flux[node] = factor * (mu.value * p_derivative[node]);
+                    heat[node] += call->duration * flux[node] * p_derivative[node];
+                } else {
+                    if (MODE == ADJOINT)
+                        in_dot_lp += factor * flux[node] * p_derivative[node];
+                    flux[node] = factor * (mu.value * flux[node] + mu_change * p_derivative[node]);
+                }
             }
-            along(axis, kernel->derivative_transposed, 0, flux, out, 0, 1, &nothing);
-            for (int node = 0; MODE == ADJOINT && node < NODES; node++)
-                out[node] += work * kernel->weights[node] * (mu.by_size * p[node] + mu.by_top * top[axis][node]);
+            axis_product(axis, kernel->derivative_transposed, flux, out, 0, ACCUMULATE, &no_prefetch);
+            for (int node = 0; MODE == ADJOINT && node < CELL_NODES; node++)
+                out[node] += in_dot_lp * kernel->weights[node]
+                             * (mu.p_factor * p[node] + mu.top_factor * top[axis][node]);
         }
-        scatter(nodes, pass, out, 0, job->out, &nothing);
-        if (MODE == VALUE && c->heat)
-            note_heat(c, job->nodes, job->level, nodes, heat);
+        scatter_subtract(nodes, pass, out, 0, call->out, &no_prefetch);
+        if (MODE == FORWARD && capturing->heat)
+            add_heat(capturing, call, nodes, heat);
     }
 }
 
-void capture(const Kernel *kernel, const Capturing *c, const Capture *job)
+void subtract_capturing(const Kernel *kernel, const Capturing *capturing, const CapturingCall *call)
 {
-    if (!c->most)
+    if (!capturing->max_viscosity)
         return;
-    fill_axis(kernel, job->level, job->in, job->out);
-    capture_in(kernel, c, 1, job);
-    capture_in(kernel, c, 0, job);
-    empty_axis(kernel, job->level, job->out);
+    interpolate_axis(kernel, call->level, call->in, call->out);
+    subtract_in_cells(kernel, capturing, 1, call);
+    subtract_in_cells(kernel, capturing, 0, call);
+    distribute_axis_force(kernel, call->level, call->out);
 }

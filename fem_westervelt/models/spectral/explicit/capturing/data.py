@@ -1,40 +1,45 @@
-"""The data of capturing.h."""
-
-import ctypes
+"""Build the coefficients of the artificial viscosity of capturing.c, and of its Persson–Peraire sensor."""
 
 import numpy as np
 
 from .....arrays import Array
-from .....fem.compiling.structs import aligned_zeros, struct
-from .....fem.kernel.stiffness import Kernel, folded
+from .....fem.compiling.compiler import c_interface
+from .....fem.compiling.structs import Pointer, aligned_zeros, struct
+from .....fem.kernel.stiffness import Kernel, even_odd_form
 from .....fem.system import System
 from .....planning import fronts
 from .....planning.plan import Capturing
 
-_FAINT = 1e-3  # of the peak: a weaker wave is left alone
+_PRESSURE_FLOOR = 1e-3  # A wave weaker than this fraction of the peak pressure is left alone.
 
 
-def capturing_struct(system: System, kernel: Kernel, capturing: Capturing | None) -> ctypes.Structure:
-    space, slope = system.space, capturing.slope if capturing else 0.0
+def capturing_struct(system: System, kernel: Kernel, capturing: Capturing | None) -> Pointer:
+    """Return the `Capturing` of capturing.h, or a blank one if the plan has no shock capturing."""
+    if capturing is None:
+        return c_interface().new("Capturing *")
+    space = system.space
     speeds = np.array([medium.sound_speed for medium in system.problem.media])
 
     def gains(cells: Array) -> Array:
         lengths = np.linalg.norm(space.jacobians(cells, np.full((1, space.dimension), 0.5))[:, 0], axis=1)
-        crossings = lengths / space.degree / speeds[space.medium[cells], None]
-        result = aligned_zeros(len(cells) // kernel.lanes, space.dimension, kernel.lanes, dtype=kernel.real)
-        result[:] = fronts.GAIN * slope * crossings.reshape(-1, kernel.lanes, space.dimension).swapaxes(1, 2)
+        times_between_nodes = lengths / space.degree / speeds[space.medium[cells], None]
+        by_lane = times_between_nodes.reshape(-1, kernel.lanes, space.dimension).swapaxes(1, 2)
+        result = aligned_zeros(*by_lane.shape, dtype=kernel.real)
+        result[:] = fronts.GAIN * capturing.slope * by_lane
         return result
 
-    onset, width = fronts.switch(space.degree) if capturing else (0.0, 0.0)
+    onset, ramp_width = fronts.switch(space.degree)
     return struct(
-        box_gains=gains(kernel.cells["boxes"]) if capturing else None,
-        general_gains=gains(kernel.cells["general"]) if capturing else None,
-        to_top=folded(fronts.top_modes(space.degree)).astype(kernel.real),
-        faint=_FAINT * capturing.peak if capturing else 0.0,
+        "Capturing",
+        kernel.real,
+        box_gains=gains(kernel.cells["boxes"]),
+        general_gains=gains(kernel.cells["general"]),
+        top_modes=even_odd_form(fronts.top_modes(space.degree)).astype(kernel.real),
+        pressure_floor=_PRESSURE_FLOOR * capturing.peak,
         onset=onset,
-        range=width,
-        most=capturing.viscosity if capturing else 0.0,
+        ramp_width=ramp_width,
+        max_viscosity=capturing.viscosity,
         heat=None,
         heat_weight=0.0,
-        right_until=None,
+        invalid_after=None,
     )
