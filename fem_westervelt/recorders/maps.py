@@ -76,7 +76,7 @@ class Maps:
         return self.arrays[_HIGHEST].astype(float)
 
     def at_nodes(self) -> dict[str, Array]:
-        amplitudes = {f"harmonic_{n}": np.hypot(*self._fourier_rows(n)) for n in self._harmonics}
+        amplitudes = {f"harmonic_{n}": np.hypot(*self._fourier_rows(n)) for n in self._harmonics.tolist()}
         return {"peak_positive": self.arrays[_HIGHEST], "peak_negative": self.arrays[_LOWEST], **amplitudes}
 
     def _fourier_rows(self, harmonic: int) -> Array:
