@@ -11,7 +11,7 @@ RECORDERS: list[type[Recorder]] = [Snapshots, Maps, Power]
 
 def field_units() -> dict[str, str]:
     """Return the unit of each entry of `Field.values` that is not a pressure."""
-    units = {"intensity": "W/m²", "absorbed_power": "W/m³"}
+    units: dict[str, str] = {}
     for kind in (*RECORDERS, FrontLoss):
         units |= getattr(kind, "units", {})
     return units

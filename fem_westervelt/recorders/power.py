@@ -4,6 +4,8 @@ The intensity p² / ρc takes the wave as locally plane. The absorbed power does
 does on the complex compressibility.
 """
 
+from typing import ClassVar
+
 import numpy as np
 
 from ..arrays import Array
@@ -25,6 +27,7 @@ class Power:
     """
 
     name = "power"
+    units: ClassVar = {"intensity": "W/m²", "absorbed_power": "W/m³"}
 
     def __init__(self, model: DiscreteModel) -> None:
         self._model = model

@@ -38,9 +38,6 @@ class Traces:
         }
 
     def restore(self, state: dict[str, Array], level: int) -> None:
-        if "monitors" not in state:  # They are then further columns of the traces, at every time level.
-            hydrophones, monitors = np.hsplit(state["traces"], [self._hydrophone_samples.shape[1]])
-            state = {"traces": hydrophones, "monitors": monitors[:: self._monitors.stride]}
         for name, samples in self.state(level).items():
             samples[:] = state[name]
 

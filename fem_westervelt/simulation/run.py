@@ -121,7 +121,7 @@ class Run:
         self.traces.restore({key.removeprefix(OVER_RANKS): array for key, array in state.items()}, self.level)
         restored = []
         for recorder in self.recorders:
-            stored = state.get(checkpoint_key(recorder), state.get(recorder.name))
+            stored = state.get(checkpoint_key(recorder))
             if stored is not None:  # A recorder that the checkpoint lacks has missed the start, so it is dropped.
                 recorder.arrays[:] = stored
                 restored.append(recorder)

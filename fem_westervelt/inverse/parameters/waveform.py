@@ -10,7 +10,8 @@ from ...models.protocol import Variation
 from ...physics.problem import Problem
 from ...physics.uncertain_numbers import Acts
 from ...planning.measured import BANDS_PER_HARMONIC, largest_shares
-from ...planning.planner import DEFAULT_ACCURACY, lowest_speed
+from ...planning.planner import DEFAULT_ACCURACY
+from ...planning.resolution import lowest_speed
 from ...planning.sources import faces
 from ...quantities.uncertain import Uncertain
 from ...quantities.waveform import Waveform, sine_coefficients, sine_samples

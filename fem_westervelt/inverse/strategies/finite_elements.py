@@ -11,7 +11,7 @@ from ...physics.uncertain_numbers import Acts, UncertainNumber
 from ...planning.fit_requirements import fit_requirements
 from ...planning.memory import dof_count
 from ...planning.plan import Requirements
-from ...planning.planner import lowest_speed
+from ...planning.resolution import lowest_speed
 from ..experiment import Experiment
 from ..shot_groups import ShotGroups
 from ..shot_solver import ShotModels, ShotSolver

@@ -19,7 +19,7 @@ from ...inverse.result import Reconstruction
 from ...parallel import WORLD
 from ...physics.problem import Problem
 from ...quantities.trace import Trace
-from ...recorders import Maps
+from ...recorders import RECORDERS, Snapshots
 from ...recorders.results import Profile, Simulation, at_hand, whole_field
 from ..atomic import write_csv, writing
 from ..cases.case import FORMAT_VERSION as CASE_VERSION
@@ -84,7 +84,7 @@ def possible_names(problem: Problem, fitting: bool) -> list[str]:
         names += [f"noisy/{name}.csv" for name, sensor in problem.sensors.items() if sensor.noise]
     if problem.mesh.dimension > 1 or output.snapshots or output.parallel:
         names += field_file_names(output.snapshots, WORLD.size if output.parallel else None)
-    if Maps.wanted(problem):
+    if any(kind.wanted(problem) for kind in RECORDERS if kind is not Snapshots):
         names.append("maps.csv")
     return names
 

@@ -20,8 +20,7 @@ from ...physics.nonlinearity import Nonlinearity
 from ...physics.problem import Problem
 from ...physics.sensors import Curve
 from ...planning.plan import Plan
-from ...planning.planner import lowest_speed
-from ...planning.resolution import carried_frequencies, cell_sizes
+from ...planning.resolution import carried_frequencies, cell_sizes, lowest_speed
 from ...planning.sources import sensitive_points
 from ..records import Discretisation
 from ..spectral.explicit.active_region import ActiveRegion, LocalActiveRegion
