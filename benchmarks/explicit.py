@@ -19,12 +19,12 @@ import dolfinx  # isort: skip
 def assembly(ours: Pulse) -> tuple[Callable[[], None], float]:
     """Return a function that assembles a step's four stiffness actions, and their difference from the kernel's."""
     space = ours.model.space
-    w = dolfinx.fem.Function(space.functions)
+    w = dolfinx.fem.Function(space.function_space)
     values = np.random.default_rng(0).standard_normal(space.nodes)
     w.x.array[space.dof] = values
     measure = ufl.dx(metadata={"quadrature_rule": "GLL", "quadrature_degree": 7})
     form = dolfinx.fem.form(
-        ufl.inner(ufl.grad(w), ufl.grad(ufl.TestFunction(space.functions))) / pulse.DENSITY * measure,
+        ufl.inner(ufl.grad(w), ufl.grad(ufl.TestFunction(space.function_space))) / pulse.DENSITY * measure,
         jit_options={"cffi_extra_compile_args": ["-O3", "-march=native"]},
     )
     result = dolfinx.fem.assemble_vector(form).array

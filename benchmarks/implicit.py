@@ -49,7 +49,7 @@ def plain_loop(model: DiscreteModel, options: dict[str, Any]) -> Callable[[], fl
 
     That function returns the relative error of the final pressure.
     """
-    space, step, dimension = model.space.functions, model.step, model.space.dimension
+    space, step, dimension = model.space.function_space, model.step, model.space.dimension
     p, old, potential = (dolfinx.fem.Function(space) for _ in range(3))
     t, v, x = dolfinx.fem.Constant(space.mesh, 0.0), ufl.TestFunction(space), ufl.SpatialCoordinate(space.mesh)
     mode = np.prod([ufl.sin(np.pi * x[axis] / 2) for axis in range(dimension)])

@@ -8,7 +8,7 @@ import numpy as np
 from measure import relative_error
 
 import fem_westervelt as fw
-from fem_westervelt.fem.meshing.grid import built_in_patch
+from fem_westervelt.fem.meshing.grid import built_in_partition
 from fem_westervelt.models.finite_element.preparation import prepare
 from fem_westervelt.models.stepping.probes import Probe, Probes
 from fem_westervelt.parallel import MPI, WORLD, Communicator
@@ -49,7 +49,7 @@ class Pulse:
             hydrophone={"probe": {"position": [0.52 * cells * CELL] * dimension}},
         )
         if distorted:
-            grid = built_in_patch(problem, [cells] * dimension, MPI.COMM_SELF).geometry
+            grid = built_in_partition(problem, [cells] * dimension, MPI.COMM_SELF).geometry
             inner = (grid.points > 0) & (grid.points < 0.999 * cells * CELL)
             shift = np.random.default_rng(0).uniform(-0.1, 0.1, grid.points.shape) * CELL
             problem = problem.replace(mesh={"geometry": replace(grid, points=grid.points + inner * shift)})

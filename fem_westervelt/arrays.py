@@ -12,12 +12,12 @@ def rms(values: Array) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 
 
-def length_along(points: Array) -> Array:
+def arc_length(points: Array) -> Array:
     """Return the arc length at each vertex of a polyline, whose `points` have shape (vertices, dimension)."""
     return np.r_[0, np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1))]
 
 
-def extremes(values: Array, columns: int) -> Array:
+def min_max_indices(values: Array, columns: int) -> Array:
     """Return the indices of the minimum and the maximum in each of about `columns` bins of consecutive values.
 
     In a plot that is `columns` pixels wide, these samples draw the same line as all the values.

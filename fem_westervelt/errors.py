@@ -29,7 +29,7 @@ def require_type(given: object, argument: str, *kinds: type) -> None:
         raise InputError(f"{argument}: must be a {wanted}, not an object of type {type(given).__name__}.{hint}")
 
 
-def choices(word: str, known: Iterable[str]) -> str:
+def suggest_known(word: str, known: Iterable[str]) -> str:
     """Return the part of a message that suggests the known word nearest to an unknown one, and lists them all."""
     by_lower_case = {name.lower(): name for name in known}
     nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1)

@@ -18,11 +18,11 @@ type Communicator = Any
 WORLD: Communicator = MPI.COMM_WORLD
 
 _FAILURE_TAG = 7919
-_PATIENCE = 10  # Seconds for which a rank that has failed waits to hear that the others have failed too.
+_FAILURE_TIMEOUT = 10  # Seconds for which a rank that has failed waits to hear that the others have failed too.
 _ABORT_DELAY = 0.5  # Seconds for the launcher to forward a message, since an abort drops what it has not read.
 
 
-def on_all[T](comm: Communicator, work: Callable[[], T]) -> T:
+def on_each_rank[T](comm: Communicator, work: Callable[[], T]) -> T:
     """Run rank-local work on every rank. If it is refused or fails on any of them, raise that error on all."""
     if comm.size == 1:
         return work()
@@ -41,22 +41,22 @@ def on_root[T](comm: Communicator, work: Callable[[], T]) -> T:
     """Run work on rank 0 alone, and broadcast its result or its error."""
     if comm.size == 1:
         return work()
-    return comm.bcast(on_all(comm, lambda: work() if comm.rank == 0 else None))
+    return comm.bcast(on_each_rank(comm, lambda: work() if comm.rank == 0 else None))
 
 
-def summed(comm: Communicator, values: Array) -> Array:
+def global_sum(comm: Communicator, values: Array) -> Array:
     """Sum a contiguous array over the ranks in place, and return it."""
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, values)
     return values
 
 
-def largest[T](comm: Communicator, value: T) -> T:
+def global_max[T](comm: Communicator, value: T) -> T:
     """Return the maximum of a Python object over the ranks. Tuples compare lexicographically."""
     return comm.allreduce(value, op=MPI.MAX) if comm.size > 1 else value
 
 
-def on_any(comm: Communicator, condition: object) -> bool:
+def any_rank(comm: Communicator, condition: object) -> bool:
     """Return whether the condition is true on any rank. Nothing is pickled, so this is fast enough for every step."""
     if comm.size == 1:
         return bool(condition)
@@ -69,7 +69,7 @@ def report_failure(message: str, status: int) -> None:
     """Print a failure once if every rank has met it. Otherwise abort all ranks, as the others would wait for ever."""
     if WORLD.rank == 0:
         others = range(1, WORLD.size)
-        all_failed = _await_failure_of(list(others), _PATIENCE)
+        all_failed = _await_failure_of(list(others), _FAILURE_TIMEOUT)
         print(message, file=sys.stderr, flush=True)
         if all_failed:
             # The others exit only now, because a launcher may kill rank 0 as soon as one of them has.
@@ -78,7 +78,7 @@ def report_failure(message: str, status: int) -> None:
             return
     else:
         WORLD.isend(None, 0, _FAILURE_TAG)
-        if _await_failure_of([0], 2 * _PATIENCE):
+        if _await_failure_of([0], 2 * _FAILURE_TIMEOUT):
             return
         print(message, file=sys.stderr, flush=True)
     time.sleep(_ABORT_DELAY)

@@ -17,13 +17,13 @@ from typing import IO
 import numpy as np
 
 from .arrays import Array
-from .parallel import MPI, Communicator, on_all, on_root
+from .parallel import MPI, Communicator, on_each_rank, on_root
 
-PIECE = 2**20  # The number of bytes, or of array entries, that are moved at once.
+CHUNK_SIZE = 2**20  # The number of bytes, or of array entries, that are moved at once.
 _ALIGNMENT = 64  # Each array starts at a multiple of this many bytes in the file.
 
 
-def held_once[T](comm: Communicator, make: Callable[[], T]) -> T:
+def share_from_root[T](comm: Communicator, make: Callable[[], T]) -> T:
     """Make an object on rank 0 and return it on every rank, with its arrays memory-mapped. Collective."""
     if comm.size == 1:
         return make()
@@ -31,10 +31,10 @@ def held_once[T](comm: Communicator, make: Callable[[], T]) -> T:
     buffers: list[pickle.PickleBuffer] = []
     pickled, count = on_root(comm, lambda: (pickle.dumps(make(), 5, buffer_callback=buffers.append), len(buffers)))
     local_bytes = [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers] or [np.zeros(0, np.uint8)] * count
-    return pickle.loads(pickled, buffers=held_together(comm, local_bytes))
+    return pickle.loads(pickled, buffers=concatenate_over_ranks(comm, local_bytes))
 
 
-def held_together(comm: Communicator, arrays: list[Array]) -> list[Array]:
+def concatenate_over_ranks(comm: Communicator, arrays: list[Array]) -> list[Array]:
     """Concatenate each array over the ranks along its first axis, and return the results memory-mapped. Collective."""
     if comm.size == 1:
         return arrays
@@ -43,18 +43,20 @@ def held_together(comm: Communicator, arrays: list[Array]) -> list[Array]:
     totals = sizes.sum(axis=0)
     starts = np.cumsum(np.r_[0, totals + -totals % _ALIGNMENT])
     offsets = starts[:-1] + np.cumsum(sizes, axis=0) - sizes
-    with on_all(comm, tempfile.NamedTemporaryFile) as local_file:
+    with on_each_rank(comm, tempfile.NamedTemporaryFile) as local_file:
         machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
         path = machine.bcast(local_file.name)
         machine.Free()
         if not os.access(path, os.R_OK):  # Ranks in separate containers cannot see each other's files.
             path = local_file.name
         is_writer = path == local_file.name
-        on_all(comm, partial(local_file.truncate, starts[-1] + 1))
+        on_each_rank(comm, partial(local_file.truncate, starts[-1] + 1))
         for rank, index in itertools.product(range(comm.size), range(len(arrays))):
-            for first in range(0, sizes[rank, index], PIECE):
-                chunk = comm.bcast(local_bytes[index][first : first + PIECE].tobytes(), rank)
-                on_all(comm, partial(_write, local_file, offsets[rank, index] + first, chunk if is_writer else b""))
+            for first in range(0, sizes[rank, index], CHUNK_SIZE):
+                chunk = comm.bcast(local_bytes[index][first : first + CHUNK_SIZE].tobytes(), rank)
+                on_each_rank(
+                    comm, partial(_write, local_file, offsets[rank, index] + first, chunk if is_writer else b"")
+                )
         with open(path, "rb") as file:
             mapped = np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY), np.uint8)
         comm.Barrier()
@@ -64,9 +66,9 @@ def held_together(comm: Communicator, arrays: list[Array]) -> list[Array]:
     ]
 
 
-def spooled(shape: tuple[int, ...], dtype: np.dtype, slabs: Iterator[Array]) -> Array:
+def concatenate_slabs(shape: tuple[int, ...], dtype: np.dtype, slabs: Iterator[Array]) -> Array:
     """Concatenate slabs along their first axis into an array of this shape, which is memory-mapped if it is large."""
-    if math.prod(shape) <= PIECE:
+    if math.prod(shape) <= CHUNK_SIZE:
         return np.concatenate([slab.astype(dtype, order="C") for slab in slabs])
     with tempfile.TemporaryFile() as file:
         for slab in slabs:
@@ -75,9 +77,9 @@ def spooled(shape: tuple[int, ...], dtype: np.dtype, slabs: Iterator[Array]) -> 
         return np.asarray(np.memmap(file, dtype, "c", shape=shape))
 
 
-def slabs_of(shape: tuple[int, ...]) -> list[slice]:
+def slab_slices(shape: tuple[int, ...]) -> list[slice]:
     """Return slices of the first axis that cut an array of this shape into slabs of about `CHUNK_SIZE` entries."""
-    rows = max(1, PIECE // math.prod(shape[1:]))
+    rows = max(1, CHUNK_SIZE // math.prod(shape[1:]))
     return [slice(first, first + rows) for first in range(0, shape[0], rows)]
 
 

@@ -37,7 +37,9 @@ fast_wave = fw.Problem(
     hydrophone={"far": {"position": [9]}},
 )
 model = model_of(fast_wave)
-arrays["speed margin exceeded"] = np.r_[sweeps.record(model, lambda _: None).traces[:, 0], model.stepper.speed_margin]
+arrays["speed margin exceeded"] = np.r_[
+    sweeps.record_sensors(model, lambda _: None).traces[:, 0], model.stepper.speed_margin
+]
 assert 1.005 < model.stepper.speed_margin < np.inf
 
 # The equation degenerates on one rank alone, among steps that are taken in one compiled call. With snapshots the

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import fem_westervelt as fw
-from fem_westervelt.fem.meshing.grid import built_in_patch
+from fem_westervelt.fem.meshing.grid import built_in_partition
 from fem_westervelt.models.finite_element.preparation import prepare
 from fem_westervelt.parallel import MPI, WORLD
 from fem_westervelt.planning.plan import Requirements
@@ -75,7 +75,7 @@ def distorted(cell_type, cells=3):
     """Return the geometry of a unit square or cube whose inner vertices have been moved."""
     dimension = DIMENSION[cell_type]
     problem = fw.Problem(mesh={**SHAPES[dimension], "cell_type": cell_type}, medium={"sound_speed": 1}, time={"end": 1})
-    geometry = built_in_patch(problem, [cells] * dimension, MPI.COMM_SELF).geometry
+    geometry = built_in_partition(problem, [cells] * dimension, MPI.COMM_SELF).geometry
     inner = (geometry.points > 0) & (geometry.points < 1)
     shift = np.random.default_rng(1).uniform(-0.15, 0.15, geometry.points.shape) / cells
     return replace(geometry, points=geometry.points + inner * shift)

@@ -12,7 +12,7 @@ import fem_westervelt as fw
 from fem_westervelt.cli import main
 from fem_westervelt.inverse.methods.method import METHODS
 from fem_westervelt.io.instruments.calibration import CalibrationFile
-from fem_westervelt.io.instruments.recording import Recording
+from fem_westervelt.io.instruments.recording import TraceFile
 from fem_westervelt.physics.problem import Initial, Output, Solver, Source, Time
 
 
@@ -60,7 +60,7 @@ def test_every_key_and_public_name_is_documented():
         Source,
         Time,
     ]
-    keys = {key for table in (*tables, *METHODS.values(), Recording, CalibrationFile) for key in table.model_fields}
+    keys = {key for table in (*tables, *METHODS.values(), TraceFile, CalibrationFile) for key in table.model_fields}
     text = page("case-file") + page("files") + page("api")
     assert [word for word in sorted({*keys, *fw.__all__}) if not re.search(rf"[`.(=]{word}\b", text)] == []
 

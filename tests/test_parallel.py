@@ -36,7 +36,7 @@ def test_an_error_on_one_rank_ends_both_with_one_message(tmp_path, setting, stat
 def test_a_crash_that_only_one_rank_meets_ends_both(tmp_path):
     script = (
         "import sys; from mpi4py import MPI; import fem_westervelt.commands.run as run, fem_westervelt.cli as cli\n"
-        "import fem_westervelt.parallel as parallel; parallel._PATIENCE = 1\n"
+        "import fem_westervelt.parallel as parallel; parallel._FAILURE_TIMEOUT = 1\n"
         "if MPI.COMM_WORLD.rank == 0: run.read_case = None\n"
         "sys.exit(cli.main())"
     )

@@ -58,20 +58,20 @@ def inspect(options: Namespace) -> None:
 @_on_root_only
 def deconvolve(options: Namespace) -> None:
     from ..io.atomic import write_csv
-    from ..io.cases.assignment import assign
+    from ..io.cases.assignment import set_key
     from ..io.instruments.recording import read_trace
-    from ..quantities.units import convert, split
+    from ..quantities.units import convert_unit, split_quantity
 
     if options.out.exists():
         raise InputError(f"{options.out}: exists already; choose another name.")
     keys: dict[str, Any] = {}
     for key, value in _overrides(options).items():
-        assign(keys, key, value)
-    corner, unit = split(options.low_pass or 1)
+        set_key(keys, key, value)
+    corner, unit = split_quantity(options.low_pass or 1)
     if corner <= 0:
         raise InputError("--low-pass: must be above 0.")
     trace = read_trace(options.file, **keys).require("Pa")
-    pressure = trace.deconvolved(convert(corner, unit or "Hz", "Hz") if options.low_pass else None)
+    pressure = trace.deconvolved(convert_unit(corner, unit or "Hz", "Hz") if options.low_pass else None)
     write_csv(options.out, {"time": pressure.time, "pressure": pressure.values})
     for warning in trace.warnings:
         print(f"warning: {warning}", file=sys.stderr)
@@ -80,12 +80,12 @@ def deconvolve(options: Namespace) -> None:
 
 @_on_root_only
 def examples(options: Namespace) -> None:
-    from ..io.cases.examples import copy_example, descriptions
+    from ..io.cases.examples import copy_example, example_descriptions
 
     if options.name is None:
         if options.out is not None:
             raise InputError("--out: name the example to copy.")
-        for name, description in descriptions().items():
+        for name, description in example_descriptions().items():
             print(f"{name:<18}{description}")
         return
     target = options.out or Path(options.name)

@@ -5,7 +5,7 @@ import logging
 import sys
 from collections.abc import Iterator
 
-from ..models.progress import Progress, Throttled
+from ..models.progress import Progress, ThrottledProgress
 
 # Progress is shown at most once in so many seconds: by a bar on a terminal, and otherwise by a line of the log.
 _BAR_INTERVAL, _LINE_INTERVAL = 0.1, 10
@@ -34,11 +34,11 @@ def console(is_root: bool, quiet: bool) -> Iterator[Progress | None]:
 
             with progress.Progress(*progress.Progress.get_default_columns(), transient=True) as bar:
                 task = bar.add_task("preparing", total=None)
-                yield Throttled(
+                yield ThrottledProgress(
                     lambda label, done, total: bar.update(task, description=label, completed=done, total=total),
                     _BAR_INTERVAL,
                 )
         else:
-            yield Throttled(lambda label, done, total: log.info(f"{label}: {done / total:.0%}"), _LINE_INTERVAL)
+            yield ThrottledProgress(lambda label, done, total: log.info(f"{label}: {done / total:.0%}"), _LINE_INTERVAL)
     finally:
         log.removeHandler(handler)

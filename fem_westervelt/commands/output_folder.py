@@ -10,9 +10,9 @@ from pathlib import Path
 from ..errors import InputError
 from ..io.cases.case import Case
 from ..io.results.checkpoint import Checkpoint
-from ..io.results.files import possible_names
-from ..io.results.folder import claimed, refuse_earlier_results, refuse_obstacles
-from ..io.results.manifest import earlier_summary
+from ..io.results.files import possible_file_names
+from ..io.results.folder import locked_folder, refuse_conflicts, refuse_earlier_results
+from ..io.results.manifest import read_summary
 
 log = logging.getLogger("fem_westervelt")
 
@@ -25,16 +25,16 @@ def claim_output_folder(options: Namespace, case: Case, stack: contextlib.ExitSt
     Each shot goes into a subfolder of its name. The only name is "" if the result goes into the folder itself.
     """
     folder = options.out or _default_folder(options, case.origin)
-    stack.enter_context(claimed(folder))
+    stack.enter_context(locked_folder(folder))
     if options.command == "reconstruct" or not case.problem.shot:
         _check_folder(options, case, folder)
         return folder, [""]
     shots = list(case.problem.shot)
     if options.resume:  # A shot that has finished has a summary and no checkpoint.
-        pending = [name for name in shots if _is_unfinished(folder / name) or not earlier_summary(folder / name)]
+        pending = [name for name in shots if _is_unfinished(folder / name) or not read_summary(folder / name)]
         shots = pending or shots
     for name in shots:
-        stack.enter_context(claimed(folder / name))
+        stack.enter_context(locked_folder(folder / name))
         _check_folder(options, case.of_shot(name), folder / name)
     return folder, shots
 
@@ -46,7 +46,7 @@ def _is_unfinished(folder: Path) -> bool:
 def _check_folder(options: Namespace, case: Case, folder: Path) -> None:
     unfinished = _is_unfinished(folder)
     if options.resume and not unfinished:
-        if earlier_summary(folder):
+        if read_summary(folder):
             raise InputError(
                 f"{folder}: that run has ended, so there is nothing to resume. Use --overwrite to repeat it."
             )
@@ -57,7 +57,7 @@ def _check_folder(options: Namespace, case: Case, folder: Path) -> None:
         )
     if not (options.overwrite or unfinished):
         refuse_earlier_results(folder, "add --overwrite")
-    refuse_obstacles(folder, possible_names(case.problem, options.command == "reconstruct"), case.inputs)
+    refuse_conflicts(folder, possible_file_names(case.problem, options.command == "reconstruct"), case.inputs)
 
 
 def _default_folder(options: Namespace, origin: str) -> Path:
@@ -79,6 +79,6 @@ def _default_folder(options: Namespace, origin: str) -> Path:
 def _belongs_to_case(folder: Path, origin: str, resume: bool) -> bool:
     runs = [folder, *(shot for shot in folder.glob("*") if shot.is_dir())]
     checkpoint_origins = [Checkpoint(run / CHECKPOINT_FOLDER).stored_origin() for run in runs if _is_unfinished(run)]
-    origins = {*checkpoint_origins, *(summary.get("case") for run in runs if (summary := earlier_summary(run)))}
+    origins = {*checkpoint_origins, *(summary.get("case") for run in runs if (summary := read_summary(run)))}
     # A checkpoint that does not name its case is safe to try, because it refuses another problem by itself.
     return origins == {origin} or (resume and bool(checkpoint_origins) and origins == {None})

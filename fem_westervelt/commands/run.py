@@ -13,9 +13,9 @@ from ..errors import ComputationError, InputError
 from ..io.cases.assignment import parse_assignment
 from ..io.cases.case import Case, read_case
 from ..io.results.checkpoint import Checkpoint
-from ..io.results.fields import pieces_written
+from ..io.results.fields import writing_distributed_field
 from ..io.results.files import Result
-from ..io.results.folder import additions, commit
+from ..io.results.folder import adding_files, commit_result
 from ..models.progress import Progress
 from ..parallel import WORLD, on_root
 from .console import console
@@ -65,7 +65,7 @@ def _compute_and_save(options: Namespace, case: Case, folder: Path, progress: Pr
         checkpoint.remove()
         print_summary(result, case, saved_in)
 
-    with pieces_written(result, folder, WORLD):
+    with writing_distributed_field(result, folder, WORLD):
         on_root(WORLD, finish)
     return result
 
@@ -134,10 +134,10 @@ def _compute(command: str, case: Case, progress: Progress | None, checkpoint: Ch
 
 def _save(result: Result, folder: Path, case: Case, options: Namespace) -> Path:
     """Write the result and its pictures, and return where: in `folder`, or below it to spare what that holds."""
-    saved_in = commit(result, folder, case)
+    saved_in = commit_result(result, folder, case)
     if not options.no_pictures:
         from ..plot.pictures import draw
 
-        with additions(saved_in) as staging:
+        with adding_files(saved_in) as staging:
             draw(result, staging, case.truth, getattr(options, "animate", False))
     return saved_in

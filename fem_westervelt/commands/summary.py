@@ -5,8 +5,8 @@ from pathlib import Path
 
 from ..inverse.result import Reconstruction
 from ..io.cases.case import Case
-from ..io.results.files import Result, summary
-from ..io.results.report import with_deviation
+from ..io.results.files import Result, summary_entries
+from ..io.results.report import format_with_std
 from ..recorders.results import Simulation
 
 log = logging.getLogger("fem_westervelt")
@@ -27,7 +27,7 @@ def _print_reconstruction(result: Reconstruction, case: Case) -> None:
     log.info(f"{result.method} converged after {result.forward_solves} forward solves: {result.reason}.")
     for path, estimate in result.parameters.items():
         if path not in result.scalars:
-            log.info(f"{path} = {with_deviation(estimate['value'], estimate['std'])}")
+            log.info(f"{path} = {format_with_std(estimate['value'], estimate['std'])}")
     for path in result.fields:
         log.info(f"{path} is in fields/{path}.csv.")
     for name, value in result.scalars.items():
@@ -40,7 +40,7 @@ def _print_reconstruction(result: Reconstruction, case: Case) -> None:
     if result.b_over_a_rejected is not None:
         verdict = "does not explain" if result.b_over_a_rejected else "explains"
         log.info(f"A plain B/A {verdict} the data as well as a free f.")
-    if (error := summary(result, case).get("error")) is not None:
+    if (error := summary_entries(result, case).get("error")) is not None:
         log.info(f"Error against the stated truth: {error:.3g}")
 
 

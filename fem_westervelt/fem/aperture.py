@@ -13,12 +13,12 @@ from scipy.interpolate import RegularGridInterpolator
 
 from ..arrays import Array, Sparse
 from ..errors import InputError
-from ..parallel import summed
-from ..physics.paths import uncertain_within
+from ..parallel import global_sum
+from ..physics.paths import find_uncertain
 from ..physics.problem import Problem
 from ..physics.transducer import Transducer
 from . import reference
-from .meshing.collectives import bounds_of
+from .meshing.collectives import bounding_box
 from .space import Space
 
 _SUBDIVISIONS = {1: 1, 2: 200, 3: 16}  # By the mesh's dimension, the composite rule's intervals along a facet's edge.
@@ -56,7 +56,9 @@ class Aperture:
             for chunk in np.array_split(cells, 1 + len(cells) // _CELLS_PER_CHUNK):
                 self.loads = self.loads + self._loads_on(source, chunk, facet)
         self.loads.sort_indices()
-        load_by_medium = summed(space.comm, np.array([abs(self.loads[:, nodes]).sum() for nodes in space.runs], float))
+        load_by_medium = global_sum(
+            space.comm, np.array([abs(self.loads[:, nodes]).sum() for nodes in space.medium_slices], float)
+        )
         if load_by_medium.max() <= 0:
             hint = " If that side is the axis, check mesh.axis." if space.domain.axisymmetric else ""
             raise InputError(
@@ -74,7 +76,7 @@ class Aperture:
         """Return the complex velocity across the face, divided by the amplitude that will multiply it."""
         assert source.scan and source.frequency
         facets_by_medium = np.bincount(self._space.medium[facets[:, 0]], minlength=len(problem.media))
-        medium = problem.media[summed(self._space.comm, facets_by_medium).argmax()]
+        medium = problem.media[global_sum(self._space.comm, facets_by_medium).argmax()]
         impedance = medium.rho * medium.sound_speed
         try:
             grid, velocity = source.scan.on_face(2 * np.pi * source.frequency / medium.sound_speed, impedance)
@@ -95,7 +97,7 @@ class Aperture:
             area = np.linalg.norm(vector_area, axis=1)
             position = space.positions(cells, points).reshape(-1, space.dimension)
             integrals += [vector_area.sum(axis=0), area @ position, np.full(space.dimension, area.sum())]
-        direction, moment, area = summed(space.comm, integrals)
+        direction, moment, area = global_sum(space.comm, integrals)
         axes = np.eye(space.dimension)
         length = np.linalg.norm(direction)
         normal = direction / length if length > 1e-6 * area[0] else axes[0]  # A closed surface has no mean normal.
@@ -120,7 +122,7 @@ class Aperture:
         if is_axisymmetric_bowl and (source.centre[mesh.radial] or self.normal[mesh.radial]):
             raise InputError(f"{self._key}.centre: an axisymmetric bowl sits on the axis, and faces along it.")
         on_side = space.points[space.nodes_on(source.boundary)]
-        heights = bounds_of(space.comm, (on_side - self.centre) @ self.normal[:, None])
+        heights = bounding_box(space.comm, (on_side - self.centre) @ self.normal[:, None])
         tolerance = _CENTRE_TOLERANCE * (source.pitch or 2 * source.half_width)
         if heights.min() > tolerance or heights.max() < -tolerance:
             raise InputError(f"{self._key}.centre: does not lie on the boundary '{source.boundary}'; move it there.")
@@ -134,7 +136,7 @@ class Aperture:
         position = space.positions(cells, points)
         lateral = (position - self.centre) @ self._tangents.T
         edge_width = area.mean(axis=1, keepdims=True) ** (1 / max(space.dimension - 1, 1))
-        if any(uncertain_within(source)):
+        if any(find_uncertain(source)):
             # Smoothed over a whole pair of Gauss points, the covered area grows evenly with a fitted size.
             edge_width = 2 * edge_width
         if space.domain.axisymmetric:

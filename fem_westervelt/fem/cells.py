@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from . import reference
 from .meshing.domain import Domain
-from .meshing.partition import distributed
+from .meshing.partition import distribute_mesh
 
 _NODES_PER_CHUNK = 2**17  # This bounds the temporary arrays of work that is done cell by cell.
 _WIDEST_BATCH = 16  # A chunk is a multiple of this many cells, so that it holds whole batches of the kernel.
@@ -37,11 +37,11 @@ class Cells:
         self.bounds, self.global_cell_count = partition.bounds, partition.global_cell_count
         self.cell_type, self.dimension, self.order = geometry.cell_type, geometry.dimension, geometry.order
         self.element = reference.lagrange(self.cell_type, degree)
-        self.mesh, self.brought = distributed(partition, ranks)
+        self.mesh, self.redistribute = distribute_mesh(partition, ranks)
         self._geometry_points = self.mesh.geometry.x[:, : self.dimension]
         self._geometry_dofmap = self.mesh.geometry.dofmaps[0]
-        self.medium = self.brought(domain.medium)
-        self.cell_numbers = self.brought(partition.cell_numbers)
+        self.medium = self.redistribute(domain.medium)
+        self.cell_numbers = self.redistribute(partition.cell_numbers)
         self.in_layer = self.cell_numbers >= domain.first_layer_cell
         self._facets = {side: self._redistributed_facets(facets) for side, facets in geometry.boundaries.items()}
 
@@ -49,15 +49,15 @@ class Cells:
         size = max(1, _NODES_PER_CHUNK // self.element.dim // _WIDEST_BATCH) * _WIDEST_BATCH
         return [cells[first : first + size] for first in range(0, len(cells), size)]
 
-    def corners(self, cells: Array) -> Array:
+    def geometry_nodes(self, cells: Array) -> Array:
         """Return the points that define the shape of each cell, shape (cells, points, dimension)."""
         return self._geometry_points[self._geometry_dofmap[cells]]
 
     def positions(self, cells: Array, points: Array) -> Array:
-        return reference.positions(self.cell_type, self.order, self.corners(cells), points)
+        return reference.positions(self.cell_type, self.order, self.geometry_nodes(cells), points)
 
     def jacobians(self, cells: Array, points: Array) -> Array:
-        return reference.jacobians(self.cell_type, self.order, self.corners(cells), points)
+        return reference.jacobians(self.cell_type, self.order, self.geometry_nodes(cells), points)
 
     def metric(self, cells: Array, points: Array) -> tuple[Array, Array]:
         """Return ∂X/∂x and |det ∂x/∂X| at reference points of each cell. If axisymmetric, the latter includes r."""
@@ -66,7 +66,7 @@ class Cells:
             volume = volume * self.positions(cells, points)[..., self.domain.radial]
         return inverse, volume
 
-    def factors(self, cells: Array, points: Array, weights: Array | float = 1.0) -> Array:
+    def geometric_factors(self, cells: Array, points: Array, weights: Array | float = 1.0) -> Array:
         """Return the lower triangle of G = |det J| J⁻¹J⁻ᵀ times each cell's weight, shape (cells, points, entries).
 
         The stiffness form is the integral of ∇u·G∇v over the reference cell.
@@ -94,7 +94,7 @@ class Cells:
         if self.domain.axisymmetric:
             return is_box
         for cells in self.chunks(np.arange(len(is_box))):
-            factors = self.factors(cells, reference.lagrange(self.cell_type, self.order).points)
+            factors = self.geometric_factors(cells, reference.lagrange(self.cell_type, self.order).points)
             box_factors = factors[:, :1] * np.equal(*np.tril_indices(self.dimension))
             is_box[cells] = np.abs(factors - box_factors).max(axis=(1, 2)) < 1e-11 * factors.max(axis=(1, 2))
         return is_box
@@ -109,4 +109,4 @@ class Cells:
         """Send rows of (cell, facet) along with their cells, as one bit for each facet."""
         bits = np.zeros(len(self.domain.medium), dtype=np.uint8)
         np.bitwise_or.at(bits, facets[:, 0], (1 << facets[:, 1]).astype(np.uint8))
-        return np.argwhere(np.unpackbits(self.brought(bits)[:, None], axis=1, bitorder="little")).astype(np.int32)
+        return np.argwhere(np.unpackbits(self.redistribute(bits)[:, None], axis=1, bitorder="little")).astype(np.int32)

@@ -22,7 +22,7 @@ from scipy import sparse
 from ..arrays import Array, Sparse
 from ..errors import ComputationError, InputError
 from .compiling.compiler import cache_folder, cache_lock
-from .compiling.toolchain import KILLED, c_compiler
+from .compiling.toolchain import COMPILER_KILLED, c_compiler
 from .dolfinx_build import dolfinx
 from .space import Space
 
@@ -36,7 +36,7 @@ class Forms:
 
     def __init__(self, space: Space, lumped: bool) -> None:
         self._space, self._lumped = space, lumped
-        self._trial, self._test = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
+        self._trial, self._test = ufl.TrialFunction(space.function_space), ufl.TestFunction(space.function_space)
         self._radius = ufl.SpatialCoordinate(space.mesh)[space.domain.radial] if space.domain.axisymmetric else 1
         self._cells = np.arange(len(space.medium), dtype=np.int32)[:, None]
 
@@ -62,7 +62,7 @@ class Forms:
         else:
             rule = {"quadrature_degree": degree + space.order - 1 + space.domain.axisymmetric}
         blocks = []
-        for medium, nodes in enumerate(space.runs):
+        for medium, nodes in enumerate(space.medium_slices):
             in_medium = entities[space.medium[entities[:, 0]] == medium]
             measure = ufl.Measure(integral_type, space.mesh, subdomain_data=[(1, in_medium.ravel())], metadata=rule)
             form = compile_form(integrand * self._radius * measure(1), space.comm)
@@ -99,7 +99,7 @@ def compile_form(form: Any, comm: Any) -> Any:
             return dolfinx.fem.form(form, form_compiler_options=options, jit_options={"cache_dir": folder})
         except (RuntimeError, VerificationError) as error:
             if re.search(r"died with|exit (code|status) -\d", str(error)):  # This is how setuptools reports a signal.
-                raise ComputationError(KILLED) from None
+                raise ComputationError(COMPILER_KILLED) from None
             raise InputError(_compiler_advice(error)) from None
 
 

@@ -15,7 +15,7 @@ _TAG = 4211
 _BLOCK_SIZE = 32  # values that enter and leave the active region together
 
 
-def neighbours(index_map: Any, comm: Communicator) -> dict[int, Array]:
+def dofs_shared_by_rank(index_map: Any, comm: Communicator) -> dict[int, Array]:
     """Return, for each rank that shares dofs with this one, their local indices in global order. It is collective."""
     first_owned, ghosts = index_map.local_range[0], np.asarray(index_map.ghosts)
 

@@ -16,8 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..parallel import Communicator, largest
-from ..physics.damping import FASTEST_RATE, Relaxation
+from ..parallel import Communicator, global_max
+from ..physics.damping import MAX_RATE_TIMES_STEP, Relaxation
 from ..planning.plan import Plan
 from .space import Space
 
@@ -76,7 +76,7 @@ def interface_filters(
     compliances = [_compliance(loss, viscous_rate) for loss in losses]
     direct, rates, residues = _node_filters(space.comm, compliances, shares, media)
     if plan.integrator == "runge_kutta" and len(rates):
-        direct, rates, residues = _without_stiff_poles(direct, rates, residues, FASTEST_RATE / step)
+        direct, rates, residues = _without_stiff_poles(direct, rates, residues, MAX_RATE_TIMES_STEP / step)
     return InterfaceFilters(nodes, direct, rates, residues, shares, media)
 
 
@@ -105,7 +105,7 @@ def _node_filters(
 ) -> tuple[Array, Array, Array]:
     """Return the direct parts, rates and residues of `InterfaceFilters`, for each combination of media in turn."""
     combinations, combination_of = np.unique(shares > 0, axis=0, return_inverse=True)
-    poles = largest(comm, int((combinations @ [len(part.rates) for part in compliances]).max(initial=0)))
+    poles = global_max(comm, int((combinations @ [len(part.rates) for part in compliances]).max(initial=0)))
     direct = np.ones(len(media))
     rates, residues = np.zeros((poles, len(media))), np.zeros((poles, len(media)))
     for combination, is_present in enumerate(combinations):

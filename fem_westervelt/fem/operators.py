@@ -7,7 +7,7 @@ from scipy import sparse
 
 from ..arrays import Array, Sparse
 from ..errors import InputError
-from ..parallel import largest
+from ..parallel import global_max
 from ..physics.problem import Problem
 from .absorbing import MatchedLayer, matched_layer
 from .aperture import apertures
@@ -62,7 +62,7 @@ class Operators:
 
     def _refuse_if_axis(self, name: str, on_side: Array) -> None:
         mesh = self._problem.mesh
-        radius = largest(self.space.comm, self.space.points[on_side, mesh.radial].max(initial=0))
+        radius = global_max(self.space.comm, self.space.points[on_side, mesh.radial].max(initial=0))
         if radius < 1e-9 * mesh.corners[1, mesh.radial]:
             raise InputError(
                 f"boundary.{name}: this is the axis, which takes no condition. Remove it, or check mesh.axis."
@@ -80,7 +80,7 @@ class Operators:
         cells = np.zeros(0, dtype=int) if self.compiled_layers else np.flatnonzero(self.space.in_layer)
         return matched_layer(self.space, cells, self.lumped, mass, density, self.layer_speed, self.layer_shift)
 
-    def off_axis(self, matrix: Sparse) -> Sparse:
+    def eliminate_axis(self, matrix: Sparse) -> Sparse:
         """Move a matrix's columns for the massless nodes on to the nodes that determine them."""
         if not self.axis.nnz:
             return matrix
@@ -93,8 +93,8 @@ class Operators:
     def sampler(self, points: Array) -> tuple[Sparse, Array]:
         """Return the `sampling_matrix` without massless nodes, and a mask of the points in the mesh. Collective."""
         matrix, found = sampling_matrix(self.space, points)
-        return self.off_axis(matrix), found
+        return self.eliminate_axis(matrix), found
 
-    def stated_points(self, nodes: Array | slice) -> Array:
+    def evaluation_points(self, nodes: Array | slice) -> Array:
         """Return where to evaluate the user's functions for some nodes. A layer takes the values at its inner face."""
         return np.clip(self.space.points[nodes], *self._problem.mesh.corners)

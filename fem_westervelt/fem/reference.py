@@ -14,9 +14,9 @@ _NEWTON_ITERATIONS, _NEWTON_TOLERANCE = 12, 1e-8  # The tolerance bounds the las
 
 
 @functools.cache
-def lagrange(cell_type: str, degree: int, even: bool = False) -> Any:
+def lagrange(cell_type: str, degree: int, equispaced: bool = False) -> Any:
     """Return the Lagrange element on Gauss–Lobatto points, or on the equispaced ones that define a cell's shape."""
-    variant = basix.LagrangeVariant.equispaced if even else basix.LagrangeVariant.gll_warped
+    variant = basix.LagrangeVariant.equispaced if equispaced else basix.LagrangeVariant.gll_warped
     return basix.create_element(basix.ElementFamily.P, basix.CellType[cell_type], degree, variant)
 
 
@@ -28,7 +28,7 @@ def tabulate(element: Any, points: Array) -> Array:
 
 
 @functools.cache
-def to_even(cell_type: str, degree: int) -> Array:
+def to_equispaced(cell_type: str, degree: int) -> Array:
     """Return the matrix that takes a row of values at a cell's Gauss–Lobatto points to its equispaced points."""
     return tabulate(lagrange(cell_type, degree), lagrange(cell_type, degree, even=True).points)[0].T.copy()
 
@@ -103,7 +103,7 @@ def row_labels(rows: Array) -> Array:
     return labels
 
 
-def facet_nodes(cell_type: str, cells: Array, facets: Array) -> Array:
+def vertices_of_facets(cell_type: str, cells: Array, facets: Array) -> Array:
     """Return the vertices of each (cell, facet), as they are numbered in `cells`."""
     return cells[facets[:, :1], facet_vertices(cell_type)[facets[:, 1]]]
 

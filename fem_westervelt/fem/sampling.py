@@ -6,7 +6,7 @@ from scipy import sparse
 from ..arrays import Array, Sparse
 from . import reference
 from .dolfinx_build import dolfinx
-from .meshing.collectives import least_of_all
+from .meshing.collectives import global_minimum
 from .space import Space
 
 # A point on a curved wall may lie just outside the cells that approximate it, so it may miss one by this fraction.
@@ -20,7 +20,7 @@ def sampling_matrix(space: Space, points: Array) -> tuple[Sparse, Array]:
     Exactly one rank has a non-zero row for each such point, so the ranks' results add up. Collective.
     """
     point, cell = _candidates(space, points)
-    coordinates = reference.pull_back(space.cell_type, space.order, space.corners(cell), points[point])
+    coordinates = reference.pull_back(space.cell_type, space.order, space.geometry_nodes(cell), points[point])
     distance = reference.distance_outside(space.cell_type, coordinates)
     # The nearest cell is chosen, and among equals that of the least global number, so the ranks do not matter.
     near = np.flatnonzero(distance <= _OUTSIDE_TOLERANCE)
@@ -28,7 +28,7 @@ def sampling_matrix(space: Space, points: Array) -> tuple[Sparse, Array]:
     not_found = np.iinfo(np.int64).max
     best = np.full(len(points), not_found)
     np.minimum.at(best, point[near], keys)
-    least_of_all(space.comm, best)
+    global_minimum(space.comm, best)
     chosen = near[keys == best[point[near]]]
     rows = space.point_matrix(cell[chosen], reference.tabulate(space.element, coordinates[chosen])[0])
     count = len(chosen)
@@ -41,7 +41,7 @@ def _candidates(space: Space, points: Array) -> tuple[Array, Array]:
     cells = np.flatnonzero(~space.in_layer).astype(np.int32)
     if not len(cells) or not len(points):
         return np.zeros(0, dtype=int), np.zeros(0, dtype=int)
-    size = np.ptp(space.corners(cells), axis=1).max()
+    size = np.ptp(space.geometry_nodes(cells), axis=1).max()
     padding = size * (_CURVED_PADDING if space.order > 1 else _OUTSIDE_TOLERANCE)
     tree = dolfinx.geometry.bb_tree(space.mesh, space.dimension, padding=padding, entities=cells)
     found = dolfinx.geometry.compute_collisions_points(tree, np.pad(points, [(0, 0), (0, 3 - space.dimension)]))

@@ -12,7 +12,7 @@ from ..arrays import Array
 from . import numbering
 from .cells import Cells
 from .dolfinx_build import dolfinx
-from .halo import Halo, neighbours
+from .halo import Halo, dofs_shared_by_rank
 from .meshing.domain import Domain
 
 
@@ -38,14 +38,14 @@ class Space(Cells):
     def __init__(self, domain: Domain, degree: int, media: int, ranks: Array, groups: Array, lanes: int) -> None:
         super().__init__(domain, degree, ranks)
         self.lanes = lanes
-        self.functions = dolfinx.fem.functionspace(self.mesh, basix.ufl.wrap_element(self.element))
-        self.index_map = self.functions.dofmap.index_map
-        self.owned, self.dofs = self.index_map.size_local, self.index_map.size_global
-        self.local_dofs = self.owned + self.index_map.num_ghosts
+        self.function_space = dolfinx.fem.functionspace(self.mesh, basix.ufl.wrap_element(self.element))
+        self.index_map = self.function_space.dofmap.index_map
+        self.owned_dofs, self.dofs = self.index_map.size_local, self.index_map.size_global
+        self.local_dofs = self.owned_dofs + self.index_map.num_ghosts
         self._scratch_vectors: dict[int, dolfinx.la.Vector] = {}
 
-        common_dofs = neighbours(self.index_map, self.comm) if self.comm.size > 1 else {}
-        self.cell_order = self.order_cells(self.brought(groups), common_dofs)
+        common_dofs = dofs_shared_by_rank(self.index_map, self.comm) if self.comm.size > 1 else {}
+        self.cell_order = self.order_cells(self.redistribute(groups), common_dofs)
         self._number_nodes(media)
         self._has_copies = self.comm.size > 1 or self.nodes > self.dofs
         self._build_halo(common_dofs)
@@ -61,9 +61,9 @@ class Space(Cells):
         on_border = np.zeros(self.local_dofs, dtype=bool)
         for dofs in common_dofs.values():
             on_border[dofs] = True
-        is_interior = ~on_border[self.functions.dofmap.list].any(axis=1)
+        is_interior = ~on_border[self.function_space.dofmap.list].any(axis=1)
         line_length = self.lanes if self.dimension == 3 else 0
-        keys = numbering.morton_keys(self.corners(np.arange(len(self.medium))), line_length)
+        keys = numbering.morton_keys(self.geometry_nodes(np.arange(len(self.medium))), line_length)
         order = np.lexsort([keys, is_interior, groups, self.medium])
         if not line_length:
             return order
@@ -76,10 +76,10 @@ class Space(Cells):
         return numbering.sorted_by_cells(dofs, major=last, minor=first)
 
     def _number_nodes(self, media: int) -> None:
-        cell_dofs, lanes = self.functions.dofmap.list, self.lanes
+        cell_dofs, lanes = self.function_space.dofmap.list, self.lanes
         lane_keys = numbering.lane_keys(self.kinds(with_layers=True)[self.cell_order], lanes) if lanes else None
         self.cell_nodes = np.empty_like(cell_dofs)
-        self.runs: list[slice] = []
+        self.medium_slices: list[slice] = []
         self.nodes = 0
         dofs_of_media = []
         for medium in range(media):
@@ -92,7 +92,7 @@ class Space(Cells):
             node_of_dof = np.empty(self.local_dofs, dtype=np.int32)
             node_of_dof[dofs] = np.arange(self.nodes, self.nodes + len(dofs), dtype=np.int32)
             self.cell_nodes[cells] = node_of_dof[cell_dofs[cells]]
-            self.runs.append(slice(self.nodes, self.nodes + len(dofs)))
+            self.medium_slices.append(slice(self.nodes, self.nodes + len(dofs)))
             self.nodes += len(dofs)
             dofs_of_media.append(dofs)
         self.dof = np.concatenate(dofs_of_media)
@@ -104,7 +104,7 @@ class Space(Cells):
         shared_dofs, first_nodes, indices = np.unique(self.dof[self.shared], return_index=True, return_inverse=True)
         # The halo's rows follow the order of the nodes, so that packing it runs forwards through memory.
         rows = np.argsort(np.argsort(first_nodes)).astype(np.int32)
-        self.slots = rows[indices]
+        self.halo_rows = rows[indices]
         rows_by_rank = {rank: rows[np.searchsorted(shared_dofs, dofs)] for rank, dofs in common_dofs.items()}
         self.halo = Halo(self.comm, len(shared_dofs), rows_by_rank)
 
@@ -116,14 +116,14 @@ class Space(Cells):
         indicator[self.cell_nodes[facets[:, :1], closures[facets[:, 1]]]] = 1
         return self.add_copies(indicator) > 0
 
-    def marks(self, nodes: Array | slice, once: bool = False) -> Array:
+    def checksum_weights(self, nodes: Array | slice, divided_by_copies: bool = False) -> Array:
         """Return irregular weights that depend on position alone, for checksums that do not depend on the ranks.
 
         For values that every copy of a node holds in full, set `divided_by_copies`, so that each counts once.
         """
         extent = np.ptp(self.bounds, axis=0)
         weights = 1.5 + np.sin(self.points[nodes] @ (97 * np.sqrt([2, 3, 5])[: self.dimension] / extent))
-        if once:
+        if divided_by_copies:
             copies = np.ones(self.nodes, dtype=np.float32)
             copies[self.shared] = self._copy_counts
             weights /= copies[nodes]
@@ -131,7 +131,7 @@ class Space(Cells):
 
     def by_medium(self, values: list[float]) -> Array:
         """Spread one value for each medium over its nodes."""
-        return np.repeat(values, [nodes.stop - nodes.start for nodes in self.runs])
+        return np.repeat(values, [nodes.stop - nodes.start for nodes in self.medium_slices])
 
     def global_numbers(self) -> Array:
         """Return for each node its row among the owned values of all ranks."""
@@ -143,17 +143,17 @@ class Space(Cells):
             return values
         vector, rows = self._scratch(values.shape[1:])
         rows[:] = 0
-        for nodes in self.runs:
+        for nodes in self.medium_slices:
             rows[self.dof[nodes]] += values[nodes]
         vector.scatter_reverse(dolfinx.la.InsertMode.add)
-        return rows[: self.owned].copy()
+        return rows[: self.owned_dofs].copy()
 
     def from_owned(self, values: Array) -> Array:
         """Copy owned values to every node, which is the transpose of `to_owned`. Collective."""
         if not self._has_copies:
             return values
         vector, rows = self._scratch(values.shape[1:])
-        rows[: self.owned] = values
+        rows[: self.owned_dofs] = values
         vector.scatter_forward()
         return rows[self.dof]
 

@@ -37,8 +37,8 @@ class System:
         self.step = problem.time.end / plan.steps
         self.real_density = plan.real_density
         self.relaxations = losses = [plan.loss(medium, problem.time.end) for medium in problem.media]
-        node_counts = [nodes.stop - nodes.start for nodes in self.space.runs]
-        self.offsets = [0, *np.cumsum(np.multiply(node_counts, [len(loss.rates) for loss in losses])).tolist()]
+        node_counts = [nodes.stop - nodes.start for nodes in self.space.medium_slices]
+        self.state_offsets = [0, *np.cumsum(np.multiply(node_counts, [len(loss.rates) for loss in losses])).tolist()]
         self.mass = self._scaled(operators.mass, [1 / (medium.rho * medium.sound_speed**2) for medium in problem.media])
         self.interfaces = interface_filters(self.space, self.mass.diagonal(), operators.fixed, losses, plan, self.step)
 
@@ -47,14 +47,14 @@ class System:
         viscous = self._scaled(admittance, [loss.viscosity for loss in losses])
         self.linear_mass = self.mass + viscous if viscous.nnz else self.mass
         force_of_pressure = self._scaled(admittance, [-loss.weights.sum() for loss in losses])
-        force_of_memory = self.times_memory(admittance, [loss.weights * loss.rates for loss in losses])
+        force_of_memory = self.memory_matrix(admittance, [loss.weights * loss.rates for loss in losses])
 
         layer = operators.matched_layer(problem, self.mass)
-        self.states = self.offsets[-1] + layer.dynamics.shape[0]
-        reduced = operators.off_axis
+        self.states = self.state_offsets[-1] + layer.dynamics.shape[0]
+        reduced = operators.eliminate_axis
         force_of_pressure = reduced(force_of_pressure + layer.force_of_pressure)
         force = sparse.hstack([force_of_pressure, reduced(-robin), force_of_memory, layer.force_of_states])
-        no_memory = sparse.csr_array((layer.dynamics.shape[0], self.offsets[-1]))
+        no_memory = sparse.csr_array((layer.dynamics.shape[0], self.state_offsets[-1]))
         rates = sparse.hstack([layer.from_pressure, reduced(layer.from_w), no_memory, layer.dynamics])
         self.coupling = sparse.vstack([reduced(force.T).T.tocsr(), rates.tocsr()], format="csr")
         self.coupling.eliminate_zeros()
@@ -78,9 +78,9 @@ class System:
         result.eliminate_zeros()
         return result
 
-    def times_memory(self, matrix: Sparse, factors: list[Array]) -> Sparse:
+    def memory_matrix(self, matrix: Sparse, factors: list[Array]) -> Sparse:
         """Return the matrix that applies `matrix` to Σ factorⱼ ξⱼ, with the factors of each medium."""
-        media = zip(self.space.runs, factors, strict=True)
+        media = zip(self.space.medium_slices, factors, strict=True)
         return sparse.hstack([factor * matrix[:, nodes] for nodes, row in media for factor in row], format="csr")
 
     def initial(self, key: str) -> Array:
@@ -88,7 +88,7 @@ class System:
         function = getattr(self.problem.initial, key)
         if function is None:
             return np.zeros(self.space.nodes)
-        return function(self.operators.stated_points(slice(None)), np.zeros(1), f"initial.{key}")[0].copy()
+        return function(self.operators.evaluation_points(slice(None)), np.zeros(1), f"initial.{key}")[0].copy()
 
     def steady_load(self, pressure: Array, rate: Array, f: Array, stiffness: Callable[[Array], Array]) -> Array:
         """Return the constant part of the load r̃, which makes the initial pressure change at the given rate."""

@@ -9,7 +9,7 @@ from scipy.fft import irfft, next_fast_len, rfft
 
 from ..arrays import Array, rms
 from ..errors import ComputationError
-from ..physics.uncertain_numbers import Acts
+from ..physics.uncertain_numbers import ActsOn
 from .derivatives import perturbed_records
 from .experiment import Experiment
 from .observations.trace import TraceObservation
@@ -35,7 +35,7 @@ def aligned(state: FitState) -> Iterate:
     traces = [observation for observation in experiment.observations if isinstance(observation, TraceObservation)]
     if not numbers or not traces:
         return start
-    best, ranges = start, np.array([number.reach for number in numbers.values()])
+    best, ranges = start, np.array([number.search_radius for number in numbers.values()])
     time_step = min(info.discretisation.step for info in experiment.models.infos.values())
     for _ in range(_ATTEMPTS):
         sensitivity = np.column_stack([_lag_derivatives(experiment, best, index, traces) for index in numbers]) * ranges
@@ -75,7 +75,7 @@ def _lag_derivatives(experiment: Experiment, iterate: Iterate, index: int, trace
     lags = []
     for trace in traces:
         changes = parameters.variation(trace.shot, values).changes
-        if parameters.owner(index).acts == Acts.READOUT:
+        if parameters.owner(index).acts_on == ActsOn.READOUT:
             perturbed_changes = parameters.variation(trace.shot, perturbed).changes
             lags.append(trace.readout(perturbed_changes).delay - trace.readout(changes).delay)
         else:

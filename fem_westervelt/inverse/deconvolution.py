@@ -43,7 +43,9 @@ def with_estimated_waveforms(experiment: Experiment, values: Array) -> Array:
         amplitudes = {
             index: set(parameter.shots)
             for parameter, index in experiment.parameters.of_kind(NumberParameter)
-            if any(waveform.amplitude_paths & set(parameter.number.places.get(shot, ())) for shot in waveform.shots)
+            if any(
+                waveform.amplitude_paths & set(parameter.number.paths_by_shot.get(shot, ())) for shot in waveform.shots
+            )
         }
         if set().union(*amplitudes.values()) == set(waveform.shots) and (peak := waveform.peak(values[part])):
             values[part.start : part.start + len(estimate)] /= peak

@@ -11,7 +11,7 @@ from ..arrays import Array
 from ..errors import ComputationError
 from ..models.protocol import Directions, ForwardModel, Ticker, Variation
 from ..models.records import SensorRecord
-from ..physics.uncertain_numbers import Acts
+from ..physics.uncertain_numbers import ActsOn
 from ..quantities.piecewise import Piecewise
 from .experiment import Experiment, ForwardSolution
 
@@ -34,7 +34,7 @@ def jacobian(
     the forward solution at `values`.
     """
     effects = frozenset.intersection(*(info.tangent_effects for info in experiment.models.infos.values()))
-    sources = [index for index in indices if experiment.parameters.owner(index).acts in effects]
+    sources = [index for index in indices if experiment.parameters.owner(index).acts_on in effects]
     swept = tangent(experiment, values, f_directions, tolerance, sources)
     f_count = swept.shape[1] - len(sources)
     columns = dict(zip(sources, swept.T[f_count:], strict=True))
@@ -53,9 +53,9 @@ def perturbed_records(
     """Return each shot's record with `values[index]` moved by its finite-difference step, and the perturbed values."""
     parameters = experiment.parameters
     parameter, perturbed = parameters.owner(index), parameters.perturbed(values, index)
-    if parameter.acts == Acts.READOUT:
+    if parameter.acts_on == ActsOn.READOUT:
         return solution.records, perturbed
-    if parameter.acts == Acts.SAMPLING:
+    if parameter.acts_on == ActsOn.SAMPLING:
         return solution.records | {shot: solution.moved_records[shot][index] for shot in parameter.shots}, perturbed
     try:
         return experiment.predict(perturbed, solution, parameter.shots).records, perturbed
@@ -71,7 +71,7 @@ def tangent(
 
     The columns are computed in as few sweeps as the memory allows. `tolerance` is that of any iterative solve.
     """
-    f_count = f_directions.flat.shape[1] if f_directions else 0
+    f_count = f_directions.flat_coefficients.shape[1] if f_directions else 0
     total = f_count + len(sources)
     sweeps = int(np.clip(np.ceil(total * _bytes_per_direction(experiment) / _TANGENT_BYTES), 1, total or 1))
     result = np.zeros((len(experiment.data), total))
@@ -88,7 +88,7 @@ def _tangent_sweep(
 ) -> Array:
     """Return what `tangent` does, from a single sweep of each shot. A shot computes only the columns that act on it."""
     parameters, infos = experiment.parameters, experiment.models.infos
-    f_count = f_directions.flat.shape[1] if f_directions else 0
+    f_count = f_directions.flat_coefficients.shape[1] if f_directions else 0
     sources_of = {shot: [index for index in sources if shot in parameters.owner(index).shots] for shot in infos}
     columns_of = {
         shot: [*range(f_count if info.has_sought_medium else 0)]

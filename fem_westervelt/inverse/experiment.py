@@ -9,7 +9,7 @@ from ..arrays import Array
 from ..models.protocol import ForwardModel, Ticker, Variation
 from ..models.records import SensorRecord
 from ..physics.problem import Problem
-from ..physics.uncertain_numbers import Acts
+from ..physics.uncertain_numbers import ActsOn
 from .observations import Observation
 from .parameters import Parameters
 from .shot_solver import ShotModels, ShotSolver, Solve
@@ -80,7 +80,7 @@ class Experiment:
         parameters = self.parameters
 
         def solve(shot: str, model: ForwardModel, variation: Variation, ticker: Ticker) -> list[Array]:
-            indices = parameters.indices_acting_on(Acts.SAMPLING, shot)
+            indices = parameters.indices_acting_on(ActsOn.SAMPLING, shot)
             moved = [parameters.variation(shot, parameters.perturbed(values, index)) for index in indices]
             record, pressure_range = model.predict(variation, ticker, moved)
             return [*record, pressure_range]
@@ -88,7 +88,7 @@ class Experiment:
         records, moved_records, ranges = dict(unchanged.records if unchanged else {}), {}, []
         solved = self.solve_shots("forward", values, shots if unchanged else self.problem.shots, solve)
         for shot, (*arrays, pressure_range) in solved.items():
-            indices = parameters.indices_acting_on(Acts.SAMPLING, shot)
+            indices = parameters.indices_acting_on(ActsOn.SAMPLING, shot)
             records[shot], *copies = map(SensorRecord, *(np.split(array, 1 + len(indices), axis=1) for array in arrays))
             moved_records[shot] = dict(zip(indices, copies, strict=True))
             ranges.append(pressure_range)

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ..errors import InputError, choices
+from ..errors import InputError, suggest_known
 from ..models.finite_element.checkpoints import Checkpoints
 from ..models.progress import Progress
 from ..models.protocol import ModelInfo
 from ..parallel import Communicator
-from ..physics.calibrations import calibration_unknowns
+from ..physics.calibrations import calibration_factors
 from ..physics.problem import Problem, within_shot
-from ..physics.uncertain_numbers import UncertainNumber, also_fitted, stated_uncertain_numbers
+from ..physics.uncertain_numbers import UncertainNumber, also_fit_numbers, stated_uncertain_numbers
 from .experiment import Experiment
 from .methods.method import Method
 from .observations import ModelLimits, Observation, check_data, observations_of
@@ -55,7 +55,7 @@ def set_up(
     region, also_fit = method.region, None if only_f else method.further_parameters()
     regions = {name: None for shot in problem.shots.values() for name in shot.region}
     if region is not None and region not in regions:
-        raise InputError(f"reconstruction.region: there is no [region.{region}]. {choices(region, regions)}")
+        raise InputError(f"reconstruction.region: there is no [region.{region}]. {suggest_known(region, regions)}")
     for name, shot in problem.shots.items():
         with within_shot(name):
             check_data(shot)
@@ -64,8 +64,8 @@ def set_up(
         raise InputError(f'{functions[0].name}: only reconstruct with method = "newton" can fit it; use that.')
     numbers = []
     if also_fit is not None:
-        numbers = [*also_fitted(problem, region, also_fit), *stated_uncertain_numbers(problem)]
-        numbers += calibration_unknowns(problem, gain_is_fitted="gain" in also_fit)
+        numbers = [*also_fit_numbers(problem, region, also_fit), *stated_uncertain_numbers(problem)]
+        numbers += calibration_factors(problem, gain_is_fitted="gain" in also_fit)
 
     if forward_model in ("finite_element", "auto"):
         groups = finite_element_shot_groups(problem, numbers, comm)
@@ -110,7 +110,7 @@ def _parameters(
     path, first_shot = "medium" if method.region is None else f"region.{method.region}", problem.shots[shots[0]]
     medium = first_shot.media[sought_index(first_shot, method.region) or 0]
     # An uncertain B/A of the sought medium is a prior on f, and no parameter beside it.
-    stated = [number for number in numbers if (f"{path}.b_over_a",) in number.places.values()]
+    stated = [number for number in numbers if (f"{path}.b_over_a",) in number.paths_by_shot.values()]
     if len(stated) > 1:
         raise InputError(f"{stated[1].name}: all shots share the sought f, so give its ± once, outside the shots.")
     f = NonlinearityParameter(path, medium, shots, basis, method.bounds, method.max_slope, next(iter(stated), None))

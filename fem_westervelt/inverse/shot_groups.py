@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 
-from ..parallel import Communicator, on_all
+from ..parallel import Communicator, on_each_rank
 
 # The parallel efficiency of splitting one mesh over several ranks. It is poor for a small mesh, and for one whose
 # active region keeps one rank busy at a time.
@@ -43,7 +43,7 @@ class ShotGroups:
         shots = list(shots)
         if not self.is_split:
             return {shot: work(shot) for shot in shots}
-        local = on_all(self._all_ranks, lambda: {shot: work(shot) for shot in shots if shot in self._local_shots})
+        local = on_each_rank(self._all_ranks, lambda: {shot: work(shot) for shot in shots if shot in self._local_shots})
         # The order is reversed so that the result of each group's first rank is the one that is kept.
         results = {shot: result for part in self._all_ranks.allgather(local)[::-1] for shot, result in part.items()}
         return {shot: results[shot] for shot in shots}

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Array
-from ..models.finite_element.checkpoints import FOREIGN, Checkpoints
+from ..models.finite_element.checkpoints import SAVED_RANK_COUNT, Checkpoints
 from ..models.progress import Progress
 from ..models.protocol import ForwardModel, ModelInfo, Ticker, Variation
 from ..physics.nonlinearity import pieces_of
@@ -88,7 +88,7 @@ class ShotSolver:
 
     def _load(self, name: str) -> list[Array] | None:
         stored = self.checkpoint.load(name) if self.checkpoint else None
-        return None if stored is None else [array for key, array in stored.items() if key != FOREIGN]
+        return None if stored is None else [array for key, array in stored.items() if key != SAVED_RANK_COUNT]
 
     def _save(self, name: str, arrays: list[Array]) -> None:
         if self.checkpoint:

@@ -12,7 +12,7 @@ from ..arrays import Array
 
 
 @contextlib.contextmanager
-def writing(path: Path) -> Iterator[BinaryIO]:
+def atomic_write(path: Path) -> Iterator[BinaryIO]:
     """Yield a temporary file, which replaces `path` if the block succeeds. Any OSError names `path`."""
     temporary = path.with_name(f".{path.name}.partial")
     try:
@@ -30,6 +30,6 @@ def writing(path: Path) -> Iterator[BinaryIO]:
 
 
 def write_csv(path: Path, columns: Mapping[str, Array]) -> None:
-    with writing(path) as file:
+    with atomic_write(path) as file:
         values = np.column_stack(list(columns.values()))
         np.savetxt(file, values, fmt="%.15g", delimiter=",", header=",".join(columns), comments="", encoding="utf-8")

@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError
 from .instruments.calibration import CalibrationFile, is_calibration, read_calibration
 from .instruments.formats import find_format, read_acquisition
-from .instruments.recording import Recording, load_recording
+from .instruments.recording import TraceFile, load_trace
 from .meshes.geo import side_effects
 from .tables.columns import is_curve, is_nonlinearity, read_curve, read_nonlinearity
 from .tables.source import DataFile
@@ -21,9 +21,9 @@ type Facts = dict[str, Any]
 def inspect_file(path: Path, keys: dict[str, Any]) -> Facts:
     """Return what was understood of a file. `keys` say how to read a data file, or override the keys of a case."""
     if path.suffix.lower() == ".toml":
-        from .cases.case import case_keys
+        from .cases.case import read_case_tables
 
-        return _unsafe_script_facts("case", case_keys(path, keys)[1]) or _case_facts(path, keys)
+        return _unsafe_script_facts("case", read_case_tables(path, keys)[1]) or _case_facts(path, keys)
     if path.suffix.lower() in (".msh", ".geo", ".xdmf"):
         return _unsafe_script_facts("mesh", [path]) or _mesh_facts(path, keys)
 
@@ -53,10 +53,10 @@ def _extremes(values: Any) -> Facts:
 
 
 def _trace_facts(file: DataFile, keys: dict[str, Any]) -> Facts:
-    spec = Recording(file=file.path, **keys)
+    spec = TraceFile(file=file.path, **keys)
     with reading(file.path):
         acquisition = read_acquisition(file, spec.time_unit, spec.interval)
-    trace = load_recording(spec, acquisition)
+    trace = load_trace(spec, acquisition)
     return {
         "kind": "trace",
         "samples": len(trace.time),
@@ -108,22 +108,22 @@ def _calibration_facts(path: Path, keys: dict[str, Any]) -> Facts:
 def _mesh_facts(path: Path, keys: dict[str, Any]) -> Facts:
     """Describe a mesh. One that cannot be run is described as the file has it, with the reason as a warning."""
     from ..parallel import MPI
-    from .meshes.drawing import groups
-    from .meshes.reading import metres_for, read_drawing, sound_geometry
+    from .meshes.drawing import blocks_by_group
+    from .meshes.reading import checked_geometry, read_raw_mesh, scale_to_metres
 
     if unexpected := keys.keys() - {"unit", "boundary_file"}:
         raise InputError(f"{min(unexpected)}: a mesh takes only the keys unit and boundary_file; remove it.")
-    drawing = read_drawing(path, MPI.COMM_SELF, keys.get("boundary_file"))
+    drawing = read_raw_mesh(path, MPI.COMM_SELF, keys.get("boundary_file"))
     unit = str(keys.get("unit", "m"))
     dimension = drawing.dimension
-    points = metres_for(drawing, unit) * drawing.points_at(slice(None))
+    points = scale_to_metres(drawing, unit) * drawing.points_at(slice(None))
 
     def group_sizes(group_dimension: int) -> dict[str, int]:
         blocks = drawing.of_dimension(group_dimension)
-        return {name: sum(len(blocks[i].nodes) for i in indices) for name, indices in groups(blocks).items()}
+        return {name: sum(len(blocks[i].nodes) for i in indices) for name, indices in blocks_by_group(blocks).items()}
 
     try:
-        mesh = sound_geometry(path, drawing, unit)
+        mesh = checked_geometry(path, drawing, unit)
         points = mesh.points
         cell_blocks = [(mesh.cell_type, mesh.order, len(mesh.cells))]
         regions = {name: len(cells) for name, cells in mesh.regions.items()}

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..errors import InputError, choices
+from ..errors import InputError, suggest_known
 
 MAX_DATA_BYTES = 500_000_000
 
@@ -33,7 +33,7 @@ _REPLACEMENTS = {
 }
 
 
-def path_of(given: object, argument: str) -> Path:
+def as_path(given: object, argument: str) -> Path:
     """Return the value of a public function's argument as a path, or refuse it by the name `argument`."""
     if not isinstance(given, str | os.PathLike):
         raise InputError(
@@ -46,12 +46,12 @@ def path_of(given: object, argument: str) -> Path:
 @contextlib.contextmanager
 def reading(path: Path, limit: int = MAX_DATA_BYTES) -> Iterator[None]:
     """Check that a file exists and has at most `limit` bytes, and prefix errors in the block with its path."""
-    with blaming(path):
+    with prefixing_errors(path):
         if not path.is_file():
             if path.exists():
                 raise InputError("is not a regular file; name the file itself.")
             similar = [entry.name for entry in path.parent.glob("*") if entry.suffix.lower() == path.suffix.lower()]
-            advice = choices(path.name, sorted(similar)[:12]) if similar else "Check the path."
+            advice = suggest_known(path.name, sorted(similar)[:12]) if similar else "Check the path."
             raise InputError(f"no such file. {advice}")
         if path.stat().st_size > limit:
             raise InputError(f"is larger than the limit of {limit / 1e6:g} MB; export only the part that you need.")
@@ -59,7 +59,7 @@ def reading(path: Path, limit: int = MAX_DATA_BYTES) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def blaming(path: Path) -> Iterator[None]:
+def prefixing_errors(path: Path) -> Iterator[None]:
     """Re-raise errors of input, the file system or memory as an `InputError` that starts with the path."""
     try:
         yield

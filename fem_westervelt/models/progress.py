@@ -6,7 +6,7 @@ from collections.abc import Callable
 type Progress = Callable[[str, int, int], None]  # Its arguments are a label, the work done and the total work.
 
 
-class Throttled:
+class ThrottledProgress:
     """A `Progress` that passes on at most one report in every interval of `seconds`.
 
     It marks a callback that only displays progress, so a run need not report every step to it.

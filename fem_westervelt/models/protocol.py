@@ -12,7 +12,7 @@ from ..parallel import Communicator
 from ..physics.nonlinearity import Nonlinearity
 from ..physics.paths import with_values
 from ..physics.problem import Problem
-from ..physics.uncertain_numbers import Acts, solver_changes
+from ..physics.uncertain_numbers import ActsOn, without_readout_changes
 from ..quantities.piecewise import Piecewise
 from .records import Discretisation, SensorRecord
 
@@ -64,7 +64,7 @@ class Variation:
 
     def applied_to(self, problem: Problem) -> Problem:
         """Return the problem with the changes that a model has to know of. It keeps its stated f."""
-        return with_values(problem, solver_changes(problem, self.changes))
+        return with_values(problem, without_readout_changes(problem, self.changes))
 
     def functions(self, problem: Problem, sought: int | None) -> list[Nonlinearity]:
         """Return the f of each medium, where `sought` is the index of the one that this f replaces."""
@@ -86,7 +86,7 @@ class Directions:
 
     @property
     def f_count(self) -> int:
-        return self.f_directions.flat.shape[1] if self.f_directions else 0
+        return self.f_directions.flat_coefficients.shape[1] if self.f_directions else 0
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ class ModelInfo:
     has_sought_medium: bool
     bytes: float
     bytes_per_direction: float
-    tangent_effects: frozenset[Acts]
+    tangent_effects: frozenset[ActsOn]
 
 
 class ForwardModel(Protocol):

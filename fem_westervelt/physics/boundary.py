@@ -8,7 +8,7 @@ from ..errors import InputError
 from ..quantities.description import Count, Description, one_of
 from ..quantities.functions import Function, function_of
 from ..quantities.units import Bounded, Divisor, NotNegative, Positive, in_units
-from .influence import Acts, trace_delay
+from .influence import ActsOn, trace_delay
 
 _KEY_OF_TYPE = {
     "dirichlet": "pressure",
@@ -33,7 +33,7 @@ class Boundary(Description):
     """
 
     type: Annotated[str, one_of(*_KEY_OF_TYPE)]
-    pressure: Annotated[Annotated[Function, function_of("xyzt", "Pa")] | None, trace_delay(Acts.SYSTEM)] = None
+    pressure: Annotated[Annotated[Function, function_of("xyzt", "Pa")] | None, trace_delay(ActsOn.SYSTEM)] = None
     gamma: Annotated[float, in_units("1/m"), NotNegative, Bounded] | None = None
     impedance: Annotated[float, in_units("Pa*s/m"), Positive, Divisor] | None = None
     cells: Count | None = None

@@ -5,15 +5,15 @@ from collections.abc import Hashable
 import numpy as np
 
 from ..quantities.trace import Conversion, Trace
-from .influence import Acts, Influence
+from .influence import ActsOn, Influence
 from .problem import Problem
-from .uncertain_numbers import SEARCH_RADIUS_IN_STDS, UncertainNumber, kind_of
+from .uncertain_numbers import SEARCH_RADIUS_IN_STDS, UncertainNumber, influence_of
 
 _SMALLEST_STD = 1e-12  # A smaller uncertainty could not be computed with.
 _REMEDY = "calibrate the hydrophone more closely"
 
 
-def calibration_unknowns(problem: Problem, gain_is_fitted: bool) -> list[UncertainNumber]:
+def calibration_factors(problem: Problem, gain_is_fitted: bool) -> list[UncertainNumber]:
     """Return a factor of 1 ± its uncertainty for each calibration that states one.
 
     Traces with the same certificate or sensitivity come from one hydrophone, and share their factor. That includes a
@@ -26,15 +26,17 @@ def calibration_unknowns(problem: Problem, gain_is_fitted: bool) -> list[Uncerta
     numbers = []
     for traces in traces_by_instrument.values():
         std = max(trace.uncertainty for trace in traces.values())
-        only_scales_data = all(kind_of(problem.shots[shot], path).acts == Acts.READOUT for shot, path in traces)
+        only_scales_data = all(
+            influence_of(problem.shots[shot], path).acts_on == ActsOn.READOUT for shot, path in traces
+        )
         if std > _SMALLEST_STD and not (only_scales_data and gain_is_fitted):
             paths_by_shot = {shot: tuple(path for other, path in traces if other == shot) for shot, _ in traces}
             first_shot, first_path = next(iter(traces))
             name = first_path if len(paths_by_shot) == len(problem.shots) else f"shot.{first_shot}.{first_path}"
-            influence = Influence(Acts.READOUT if only_scales_data else Acts.SYSTEM, _REMEDY)
+            influence = Influence(ActsOn.READOUT if only_scales_data else ActsOn.SYSTEM, _REMEDY)
             radius = SEARCH_RADIUS_IN_STDS * std
             numbers.append(
-                UncertainNumber(name, 1.0, std, paths_by_shot, influence, radius, positive=True, is_a_calibration=True)
+                UncertainNumber(name, 1.0, std, paths_by_shot, influence, radius, positive=True, is_calibration=True)
             )
     return numbers
 

@@ -15,8 +15,8 @@ from ..errors import InputError
 from .medium import Medium
 
 FRACTIONAL_TERMS = 20  # The number is fixed, so that the cost of a step does not grow with the number of steps.
-TISSUE_TERMS = 8  # A power law is fitted with at most so many relaxation processes.
-FASTEST_RATE = 1.5  # This bounds rate × time step, so that the memory variables never force a shorter step.
+POWER_LAW_TERMS = 8  # A power law is fitted with at most so many relaxation processes.
+MAX_RATE_TIMES_STEP = 1.5  # This bounds rate × time step, so that the memory variables never force a shorter step.
 
 _BAND_RATIO = 100  # A power law is fitted from the highest frequency down to that divided by this.
 _FITTED_FREQUENCIES = 60
@@ -34,7 +34,7 @@ class Relaxation:
     viscosity: float
 
     @property
-    def absorbs(self) -> bool:
+    def is_lossy(self) -> bool:
         return len(self.rates) > 1 or self.viscosity > 0
 
     def equals(self, other: "Relaxation") -> bool:
@@ -118,8 +118,8 @@ def _fit_power_law(medium: Medium, max_omega: float, step: float, fits_phase: bo
         fit = _fit_attenuation(omega, exact, speed, np.zeros(0))
     elif fits_phase:
         # The phase speed also depends on the loss above the band, so the rates reach beyond it.
-        fastest = np.clip(FASTEST_RATE / step, max_omega, 3 * max_omega)
-        fit = _fit_modulus(omega, exact, speed, np.geomspace(slowest / 2, fastest, TISSUE_TERMS))
+        fastest = np.clip(MAX_RATE_TIMES_STEP / step, max_omega, 3 * max_omega)
+        fit = _fit_modulus(omega, exact, speed, np.geomspace(slowest / 2, fastest, POWER_LAW_TERMS))
     else:
         fit = _fit_attenuation(omega, exact, speed, np.geomspace(slowest, max_omega, _ATTENUATION_ONLY_TERMS))
     if not (

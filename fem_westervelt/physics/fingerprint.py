@@ -10,7 +10,7 @@ import numpy as np
 from ..quantities.description import Description
 from ..quantities.functions import Function
 from .nonlinearity import Nonlinearity, pieces_of
-from .paths import uncertain_within
+from .paths import find_uncertain
 from .problem import Problem
 
 # A trace's conversion shows in its values, except for its uncertain numbers, which are hashed separately.
@@ -41,7 +41,7 @@ def fingerprint(problem: Problem, *settings: Any) -> str:
         else:
             yield repr(value).encode()
 
-    uncertain = [path_and_value for shot in problem.shots.values() for path_and_value in uncertain_within(shot)]
+    uncertain = [path_and_value for shot in problem.shots.values() for path_and_value in find_uncertain(shot)]
     digest = hashlib.sha256()
     for chunk in serialise([problem, *settings, *uncertain]):
         digest.update(chunk)

@@ -8,7 +8,7 @@ import enum
 from dataclasses import dataclass
 
 
-class Acts(enum.Enum):
+class ActsOn(enum.Enum):
     """The stage of the forward map that a number enters, from the cheapest to differentiate to the most expensive."""
 
     READOUT = enum.auto()  # It only shifts, scales or filters a sensor record.
@@ -40,14 +40,14 @@ class Influence:
         changes_modulus: Whether it may change ρc², and so the B/A that a given f stands for.
     """
 
-    acts: Acts
+    acts_on: ActsOn
     remedy: str
     arrival_shift: ArrivalShift | None = None
-    rebuilds: bool = False
+    needs_reassembly: bool = False
     changes_modulus: bool = False
 
     @property
-    def delays(self) -> bool:
+    def shifts_arrival(self) -> bool:
         """Whether the number moves a burst in time, so that a fit may start a whole cycle off."""
         return self.arrival_shift is not None
 
@@ -66,9 +66,9 @@ ADD_KNOWN_SCALE = "calibrate the hydrophone, or add a shot through a medium of k
 ADD_HYDROPHONE_OFF_AXIS = "add a hydrophone off the axis"
 
 # The default takes no shortcut: the derivative comes from solving the changed problem.
-DEFAULT_INFLUENCE = Influence(Acts.SYSTEM, "add a shot at another drive level")
+DEFAULT_INFLUENCE = Influence(ActsOn.SYSTEM, "add a shot at another drive level")
 
 
-def trace_delay(stage: Acts) -> KeyInfluence:
+def trace_delay(stage: ActsOn) -> KeyInfluence:
     """Return the declaration for the `delay` of a trace that enters the forward map at the given stage."""
     return KeyInfluence("delay", Influence(stage, ADD_KNOWN_DISTANCE, ArrivalShift.TIME))

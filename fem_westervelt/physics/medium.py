@@ -21,7 +21,7 @@ from ..quantities.units import (
     in_units,
 )
 from . import materials
-from .influence import ADD_KNOWN_DISTANCE, Acts, ArrivalShift, Influence
+from .influence import ADD_KNOWN_DISTANCE, ActsOn, ArrivalShift, Influence
 from .nonlinearity import AnyNonlinearity, Nonlinearity, straight_line
 
 Material = Annotated[str, one_of(*materials.NAMES)]
@@ -29,11 +29,15 @@ Celsius = Annotated[float, in_units("degC")]
 Density = Annotated[float, in_units("kg/m^3"), Positive, Divisor]
 _ATTENUATION_KEYS = ("attenuation", "attenuation_frequency", "attenuation_power")
 
-_TEMPERATURE = Influence(Acts.SYSTEM, ADD_KNOWN_DISTANCE, ArrivalShift.TEMPERATURE, rebuilds=True, changes_modulus=True)
-_SOUND_SPEED = Influence(Acts.SYSTEM, ADD_KNOWN_DISTANCE, ArrivalShift.SOUND_SPEED, changes_modulus=True)
-_DENSITY = Influence(Acts.SYSTEM, "weigh the medium", rebuilds=True, changes_modulus=True)
-_B_OVER_A = Influence(Acts.SYSTEM, "add a shot without one of the media")
-_LAYER = Influence(Acts.MESH, "record the echoes from the layer's faces", ArrivalShift.DISTANCE, rebuilds=True)
+_TEMPERATURE = Influence(
+    ActsOn.SYSTEM, ADD_KNOWN_DISTANCE, ArrivalShift.TEMPERATURE, needs_reassembly=True, changes_modulus=True
+)
+_SOUND_SPEED = Influence(ActsOn.SYSTEM, ADD_KNOWN_DISTANCE, ArrivalShift.SOUND_SPEED, changes_modulus=True)
+_DENSITY = Influence(ActsOn.SYSTEM, "weigh the medium", needs_reassembly=True, changes_modulus=True)
+_B_OVER_A = Influence(ActsOn.SYSTEM, "add a shot without one of the media")
+_LAYER = Influence(
+    ActsOn.MESH, "record the echoes from the layer's faces", ArrivalShift.DISTANCE, needs_reassembly=True
+)
 
 
 class Medium(Description):

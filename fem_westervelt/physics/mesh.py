@@ -13,7 +13,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from ..arrays import Array
 from ..errors import InputError
 from ..quantities.description import Count, Description, one_of, whole_number
-from ..quantities.units import Frequency, Length, Number, listed
+from ..quantities.units import Frequency, Length, Number, as_list
 
 SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 TENSOR_CELLS = ("interval", "quadrilateral", "hexahedron")
@@ -54,14 +54,14 @@ class Geometry:
 
         If they are not, a cell's size along every axis is its longest edge.
         """
-        return measure_cells(self, self, bool, partial(np.quantile, axis=0))
+        return measure_cell_sizes(self, self, bool, partial(np.quantile, axis=0))
 
     @cached_property
     def _sizes(self) -> dict[bytes, tuple[Array, bool]]:
         return {}
 
 
-def measure_cells(
+def measure_cell_sizes(
     whole: Geometry, part: Geometry, on_all_parts: Callable[[bool], bool], quantile: Callable[[Array, float], Array]
 ) -> tuple[Array, bool]:
     """Compute and cache `whole.cell_sizes`, visiting only the cells of `part`.
@@ -115,7 +115,7 @@ class Mesh(Description):
     rectangle: tuple[tuple[Length, Length], tuple[Length, Length]] | None = None
     box: tuple[tuple[Length, Length, Length], tuple[Length, Length, Length]] | None = None
     geometry: Geometry | None = None
-    cells: Annotated[tuple[Count, ...], BeforeValidator(listed)] | None = None
+    cells: Annotated[tuple[Count, ...], BeforeValidator(as_list)] | None = None
     cell_type: Annotated[str, one_of(*TENSOR_CELLS, *SIMPLEX_CELLS[1:])] | None = None
     degree: Annotated[int, BeforeValidator(whole_number(1, MAX_DEGREE))] | None = None
     max_frequency: Frequency | None = None

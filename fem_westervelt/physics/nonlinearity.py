@@ -13,7 +13,7 @@ from ..arrays import Array
 from ..errors import InputError
 from ..quantities.formula import Formula
 from ..quantities.piecewise import Piecewise, approximate_by_cubics, from_cubics
-from ..quantities.units import split
+from ..quantities.units import split_quantity
 
 
 class Nonlinearity:
@@ -31,7 +31,7 @@ class Nonlinearity:
             _require_function_of_pressure(function)
             self._function = function
         else:
-            constant = split(function)[0]
+            constant = split_quantity(function)[0]
             self._function = lambda pressure: constant
         self._slope: float | None = None  # It is set if f is a line through 0, for which p - ∫f inverts in closed form.
         self._known_range = (-np.inf, np.inf)

@@ -67,13 +67,13 @@ def locate_field(description: Description, path: str) -> FieldLocation:
     return locate_field(value, rest) if isinstance(value, Description) else FieldLocation(description, field, subpath)
 
 
-def uncertain_within(value: Any, path: str = "") -> Iterator[tuple[str, Uncertain]]:
+def find_uncertain(value: Any, path: str = "") -> Iterator[tuple[str, Uncertain]]:
     """Yield each uncertain number within `value` with its path, which continues the given one."""
     if isinstance(value, Uncertain):
         yield path, value
     for key, child in _children(value).items():
         if key != "data":
-            yield from uncertain_within(child, f"{path}.{key}" if path else key)
+            yield from find_uncertain(child, f"{path}.{key}" if path else key)
 
 
 def value_at(value: Any, path: str) -> Any:
@@ -108,7 +108,7 @@ def with_values(value: Any, changes: Mapping[str, Any], keep_uncertainty: bool =
 
 def without_uncertainty[T](description: T) -> T:
     """Return a copy in which every uncertain quantity is its plain value."""
-    plain_values = {path: float(value) for path, value in uncertain_within(description)}
+    plain_values = {path: float(value) for path, value in find_uncertain(description)}
     return with_values(description, plain_values, keep_uncertainty=False)
 
 

@@ -10,16 +10,16 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, model_validator
 
-from ..errors import InputError, choices
+from ..errors import InputError, suggest_known
 from ..quantities.description import Count, Description, one_of, whole_number
 from ..quantities.functions import AXES, Function, function_of
 from ..quantities.image import Image
 from ..quantities.units import Divisor, Frequency, Positive, Seconds
 from .boundary import Boundary
-from .influence import Acts, trace_delay
+from .influence import ActsOn, trace_delay
 from .medium import Medium, Region
 from .mesh import SHAPE_KEYS, Mesh, side_of
-from .paths import flatten_tables, locate_field, uncertain_within, with_key
+from .paths import find_uncertain, flatten_tables, locate_field, with_key
 from .sensors import Curve, Hydrophone
 from .transducer import Transducer
 
@@ -50,7 +50,7 @@ class Initial(Description):
 class Source(Description):
     """The right-hand side of the equation, as a function of position and time."""
 
-    forcing: Annotated[Annotated[Function, function_of("xyzt", "Pa/s^2")] | None, trace_delay(Acts.SYSTEM)] = None
+    forcing: Annotated[Annotated[Function, function_of("xyzt", "Pa/s^2")] | None, trace_delay(ActsOn.SYSTEM)] = None
 
 
 class Solver(Description):
@@ -100,7 +100,7 @@ class Shot:
     problem: Any
     overridden_keys: tuple[str, ...]
 
-    def states(self, path: str) -> bool:
+    def overrides(self, path: str) -> bool:
         """Return whether the shot overrides the value at a path. A key may stand within `data` or beside it."""
         return any(
             f"{path}.".startswith(f"{key}.") or key.replace(".data.", ".") == path for key in self.overridden_keys
@@ -218,7 +218,7 @@ class Problem(Description):
 
     @model_validator(mode="after")
     def _check_settings_are_certain(self) -> Self:
-        for path, _ in uncertain_within(self):
+        for path, _ in find_uncertain(self):
             if path.partition(".")[0] in _SETTINGS_TABLES or locate_field(self, path).field == "noise":
                 raise InputError(f"{path}: is a setting and no quantity of the experiment; remove the ±.")
         return self
@@ -229,7 +229,9 @@ class Problem(Description):
         used |= {f"transducer.{name}.boundary": source.boundary for name, source in self.transducer.items()}
         for key, name in used.items():
             if name not in self.mesh.side_names:
-                raise InputError(f"{key}: the mesh has no boundary '{name}'. {choices(name, self.mesh.side_names)}")
+                raise InputError(
+                    f"{key}: the mesh has no boundary '{name}'. {suggest_known(name, self.mesh.side_names)}"
+                )
         for name, source in self.transducer.items():
             side = self.boundary.get(source.boundary)
             if side is not None and side.type != "neumann":
@@ -255,7 +257,7 @@ class Problem(Description):
             elif region.layer is not None:
                 raise InputError(f"region.{name}.layer: a mesh file brings its own regions; remove the key.")
             elif name not in geometry.regions:
-                raise InputError(f"region.{name}: the mesh has no such region. {choices(name, geometry.regions)}")
+                raise InputError(f"region.{name}: the mesh has no such region. {suggest_known(name, geometry.regions)}")
         layers = sorted((region.layer, name) for name, region in self.region.items() if region.layer)
         for (first, name), (second, other) in itertools.pairwise(layers):
             if first[1] > second[0] + tolerance:

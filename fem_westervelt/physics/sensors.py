@@ -27,7 +27,7 @@ from .influence import (
     ADD_HYDROPHONE_OFF_AXIS,
     ADD_KNOWN_DISTANCE,
     ADD_KNOWN_SCALE,
-    Acts,
+    ActsOn,
     ArrivalShift,
     Influence,
     KeyInfluence,
@@ -37,10 +37,10 @@ from .influence import (
 Samples = Annotated[int, BeforeValidator(whole_number(2, 1e7))]
 PressureTrace = Annotated[Trace, AfterValidator(lambda trace: trace.require("Pa"))]
 
-_POSITION = Influence(Acts.SAMPLING, ADD_KNOWN_DISTANCE, ArrivalShift.DISTANCE, rebuilds=True)
-_DIAMETER = Influence(Acts.SAMPLING, ADD_HYDROPHONE_OFF_AXIS, rebuilds=True)
-_RECORDER = Influence(Acts.READOUT, "record the scope with a known input")
-_SCALE = Influence(Acts.READOUT, ADD_KNOWN_SCALE)
+_POSITION = Influence(ActsOn.SAMPLING, ADD_KNOWN_DISTANCE, ArrivalShift.DISTANCE, needs_reassembly=True)
+_DIAMETER = Influence(ActsOn.SAMPLING, ADD_HYDROPHONE_OFF_AXIS, needs_reassembly=True)
+_RECORDER = Influence(ActsOn.READOUT, "record the scope with a known input")
+_SCALE = Influence(ActsOn.READOUT, ADD_KNOWN_SCALE)
 
 
 def _finite_vector(values: Any) -> Array:
@@ -53,7 +53,7 @@ def _finite_vector(values: Any) -> Array:
     return array
 
 
-def offset_in(unit: str, offset: Any) -> float:
+def parse_offset(unit: str, offset: Any) -> float:
     """Return a trace's offset in the unit of that trace. It may be uncertain, and None is 0."""
     try:
         return parse_uncertain(offset or 0, lambda value: value_in(value, unit))
@@ -87,7 +87,7 @@ class Hydrophone(Description):
     position: Annotated[Point, _POSITION]
     diameter: Annotated[Size | None, _DIAMETER] = None
     bandwidth: Annotated[Frequency | None, _RECORDER] = None
-    data: Annotated[PressureTrace | None, _SCALE, trace_delay(Acts.READOUT), KeyInfluence("offset", _RECORDER)] = None
+    data: Annotated[PressureTrace | None, _SCALE, trace_delay(ActsOn.READOUT), KeyInfluence("offset", _RECORDER)] = None
     noise: Annotated[Pressure, Positive, Divisor] | None = None
     samples: Samples | None = None
 
@@ -114,7 +114,7 @@ def _converted(trace: Trace, changes: dict[str, Any]) -> Trace:
     if changes.get("offset") == "mean":
         changes = changes | {"offset": trace.values.mean()}
     elif "offset" in changes:
-        changes = changes | {"offset": offset_in("V" if is_in_volts else trace.unit, changes["offset"])}
+        changes = changes | {"offset": parse_offset("V" if is_in_volts else trace.unit, changes["offset"])}
     neutral = Conversion()
     for key in changes:
         if getattr(trace.conversion or neutral, key) != getattr(neutral, key):

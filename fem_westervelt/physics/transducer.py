@@ -14,16 +14,16 @@ from ..quantities.trace import Trace
 from ..quantities.uncertain import Uncertain
 from ..quantities.units import Cycles, Frequency, Length, NotNegative, Point, Positive, Pressure, Seconds, Size, Speed
 from ..quantities.waveform import Waveform, as_waveform
-from .influence import ADD_HYDROPHONE_OFF_AXIS, ADD_KNOWN_SCALE, Acts, ArrivalShift, Influence, trace_delay
+from .influence import ADD_HYDROPHONE_OFF_AXIS, ADD_KNOWN_SCALE, ActsOn, ArrivalShift, Influence, trace_delay
 
 _DEFAULT_RAMP_CYCLES = 4.0
 _PLACEHOLDER_RAMP_CYCLES = 1.0  # This is the ramp of the burst that stands in for a drive until that is fitted.
 
-_APERTURE = Influence(Acts.LOAD, ADD_HYDROPHONE_OFF_AXIS, rebuilds=True)
-_CURVATURE = Influence(Acts.MESH, "scan along the axis", ArrivalShift.DISTANCE, rebuilds=True)
-_POSITION = Influence(Acts.LOAD, "scan across the beam", ArrivalShift.DISTANCE, rebuilds=True)
-_FIRING_DELAY = Influence(Acts.LOAD, "scan across the beam", ArrivalShift.TIME, rebuilds=True)
-_SIGNAL = Influence(Acts.DRIVE, ADD_KNOWN_SCALE)
+_APERTURE = Influence(ActsOn.LOAD, ADD_HYDROPHONE_OFF_AXIS, needs_reassembly=True)
+_CURVATURE = Influence(ActsOn.MESH, "scan along the axis", ArrivalShift.DISTANCE, needs_reassembly=True)
+_POSITION = Influence(ActsOn.LOAD, "scan across the beam", ArrivalShift.DISTANCE, needs_reassembly=True)
+_FIRING_DELAY = Influence(ActsOn.LOAD, "scan across the beam", ArrivalShift.TIME, needs_reassembly=True)
+_SIGNAL = Influence(ActsOn.DRIVE, ADD_KNOWN_SCALE)
 
 
 def _as_drive(given: Any) -> Trace | Waveform:
@@ -85,7 +85,7 @@ class Transducer(Description):
     frequency: Annotated[Frequency | None, _SIGNAL] = None
     cycles: Annotated[Annotated[Cycles, Positive] | None, _SIGNAL] = None
     ramp: Annotated[Annotated[Cycles, NotNegative] | None, _SIGNAL] = None
-    drive: Annotated[Drive | None, _SIGNAL, trace_delay(Acts.DRIVE)] = None
+    drive: Annotated[Drive | None, _SIGNAL, trace_delay(ActsOn.DRIVE)] = None
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:

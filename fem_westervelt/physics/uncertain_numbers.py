@@ -7,8 +7,8 @@ from typing import Any
 
 from ..errors import InputError
 from ..quantities.description import Description
-from .influence import DEFAULT_INFLUENCE, Acts, ArrivalShift, Influence, KeyInfluence
-from .paths import locate_field, uncertain_within, value_at, with_values
+from .influence import DEFAULT_INFLUENCE, ActsOn, ArrivalShift, Influence, KeyInfluence
+from .paths import find_uncertain, locate_field, value_at, with_values
 from .problem import Problem
 from .sensors import Hydrophone
 from .transducer import Transducer
@@ -34,54 +34,54 @@ class UncertainNumber:
     name: str
     start: float
     std: float
-    places: dict[str, tuple[str, ...]]
-    kind: Influence
-    reach: float
+    paths_by_shot: dict[str, tuple[str, ...]]
+    influence: Influence
+    search_radius: float
     positive: bool = False
-    is_a_calibration: bool = False
+    is_calibration: bool = False
 
     @property
-    def is_a_word(self) -> bool:
+    def from_also_fit(self) -> bool:
         """Whether `also_fit` asked for it, so that its prior is a wide default and not the user's knowledge."""
         return "." not in self.name
 
     @property
-    def path(self) -> str:
+    def reported_name(self) -> str:
         """Its name in results. A word of `also_fit` that sets a single number of a medium gives way to that path."""
-        paths = {path for shot_paths in self.places.values() for path in shot_paths}
-        if self.is_a_word and len(paths) == 1 and self.kind.acts != Acts.READOUT:
+        paths = {path for shot_paths in self.paths_by_shot.values() for path in shot_paths}
+        if self.from_also_fit and len(paths) == 1 and self.influence.acts_on != ActsOn.READOUT:
             return paths.pop()
         return self.name
 
     @property
-    def sets_modulus(self) -> bool:
-        return self.kind.changes_modulus
+    def changes_modulus(self) -> bool:
+        return self.influence.changes_modulus
 
-    def time_reach(self, problem: Problem) -> float:
+    def max_time_shift(self, problem: Problem) -> float:
         """Return by how many seconds it can move a burst, if it stays within its search radius."""
-        match self.kind.arrival_shift:
+        match self.influence.arrival_shift:
             case None:
                 return 0.0
             case ArrivalShift.TIME:
-                return self.reach
+                return self.search_radius
             case ArrivalShift.DISTANCE:
-                return self.reach / min(medium.sound_speed for medium in problem.media)
+                return self.search_radius / min(medium.sound_speed for medium in problem.media)
             case ArrivalShift.SOUND_SPEED:
-                return problem.time.end * self.reach / self.start
+                return problem.time.end * self.search_radius / self.start
             case ArrivalShift.TEMPERATURE:
-                return problem.time.end * self.reach * _RELATIVE_SPEED_PER_KELVIN
+                return problem.time.end * self.search_radius * _RELATIVE_SPEED_PER_KELVIN
 
     def shifted(self, value: float, shift: float) -> float:
         """Return `value` moved by `shift`, to first order, so that travel times change in proportion to `shift`.
 
         A travel time is linear in 1/c, so a sound speed moves by way of its reciprocal.
         """
-        if self.kind.arrival_shift == ArrivalShift.SOUND_SPEED:
+        if self.influence.arrival_shift == ArrivalShift.SOUND_SPEED:
             return value / (1 - shift / value)
         return value + shift
 
 
-def kind_of(problem: Problem, path: str) -> Influence:
+def influence_of(problem: Problem, path: str) -> Influence:
     """Return the influence of the number at a path, as its field declares it.
 
     In two cases the problem overrides that, because the cells move with the number: for the geometry of a bowl, and
@@ -90,12 +90,12 @@ def kind_of(problem: Problem, path: str) -> Influence:
     description, field, subpath = locate_field(problem, path)
     influence = _declared_influence(type(description), field, subpath)
     if isinstance(description, Transducer):
-        moves_cells = influence.rebuilds and description.radius_of_curvature is not None
+        moves_cells = influence.needs_reassembly and description.radius_of_curvature is not None
     else:
         moves_cells = (
             isinstance(description, Hydrophone) and field == "position" and int(subpath) in problem.source_axes
         )
-    return replace(influence, acts=Acts.MESH) if moves_cells else influence
+    return replace(influence, acts_on=ActsOn.MESH) if moves_cells else influence
 
 
 @functools.cache
@@ -107,9 +107,9 @@ def _declared_influence(description_type: type[Description], field: str, subpath
     return next((declaration for declaration in declarations if isinstance(declaration, Influence)), DEFAULT_INFLUENCE)
 
 
-def solver_changes(problem: Problem, changes: Mapping[str, Any]) -> dict[str, Any]:
+def without_readout_changes(problem: Problem, changes: Mapping[str, Any]) -> dict[str, Any]:
     """Return the changes that a forward model has to know of. The others act only on how its record is read out."""
-    return {path: value for path, value in changes.items() if kind_of(problem, path).acts != Acts.READOUT}
+    return {path: value for path, value in changes.items() if influence_of(problem, path).acts_on != ActsOn.READOUT}
 
 
 def stated_uncertain_numbers(problem: Problem) -> list[UncertainNumber]:
@@ -117,11 +117,11 @@ def stated_uncertain_numbers(problem: Problem) -> list[UncertainNumber]:
     numbers: dict[str, UncertainNumber] = {}
     for shot_name, shot in problem.shots.items():
         covered_paths: set[str] = set()
-        for path, value in uncertain_within(shot):
+        for path, value in find_uncertain(shot):
             if path in covered_paths:
                 continue
             shared = numbers.get(path)
-            stated_by_shot = bool(shot_name) and problem.shot[shot_name].states(path)
+            stated_by_shot = bool(shot_name) and problem.shot[shot_name].overrides(path)
             has_other_prior = shared is not None and (shared.start, shared.std) != (value, value.std)
             name = f"shot.{shot_name}.{path}" if stated_by_shot or has_other_prior else path
             paths = _tied_paths(shot, path)
@@ -129,9 +129,9 @@ def stated_uncertain_numbers(problem: Problem) -> list[UncertainNumber]:
             if name not in numbers:
                 radius, positive = SEARCH_RADIUS_IN_STDS * value.std, _must_be_positive(shot, path)
                 numbers[name] = UncertainNumber(
-                    name, float(value), value.std, {}, kind_of(shot, path), radius, positive
+                    name, float(value), value.std, {}, influence_of(shot, path), radius, positive
                 )
-            numbers[name].places[shot_name] = paths
+            numbers[name].paths_by_shot[shot_name] = paths
     return list(numbers.values())
 
 
@@ -156,12 +156,14 @@ def _must_be_positive(problem: Problem, path: str) -> bool:
     return False
 
 
-def also_fitted(problem: Problem, region: str | None, words: tuple[str, ...]) -> list[UncertainNumber]:
+def also_fit_numbers(problem: Problem, region: str | None, words: tuple[str, ...]) -> list[UncertainNumber]:
     """Return a parameter with a wide prior for each word of `also_fit`.
 
     "sound_speed" and "attenuation" belong to the medium whose f is sought. All hydrophones share "delay" and "gain".
     """
-    stated = {shot_and_path for number in stated_uncertain_numbers(problem) for shot_and_path in _pairs(number.places)}
+    stated = {
+        shot_and_path for number in stated_uncertain_numbers(problem) for shot_and_path in _pairs(number.paths_by_shot)
+    }
     numbers = []
     for word in words:
         paths_by_shot = {
@@ -201,7 +203,9 @@ def _with_wide_prior(problem: Problem, word: str, paths_by_shot: dict[str, tuple
         "delay": (0.0, duration / 4, duration / 4),
         "gain": (1.0, calibration_uncertainty(problem) or 1.0, 0.0),
     }[word]
-    return UncertainNumber(word, start, std, paths_by_shot, kind_of(shot, path), radius, positive=word == "attenuation")
+    return UncertainNumber(
+        word, start, std, paths_by_shot, influence_of(shot, path), radius, positive=word == "attenuation"
+    )
 
 
 def calibration_uncertainty(problem: Problem) -> float:

@@ -12,8 +12,8 @@ from ..physics.problem import Problem
 from . import line
 from .directions import wavenumber_fractions
 from .plan import Absorber, Requirements
-from .resolution import TINY, carried_frequencies, cell_sizes, lowest_speed
-from .sources import faces, normal_axis, sensor_points, side_box
+from .resolution import TINY, cell_sizes, lowest_speed, resolved_frequencies
+from .sources import normal_axis, radiating_faces, sensor_points, side_box
 from .wave import ExpectedWave
 
 # All of these constants are heuristics. The first group describes the layers that are tried.
@@ -53,8 +53,8 @@ def choose_absorbers(
     mesh, speed = problem.mesh, lowest_speed(problem)
     if mesh.dimension == 1:
         allowed_echo /= _FACTOR_IN_1D
-    sizes, resolved = cell_sizes(mesh, counts), carried_frequencies(mesh, degree, counts, speed)
-    sources = np.concatenate([np.zeros((0, mesh.dimension)), *(face.rim for face in faces(problem))])
+    sizes, resolved = cell_sizes(mesh, counts), resolved_frequencies(mesh, degree, counts, speed)
+    sources = np.concatenate([np.zeros((0, mesh.dimension)), *(face.rim for face in radiating_faces(problem))])
     sensors = sensor_points(problem, requirements.deadlines)[0]
     fundamental, harmonics = wavenumber_fractions(problem, requirements)
     absorbers = {}
@@ -135,9 +135,9 @@ def _reflection(degree: int, cells: int, cell_phase: Array, nepers: Array) -> Ar
     stretch = 1 + (nepers / (1j * phase))[..., None, None] * (_PROFILE_POWER + 1) / cells * depth**_PROFILE_POWER
     # Eliminating the cells from the back to the front leaves the dynamic stiffness of the whole layer.
     layer_stiffness = np.zeros(phase.shape, dtype=complex)
-    for cell in np.moveaxis(line.condensed(degree, phase[..., None], stretch), -3, 0)[::-1]:
+    for cell in np.moveaxis(line.condensed_stiffness(degree, phase[..., None], stretch), -3, 0)[::-1]:
         layer_stiffness = cell[..., 0, 0] - cell[..., 0, 1] ** 2 / (cell[..., 1, 1] + layer_stiffness)
-    undamped = line.condensed(degree, phase, np.ones(degree + 1))
+    undamped = line.condensed_stiffness(degree, phase, np.ones(degree + 1))
     half_line_stiffness = np.sqrt(undamped[..., 0, 0] ** 2 - undamped[..., 0, 1] ** 2)
     ratio = np.abs((layer_stiffness - half_line_stiffness) / (layer_stiffness + half_line_stiffness))
     return np.minimum(ratio, 1 / ratio)  # The other sign of the square root gives the reciprocal.

@@ -14,7 +14,7 @@ from .directions import wavenumber_fractions
 from .integrators import INTEGRATORS
 from .plan import Integrator, Requirements
 from .resolution import (
-    FEWEST_STEPS,
+    MIN_STEPS,
     TINY,
     cell_sizes,
     counts_for_sizes,
@@ -210,7 +210,7 @@ class DiscretisationSearch:
         def error(step: float) -> float:
             return self.model.total(integrator, degree, sizes, step)
 
-        min_steps = FEWEST_STEPS["implicit" if integrator == "crank_nicolson" else "explicit"]
+        min_steps = MIN_STEPS["implicit" if integrator == "crank_nicolson" else "explicit"]
         highest_frequency = max(self.model.wave.bandwidth(target), self.required_frequency)
         max_step = min(end / min_steps, 1 / (_MIN_STEPS_PER_PERIOD * highest_frequency))
         allowed = max(target, error(0) + _MIN_TIME_FRACTION * target)

@@ -12,7 +12,7 @@ from ..physics.problem import Problem
 from ..physics.transducer import Transducer
 from .plan import Requirements
 from .resolution import TINY
-from .sources import Face, driving_frequency, faces, normal_axis, sensor_points, side_box
+from .sources import Face, driving_frequency, normal_axis, radiating_faces, sensor_points, side_box
 
 # A beam spreads around its geometric rays. These heuristic margins are added to the sine of the steepest ray...
 _DIRECT_MARGIN = 0.3  # from the face to a sensor,
@@ -30,7 +30,7 @@ def wavenumber_fractions(problem: Problem, requirements: Requirements) -> tuple[
     fundamental, harmonics = np.ones((2, mesh.dimension))
     if len(problem.transducer) != 1 or problem.functions or not problem.is_layered:
         return fundamental, harmonics
-    (face,) = faces(problem)
+    (face,) = radiating_faces(problem)
     if problem.region and face.axis != 0:
         return fundamental, harmonics
     across = np.arange(mesh.dimension) != face.axis
@@ -53,7 +53,7 @@ def wavenumber_fractions(problem: Problem, requirements: Requirements) -> tuple[
     return fundamental, harmonics
 
 
-def limit_of_mesh(problem: Problem, requirements: Requirements, resolved: Array) -> tuple[int, float]:
+def mesh_frequency_limit(problem: Problem, requirements: Requirements, resolved: Array) -> tuple[int, float]:
     """Return the axis that limits the frequency of the problem's waves, and that limit in Hz.
 
     `resolved` is the highest frequency that the mesh resolves in a wave that travels along each axis.

@@ -12,7 +12,7 @@ from ..arrays import Array
 from ..physics.problem import Problem
 from ..physics.transducer import Transducer
 from ..quantities.trace import Trace
-from .sources import SAMPLES_PER_RUN, Face, driving_frequency, faces, signals
+from .sources import SAMPLES_PER_RUN, Face, driving_frequency, radiating_faces, source_signals
 
 # These heuristics find the signal in a recorded drive.
 _NOISE_PARTS = 16  # The noise is measured in the quietest of this many parts of the record.
@@ -42,7 +42,7 @@ class Emission:
     bowl_depth: float = 0.0
 
 
-class Sources:
+class SourceTiming:
     """The timing of a problem's transducers, driven sides, forcing and initial data.
 
     Attributes:
@@ -59,7 +59,9 @@ class Sources:
         self._lowest_speed, self._highest_speed = min(speeds), max(speeds)
         self._emissions = _emissions(problem, self.frequency)
         self.continuous = self.frequency is not None and any(emission.continuous for emission in self._emissions)
-        self.last_sound = max((pulse.transient_end for pulse in self._emissions if not pulse.continuous), default=0.0)
+        self.last_pulse_end = max(
+            (pulse.transient_end for pulse in self._emissions if not pulse.continuous), default=0.0
+        )
 
     def first_arrival(self, point: Array) -> float:
         """Return the time before which the point is at rest."""
@@ -77,7 +79,7 @@ class Sources:
             times.append(emission.transient_end + travel_time)
         return max(times)
 
-    def reach_a_sensor(self) -> bool:
+    def reaches_a_sensor(self) -> bool:
         """Return False if every sensor is certainly still at rest when the run ends."""
         problem = self._problem
         points = itertools.chain(
@@ -109,10 +111,10 @@ class Sources:
 
 
 def _emissions(problem: Problem, frequency: float | None) -> list[Emission]:
-    remaining_faces = iter(faces(problem))
+    remaining_faces = iter(radiating_faces(problem))
     emissions = [_transducer_emission(source, next(remaining_faces)) for source in problem.transducer.values()]
     times = np.linspace(0, problem.time.end, SAMPLES_PER_RUN)
-    sampled = signals(problem, times)
+    sampled = source_signals(problem, times)
     is_final = times >= problem.time.end - max(_FINAL_PERIODS / (frequency or np.inf), _MIN_FINAL_SAMPLES * times[1])
     for key in problem.functions:
         signal = sampled.get(key, np.zeros(len(times)))

@@ -2,7 +2,7 @@
 
 from ..physics.problem import Problem
 from .fronts import shows_a_front
-from .measured import largest_shares
+from .measured import spectral_envelope
 from .plan import Requirements
 from .sources import driving_frequency
 
@@ -22,5 +22,7 @@ def fit_requirements(problem: Problem, fits_timing: bool = False, slack: float =
     frequency = driving_frequency(problem)
     front = max((float(abs(trace.values).max()) for trace in traces if shows_a_front(trace, frequency)), default=0.0)
     has_only_traces = len(traces) == len(deadlines)
-    spectrum = largest_shares(traces, frequency) if frequency and has_only_traces and not front else []
-    return Requirements(deadlines, whole_field=False, seeks_f=True, slack=slack, front=front, spectrum=spectrum)
+    spectrum = spectral_envelope(traces, frequency) if frequency and has_only_traces and not front else []
+    return Requirements(
+        deadlines, whole_field=False, fits_f=True, time_margin=slack, front_pressure=front, spectrum=spectrum
+    )

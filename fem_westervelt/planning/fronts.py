@@ -17,19 +17,21 @@ from ..physics.problem import Problem
 from ..quantities.trace import Trace
 from . import line
 from .directions import wavenumber_fractions
-from .plan import Capturing, Requirements
+from .plan import Requirements, ShockCapturing
 from .resolution import cell_sizes, counts_for_sizes, lowest_speed, round_up
-from .sources import signals
+from .sources import source_signals
 from .wave import PEAK_MARGIN, SOUGHT_B_OVER_A, ExpectedWave
 
 # These follow from the profile. Its spectrum is that of a jump times x / sinh x ≈ 1 - x²/6, where x = πωd/2.
-RISE = 2 * math.atanh(0.8)  # the rise time from 10 % to 90 %, in widths
+RISE_TIME_IN_WIDTHS = 2 * math.atanh(0.8)  # the rise time from 10 % to 90 %, in widths
 _THIRD_HARMONIC_ERROR = (3 * math.pi**2) ** 2 / 6  # times (width / period)² is that harmonic's relative error
 _FIVE_PERCENT_PHASE = 0.35  # the ωd at which the spectrum is 5 % low
 
 # The rest are heuristics. The first group tunes the artificial viscosity and its Persson–Peraire sensor.
-GAIN = 1.1  # the viscosity when fully on, divided by |f'| ‖p‖ and by the time that a wave takes from node to node
-LEAST_DEGREE = 3  # A lower degree has no modes to spare for the sensor.
+VISCOSITY_GAIN = (
+    1.1  # the viscosity when fully on, divided by |f'| ‖p‖ and by the time that a wave takes from node to node
+)
+MIN_CAPTURING_DEGREE = 3  # A lower degree has no modes to spare for the sensor.
 _WIDTH_IN_NODES = 1.5  # of a captured front; behind a thinner weak one, the elements' dispersion leaves ripples
 _SENSOR_ONSET, _SENSOR_RANGE = 0.015, 0.15  # as fractions of the sensor's value in such a front
 _MAX_SOUGHT_F = 0.1  # An unknown f is assumed to stay below this at the peak pressure.
@@ -50,7 +52,7 @@ _MIN_ASYMMETRY = 3  # It is this many times larger than any change in the opposi
 
 
 @functools.cache
-def top_modes(degree: int) -> Array:
+def highest_modes_projector(degree: int) -> Array:
     """Return the matrix that projects nodal values on to the two highest Legendre modes; up to degree 3, on to one."""
     vandermonde = legendre.legvander(2 * line.lobatto(degree)[0] - 1, degree)
     first_kept = degree - 1 if degree > 3 else degree
@@ -58,7 +60,7 @@ def top_modes(degree: int) -> Array:
 
 
 @functools.cache
-def switch(degree: int) -> tuple[float, float]:
+def shock_sensor_thresholds(degree: int) -> tuple[float, float]:
     """Return the value of the shock sensor at which viscosity sets in, and the range over which it grows.
 
     The sensor is the fraction of a cell's mean square that lies in its highest modes. It is calibrated on a captured
@@ -66,28 +68,28 @@ def switch(degree: int) -> tuple[float, float]:
     """
     points, weights, _ = line.lobatto(degree)
     profiles = np.tanh((points - np.linspace(0, 1, _PROFILE_SAMPLES)[:, None]) * degree / _WIDTH_IN_NODES)
-    in_front = float(np.mean((profiles @ top_modes(degree).T) ** 2 @ weights / (profiles**2 @ weights)))
+    in_front = float(np.mean((profiles @ highest_modes_projector(degree).T) ** 2 @ weights / (profiles**2 @ weights)))
     return _SENSOR_ONSET * in_front, _SENSOR_RANGE * in_front
 
 
-def carried_width(problem: Problem, degree: int, counts: list[int]) -> float:
+def captured_front_width(problem: Problem, degree: int, counts: list[int]) -> float:
     """Return the width of a captured front that travels along the mesh's finest axis."""
     return _WIDTH_IN_NODES * float(cell_sizes(problem.mesh, counts).min()) / degree / lowest_speed(problem)
 
 
-def faithful_band(width: float) -> float:
+def front_bandwidth(width: float) -> float:
     """Return the frequency in Hz up to which a front of this width has the spectrum of a jump, to 5 %."""
     return _FIVE_PERCENT_PHASE / (2 * math.pi * width)
 
 
-def needed_viscosity(capturing: Capturing, width: float) -> float:
+def needed_viscosity(capturing: ShockCapturing, width: float) -> float:
     """Return twice the viscosity, in seconds, that holds the strongest front at this width."""
     return capturing.slope * capturing.peak * width
 
 
-def forms(requirements: Requirements, wave: ExpectedWave | None) -> bool:
+def expects_a_front(requirements: Requirements, wave: ExpectedWave | None) -> bool:
     """Return whether data or an earlier run show a front, or the expected wave travels a shock distance."""
-    return requirements.front > 0 or (wave is not None and wave.shock_distances > 1)
+    return requirements.front_pressure > 0 or (wave is not None and wave.shock_distances > 1)
 
 
 def shows_a_front(trace: Trace, drive_frequency: float | None) -> bool:
@@ -103,31 +105,35 @@ def shows_a_front(trace: Trace, drive_frequency: float | None) -> bool:
 
 def choose_capturing(
     problem: Problem, requirements: Requirements, wave: ExpectedWave | None, scheme: str, degree: int, counts: list[int]
-) -> Capturing | None:
+) -> ShockCapturing | None:
     """Return the settings of shock capturing, or None if it is not needed or not possible."""
     wanted = problem.solver.shock_capturing
-    if wanted and degree < LEAST_DEGREE:
-        raise InputError(f"solver.shock_capturing: needs a mesh.degree of {LEAST_DEGREE} or more; raise it.")
+    if wanted and degree < MIN_CAPTURING_DEGREE:
+        raise InputError(f"solver.shock_capturing: needs a mesh.degree of {MIN_CAPTURING_DEGREE} or more; raise it.")
     if wanted is None:
         # If attenuation keeps the front wider than a captured one, the mesh resolves it and viscosity only blunts it.
-        resolved = wave and not requirements.front and wave.front_width >= carried_width(problem, degree, counts)
-        wanted = forms(requirements, wave) and not resolved
-    if scheme != "explicit" or degree < LEAST_DEGREE or not wanted:
+        resolved = (
+            wave
+            and not requirements.front_pressure
+            and wave.front_width >= captured_front_width(problem, degree, counts)
+        )
+        wanted = expects_a_front(requirements, wave) and not resolved
+    if scheme != "explicit" or degree < MIN_CAPTURING_DEGREE or not wanted:
         return None
 
-    peak = max(requirements.front, wave.peak / PEAK_MARGIN if wave else 0.0) or _peak_of_sources(problem)
+    peak = max(requirements.front_pressure, wave.peak / PEAK_MARGIN if wave else 0.0) or _peak_of_sources(problem)
     pressures = np.linspace(-1, 1, _PROFILE_SAMPLES) * peak
     # The pieces are those of the integral of f, so their second derivative is f'.
     slopes = [np.abs(np.nan_to_num(pieces_of(medium.f)(pressures, derivative=2))).max() for medium in problem.media]
-    if requirements.seeks_f and peak:
+    if requirements.fits_f and peak:
         bulk_modulus = min(medium.rho * medium.sound_speed**2 for medium in problem.media)
         slopes.append(min((2 + SOUGHT_B_OVER_A) / bulk_modulus, _MAX_SOUGHT_F / peak))
-    return Capturing(float(max(slopes)), peak) if peak and max(slopes) else None
+    return ShockCapturing(float(max(slopes)), peak) if peak and max(slopes) else None
 
 
 def _peak_of_sources(problem: Problem) -> float:
     """Return the greatest pressure of any transducer, driven side or initial state."""
-    sampled = signals(problem, np.linspace(0, problem.time.end, _SOURCE_SAMPLES))
+    sampled = source_signals(problem, np.linspace(0, problem.time.end, _SOURCE_SAMPLES))
     pressures = [signal for key, signal in sampled.items() if key != "source.forcing"]
     if problem.initial.pressure is not None:
         low, high = problem.mesh.corners
@@ -173,7 +179,7 @@ def resolution_for_front(
     if wave:
         period, resolved_width = 2 * np.pi / wave.carrier_omega, wave.front_width / _RESOLVED_MARGIN
     else:
-        period, resolved_width = requirements.period or np.ptp(problem.mesh.corners, axis=0).max() / speed, 0.0
+        period, resolved_width = requirements.front_period or np.ptp(problem.mesh.corners, axis=0).max() / speed, 0.0
     width = period * math.sqrt(accuracy / _THIRD_HARMONIC_ERROR)
     if resolved_width > width or (resolved_width and node_steps(resolved_width) < _MAX_RESOLVING_WORK):
         width = resolved_width

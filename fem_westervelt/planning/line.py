@@ -23,7 +23,7 @@ def lobatto(degree: int) -> tuple[Array, Array, Array]:
     return points[order, 0], weights[order], derivative
 
 
-def condensed(degree: int, phase: Array, stretch: Array) -> Array:
+def condensed_stiffness(degree: int, phase: Array, stretch: Array) -> Array:
     """Return each cell's dynamic stiffness K - (kh)² M with its inner nodes eliminated, shape (..., 2, 2).
 
     The last axis of `stretch` holds the complex stretch of the coordinate at each node of the cell.

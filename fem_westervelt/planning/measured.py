@@ -52,7 +52,7 @@ def _band_powers(trace: Trace, carrier: float) -> Array | None:
     return np.bincount(bands, np.abs(spectrum) ** 2)[:-1]  # The last band is incomplete.
 
 
-def largest_shares(traces: list[Trace], carrier: float) -> list[float]:
+def spectral_envelope(traces: list[Trace], carrier: float) -> list[float]:
     """Return the maximum of the traces' `measured_spectrum` in each band, or an empty list if any trace has none."""
     spectra = [spectrum.tolist() for trace in traces if (spectrum := measured_spectrum(trace, carrier)) is not None]
     if len(spectra) < len(traces):

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..parallel import MPI, Communicator, largest
-from ..physics.damping import FRACTIONAL_TERMS, TISSUE_TERMS
+from ..parallel import MPI, Communicator, global_max
+from ..physics.damping import FRACTIONAL_TERMS, POWER_LAW_TERMS
 from ..physics.medium import Medium
 from ..physics.mesh import TENSOR_CELLS
 from ..physics.problem import Problem
@@ -60,7 +60,7 @@ def _bytes_per_dof(problem: Problem, plan: Plan) -> int:
 def _loss_terms(medium: Medium) -> int:
     if medium.fractional_order < 1:
         return FRACTIONAL_TERMS
-    return TISSUE_TERMS if medium.attenuation else 0
+    return POWER_LAW_TERMS if medium.attenuation else 0
 
 
 def _record_bytes(problem: Problem, steps: int) -> float:
@@ -101,7 +101,7 @@ def available_bytes(comm: Communicator) -> float:
         limit = resource.getrlimit(kind)[0]
         if limit != resource.RLIM_INFINITY:
             per_rank = min(per_rank, limit)
-    return -largest(comm, -per_rank) * comm.size
+    return -global_max(comm, -per_rank) * comm.size
 
 
 def fits_in_memory(problem: Problem, plan: Plan, comm: Communicator) -> bool:

@@ -41,7 +41,7 @@ class Absorber:
 
 
 @dataclass(frozen=True)
-class Capturing:
+class ShockCapturing:
     """The scale and the cap of the artificial viscosity that captures shocks.
 
     Attributes:
@@ -72,11 +72,11 @@ class Requirements:
 
     deadlines: dict[str, float] = field(default_factory=dict)
     whole_field: bool = True
-    harmonics: float = 0.0
-    seeks_f: bool = False
-    slack: float = 0.0
-    front: float = 0.0
-    period: float = 0.0
+    map_frequency: float = 0.0
+    fits_f: bool = False
+    time_margin: float = 0.0
+    front_pressure: float = 0.0
+    front_period: float = 0.0
     spectrum: list[float] = field(default_factory=list)
 
 
@@ -110,13 +110,13 @@ class Plan:
     absorbers: dict[str, Absorber]
     highest_frequency: float
     accuracy: float | None
-    peak: float
-    safety: float
+    peak_pressure: float
+    safety_factor: float
     has_active_region: bool
     compiled_layers: bool
     simple_approximations: bool = False
     refinements: int = 0
-    capturing: Capturing | None = None
+    capturing: ShockCapturing | None = None
     real_density: bool = True
 
     @property
@@ -137,7 +137,7 @@ class Plan:
         plan["requirements"] = Requirements(**_arguments(Requirements, plan["requirements"]))
         plan["absorbers"] = {side: Absorber(**_arguments(Absorber, keys)) for side, keys in plan["absorbers"].items()}
         if plan.get("capturing"):
-            plan["capturing"] = Capturing(**_arguments(Capturing, plan["capturing"]))
+            plan["capturing"] = ShockCapturing(**_arguments(ShockCapturing, plan["capturing"]))
         return Plan(**plan)
 
 

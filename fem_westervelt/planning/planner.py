@@ -52,7 +52,7 @@ def make_plan(problem: Problem, requirements: Requirements, accuracy: float | No
     """
     scheme = scheme or first_scheme(problem)
     explicit = scheme == "explicit"
-    problem = as_stepped(problem, scheme)
+    problem = with_mesh_for_scheme(problem, scheme)
     drive_frequency = driving_frequency(problem)
     wave = expected_wave(problem, requirements, drive_frequency)
     planner = _Planner(problem, requirements, scheme, drive_frequency, wave)
@@ -70,8 +70,8 @@ def make_plan(problem: Problem, requirements: Requirements, accuracy: float | No
         absorbers=choose_absorbers(problem, requirements, degree, counts, drive_frequency, wave, allowed_echo),
         highest_frequency=chosen.highest_frequency,
         accuracy=accuracy,
-        peak=wave.peak if wave else 0.0,
-        safety=planner.safety(),
+        peak_pressure=wave.peak if wave else 0.0,
+        safety_factor=planner.safety(),
         # A forcing could outrun one active region after another, and restart the solve each time.
         has_active_region=explicit and problem.source.forcing is None,
         compiled_layers=explicit,
@@ -103,13 +103,13 @@ class _Planner:
         mesh = self.problem.mesh
         mesh_is_automatic = not (mesh.cells or mesh.max_frequency or mesh.geometry)
         may_capture = self.scheme == "explicit" and self.problem.solver.shock_capturing is not False
-        if accuracy and mesh_is_automatic and may_capture and fronts.forms(self.requirements, self.wave):
+        if accuracy and mesh_is_automatic and may_capture and fronts.expects_a_front(self.requirements, self.wave):
             return self._for_front(accuracy)
         return self._for_smooth_wave(accuracy)
 
     def safety(self) -> float:
         """Return the fraction of the largest stable time step to take."""
-        if self.wave and self.wave.peak > 0 and not self.requirements.seeks_f:
+        if self.wave and self.wave.peak > 0 and not self.requirements.fits_f:
             pressures = _WEAK_F_PRESSURES * self.wave.peak
             if all(pieces_of(medium.f)(pressures).max() < _WEAK_F for medium in self.problem.media):
                 return _WEAK_SAFETY
@@ -119,7 +119,7 @@ class _Planner:
         if not (accuracy and self.wave):
             return self._by_frequency()
         problem, max_frequency = self.problem, self.problem.mesh.max_frequency
-        required_frequency = max(max_frequency or 0, self.requirements.harmonics)
+        required_frequency = max(max_frequency or 0, self.requirements.map_frequency)
         model = error_model(problem, self.requirements, self.wave)
         search = DiscretisationSearch(problem, model, accuracy, required_frequency, self.safety())
         best = search.cheapest(self._integrators())
@@ -133,7 +133,9 @@ class _Planner:
         integrator = self._integrators()[0]
         if integrator == "leapfrog" and not self._leapfrog_resolves_loss(time.end / steps):
             integrator = "runge_kutta"
-        return _Discretisation(integrator, resolution.degree, resolution.counts, steps, resolution.highest)
+        return _Discretisation(
+            integrator, resolution.degree, resolution.cell_counts, steps, resolution.highest_frequency
+        )
 
     def _for_front(self, accuracy: float) -> _Discretisation:
         """Plan for a smooth wave at a high degree, and then refine the mesh along the beam, and the time step."""
@@ -172,7 +174,7 @@ class _Planner:
 
 def by_frequency(problem: Problem, requirements: Requirements, driven: float | None) -> Resolution:
     """Return the mesh for `max_frequency`, `cells` or the driving frequency `driven`, regardless of any accuracy."""
-    nonlinear = requirements.seeks_f or any(slope_of(medium.f) != 0 for medium in problem.media)
+    nonlinear = requirements.fits_f or any(slope_of(medium.f) != 0 for medium in problem.media)
     return resolution_by_frequency(problem, driven, nonlinear)
 
 
@@ -194,7 +196,7 @@ def first_scheme(problem: Problem, splits: bool = True) -> str:
     return "explicit" if splits and driving_frequency(problem) else "implicit"
 
 
-def as_stepped(problem: Problem, scheme: str) -> Problem:
+def with_mesh_for_scheme(problem: Problem, scheme: str) -> Problem:
     """Return the problem with its simplices marked as split for the explicit scheme, or as whole for the implicit."""
     split = scheme == "explicit" and problem.mesh.kind_of_cell not in TENSOR_CELLS
     if split == problem.mesh.is_split:
@@ -204,7 +206,7 @@ def as_stepped(problem: Problem, scheme: str) -> Problem:
 
 def _suits_single_precision(problem: Problem, plan: Plan, wave: ExpectedWave | None) -> bool:
     """Return whether a run is long enough to gain from single precision, and is sure to stay accurate in it."""
-    if plan.scheme != "explicit" or plan.requirements.seeks_f or wave is None or wave.has_mean_pressure:
+    if plan.scheme != "explicit" or plan.requirements.fits_f or wave is None or wave.has_mean_pressure:
         return False
     work = plan.steps * dof_count(problem, plan)
     if work <= _SINGLE_PRECISION_WORK or (plan.accuracy or 0) < _SINGLE_PRECISION_ACCURACY:

@@ -50,7 +50,7 @@ def refined(problem: Problem, plan: Plan, error_reduction: float) -> Plan:
     return replace(plan, degree=mesh.degree or degree, cell_counts=counts, steps=steps, absorbers=absorbers)
 
 
-def error_of_loss(problem: Problem, plan: Plan, wave: ExpectedWave | None) -> float:
+def power_law_fit_error(problem: Problem, plan: Plan, wave: ExpectedWave | None) -> float:
     """Return the relative error from fitting a power law of loss by relaxations, which no finer solve reveals."""
     if wave is None:
         return 0.0

@@ -21,7 +21,7 @@ TINY = 1e-300  # keeps a denominator from being zero
 MAX_COUNT = 1e18  # keeps a number of cells or steps finite and within 64 bits, so that a memory check can refuse it
 
 # The following are heuristics. The implicit scheme takes more steps because it is only of second order.
-FEWEST_STEPS = {"explicit": 50, "implicit": 400}
+MIN_STEPS = {"explicit": 50, "implicit": 400}
 _STEPS_PER_PERIOD = {"explicit": 10, "implicit": 30}  # at the highest frequency
 _MAX_WAVENUMBER_ERROR = 2e-3  # relative, of a wave that counts as resolved; 5 points per wavelength at degree 4
 _PHASE_ERROR = 0.01  # in radians over the run, allowed to the mesh and again to the time step
@@ -46,18 +46,18 @@ class Resolution:
     """
 
     degree: int
-    counts: list[int]
+    cell_counts: list[int]
     carrier_frequency: float | None
-    highest: float
+    highest_frequency: float
 
     def steps(self, duration: float, scheme: str) -> int:
         """Return the number of time steps that resolves the highest frequency and keeps the carrier's phase."""
-        needed = duration * self.highest * _STEPS_PER_PERIOD[scheme]
+        needed = duration * self.highest_frequency * _STEPS_PER_PERIOD[scheme]
         if self.carrier_frequency is not None:
             phase = 2 * np.pi * self.carrier_frequency * duration
             order, error_divisor, _ = INTEGRATORS["runge_kutta" if scheme == "explicit" else "crank_nicolson"]
             needed = max(needed, phase * (phase / (error_divisor * _PHASE_ERROR)) ** (1 / order))
-        return max(FEWEST_STEPS[scheme], round_up(needed, tolerance=1e-6))
+        return max(MIN_STEPS[scheme], round_up(needed, tolerance=1e-6))
 
 
 def resolution_by_frequency(problem: Problem, drive_frequency: float | None, nonlinear: bool) -> Resolution:
@@ -85,7 +85,7 @@ def resolution_by_frequency(problem: Problem, drive_frequency: float | None, non
         # The cells may be smaller than the wave needs, so a lower degree may be enough.
         size = cell_sizes(mesh, counts).max()
         degree = next((lower for lower in range(2, degree) if max_cell_size(lower) >= size), degree)
-    highest = highest or float(carried_frequencies(mesh, degree, counts, speed).min())
+    highest = highest or float(resolved_frequencies(mesh, degree, counts, speed).min())
     return Resolution(degree, counts, carrier, highest)
 
 
@@ -143,6 +143,6 @@ def resolving_cell_size(degree: int, speed: float, frequency: float) -> float:
     return phase_per_cell(degree, _MAX_WAVENUMBER_ERROR) * speed / (2 * np.pi * frequency)
 
 
-def carried_frequencies(mesh: Mesh, degree: int, counts: list[int], speed: float) -> Array:
+def resolved_frequencies(mesh: Mesh, degree: int, counts: list[int], speed: float) -> Array:
     """Return the highest frequency in Hz that the mesh resolves along each axis."""
     return resolving_cell_size(degree, speed, 1) / cell_sizes(mesh, counts)

@@ -58,7 +58,7 @@ def normal_axis(mesh: Mesh, box: Array) -> int:
     return int((np.ptp(box, axis=0) / np.ptp(mesh.corners, axis=0)).argmin())
 
 
-def faces(problem: Problem) -> list[Face]:
+def radiating_faces(problem: Problem) -> list[Face]:
     """Return the faces of the transducers, followed by those of the sides with a prescribed pressure."""
     of_transducers = [_face(problem.mesh, source.boundary, source) for source in problem.transducer.values()]
     of_sides = [_face(problem.mesh, name) for name, side in problem.boundary.items() if side.pressure is not None]
@@ -78,7 +78,7 @@ def _face(mesh: Mesh, side: str, source: Transducer | None = None) -> Face:
     return Face(axis, centre, np.array(list(itertools.product(*box.T))), radius, focal_length)
 
 
-def signals(problem: Problem, times: Array) -> dict[str, Array]:
+def source_signals(problem: Problem, times: Array) -> dict[str, Array]:
     """Return the signal of each source by its key, shape (times, sample points). All but a forcing are in pascals."""
     impedance = problem.medium.rho * problem.medium.sound_speed
     by_key = {
@@ -103,7 +103,7 @@ def driving_frequency(problem: Problem) -> float | None:
         for name, source in problem.transducer.items()
         if not isinstance(source.drive, Trace)
     }
-    sampled = signals(problem, np.linspace(0, problem.time.end, SAMPLES_PER_RUN))
+    sampled = source_signals(problem, np.linspace(0, problem.time.end, SAMPLES_PER_RUN))
     frequencies = [stated.get(key) or _bandwidth(signal, problem.time.end) for key, signal in sampled.items()]
     return max(filter(None, frequencies), default=None)
 
@@ -119,14 +119,14 @@ def _bandwidth(signal: Array, duration: float) -> float | None:
 
 def sensor_points(problem: Problem, deadlines: dict[str, float]) -> tuple[Array, Array]:
     """Return the points of the sensors named in `deadlines`, shape (points, dimension), and each point's deadline."""
-    by_name = {name: sensitive_points(problem, sensor)[0] for name, sensor in problem.hydrophone.items()}
+    by_name = {name: hydrophone_quadrature(problem, sensor)[0] for name, sensor in problem.hydrophone.items()}
     by_name |= {name: curve.coordinates for name, curve in problem.curve.items()}
     chosen = [by_name[name] for name in deadlines]
     points = np.concatenate([np.zeros((0, problem.mesh.dimension)), *chosen])
     return points, np.repeat(list(deadlines.values()), list(map(len, chosen)))
 
 
-def sensitive_points(problem: Problem, sensor: Hydrophone) -> tuple[Array, Array]:
+def hydrophone_quadrature(problem: Problem, sensor: Hydrophone) -> tuple[Array, Array]:
     """Return the points and weights of the mean over a hydrophone's disc, which faces the first source."""
     mesh, centre = problem.mesh, np.array(sensor.position)
     if mesh.axisymmetric and isinstance(sensor.position[mesh.radial], Uncertain):
@@ -138,7 +138,7 @@ def sensitive_points(problem: Problem, sensor: Hydrophone) -> tuple[Array, Array
     nodes, weights = np.polynomial.legendre.leggauss(_RADIAL_POINTS)
     directions = np.exp(2j * np.pi * (np.arange(_ANGULAR_POINTS) + 0.5) / _ANGULAR_POINTS)
     disc = np.outer(sensor.diameter / 2 * np.sqrt((nodes + 1) / 2), directions).ravel()
-    beam_axis = next((face.axis for face in faces(problem)), 1 - mesh.radial)
+    beam_axis = next((face.axis for face in radiating_faces(problem)), 1 - mesh.radial)
     across = [axis for axis in range(mesh.dimension) if axis != beam_axis]
     points = np.tile(centre, (len(disc), 1))
     points[:, across] += np.c_[disc.real, disc.imag][:, : len(across)]

@@ -17,7 +17,7 @@ from ..physics.problem import Problem
 from .measured import BANDS_PER_HARMONIC
 from .plan import Requirements
 from .resolution import TINY
-from .sources import Face, faces, sensor_points, signals
+from .sources import Face, radiating_faces, sensor_points, source_signals
 
 # All of these constants are heuristics. The first group sets the resolution of the forecast itself.
 _SEGMENTS = 12
@@ -131,7 +131,7 @@ def expected_wave(problem: Problem, requirements: Requirements, drive_frequency:
     path = _beam_path(problem, requirements, drive.frequency)
     carrier_omega = 2 * np.pi * drive.frequency
     omega = 2 * np.pi * fft.rfftfreq(len(drive.times), drive.times[1])
-    powers, losses = _march(drive, path, omega, problem.time.end, requirements.seeks_f)
+    powers, losses = _march(drive, path, omega, problem.time.end, requirements.fits_f)
 
     last_index = np.searchsorted(omega, 2 * np.pi * _MAX_HARMONIC * drive.frequency)
     band_edges = np.unique(np.linspace(0, last_index, _BANDS + 1).astype(int))
@@ -167,9 +167,9 @@ def _sample_drive(problem: Problem, frequency: float) -> _Drive | None:
         return None
     duration = min(max(end, _MIN_PERIODS / frequency), _MAX_SAMPLES / sample_rate)
     times = np.linspace(0, duration, fft.next_fast_len(max(_MIN_SAMPLES, int(sample_rate * duration))), endpoint=False)
-    sampled = signals(problem, np.minimum(times, end))
+    sampled = source_signals(problem, np.minimum(times, end))
     if duration > end:  # Only a transducer's signal is certain to be defined after the run; the others are held.
-        sampled |= signals(problem.replace(boundary={}, source={}), times)
+        sampled |= source_signals(problem.replace(boundary={}, source={}), times)
     forcing = sampled.pop("source.forcing", None)
     columns = np.column_stack([*sampled.values(), np.zeros(len(times))])
     in_pascals = bool(columns.any())
@@ -184,7 +184,7 @@ def _sample_drive(problem: Problem, frequency: float) -> _Drive | None:
 
 
 def _beam_path(problem: Problem, requirements: Requirements, frequency: float) -> _Path:
-    face = next(iter(faces(problem)), None)
+    face = next(iter(radiating_faces(problem)), None)
     length = _path_length(problem, requirements, face)
 
     def midpoints(count: int) -> Array:
@@ -227,7 +227,7 @@ def _media_at(problem: Problem, face: Face | None, distance: float) -> list[Medi
     return [*layers] or [problem.medium]
 
 
-def _march(drive: _Drive, path: _Path, omega: Array, end: float, seeks_f: bool) -> tuple[Array, Array]:
+def _march(drive: _Drive, path: _Path, omega: Array, end: float, fits_f: bool) -> tuple[Array, Array]:
     """Return the power spectrum after each segment, and the loss in nepers within it; both (segments, frequencies)."""
     signal, times = drive.signal, drive.times
     initial_slope = np.abs(np.diff(signal)).max()
@@ -237,7 +237,7 @@ def _march(drive: _Drive, path: _Path, omega: Array, end: float, seeks_f: bool) 
     powers, losses = [], []
     for media, speed, gain in zip(path.media, path.speeds, path.gains.mean(axis=1), strict=True):
         pressure = signal * gain * drive.scale * near_field if drive.in_pascals else None
-        advance = _time_advance(media, seeks_f, pressure, signal, path.segment_length / speed, drive.frequency)
+        advance = _time_advance(media, fits_f, pressure, signal, path.segment_length / speed, drive.frequency)
         losses.append(path.segment_length * _least_attenuation(media, omega, end, drive.frequency))
         spectrum = fft.rfft(_steepened(signal, times, advance, initial_slope))
         spectrum = spectrum * np.exp(-np.minimum(losses[-1], _MAX_SEGMENT_NEPERS))
@@ -259,7 +259,7 @@ def _steepened(signal: Array, times: Array, advance: Array, initial_slope: float
 
 
 def _time_advance(
-    media: list[Medium], seeks_f: bool, pressure: Array | None, signal: Array, travel_time: float, frequency: float
+    media: list[Medium], fits_f: bool, pressure: Array | None, signal: Array, travel_time: float, frequency: float
 ) -> Array:
     """Return how much earlier each sample arrives because of f, in the most nonlinear of the media.
 
@@ -275,9 +275,9 @@ def _time_advance(
             advances.append(travel_time * f / 2)
         elif f.any():
             advances.append(default)
-        if seeks_f and pressure is not None and medium.density:
+        if fits_f and pressure is not None and medium.density:
             advances.append(travel_time * (1 + SOUGHT_B_OVER_A / 2) * pressure / (medium.rho * medium.sound_speed**2))
-        elif seeks_f:
+        elif fits_f:
             advances.append(default)
     return max(advances, key=np.ptp)
 

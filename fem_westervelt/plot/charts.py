@@ -7,7 +7,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..arrays import Array, extremes, length_along
+from ..arrays import Array, arc_length, min_max_indices
 from ..inverse.result import Reconstruction
 from ..physics.nonlinearity import Nonlinearity
 from ..recorders import field_units
@@ -126,9 +126,9 @@ def traces(result: Simulation) -> Figure:
     frequency, spectra = _spectra(np.array(list(shown.values())) * taper, 2 * len(time), result.discretisation.step)
     frequency = frequency * _label_axis(lower.set_xlabel, "frequency", "Hz", frequency)
     for (name, trace), spectrum in zip(shown.items(), spectra, strict=True):
-        drawn = extremes(trace, _MAX_COLUMNS)
+        drawn = min_max_indices(trace, _MAX_COLUMNS)
         upper.plot(time[drawn], factor * trace[drawn], lw=0.9, label=name.lstrip("_"))
-        drawn = extremes(spectrum, _MAX_COLUMNS)
+        drawn = min_max_indices(spectrum, _MAX_COLUMNS)
         lower.plot(frequency[drawn], spectrum[drawn], lw=0.9)
     lower.set(ylabel="spectrum (dB)", ylim=(-80, 3))
     figure.legend(loc="outside upper center", ncols=6, frameon=False)
@@ -137,7 +137,7 @@ def traces(result: Simulation) -> Figure:
 
 def curves(result: Simulation) -> Figure:
     figure, ((axes,),) = _figure()
-    lengths = [length_along(curve.points) for curve in result.curves.values()]
+    lengths = [arc_length(curve.points) for curve in result.curves.values()]
     pressures = [curve.pressure for curve in result.curves.values()]
     per_metre = _label_axis(axes.set_xlabel, "length along the curve", "m", *lengths)
     factor = _label_axis(axes.set_ylabel, "final pressure", "Pa", *pressures)

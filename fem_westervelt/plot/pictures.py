@@ -17,15 +17,15 @@ from matplotlib.figure import Figure
 
 from ..errors import InputError, require_type
 from ..inverse.result import Reconstruction
-from ..io.atomic import writing
+from ..io.atomic import atomic_write
 from ..io.results.files import Result
-from ..io.results.folder import additions, claimed
-from ..io.results.manifest import PICTURES
-from ..io.text import path_of
+from ..io.results.folder import adding_files, locked_folder
+from ..io.results.manifest import PICTURE_NAMES
+from ..io.text import as_path
 from ..parallel import WORLD, Communicator, on_root
 from ..physics.nonlinearity import Nonlinearity, as_nonlinearity
 from ..recorders import field_units
-from ..recorders.results import Field, Simulation, whole_field
+from ..recorders.results import Field, Simulation, available_field
 from . import charts
 from .fonts import fallback_fonts
 from .scales import si_scale
@@ -49,18 +49,18 @@ def save_pictures(
         animate: Also write field.gif, from a simulation's snapshots.
     """
     require_type(result, "result", Simulation, Reconstruction)
-    path_of(folder, "folder")
+    as_path(folder, "folder")
 
     def save() -> None:
-        field = whole_field(result) if isinstance(result, Simulation) else None
+        field = available_field(result) if isinstance(result, Simulation) else None
         if animate and (field is None or not len(field.snapshots)):
             raise InputError(
                 "animate: needs a simulation with snapshots; set output.snapshots, and not output.parallel."
             )
-        for name in PICTURES:
+        for name in PICTURE_NAMES:
             if not overwrite and (Path(folder) / name).exists():
                 raise InputError(f"{folder}: already holds {name}. Choose another folder, or pass overwrite=True.")
-        with claimed(Path(folder)), additions(Path(folder), PICTURES) as staging:
+        with locked_folder(Path(folder)), adding_files(Path(folder), PICTURE_NAMES) as staging:
             draw(result, staging, None if truth is None else as_nonlinearity(truth), animate)
 
     on_root(comm, save)
@@ -88,7 +88,7 @@ def _draw_simulation(result: Simulation, folder: Path, animate: bool) -> None:
         _write_png(charts.traces(result), folder / "traces.png")
     if result.curves:
         _write_png(charts.curves(result), folder / "curves.png")
-    if (field := whole_field(result)) is None:
+    if (field := available_field(result)) is None:
         return
     if field.points.shape[1] > 1:
         _render(result, field, folder, animate=animate)
@@ -99,7 +99,7 @@ def _draw_simulation(result: Simulation, folder: Path, animate: bool) -> None:
 
 
 def _write_png(figure: Figure, path: Path) -> None:
-    with writing(path) as file:
+    with atomic_write(path) as file:
         figure.savefig(file, format="png")
 
 
@@ -117,7 +117,7 @@ def _animate_line(result: Simulation, field: Field, path: Path) -> None:
         buffer = io.BytesIO()
         charts.line_field(result, field, snapshot).savefig(buffer, format="png")
         frames.append(Image.open(buffer))
-    with writing(path) as file:
+    with atomic_write(path) as file:
         frames[0].save(file, format="gif", save_all=True, append_images=frames[1:], duration=120, loop=0)
 
 
@@ -131,13 +131,13 @@ def _render(result: Simulation, field: Field, folder: Path, animate: bool = Fals
             command, capture_output=True, text=True, errors="replace", stdin=subprocess.DEVNULL, check=False
         )
         if outcome.returncode == 0:
-            for name in set(os.listdir(scratch)) & set(PICTURES):
-                with writing(folder / name) as file:
+            for name in set(os.listdir(scratch)) & set(PICTURE_NAMES):
+                with atomic_write(folder / name) as file:
                     file.write(Path(scratch, name).read_bytes())
             return
     warning = f"The field could not be drawn, but field.vtu and the numbers are sound. {_explain_failure(outcome)}"
     log.warning(warning)
-    with writing(folder / "pictures.txt") as file:
+    with atomic_write(folder / "pictures.txt") as file:
         file.write(f"{warning}\n\nThe renderer said:\n{outcome.stderr[-2000:]}".encode())
 
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
-from ..errors import InputError, choices
+from ..errors import InputError, suggest_known
 from .uncertain import Uncertain
 
 
@@ -76,7 +76,9 @@ class Description(BaseModel, metaclass=_RaisesInputError):
             return keys
         for key in keys:
             if key not in cls.model_fields and key not in cls.other_keys:
-                raise InputError(f".{key}: unknown key. {choices(str(key), [*cls.model_fields, *cls.other_keys])}")
+                raise InputError(
+                    f".{key}: unknown key. {suggest_known(str(key), [*cls.model_fields, *cls.other_keys])}"
+                )
         return keys
 
     def replace(self, **changes: Any) -> typing.Self:
@@ -99,7 +101,7 @@ def one_of(*words: str) -> BeforeValidator:
 
     def check(word: Any) -> str:
         if not isinstance(word, str) or word.strip().lower() not in words:
-            raise InputError(f"'{word}' is unknown. {choices(str(word), words)}")
+            raise InputError(f"'{word}' is unknown. {suggest_known(str(word), words)}")
         return word.strip().lower()
 
     return BeforeValidator(check)

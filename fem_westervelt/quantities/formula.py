@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Array
-from ..errors import InputError, choices
+from ..errors import InputError, suggest_known
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 50
@@ -97,7 +97,7 @@ class Formula:
                 if name in _CONSTANTS:
                     return _CONSTANTS[name], []
                 known = [*self._variables, *_CONSTANTS]
-                raise InputError(f"the formula does not know '{name:.40}'. {choices(name, known)}")
+                raise InputError(f"the formula does not know '{name:.40}'. {suggest_known(name, known)}")
             case ast.BinOp(left=base, op=ast.Pow(), right=exponent):
                 # Powers chain to the right, so evaluating the exponent first keeps the stack short.
                 return (lambda exponent, base: np.power(base, exponent), 2), [exponent, base]
@@ -110,7 +110,7 @@ class Formula:
                 return (_OPERATORS[type(operator)], 2), [left, right]
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 if name not in _FUNCTIONS:
-                    raise InputError(f"the formula has no function '{name:.40}'. {choices(name, _FUNCTIONS)}")
+                    raise InputError(f"the formula has no function '{name:.40}'. {suggest_known(name, _FUNCTIONS)}")
                 function, count = _FUNCTIONS[name]
                 if len(arguments) != (count or max(2, len(arguments))):
                     raise InputError(f"{name}() takes {count or 'two or more'} argument(s).")

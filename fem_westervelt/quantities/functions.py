@@ -13,7 +13,7 @@ from ..arrays import Array
 from ..errors import InputError
 from .formula import Formula
 from .trace import Trace
-from .units import convert, split
+from .units import convert_unit, split_quantity
 
 AXES = "xyz"
 
@@ -66,8 +66,8 @@ def function_of(variables: str, unit: str) -> BeforeValidator:
         if isinstance(given, str) and not _is_quantity(given):
             formula = Formula(given, list(variables))
             return Function(formula, formula.names)
-        number, given_unit = split(given)
-        constant = convert(number, given_unit or unit, unit)
+        number, given_unit = split_quantity(given)
+        constant = convert_unit(number, given_unit or unit, unit)
         return Function(lambda: constant, frozenset())
 
     return BeforeValidator(read)
@@ -92,7 +92,7 @@ def _named_variables(function: Callable[..., Any], variables: str) -> frozenset[
 def _is_quantity(text: str) -> bool:
     """Return whether a text is a number with a unit, such as "2 kPa", and not a formula, such as "2 * x"."""
     try:
-        unit = split(text)[1]
+        unit = split_quantity(text)[1]
     except InputError:
         return False
     return unit[:1].isalpha() and len(unit) > 1 and "(" not in unit

@@ -47,7 +47,7 @@ class Piecewise:
         """The end of each piece that is nearer 0. Expanding about it keeps F(0) exactly 0."""
         return np.insert(self.edges, np.searchsorted(self.edges, 0.0), 0.0)
 
-    def powers(self, pressure: Array, derivative: int) -> Sparse:
+    def evaluation_matrix(self, pressure: Array, derivative: int) -> Sparse:
         """Return the matrix that maps `flat_coefficients` to F, f or f' at the pressures, for derivative 0, 1 or 2."""
         piece = np.searchsorted(self.edges, pressure, side="right")
         exponent = np.arange(TERMS)
@@ -63,16 +63,16 @@ class Piecewise:
         )
 
     @property
-    def flat(self) -> Array:
+    def flat_coefficients(self) -> Array:
         return self.coefficients.reshape(-1, self.coefficients.shape[2])
 
     def __call__(self, pressure: Array, derivative: int = 1) -> Array:
         """Return F, f or f', for derivative 0, 1 or 2, with shape (pressures, columns)."""
-        return self.powers(pressure, derivative) @ self.flat
+        return self.evaluation_matrix(pressure, derivative) @ self.flat_coefficients
 
     def combined(self, weights: Array) -> "Piecewise":
         """Return linear combinations of the columns. `weights` has shape (columns,) or (columns, new columns)."""
-        return Piecewise(self.edges, (self.flat @ weights).reshape(len(self.coefficients), TERMS, -1))
+        return Piecewise(self.edges, (self.flat_coefficients @ weights).reshape(len(self.coefficients), TERMS, -1))
 
 
 def from_cubics(function: Callable[[Array], Array], knots: Array, extend: bool = True) -> Piecewise:

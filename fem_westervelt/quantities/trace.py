@@ -44,7 +44,7 @@ class Response:
         return frequency, 2 * fft.rfft(cepstrum[: size // 2], size).imag
 
 
-def filtered(values: Array, spectrum: Array, size: int) -> Array:
+def apply_filter(values: Array, spectrum: Array, size: int) -> Array:
     """Return `values` filtered along their first axis. `spectrum` multiplies their real FFT, zero-padded to `size`."""
     return fft.irfft((fft.rfft(values, size, axis=0).T * spectrum).T, size, axis=0)[: len(values)]
 
@@ -141,7 +141,7 @@ class Trace:
             spectrum /= self.response.on_grid(size, self.interval)
         if low_pass is not None:
             spectrum /= np.sqrt(1 + (fft.rfftfreq(size, self.interval) / low_pass) ** 4)
-        return replace(self, values=filtered(self.values, spectrum, size), response=None)
+        return replace(self, values=apply_filter(self.values, spectrum, size), response=None)
 
     def __call__(self, t: Array) -> Array:
         """Return the deconvolved signal at any times: a cubic spline through the samples, and 0 outside them."""

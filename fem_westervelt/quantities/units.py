@@ -75,7 +75,7 @@ def _allows_dimensionless_unit(target: str, name: str) -> bool:
     return target == "" and name in ("percent", "permille", "ppm")
 
 
-def convert(number: float, unit: str, target: str) -> float:
+def convert_unit(number: float, unit: str, target: str) -> float:
     """Return a number that is given in `unit` in the unit `target`."""
     if unit == target:
         return number
@@ -94,7 +94,7 @@ def convert(number: float, unit: str, target: str) -> float:
         raise InputError(f"unknown unit '{unit}'. Units are case-sensitive, like 'mm' or 'MHz'.") from None
 
 
-def split(value: Any) -> tuple[float, str]:
+def split_quantity(value: Any) -> tuple[float, str]:
     """Return the number and the unit of a quantity. The unit of a bare number is empty."""
     if isinstance(value, str) and len(value) < _MAX_CHARACTERS:
         match = _QUANTITY.fullmatch(value.replace("−", "-"))
@@ -124,7 +124,7 @@ def parse_uncertain(value: Any, parse: Callable[[Any], float]) -> float:
         return parse(value)
     if len(parts) > 2:
         raise InputError('takes one ±, as in "12.7 ± 0.3 mm".')
-    (number, unit), (spread, spread_unit) = map(split, parts)
+    (number, unit), (spread, spread_unit) = map(split_quantity, parts)
     if not 0 <= spread < math.inf:
         raise InputError(f"the standard deviation in '{value:.60}' must be 0 or more.")
     is_relative = spread_unit == "%" or (spread_unit == "dB" and unit and not unit.startswith("dB"))
@@ -155,8 +155,8 @@ def _parsed_by(parse: Callable[[Any], float]) -> WrapValidator:
 
 def value_in(quantity: Any, target: str) -> float:
     """Return a quantity in the unit `target`. A bare number is taken to be in that unit already."""
-    number, unit = split(quantity)
-    return convert(number, unit or target, target)
+    number, unit = split_quantity(quantity)
+    return convert_unit(number, unit or target, target)
 
 
 def in_units(target: str) -> WrapValidator:
@@ -166,32 +166,32 @@ def in_units(target: str) -> WrapValidator:
 
 def _parse_attenuation(value: Any) -> float:
     """Return an attenuation such as "0.5 dB/cm" in Np/m."""
-    number, unit = split(value)
+    number, unit = split_quantity(value)
     if "Hz" in unit:
         raise InputError('give the loss at one frequency, like "0.5 dB/cm", with attenuation_frequency.')
     if unit.strip() in ("dB", "Np"):
         raise InputError(f'needs a length, as in "{number:g} {unit}/cm".')
     if unit.startswith("dB"):
         number *= NEPERS_PER_DECIBEL
-    return convert(number, unit.removeprefix("dB").removeprefix("Np").strip() or "1/m", "1/m")
+    return convert_unit(number, unit.removeprefix("dB").removeprefix("Np").strip() or "1/m", "1/m")
 
 
 def _parse_gain(value: Any) -> float:
-    number, unit = split(value)
+    number, unit = split_quantity(value)
     if unit not in ("", "dB") or (unit and abs(number) > 200):
         raise InputError('must be a factor such as 10, or decibels such as "20 dB".')
     return 10 ** (number / 20) if unit else number
 
 
-def sensitivity_of(value: Any) -> float:
+def parse_sensitivity(value: Any) -> float:
     """Return a sensitivity such as "50 nV/Pa" or "-266 dB re 1 V/uPa" in V/Pa."""
-    number, unit = split(value)
+    number, unit = split_quantity(value)
     if not unit.startswith("dB"):
-        return convert(number, unit or "V/Pa", "V/Pa")
+        return convert_unit(number, unit or "V/Pa", "V/Pa")
     reference = re.fullmatch(r"dB\s*re\.?\s*1?\s*(\S+)", unit)
     if not reference or abs(number) > 400:
         raise InputError('decibels need their reference, as in "-266 dB re 1 V/uPa".')
-    return convert(10 ** (number / 20), reference[1], "V/Pa")
+    return convert_unit(10 ** (number / 20), reference[1], "V/Pa")
 
 
 def _magnitude_at_least(least: float) -> AfterValidator:
@@ -220,12 +220,12 @@ Pressure = Annotated[float, in_units("Pa"), Bounded]
 Speed = Annotated[float, in_units("m/s"), Bounded]
 Attenuation = Annotated[float, _parsed_by(_parse_attenuation), NotNegative, Bounded]
 Gain = Annotated[float, _parsed_by(_parse_gain), Positive, Divisor]
-Sensitivity = Annotated[float, _parsed_by(sensitivity_of), Positive, Divisor]
+Sensitivity = Annotated[float, _parsed_by(parse_sensitivity), Positive, Divisor]
 
 
-def listed(value: Any) -> Any:
+def as_list(value: Any) -> Any:
     """Let a single value stand for a list of one."""
     return [value] if isinstance(value, str) or not hasattr(value, "__len__") else list(value)
 
 
-Point = Annotated[tuple[Length, ...], BeforeValidator(listed), Field(min_length=1, max_length=3)]
+Point = Annotated[tuple[Length, ...], BeforeValidator(as_list), Field(min_length=1, max_length=3)]

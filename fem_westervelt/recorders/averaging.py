@@ -23,12 +23,12 @@ def node_blocks(model: DiscreteModel) -> Array:
 
     Each row is (first node, one past the last node, time level before which the block is at rest, medium).
     """
-    space, first_levels = model.space, model.stepper.first_live_level
-    starts = np.concatenate([np.arange(run.start, run.stop, _NODES_PER_BLOCK) for run in space.runs])
+    space, first_levels = model.space, model.stepper.first_active_level
+    starts = np.concatenate([np.arange(run.start, run.stop, _NODES_PER_BLOCK) for run in space.medium_slices])
     if not len(starts):
         return np.zeros((0, 4), dtype=np.int64)
     at_rest_until = np.zeros_like(starts) if first_levels is None else np.minimum.reduceat(first_levels, starts)
-    media = np.searchsorted([run.stop for run in space.runs], starts, side="right")
+    media = np.searchsorted([run.stop for run in space.medium_slices], starts, side="right")
     blocks = np.column_stack([starts, np.r_[starts[1:], space.nodes], at_rest_until, media]).astype(np.int64)
     return blocks[np.logical_or.reduceat(physical_nodes(space), starts)]
 

@@ -10,10 +10,10 @@ import numpy as np
 from ..arrays import Array
 from ..models.finite_element.discrete import DiscreteModel
 from ..models.interpolation import time_interpolation
-from ..parallel import largest
+from ..parallel import global_max
 from ..physics.problem import Problem
-from ..planning.emission import Sources
-from ..planning.sources import faces
+from ..planning.emission import SourceTiming
+from ..planning.sources import radiating_faces
 from .averaging import STEADY_PERIODS, is_steady, physical_nodes
 from .diagnostics import format_point
 from .focus import nodal_maximum
@@ -32,12 +32,14 @@ _SAMPLES_PER_PERIOD = 64
 _MAX_LISTED_NAMES = 4
 
 
-def has_arrived(problem: Problem, sources: Sources, name: str, trace: Array) -> bool:
+def has_arrived(problem: Problem, sources: SourceTiming, name: str, trace: Array) -> bool:
     """Return whether the wave has reached a hydrophone. Before that, its trace holds zeros or a numerical precursor."""
     return bool(trace.any()) and sources.first_arrival(np.array(problem.hydrophone[name].position)) < problem.time.end
 
 
-def sensor_warnings(problem: Problem, sources: Sources, traces: dict[str, Array], resolved: bool = True) -> list[str]:
+def sensor_warnings(
+    problem: Problem, sources: SourceTiming, traces: dict[str, Array], resolved: bool = True
+) -> list[str]:
     """Return warnings about the sensors that the wave has not reached, or at which it has not settled.
 
     Each trace is sampled evenly over the whole run. A wave that the mesh has not `resolved` rings however long the run
@@ -73,7 +75,7 @@ def sensor_warnings(problem: Problem, sources: Sources, traces: dict[str, Array]
 
 
 def map_warnings(
-    model: DiscreteModel, sources: Sources, maps: dict[str, Array], points: Array, traces: Array
+    model: DiscreteModel, sources: SourceTiming, maps: dict[str, Array], points: Array, traces: Array
 ) -> list[str]:
     """Return a warning if the maps and the focus were averaged wrongly, or taken too early. Collective.
 
@@ -98,7 +100,9 @@ def map_warnings(
     return _warn_if_pulse_remains(model, sources, maps, affected)
 
 
-def _warn_if_unsteady(problem: Problem, sources: Sources, points: Array, traces: Array, affected: str) -> list[str]:
+def _warn_if_unsteady(
+    problem: Problem, sources: SourceTiming, points: Array, traces: Array, affected: str
+) -> list[str]:
     assert sources.frequency
     needed_times = np.array([sources.settling_time(point) for point in points]) + STEADY_PERIODS / sources.frequency
     end, peak = problem.time.end, np.abs(traces).max(initial=0)
@@ -111,7 +115,9 @@ def _warn_if_unsteady(problem: Problem, sources: Sources, points: Array, traces:
     return []
 
 
-def _warn_if_pulse_remains(model: DiscreteModel, sources: Sources, maps: dict[str, Array], affected: str) -> list[str]:
+def _warn_if_pulse_remains(
+    model: DiscreteModel, sources: SourceTiming, maps: dict[str, Array], affected: str
+) -> list[str]:
     """Return a warning if a strong pulse is left in the field, or a source is still sending.
 
     A run usually ends once the pulse has passed the farthest hydrophone, while it is still leaving the mesh. So a pulse
@@ -120,18 +126,18 @@ def _warn_if_pulse_remains(model: DiscreteModel, sources: Sources, maps: dict[st
     problem, space = model.problem, model.space
     physical = physical_nodes(space)
     in_exit_zone = np.zeros(space.nodes, dtype=bool)
-    if source_faces := faces(problem):
+    if source_faces := radiating_faces(problem):
         axis, centre = source_faces[0].axis, source_faces[0].centre
         length = np.abs(problem.mesh.corners[:, axis] - centre[axis]).max()
         in_exit_zone = np.abs(space.points[:, axis] - centre[axis]) > (1 - _EXIT_ZONE) * length
     peaks = np.maximum(maps["peak_positive"], -maps["peak_negative"])
-    peak = largest(model.comm, float(peaks[physical & ~in_exit_zone].max(initial=0)))
+    peak = global_max(model.comm, float(peaks[physical & ~in_exit_zone].max(initial=0)))
     magnitude = np.abs(model.operators.with_axis(model.stepper.pressure)) * physical
     remaining, position = nodal_maximum(model, magnitude * np.where(in_exit_zone, _MAX_REMAINING_PRESSURE, 1))
     if remaining > _MAX_REMAINING_PRESSURE * peak:
         reason = f"it is still strong near {format_point(position)}"
-    elif sources.last_sound > problem.time.end:
-        reason = f"it is sent until {sources.last_sound:.3g} s"
+    elif sources.last_pulse_end > problem.time.end:
+        reason = f"it is sent until {sources.last_pulse_end:.3g} s"
     else:
         return []
     return [
@@ -140,7 +146,7 @@ def _warn_if_pulse_remains(model: DiscreteModel, sources: Sources, maps: dict[st
     ]
 
 
-def _has_settled(problem: Problem, sources: Sources, trace: Array, peak: float) -> bool:
+def _has_settled(problem: Problem, sources: SourceTiming, trace: Array, peak: float) -> bool:
     """Return whether a pulse has passed, or a continuous wave keeps its amplitude to a small fraction of `peak`."""
     assert sources.frequency
     end = problem.time.end

@@ -9,11 +9,11 @@ from scipy import fft
 from ..arrays import Array
 from ..models.finite_element.discrete import DiscreteModel
 from ..physics.nonlinearity import known_range, pieces_of
-from ..planning.directions import limit_of_mesh
-from ..planning.fronts import RISE, carried_width
+from ..planning.directions import mesh_frequency_limit
+from ..planning.fronts import RISE_TIME_IN_WIDTHS, captured_front_width
 from ..planning.sources import driving_frequency
 from ..quantities.functions import AXES
-from ..quantities.trace import filtered, padded_size
+from ..quantities.trace import apply_filter, padded_size
 
 _MONITOR_COUNT = 24
 _SAMPLES_PER_PERIOD = 64  # This refers to the highest frequency that the mesh resolves; more would show nothing new.
@@ -68,7 +68,7 @@ class Monitors:
             self.points = aperture.centre + fractions * direction * (np.abs(direction) @ (high - low))
         self.sampler, self.in_mesh = model.operators.sampler(self.points)
         self._media = model.media_at(self.sampler)
-        steps_per_sample = 1 / (_SAMPLES_PER_PERIOD * model.carried.max() * model.step)
+        steps_per_sample = 1 / (_SAMPLES_PER_PERIOD * model.cutoff_frequencies.max() * model.step)
         self.stride = int(np.clip(steps_per_sample, 1, 1 + model.steps // 1000))
         self._interval = self.stride * model.step
 
@@ -97,13 +97,17 @@ class Monitors:
         """Return for each monitor the last time level that the edge of the active region cannot have affected."""
         model, entries = self._model, self.sampler.tocoo()
         levels = np.full(_MONITOR_COUNT, model.steps)
-        if model.stepper.last_right_level is not None:
-            np.minimum.at(levels, entries.row, model.stepper.last_right_level[entries.col])
+        if model.stepper.last_valid_level is not None:
+            np.minimum.at(levels, entries.row, model.stepper.last_valid_level[entries.col])
         return np.min(model.comm.allgather(levels), axis=0)
 
     def _warn_if_front_is_thick(self) -> list[str]:
         problem, plan = self._model.problem, self._model.plan
-        periods = RISE * carried_width(problem, plan.degree, plan.cell_counts) * (driving_frequency(problem) or 0)
+        periods = (
+            RISE_TIME_IN_WIDTHS
+            * captured_front_width(problem, plan.degree, plan.cell_counts)
+            * (driving_frequency(problem) or 0)
+        )
         if periods < _MAX_RISE_PERIODS:
             return []
         return [
@@ -113,7 +117,7 @@ class Monitors:
 
     def _warn_if_unresolved(self, traces: list[Array], peak: float) -> list[str]:
         model = self._model
-        axis, mesh_limit = limit_of_mesh(model.problem, model.plan.requirements, model.carried)
+        axis, mesh_limit = mesh_frequency_limit(model.problem, model.plan.requirements, model.cutoff_frequencies)
         limit = min(mesh_limit, 1 / _MIN_STEPS_PER_PERIOD / model.step)
         # This Kaiser-windowed high-pass filter is ten periods long, and opens between 0.8 and 1.2 times the limit.
         # Unlike a spectrum, it is not disturbed by the ends of the trace.
@@ -124,7 +128,7 @@ class Monitors:
         low_pass = np.sinc(2 * limit * self._interval * lags) * np.kaiser(len(lags), 6)
         size = padded_size(model.steps // self.stride + 1)
         high_pass = fft.rfft((lags == 0) - low_pass / low_pass.sum(), size)
-        above = np.array([np.abs(filtered(trace, high_pass, size)[len(lags) :]).max(initial=0) for trace in traces])
+        above = np.array([np.abs(apply_filter(trace, high_pass, size)[len(lags) :]).max(initial=0) for trace in traces])
         fraction = above.max() / peak
         if fraction < max(_UNRESOLVED_FRACTION, _UNRESOLVED_PER_ACCURACY * (model.plan.accuracy or 0)):
             return []
@@ -142,14 +146,14 @@ class Monitors:
         but it is then steep all along the line.
         """
         model = self._model
-        mesh_width = carried_width(model.problem, model.plan.degree, model.plan.cell_counts)
+        mesh_width = captured_front_width(model.problem, model.plan.degree, model.plan.cell_counts)
         steep = []
         for monitor, trace in _significant(traces, peak):
             medium = self._media[monitor]
             f = pieces_of(model.functions[medium])(trace)[:, 0]
             rate = np.diff(f) / self._interval
             arrival = np.argmax(np.abs(trace) > _SIGNIFICANT_FRACTION * np.abs(trace).max())
-            travel_time = self._interval * (rate.argmax() if model.stepper.has_steady else arrival)
+            travel_time = self._interval * (rate.argmax() if model.stepper.has_steady_load else arrival)
             loss = model.stepper.system.relaxations[medium]
             thinner_than_mesh = len(loss.rates) == 1 and 4 * loss.viscosity < np.ptp(f) * mesh_width
             # A plane wave breaks after a further 2 / (∂f/∂t). It counts as steep once that is under half the time

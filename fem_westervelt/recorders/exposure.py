@@ -8,10 +8,10 @@ import numpy as np
 from ..arrays import Array
 from ..models.finite_element.discrete import DiscreteModel
 from ..models.interpolation import time_interpolation
-from ..parallel import summed
+from ..parallel import global_sum
 from ..physics.problem import Problem
-from ..planning.emission import Sources
-from ..planning.sources import faces
+from ..planning.emission import SourceTiming
+from ..planning.sources import radiating_faces
 from .averaging import is_steady, power_weights
 from .completeness import has_arrived
 from .maps import Maps
@@ -22,7 +22,7 @@ _DERATING = 0.3e-4  # In dB/(m Hz), which is 0.3 dB/cm at 1 MHz.
 
 
 def hydrophone_exposure(
-    problem: Problem, sources: Sources, step: float, traces: dict[str, Array], media: Iterable[int]
+    problem: Problem, sources: SourceTiming, step: float, traces: dict[str, Array], media: Iterable[int]
 ) -> dict[str, Exposure]:
     """Return the figures of each hydrophone.
 
@@ -46,10 +46,10 @@ def focal_exposure(
 ) -> Exposure:
     """Return the figures at the focus from the maps, for a given working frequency. Collective."""
     sampler, _ = model.operators.sampler(np.array([position]))
-    at_focus = {name: float(summed(model.comm, sampler @ values.astype(float))[0]) for name, values in maps.items()}
+    at_focus = {name: float(global_sum(model.comm, sampler @ values.astype(float))[0]) for name, values in maps.items()}
     fundamental = Maps.fundamental(model.problem)
     integral = None
-    if "intensity" in at_focus and not (is_steady(model, fundamental) or Sources(model.problem).continuous):
+    if "intensity" in at_focus and not (is_steady(model, fundamental) or SourceTiming(model.problem).continuous):
         # For a pulse all time levels have the same weight, so the integral follows from the mean.
         integral = at_focus["intensity"] * model.step / float(power_weights(model, fundamental)[0])
     peaks = at_focus["peak_positive"], at_focus["peak_negative"]
@@ -73,7 +73,7 @@ def _with_indices(
     mechanical_index = derated_index = None
     if frequency:
         mechanical_index = max(-peak_negative, 0) / 1e6 / math.sqrt(frequency / 1e6)
-        if source_faces := faces(problem):
+        if source_faces := radiating_faces(problem):
             face = source_faces[0]
             depth = float(abs(position[face.axis] - face.centre[face.axis]))
             derated_index = mechanical_index * 10 ** (-_DERATING * frequency * depth / 20)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..models.finite_element.discrete import DiscreteModel
-from ..parallel import largest, summed
+from ..parallel import global_max, global_sum
 from .results import Focus
 
 _SAMPLES_PER_WAVELENGTH, _MIN_SAMPLES = 40, 50
@@ -15,7 +15,7 @@ def nodal_maximum(model: DiscreteModel, values: Array) -> tuple[float, tuple[flo
     """Return the maximum of non-negative nodal values over all ranks, and the position of its node. Collective."""
     space = model.space
     local = (float(values.max()), tuple(space.points[values.argmax()])) if space.nodes else (0.0, ())
-    return largest(model.comm, local)
+    return global_max(model.comm, local)
 
 
 def find_focus(model: DiscreteModel, beam: Array) -> Focus | None:
@@ -28,12 +28,12 @@ def find_focus(model: DiscreteModel, beam: Array) -> Focus | None:
         return None
     position = np.array(strongest_node)
     widths: list[float | None] = [None] * space.dimension
-    wavelengths = (high - low) * model.carried / model.problem.medium.sound_speed
+    wavelengths = (high - low) * model.cutoff_frequencies / model.problem.medium.sound_speed
     for axis in [*range(space.dimension)] * 2:
         line = np.linspace(low[axis], high[axis], int(wavelengths[axis] * _SAMPLES_PER_WAVELENGTH) + _MIN_SAMPLES)
         points = np.tile(position, (len(line), 1))
         points[:, axis] = line
-        profile = np.abs(summed(model.comm, model.operators.sampler(points)[0] @ beam))
+        profile = np.abs(global_sum(model.comm, model.operators.sampler(points)[0] @ beam))
         position[axis], peak = _fitted_maximum(line, profile)
         widths[axis] = _full_width_at_half_maximum(line, profile, peak)
     return Focus(position.tolist(), peak, widths)

@@ -8,9 +8,9 @@ from ..arrays import Array
 from ..models.finite_element.discrete import DiscreteModel
 from ..models.spectral.explicit.stepper import ExplicitStepper
 from ..models.stepping.redistribution import OVER_COPIES
-from ..parallel import largest, summed
+from ..parallel import global_max, global_sum
 from ..physics.problem import Problem
-from ..planning.fronts import RISE, carried_width
+from ..planning.fronts import RISE_TIME_IN_WIDTHS, captured_front_width
 from .results import Fronts
 
 # Shock capturing has acted at a node if the energy density that it dissipated there exceeds both these fractions:
@@ -27,7 +27,7 @@ class FrontLoss:
 
     def __init__(self, model: DiscreteModel) -> None:
         assert isinstance(model.stepper, ExplicitStepper)
-        self._model, self._heat = model, model.stepper.keep_front_heat()
+        self._model, self._heat = model, model.stepper.track_front_heat()
         self.arrays = self._heat.arrays
 
     @staticmethod
@@ -35,18 +35,18 @@ class FrontLoss:
         """Return False, because it is the plan that asks for this recorder, whenever it captures shocks."""
         return False
 
-    def note(self, level: int) -> None:
-        self._heat.at_level(level)
+    def record(self, level: int) -> None:
+        self._heat.select_level(level)
 
     def at_nodes(self) -> dict[str, Array]:
         return {"front_loss": self._heat.densities()[0]}
 
     def summary(self) -> Fronts:
         model = self._model
-        energy = float(summed(model.comm, self.arrays[:1].sum(axis=1))[0])
+        energy = float(global_sum(model.comm, self.arrays[:1].sum(axis=1))[0])
         if model.space.domain.axisymmetric:
             energy *= 2 * np.pi
-        rise_time = RISE * carried_width(model.problem, model.plan.degree, model.plan.cell_counts)
+        rise_time = RISE_TIME_IN_WIDTHS * captured_front_width(model.problem, model.plan.degree, model.plan.cell_counts)
         return Fronts(rise_time, self._bounding_box(), energy)
 
     def _bounding_box(self) -> list[list[float]] | None:
@@ -55,7 +55,7 @@ class FrontLoss:
         loss = self._heat.densities()[0]
         threshold = max(
             _FRACTION_OF_PEAK_ENERGY * model.plan.capturing.peak**2 / (medium.rho * medium.sound_speed**2),
-            _FRACTION_OF_GREATEST_LOSS * largest(model.comm, float(loss.max(initial=0))),
+            _FRACTION_OF_GREATEST_LOSS * global_max(model.comm, float(loss.max(initial=0))),
         )
         points = model.space.points[loss > threshold]
         local_box = [points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)]

@@ -7,7 +7,7 @@ from ..errors import InputError
 from ..fem.compiling.compiler import Library, load_library
 from ..fem.compiling.structs import Pointer, pointer, sparse_rows, struct, struct_table
 from ..models.finite_element.discrete import DiscreteModel
-from ..parallel import on_all
+from ..parallel import on_each_rank
 from ..physics.problem import Problem
 from .averaging import amplitude_weights, node_blocks
 
@@ -61,7 +61,7 @@ class Maps:
         frequencies = [problem.output.frequency, *(source.frequency for source in problem.transducer.values())]
         return next(filter(None, frequencies), None)
 
-    def note(self, level: int) -> None:
+    def record(self, level: int) -> None:
         if level == 0:
             self.arrays[:_FIRST_FOURIER_ROW] = self._model.operators.with_axis(self._model.stepper.pressure)
         weight = self._weights[level]
@@ -93,4 +93,4 @@ def node_block_structs(model: DiscreteModel) -> Pointer:
 def recorder_library(model: DiscreteModel, source: str) -> Library:
     """Return a C file of the recorders, compiled for the model's precision. It is collective."""
     single = int(model.plan.single_precision)
-    return on_all(model.comm, lambda: load_library(f"recorders/{source}", SINGLE_PRECISION=single))
+    return on_each_rank(model.comm, lambda: load_library(f"recorders/{source}", SINGLE_PRECISION=single))

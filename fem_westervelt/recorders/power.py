@@ -35,7 +35,7 @@ class Power:
         self.weights = power_weights(model, frequency)
         self._first_level = int(np.argmax(self.weights > 0)) - 1
         losses = model.stepper.system.relaxations
-        loss_rows = max(len(loss.rates) for loss in losses) if any(loss.absorbs for loss in losses) else 0
+        loss_rows = max(len(loss.rates) for loss in losses) if any(loss.is_lossy for loss in losses) else 0
         self.arrays = np.zeros((2 + loss_rows, model.space.nodes), pressure.dtype)
         blocks = node_block_structs(model)
         loss_structs = [_loss_struct(loss, model.step, frequency or 0, model.plan.real_density) for loss in losses]
@@ -58,7 +58,7 @@ class Power:
     def wanted(problem: Problem) -> bool:
         return Maps.wanted(problem) and problem.medium.density is not None
 
-    def note(self, level: int) -> None:
+    def record(self, level: int) -> None:
         if level >= self._first_level:
             self._library.update_power(self._struct, level, self.weights[level] if level > 0 else 0.0)
 

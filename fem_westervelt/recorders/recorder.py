@@ -28,7 +28,7 @@ class Recorder(Protocol):
     def wanted(problem: Problem) -> bool:
         """Return whether the problem asks for this recorder. If it does, every cell is stepped to the final time."""
 
-    def note(self, level: int) -> None:
+    def record(self, level: int) -> None:
         """Update `arrays` from `model.stepper.pressure`. This is called at every time level, from 0 on."""
 
     def at_nodes(self) -> dict[str, Array]:

@@ -101,20 +101,20 @@ class Field:
 
         points = np.zeros((len(self.points), 3))
         for axis, coordinates in enumerate(self.points.T):
-            points[:, axis] = on_even_nodes(self, coordinates)
+            points[:, axis] = on_equispaced_nodes(self, coordinates)
         vtk_type, node_order = reference.vtk_cell(self.cell_type, self.cells.shape[1])
         cells = np.c_[np.full(len(self.cells), len(node_order)), self.cells[:, node_order]]
         grid = pyvista.UnstructuredGrid(cells.ravel(), np.full(len(cells), vtk_type, dtype=np.uint8), points)
         point_data = self.values if snapshot is None else {"pressure": self.snapshots[snapshot]}
         for name, values in point_data.items():
-            grid.point_data[name] = on_even_nodes(self, values)
+            grid.point_data[name] = on_equispaced_nodes(self, values)
         return grid
 
 
-def on_even_nodes(field: Field, values: Array) -> Array:
+def on_equispaced_nodes(field: Field, values: Array) -> Array:
     """Interpolate nodal values to the equispaced nodes of VTK's Lagrange cells."""
     result = np.zeros(len(values))
-    result[field.cells] = values[field.cells] @ reference.to_even(field.cell_type, field.degree)
+    result[field.cells] = values[field.cells] @ reference.to_equispaced(field.cell_type, field.degree)
     return result
 
 
@@ -142,15 +142,15 @@ class OnDemand:
         return value
 
 
-def at_hand(result: Any, name: str) -> Any:
+def if_computed(result: Any, name: str) -> Any:
     """Return an attribute of a result, or None if it is deferred and has not been computed yet."""
     value = vars(result)[name]
     return None if isinstance(value, Deferred) else value
 
 
-def whole_field(result: Any) -> Field | None:
+def available_field(result: Any) -> Field | None:
     """Return a result's field, or None if it is deferred, missing, or distributed over the ranks."""
-    field = at_hand(result, "field")
+    field = if_computed(result, "field")
     return field if field is not None and field.rank is None else None
 
 

@@ -22,7 +22,7 @@ class Snapshots:
     def wanted(problem: Problem) -> bool:
         return problem.output.snapshots > 0
 
-    def note(self, level: int) -> None:
+    def record(self, level: int) -> None:
         if level in self._row_of_level:
             self.arrays[self._row_of_level[level]] = self._model.operators.with_axis(self._model.stepper.pressure)
 

@@ -6,7 +6,7 @@ from ..arrays import Array
 from ..models.finite_element.discrete import DiscreteModel
 from ..models.interpolation import LowPass, time_interpolation
 from ..models.stepping.probes import Probe, Probes
-from ..parallel import summed
+from ..parallel import global_sum
 from ..physics.problem import Problem
 from ..quantities.trace import Trace
 from .diagnostics import Diagnosis, Monitors
@@ -43,16 +43,16 @@ class Traces:
 
     def at_hydrophones(self, level: int) -> dict[str, Array]:
         """Return each hydrophone's trace up to a time level."""
-        samples = summed(self._model.comm, self._hydrophone_samples[: level + 1].T.copy())
+        samples = global_sum(self._model.comm, self._hydrophone_samples[: level + 1].T.copy())
         return band_limited_traces(self._model.problem, samples, self._model.step)
 
     def at_monitors(self) -> tuple[Array, Array]:
         """Return the positions of the monitors that lie in the mesh, and a row of samples for each."""
         in_mesh = self._monitors.in_mesh
-        return self._monitors.points[in_mesh], summed(self._model.comm, self._monitor_samples.copy()).T[in_mesh]
+        return self._monitors.points[in_mesh], global_sum(self._model.comm, self._monitor_samples.copy()).T[in_mesh]
 
     def diagnose(self) -> Diagnosis:
-        return self._monitors.diagnose(summed(self._model.comm, self._monitor_samples.copy()))
+        return self._monitors.diagnose(global_sum(self._model.comm, self._monitor_samples.copy()))
 
 
 def band_limited_traces(problem: Problem, samples: Array, step: float) -> dict[str, Array]:
@@ -68,7 +68,7 @@ def band_limited_traces(problem: Problem, samples: Array, step: float) -> dict[s
 
 def final_curves(model: DiscreteModel) -> dict[str, Profile]:
     """Return the stepper's current pressure along each curve. Collective."""
-    pressure = summed(model.comm, model.curves @ model.stepper.pressure)
+    pressure = global_sum(model.comm, model.curves @ model.stepper.pressure)
     return {
         name: Profile(model.problem.curve[name].coordinates, pressure[rows]) for name, rows in model.curve_rows.items()
     }

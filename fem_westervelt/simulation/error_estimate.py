@@ -13,10 +13,10 @@ from ..models.finite_element.discrete import DiscreteModel
 from ..models.finite_element.preparation import with_stable_step
 from ..models.interpolation import resampled
 from ..planning.cost import IMPLICIT_STEP_COST
-from ..planning.emission import Sources
-from ..planning.fronts import carried_width, faithful_band
+from ..planning.emission import SourceTiming
+from ..planning.fronts import captured_front_width, front_bandwidth
 from ..planning.memory import dof_count
-from ..planning.rescaling import error_of_loss, error_ratio, rescaled
+from ..planning.rescaling import error_ratio, power_law_fit_error, rescaled
 from ..planning.sources import driving_frequency
 from ..planning.wave import expected_wave
 from ..recorders.results import Profile
@@ -40,13 +40,13 @@ def estimate_error(
 ) -> float | None:
     """Return the relative L2 error of the worst sensor's record, or None if nothing was recorded. Collective."""
     problem, plan = model.problem, model.plan
-    if not Sources(problem).reach_a_sensor():
+    if not SourceTiming(problem).reaches_a_sensor():
         return None
     is_finer = _compares_with_finer(model)
     factor = _FINER if is_finer else _COARSER
     second_plan = replace(rescaled(plan, factor), requirements=replace(plan.requirements, whole_field=False))
     second = with_stable_step(problem, second_plan, model.comm)
-    record = sweeps.record(second, lambda done: progress(done, second.steps))
+    record = sweeps.record_sensors(second, lambda done: progress(done, second.steps))
 
     # Each pair holds a sensor's record from this run and from the second solve, on the coarser of their time grids.
     pairs = [(curves[name].pressure, record.curves[-1, rows]) for name, rows in second.curve_rows.items()]
@@ -62,7 +62,7 @@ def estimate_error(
     norms = np.maximum(norms, _WEAK_FRACTION * norms.max())
 
     if has_fronts:
-        band = faithful_band(carried_width(problem, plan.degree, plan.cell_counts))
+        band = front_bandwidth(captured_front_width(problem, plan.degree, plan.cell_counts))
         resolved_cycles = [0.0] * len(curves) + [band * problem.time.end] * len(traces)
         errors = [
             _error_with_fronts(difference, factor, cycles)
@@ -77,7 +77,7 @@ def estimate_error(
     else:
         ratio = float(np.clip(error_ratio(problem, wave, second.plan, plan), *_ERROR_RATIO_BOUNDS))
         discretisation_error = worst_difference / (ratio - 1)
-    return math.hypot(discretisation_error, error_of_loss(problem, plan, wave))
+    return math.hypot(discretisation_error, power_law_fit_error(problem, plan, wave))
 
 
 def _compares_with_finer(model: DiscreteModel) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import ComputationError, InputError
-from ..planning.emission import Sources
+from ..planning.emission import SourceTiming
 from ..recorders import Maps, Snapshots
 from ..recorders.completeness import map_warnings, sensor_warnings
 from ..recorders.diagnostics import Diagnosis
@@ -61,7 +61,7 @@ def complete_result(run: Run, diagnosis: Diagnosis) -> Simulation:
     if model.plan.requirements.whole_field:
         field = gather_field(model, maps, find_recorder(run.recorders, Snapshots))
 
-    sources = Sources(problem)
+    sources = SourceTiming(problem)
     exposure = hydrophone_exposure(problem, sources, model.step, traces, model.media_at(model.hydrophones))
     warnings += sensor_warnings(problem, sources, traces, diagnosis.resolved)
     focus = None

@@ -6,7 +6,7 @@ from dataclasses import replace
 from ..errors import InputError
 from ..models.finite_element.discrete import DiscreteModel
 from ..models.finite_element.preparation import prepare, with_stable_step
-from ..planning.fronts import LEAST_DEGREE
+from ..planning.fronts import MIN_CAPTURING_DEGREE
 from ..planning.memory import dof_count, fits_in_memory
 from ..planning.rescaling import refined
 from ..recorders.diagnostics import UncapturedFront
@@ -25,13 +25,18 @@ def shock_capturing_acted(fronts: Fronts | None) -> bool:
 def model_with_shock_capturing(model: DiscreteModel, front: UncapturedFront | None) -> DiscreteModel | None:
     """Return a model that captures a shock front which the plan did not foresee, or None if there is no such model."""
     problem, requirements = model.problem, model.plan.requirements
-    if front is None or requirements.front or problem.solver.shock_capturing is False or model.scheme != "explicit":
+    if (
+        front is None
+        or requirements.front_pressure
+        or problem.solver.shock_capturing is False
+        or model.scheme != "explicit"
+    ):
         return None
-    if model.plan.degree < LEAST_DEGREE and problem.mesh.degree:
+    if model.plan.degree < MIN_CAPTURING_DEGREE and problem.mesh.degree:
         return None
     if model.comm.rank == 0:
         log.info("A front has formed, so the run is repeated with shock capturing.")
-    return prepare(problem, replace(requirements, front=front.peak, period=front.period), model.comm)
+    return prepare(problem, replace(requirements, front_pressure=front.peak, front_period=front.period), model.comm)
 
 
 def refined_model(model: DiscreteModel, result: Simulation) -> DiscreteModel | None:

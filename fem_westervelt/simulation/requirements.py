@@ -8,15 +8,15 @@ from ..models.spectral.explicit.active_region import find_active_region
 from ..parallel import Communicator
 from ..physics.nonlinearity import slope_of
 from ..physics.problem import Problem
-from ..planning.fronts import forms
+from ..planning.fronts import expects_a_front
 from ..planning.memory import dof_count, refuse_if_too_large
 from ..planning.plan import Requirements
-from ..planning.planner import as_stepped
+from ..planning.planner import with_mesh_for_scheme
 from ..planning.sources import driving_frequency
 from ..planning.wave import expected_wave
 from ..recorders import RECORDERS, Maps
 
-_LARGE = 1e7  # A run of fewer dofs × steps keeps its final field whatever that costs.
+_MIN_WORK_TO_DROP_FIELD = 1e7  # A run of fewer dofs × steps keeps its final field whatever that costs.
 _MAX_FIELD_COST = 2  # The final field is dropped if keeping it would multiply the work by more than this.
 
 
@@ -45,15 +45,16 @@ def _field_is_too_costly(problem: Problem, sensors_only: Requirements, comm: Com
     """
     only_with_shocks = problem.output.maps is None
     if only_with_shocks and not (
-        _is_nonlinear(problem) and forms(sensors_only, expected_wave(problem, sensors_only, driving_frequency(problem)))
+        _is_nonlinear(problem)
+        and expects_a_front(sensors_only, expected_wave(problem, sensors_only, driving_frequency(problem)))
     ):
         return False
     plan = draft_plan(problem, sensors_only, comm)
     if not plan.has_active_region or (only_with_shocks and not plan.capturing):
         return False
-    if dof_count(problem, plan) * plan.steps < _LARGE:
+    if dof_count(problem, plan) * plan.steps < _MIN_WORK_TO_DROP_FIELD:
         return False
     refuse_if_too_large(problem, plan, comm)
-    problem = as_stepped(problem, plan.scheme)
+    problem = with_mesh_for_scheme(problem, plan.scheme)
     active_region = find_active_region(build_domain(problem, plan, comm), problem, plan)
-    return active_region.share(whole_field=True) > _MAX_FIELD_COST * active_region.share()
+    return active_region.active_fraction(whole_field=True) > _MAX_FIELD_COST * active_region.active_fraction()

@@ -6,12 +6,12 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..models.finite_element.checkpoints import FOREIGN, Checkpoints, has_same_nodes, identity
+from ..models.finite_element.checkpoints import SAVED_RANK_COUNT, Checkpoints, has_same_nodes, model_identity
 from ..models.finite_element.discrete import DiscreteModel
-from ..models.finite_element.forecast import announce
-from ..models.progress import Progress, Throttled
-from ..models.stepping.redistribution import OVER_RANKS, moved, with_places
-from ..parallel import on_any
+from ..models.finite_element.forecast import log_forecast
+from ..models.progress import Progress, ThrottledProgress
+from ..models.stepping.redistribution import OVER_RANKS, redistributed, with_cell_numbering
+from ..parallel import any_rank
 from ..recorders import RECORDERS, FrontLoss
 from ..recorders.recorder import Recorder, checkpoint_key
 from ..recorders.traces import Traces
@@ -35,15 +35,15 @@ class Run:
 
     def __init__(self, model: DiscreteModel, progress: Progress | None, checkpoint: Checkpoints | None) -> None:
         self.model, self._progress, self._checkpoint = model, progress, checkpoint
-        announce(model)
+        log_forecast(model)
         self._reset()
 
     def solve(self, state: dict[str, Array] | None) -> None:
         """Step to the final time, from a checkpoint's `state` if there is one."""
         model = self.model
-        model.stepper.drive.checksummed = self._checkpoint is not None
+        model.stepper.drive.checksum_eagerly = self._checkpoint is not None
         speed_margin = float(state.get(_SPEED_MARGIN_KEY, np.inf)) if state else 1.0
-        model.stepper.solving(model.functions, lambda: self._attempt(state), speed_margin)
+        model.stepper.run_from_start(model.functions, lambda: self._attempt(state), speed_margin)
 
     def report_second_solve(self, label: str, done: int, total: int) -> None:
         """Show the progress of a solve that follows this run. If the user interrupts it, save this run and stop."""
@@ -69,18 +69,18 @@ class Run:
         if state is not None and state.get(_SPEED_MARGIN_KEY, np.inf) == stepper.speed_margin:
             self._resume(state)
         else:
-            self.traces.probes.note(0)
+            self.traces.probes.sample(0)
             for recorder in self.recorders:
-                recorder.note(0)
+                recorder.record(0)
         longest_batch = self._longest_batch()
         while (first := self.level) < model.steps:
             batch = min(longest_batch, 1 + first // _MAX_BATCH_STEPS, model.steps - first)
             try:
                 stepper.advance_to(first, first + batch, self.traces.probes)
             finally:
-                self.level = stepper.reached
+                self.level = stepper.reached_level
             for recorder in self.recorders:
-                recorder.note(self.level)
+                recorder.record(self.level)
             if self._progress is not None:
                 for done in range(first + 1, self.level + 1):
                     self._progress("simulating", done, model.steps)
@@ -90,18 +90,20 @@ class Run:
     def _longest_batch(self) -> int:
         # Recorders need every time level, and a script's own `progress` may interrupt the run at the very step shown.
         comm = self.model.comm
-        is_scripted = not isinstance(self._progress, Throttled | None)
-        if self.recorders or (self._checkpoint is not None and on_any(comm, is_scripted)):
+        is_scripted = not isinstance(self._progress, ThrottledProgress | None)
+        if self.recorders or (self._checkpoint is not None and any_rank(comm, is_scripted)):
             return 1
         return min(_MAX_BATCH_STEPS, 1 + _MAX_BATCH_WORK * comm.size // self.model.space.dofs)
 
     def _save(self, checkpoint: Checkpoints) -> None:
         model, stepper = self.model, self.model.stepper
         state = {"steps": np.array([self.level, model.steps]), _SPEED_MARGIN_KEY: np.array(stepper.speed_margin)}
-        state |= stepper.stored()
+        state |= stepper.checkpoint_state()
         state |= {OVER_RANKS + name: samples for name, samples in self.traces.state(self.level).items()}
         state |= {checkpoint_key(recorder): recorder.arrays for recorder in self.recorders}
-        checkpoint.save("state", with_places(model.space, state) | identity(model, self.level), apart=True)
+        checkpoint.save(
+            "state", with_cell_numbering(model.space, state) | model_identity(model, self.level), apart=True
+        )
         if checkpoint.interrupted():
             raise KeyboardInterrupt
 
@@ -113,10 +115,10 @@ class Run:
         if not has_same_nodes(model, state):
             if "stepper" in state:
                 raise InputError(
-                    f"the implicit stepper's checkpoint was made on {state[FOREIGN]} rank(s); resume on as many."
+                    f"the implicit stepper's checkpoint was made on {state[SAVED_RANK_COUNT]} rank(s); resume on as many."
                 )
             assert self._checkpoint
-            state = moved(model.space, self._checkpoint.parts("state"))
+            state = redistributed(model.space, self._checkpoint.parts("state"))
         model.stepper.resume(state, self.level)
         self.traces.restore({key.removeprefix(OVER_RANKS): array for key, array in state.items()}, self.level)
         restored = []
@@ -127,5 +129,5 @@ class Run:
                 restored.append(recorder)
         self.recorders = restored
         if self.front_loss:  # The stepper needs the averaging weight of the next step.
-            self.front_loss.note(self.level)
+            self.front_loss.record(self.level)
         log.info("Resuming at step %d of %d.", self.level, model.steps)

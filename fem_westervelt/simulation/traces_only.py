@@ -13,7 +13,7 @@ from ..models.protocol import ForwardModel, NotApplicable, Variation, plan_named
 from ..models.records import SensorRecord
 from ..parallel import Communicator
 from ..physics.problem import Problem
-from ..planning.emission import Sources
+from ..planning.emission import SourceTiming
 from ..planning.planner import DEFAULT_ACCURACY
 from ..recorders.completeness import sensor_warnings
 from ..recorders.exposure import hydrophone_exposure
@@ -28,7 +28,7 @@ def simulate_traces(problem: Problem, comm: Communicator, progress: Progress | N
     if problem.curve:
         raise NotApplicable("a curve needs the whole field at the final time")
     check_one_way_output(problem)
-    accuracy, end, sources = problem.mesh.accuracy or DEFAULT_ACCURACY, problem.time.end, Sources(problem)
+    accuracy, end, sources = problem.mesh.accuracy or DEFAULT_ACCURACY, problem.time.end, SourceTiming(problem)
     model: ForwardModel
     if problem.solver.forward_model == "one_way":
         model, record, error = _solve_one_way(problem, sources, accuracy, comm)
@@ -70,11 +70,11 @@ def simulate_traces(problem: Problem, comm: Communicator, progress: Progress | N
 
 
 def _solve_one_way(
-    problem: Problem, sources: Sources, accuracy: float, comm: Communicator
+    problem: Problem, sources: SourceTiming, accuracy: float, comm: Communicator
 ) -> tuple[ForwardModel, SensorRecord, float]:
     """Return the model with its record and estimated error, which choosing its resolution has already computed."""
     beam_geometry(problem)  # This comes first, because its refusals are more specific than the next one.
-    if not sources.reach_a_sensor():
+    if not sources.reaches_a_sensor():
         # The model cannot choose its resolution from silent traces.
         raise InputError(sensor_warnings(problem, sources, dict.fromkeys(problem.hydrophone, np.zeros(1)))[0])
     model, spectra = plan_one_way(problem, dict.fromkeys(problem.hydrophone, problem.time.end), accuracy, comm)

@@ -16,7 +16,7 @@ from pydantic import BaseModel
 import fem_westervelt as fw
 from fem_westervelt.cli import main
 from fem_westervelt.inverse.methods import METHODS
-from fem_westervelt.io.instruments.recording import Recording
+from fem_westervelt.io.instruments.recording import TraceFile
 from fem_westervelt.physics.uncertain_numbers import calibration_uncertainty, stated_uncertain_numbers
 from fem_westervelt.planning import memory
 
@@ -140,7 +140,7 @@ def write_inputs(folder):
 @pytest.mark.quick
 def test_the_cases_use_every_numeric_key():
     used = {key for case in CASES.values() for path in numeric_paths(case) for key in path}
-    declared = {key for kind in (fw.Problem, Recording, *METHODS.values()) for key in numeric_keys(kind)}
+    declared = {key for kind in (fw.Problem, TraceFile, *METHODS.values()) for key in numeric_keys(kind)}
     assert {"sound_speed", "position", "delay", "basis_size"} <= declared
     assert declared - used == set()
 

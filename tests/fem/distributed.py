@@ -11,11 +11,11 @@ from problems import channel
 from support import SHAPES, distorted
 
 import fem_westervelt as fw
-from fem_westervelt.fem.meshing.collectives import quantile
+from fem_westervelt.fem.meshing.collectives import global_quantile
 from fem_westervelt.models.finite_element.preparation import prepare
 from fem_westervelt.parallel import WORLD
 from fem_westervelt.planning.plan import Requirements
-from fem_westervelt.sharing import held_once
+from fem_westervelt.sharing import share_from_root
 
 
 def tank(mesh, scheme, **face):
@@ -29,7 +29,7 @@ def tank(mesh, scheme, **face):
     )
 
 
-unstructured = held_once(WORLD, lambda: distorted("tetrahedron", 3) if WORLD.rank == 0 else None)
+unstructured = share_from_root(WORLD, lambda: distorted("tetrahedron", 3) if WORLD.rank == 0 else None)
 PROBLEMS = {
     "bowl": tank({**SHAPES[3], "cells": 6}, "explicit", centre=[0, 0.5, 0.5], diameter=0.7, radius_of_curvature=1),
     "tetrahedra": tank({"geometry": unstructured}, "implicit"),
@@ -39,24 +39,28 @@ PROBLEMS = {
     ),
     "mostly unreached": tank({"box": [[0, 0, 0], [60, 3, 3]], "cells": [60, 3, 3]}, "explicit"),
 }
-results = {"quantile": quantile(WORLD, np.arange(WORLD.rank, 101, WORLD.size) / 7, 0.9)}
+results = {"quantile": global_quantile(WORLD, np.arange(WORLD.rank, 101, WORLD.size) / 7, 0.9)}
 for name, problem in PROBLEMS.items():
     model = prepare(
         problem, Requirements({"far": 6.5}, whole_field=False) if name == "active region" else Requirements(), WORLD
     )
     space, region = model.space, model.spatial.domain_active_region
     cells = np.arange(len(space.medium))
-    columns = [space.cell_numbers, space.medium, space.corners(cells).reshape(len(cells), -1)]
+    columns = [space.cell_numbers, space.medium, space.geometry_nodes(cells).reshape(len(cells), -1)]
     columns += [np.isin(cells, space.facets(side)[:, 0]) for side in ("left", "bottom")]
-    times = [space.brought(times_of_cells) for times_of_cells in (region.arrival, region.lateness)] if region else []
+    times = (
+        [space.redistribute(times_of_cells) for times_of_cells in (region.arrival, region.time_to_sensors)]
+        if region
+        else []
+    )
     results[name] = WORLD.gather(
         {
             "cells": np.column_stack(columns + times),
             "built_cells": len(space.domain.medium),
             "dofs": space.dofs,
-            "active_nodes": model.stepper.solving(
+            "active_nodes": model.stepper.run_from_start(
                 model.functions,
-                lambda model=model: model.stepper.live_nodes(model.steps * np.arange(3, 8) // 10),
+                lambda model=model: model.stepper.active_node_counts(model.steps * np.arange(3, 8) // 10),
             ),
         }
     )

@@ -12,7 +12,7 @@ import fem_westervelt as fw
 from fem_westervelt.fem.forms import compile_form
 from fem_westervelt.fem.numbering import in_whole_lines
 from fem_westervelt.models.finite_element.preparation import build
-from fem_westervelt.models.finite_element.sweeps import record
+from fem_westervelt.models.finite_element.sweeps import record_sensors
 from fem_westervelt.parallel import WORLD
 
 import dolfinx  # isort: skip
@@ -122,7 +122,7 @@ def test_the_layers_in_the_kernel_equal_the_stretched_ufl_form(mesh):
         if space.domain.axisymmetric and layer.axis == 1:
             stretches[2] += nepers * depth ** (power + 1) / ufl.max_value(x[1], 0.5) / z
     values = np.random.default_rng(0).standard_normal(space.nodes)
-    w, v = dolfinx.fem.Function(space.functions), ufl.TestFunction(space.functions)
+    w, v = dolfinx.fem.Function(space.function_space), ufl.TestFunction(space.function_space)
     w.x.array[space.dof] = model.operators.with_axis(values)
     flux = sum(w.dx(i) * v.dx(i) / stretches[i] ** 2 for i in range(space.dimension)) * math.prod(stretches)
     measure = ufl.dx(metadata={"quadrature_rule": "GLL", "quadrature_degree": 2 * space.degree - 1})
@@ -139,7 +139,7 @@ def test_the_layers_in_the_kernel_step_like_their_sparse_matrices(mesh):
     model = model_of(open_problem(mesh, initial={"pressure": "exp(-9*x**2)"}, hydrophone={"a": {"position": point}}))
     matrices = build(model.problem, replace(model.plan, compiled_layers=False, has_active_region=False), WORLD)
     assert (model.stepper.kernel.states > 0, matrices.stepper.kernel.states) == (True, 0)
-    by_kernel, by_matrices = (record(variant, lambda _: None).traces for variant in (model, matrices))
+    by_kernel, by_matrices = (record_sensors(variant, lambda _: None).traces for variant in (model, matrices))
     assert relative_error(by_kernel, by_matrices) < 1e-11
 
 

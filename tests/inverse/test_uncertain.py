@@ -192,7 +192,7 @@ def test_the_sought_b_over_a_may_have_a_prior():
 
 def test_shots_share_what_stands_outside_them():
     case = example("substitution")
-    names = {number.name: list(number.places) for number in stated_uncertain_numbers(case.problem)}
+    names = {number.name: list(number.paths_by_shot) for number in stated_uncertain_numbers(case.problem)}
     assert names["hydrophone.needle.sensitivity"] == names["transducer.piston.pressure"] == ["water", "sample"]
     assert names["shot.sample.region.slab.sound_speed"] == ["sample"]
     longer = example("tank").problem

@@ -8,8 +8,8 @@ from pathlib import Path
 import nibabel  # noqa: F401 (imported here, so that its memory does not count towards the peaks)
 
 import fem_westervelt as fw
-from fem_westervelt.fem.meshing.shape_error import swollen
-from fem_westervelt.parallel import WORLD, largest
+from fem_westervelt.fem.meshing.shape_error import enlarged_by_shape_error
+from fem_westervelt.parallel import WORLD, global_max
 
 
 def read(path):
@@ -26,8 +26,8 @@ for path in sorted(entry for entry in Path(sys.argv[1]).iterdir() if entry.suffi
     if path.stem.startswith("large"):  # after the others, which have loaded the libraries
         tracemalloc.start()
     results[path.name] = read(path)
-    peaks[path.name] = largest(WORLD, tracemalloc.get_traced_memory()[1])
+    peaks[path.name] = global_max(WORLD, tracemalloc.get_traced_memory()[1])
     tracemalloc.stop()
-results["perturbed points"] = swollen(fw.Mesh(geometry=results["disc.geo"]), WORLD).points
+results["perturbed points"] = enlarged_by_shape_error(fw.Mesh(geometry=results["disc.geo"]), WORLD).points
 if WORLD.rank == WORLD.size - 1:
     Path(sys.argv[2]).write_bytes(pickle.dumps((results, peaks)))

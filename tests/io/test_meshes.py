@@ -96,12 +96,12 @@ def test_named_regions_in_millimetres_with_an_absorbing_side(tmp_path, version, 
 @pytest.mark.parametrize("cell_type", ["tetrahedron", "hexahedron"])
 def test_absorbing_layers_on_3d_cells_conform(cell_type):
     from fem_westervelt.fem.meshing.extrusion import extruded
-    from fem_westervelt.fem.meshing.local_partition import part_of
+    from fem_westervelt.fem.meshing.local_partition import local_partition_of
     from fem_westervelt.fem.reference import exterior_facets
     from fem_westervelt.parallel import MPI
     from fem_westervelt.planning.plan import Absorber
 
-    partition = part_of(distorted(cell_type, 2), MPI.COMM_SELF)
+    partition = local_partition_of(distorted(cell_type, 2), MPI.COMM_SELF)
     for side in (("right", 0, 1), ("top", 1, 1), ("front", 2, -1)):
         partition = extruded(partition, *side, Absorber(2, 9, 2))[0]
     geometry = partition.geometry

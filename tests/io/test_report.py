@@ -7,7 +7,7 @@ from support import set_flags, summary
 
 import fem_westervelt as fw
 from fem_westervelt.cli import main
-from fem_westervelt.io.results.report import with_deviation
+from fem_westervelt.io.results.report import format_with_std
 
 pytestmark = pytest.mark.quick
 
@@ -35,7 +35,7 @@ def test_the_report_is_self_contained_and_escapes_names(tmp_path, capsys):
     assert not {"img", "script", "link"} & set(page.tags) and not {"src", "href"} & page.attributes
     assert page.tags.count("svg") == 3
     checksum = hashlib.sha256((folder / "far.csv").read_bytes()).hexdigest()
-    headline = with_deviation(reported["b_over_a"], reported["b_over_a_std"])
+    headline = format_with_std(reported["b_over_a"], reported["b_over_a_std"])
     for text in (str(folder / "far.csv"), checksum, headline, reported["versions"]["dolfinx"], *reported["budget"]):
         assert text in page.text
     assert re.search(r"medium\.density +0\.03", capsys.readouterr().out)
@@ -47,7 +47,7 @@ def test_the_report_is_self_contained_and_escapes_names(tmp_path, capsys):
     [(5.01081, 0.0136, "5.011 ± 0.014"), (366082.7, 876.6, "366080 ± 880"), (5.191e-7, 4.79e-10, "(519.10 ± 0.48)e-9")],
 )
 def test_a_value_is_given_to_the_digits_of_its_deviation(value, std, text):
-    assert with_deviation(value, std) == text
+    assert format_with_std(value, std) == text
 
 
 def test_simulate_writes_a_folder_for_each_shot_and_the_resolved_case_fits_them(tmp_path):

@@ -5,7 +5,7 @@ import pytest
 from support import WATER
 
 import fem_westervelt as fw
-from fem_westervelt.fem.meshing.grid import built_in_patch
+from fem_westervelt.fem.meshing.grid import built_in_partition
 from fem_westervelt.parallel import MPI
 from fem_westervelt.planning.checks import setup_warnings
 from fem_westervelt.quantities.scan import Scan
@@ -61,7 +61,7 @@ def test_only_a_rigid_side_is_a_symmetry_plane_for_half_a_face():
 
 @pytest.mark.parametrize(("diameter", "count"), [(0.016, 0), (0.02, 1)])
 def test_a_face_on_a_mesh_file(diameter, count):
-    geometry = built_in_patch(problem_of(HALF_PLANE, SINE), [20, 8], MPI.COMM_SELF).geometry
+    geometry = built_in_partition(problem_of(HALF_PLANE, SINE), [20, 8], MPI.COMM_SELF).geometry
     problem = problem_of({"geometry": geometry}, SINE | {"centre": [0, 0], "diameter": diameter})
     assert len(setup_warnings(problem)) == count
 

@@ -3,7 +3,7 @@
 import pytest
 
 import fem_westervelt as fw
-from fem_westervelt.io.instruments.recording import Recording
+from fem_westervelt.io.instruments.recording import TraceFile
 
 pytestmark = pytest.mark.quick
 
@@ -15,7 +15,7 @@ TABLES = [
     (fw.Mesh, {"interval": [0, 1]}),
     (fw.Newton, {}),
     (fw.Anderson, {}),
-    (Recording, {"file": "a.csv"}),
+    (TraceFile, {"file": "a.csv"}),
 ]
 
 

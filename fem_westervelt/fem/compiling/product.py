@@ -10,7 +10,7 @@ from .compiler import load_library
 from .structs import pointer, sparse_rows
 
 
-class Product:
+class SparseProduct:
     """A sparse matrix whose operator `@` multiplies a vector, or a block of columns, in compiled code."""
 
     def __init__(self, matrix: Sparse) -> None:
@@ -20,10 +20,10 @@ class Product:
 
     def __matmul__(self, values: Array) -> Array:
         result = np.zeros((self.shape[0], *values.shape[1:]))
-        self.bound(np.ascontiguousarray(values), result)()
+        self.bind(np.ascontiguousarray(values), result)()
         return result
 
-    def bound(self, values: Array, result: Array) -> Callable[[], None]:
+    def bind(self, values: Array, result: Array) -> Callable[[], None]:
         """Return a function that sets result = matrix @ values, except in the empty rows of the matrix.
 
         Both arrays are C-contiguous and in double precision; a single column of `values` may be in single precision.
@@ -38,7 +38,7 @@ class Product:
     def reader(self, values: Array) -> Callable[[], Array]:
         """Return a function that gives the matrix times the current contents of `values`, always in the same array."""
         result = np.zeros((self.shape[0], *values.shape[1:]))
-        multiply = self.bound(values, result)
+        multiply = self.bind(values, result)
 
         def read() -> Array:
             multiply()

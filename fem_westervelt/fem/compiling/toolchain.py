@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 from ...errors import ComputationError, InputError
 
-KILLED = "the C compiler was killed, by an interrupt or for want of memory. Its work was discarded; run again."
+COMPILER_KILLED = "the C compiler was killed, by an interrupt or for want of memory. Its work was discarded; run again."
 
 _FLAGS = ("-O3", "-std=gnu11", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd")
 _TUNINGS = (("-march=native",), ("-mcpu=native",), ())  # the first that the compiler accepts is used
@@ -73,7 +73,7 @@ def _run_compiler(command: list[str]) -> subprocess.CompletedProcess[str]:
     # A shell that wraps the compiler reports a signal as 128 plus its number.
     signalled = not 0 <= outcome.returncode < 128
     if signalled or (outcome.returncode and _KILLED_PASS.search(outcome.stderr)):
-        raise ComputationError(KILLED)
+        raise ComputationError(COMPILER_KILLED)
     return outcome
 
 

@@ -141,9 +141,11 @@ class Kernel:
             cells, batches = padded[positions], slice(positions[0] // lanes, positions[-1] // lanes + 1)
             weight = self._cell_weight[cells]
             if kind == "boxes":
-                factors[batches] = by_lane(space.factors(cells, self._points[:1], weight)[..., on_diagonal])
+                factors[batches] = by_lane(space.geometric_factors(cells, self._points[:1], weight)[..., on_diagonal])
             else:
-                factors[batches] = by_lane(space.factors(cells, self._points, weight) * self._weights[:, None])
+                factors[batches] = by_lane(
+                    space.geometric_factors(cells, self._points, weight) * self._weights[:, None]
+                )
             if terms:
                 damping[batches] = by_lane(self._damping(cells))
 

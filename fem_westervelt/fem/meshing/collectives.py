@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...arrays import Array
-from ...parallel import MPI, Communicator, largest, summed
+from ...parallel import MPI, Communicator, global_max, global_sum
 from ..reference import row_labels
 
 _RADIX_BITS = 4  # Each round of the radix selection finds this many bits of a key.
@@ -17,39 +17,39 @@ def block_starts(count: int, ranks: int) -> Array:
     return np.r_[0, np.cumsum(count // ranks + (np.arange(ranks) < count % ranks))]
 
 
-def own_run(count: int, comm: Communicator) -> slice:
+def local_slice(count: int, comm: Communicator) -> slice:
     """Return this rank's block of `count` items."""
     return slice(*block_starts(count, comm.size)[comm.rank : comm.rank + 2].tolist())
 
 
-def own_block(count: int, comm: Communicator) -> Array:
+def local_indices(count: int, comm: Communicator) -> Array:
     """Return the indices in this rank's block of `count` items."""
-    return np.r_[own_run(count, comm)]
+    return np.r_[local_slice(count, comm)]
 
 
-def in_turn(comm: Communicator, count: int) -> Array:
+def consecutive_numbers(comm: Communicator, count: int) -> Array:
     """Return global numbers for this rank's `count` items, which follow those of the lower ranks."""
     return (comm.exscan(count) or 0) + np.arange(count)
 
 
-def total(comm: Communicator, count: int) -> int:
-    return int(summed(comm, np.array([count]))[0])
+def global_count(comm: Communicator, count: int) -> int:
+    return int(global_sum(comm, np.array([count]))[0])
 
 
-def least_of_all(comm: Communicator, values: Array) -> Array:
+def global_minimum(comm: Communicator, values: Array) -> Array:
     """Replace each entry, in place, by its minimum over the ranks."""
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MIN)
     return values
 
 
-def bounds_of(comm: Communicator, points: Array) -> Array:
+def bounding_box(comm: Communicator, points: Array) -> Array:
     """Return the lower and the upper corner of the box around the points of all ranks."""
     minima = np.array([points.min(axis=0, initial=np.inf), -points.max(axis=0, initial=-np.inf)])
-    return least_of_all(comm, minima) * [[1], [-1]]
+    return global_minimum(comm, minima) * [[1], [-1]]
 
 
-def joined(comm: Communicator, rows: Array) -> Array:
+def all_gathered(comm: Communicator, rows: Array) -> Array:
     """Return the rows of all ranks on every rank. Use this only for arrays far smaller than the mesh."""
     return np.concatenate(comm.allgather(rows)) if comm.size > 1 else rows
 
@@ -90,7 +90,7 @@ class AllToAll:
         return result
 
 
-class Alike:
+class MatchingRows:
     """Reductions over the rows, on any rank, that hold the same integers in any order, like the vertices of a facet.
 
     Each method takes a value for each of this rank's rows, and returns the result over that row and its matches.
@@ -100,7 +100,7 @@ class Alike:
         self._exchange = AllToAll(comm, (rows.min(axis=1) % comm.size).astype(int))
         self._labels = row_labels(self._exchange.send(rows))
 
-    def least(self, values: Array) -> Array:
+    def minimum(self, values: Array) -> Array:
         return self._exchange.minimum_by_label(values, self._labels)
 
     def sum(self, values: Array) -> Array:
@@ -113,20 +113,20 @@ class Alike:
 def is_among(comm: Communicator, rows: Array, others: Array) -> Array:
     """Return for each row whether any rank has its entries, in any order, as a row of `others`."""
     absent = np.repeat(np.array([1, 0], np.uint8), [len(rows), len(others)])
-    return Alike(comm, np.concatenate([rows, others])).least(absent)[: len(rows)] == 0
+    return MatchingRows(comm, np.concatenate([rows, others])).minimum(absent)[: len(rows)] == 0
 
 
 def _bucket_exchange(comm: Communicator, keys: Array) -> AllToAll:
     """Return the exchange of a bucket sort. It is balanced if the keys, integers from 0, are about evenly spread."""
-    width = keys.dtype.type(largest(comm, int(keys.max(initial=0))) // comm.size + (comm.size > 1) or 1)
+    width = keys.dtype.type(global_max(comm, int(keys.max(initial=0))) // comm.size + (comm.size > 1) or 1)
     return AllToAll(comm, np.minimum(keys // width, comm.size - 1).astype(int))
 
 
-def ranked(comm: Communicator, keys: Array) -> Array:
+def dense_numbering(comm: Communicator, keys: Array) -> Array:
     """Return the index of each key among the sorted distinct keys of all ranks."""
     exchange = _bucket_exchange(comm, keys)
     distinct, indices = np.unique(exchange.send(keys), return_inverse=True)
-    return exchange.reply(in_turn(comm, len(distinct))[indices])
+    return exchange.reply(consecutive_numbers(comm, len(distinct))[indices])
 
 
 def sorted_rows(comm: Communicator, keys: Array, rows: Array) -> Array:
@@ -142,10 +142,10 @@ def weighted_quantiles(comm: Communicator, keys: Array, weights: Array, sets: Ar
     """
     count = len(fractions)
     found = np.zeros(count, dtype=np.uint64)
-    wanted = fractions * summed(comm, np.bincount(sets, weights, count).astype(float))
+    wanted = fractions * global_sum(comm, np.bincount(sets, weights, count).astype(float))
     for shift in np.arange(64 - _RADIX_BITS, -1, -_RADIX_BITS).astype(np.uint64):
         digits = ((keys >> shift) % _RADIX).astype(np.int64)
-        histogram = summed(comm, np.bincount(sets * _RADIX + digits, weights, count * _RADIX).astype(float))
+        histogram = global_sum(comm, np.bincount(sets * _RADIX + digits, weights, count * _RADIX).astype(float))
         cumulative = np.cumsum(histogram.reshape(count, _RADIX), axis=1)
         digit = ((cumulative >= np.minimum(wanted, cumulative[:, -1])[:, None]) & (cumulative > 0)).argmax(axis=1)
         wanted = wanted - np.where(digit, cumulative[np.arange(count), digit - 1], 0)
@@ -155,7 +155,7 @@ def weighted_quantiles(comm: Communicator, keys: Array, weights: Array, sets: Ar
     return found
 
 
-def quantile(comm: Communicator, values: Array, fraction: float) -> float:
+def global_quantile(comm: Communicator, values: Array, fraction: float) -> float:
     """Return a quantile of the non-negative values of all ranks, without interpolation, or 0 if there are none."""
     keys = np.abs(values, dtype=float).view(np.uint64)  # Non-negative floats sort like their bit patterns.
     one_set = np.zeros(len(values), dtype=int)
@@ -164,7 +164,7 @@ def quantile(comm: Communicator, values: Array, fraction: float) -> float:
 
 def quantile_bracket(comm: Communicator, values: Array, fraction: float) -> tuple[Array, float]:
     """Return the two values between which `np.quantile` would interpolate, and the weight of the second."""
-    count = total(comm, len(values))
+    count = global_count(comm, len(values))
     below, weight = divmod((count - 1) * fraction, 1)
     levels = (np.minimum([below, below + 1], count - 1) + 0.5) / count
-    return np.array([quantile(comm, values, level) for level in levels]), weight
+    return np.array([global_quantile(comm, values, level) for level in levels]), weight

@@ -6,13 +6,13 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ...parallel import Communicator, on_any
+from ...parallel import Communicator, any_rank
 from ...physics.problem import Problem
 from ...planning.plan import Plan
 from .extrusion import Layer, extruded, split_into_flat_sides
-from .grid import built_in_patch
+from .grid import built_in_partition
 from .labelling import majority_labels
-from .local_partition import LocalPartition, part_of
+from .local_partition import LocalPartition, local_partition_of
 from .splitting import split_simplices
 
 
@@ -66,7 +66,7 @@ def build_domain(problem: Problem, plan: Plan, comm: Communicator, like: Problem
 def physical_partition(problem: Problem, plan: Plan, comm: Communicator, like: Problem | None = None) -> LocalPartition:
     """Return this rank's cells of the problem's mesh, without absorbing layers. Collective."""
     if problem.mesh.geometry is None:
-        partition = built_in_patch(problem, plan.cell_counts, comm, like, fits_bowl=not plan.simple_approximations)
+        partition = built_in_partition(problem, plan.cell_counts, comm, like, fits_bowl=not plan.simple_approximations)
     else:
         for name, source in problem.transducer.items():
             if source.radius_of_curvature:
@@ -74,7 +74,7 @@ def physical_partition(problem: Problem, plan: Plan, comm: Communicator, like: P
                     f"transducer.{name}.radius_of_curvature: a mesh file cannot be reshaped. Draw the bowl in it "
                     "as a boundary of its own and remove the key, or use a built-in mesh."
                 )
-        partition = part_of(problem.mesh.geometry, comm)
+        partition = local_partition_of(problem.mesh.geometry, comm)
     return split_simplices(partition) if problem.mesh.is_split else partition
 
 
@@ -102,7 +102,7 @@ def domain_around(partition: LocalPartition, problem: Problem, plan: Plan) -> Do
     medium = np.zeros(len(partition.cell_numbers), dtype=np.int32)
     for index, name in enumerate(problem.region, start=1):
         cells = partition.geometry.regions[name]
-        if on_any(partition.comm, medium[cells].any()):
+        if any_rank(partition.comm, medium[cells].any()):
             raise InputError(f"region.{name}: shares cells with another region; give each cell one medium.")
         medium[cells] = index
     return Domain(

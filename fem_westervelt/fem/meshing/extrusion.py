@@ -11,11 +11,11 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ...parallel import largest, on_any
+from ...parallel import any_rank, global_max
 from ...physics.mesh import TENSOR_CELLS, Geometry
 from ...planning.plan import Absorber
 from .. import reference
-from .collectives import Alike, is_among, joined, quantile_bracket, ranked, total
+from .collectives import MatchingRows, all_gathered, dense_numbering, global_count, is_among, quantile_bracket
 from .local_partition import LocalPartition
 
 
@@ -38,19 +38,19 @@ def split_into_flat_sides(partition: LocalPartition, side: str) -> tuple[LocalPa
     """
     geometry, bounds = partition.geometry, partition.bounds
     facets = geometry.boundaries[side]
-    vertices = geometry.points[reference.facet_nodes(geometry.cell_type, geometry.cells, facets)]
+    vertices = geometry.points[reference.vertices_of_facets(geometry.cell_type, geometry.cells, facets)]
     boundaries = {name: rows for name, rows in geometry.boundaries.items() if name != side}
     tolerance = 1e-9 * np.ptp(bounds, axis=0).max()
     is_flat = np.zeros(len(facets), dtype=bool)
     normals = {}
     for axis, sign in itertools.product(range(geometry.dimension), (-1, 1)):
         in_plane = (np.abs(vertices[..., axis] - bounds[(sign + 1) // 2, axis]) <= tolerance).all(axis=1)
-        if on_any(partition.comm, in_plane.any()):
+        if any_rank(partition.comm, in_plane.any()):
             name = f"{side}\0{axis}{sign}"
             boundaries[name] = facets[in_plane]
             normals[name] = axis, sign
             is_flat |= in_plane
-    if len(others := joined(partition.comm, vertices[~is_flat][:1])):
+    if len(others := all_gathered(partition.comm, vertices[~is_flat][:1])):
         raise InputError(
             f"boundary.{side}: an absorbing layer needs flat, outermost sides, normal to x, y or z, and the part near "
             f'{others[0].mean(axis=0).round(9).tolist()} is none. Name that part apart, or use type = "impedance".'
@@ -76,7 +76,7 @@ def extruded(
     basis, heights = _prism_nodes(geometry, facets)
     cells_per_prism, nodes_per_cell = heights.shape
     base_points = partition.point_numbers[geometry.cells[facets[:, :1, None], basis.argmax(axis=-1)]]
-    columns = ranked(comm, partition.facet_keys(facets))
+    columns = dense_numbering(comm, partition.facet_keys(facets))
     numbers = _number_points(partition, base_points, np.rint(geometry.order * heights).astype(int), columns, sheets)
     # Keep this product as it is: the order of the nodes in stored checkpoints depends on its rounding.
     positions = np.repeat((basis @ parent_points[:, None])[None], sheets, axis=0)
@@ -98,7 +98,7 @@ def extruded(
         geometry, points=points, cells=np.r_[geometry.cells, new_cells], regions=regions, boundaries=boundaries
     )
 
-    prisms = np.arange(sheets)[:, None, None] * total(comm, len(facets)) + columns[:, None]
+    prisms = np.arange(sheets)[:, None, None] * global_count(comm, len(facets)) + columns[:, None]
     new_numbers = partition.global_cell_count + prisms * cells_per_prism + np.arange(cells_per_prism)
     cell_numbers = np.r_[partition.cell_numbers, new_numbers.ravel()]
     extended = replace(partition, geometry=geometry, cell_numbers=cell_numbers, point_numbers=point_numbers)
@@ -120,7 +120,7 @@ def _prism_nodes(geometry: Geometry, facets: Array) -> tuple[Array, Array]:
         vertex_height = np.repeat([[0, 1]], count, axis=1)
     else:
         # A prism is divided in the order of its vertex numbers, so that neighbours agree on their common diagonal.
-        by_number = np.argsort(reference.facet_nodes(cell_type, geometry.cells, facets), axis=1)
+        by_number = np.argsort(reference.vertices_of_facets(cell_type, geometry.cells, facets), axis=1)
         facet_vertices = np.take_along_axis(facet_vertices, by_number, axis=1)
         count = facet_vertices.shape[1]
         vertex_below = np.array([[*range(cell + 1), *range(cell, count)] for cell in range(count)])
@@ -144,9 +144,9 @@ def _number_points(partition: LocalPartition, base_points: Array, levels: Array,
     # A point of a sheet is identified by its base point and its level, and numbered in the order of first use.
     keys = base_points * order + (levels - 1) % order
     uses = columns[:, None, None] * levels.size + np.arange(levels.size).reshape(levels.shape)
-    first_uses = Alike(comm, keys.reshape(-1, 1)).least(np.where(levels > 0, uses, np.iinfo(int).max).ravel())
-    in_sheet = ranked(comm, first_uses).reshape(keys.shape)
-    points_per_sheet = largest(comm, int(in_sheet.max(initial=0))) + 1
+    first_uses = MatchingRows(comm, keys.reshape(-1, 1)).minimum(np.where(levels > 0, uses, np.iinfo(int).max).ravel())
+    in_sheet = dense_numbering(comm, first_uses).reshape(keys.shape)
+    points_per_sheet = global_max(comm, int(in_sheet.max(initial=0))) + 1
     # A node at level 0 is a point of the sheet below, or of the side itself.
     sheet = np.arange(sheets)[:, None, None, None] - (levels == 0)
     numbers = partition.global_point_count + sheet * points_per_sheet + in_sheet
@@ -162,7 +162,7 @@ def _continued_sides(partition: LocalPartition, side: str, new_cells: Array, bas
     comm, geometry = partition.comm, partition.geometry
     exterior = reference.exterior_facets(geometry.cell_type, new_cells)
     lateral_facets: dict[frozenset[int], list[int]] = {}
-    for index, below in enumerate(reference.facet_nodes(geometry.cell_type, bases, exterior).tolist()):
+    for index, below in enumerate(reference.vertices_of_facets(geometry.cell_type, bases, exterior).tolist()):
         if len(set(below)) < len(below):  # Only a lateral facet has two vertices above the same point.
             lateral_facets.setdefault(frozenset(below), []).append(index)
     side_points = np.unique(bases)[:, None]
@@ -171,7 +171,7 @@ def _continued_sides(partition: LocalPartition, side: str, new_cells: Array, bas
         if name != side:
             vertices = partition.global_vertices(facets)
             on_side = is_among(comm, vertices.reshape(-1, 1), side_points).reshape(vertices.shape)
-            touching = joined(comm, np.where(on_side, vertices, -1)[on_side.any(axis=1)]).tolist()
+            touching = all_gathered(comm, np.where(on_side, vertices, -1)[on_side.any(axis=1)]).tolist()
             continued = [index for row in touching for index in lateral_facets.get(frozenset(row) - {-1}, ())]
             boundaries[name] = np.concatenate([facets, exterior[continued] + [len(geometry.cells), 0]])
     return boundaries

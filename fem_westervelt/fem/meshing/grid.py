@@ -12,7 +12,7 @@ from ...parallel import Communicator
 from ...physics.mesh import SIDES, TENSOR_CELLS, Geometry, side_of
 from ...physics.problem import Problem
 from .. import reference
-from .collectives import own_block
+from .collectives import local_indices
 from .local_partition import LocalPartition
 from .stretching import layer_faces, stretched_lines
 
@@ -20,7 +20,7 @@ _BOWL_SAMPLES_PER_EDGE = 12  # The least-squares fit of a bowl samples each cell
 _RIM_CLEARANCE = 0.7  # A grid line follows a rim only if no other is within so many cells, which would leave a sliver.
 
 
-def built_in_patch(
+def built_in_partition(
     problem: Problem, counts: list[int], comm: Communicator, like: Problem | None = None, fits_bowl: bool = True
 ) -> LocalPartition:
     """Return this rank's block of cells of the problem's interval, rectangle or box.
@@ -101,7 +101,7 @@ def _local_cells(shape: list[int], cell_type: str, order: int, comm: Communicato
     else:  # Kuhn's triangulation of a box has one simplex for each permutation of the axes.
         patterns = [nodes @ np.cumsum(edges, axis=0) for edges in itertools.permutations(np.eye(len(shape)))]
     offsets = np.ravel_multi_index(np.rint(patterns).astype(int).T, shape).T
-    numbers = own_block(math.prod(counts) * len(patterns), comm)
+    numbers = local_indices(math.prod(counts) * len(patterns), comm)
     box, pattern = np.divmod(numbers, len(patterns))
     first_point = np.ravel_multi_index(order * np.array(np.unravel_index(box, counts)), shape)
     return numbers, np.reshape(first_point, (-1, 1)) + offsets[pattern]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...arrays import Array
-from ...parallel import summed
+from ...parallel import global_sum
 from ...quantities.image import Image
 from .. import reference
 from .local_partition import LocalPartition
@@ -26,5 +26,5 @@ def majority_labels(partition: LocalPartition, image: Image) -> tuple[Array, flo
         labels.append(samples[np.arange(len(samples)), votes.argmax(axis=1)])
         outvoted += int((len(points) - votes.max(axis=1)).sum())
         labelled += int(np.count_nonzero(samples))
-    outvoted, labelled = summed(partition.comm, np.array([outvoted, labelled])).tolist()
+    outvoted, labelled = global_sum(partition.comm, np.array([outvoted, labelled])).tolist()
     return np.concatenate(labels), outvoted / max(labelled, 1)

@@ -6,11 +6,20 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Array
-from ...parallel import Communicator, largest, on_any
-from ...physics.mesh import Geometry, measure_cells
-from ...sharing import held_together
+from ...parallel import Communicator, any_rank, global_max
+from ...physics.mesh import Geometry, measure_cell_sizes
+from ...sharing import concatenate_over_ranks
 from .. import reference
-from .collectives import Alike, AllToAll, block_starts, bounds_of, joined, own_block, quantile_bracket, sorted_rows
+from .collectives import (
+    AllToAll,
+    MatchingRows,
+    all_gathered,
+    block_starts,
+    bounding_box,
+    local_indices,
+    quantile_bracket,
+    sorted_rows,
+)
 
 _MAX_FACETS_PER_CELL = 6
 _ROWS_PER_CHUNK = 2**20  # This bounds the temporary arrays while a group of the whole mesh is searched.
@@ -33,40 +42,40 @@ class LocalPartition:
 
     @cached_property
     def global_cell_count(self) -> int:
-        return largest(self.comm, int(self.cell_numbers.max(initial=-1))) + 1
+        return global_max(self.comm, int(self.cell_numbers.max(initial=-1))) + 1
 
     @cached_property
     def global_point_count(self) -> int:
-        return largest(self.comm, int(self.point_numbers.max(initial=-1))) + 1
+        return global_max(self.comm, int(self.point_numbers.max(initial=-1))) + 1
 
     @cached_property
     def bounds(self) -> Array:
         """The lower and the upper corner of the whole mesh."""
-        return bounds_of(self.comm, self.geometry.points)
+        return bounding_box(self.comm, self.geometry.points)
 
     def exterior_facets(self) -> Array:
         """Return rows of (cell, facet) for the local facets on the boundary of the whole mesh."""
         facets, matches = self.border_facets()
         return facets[matches.sum(np.ones(len(facets), dtype=np.int32)) == 1]
 
-    def border_facets(self) -> tuple[Array, Alike]:
+    def border_facets(self) -> tuple[Array, MatchingRows]:
         """Return the facets that only one local cell has, and their matching with the same facets on other ranks."""
         facets = reference.exterior_facets(self.geometry.cell_type, self.geometry.cells)
-        return facets, Alike(self.comm, self.global_vertices(facets))
+        return facets, MatchingRows(self.comm, self.global_vertices(facets))
 
     def global_vertices(self, facets: Array) -> Array:
         """Return the global numbers of the vertices of each (cell, facet). This is not collective."""
-        return self.point_numbers[reference.facet_nodes(self.geometry.cell_type, self.geometry.cells, facets)]
+        return self.point_numbers[reference.vertices_of_facets(self.geometry.cell_type, self.geometry.cells, facets)]
 
     def facet_keys(self, facets: Array) -> Array:
         """Return a key that sorts each (cell, facet) by the global number of its cell. This is not collective."""
         return _MAX_FACETS_PER_CELL * self.cell_numbers[facets[:, 0]] + facets[:, 1]
 
-    def first_place(self, cells: Array, points: Array) -> list[float]:
+    def first_point(self, cells: Array, points: Array) -> list[float]:
         """Given a point for each of some sorted cells, return that of the first cell on any rank, for a message."""
-        return min(joined(self.comm, np.c_[self.cell_numbers[cells[:1]], points[:1]]).tolist())[1:]
+        return min(all_gathered(self.comm, np.c_[self.cell_numbers[cells[:1]], points[:1]]).tolist())[1:]
 
-    def least(self, values: Array) -> Array:
+    def minimum_over_ranks(self, values: Array) -> Array:
         """Return for each local point the minimum of its values on all ranks that have it."""
         if self.comm.size == 1:
             return values
@@ -92,9 +101,9 @@ class LocalPartition:
         return exchange, exchange.send(self.point_numbers) - start, int(stop - start)
 
 
-def part_of(whole: Geometry, comm: Communicator, cells: Array | None = None) -> LocalPartition:
+def local_partition_of(whole: Geometry, comm: Communicator, cells: Array | None = None) -> LocalPartition:
     """Return the partition that holds the given sorted cells, or by default this rank's block of all cells."""
-    cells = own_block(len(whole.cells), comm) if cells is None else cells
+    cells = local_indices(len(whole.cells), comm) if cells is None else cells
     used_points, nodes = np.unique(whole.cells[cells], return_inverse=True)
 
     def localised(members: Array) -> Array:
@@ -113,7 +122,7 @@ def part_of(whole: Geometry, comm: Communicator, cells: Array | None = None) -> 
     return LocalPartition(comm, geometry, cells, used_points.astype(np.int64))
 
 
-def whole_of(partition: LocalPartition) -> Geometry:
+def global_geometry(partition: LocalPartition) -> Geometry:
     """Return the whole mesh, in arrays that the ranks of a machine map from one shared file. Collective."""
     comm, local, numbers = partition.comm, partition.geometry, partition.cell_numbers
     regions = [sorted_rows(comm, numbers[members], numbers[members]) for members in local.regions.values()]
@@ -122,7 +131,7 @@ def whole_of(partition: LocalPartition) -> Geometry:
         for facets in local.boundaries.values()
     ]
     sorted_cells = sorted_rows(comm, numbers, partition.point_numbers[local.cells])
-    points, cells, *groups = held_together(comm, [partition.owned_points(), sorted_cells, *regions, *sides])
+    points, cells, *groups = concatenate_over_ranks(comm, [partition.owned_points(), sorted_cells, *regions, *sides])
     whole = replace(
         local,
         points=points,
@@ -135,5 +144,5 @@ def whole_of(partition: LocalPartition) -> Geometry:
         return np.array([np.quantile(*quantile_bracket(comm, column, fraction)) for column in columns.T])
 
     # The cell sizes are measured now, in parallel, because later each rank would have to visit every cell.
-    measure_cells(whole, local, lambda holds: not on_any(comm, not holds), column_quantiles)
+    measure_cell_sizes(whole, local, lambda holds: not any_rank(comm, not holds), column_quantiles)
     return whole

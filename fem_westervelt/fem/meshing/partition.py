@@ -12,9 +12,9 @@ import numpy as np
 import ufl
 
 from ...arrays import Array
-from ...parallel import Communicator, largest, summed  # MPI must start before DOLFINx loads
+from ...parallel import Communicator, global_max, global_sum  # MPI must start before DOLFINx loads
 from ..dolfinx_build import dolfinx
-from .collectives import AllToAll, least_of_all, weighted_quantiles
+from .collectives import AllToAll, global_minimum, weighted_quantiles
 from .local_partition import LocalPartition
 
 # The key that sorts cells along an axis holds the coordinate in its high bits, and the cell's number to break ties.
@@ -25,7 +25,7 @@ _TRAVEL_DISCOUNT = 0.75
 
 
 @dataclass(frozen=True, eq=False)
-class Shifts:
+class CellGroups:
     """Groups of cells that are active at about the same time.
 
     Each group is divided among all ranks, because otherwise one rank would work while the others wait.
@@ -39,17 +39,17 @@ class Shifts:
     cost: Array
 
 
-def bisect_cells(partition: LocalPartition, groups: Shifts) -> Array:
+def bisect_cells(partition: LocalPartition, groups: CellGroups) -> Array:
     """Return the rank that is to step each local cell. Collective.
 
     Each round halves every range of ranks, and cuts that range's cells of each group across their longest axis.
     """
     comm, geometry = partition.comm, partition.geometry
     nodes = geometry.points[geometry.cells]
-    centres = nodes.mean(axis=1) / summed(comm, np.ptp(nodes, axis=1).sum(axis=0))  # Lengths now count cells.
+    centres = nodes.mean(axis=1) / global_sum(comm, np.ptp(nodes, axis=1).sum(axis=0))  # Lengths now count cells.
     centres *= 1 - _TRAVEL_DISCOUNT * _squared_correlations(comm, centres, groups)
     numbers = partition.cell_numbers.astype(np.uint64)
-    group_count = largest(comm, int(groups.group.max(initial=0))) + 1
+    group_count = global_max(comm, int(groups.group.max(initial=0))) + 1
     range_starts = np.array([0, comm.size])
     ranks = np.zeros(len(centres), dtype=int)  # Until the last round, this is the first rank of each cell's range.
     while len(range_starts) <= comm.size:
@@ -69,23 +69,23 @@ def _along_longest_axis(comm: Communicator, points: Array, sets: Array, set_coun
     """Return each point's coordinate, from 0 to 1, along the longest axis of the box around its set."""
     minima = np.full((set_count, 2, points.shape[1]), np.inf)
     np.minimum.at(minima, sets, np.stack([points, -points], axis=1))
-    low, minus_high = least_of_all(comm, minima)[sets].swapaxes(0, 1)
+    low, minus_high = global_minimum(comm, minima)[sets].swapaxes(0, 1)
     lengths = -minus_high - low
     return (points - low)[np.arange(len(sets)), lengths.argmax(axis=1)] / np.maximum(lengths.max(axis=1), 1e-300)
 
 
-def _squared_correlations(comm: Communicator, centres: Array, groups: Shifts) -> Array:
+def _squared_correlations(comm: Communicator, centres: Array, groups: CellGroups) -> Array:
     """Return the squared correlation of each coordinate with the group, which is 1 in the direction of travel."""
     values = np.c_[groups.group, centres]
-    sums = summed(comm, groups.cost @ np.c_[values, np.ones(len(values))])
+    sums = global_sum(comm, groups.cost @ np.c_[values, np.ones(len(values))])
     values = values - sums[:-1] / sums[-1]
-    covariance, variance = summed(comm, groups.cost @ np.stack([values * values[:, :1], values**2]))
+    covariance, variance = global_sum(comm, groups.cost @ np.stack([values * values[:, :1], values**2]))
     scale = variance * variance[0]
     # The result is rounded, so that the order of summation cannot decide a cut.
     return np.divide(covariance**2, scale, out=np.zeros(len(scale)), where=scale > 0)[1:].round(2)
 
 
-def distributed(partition: LocalPartition, ranks: Array) -> tuple[dolfinx.mesh.Mesh, Callable[[Array], Array]]:
+def distribute_mesh(partition: LocalPartition, ranks: Array) -> tuple[dolfinx.mesh.Mesh, Callable[[Array], Array]]:
     """Build the DOLFINx mesh that has each local cell on the rank given in `ranks`. Collective.
 
     Returns:

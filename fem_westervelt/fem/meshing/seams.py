@@ -11,10 +11,10 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ...arrays import Array
-from ...parallel import on_any
+from ...parallel import any_rank
 from ...physics.mesh import Geometry
 from .. import reference
-from .collectives import Alike, in_turn, joined, least_of_all, total
+from .collectives import MatchingRows, all_gathered, consecutive_numbers, global_count, global_minimum
 from .local_partition import LocalPartition
 
 _PROBE_DEPTH = 1e-3  # A probe lies this fraction of a cell from its facet.
@@ -23,7 +23,7 @@ _CELLS_PER_CHUNK = 50_000  # This bounds the temporary arrays.
 _BULGE = 0.05  # A curved cell may reach beyond the box around its nodes by this fraction of the box.
 
 
-def seam_fault(partition: LocalPartition, facets: Array) -> str | None:
+def conformity_fault(partition: LocalPartition, facets: Array) -> str | None:
     """Describe where the mesh with these exterior facets is not conforming, or return None. Collective.
 
     A slit within one connected piece is accepted as a thin baffle, if its faces belong to a named boundary.
@@ -33,29 +33,29 @@ def seam_fault(partition: LocalPartition, facets: Array) -> str | None:
     cells_beyond = _containing_cells(partition, outside, facets[:, 0])
     is_hit = cells_beyond >= 0
     facets, outside, cells_beyond = facets[is_hit], outside[is_hit], cells_beyond[is_hit]
-    hits = total(comm, len(facets))
+    hits = global_count(comm, len(facets))
     if not hits:
         return None
 
     def first_of(points: Array, chosen: Array) -> str:
-        point = partition.first_place(facets[chosen, 0], points[chosen])
+        point = partition.first_point(facets[chosen, 0], points[chosen])
         return f"({', '.join(f'{coordinate:.3g}' for coordinate in point)}) m"
 
     inside = _probes(geometry, facets, _PROBE_DEPTH)
     overlaps = _containing_cells(partition, inside, facets[:, 0]) >= 0
-    if total(comm, int(overlaps.sum())) > hits / 2:
+    if global_count(comm, int(overlaps.sum())) > hits / 2:
         return (
             f"has pieces that overlap near {first_of(inside, overlaps)}: one was not cut out of the other. "
             "In Gmsh, give the outer surface the inner loop as a hole, or use BooleanFragments."
         )
     pieces = _connected_pieces(partition)
     # A cell beyond may be another rank's, so its piece is looked up by matching global cell numbers.
-    matches = Alike(comm, np.r_[partition.cell_numbers, cells_beyond][:, None])
-    pieces_beyond = matches.least(np.r_[pieces, np.full(len(cells_beyond), np.iinfo(int).max)])[len(pieces) :]
+    matches = MatchingRows(comm, np.r_[partition.cell_numbers, cells_beyond][:, None])
+    pieces_beyond = matches.minimum(np.r_[pieces, np.full(len(cells_beyond), np.iinfo(int).max)])[len(pieces) :]
     named = [partition.facet_keys(rows) for name, rows in geometry.boundaries.items() if name != "boundary"]
     is_named = np.isin(partition.facet_keys(facets), np.concatenate([[], *named]))
     is_faulty = (pieces_beyond != pieces[facets[:, 0]]) | ~is_named
-    if on_any(comm, is_faulty.any()):
+    if any_rank(comm, is_faulty.any()):
         return (
             f"has pieces that touch but are not joined near {first_of(outside, is_faulty)}, which would act as a wall. "
             "In Gmsh, share the points and curves, or use BooleanFragments or Coherence."
@@ -86,11 +86,13 @@ def _containing_cells(partition: LocalPartition, points: Array, excluded: Array)
     comm = partition.comm
     excluded = partition.cell_numbers[excluded]
     found = np.full(len(points), -1)
-    rounds = in_turn(comm, len(points)) // _PROBES_PER_ROUND
-    for index in range(math.ceil(total(comm, len(points)) / _PROBES_PER_ROUND)):
+    rounds = consecutive_numbers(comm, len(points)) // _PROBES_PER_ROUND
+    for index in range(math.ceil(global_count(comm, len(points)) / _PROBES_PER_ROUND)):
         chosen = np.flatnonzero(rounds == index)
-        cells = _containing_local_cells(partition, joined(comm, points[chosen]), joined(comm, excluded[chosen]))
-        found[chosen] = -least_of_all(comm, -cells)[in_turn(comm, len(chosen))]
+        cells = _containing_local_cells(
+            partition, all_gathered(comm, points[chosen]), all_gathered(comm, excluded[chosen])
+        )
+        found[chosen] = -global_minimum(comm, -cells)[consecutive_numbers(comm, len(chosen))]
     return found
 
 
@@ -132,7 +134,7 @@ def _connected_pieces(partition: LocalPartition) -> Array:
     facets, matches = partition.border_facets()
     at_border = component[facets[:, 0]]
     while True:
-        smallest = matches.least(labels[at_border])
-        if not on_any(partition.comm, (smallest < labels[at_border]).any()):
+        smallest = matches.minimum(labels[at_border])
+        if not any_rank(partition.comm, (smallest < labels[at_border]).any()):
             return labels[component]
         np.minimum.at(labels, at_border, smallest)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...parallel import largest
+from ...parallel import global_max
 from .. import reference
-from .collectives import quantile
+from .collectives import global_quantile
 from .domain import Domain
 
 # A cell is a sliver if its fastest rate is so many times that quantile of the rates of all cells.
@@ -23,8 +23,8 @@ def sliver_warning(domain: Domain, speeds: list[float]) -> str | None:
         inverse_widths.append(np.linalg.norm(reference.inverse_and_volume(jacobians)[0], axis=(2, 3)).max(axis=1))
     rates = np.concatenate(inverse_widths) * np.array(speeds)[domain.medium[~domain.in_layer]]
     local_worst = (rates.max(), geometry.points[cells[rates.argmax()]].mean(axis=0).tolist()) if len(rates) else (0, [])
-    worst_rate, centre = largest(comm, local_worst)
-    ratio = worst_rate / quantile(comm, rates, _TYPICAL_QUANTILE)
+    worst_rate, centre = global_max(comm, local_worst)
+    ratio = worst_rate / global_quantile(comm, rates, _TYPICAL_QUANTILE)
     if ratio < _SLIVER_RATIO:
         return None
     return (

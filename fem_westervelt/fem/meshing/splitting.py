@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Array
 from ...physics.mesh import TENSOR_CELLS, Geometry
 from .. import reference
-from .collectives import ranked
+from .collectives import dense_numbering
 from .local_partition import LocalPartition
 
 
@@ -35,7 +35,9 @@ def split_simplices(partition: LocalPartition) -> LocalPartition:
     regions = {name: children_of(parents) for name, parents in geometry.regions.items()}
     boundaries = {name: child_facets(facets) for name, facets in geometry.boundaries.items()}
     children = Geometry(points, cells, child_type, geometry.order, regions, boundaries)
-    return LocalPartition(partition.comm, children, children_of(partition.cell_numbers), ranked(partition.comm, keys))
+    return LocalPartition(
+        partition.comm, children, children_of(partition.cell_numbers), dense_numbering(partition.comm, keys)
+    )
 
 
 def split_cells(

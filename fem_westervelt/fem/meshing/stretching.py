@@ -54,7 +54,7 @@ def _following_hydrophones(before: Array, after: Array, axis: int, old: Problem,
     free_ends = {
         end: neighbour
         for end, neighbour in ((0, 1), (-1, -2))
-        if knots[neighbour] in targets and lets_out(old, SIDES[axis][end])
+        if knots[neighbour] in targets and is_nonreflecting(old, SIDES[axis][end])
     }
     gaps = np.diff(positions)
     gaps[list(free_ends)] = np.inf
@@ -65,7 +65,7 @@ def _following_hydrophones(before: Array, after: Array, axis: int, old: Problem,
     return knots, positions + shifts
 
 
-def lets_out(problem: Problem, side: str) -> bool:
+def is_nonreflecting(problem: Problem, side: str) -> bool:
     """Return whether a side is an absorbing layer, or in 1D has the impedance of its medium."""
     boundary = problem.boundary.get(side)
     if boundary is None:

@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, model_validator
 from ...arrays import rms
 from ...errors import ComputationError, InputError
 from ...quantities.description import Count, one_of
-from ...quantities.units import listed
+from ...quantities.units import as_list
 from ..alignment import aligned
 from ..basis import Basis
 from ..deconvolution import with_estimated_waveforms
@@ -54,7 +54,7 @@ class Newton(Method):
     model: Annotated[str, one_of("free", "b_over_a")] = "free"
     also_fit: Annotated[
         tuple[Annotated[str, one_of("sound_speed", "attenuation", "delay", "gain")], ...],
-        BeforeValidator(listed),
+        BeforeValidator(as_list),
     ] = ()
     linear_solver: Annotated[str, one_of("direct", "cg")] | None = None
     cg_iterations: Count = 1

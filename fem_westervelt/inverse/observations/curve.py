@@ -1,6 +1,6 @@
 """The final pressure along a curve as an `Observation`."""
 
-from ...arrays import Array, length_along
+from ...arrays import Array, arc_length
 from ...models.finite_element.discrete import curve_rows
 from ...models.records import SensorRecord
 from ...physics.problem import Problem
@@ -20,7 +20,7 @@ class CurveObservation(Observation):
         curve = problem.curve[sensor]
         assert curve.data is not None
         self.shot, self.sensor, self.points = shot, sensor, curve_rows(problem.curve)[sensor]
-        self.abscissa, self.noise = length_along(curve.coordinates), curve.noise
+        self.abscissa, self.noise = arc_length(curve.coordinates), curve.noise
         self.data = self.pressure = curve.data
 
     @staticmethod

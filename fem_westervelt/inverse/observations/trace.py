@@ -11,7 +11,7 @@ from ...errors import InputError
 from ...models.interpolation import LowPass, time_interpolation
 from ...models.records import SensorRecord
 from ...physics.problem import Problem
-from ...quantities.trace import Conversion, Trace, filtered, padded_size
+from ...quantities.trace import Conversion, Trace, apply_filter, padded_size
 from ..statistics.band_limit import BandLimit
 from ..statistics.binning import binned
 from ..statistics.noise import white_noise_level
@@ -87,7 +87,7 @@ class TraceObservation(Observation):
         """Return what the hydrophone and its recorder would give at every time of the record."""
         trace, steps = record.traces[:, self.column], len(record.traces) - 1
         if self._response:
-            trace = filtered(trace, self._response_on(steps), padded_size(steps + 1))
+            trace = apply_filter(trace, self._response_on(steps), padded_size(steps + 1))
         recorder = self._recorder(steps, changes)
         return recorder(trace) if recorder else trace
 
@@ -104,7 +104,7 @@ class TraceObservation(Observation):
         if recorder := self._recorder(steps, changes):
             at_levels = recorder.transposed(at_levels)
         if self._response:
-            at_levels = filtered(at_levels, self._response_on(steps).conj(), padded_size(steps + 1))
+            at_levels = apply_filter(at_levels, self._response_on(steps).conj(), padded_size(steps + 1))
         seeds.traces[:, self.column] += at_levels
 
     def noise_of_a_sample(self, of_a_datum: float) -> float:

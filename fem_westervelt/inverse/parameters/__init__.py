@@ -8,7 +8,7 @@ import numpy as np
 from ...arrays import Array
 from ...models.protocol import Variation
 from ...physics.problem import Problem
-from ...physics.uncertain_numbers import Acts
+from ...physics.uncertain_numbers import ActsOn
 from .nonlinearity import NonlinearityParameter
 from .protocol import FunctionParameter, Parameter
 from .waveform import waveform_parameters
@@ -43,9 +43,9 @@ class Parameters:
         ends = itertools.pairwise(itertools.accumulate(lengths, initial=0))
         return {parameter: slice(*pair) for parameter, pair in zip(self.all, ends, strict=True)}
 
-    def indices_acting_on(self, effect: Acts, shot: str) -> list[int]:
+    def indices_acting_on(self, effect: ActsOn, shot: str) -> list[int]:
         """Return the indices of the values that have this effect on a shot."""
-        parts = [part for each, part in self.slices.items() if each.acts == effect and shot in each.shots]
+        parts = [part for each, part in self.slices.items() if each.acts_on == effect and shot in each.shots]
         return [index for part in parts for index in range(part.start, part.stop)]
 
     def of_kind[T](self, kind: type[T]) -> Iterator[tuple[T, int]]:

@@ -8,7 +8,7 @@ from ...arrays import Array
 from ...models.protocol import Variation
 from ...physics.medium import Medium
 from ...physics.nonlinearity import Nonlinearity, pieces_of
-from ...physics.uncertain_numbers import Acts, UncertainNumber
+from ...physics.uncertain_numbers import ActsOn, UncertainNumber
 from ..basis import Basis
 from ..projection import AdmissibleSet
 from .protocol import GaussianPrior, Parameter
@@ -28,7 +28,7 @@ class NonlinearityParameter(Parameter):
         stated_b_over_a: The medium's B/A, if it was given with a ±. It is then the prior of the line.
     """
 
-    acts = Acts.SYSTEM
+    acts_on = ActsOn.SYSTEM
 
     def __init__(
         self,

@@ -28,11 +28,17 @@ class NumberParameter(Parameter):
     size = 1
 
     def __init__(self, number: UncertainNumber, problem: Problem) -> None:
-        self.number, self.name, self.shots, self.acts = number, number.path, number.places, number.kind.acts
-        self.shifts_arrival, self.start = number.kind.delays, np.array([number.start])
+        self.number, self.name, self.shots, self.acts_on = (
+            number,
+            number.reported_name,
+            number.paths_by_shot,
+            number.influence.acts_on,
+        )
+        self.shifts_arrival, self.start = number.influence.shifts_arrival, np.array([number.start])
         self.prior = GaussianPrior(self.start, np.eye(1), np.array([number.std]))
         self._stated = {
-            shot: {path: value_at(problem.shots[shot], path) for path in paths} for shot, paths in number.places.items()
+            shot: {path: value_at(problem.shots[shot], path) for path in paths}
+            for shot, paths in number.paths_by_shot.items()
         }
 
     def quantity(self, value: float) -> float:
@@ -93,7 +99,7 @@ class SquaredDistanceParameter(NumberParameter):
 
 
 def number_parameter(number: UncertainNumber, problem: Problem) -> NumberParameter:
-    mirrors = {mirror_plane(problem.shots[shot], paths[0]) for shot, paths in number.places.items()}
+    mirrors = {mirror_plane(problem.shots[shot], paths[0]) for shot, paths in number.paths_by_shot.items()}
     if len(mirrors) == 1 and (mirror := mirrors.pop()) is not None:
         axis, side = mirror
         if abs(number.start - axis) < _NEAR_THE_AXIS * number.std:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...models.protocol import Variation
-from ...physics.uncertain_numbers import Acts
+from ...physics.uncertain_numbers import ActsOn
 from ..result import FittedFunction
 
 
@@ -36,14 +36,14 @@ class Parameter(Protocol):
         name: Its dotted path, by which results and the budget know it.
         size: The number of its values.
         shots: The names of the shots that it acts on.
-        acts: What it acts on, which decides how its derivatives are computed.
+        acts_on: What it acts on, which decides how its derivatives are computed.
         start: The first guess of its values.
     """
 
     name: str
     size: int
     shots: Collection[str]
-    acts: Acts
+    acts_on: ActsOn
     start: Array
     prior: GaussianPrior
 

@@ -8,11 +8,11 @@ from ...arrays import Array
 from ...errors import InputError
 from ...models.protocol import Variation
 from ...physics.problem import Problem
-from ...physics.uncertain_numbers import Acts
-from ...planning.measured import BANDS_PER_HARMONIC, largest_shares
+from ...physics.uncertain_numbers import ActsOn
+from ...planning.measured import BANDS_PER_HARMONIC, spectral_envelope
 from ...planning.planner import DEFAULT_ACCURACY
 from ...planning.resolution import lowest_speed
-from ...planning.sources import faces
+from ...planning.sources import radiating_faces
 from ...quantities.uncertain import Uncertain
 from ...quantities.waveform import Waveform, sine_coefficients, sine_samples
 from ..result import FittedFunction
@@ -56,7 +56,7 @@ class WaveformParameter(FunctionParameter):
         frequencies: The frequency of each term, in Hz.
     """
 
-    acts = Acts.DRIVE
+    acts_on = ActsOn.DRIVE
     ambiguity = (
         "harmonics that the drive itself holds would look the same. Record the same waveform at a second, much lower "
         "drive level, or add a hydrophone at another distance."
@@ -153,7 +153,7 @@ class WaveformParameter(FunctionParameter):
 def _band(shots: dict[str, Problem], carrier: float) -> float:
     """Return the highest frequency of the drive. Distortion grows with the level, and what the drive holds does not."""
     spectra = [
-        largest_shares([sensor.data for sensor in shot.hydrophone.values() if sensor.data], carrier)
+        spectral_envelope([sensor.data for sensor in shot.hydrophone.values() if sensor.data], carrier)
         for shot in shots.values()
     ]
     if not all(spectra):
@@ -168,7 +168,7 @@ def _last_time_heard(shots: dict[str, Problem], transducer: str) -> float:
     """Return about how much of the waveform reaches a sensor before its data end, in seconds."""
     times = []
     for shot in shots.values():
-        centre = faces(shot)[list(shot.transducer).index(transducer)].centre
+        centre = radiating_faces(shot)[list(shot.transducer).index(transducer)].centre
         for sensor in shot.hydrophone.values():
             if sensor.data:
                 times.append(sensor.data.time[-1] - np.linalg.norm(sensor.position - centre) / lowest_speed(shot))
@@ -183,6 +183,6 @@ def waveform_parameters(problem: Problem) -> list[WaveformParameter]:
             if isinstance(source.drive, Waveform):
                 path = f"transducer.{name}.drive"
                 keys = [f"{path}.unknown", f"{path}.duration"]
-                is_private = bool(shot_name) and any(map(problem.shot[shot_name].states, keys))
+                is_private = bool(shot_name) and any(map(problem.shot[shot_name].overrides, keys))
                 found.setdefault(f"shot.{shot_name}.{path}" if is_private else path, (name, {}))[1][shot_name] = shot
     return [WaveformParameter(name, transducer, shots) for name, (transducer, shots) in found.items()]

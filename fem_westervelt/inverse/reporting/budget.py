@@ -25,7 +25,7 @@ def b_over_a(parameters: Parameters, values: Array) -> tuple[float, Array]:
     gradient = np.zeros(len(values))
     gradient[: f.size] = f.mean_slope * modulus
     for parameter, index in parameters.of_kind(NumberParameter):
-        if parameter.number.sets_modulus:
+        if parameter.number.changes_modulus:
             perturbed = parameters.perturbed(values, index)
             gradient[index] = slope * (bulk_modulus(perturbed) - modulus) / (perturbed - values)[index]
     return slope * modulus - 2, gradient
@@ -37,10 +37,10 @@ def uncertainty_budget(parameters: Parameters, posterior: LaplacePosterior, grad
     The entries add in quadrature. "noise" is the remainder, so it includes the doubt about how smooth a free f is.
     """
     f = parameters.nonlinearity
-    names: dict[Parameter, str] = {f: f.stated_b_over_a.path} if f.stated_b_over_a else {}
+    names: dict[Parameter, str] = {f: f.stated_b_over_a.reported_name} if f.stated_b_over_a else {}
     names |= {parameter: parameter.name for parameter in parameters.others}
     budget = {name: float(np.linalg.norm(posterior.prior_roots[each] @ gradient)) for each, name in names.items()}
-    calibrations = [each for each, _ in parameters.of_kind(NumberParameter) if each.number.is_a_calibration]
+    calibrations = [each for each, _ in parameters.of_kind(NumberParameter) if each.number.is_calibration]
     budget["calibration"] = math.hypot(*[budget.pop(calibration.name) for calibration in calibrations])
     budget["discretisation"] = float(np.linalg.norm(posterior.discretisation_root @ gradient))
     covariance = posterior.covariance

@@ -35,7 +35,7 @@ def correlation_warnings(parameters: list[NumberParameter], subject: str, covari
                 f"{correlation[first, second]:+.4f}). Measure one of them by itself, or {', or '.join(remedies)}."
             )
     for index, number in enumerate(numbers):
-        if number.is_a_word and std[index] > _UNDETERMINED * number.std and index not in pairs:
+        if number.from_also_fit and std[index] > _UNDETERMINED * number.std and index not in pairs:
             warnings.append(
                 f"The data say almost nothing about {number.name}; remove it from also_fit, or measure more."
             )
@@ -78,7 +78,7 @@ def prior_warnings(state: FitState) -> list[str]:
     for parameter, index in state.parameters.of_kind(NumberParameter):
         number = parameter.number
         score = abs(parameter.quantity(state.latest.values[index]) - number.start) / number.std
-        if not number.is_a_word and score > SIGNIFICANT_SCORE:
+        if not number.from_also_fit and score > SIGNIFICANT_SCORE:
             warnings.append(
                 f"The fit puts {number.name} {score:.0f} standard deviations from what was stated; check it."
             )

@@ -29,7 +29,7 @@ def findings_from(
         value = parameter.quantity(values[index])
         std = parameter.quantity_std(values[index], np.sqrt(covariance[index, index]))
         estimates[parameter.name] = {"value": value, "std": std, "prior_std": parameter.number.std}
-        if parameter.number.is_a_word:
+        if parameter.number.from_also_fit:
             scalars[parameter.number.name], scalar_std[parameter.number.name] = value, std
 
     value, gradient = b_over_a(parameters, values)
@@ -39,10 +39,10 @@ def findings_from(
         scalars[name], scalar_std[name] = value, std
         budget = uncertainty_budget(parameters, posterior, gradient)
     if (stated := parameters.nonlinearity.stated_b_over_a) is not None:
-        estimates[stated.path] = {"value": value, "std": std, "prior_std": stated.std}
+        estimates[stated.reported_name] = {"value": value, "std": std, "prior_std": stated.std}
 
     # A calibration is always correlated with f, and the budget shows by how much, so that needs no warning.
-    numbers = {parameter: index for parameter, index in numbers.items() if not parameter.number.is_a_calibration}
+    numbers = {parameter: index for parameter, index in numbers.items() if not parameter.number.is_calibration}
     functionals = np.r_[np.eye(len(gradient))[list(numbers.values())], [gradient]]
     subject = "b_over_a" if basis.kind == "line" else "the slope of f"
     parts = {function: parameters.slices[function] for function in parameters.functions}

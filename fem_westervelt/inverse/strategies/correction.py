@@ -94,7 +94,7 @@ def _finite_elements(
     changes = {**variation.changes, **delayed, "time.end": shot.time.end + delay}
     fitted = _with_f(with_values(shot, changes), region, variation.f)
     deadlines = {sensor: time + delay for sensor, time in deadlines.items()}
-    requirements = dataclasses.replace(fit_requirements(fitted), deadlines=deadlines, seeks_f=False)
+    requirements = dataclasses.replace(fit_requirements(fitted), deadlines=deadlines, fits_f=False)
     return FiniteElementModel(prepare(fitted, requirements, comm), None, {}), delay
 
 

@@ -1,13 +1,13 @@
 """A fit on finite elements alone."""
 
 from ...arrays import Array, rms
-from ...models.finite_element.checkpoints import identity, resumed_model
+from ...models.finite_element.checkpoints import model_identity, resumed_model
 from ...models.finite_element.model import FiniteElementModel
 from ...models.finite_element.preparation import draft_plan
 from ...models.protocol import ModelInfo
 from ...parallel import Communicator
 from ...physics.problem import Problem, within_shot
-from ...physics.uncertain_numbers import Acts, UncertainNumber
+from ...physics.uncertain_numbers import ActsOn, UncertainNumber
 from ...planning.fit_requirements import fit_requirements
 from ...planning.memory import dof_count
 from ...planning.plan import Requirements
@@ -70,11 +70,11 @@ class FiniteElementStrategy(Strategy):
                 model = resumed_model(
                     shot, lambda: _requirements(name, shot, self._numbers), groups.comm, checkpoint, stored[name]
                 )
-                model.stepper.drive.checksummed = checkpoint is not None
+                model.stepper.drive.checksum_eagerly = checkpoint is not None
             limits = {
-                path: (number.start - number.reach, number.start + number.reach)
+                path: (number.start - number.search_radius, number.start + number.search_radius)
                 for number in filter(_is_a_length, self._numbers)
-                for path in number.places.get(name, ())
+                for path in number.paths_by_shot.get(name, ())
             }
             local[name] = FiniteElementModel(model, sought_index(shot, self._region), limits)
             return local[name].info
@@ -84,7 +84,7 @@ class FiniteElementStrategy(Strategy):
             for name in shots:
                 if stored[name] is None:
                     model = local[name].planned if name in local else None
-                    checkpoint.save(keys[name], identity(model, model.steps) if model else {})
+                    checkpoint.save(keys[name], model_identity(model, model.steps) if model else {})
 
         infos = groups.map(shots, build)
         # An identity includes checksums of the sources at every step, which the first solve computes anyway.
@@ -106,11 +106,13 @@ def finite_element_shot_groups(problem: Problem, numbers: list[UncertainNumber],
 
 def _requirements(name: str, shot: Problem, numbers: list[UncertainNumber]) -> Requirements:
     """Return what a shot's solves have to deliver, wherever its uncertain numbers may move within their ranges."""
-    numbers = [number for number in numbers if name in number.places]
-    path_change = sum(number.reach for number in numbers if _is_a_length(number))
-    return fit_requirements(shot, any(number.kind.delays for number in numbers), path_change / lowest_speed(shot))
+    numbers = [number for number in numbers if name in number.paths_by_shot]
+    path_change = sum(number.search_radius for number in numbers if _is_a_length(number))
+    return fit_requirements(
+        shot, any(number.influence.shifts_arrival for number in numbers), path_change / lowest_speed(shot)
+    )
 
 
 def _is_a_length(number: UncertainNumber) -> bool:
     """Return whether a number is a position or a size, so that it changes how far the waves travel."""
-    return number.kind.rebuilds and number.kind.acts != Acts.SYSTEM
+    return number.influence.needs_reassembly and number.influence.acts_on != ActsOn.SYSTEM

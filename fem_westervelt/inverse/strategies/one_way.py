@@ -7,7 +7,7 @@ import numpy as np
 
 from ...arrays import Array, rms
 from ...errors import InputError
-from ...fem.meshing.stretching import lets_out
+from ...fem.meshing.stretching import is_nonreflecting
 from ...models.one_way.geometry import beam_geometry
 from ...models.one_way.planning import plan_one_way, refuse_finite_element_keys
 from ...models.protocol import ForwardModel, ModelInfo, NotApplicable, Variation
@@ -19,7 +19,7 @@ from ...physics.problem import Problem, within_shot
 from ...physics.uncertain_numbers import UncertainNumber
 from ...planning.fit_requirements import fit_requirements
 from ...planning.planner import DEFAULT_ACCURACY
-from ...planning.sources import signals
+from ...planning.sources import source_signals
 from ...quantities.trace import Trace
 from ..experiment import Experiment
 from ..parameters import FunctionParameter
@@ -65,14 +65,14 @@ class OneWayStrategy(Strategy):
         self._region, self._functions, self._solver, self._corrected = region, functions, solver, corrected
         self._shots, self._slacks = {}, {}
         for name, shot in problem.shots.items():
-            acting = [number for number in numbers if name in number.places]
+            acting = [number for number in numbers if name in number.paths_by_shot]
             with within_shot(name):
                 if not corrected:
                     _refuse_fixed_steps(shot)
                     refuse_finite_element_keys(shot)
             self._shots[name] = _extended_beyond_hydrophones(_with_denoised_drive(shot), acting, name)
-            self._slacks[name] = sum(number.time_reach(shot) for number in acting)
-            if fit_requirements(shot).front:
+            self._slacks[name] = sum(number.max_time_shift(shot) for number in acting)
+            if fit_requirements(shot).front_pressure:
                 raise NotApplicable("the data show a shock")
         self._starts_coarse = starts_coarse
         self.initial_models = self._planned_from_priors()
@@ -157,7 +157,7 @@ class OneWayStrategy(Strategy):
         """Return a digest of the sources, so that a checkpoint never answers for a drive that has changed."""
         digest = hashlib.sha256()
         for shot in self._shots.values():
-            for signal in signals(shot, np.linspace(0, shot.time.end, _SIGNATURE_TIMES)).values():
+            for signal in source_signals(shot, np.linspace(0, shot.time.end, _SIGNATURE_TIMES)).values():
                 digest.update(signal.astype(np.float32).tobytes())
         return digest.digest()
 
@@ -190,11 +190,12 @@ def _extended_beyond_hydrophones(shot: Problem, numbers: list[UncertainNumber], 
     corners, outwards = shot.mesh.corners.copy(), 1 - 2 * end
     far_side = corners[1 - end, axis]
     overshoots = [
-        outwards * (number.start - far_side) + number.reach
+        outwards * (number.start - far_side) + number.search_radius
         for number in numbers
-        if number.places[name][0].startswith("hydrophone.") and number.places[name][0].endswith(f".position.{axis}")
+        if number.paths_by_shot[name][0].startswith("hydrophone.")
+        and number.paths_by_shot[name][0].endswith(f".position.{axis}")
     ]
-    if max(overshoots, default=0) <= 0 or not lets_out(shot, SIDES[axis][1 - end]):
+    if max(overshoots, default=0) <= 0 or not is_nonreflecting(shot, SIDES[axis][1 - end]):
         return shot
     corners[1 - end, axis] += outwards * max(overshoots)
     regions = {

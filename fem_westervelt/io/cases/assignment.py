@@ -21,7 +21,7 @@ def parse_assignment(text: str) -> tuple[str, Any]:
         return key, value
 
 
-def assign(keys: dict[str, Any], dotted: str, value: Any) -> None:
+def set_key(keys: dict[str, Any], dotted: str, value: Any) -> None:
     """Set a dotted key of nested tables in place, creating tables as needed. None removes the key."""
     *tables, last = dotted.split(".")
     for name in tables:

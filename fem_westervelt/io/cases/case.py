@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ...errors import InputError, choices
+from ...errors import InputError, suggest_known
 from ...inverse.methods import METHODS, Method
 from ...parallel import WORLD
 from ...physics.medium import Medium
@@ -23,13 +23,13 @@ from ...physics.problem import Problem, Shot, shot_tables, within_shot
 from ...physics.sensors import Curve, Hydrophone
 from ...quantities.description import Description
 from ...quantities.trace import Trace
-from ...sharing import held_once
-from ..instruments.recording import Recording, file_table, load_recording
+from ...sharing import share_from_root
+from ..instruments.recording import TraceFile, as_file_keys, load_trace
 from ..meshes.image import ImageFile, load_image
-from ..tables.columns import CurveFile, NonlinearityFile, curve_keys, load_nonlinearity
+from ..tables.columns import CurveFile, NonlinearityFile, load_curve_keys, load_nonlinearity
 from ..tables.scan import ScanFile, load_scan
-from ..text import decode, path_of, reading
-from .assignment import assign
+from ..text import as_path, decode, reading
+from .assignment import set_key
 
 FORMAT_VERSION = 1
 MAX_CASE_BYTES = 10_000_000
@@ -77,8 +77,8 @@ def read_case(file: str | os.PathLike[str], overrides: Mapping[str, Any] | None 
     Args:
         overrides: Values by dotted key, such as {"time.steps": 800}. None removes the key.
     """
-    path = path_of(file, "file")
-    keys, inputs = case_keys(path, overrides or {})
+    path = as_path(file, "file")
+    keys, inputs = read_case_tables(path, overrides or {})
     tables = copy.deepcopy(keys)
     warnings: list[str] = []
     settings = tables.pop("reconstruction", {})
@@ -120,18 +120,18 @@ def _load_problem_with_shots(tables: Keys, warnings: list[str]) -> Problem:
     return Problem(shot=shots)
 
 
-def case_keys(path: Path, overrides: Mapping[str, Any]) -> tuple[Keys, list[Path]]:
+def read_case_tables(path: Path, overrides: Mapping[str, Any]) -> tuple[Keys, list[Path]]:
     """Return the tables of a case file with its paths made absolute, and those paths. No other file is opened."""
     with reading(path, MAX_CASE_BYTES):
         keys = _parse_toml(decode(path.read_bytes()))
     for key, value in overrides.items():
-        assign(keys, key, value)
+        set_key(keys, key, value)
     if keys.pop("format_version", FORMAT_VERSION) != FORMAT_VERSION:
         raise InputError(f"format_version: this release reads version {FORMAT_VERSION}; upgrade fem-westervelt.")
     known = [*Problem.model_fields, "reconstruction"]
     for key in keys:
         if key not in known:
-            raise InputError(f"{key}: unknown table. {choices(key, known)}")
+            raise InputError(f"{key}: unknown table. {suggest_known(key, known)}")
     return keys, _make_paths_absolute(keys, path.parent)
 
 
@@ -176,7 +176,7 @@ def _errors_under(key: str) -> Iterator[None]:
 def _read_method(settings: Keys) -> Method:
     name = str(settings.pop("method", "newton")).strip().lower()
     if name not in METHODS:
-        raise InputError(f"reconstruction.method: '{name}' is unknown. {choices(name, METHODS)}")
+        raise InputError(f"reconstruction.method: '{name}' is unknown. {suggest_known(name, METHODS)}")
     for key in settings:
         methods_with_key = [other for other, method in METHODS.items() if key in method.model_fields]
         if methods_with_key and name not in methods_with_key:
@@ -185,7 +185,7 @@ def _read_method(settings: Keys) -> Method:
             )
         if not methods_with_key:
             raise InputError(
-                f"reconstruction.{key}: unknown key. {choices(key, ['method', 'truth', *METHODS[name].model_fields])}"
+                f"reconstruction.{key}: unknown key. {suggest_known(key, ['method', 'truth', *METHODS[name].model_fields])}"
             )
     with _errors_under("reconstruction"):
         return METHODS[name](**settings)
@@ -203,17 +203,17 @@ def _named_tables(tables: Keys, kind: str) -> list[tuple[str, Keys]]:
 
 
 def _pop_file_keys(
-    table: Keys, key: str, file_type: type[Recording | CurveFile | ImageFile], table_type: type[Description]
+    table: Keys, key: str, file_type: type[TraceFile | CurveFile | ImageFile], table_type: type[Description]
 ) -> Keys:
     """Return the keys for reading the file at `table[key]`. Those that stand beside it are removed from `table`."""
-    inside = file_table(table[key])
+    inside = as_file_keys(table[key])
     if not isinstance(inside, dict):
         raise InputError(f'{key}: must be the name of a file, like "trace.csv".')
     beside = {name: table.pop(name) for name in list(table) if name not in table_type.model_fields}
     for name in beside:
         if name not in file_type.model_fields:
             known = [*sorted(table_type.model_fields), *list(file_type.model_fields)[1:]]
-            raise InputError(f"{name}: unknown key. {choices(name, known)}")
+            raise InputError(f"{name}: unknown key. {suggest_known(name, known)}")
     for name in beside:
         if name in inside:
             raise InputError(f"{name}: is given twice; remove one.")
@@ -221,8 +221,8 @@ def _pop_file_keys(
 
 
 def _load_trace(keys: Keys, warnings: list[str], assumed_unit: str | None = None) -> Trace:
-    recording = Recording(**keys)
-    trace = load_recording(recording)
+    recording = TraceFile(**keys)
+    trace = load_trace(recording)
     warnings.extend(trace.warnings)
     if assumed_unit and not trace.unit:
         warnings.append(
@@ -249,7 +249,7 @@ def _load_media(tables: Keys) -> None:
         if key == "medium" and "image" in table:
             with _errors_under("medium.image"):
                 image_file = ImageFile(**_pop_file_keys(table, "image", ImageFile, Medium))
-                table["image"] = held_once(WORLD, partial(load_image, image_file))
+                table["image"] = share_from_root(WORLD, partial(load_image, image_file))
 
 
 def _load_sources(tables: Keys, warnings: list[str]) -> None:
@@ -265,23 +265,23 @@ def _load_sources(tables: Keys, warnings: list[str]) -> None:
         drive = table.get("drive")
         if isinstance(drive, str) or (isinstance(drive, dict) and not {"unknown", "duration"} & drive.keys()):
             with _errors_under(f"{key}.drive"):
-                table["drive"] = _load_trace(file_table(drive), warnings)
+                table["drive"] = _load_trace(as_file_keys(drive), warnings)
         if isinstance(table.get("scan"), str | dict):
             with _errors_under(f"{key}.scan"):
-                table["scan"] = load_scan(ScanFile(**file_table(table["scan"])))
+                table["scan"] = load_scan(ScanFile(**as_file_keys(table["scan"])))
 
 
 def _load_sensors(tables: Keys, warnings: list[str]) -> None:
     for key, table in _named_tables(tables, "hydrophone"):
         if "data" in table:
             with _errors_under(key):
-                table["data"] = _load_trace(_pop_file_keys(table, "data", Recording, Hydrophone), warnings, "Pa")
+                table["data"] = _load_trace(_pop_file_keys(table, "data", TraceFile, Hydrophone), warnings, "Pa")
     for key, table in _named_tables(tables, "curve"):
         if isinstance(table.get("data"), str | dict):
             with _errors_under(key):
                 if "points" in table:
                     raise InputError("points: the data file has the points already; remove it.")
-                table.update(curve_keys(CurveFile(**_pop_file_keys(table, "data", CurveFile, Curve))))
+                table.update(load_curve_keys(CurveFile(**_pop_file_keys(table, "data", CurveFile, Curve))))
 
 
 def _load_mesh(mesh: Keys) -> None:
@@ -289,7 +289,7 @@ def _load_mesh(mesh: Keys) -> None:
     already_loaded = isinstance(mesh.get("geometry"), Geometry)
     for key in mesh:
         if key not in known and not already_loaded:
-            raise InputError(f"mesh.{key}: unknown key. {choices(key, known)}")
+            raise InputError(f"mesh.{key}: unknown key. {suggest_known(key, known)}")
     if "file" in mesh:
         from ..meshes.reading import read_mesh  # This loads DOLFINx, so it waits until a mesh file needs it.
 

@@ -3,12 +3,12 @@
 import shutil
 from pathlib import Path
 
-from ...errors import InputError, choices
+from ...errors import InputError, suggest_known
 
 _FOLDER = Path(__file__).parents[2] / "examples"
 
 
-def descriptions() -> dict[str, str]:
+def example_descriptions() -> dict[str, str]:
     """Return the description of each example by its name. It is the comment on the first line of its case file."""
     return {
         case.parent.name: case.read_text().splitlines()[0].lstrip("# ") for case in sorted(_FOLDER.glob("*/case.toml"))
@@ -17,8 +17,8 @@ def descriptions() -> dict[str, str]:
 
 def example(name: str) -> Path:
     """Return the folder of an example that comes with the package. It holds case.toml and any data files."""
-    if str(name) not in descriptions():
-        raise InputError(f"there is no example '{name}'. {choices(str(name), descriptions())}")
+    if str(name) not in example_descriptions():
+        raise InputError(f"there is no example '{name}'. {suggest_known(str(name), example_descriptions())}")
     return _FOLDER / name
 
 

@@ -14,7 +14,7 @@ from ...errors import InputError
 from ...quantities.description import Description, Increasing, one_of
 from ...quantities.trace import Response
 from ...quantities.uncertain import Uncertain
-from ...quantities.units import Frequency, NotNegative, Positive, convert, in_units, sensitivity_of
+from ...quantities.units import Frequency, NotNegative, Positive, convert_unit, in_units, parse_sensitivity
 from ..tables import headers
 from ..tables.containers import read_table
 from ..tables.table import Table
@@ -169,7 +169,7 @@ def _find_column(headings: list[str], pattern: str) -> int | None:
 def _to_hertz(values: Array, heading: str, user_unit: str | None) -> Array:
     file_unit = re.search(r"(?<![a-z])[kmg]?hz", heading)
     file_factor = _HERTZ[file_unit[0] if file_unit else "hz"]
-    factor = convert(1.0, user_unit, "Hz") if user_unit else file_factor
+    factor = convert_unit(1.0, user_unit, "Hz") if user_unit else file_factor
     if file_unit and abs(factor / file_factor - 1) > 1e-9:
         raise InputError(f"the file's frequencies are headed '{heading}', not '{user_unit}'; remove frequency_unit.")
     frequency = values * factor
@@ -216,7 +216,7 @@ def _to_volts_per_pascal(values: Array, heading: str, user_unit: str | None) -> 
     if file_unit and user_unit:
         raise InputError(f"the file states its unit in '{heading}'; remove unit.")
     if user_unit:
-        return np.array([sensitivity_of(f"{value!r} {user_unit}") for value in values.tolist()])
+        return np.array([parse_sensitivity(f"{value!r} {user_unit}") for value in values.tolist()])
     if not file_unit:
         if "db" in heading or re.search(r"[(\[/]", heading) or np.abs(values).max() > 1e-3:
             raise InputError(

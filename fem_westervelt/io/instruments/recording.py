@@ -12,10 +12,10 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from ...arrays import Array
 from ...errors import InputError
-from ...physics.sensors import offset_in
+from ...physics.sensors import parse_offset
 from ...quantities.description import Description, Increasing, whole_number
 from ...quantities.trace import Conversion, Trace
-from ...quantities.units import NEPERS_PER_DECIBEL, Gain, Positive, Seconds, Sensitivity, convert, split
+from ...quantities.units import NEPERS_PER_DECIBEL, Gain, Positive, Seconds, Sensitivity, convert_unit, split_quantity
 from ..tables import headers
 from ..tables.source import DataFile
 from ..text import reading
@@ -46,23 +46,23 @@ def _parse_polarity(value: Any) -> int:
     return signs[str(value).lower()]
 
 
-def file_table(value: Any) -> Any:
+def as_file_keys(value: Any) -> Any:
     """Let a bare path stand for { file = path }."""
     return {"file": value} if isinstance(value, str | os.PathLike) else value
 
 
 def _parse_relative_uncertainty(value: Any) -> float:
     """Return a fraction. Decibels are converted to first order, as they are after a ±, so that 1 dB is 11.5 %."""
-    number, unit = split(re.sub(r"^\s*(±|\+/?-)", "", value) if isinstance(value, str) else value)
+    number, unit = split_quantity(re.sub(r"^\s*(±|\+/?-)", "", value) if isinstance(value, str) else value)
     try:
-        return number * NEPERS_PER_DECIBEL if unit == "dB" else convert(number, unit, "")
+        return number * NEPERS_PER_DECIBEL if unit == "dB" else convert_unit(number, unit, "")
     except InputError:
         raise InputError(
             f'must be a fraction, like 0.1 or "10 %", or decibels, like "1 dB"; not {value!r:.40}.'
         ) from None
 
 
-class Recording(Description):
+class TraceFile(Description):
     """The file of a measured trace, and how to read and calibrate it. docs/files.md explains each key."""
 
     uncertain_keys = ("delay", "offset", "gain", "sensitivity")
@@ -80,7 +80,7 @@ class Recording(Description):
     polarity: Annotated[int, BeforeValidator(_parse_polarity)] | None = None
     gain: Gain = 1.0
     sensitivity: Sensitivity | None = None
-    calibration: Annotated[CalibrationFile, BeforeValidator(file_table)] | None = None
+    calibration: Annotated[CalibrationFile, BeforeValidator(as_file_keys)] | None = None
     uncertainty: Annotated[float, BeforeValidator(_parse_relative_uncertainty), Field(ge=0, lt=1)] = 0.0
 
     @model_validator(mode="after")
@@ -97,10 +97,10 @@ def read_trace(file: str | os.PathLike[str], **keys: Any) -> Trace:
         keys: As in a case file: channel, segment, sheet, unit, time_unit, interval, delay, window, offset,
             polarity, gain, sensitivity, calibration and uncertainty.
     """
-    return load_recording(Recording(file=file, **keys))
+    return load_trace(TraceFile(file=file, **keys))
 
 
-def load_recording(spec: Recording, acquisition: Acquisition | None = None) -> Trace:
+def load_trace(spec: TraceFile, acquisition: Acquisition | None = None) -> Trace:
     """Return the trace polarity · (value - offset) / (gain · sensitivity) at the file's times minus the delay.
 
     Pass `acquisition` if the file has been read already.
@@ -129,7 +129,7 @@ def load_recording(spec: Recording, acquisition: Acquisition | None = None) -> T
             sensitivity, response = calibration.sensitivity_and_response(values, interval)
             warnings += [*calibration.warnings, *calibration.out_of_band_warnings(values, interval)]
         polarity = spec.polarity or (-1 if calibration and calibration.inverted else 1)
-        offset = float(values.mean()) if spec.offset == "mean" else offset_in(unit, spec.offset)
+        offset = float(values.mean()) if spec.offset == "mean" else parse_offset(unit, spec.offset)
         # `Conversion` holds the user's keys one by one. A certificate's sensitivity is no key, so it joins the factor.
         factor = polarity / (sensitivity if calibration and sensitivity else 1)
         conversion = Conversion(spec.delay, offset, spec.gain, spec.sensitivity or 1.0, factor)
@@ -162,7 +162,7 @@ def _si_unit(channel: Channel, user_unit: str | None, assume_volts: bool) -> tup
         return ("V" if assume_volts else ""), 1.0
     for target in ("Pa", "V", "m/s"):
         try:
-            convert(1.0, unit, target)
+            convert_unit(1.0, unit, target)
         except InputError:
             continue
         return target, headers.unit_factor(channel.unit, user_unit, target, "unit")

@@ -5,7 +5,7 @@ from collections import ChainMap
 
 from ...arrays import Array
 from ...errors import InputError
-from ...quantities.units import convert, split
+from ...quantities.units import convert_unit, split_quantity
 from ..tables import headers
 from ..tables.headers import TIME_UNITS, Column
 
@@ -95,10 +95,10 @@ def _parse_quantity(text: str | None, default_unit: str, target: str) -> float |
     if text is None:
         return None
     try:
-        number, unit = split(text.replace(",", "."))
+        number, unit = split_quantity(text.replace(",", "."))
         if rate := re.fullmatch(r"([kmg]?)(hz|s/s|sa/s|samples/s)", unit.lower()):
             unit = {"m": "M", "g": "G"}.get(rate[1], rate[1]) + "Hz"
-        return convert(number, headers.known_unit(unit) or unit or default_unit, target)
+        return convert_unit(number, headers.known_unit(unit) or unit or default_unit, target)
     except InputError:
         raise InputError(
             f"cannot read the setting '{text:.30}' in the header as a value in {target}; mend or remove it."

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...arrays import Array
-from ...errors import InputError, choices
-from ...quantities.units import convert
+from ...errors import InputError, suggest_known
+from ...quantities.units import convert_unit
 from ..tables.headers import TIME_UNITS, Column, known_unit
 from .no_trace import NonTrace, non_trace_error
 
@@ -113,7 +113,7 @@ class Acquisition:
         if wanted.isdigit() and 1 <= int(wanted) <= len(self.channels) and not all_numbered:
             return self.channels[int(wanted) - 1]
         names = [channel.name or str(number) for number, channel in enumerate(self.channels, start=1)]
-        raise InputError(f"has no channel '{choice}'. {choices(str(choice), names)}")
+        raise InputError(f"has no channel '{choice}'. {suggest_known(str(choice), names)}")
 
     def _find_by_name(self, wanted: str) -> Channel | None:
         for pattern in (re.escape(wanted), rf"{_CHANNEL_PREFIX}[\s_]*{re.escape(wanted)}"):
@@ -129,7 +129,7 @@ class Acquisition:
 def _join_segments(segments: list[Segment]) -> Channel:
     first = segments[0]
     sample_count = len(first.values)
-    to_seconds = convert(1.0, known_unit(first.time_unit) or "s", "s")
+    to_seconds = convert_unit(1.0, known_unit(first.time_unit) or "s", "s")
     starts = to_seconds * np.array([segment.start for segment in segments])
     interval = to_seconds * first.interval
     if sample_count < 2:

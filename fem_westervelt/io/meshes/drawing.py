@@ -6,8 +6,8 @@ import numpy as np
 
 from ...arrays import Array
 from ...fem import reference
-from ...fem.meshing.collectives import own_run
-from ...parallel import Communicator, on_any
+from ...fem.meshing.collectives import local_slice
+from ...parallel import Communicator, any_rank
 
 CELL_DIMENSIONS = {"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 
@@ -63,12 +63,12 @@ class RawMesh:
 
     def has_same_points(self, other: "RawMesh") -> bool:
         """Return whether two meshes have equal points in the same order. Collective."""
-        rows = own_run(len(self.points), self.comm)
+        rows = local_slice(len(self.points), self.comm)
         same = len(self.points) == len(other.points) and np.array_equal(self.points_at(rows), other.points_at(rows))
-        return not on_any(self.comm, not same)
+        return not any_rank(self.comm, not same)
 
 
-def groups(blocks: list[CellBlock]) -> dict[str, list[int]]:
+def blocks_by_group(blocks: list[CellBlock]) -> dict[str, list[int]]:
     """Return the indices of the blocks in each group, by the group's name."""
     indices: dict[str, list[int]] = {}
     for index, block in enumerate(blocks):

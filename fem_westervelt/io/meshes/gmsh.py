@@ -11,9 +11,9 @@ from ...arrays import Array
 from ...errors import InputError
 from ...fem import reference
 from ...fem.dolfinx_build import dolfinx
-from ...fem.meshing.collectives import own_run
+from ...fem.meshing.collectives import local_slice
 from ...parallel import Communicator  # MPI must start before DOLFINx loads
-from ...sharing import PIECE
+from ...sharing import CHUNK_SIZE
 from ..text import decode
 from ..workers import WorkerError, run_worker
 from .drawing import CellBlock, RawMesh
@@ -59,7 +59,7 @@ def _checked_copy(path: Path, folder: Path) -> Path:
             shutil.copyfileobj(file, copy)
         else:
             # Null bytes indicate UTF-16. That is read whole, because it cannot be cut after the byte that ends a line.
-            chunk_size = -1 if 0 in head else PIECE
+            chunk_size = -1 if 0 in head else CHUNK_SIZE
             while lines := file.read(chunk_size) + file.readline():
                 copy.write((decode(lines) if copy.tell() else decode(lines).lstrip()).encode())
         copy.seek(0)
@@ -79,7 +79,7 @@ def distribute(arrays: dict[str, Array], comm: Communicator) -> RawMesh:
     for index, block in enumerate(descriptions):
         if block["dimension"] >= mesh_dimension - 1:
             nodes = arrays[f"block{index}"]
-            nodes = nodes[own_run(len(nodes), comm)]
+            nodes = nodes[local_slice(len(nodes), comm)]
             blocks.append(_cell_block(block["type"], block["dimension"], block["order"], nodes, block["groups"]))
     return RawMesh(comm, arrays["points"], blocks, float(arrays["scale"]))
 

@@ -12,8 +12,8 @@ from ...errors import InputError
 from ...parallel import WORLD, Communicator
 from ...quantities.description import Description
 from ...quantities.image import Image
-from ...quantities.units import Point, Size, listed
-from ...sharing import held_once, slabs_of, spooled
+from ...quantities.units import Point, Size, as_list
+from ...sharing import concatenate_slabs, share_from_root, slab_slices
 from ..tables.containers import read_arrays
 from ..text import reading
 
@@ -31,7 +31,7 @@ class ImageFile(Description):
     uncertain_keys = ()
 
     file: Path | None = None
-    voxel_size: Annotated[tuple[Size, ...], BeforeValidator(listed)] | None = None
+    voxel_size: Annotated[tuple[Size, ...], BeforeValidator(as_list)] | None = None
     origin: Point | None = None
 
 
@@ -43,7 +43,7 @@ def read_image(source: str | os.PathLike[str] | Array, comm: Communicator = WORL
     """
     if isinstance(source, np.ndarray):
         return _checked_image(source, ImageFile(**keys))
-    return held_once(comm, lambda: load_image(ImageFile(file=source, **keys)))
+    return share_from_root(comm, lambda: load_image(ImageFile(file=source, **keys)))
 
 
 def load_image(source: ImageFile) -> Image:
@@ -149,15 +149,15 @@ def _stored_voxels(proxy: Any) -> Array:
         shape.pop()
     proxy = proxy.reshape(shape)
     transposed_shape = tuple(shape[::-1])  # NIfTI is in Fortran order, so slabs along the last axis are contiguous.
-    slabs = (proxy[..., rows].T for rows in slabs_of(transposed_shape))
-    return spooled(transposed_shape, proxy[..., :1].dtype, slabs).T
+    slabs = (proxy[..., rows].T for rows in slab_slices(transposed_shape))
+    return concatenate_slabs(transposed_shape, proxy[..., :1].dtype, slabs).T
 
 
 def _checked_image(labels: Array, source: ImageFile, tolerance: float = _LABEL_TOLERANCE) -> Image:
     """Check the labels and return their image. A value within `tolerance` of an integer is taken as that label."""
     if not (1 <= labels.ndim <= 3 and labels.size and labels.dtype.kind in "biuf"):
         raise InputError(f"holds {labels.dtype} of shape {labels.shape}; give whole numbers in 1 to 3 dimensions.")
-    slabs = [labels[rows] for rows in slabs_of(labels.shape)]
+    slabs = [labels[rows] for rows in slab_slices(labels.shape)]
     is_float = labels.dtype.kind == "f"
     in_range = -tolerance <= float(labels.min()) <= float(labels.max()) < 2**31
     if not in_range or (is_float and any(np.abs(slab - np.rint(slab)).max() > tolerance for slab in slabs)):
@@ -168,5 +168,5 @@ def _checked_image(labels: Array, source: ImageFile, tolerance: float = _LABEL_T
     if len(source.voxel_size) not in (1, labels.ndim) or len(origin) != labels.ndim:
         raise InputError(f"has {labels.ndim} dimension(s); give voxel_size and origin as many values.")
     integer_type = np.min_scalar_type(round(float(labels.max())))
-    labels = spooled(labels.shape, integer_type, map(np.rint, slabs) if is_float else iter(slabs))
+    labels = concatenate_slabs(labels.shape, integer_type, map(np.rint, slabs) if is_float else iter(slabs))
     return Image(labels, np.resize(source.voxel_size, labels.ndim), origin)

@@ -10,12 +10,12 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...fem import reference
-from ...fem.meshing.collectives import Alike, bounds_of, is_among, ranked, total
+from ...fem.meshing.collectives import MatchingRows, bounding_box, dense_numbering, global_count, is_among
 from ...fem.meshing.local_partition import LocalPartition
 from ...fem.meshing.splitting import split_cells
-from ...parallel import Communicator, on_any
+from ...parallel import Communicator, any_rank
 from ...physics.mesh import Geometry
-from .drawing import CELL_DIMENSIONS, CellBlock, RawMesh, groups
+from .drawing import CELL_DIMENSIONS, CellBlock, RawMesh, blocks_by_group
 
 _PLANE_TOLERANCE = 1e-9  # of the mesh's size; a smaller extent along an unused axis is rounding error
 _DEGENERATE_RATIO = 1e-12  # A cell is flat if its least Jacobian determinant is below this fraction of its greatest.
@@ -39,17 +39,17 @@ def join_blocks(raw: RawMesh, scale: float) -> tuple[LocalPartition, Array]:
     used, nodes = np.unique(cells, return_inverse=True)
     points = _without_unused_axes(comm, scale * points[used], dimension)
     geometry = Geometry(points, nodes.reshape(cells.shape), cell_blocks[0].kind, cell_blocks[0].order, regions)
-    partition = LocalPartition(comm, geometry, cell_numbers, ranked(comm, keys[used]))
+    partition = LocalPartition(comm, geometry, cell_numbers, dense_numbering(comm, keys[used]))
     _refuse_degenerate_cells(partition)
 
     exterior = partition.exterior_facets()
-    exterior_keys = keys[reference.facet_nodes(geometry.cell_type, cells, exterior)]
+    exterior_keys = keys[reference.vertices_of_facets(geometry.cell_type, cells, exterior)]
     boundaries = {}
-    for name, indices in groups(facet_blocks).items():
+    for name, indices in blocks_by_group(facet_blocks).items():
         vertices = [facet_blocks[index].vertices for index in indices]
         group_keys = [keys[rows] for rows in vertices if rows.shape[1] == exterior_keys.shape[1]]
         facets = exterior[is_among(comm, exterior_keys, np.concatenate([exterior_keys[:0], *group_keys]))]
-        if on_any(comm, len(facets)):
+        if any_rank(comm, len(facets)):
             boundaries[name] = facets
     return partition.with_geometry(boundaries=boundaries or {"boundary": exterior}), exterior
 
@@ -91,9 +91,9 @@ def _split_into_quadrilaterals(
     file_order = np.zeros(len(keys), dtype=int)
     for index in reversed(range(len(parts))):
         file_order[parts[index]] = index * comm.size + comm.rank
-    copies = Alike(comm, keys[:, None])
-    is_first = copies.least(file_order) == file_order
-    return copies.least(np.where(is_first[:, None], points, np.inf)), keys, split_blocks
+    copies = MatchingRows(comm, keys[:, None])
+    is_first = copies.minimum(file_order) == file_order
+    return copies.minimum(np.where(is_first[:, None], points, np.inf)), keys, split_blocks
 
 
 def _distinct_cells(comm: Communicator, keys: Array, blocks: list[CellBlock]) -> tuple[Array, Array, dict[str, Array]]:
@@ -105,18 +105,22 @@ def _distinct_cells(comm: Communicator, keys: Array, blocks: list[CellBlock]) ->
     counts = np.array(comm.allgather(local_counts)).T  # shape (blocks, ranks)
     starts = (np.cumsum(counts).reshape(counts.shape) - counts)[:, comm.rank]
     file_order = np.concatenate([start + np.arange(count) for start, count in zip(starts, local_counts, strict=True)])
-    copies = Alike(comm, keys[np.concatenate([block.vertices for block in blocks])])
-    is_first = copies.least(file_order) == file_order
+    copies = MatchingRows(comm, keys[np.concatenate([block.vertices for block in blocks])])
+    is_first = copies.minimum(file_order) == file_order
     block_of_cell = np.repeat(np.arange(len(blocks)), local_counts)
     regions = {
         name: np.flatnonzero(copies.sum(np.isin(block_of_cell, indices).astype(np.int32))[is_first])
-        for name, indices in groups(blocks).items()
+        for name, indices in blocks_by_group(blocks).items()
     }
-    return np.concatenate([block.nodes for block in blocks])[is_first], ranked(comm, file_order[is_first]), regions
+    return (
+        np.concatenate([block.nodes for block in blocks])[is_first],
+        dense_numbering(comm, file_order[is_first]),
+        regions,
+    )
 
 
 def _without_unused_axes(comm: Communicator, points: Array, dimension: int) -> Array:
-    extent = np.ptp(bounds_of(comm, points), axis=0)
+    extent = np.ptp(bounding_box(comm, points), axis=0)
     if extent[dimension:].max(initial=0) > _PLANE_TOLERANCE * extent.max():
         raise InputError(
             f"has {dimension}D cells that do not lie {'along the x axis' if dimension == 1 else 'in the xy plane'}. "
@@ -136,6 +140,6 @@ def _refuse_degenerate_cells(partition: LocalPartition) -> None:
         threshold = _DEGENERATE_RATIO * np.abs(determinants).max(axis=1) ** 2
         is_valid.append(determinants.min(axis=1) * determinants.max(axis=1) > threshold)
     invalid = np.flatnonzero(~np.concatenate(is_valid))
-    if count := total(partition.comm, len(invalid)):
-        where = partition.first_place(invalid, geometry.points[geometry.cells[invalid]].mean(axis=1).round(9))
+    if count := global_count(partition.comm, len(invalid)):
+        where = partition.first_point(invalid, geometry.points[geometry.cells[invalid]].mean(axis=1).round(9))
         raise InputError(f"has {count} flat or tangled cells, one near {where}; refine or optimise the mesh there.")

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...fem.meshing.local_partition import whole_of
-from ...fem.meshing.seams import seam_fault
+from ...fem.meshing.local_partition import global_geometry
+from ...fem.meshing.seams import conformity_fault
 from ...parallel import MPI, WORLD, Communicator
 from ...physics.mesh import Geometry
-from ...quantities.units import convert
-from ...sharing import held_once
-from ..text import blaming, path_of, reading
+from ...quantities.units import convert_unit
+from ...sharing import share_from_root
+from ..text import as_path, prefixing_errors, reading
 from . import gmsh, xdmf
 from .drawing import RawMesh
 from .joining import join_blocks
@@ -36,15 +36,15 @@ def read_mesh(
     Args:
         boundary_file: A second XDMF file with the same points and the tagged facets, as meshio's users write it.
     """
-    path = path_of(file, "file")
+    path = as_path(file, "file")
     if not isinstance(unit, str):
         raise InputError(f'unit: must be the name of a unit of length, like "mm", not {unit!r:.40}.')
     if not isinstance(comm, MPI.Comm):
         raise InputError(f"comm: must be an MPI communicator, not {comm!r:.40}; give boundary_file by its name.")
-    return sound_geometry(path, read_drawing(path, comm, boundary_file), unit)
+    return checked_geometry(path, read_raw_mesh(path, comm, boundary_file), unit)
 
 
-def read_drawing(path: Path, comm: Communicator, boundary_file: File | None = None) -> RawMesh:
+def read_raw_mesh(path: Path, comm: Communicator, boundary_file: File | None = None) -> RawMesh:
     """Load a file on rank 0, share its arrays by memory mapping, and give each rank a slice of cells. Collective."""
 
     def load() -> Any:
@@ -53,12 +53,12 @@ def read_drawing(path: Path, comm: Communicator, boundary_file: File | None = No
                 raise InputError("is not a mesh; give a Gmsh .msh or .geo file, or .xdmf.")
             return _FORMATS[path.suffix.lower()].load(path)
 
-    loaded = held_once(comm, load)
-    with blaming(path):
+    loaded = share_from_root(comm, load)
+    with prefixing_errors(path):
         raw: RawMesh = _FORMATS[path.suffix.lower()].distribute(loaded, comm)
     if boundary_file is None:
         return raw
-    facets = read_drawing(path_of(boundary_file, "boundary_file"), comm)
+    facets = read_raw_mesh(as_path(boundary_file, "boundary_file"), comm)
     if facets.dimension != raw.dimension - 1 or not raw.has_same_points(facets):
         raise InputError(
             f"{boundary_file}: must hold the points of {path.name}, and its facets; write both from one mesh."
@@ -66,17 +66,17 @@ def read_drawing(path: Path, comm: Communicator, boundary_file: File | None = No
     return replace(raw, blocks=raw.blocks + facets.blocks)
 
 
-def metres_for(raw: RawMesh, unit: str) -> float:
+def scale_to_metres(raw: RawMesh, unit: str) -> float:
     """Return the factor from the file's coordinates to metres. If its own scale equals the unit, that counts once."""
-    scale = convert(1.0, unit, "m")
+    scale = convert_unit(1.0, unit, "m")
     return scale if np.isclose(scale, raw.scale, rtol=1e-9, atol=0) else scale * raw.scale
 
 
-def sound_geometry(path: Path, raw: RawMesh, unit: str) -> Geometry:
+def checked_geometry(path: Path, raw: RawMesh, unit: str) -> Geometry:
     """Return the whole mesh in metres, after checking that it is valid and conforming. Collective."""
-    scale = metres_for(raw, unit)
-    with blaming(path):
+    scale = scale_to_metres(raw, unit)
+    with prefixing_errors(path):
         partition, exterior = join_blocks(raw, scale)
-        if fault := seam_fault(partition, exterior):
+        if fault := conformity_fault(partition, exterior):
             raise InputError(fault)
-        return whole_of(partition)
+        return global_geometry(partition)

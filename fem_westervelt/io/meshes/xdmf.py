@@ -12,8 +12,8 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...fem import reference
-from ...fem.meshing.collectives import joined, own_block, own_run
-from ...parallel import Communicator, on_all, on_any
+from ...fem.meshing.collectives import all_gathered, local_indices, local_slice
+from ...parallel import Communicator, any_rank, on_each_rank
 from ..workers import read_hdf5
 from .drawing import CellBlock, RawMesh
 
@@ -73,12 +73,12 @@ def distribute(loaded: tuple[Array, list[Grid]], comm: Communicator) -> RawMesh:
     points, grids = loaded
     blocks = []
     for grid in grids:
-        for block, attributes in on_all(comm, functools.partial(_local_cells, grid, len(points), comm)):
-            tags = next((values for values in attributes if not on_any(comm, (values % 1 != 0).any())), None)
+        for block, attributes in on_each_rank(comm, functools.partial(_local_cells, grid, len(points), comm)):
+            tags = next((values for values in attributes if not any_rank(comm, (values % 1 != 0).any())), None)
             if tags is not None:
-                for tag in np.unique(joined(comm, np.unique(tags))):
+                for tag in np.unique(all_gathered(comm, np.unique(tags))):
                     blocks.append(replace(block, nodes=block.nodes[tags == tag], group_names=[str(abs(int(tag)))]))
-            elif on_any(comm, len(block.nodes)):
+            elif any_rank(comm, len(block.nodes)):
                 blocks.append(block)
     return RawMesh(comm, points, blocks)
 
@@ -97,9 +97,9 @@ def _local_cells(grid: Grid, point_count: int, comm: Communicator) -> list[tuple
     """Return this rank's cells of each type in a grid, with their attributes."""
     with _refusing_malformed_files():
         if grid.topology == "mixed":
-            by_type = _parse_mixed_topology(grid.nodes.ravel(), own_run(grid.nodes.size, comm))
+            by_type = _parse_mixed_topology(grid.nodes.ravel(), local_slice(grid.nodes.size, comm))
         else:
-            cells = own_block(len(grid.nodes), comm)
+            cells = local_indices(len(grid.nodes), comm)
             kind = _CELL_TYPES.get(grid.topology, grid.topology)
             by_type = [(kind, grid.nodes.reshape(len(grid.nodes), -1)[cells], cells)]
         return [

@@ -18,8 +18,8 @@ from ...inverse.result import Fit, FittedFunction, Reconstruction
 from ...models.records import Discretisation
 from ...quantities.piecewise import Piecewise
 from ...quantities.trace import Conversion, Trace
-from ...recorders.results import Exposure, Field, Focus, Fronts, Profile, Simulation, at_hand
-from ..text import path_of, reading
+from ...recorders.results import Exposure, Field, Focus, Fronts, Profile, Simulation, if_computed
+from ..text import as_path, reading
 
 FORMAT_VERSION = 1
 ARCHIVE = "result.npz"
@@ -46,7 +46,7 @@ def write_archive(result: Simulation | Reconstruction, file: BinaryIO) -> None:
         if isinstance(value, Field) and value.rank is not None:  # A distributed field is in each rank's VTK file.
             return None
         if dataclasses.is_dataclass(value):
-            fields = {field.name: encode(at_hand(value, field.name)) for field in dataclasses.fields(value)}
+            fields = {field.name: encode(if_computed(value, field.name)) for field in dataclasses.fields(value)}
             return {"kind": type(value).__name__, "items": fields}
         if isinstance(value, dict):
             return {"items": {key: encode(item) for key, item in value.items()}}
@@ -58,7 +58,7 @@ def write_archive(result: Simulation | Reconstruction, file: BinaryIO) -> None:
 
 def load_result(folder: str | os.PathLike[str]) -> Simulation | Reconstruction:
     """Return the result that a command or `save_result` wrote, given its folder or its result.npz."""
-    path = path_of(folder, "folder")
+    path = as_path(folder, "folder")
     if not path.is_file():
         path = path / ARCHIVE
     with reading(path, limit=2**62):

@@ -18,14 +18,14 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ...models.finite_element.checkpoints import FOREIGN
+from ...models.finite_element.checkpoints import SAVED_RANK_COUNT
 from ...models.finite_element.discrete import DiscreteModel
 from ...models.finite_element.preparation import build, prepare
-from ...parallel import WORLD, Communicator, on_all, on_any, on_root
+from ...parallel import WORLD, Communicator, any_rank, on_each_rank, on_root
 from ...physics.problem import Problem
 from ...planning.plan import Plan, Requirements
-from ..atomic import writing
-from ..text import path_of
+from ..atomic import atomic_write
+from ..text import as_path
 from . import version_1
 
 FORMAT_VERSION = 3
@@ -51,7 +51,7 @@ class Checkpoint:
     origin = ""
 
     def __init__(self, folder: str | os.PathLike[str], interval: float = 10.0, resume: bool = True) -> None:
-        self.folder = path_of(folder, "folder")
+        self.folder = as_path(folder, "folder")
         self._interval, self._resume = interval, resume
         self._comm = WORLD
         self._is_interrupted = False
@@ -107,9 +107,9 @@ class Checkpoint:
             index = self._read_index(name)
             if index["ranks"] == self._comm.size:
                 return self._read_part(name, index, self._comm.rank)
-            return next(filter(None, self.parts(name)), {}) | {FOREIGN: index["ranks"]}
+            return next(filter(None, self.parts(name)), {}) | {SAVED_RANK_COUNT: index["ranks"]}
 
-        return on_all(self._comm, read)
+        return on_each_rank(self._comm, read)
 
     def parts(self, name: str) -> Iterator[dict[str, Array]]:
         index = self._read_index(name)
@@ -125,7 +125,7 @@ class Checkpoint:
             contents |= part
         elif apart:
             contents["index.generation"] = generation
-            on_all(comm, lambda: _write(self._path(name, generation, comm.rank), part))
+            on_each_rank(comm, lambda: _write(self._path(name, generation, comm.rank), part))
         else:
             for gathered in comm.gather(part) or ():
                 contents |= gathered
@@ -144,10 +144,10 @@ class Checkpoint:
         self._next_save = now + max(self._interval, _WAIT_PER_SAVE * (now - start))
 
     def due(self) -> bool:
-        return on_any(self._comm, self._is_interrupted or time.monotonic() >= self._next_save)
+        return any_rank(self._comm, self._is_interrupted or time.monotonic() >= self._next_save)
 
     def interrupted(self) -> bool:
-        return on_any(self._comm, self._is_interrupted)
+        return any_rank(self._comm, self._is_interrupted)
 
     def _stored_identity(self) -> dict[str, Any]:
         """Return the contents of identity.json, or nothing if it is missing, damaged or not a checkpoint's."""
@@ -177,7 +177,7 @@ class Checkpoint:
         """Replace another run's checkpoint by this run's identity, if need be, and return a new generation number."""
         if not self._holds_this_run:
             self.remove()
-            with writing(self.folder / _IDENTITY_FILE) as file:
+            with atomic_write(self.folder / _IDENTITY_FILE) as file:
                 file.write(json.dumps(self._identity | {"case": self.origin}).encode())
         return time.time_ns()
 
@@ -201,5 +201,5 @@ def _read(path: Path, prefix: str) -> dict[str, Array]:
 
 
 def _write(path: Path, contents: dict[str, Any]) -> None:
-    with writing(path) as file:
+    with atomic_write(path) as file:
         np.savez(file, **contents)

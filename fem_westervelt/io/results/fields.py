@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ...parallel import MPI, Communicator, on_all, on_root, summed
+from ...parallel import MPI, Communicator, global_sum, on_each_rank, on_root
 from ...physics.mesh import Geometry
-from ...recorders.results import Field, Simulation, at_hand, on_even_nodes
-from ..atomic import writing
+from ...recorders.results import Field, Simulation, if_computed, on_equispaced_nodes
+from ..atomic import atomic_write
 
 _PIECES_FOLDER = ".fem-westervelt-pieces"
 _TIME_SERIES = "snapshots.vtkhdf"
@@ -37,12 +37,12 @@ def _piece_name(rank: int) -> str:
 
 
 @contextlib.contextmanager
-def pieces_written(result: object, folder: Path, comm: Communicator) -> Iterator[None]:
+def writing_distributed_field(result: object, folder: Path, comm: Communicator) -> Iterator[None]:
     """Have all ranks write a distributed field to a temporary folder, which lasts as long as the context. Collective.
 
     Within the context, `write_fields` on one rank collects the files. For any other result this does nothing.
     """
-    field = at_hand(result, "field") if isinstance(result, Simulation) else None
+    field = if_computed(result, "field") if isinstance(result, Simulation) else None
     if field is None or field.rank is None:
         yield
         return
@@ -50,11 +50,13 @@ def pieces_written(result: object, folder: Path, comm: Communicator) -> Iterator
     piece, series = pieces / _piece_name(field.rank), pieces / _TIME_SERIES
     on_root(comm, lambda: shutil.rmtree(pieces, ignore_errors=True))
     try:
-        on_all(comm, lambda: _write_vtu(field, None, piece) if len(field.cells) else None)
+        on_each_rank(comm, lambda: _write_vtu(field, None, piece) if len(field.cells) else None)
         if len(field.snapshots):
-            numbers = summed(comm, np.array([3 * len(field.points) + field.snapshots.size + 2 * field.cells.size]))[0]
+            numbers = global_sum(comm, np.array([3 * len(field.points) + field.snapshots.size + 2 * field.cells.size]))[
+                0
+            ]
             on_root(comm, lambda: _require_disk_space(series, 8 * int(numbers) + _HDF5_OVERHEAD))
-            on_all(comm, lambda: _write_time_series(field, series, comm))
+            on_each_rank(comm, lambda: _write_time_series(field, series, comm))
         yield
     finally:
         if comm.rank == 0:
@@ -73,23 +75,25 @@ def _write_time_series(field: Field, path: Path, all_ranks: Communicator) -> Non
     """Write all ranks' snapshots to one VTKHDF file, with the mesh only once. DOLFINx names the array u. Collective."""
     from dolfinx.io import vtkhdf
 
-    from ...fem.meshing.collectives import in_turn
+    from ...fem.meshing.collectives import consecutive_numbers
     from ...fem.meshing.local_partition import LocalPartition
-    from ...fem.meshing.partition import distributed
+    from ...fem.meshing.partition import distribute_mesh
 
     # Ranks without cells stay out, because the writer divides by a rank's number of points.
     comm = all_ranks.Split(0 if len(field.cells) else MPI.UNDEFINED)
     if comm == MPI.COMM_NULL:
         return
-    points = np.column_stack([on_even_nodes(field, axis) for axis in field.points.T])
+    points = np.column_stack([on_equispaced_nodes(field, axis) for axis in field.points.T])
     geometry = Geometry(points, field.cells, field.cell_type, field.degree)
-    partition = LocalPartition(comm, geometry, in_turn(comm, len(field.cells)), in_turn(comm, len(points)))
-    mesh = distributed(partition, np.full(len(field.cells), comm.rank))[0]
+    partition = LocalPartition(
+        comm, geometry, consecutive_numbers(comm, len(field.cells)), consecutive_numbers(comm, len(points))
+    )
+    mesh = distribute_mesh(partition, np.full(len(field.cells), comm.rank))[0]
     order = np.asarray(mesh.geometry.input_global_indices) - partition.point_numbers[0]
     try:
         vtkhdf.write_mesh(path, mesh)
         for time, values in zip(field.snapshot_times.tolist(), field.snapshots, strict=True):
-            vtkhdf.write_point_data(path, mesh, on_even_nodes(field, values)[order], time)
+            vtkhdf.write_point_data(path, mesh, on_equispaced_nodes(field, values)[order], time)
     except RuntimeError as error:
         raise OSError(errno.EIO, f"HDF5 could not write it ({error!s:.100})", str(path)) from None
     comm.Free()
@@ -123,7 +127,7 @@ def _write_pvtu(path: Path, arrays: list[str]) -> None:
 
 def _write_vtk_xml(path: Path, kind: str, lines: list[str]) -> None:
     text = ['<?xml version="1.0"?>', f'<VTKFile type="{kind}" version="0.1">', f"<{kind}>", *lines, f"</{kind}>"]
-    with writing(path) as file:
+    with atomic_write(path) as file:
         file.write("\n".join([*text, "</VTKFile>\n"]).encode())
 
 

@@ -20,8 +20,8 @@ from ...parallel import WORLD
 from ...physics.problem import Problem
 from ...quantities.trace import Trace
 from ...recorders import RECORDERS, Snapshots
-from ...recorders.results import Profile, Simulation, at_hand, whole_field
-from ..atomic import write_csv, writing
+from ...recorders.results import Profile, Simulation, available_field, if_computed
+from ..atomic import atomic_write, write_csv
 from ..cases.case import FORMAT_VERSION as CASE_VERSION
 from ..cases.case import Case
 from .archive import ARCHIVE, write_archive
@@ -45,15 +45,15 @@ def write_files(result: Result, folder: Path, case: Case | None) -> None:
     tables = _simulation_tables(result) if isinstance(result, Simulation) else _reconstruction_tables(result)
     for name, columns in tables.items():
         write_csv(folder / name, columns)
-    with writing(folder / ARCHIVE) as file:
+    with atomic_write(folder / ARCHIVE) as file:
         write_archive(result, file)
-    if isinstance(result, Simulation) and (field := at_hand(result, "field")) is not None:
+    if isinstance(result, Simulation) and (field := if_computed(result, "field")) is not None:
         write_fields(field, folder)
     if isinstance(result, Reconstruction):
-        with writing(folder / "report.html") as file:
+        with atomic_write(folder / "report.html") as file:
             file.write(html_report(result, _warnings(result, case), _versions(), case.inputs if case else {}).encode())
     if case is not None:
-        with writing(folder / "resolved_case.toml") as file:
+        with atomic_write(folder / "resolved_case.toml") as file:
             tomli_w.dump(_resolved_case(case, result), file)
 
 
@@ -65,11 +65,11 @@ def provenance(folder: Path, case: Case | None) -> dict[str, Any]:
 
 def write_summary(folder: Path, entries: dict[str, Any], manifest: set[str]) -> None:
     """Write summary.json. Its "paths" are the `manifest`: the other files that a later run may replace."""
-    with writing(folder / SUMMARY) as file:
+    with atomic_write(folder / SUMMARY) as file:
         file.write(json.dumps(entries | {"paths": sorted(manifest - {SUMMARY})}, indent=2).encode() + b"\n")
 
 
-def possible_names(problem: Problem, fitting: bool) -> list[str]:
+def possible_file_names(problem: Problem, fitting: bool) -> list[str]:
     """Return the names of all files that a reconstruction (`fitting`) or a simulation may write, except pictures."""
     names = [SUMMARY, ARCHIVE, "resolved_case.toml"]
     if fitting:
@@ -99,7 +99,7 @@ def _simulation_tables(result: Simulation) -> _Tables:
     tables = {"traces.csv": {"time": result.time, **result.traces}}
     tables |= {f"{name}.csv": _columns(curve) for name, curve in result.curves.items()}
     tables |= {f"noisy/{name}.csv": _columns(samples) for name, samples in result.noisy.items()}
-    field = whole_field(result)
+    field = available_field(result)
     if field is None or len(field.values) <= 1:  # The final pressure alone makes no maps.
         return tables
     if field.points.shape[1] < 3 and len(field.points) <= _MAX_MAP_ROWS:
@@ -123,7 +123,7 @@ def _reconstruction_tables(result: Reconstruction) -> _Tables:
     return tables
 
 
-def summary(result: Result, case: Case | None) -> dict[str, Any]:
+def summary_entries(result: Result, case: Case | None) -> dict[str, Any]:
     """Return the entries of summary.json that describe the result itself."""
     return {
         "format_version": FORMAT_VERSION,

@@ -19,12 +19,12 @@ from ...errors import InputError, require_type
 from ...inverse.result import Reconstruction
 from ...parallel import WORLD, Communicator, on_root
 from ...recorders.results import Simulation
-from ..atomic import writing
+from ..atomic import atomic_write
 from ..cases.case import Case
-from ..text import path_of
-from .fields import pieces_written
-from .files import SUMMARY, Result, provenance, summary, write_files, write_summary
-from .manifest import JOURNAL, earlier_summary, find_conflict, is_finished, read_manifest
+from ..text import as_path
+from .fields import writing_distributed_field
+from .files import SUMMARY, Result, provenance, summary_entries, write_files, write_summary
+from .manifest import JOURNAL, find_conflict, is_finished, read_manifest, read_summary
 
 log = logging.getLogger("fem_westervelt")
 
@@ -46,26 +46,26 @@ def save_result(
         overwrite: Replace the files that an earlier run wrote there, and no others.
     """
     require_type(result, "result", Simulation, Reconstruction)
-    path_of(folder, "folder")
+    as_path(folder, "folder")
 
     def lock() -> None:
-        stack.enter_context(claimed(Path(folder)))
+        stack.enter_context(locked_folder(Path(folder)))
         if not overwrite:
             refuse_earlier_results(Path(folder), "pass overwrite=True")
 
     def save() -> None:
-        destination = commit(result, Path(folder), case, divert_on_conflict=False)
+        destination = commit_result(result, Path(folder), case, divert_on_conflict=False)
         if destination != Path(folder):
             log.warning(f"{folder} holds a finished result, so this unfinished one is in {destination}.")
 
     with contextlib.ExitStack() as stack:
         on_root(comm, lock)
-        with pieces_written(result, Path(folder), comm):
+        with writing_distributed_field(result, Path(folder), comm):
             on_root(comm, save)
 
 
 @contextlib.contextmanager
-def claimed(folder: Path) -> Iterator[None]:
+def locked_folder(folder: Path) -> Iterator[None]:
     """Create the folder, and lock it against other runs. Folders that were created and stay empty are removed."""
     created = [path for path in (folder, *folder.parents) if not path.exists()]
     try:
@@ -92,11 +92,11 @@ def claimed(folder: Path) -> Iterator[None]:
 
 
 def refuse_earlier_results(folder: Path, remedy: str) -> None:
-    if earlier_summary(folder) is not None:
+    if read_summary(folder) is not None:
         raise InputError(f"{folder}: already holds {SUMMARY} and its result. Choose another folder, or {remedy}.")
 
 
-def refuse_obstacles(folder: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
+def refuse_conflicts(folder: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
     """Raise `InputError` if writing these names would replace an input, or a file that the manifest does not list."""
     manifest, input_ids = read_manifest(folder), _file_ids(inputs)
     for name in names:
@@ -129,20 +129,20 @@ def _files_in(folder: Path) -> list[str]:
     return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
 
 
-def commit(result: Result, folder: Path, case: Case | None, divert_on_conflict: bool = True) -> Path:
+def commit_result(result: Result, folder: Path, case: Case | None, divert_on_conflict: bool = True) -> Path:
     """Write a result into a locked folder, in place of the earlier one, and return the folder that now holds it.
 
     That is a subfolder if the result is unfinished and the earlier one is finished. It is also one if a user's file is
     in the way, unless `divert_on_conflict` is False: then `InputError` is raised.
     """
     inputs = case.inputs if case else ()
-    entries = summary(result, case)
+    entries = summary_entries(result, case)
     with _staging_folder(folder) as staging:
         write_files(result, staging, case)
         names = [*_files_in(staging), SUMMARY]
         for destination in _destinations(folder, is_finished(entries)):
             try:
-                refuse_obstacles(destination, names, inputs)
+                refuse_conflicts(destination, names, inputs)
                 break
             except InputError:
                 if not divert_on_conflict:
@@ -157,12 +157,12 @@ def commit(result: Result, folder: Path, case: Case | None, divert_on_conflict: 
 
 def _destinations(folder: Path, finished: bool) -> Iterator[Path]:
     """Yield the folders that may take a result, best first: `folder` itself, and then numbered subfolders."""
-    if finished or not is_finished(earlier_summary(folder)):
+    if finished or not is_finished(read_summary(folder)):
         yield folder
     stem = "result" if finished else "partial"
     for number in itertools.count(1):
         subfolder = folder / (stem if number == 1 else f"{stem}-{number}")
-        earlier = earlier_summary(subfolder)
+        earlier = read_summary(subfolder)
         is_the_users = earlier is None and subfolder.exists(follow_symlinks=False)
         if not (is_the_users or is_finished(earlier)):
             yield subfolder
@@ -170,7 +170,7 @@ def _destinations(folder: Path, finished: bool) -> Iterator[Path]:
 
 def _replace_files(staging: Path, folder: Path, names: list[str], obsolete: set[str], kept: set[str]) -> None:
     """Swap the staged files in. The summary goes first and arrives last, so a folder that has one is complete."""
-    with writing(folder / JOURNAL) as file:
+    with atomic_write(folder / JOURNAL) as file:
         file.write(json.dumps([*names, *obsolete, *kept]).encode())
     for name in sorted(obsolete, key=lambda name: name != SUMMARY):
         (folder / name).unlink()
@@ -184,7 +184,7 @@ def _replace_files(staging: Path, folder: Path, names: list[str], obsolete: set[
 
 
 @contextlib.contextmanager
-def additions(folder: Path, replacing: Iterable[str] = ()) -> Iterator[Path]:
+def adding_files(folder: Path, replacing: Iterable[str] = ()) -> Iterator[Path]:
     """Yield a staging folder. Its files are then moved into `folder`, and added to the manifest if there is one.
 
     Args:
@@ -199,7 +199,7 @@ def additions(folder: Path, replacing: Iterable[str] = ()) -> Iterator[Path]:
                 log.warning(f"{folder / name} was not written, because a file of yours has that name.")
             else:
                 names.append(name)
-        if (entries := earlier_summary(folder)) is not None:
+        if (entries := read_summary(folder)) is not None:
             write_summary(folder, entries, {*manifest, *names})
         for name in names:
             (staging / name).replace(folder / name)

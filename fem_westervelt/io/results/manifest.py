@@ -13,7 +13,7 @@ import numpy as np
 from .archive import ARCHIVE
 from .files import SUMMARY
 
-PICTURES = (
+PICTURE_NAMES = (
     "nonlinearity.png",
     "fit.png",
     "waveform.png",
@@ -30,7 +30,7 @@ PICTURES = (
 JOURNAL = ".fem-westervelt-journal"
 
 
-def earlier_summary(folder: Path) -> dict[str, Any] | None:
+def read_summary(folder: Path) -> dict[str, Any] | None:
     """Return the contents of the folder's summary.json, or None if it has none that this program wrote."""
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         summary = json.loads((folder / SUMMARY).read_text())
@@ -49,7 +49,7 @@ def read_manifest(folder: Path) -> set[str]:
     names = []
     with contextlib.suppress(OSError, ValueError, TypeError):
         names += json.loads((folder / JOURNAL).read_text())
-    if (summary := earlier_summary(folder)) is not None:
+    if (summary := read_summary(folder)) is not None:
         paths = summary.get("paths")
         names += [SUMMARY, *(paths if isinstance(paths, list) else _inferred_paths(folder, summary))]
     return {name for name in names if isinstance(name, str) and _is_file_within(folder, name)}
@@ -66,7 +66,7 @@ def _is_file_within(folder: Path, name: str) -> bool:
 
 def _inferred_paths(folder: Path, summary: dict[str, Any]) -> list[str]:
     """Return the manifest for a summary without "paths". It lists only the top level, so the archive gives the rest."""
-    names = [*summary["files"], *PICTURES]
+    names = [*summary["files"], *PICTURE_NAMES]
     # If the archive is damaged, the files in subfolders count as the user's.
     with contextlib.suppress(Exception), np.load(folder / ARCHIVE) as archive:
         items = json.loads(str(archive["layout"]))["result"]["items"]

@@ -28,7 +28,7 @@ class _Markup(str):
     """Text that is HTML already. All other text is escaped."""
 
 
-def with_deviation(value: float, std: float) -> str:
+def format_with_std(value: float, std: float) -> str:
     """Return "value ± std", with both rounded to the second significant digit of the standard deviation."""
     if not (np.isfinite(value) and 0 < std < np.inf):
         return f"{value:.7g} ± {std:.2g}"
@@ -76,7 +76,7 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[Any]], css_class: st
 
 
 def _headline(result: Reconstruction) -> str:
-    scalars = {name: with_deviation(value, result.scalar_std[name]) for name, value in result.scalars.items()}
+    scalars = {name: format_with_std(value, result.scalar_std[name]) for name, value in result.scalars.items()}
     if "b_over_a" in scalars:
         return f"B/A = {scalars['b_over_a']}"
     if result.b_over_a_rejected is None:
@@ -102,7 +102,7 @@ def _budget_section(result: Reconstruction) -> list[str]:
 
 def _parameters_section(result: Reconstruction) -> list[str]:
     rows = [
-        (path, with_deviation(parameter["value"], parameter["std"]), f"± {parameter['prior_std']:.3g}")
+        (path, format_with_std(parameter["value"], parameter["std"]), f"± {parameter['prior_std']:.3g}")
         for path, parameter in result.parameters.items()
     ]
     return [_tag("h2", "The set-up, as fitted"), _table(["Quantity", "In SI units", "Prior"], rows)] if rows else []

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array, extremes
+from ...arrays import Array, min_max_indices
 
 _WIDTH, _LEFT_MARGIN, _RIGHT_MARGIN, _TOP_MARGIN, _BOTTOM_MARGIN = 900, 72, 20, 10, 38  # pixels
 _SI_PREFIXES = {-9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M", 9: "G"}
@@ -56,7 +56,7 @@ def svg_chart(lines: list[Line], x_quantity: tuple[str, str], y_quantity: tuple[
         f'<text transform="translate(12 {bottom / 2}) rotate(-90)" text-anchor="middle">{y_axis.label}</text>',
     ]
     for line in lines:
-        drawn = extremes(line.y, _WIDTH)
+        drawn = min_max_indices(line.y, _WIDTH)
         pixels = zip(x_axis.to_pixels(line.x[drawn]), y_axis.to_pixels(line.y[drawn]), strict=True)
         points = " ".join(f"{x:.1f},{y:.1f}" for x, y in pixels)
         paint = f'fill="{line.colour if line.filled else "none"}" stroke="{line.colour}" stroke-width="{line.width}"'

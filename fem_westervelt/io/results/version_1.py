@@ -17,7 +17,7 @@ from ...arrays import Array
 from ...errors import InputError
 from ...fem import numbering
 from ...fem.meshing.domain import domain_around, physical_partition
-from ...fem.meshing.local_partition import LocalPartition, part_of
+from ...fem.meshing.local_partition import LocalPartition, local_partition_of
 from ...fem.space import Space
 from ...models.finite_element.discrete import DiscreteModel, SpatialDiscretisation
 from ...models.finite_element.preparation import build, with_stable_step
@@ -72,14 +72,14 @@ def _plan(problem: Problem, requirements: Requirements, scheme: str) -> Plan:
         requirements=replace(requirements, whole_field=True),
         integrator="runge_kutta" if scheme == "explicit" else "crank_nicolson",
         degree=resolution.degree,
-        cell_counts=resolution.counts,
+        cell_counts=resolution.cell_counts,
         steps=problem.time.steps or resolution.steps(problem.time.end, scheme),
         single_precision=False,
         absorbers=absorbers,
-        highest_frequency=resolution.highest,
+        highest_frequency=resolution.highest_frequency,
         accuracy=None,
-        peak=0.0,
-        safety=0.8,
+        peak_pressure=0.0,
+        safety_factor=0.8,
         has_active_region=False,
         compiled_layers=False,
         simple_approximations=True,
@@ -102,7 +102,9 @@ def _discretise(problem: Problem, plan: Plan, comm: Communicator) -> SpatialDisc
     serial = _SerialPartition(serial.comm, serial.geometry, serial.cell_numbers, serial.point_numbers)
     whole = domain_around(serial, problem, plan)
     cells = _cells_of_rank(whole.partition.geometry, whole.first_layer_cell, comm.rank, comm.size)
-    domain = replace(whole, partition=part_of(whole.partition.geometry, comm, cells), medium=whole.medium[cells])
+    domain = replace(
+        whole, partition=local_partition_of(whole.partition.geometry, comm, cells), medium=whole.medium[cells]
+    )
     ranks, groups = np.full(len(cells), comm.rank), np.zeros(len(cells))
     space = _Space(domain, plan.degree, len(problem.media), ranks, groups, lanes=0)
     return SpatialDiscretisation(problem, plan, domain, None, space)

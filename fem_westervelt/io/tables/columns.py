@@ -61,10 +61,10 @@ def is_nonlinearity(table: Table) -> bool:
 
 def read_curve(file: str | os.PathLike[str], noise: float | None = None, **keys: Any) -> Curve:
     """Read columns of coordinates and pressure. `keys` are unit, length_unit and sheet."""
-    return Curve(noise=noise, **curve_keys(CurveFile(file=file, **keys)))
+    return Curve(noise=noise, **load_curve_keys(CurveFile(file=file, **keys)))
 
 
-def curve_keys(spec: CurveFile) -> dict[str, Any]:
+def load_curve_keys(spec: CurveFile) -> dict[str, Any]:
     """Return the arguments `points` (m) and `data` (Pa) of a `Curve`.
 
     Without headings, the last column is the pressure and the others are the coordinates.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from ...errors import InputError, choices
+from ...errors import InputError, suggest_known
 from ..text import MAX_DATA_BYTES, decode, normalise_characters
 from ..workers import read_hdf5
 from .arrays import refuse_skipped_arrays, table_from_arrays
@@ -115,7 +115,7 @@ def _sheet_as_text(path: Path, sheet: str | None) -> str:
     with path.open("rb") as file:
         workbook = openpyxl.load_workbook(file, read_only=True, data_only=True)
         if sheet is not None and sheet not in workbook.sheetnames:
-            raise InputError(f"has no sheet '{sheet}'. {choices(sheet, workbook.sheetnames)}")
+            raise InputError(f"has no sheet '{sheet}'. {suggest_known(sheet, workbook.sheetnames)}")
         worksheets = [workbook[sheet]] if sheet else workbook.worksheets
         texts = {}
         for worksheet in worksheets:

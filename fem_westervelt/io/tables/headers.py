@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ...errors import InputError
-from ...quantities.units import convert
+from ...quantities.units import convert_unit
 from .dialect import NUMBER
 from .table import Table
 
@@ -197,20 +197,20 @@ def unit_factor(file_unit: str | None, user_unit: str | None, target: str, key: 
     file_factor = None
     if file_unit and known_unit(file_unit):
         try:
-            file_factor = convert(1.0, file_unit, target)
+            file_factor = convert_unit(1.0, file_unit, target)
         except InputError:
             raise InputError(
                 f"has a column in '{file_unit}' where one in a unit like '{target}' belongs; mend its heading."
             ) from None
     if user_unit is not None:
-        user_factor = convert(1.0, user_unit, target)
+        user_factor = convert_unit(1.0, user_unit, target)
         if file_factor is not None and not abs(file_factor / user_factor - 1) < 1e-9:
             raise InputError(
                 f"the file says '{file_unit}' but {key} says '{user_unit}'; remove {key}, or mend the file."
             )
         return user_factor
     try:
-        return convert(1.0, file_unit or target, target)
+        return convert_unit(1.0, file_unit or target, target)
     except InputError:
         raise InputError(
             f"cannot take '{file_unit:.30}' in the header as a unit like '{target}'. State it with {key} = \"...\"."

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ...parallel import Communicator, largest, summed
+from ...parallel import Communicator, global_max, global_sum
 from ...physics.nonlinearity import pieces_of
 from ...physics.problem import Problem
 from ...planning.plan import Plan, Requirements
@@ -18,7 +18,7 @@ from .preparation import prepare
 
 log = logging.getLogger("fem_westervelt")
 
-FOREIGN = "foreign"  # A loaded set has this key if another number of ranks saved it. Its value is that number.
+SAVED_RANK_COUNT = "foreign"  # A loaded set has this key if another number of ranks saved it. Its value is that number.
 # Signatures must agree to this relative tolerance. On a curved axis, the ranks change them by up to a tenth of it.
 _SIGNATURE_TOLERANCE = 1e-5
 
@@ -59,7 +59,7 @@ class Checkpoints(Protocol):
         """Return whether the user has asked to stop."""
 
 
-def identity(model: DiscreteModel, steps: int) -> dict[str, Array]:
+def model_identity(model: DiscreteModel, steps: int) -> dict[str, Array]:
     """Return the plan, and checksums of f, the initial data and the sources of the first `steps`. Collective.
 
     The digest is exact, but holds only for this rank and this order of nodes. The signature consists of weighted sums
@@ -74,8 +74,8 @@ def identity(model: DiscreteModel, steps: int) -> dict[str, Array]:
     for array in (*initial_data, model.stepper.drive.checksums(steps)):
         digest.update(np.ascontiguousarray(array))
 
-    weights = model.space.marks(slice(None), once=True)
-    initial_sums = summed(model.comm, np.array([[data @ weights, np.abs(data) @ weights] for data in initial_data]))
+    weights = model.space.checksum_weights(slice(None), divided_by_copies=True)
+    initial_sums = global_sum(model.comm, np.array([[data @ weights, np.abs(data) @ weights] for data in initial_data]))
     source_sums = model.stepper.drive.signature(steps)
     return {
         "plan": np.array(model.plan.to_json()),
@@ -89,11 +89,11 @@ def identity(model: DiscreteModel, steps: int) -> dict[str, Array]:
 
 def has_same_nodes(model: DiscreteModel, stored: dict[str, Array]) -> bool:
     """Return whether the nodes are in the stored order, which depends on the ranks and the processor's vector width."""
-    return FOREIGN not in stored and bool(stored.get("lanes", 0) == model.space.lanes)
+    return SAVED_RANK_COUNT not in stored and bool(stored.get("lanes", 0) == model.space.lanes)
 
 
 def _has_other_data(model: DiscreteModel, stored: dict[str, Array]) -> bool:
-    current = identity(model, int(stored["digested"]))
+    current = model_identity(model, int(stored["digested"]))
     if has_same_nodes(model, stored):
         return str(current["digest"]) != str(stored["digest"])
     if current["functions"] != stored["functions"]:
@@ -120,7 +120,7 @@ def resumed_model(
         model = checkpoint.prepare_model(problem, requirements(), comm, stored)
     else:
         model = checkpoint.build_model(problem, Plan.from_json(str(stored["plan"])), comm)
-        if largest(comm, _has_other_data(model, stored)):
+        if global_max(comm, _has_other_data(model, stored)):
             raise InputError(
                 "the checkpoint was made with another source, initial state or nonlinearity; "
                 "restore it, or start afresh."

@@ -9,24 +9,24 @@ from ...arrays import Array, Sparse
 from ...errors import InputError
 from ...fem.kernel.stiffness import Kernel
 from ...fem.meshing.domain import Domain
-from ...fem.meshing.partition import Shifts, bisect_cells
+from ...fem.meshing.partition import CellGroups, bisect_cells
 from ...fem.meshing.slivers import sliver_warning
 from ...fem.operators import Operators
 from ...fem.space import Space
 from ...fem.system import System
-from ...parallel import largest, summed
+from ...parallel import global_max, global_sum
 from ...physics.mesh import TENSOR_CELLS
 from ...physics.nonlinearity import Nonlinearity
 from ...physics.problem import Problem
 from ...physics.sensors import Curve
 from ...planning.plan import Plan
-from ...planning.resolution import carried_frequencies, cell_sizes, lowest_speed
-from ...planning.sources import sensitive_points
+from ...planning.resolution import cell_sizes, lowest_speed, resolved_frequencies
+from ...planning.sources import hydrophone_quadrature
 from ..records import Discretisation
 from ..spectral.explicit.active_region import ActiveRegion, LocalActiveRegion
-from ..spectral.explicit.layout import lanes, stiffness_kernel
+from ..spectral.explicit.layout import numbering_lanes, stiffness_kernel
 from ..spectral.explicit.stepper import ExplicitStepper
-from ..spectral.integrators import require_honoured
+from ..spectral.integrators import require_supported
 from ..stepping.stepper import Stepper
 
 _MISLABELLED_WARNING = 0.02  # A warning is given if the cells mislabel a larger fraction of an image's regions.
@@ -58,7 +58,7 @@ class SpatialDiscretisation:
         self.operators = Operators(self.space, problem, lumped, plan.compiled_layers)
         self.hydrophones, self.curves = samplers(self.operators, problem)
         self.domain_active_region = region
-        self.active_fraction = 1.0 if region is None else region.share()
+        self.active_fraction = 1.0 if region is None else region.active_fraction()
         self.active_region = None if region is None else LocalActiveRegion(region, self.space)
         self.kernel: Kernel | None = None
         if plan.scheme == "explicit":
@@ -68,15 +68,17 @@ class SpatialDiscretisation:
 def _balanced_space(problem: Problem, plan: Plan, domain: Domain, region: ActiveRegion | None) -> Space:
     """Give the ranks equal work, and keep the cells that are stepped alike together in memory."""
     partition = domain.partition
-    groups = np.zeros(len(domain.medium)) if region is None else region.batch
+    groups = np.zeros(len(domain.medium)) if region is None else region.arrival_bin
     if plan.compiled_layers:  # The layers' nodes take more work, so they make groups of their own.
-        groups = groups + domain.in_layer * (largest(partition.comm, groups.max(initial=0)) + 1)
+        groups = groups + domain.in_layer * (global_max(partition.comm, groups.max(initial=0)) + 1)
     ranks = np.zeros(len(groups), dtype=int)
     if partition.comm.size > 1:
         is_general = domain.axisymmetric or partition.geometry.order > 1
         cost = np.where(domain.in_layer, _LAYER_COST_IN_GENERAL_CELLS if is_general else _LAYER_COST_IN_BOXES, 1)
-        ranks = bisect_cells(partition, region.shifts(cost) if region else Shifts(np.zeros(len(cost), dtype=int), cost))
-    return Space(domain, plan.degree, len(problem.media), ranks, groups, lanes(domain, plan))
+        ranks = bisect_cells(
+            partition, region.cell_groups(cost) if region else CellGroups(np.zeros(len(cost), dtype=int), cost)
+        )
+    return Space(domain, plan.degree, len(problem.media), ranks, groups, numbering_lanes(domain, plan))
 
 
 def samplers(operators: Operators, problem: Problem) -> tuple[Sparse, Sparse]:
@@ -96,7 +98,9 @@ def samplers(operators: Operators, problem: Problem) -> tuple[Sparse, Sparse]:
         return matrix
 
     # A hydrophone records a weighted mean over points of its face.
-    faces = {f"hydrophone.{name}": sensitive_points(problem, sensor) for name, sensor in problem.hydrophone.items()}
+    faces = {
+        f"hydrophone.{name}": hydrophone_quadrature(problem, sensor) for name, sensor in problem.hydrophone.items()
+    }
     means = sparse.block_diag(
         [sparse.csr_array((0, 0)), *(weights[None] for _, weights in faces.values())], format="csr"
     )
@@ -125,7 +129,7 @@ class DiscreteModel:
     @cached_property
     def stepper(self) -> Stepper:
         system = System(self.operators, self.problem, self.plan)
-        require_honoured(system, self.plan)
+        require_supported(system, self.plan)
         if (kernel := self.spatial.kernel) is not None:
             return ExplicitStepper(system, kernel, self.plan, self.spatial.active_region, self._speed_ratio)
         from ..spectral.implicit.stepper import ImplicitStepper  # This import loads PETSc, so it waits until needed.
@@ -137,10 +141,10 @@ class DiscreteModel:
         return np.linspace(0, self.problem.time.end, self.steps + 1)
 
     @property
-    def carried(self) -> Array:
+    def cutoff_frequencies(self) -> Array:
         """The highest frequency in Hz that the mesh resolves along each axis."""
         plan, speed = self.plan, lowest_speed(self.problem)
-        return carried_frequencies(self.problem.mesh, plan.degree, plan.cell_counts, speed)
+        return resolved_frequencies(self.problem.mesh, plan.degree, plan.cell_counts, speed)
 
     @property
     def points_per_wavelength(self) -> float:
@@ -174,8 +178,8 @@ class DiscreteModel:
 
     def media_at(self, sampler: Sparse) -> Array:
         """Return the index of the medium at each point of a sampling matrix. Collective."""
-        media = self.space.by_medium(list(range(len(self.space.runs))))
-        return summed(self.comm, sampler @ media.astype(float)).round().astype(int)
+        media = self.space.by_medium(list(range(len(self.space.medium_slices))))
+        return global_sum(self.comm, sampler @ media.astype(float)).round().astype(int)
 
 
 def curve_rows(curves: dict[str, Curve]) -> dict[str, slice]:

@@ -7,8 +7,8 @@ import time
 import numpy as np
 
 from ...errors import ComputationError
-from ...parallel import largest, summed
-from ...planning.fronts import RISE, carried_width
+from ...parallel import global_max, global_sum
+from ...planning.fronts import RISE_TIME_IN_WIDTHS, captured_front_width
 from ...planning.memory import expected_bytes
 from .discrete import DiscreteModel
 
@@ -18,7 +18,7 @@ _TRIAL_SECONDS = 0.02  # how long to take trial steps for
 _SAMPLED_LEVELS = 32  # at which the size of the active region is counted
 
 
-def announce(model: DiscreteModel, extra_bytes: float = 0.0, verbose: bool = True) -> None:
+def log_forecast(model: DiscreteModel, extra_bytes: float = 0.0, verbose: bool = True) -> None:
     """Log the discretisation, the expected memory, and the time of one solve as trial steps predict it. Collective.
 
     Args:
@@ -28,7 +28,7 @@ def announce(model: DiscreteModel, extra_bytes: float = 0.0, verbose: bool = Tru
     plan, ranks = model.plan, model.comm.size
     seconds = 0.0
     with contextlib.suppress(ComputationError):  # The run itself will report the failure, with its partial result.
-        seconds = model.stepper.solving(model.functions, lambda: _seconds_per_step(model))
+        seconds = model.stepper.run_from_start(model.functions, lambda: _seconds_per_step(model))
     memory = expected_bytes(model.problem, plan, ranks) + ranks * extra_bytes
     warnings = model.warnings  # Finding them is collective.
     if not verbose or model.comm.rank != 0:
@@ -42,14 +42,14 @@ def announce(model: DiscreteModel, extra_bytes: float = 0.0, verbose: bool = Tru
     for warning in warnings:  # The result repeats them, but seeing them now may spare the user the wait.
         log.info(warning)
     if plan.capturing:
-        rise = RISE * carried_width(model.problem, plan.degree, plan.cell_counts)
+        rise = RISE_TIME_IN_WIDTHS * captured_front_width(model.problem, plan.degree, plan.cell_counts)
         log.info(f"Shock capturing is on. The thinnest front rises from 10 to 90 % in {rise:.2g} s.")
 
 
 def _seconds_per_step(model: DiscreteModel) -> float:
     """Time a few steps, from the level at which the active region is nearest to its average size."""
     levels = np.linspace(0, model.steps - 1, _SAMPLED_LEVELS).astype(int)
-    active = summed(model.comm, model.stepper.live_nodes(levels))
+    active = global_sum(model.comm, model.stepper.active_node_counts(levels))
     level = int(levels[np.abs(active - active.mean()).argmin()])
     model.stepper.advance(level)  # The first step is not timed, because it may factorise a matrix.
     seconds, steps = 0.0, 0
@@ -57,5 +57,5 @@ def _seconds_per_step(model: DiscreteModel) -> float:
     while level + steps + 1 < model.steps and seconds < _TRIAL_SECONDS:
         steps += 1
         model.stepper.advance(level + steps)
-        seconds = largest(model.comm, time.perf_counter() - start)
+        seconds = global_max(model.comm, time.perf_counter() - start)
     return seconds / max(steps, 1)

@@ -11,11 +11,11 @@ from scipy import sparse
 
 from ...arrays import Array
 from ...fem.meshing.domain import build_domain
-from ...fem.meshing.shape_error import swollen
-from ...parallel import on_any
+from ...fem.meshing.shape_error import enlarged_by_shape_error
+from ...parallel import any_rank
 from ...physics.nonlinearity import pieces_of, straight_line
-from ...physics.uncertain_numbers import Acts, kind_of, solver_changes
-from ...planning.fronts import carried_width, faithful_band
+from ...physics.uncertain_numbers import ActsOn, influence_of, without_readout_changes
+from ...planning.fronts import captured_front_width, front_bandwidth
 from ...planning.memory import expected_bytes
 from ...planning.rescaling import rescaled
 from ...quantities.piecewise import Piecewise
@@ -24,7 +24,7 @@ from ..records import SensorRecord
 from ..stepping.tables import nodal
 from . import sweeps
 from .discrete import DiscreteModel, SpatialDiscretisation, samplers
-from .forecast import announce
+from .forecast import log_forecast
 from .preparation import with_stable_step
 
 _FRONT_REFINEMENT = 1.5  # With shock capturing, the finer solve has this many times the cells along each axis.
@@ -55,14 +55,15 @@ class FiniteElementModel:
         return ModelInfo(
             discretisation=model.discretisation,
             highest_frequency=plan.highest_frequency,
-            valid_bandwidth=faithful_band(carried_width(self.problem, plan.degree, plan.cell_counts))
+            valid_bandwidth=front_bandwidth(captured_front_width(self.problem, plan.degree, plan.cell_counts))
             if plan.capturing
             else None,
             work=dofs * model.steps * model.spatial.active_fraction,
-            has_sought_medium=self.sought is not None and on_any(model.comm, (model.space.medium == self.sought).any()),
+            has_sought_medium=self.sought is not None
+            and any_rank(model.comm, (model.space.medium == self.sought).any()),
             bytes=expected_bytes(self.problem, plan, 0),
             bytes_per_direction=node_bytes + 8 * model.steps * len(self.problem.hydrophone),
-            tangent_effects=frozenset({Acts.DRIVE, Acts.LOAD} if model.scheme == "explicit" else ()),
+            tangent_effects=frozenset({ActsOn.DRIVE, ActsOn.LOAD} if model.scheme == "explicit" else ()),
         )
 
     def predict(
@@ -75,7 +76,7 @@ class FiniteElementModel:
             stacks = zip((model.hydrophones, model.curves), *others, strict=True)
             model.hydrophones, model.curves = (sparse.vstack(stack, format="csr") for stack in stacks)
         functions = variation.functions(model.problem, self.sought)
-        return sweeps.run(model, model.stepper, functions, self.sought, ticker(model.steps))
+        return sweeps.run_forward(model, model.stepper, functions, self.sought, ticker(model.steps))
 
     def tangent(self, variation: Variation, directions: Directions, tolerance: float, ticker: Ticker) -> SensorRecord:
         model = self._model_at(variation)
@@ -83,7 +84,7 @@ class FiniteElementModel:
             loads = [(moved.applied_to(self.problem), step) for moved, step in directions.source_perturbations]
         # The columns of the source leave f as it is.
         f_directions, count = directions.f_directions or pieces_of(straight_line(0.0)), directions.f_count
-        padded = f_directions.combined(np.eye(f_directions.flat.shape[1], count + len(loads)))
+        padded = f_directions.combined(np.eye(f_directions.flat_coefficients.shape[1], count + len(loads)))
         functions = variation.functions(model.problem, self.sought)
         columns = nodal.NodalDirections(padded, self.sought or 0, loads)
         return sweeps.run_tangent(model, model.stepper, functions, columns, tolerance, ticker(model.steps))
@@ -110,10 +111,10 @@ class FiniteElementModel:
         if plan.capturing and plan.cell_counts:  # A degree more would hardly thin a front.
             finer = rescaled(plan, _FRONT_REFINEMENT)
         if mesh.geometry is not None:
-            mesh = mesh.replace(geometry=swollen(mesh, comm))
+            mesh = mesh.replace(geometry=enlarged_by_shape_error(mesh, comm))
         model = with_stable_step(problem.replace(mesh=mesh), finer, comm)
         functions = variation.functions(problem, self.sought)
-        return sweeps.run(model, model.stepper, functions, None, ticker(model.steps))[0]
+        return sweeps.run_forward(model, model.stepper, functions, None, ticker(model.steps))[0]
 
     def sensor_media(self, name: str) -> Array:
         model = self.planned
@@ -122,10 +123,10 @@ class FiniteElementModel:
         return model.media_at(model.curves[model.curve_rows[name]])
 
     def announce(self, extra_bytes: float, verbose: bool) -> None:
-        announce(self.planned, extra_bytes, verbose)
+        log_forecast(self.planned, extra_bytes, verbose)
 
     def _model_at(self, variation: Variation) -> DiscreteModel:
-        planned, changes = self.planned, solver_changes(self.problem, variation.changes)
+        planned, changes = self.planned, without_readout_changes(self.problem, variation.changes)
         if changes != self._latest[0]:
             with as_failure():
                 problem = variation.applied_to(self.problem)
@@ -138,7 +139,7 @@ class FiniteElementModel:
 
     def _spatial_at(self, changes: dict[str, Any]) -> SpatialDiscretisation:
         planned, plan = self.planned, self.planned.plan
-        changes = {path: value for path, value in changes.items() if kind_of(self.problem, path).rebuilds}
+        changes = {path: value for path, value in changes.items() if influence_of(self.problem, path).needs_reassembly}
         if changes != self._latest_spatial[0]:
             problem = Variation(changes=changes).applied_to(self.problem)
             is_within_limits = all(low <= changes.get(path, low) <= high for path, (low, high) in self._limits.items())

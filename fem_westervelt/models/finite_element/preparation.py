@@ -15,13 +15,13 @@ from ...fem.meshing.domain import build_domain
 from ...parallel import Communicator
 from ...physics.problem import Problem
 from ...planning.cost import IMPLICIT_STEP_COST
-from ...planning.fronts import carried_width, needed_viscosity
+from ...planning.fronts import captured_front_width, needed_viscosity
 from ...planning.memory import fits_in_memory, refuse_if_too_large, refuse_if_too_long
 from ...planning.plan import Plan, Requirements
-from ...planning.planner import as_stepped, make_plan, wanted_accuracy
-from ...planning.resolution import FEWEST_STEPS
+from ...planning.planner import make_plan, wanted_accuracy, with_mesh_for_scheme
+from ...planning.resolution import MIN_STEPS
 from ..spectral.explicit.active_region import find_active_region
-from ..spectral.explicit.stability import bearable_viscosity, leapfrog_limit, runge_kutta_limit
+from ..spectral.explicit.stability import leapfrog_limit, max_stable_viscosity, runge_kutta_limit
 from ..spectral.explicit.stepper import ExplicitStepper
 from .discrete import DiscreteModel, SpatialDiscretisation
 
@@ -50,13 +50,13 @@ def draft_plan(problem: Problem, requirements: Requirements, comm: Communicator,
 def _discretise(problem: Problem, plan: Plan, comm: Communicator) -> SpatialDiscretisation:
     domain = build_domain(problem, plan, comm)
     region = find_active_region(domain, problem, plan) if plan.has_active_region else None
-    is_worthwhile = region is not None and region.share() < _WORTHWHILE_SHARE
+    is_worthwhile = region is not None and region.active_fraction() < _WORTHWHILE_SHARE
     return SpatialDiscretisation(problem, plan, domain, region if is_worthwhile else None)
 
 
 def build(problem: Problem, plan: Plan, comm: Communicator, discretise: Discretiser = _discretise) -> DiscreteModel:
     """Return the model of exactly this plan, unless it would be too large or too long to run."""
-    problem = as_stepped(problem, plan.scheme)
+    problem = with_mesh_for_scheme(problem, plan.scheme)
     refuse_if_too_large(problem, plan, comm)
     refuse_if_too_long(problem, plan.steps, comm)
     return DiscreteModel(problem, plan, discretise(problem, plan, comm))
@@ -98,14 +98,14 @@ def _stable_model(
     stated_steps = problem.time.steps if implicit_plan else None
     may_switch = implicit_plan is not None and not problem.time.scheme and not plan.capturing
     # If the user has stated both the steps and the scheme, no margin is demanded.
-    safe_fraction = 1 if stated_steps and not may_switch else plan.safety
+    safe_fraction = 1 if stated_steps and not may_switch else plan.safety_factor
     # The rates of a fractional memory follow the step, so there the limit has to be measured again.
     limit_moves = any(medium.fractional_order < 1 for medium in problem.media)
     # So do Runge–Kutta's interface filters, but they seldom move the limit far, and get no spare steps.
     filters_move = plan.integrator == "runge_kutta" and len(model.stepper.system.interfaces.rates) > 0
 
     def implicit_is_cheaper(steps: int) -> bool:
-        if not (may_switch and implicit_plan and steps > IMPLICIT_STEP_COST * FEWEST_STEPS["implicit"]):
+        if not (may_switch and implicit_plan and steps > IMPLICIT_STEP_COST * MIN_STEPS["implicit"]):
             return False
         return steps > IMPLICIT_STEP_COST * implicit_plan().steps
 
@@ -114,7 +114,7 @@ def _stable_model(
         tolerance = _REMEASURED_TOLERANCE if filters_move and model.steps > plan.steps else 1
         if fewest_steps <= model.steps * (safe_fraction * tolerance):
             return model
-        steps = math.ceil(min(fewest_steps / plan.safety * (_STEP_GROWTH if limit_moves else 1), 1e18))
+        steps = math.ceil(min(fewest_steps / plan.safety_factor * (_STEP_GROWTH if limit_moves else 1), 1e18))
         if stated_steps or implicit_is_cheaper(steps):
             break
         refuse_if_too_long(problem, steps, model.comm)
@@ -140,9 +140,9 @@ def _with_viscosity(model: DiscreteModel, may_add_steps: bool) -> DiscreteModel:
     if plan.capturing is None:
         return model
     limit = _longest_stable_step(model)
-    needed = needed_viscosity(plan.capturing, carried_width(problem, plan.degree, plan.cell_counts))
+    needed = needed_viscosity(plan.capturing, captured_front_width(problem, plan.degree, plan.cell_counts))
     steps = plan.steps
-    while (viscosity := bearable_viscosity(plan.integrator, problem.time.end / steps, limit)) < needed:
+    while (viscosity := max_stable_viscosity(plan.integrator, problem.time.end / steps, limit)) < needed:
         if not may_add_steps or steps > _MAX_STEP_FACTOR * plan.steps:
             break
         steps = math.ceil(_STEP_GROWTH * steps)

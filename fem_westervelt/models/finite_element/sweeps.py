@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...arrays import Array, Sparse
-from ...fem.compiling.product import Product
-from ...parallel import largest, summed
+from ...fem.compiling.product import SparseProduct
+from ...parallel import global_max, global_sum
 from ...physics.nonlinearity import Nonlinearity
 from ..records import FINAL_LEVELS, SensorRecord
 from ..stepping.probes import Probe, Probes
@@ -32,20 +32,20 @@ def _empty_record(model: DiscreteModel, *directions: int) -> SensorRecord:
 
 
 def _summed_over_ranks(sensors: SensorRecord, model: DiscreteModel) -> SensorRecord:
-    return SensorRecord(*(summed(model.comm, part) for part in sensors))
+    return SensorRecord(*(global_sum(model.comm, part) for part in sensors))
 
 
 def _probes(model: DiscreteModel, stepper: Stepper, sensors: SensorRecord) -> Probes:
-    curves = Probe(model.curves, sensors.curves, first=model.steps + 1 - FINAL_LEVELS)
+    curves = Probe(model.curves, sensors.curves, first_level=model.steps + 1 - FINAL_LEVELS)
     return Probes(stepper.pressure, Probe(model.hydrophones, sensors.traces), curves)
 
 
-def record(model: DiscreteModel, progress: Callable[[int], None]) -> SensorRecord:
+def record_sensors(model: DiscreteModel, progress: Callable[[int], None]) -> SensorRecord:
     """Return the sensor record of the model's problem as it is stated."""
-    return run(model, model.stepper, model.functions, None, progress)[0]
+    return run_forward(model, model.stepper, model.functions, None, progress)[0]
 
 
-def run(
+def run_forward(
     model: DiscreteModel,
     stepper: Stepper,
     functions: Sequence[Nonlinearity],
@@ -53,14 +53,14 @@ def run(
     progress: Callable[[int], None],
 ) -> tuple[SensorRecord, Array]:
     """Return the sensor record, and the lowest and highest pressure in `medium`. Without a medium, both are 0."""
-    nodes = slice(0) if medium is None else model.space.runs[medium]
+    nodes = slice(0) if medium is None else model.space.medium_slices[medium]
     stride = max(_MIN_RANGE_STRIDE, model.steps // _RANGE_SAMPLES)
 
     def sweep() -> tuple[SensorRecord, Array]:
         sensors = _empty_record(model)
         probes = _probes(model, stepper, sensors)
-        probes.note(0)
-        pressure, last_valid = stepper.pressure[nodes], stepper.last_right_level
+        probes.sample(0)
+        pressure, last_valid = stepper.pressure[nodes], stepper.last_valid_level
         low = high = 0.0
         for first, last in itertools.pairwise([0, *range(model.steps % stride, model.steps + 1, stride)]):
             stepper.advance_to(first, last, probes)
@@ -68,10 +68,10 @@ def run(
                 progress(level)
             valid = pressure if last_valid is None else pressure[last_valid[nodes] >= last]
             low, high = valid.min(initial=low), valid.max(initial=high)
-        pressure_range = np.array([-largest(model.comm, -low), largest(model.comm, high)], dtype=float)
+        pressure_range = np.array([-global_max(model.comm, -low), global_max(model.comm, high)], dtype=float)
         return _summed_over_ranks(sensors, model), pressure_range
 
-    return stepper.solving(functions, sweep)
+    return stepper.run_from_start(functions, sweep)
 
 
 def run_tangent(
@@ -88,7 +88,7 @@ def run_tangent(
         derivative = _empty_record(model, directions.count)
         tape = stepper.new_tape()
         tangent = stepper.tangent(directions, tolerance)
-        hydrophones, curves = Product(model.hydrophones), Product(model.curves)
+        hydrophones, curves = SparseProduct(model.hydrophones), SparseProduct(model.curves)
         for step in range(model.steps):
             stepper.advance(step, tape)
             tangent.advance(step, tape)
@@ -98,7 +98,7 @@ def run_tangent(
             progress(step + 1)
         return _summed_over_ranks(derivative, model)
 
-    return stepper.solving(functions, sweep)
+    return stepper.run_from_start(functions, sweep)
 
 
 def run_adjoint(
@@ -121,14 +121,14 @@ def run_adjoint(
     def sweep() -> Array:
         sensors = _empty_record(model)
         probes = _probes(model, stepper, sensors)
-        probes.note(0)
+        probes.sample(0)
         adjoint = stepper.adjoint(directions, tolerance)
         sources: SensorRecord | None = None  # until the first pass has reached the end
 
         def advance(step: int, tape: Array | None) -> None:
             stepper.advance(step, tape)
             if sources is None:
-                probes.note(step + 1)
+                probes.sample(step + 1)
             progress(0)  # Only the backward steps are counted.
 
         def step_back(step: int, tape: Array) -> None:
@@ -142,11 +142,11 @@ def run_adjoint(
             progress(model.steps - step)
 
         # The sizes are summed because all ranks must follow the same schedule.
-        tape_size, state_size = summed(model.comm, np.array([stepper.new_tape().size, stepper.snapshot().size]))
+        tape_size, state_size = global_sum(model.comm, np.array([stepper.new_tape().size, stepper.snapshot().size]))
         revolve(stepper, advance, step_back, 0, model.steps, _ADJOINT_MEMORY, tape_size / state_size)
-        return summed(model.comm, adjoint.gradient())
+        return global_sum(model.comm, adjoint.gradient())
 
-    return stepper.solving(functions, sweep)
+    return stepper.run_from_start(functions, sweep)
 
 
 def _compact_transpose(sampler: Sparse) -> tuple[Array, Sparse]:

@@ -11,7 +11,7 @@ from ...physics.medium import Medium
 from ...physics.mesh import SIDES, side_of
 from ...physics.problem import Problem
 from ...physics.transducer import Transducer
-from ...planning.sources import driving_frequency, sensitive_points
+from ...planning.sources import driving_frequency, hydrophone_quadrature
 from ...quantities.waveform import Waveform
 from ..protocol import NotApplicable
 
@@ -295,7 +295,7 @@ def _crossings(inner: float, outer: float) -> list[tuple[float, float]]:
 
 def _receiver(problem: Problem, name: str, axis: int, end: int) -> Receiver:
     sensor, (low, high) = problem.hydrophone[name], problem.mesh.corners
-    points, slack = sensitive_points(problem, sensor)[0], _ROUNDING * (high - low)
+    points, slack = hydrophone_quadrature(problem, sensor)[0], _ROUNDING * (high - low)
     outside = (points < low - slack) | (points > high + slack)
     if outside.any():
         raise NotApplicable(f"hydrophone.{name} lies outside the mesh")

@@ -139,7 +139,7 @@ class Marcher:
         self,
         stages: list[Stage],
         sought: int | None,
-        of_f: Piecewise | None,
+        f_directions: Piecewise | None,
         of_drive: Array,
         tick: Callable[[int], None],
     ) -> Array:
@@ -168,30 +168,34 @@ class Marcher:
             parts.append(self._march((count,), source_term))
             tick(sum(part.shape[1] for part in parts))
 
-        if of_f is not None:
-            powers = [self._powers(stage, of_f).astype(real) if stage.medium == sought else None for stage in stages]
+        if f_directions is not None:
+            powers = [
+                self._powers(stage, f_directions).astype(real) if stage.medium == sought else None for stage in stages
+            ]
 
             def change_of_integral(coefficients: Array, place: int) -> Array | None:
                 matrix = powers[place]
                 return None if matrix is None else (matrix @ coefficients).T.reshape(-1, *weights[0].shape)
 
-            for first in range(0, of_f.flat.shape[1], batch):
-                coefficients = np.ascontiguousarray(of_f.flat[:, first : first + batch], dtype=real)
+            for first in range(0, f_directions.flat_coefficients.shape[1], batch):
+                coefficients = np.ascontiguousarray(
+                    f_directions.flat_coefficients[:, first : first + batch], dtype=real
+                )
                 march(coefficients.shape[1], None, functools.partial(change_of_integral, coefficients))
         for first in range(0, len(of_drive), batch):
             drives = of_drive[first : first + batch, : self.frequencies].astype(self._dtype)
             march(len(drives), drives, lambda place: None)
         return np.concatenate(parts, axis=1)
 
-    def adjoint(self, stages: list[Stage], sought: int | None, of_f: Piecewise, weights: Array) -> Array:
+    def adjoint(self, stages: list[Stage], sought: int | None, f_directions: Piecewise, weights: Array) -> Array:
         """Return the transpose of `tangent` for the directions `of_f`, applied to a spectrum for each hydrophone."""
-        gradient, remaining = np.zeros(len(of_f.flat)), list(stages)
+        gradient, remaining = np.zeros(len(f_directions.flat_coefficients)), list(stages)
 
         def source_term(of_integral: Array) -> Array:
             """Undo the latest stage. With `RecordSampler.transpose`'s inner product, each FFT has the other's form."""
             stage, values = remaining.pop(), self._to_points(of_integral, self._analysis.T)
             if stage.medium == sought:
-                gradient[:] += self._powers(stage, of_f).T @ values.ravel() / len(self._fade)
+                gradient[:] += self._powers(stage, f_directions).T @ values.ravel() / len(self._fade)
             return self._to_modes(values * stage.f * self._fade, self._synthesis.T)
 
         state = np.zeros(self._filter.shape, dtype=complex)
@@ -213,7 +217,7 @@ class Marcher:
                 source_term(self._source_reflection * _BOUND_WAVE * self._filter * state)
             else:
                 state = segment.transmission.conj() * state
-        return gradient @ of_f.flat
+        return gradient @ f_directions.flat_coefficients
 
     @property
     def _dtype(self) -> np.dtype:
@@ -252,7 +256,7 @@ class Marcher:
 
     def _powers(self, stage: Stage, of_f: Piecewise) -> Array:
         """Return the sparse matrix from the coefficients of a change of f to the damped change of F."""
-        powers = of_f.powers(stage.pressure.ravel(), derivative=0)
+        powers = of_f.evaluation_matrix(stage.pressure.ravel(), derivative=0)
         powers.data.reshape(*stage.pressure.shape, -1)[:] *= self._decay[:, None]
         return powers
 

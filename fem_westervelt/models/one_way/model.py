@@ -13,7 +13,7 @@ from ...errors import ComputationError
 from ...parallel import Communicator
 from ...physics.paths import with_values
 from ...physics.problem import Problem
-from ...physics.uncertain_numbers import Acts
+from ...physics.uncertain_numbers import ActsOn
 from ...quantities.piecewise import Piecewise
 from ..protocol import Directions, ModelInfo, Ticker, Variation, as_failure
 from ..records import FINAL_LEVELS, Discretisation, SensorRecord
@@ -86,7 +86,7 @@ class OneWayModel:
             has_sought_medium=any(layer.index == self.sought for layer in beam.geometry.layers),
             bytes=_BYTES_PER_STAGE_VALUE * work,
             bytes_per_direction=16 * steps * len(self.problem.hydrophone),
-            tangent_effects=frozenset({Acts.DRIVE}),
+            tangent_effects=frozenset({ActsOn.DRIVE}),
         )
 
     def predict(

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from ...errors import InputError
 from ...fem.system import System
-from ...parallel import on_all
+from ...parallel import on_each_rank
 from ...planning.plan import Integrator, Plan
 
 
@@ -33,7 +33,7 @@ SUPPORTED: dict[Integrator, set[Feature]] = {
 def _needed_features(system: System, plan: Plan) -> list[Feature]:
     """Return what this rank needs. The matrices are inspected, not the case, so no new kind of term is overlooked."""
     nodes, problem = system.space.nodes, system.problem
-    among_states = system.coupling[nodes:, 2 * nodes + system.offsets[-1] :]
+    among_states = system.coupling[nodes:, 2 * nodes + system.state_offsets[-1] :]
     is_needed = {
         Feature.COUPLING: system.coupling.count_nonzero(),
         Feature.STATE_FEEDBACK: sparse.triu(among_states, 1).count_nonzero(),
@@ -46,7 +46,7 @@ def _needed_features(system: System, plan: Plan) -> list[Feature]:
     return [feature for feature in Feature if is_needed[feature]]
 
 
-def require_honoured(system: System, plan: Plan) -> None:
+def require_supported(system: System, plan: Plan) -> None:
     """Raise `InputError` if the system needs a feature that the plan's integrator lacks. Collective."""
     if plan.scheme == "implicit":
         other_scheme, other_features = "explicit", SUPPORTED["runge_kutta"]
@@ -61,4 +61,4 @@ def require_honoured(system: System, plan: Plan) -> None:
                     f"time.scheme: the {plan.integrator} integrator cannot honour {feature.value}; {remedy}."
                 )
 
-    on_all(system.space.comm, check)
+    on_each_rank(system.space.comm, check)

@@ -3,7 +3,7 @@
 import math
 import zlib
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +11,7 @@ from scipy import sparse
 from ...arrays import Array, Sparse
 from ...fem.aperture import apertures
 from ...fem.system import System
-from ...parallel import largest, on_all, summed
+from ...parallel import global_max, global_sum, on_each_rank
 from ...physics.problem import Problem
 from .face_loss import FaceLoss
 
@@ -32,20 +32,9 @@ class DriveBlock:
         forcing_integral: The forcing integrated over each whole step, shape (steps, nodes); None without a forcing.
     """
 
-    fixed: Array
+    fixed_pressure: Array
     load: Array
-    gain: Array | None
-
-    def addresses(self, row: int) -> tuple[int, int, int]:
-        """Return the address of one step's `fixed_pressure`, its stride in values, and the address of its `load`."""
-        fixed, load = self._base_addresses
-        stride = self.fixed.strides[0]
-        return fixed + row * stride, stride // 8, load + row * self.load.strides[0]
-
-    @cached_property
-    def _base_addresses(self) -> tuple[int, int]:
-        assert self.fixed[0].flags.c_contiguous and self.load.flags.c_contiguous
-        return self.fixed.ctypes.data, self.load.ctypes.data
+    forcing_integral: Array | None
 
 
 class Drive:
@@ -67,12 +56,12 @@ class Drive:
             self._apertures = apertures(space, problem)
         else:
             self._apertures = operators.apertures
-        matrices = [operators.off_axis(aperture.loads) for aperture in self._apertures]
+        matrices = [operators.eliminate_axis(aperture.loads) for aperture in self._apertures]
         if self._forcing is None:
             loaded = np.unique(np.concatenate([np.zeros(0), *(matrix.indices for matrix in matrices)]))
         else:
             loaded = np.arange(space.nodes)
-            self._points = operators.stated_points(slice(None))
+            self._points = operators.evaluation_points(slice(None))
         self.nodes = loaded.astype(np.int32) if nodes is None else nodes
         # Each takes the velocities of one transducer's elements to the load at the nodes.
         self._load_matrices = [sparse.csr_array(matrix[:, self.nodes].T) for matrix in matrices]
@@ -88,20 +77,20 @@ class Drive:
             self._zero_pressure = np.broadcast_to(zeros, (self._block_steps, *zeros.shape))
         self._block_index, self._block = -1, DriveBlock(np.zeros(0), np.zeros(0), None)
 
-        self.checksummed = False
+        self.checksum_eagerly = False
         self._block_sums: dict[int, tuple[list[int], Array]] = {}
-        self._load_weights = space.marks(self.nodes)
-        self._fixed_weights = space.marks(operators.fixed, once=True)
+        self._load_weights = space.checksum_weights(self.nodes)
+        self._fixed_weights = space.checksum_weights(operators.fixed, divided_by_copies=True)
 
     def _steps_that_fit(self, nodes: int) -> int:
-        values_per_step = 3 * largest(self._system.space.comm, nodes) + 1
+        values_per_step = 3 * global_max(self._system.space.comm, nodes) + 1
         return max(1, min(_MAX_BLOCK_STEPS, _MAX_BLOCK_VALUES // values_per_step))
 
     def _split_off_lossy_faces(self) -> list[tuple[Sparse, FaceLoss]]:
         """Remove from each load matrix the rows that lie in a lossy medium, and return those with their filters."""
         system, faces = self._system, []
-        for medium_nodes, loss in zip(system.space.runs, system.relaxations, strict=True):
-            if not loss.absorbs:
+        for medium_nodes, loss in zip(system.space.medium_slices, system.relaxations, strict=True):
+            if not loss.is_lossy:
                 continue
             inside = (medium_nodes.start <= self.nodes) & (self.nodes < medium_nodes.stop)
             for transducer, matrix in enumerate(self._load_matrices):
@@ -111,13 +100,13 @@ class Drive:
                     faces.append((part, FaceLoss(loss, system.step, partial(self._velocities_by_step, transducer))))
         return faces
 
-    def at(self, step: int) -> tuple[DriveBlock, int]:
+    def block_at(self, step: int) -> tuple[DriveBlock, int]:
         """Return the block that holds a step, and the step's row in it. Only the latest block is cached."""
         index, row = divmod(step, self._block_steps)
         if index != self._block_index:
-            self._block = on_all(self._system.space.comm, lambda: self._evaluate(index))
+            self._block = on_each_rank(self._system.space.comm, lambda: self._evaluate(index))
             self._block_index = index
-            if self.checksummed:
+            if self.checksum_eagerly:
                 self._sums_of_block(index)
         return self._block, row
 
@@ -134,7 +123,7 @@ class Drive:
         followed by the sums of magnitudes.
         """
         blocks = [self._sums_of_block(index)[1] for index in range(math.ceil(steps / self._block_steps))]
-        by_step = summed(self._system.space.comm, np.concatenate([np.zeros((0, 2)), *blocks])[:steps])
+        by_step = global_sum(self._system.space.comm, np.concatenate([np.zeros((0, 2)), *blocks])[:steps])
         by_step *= (1.5 + np.sin(np.arange(steps) ** 1.5))[:, None]  # Irregular weights reveal a shift in time.
         intervals = np.array_split(by_step, _SIGNATURE_INTERVALS) + np.array_split(abs(by_step), _SIGNATURE_INTERVALS)
         return np.array([interval.sum(axis=0) for interval in intervals]).T
@@ -142,13 +131,13 @@ class Drive:
     def _sums_of_block(self, index: int) -> tuple[list[int], Array]:
         """Return a block's checksums, and its mid-step sums over the nodes for the signature, shape (steps, 2)."""
         if index not in self._block_sums:
-            block, _ = self.at(index * self._block_steps)
-            fixed_checksum = zlib.crc32(np.ascontiguousarray(block.fixed[: self._checksum_steps]))
+            block, _ = self.block_at(index * self._block_steps)
+            fixed_checksum = zlib.crc32(np.ascontiguousarray(block.fixed_pressure[: self._checksum_steps]))
             loads = np.split(block.load, self._block_steps // self._checksum_steps)
             sums = np.zeros((self._block_steps, 2))
             sums[:, 0] = block.load[:, 1] @ self._load_weights
             if self._zero_pressure is None:
-                sums[:, 1] = block.fixed[:, 1] @ self._fixed_weights
+                sums[:, 1] = block.fixed_pressure[:, 1] @ self._fixed_weights
             self._block_sums[index] = [zlib.crc32(load, fixed_checksum) for load in loads], sums
         return self._block_sums[index]
 
@@ -157,7 +146,7 @@ class Drive:
         fixed = np.zeros((len(times), len(operators.fixed)))
         for name, nodes in operators.dirichlet.items():
             if (pressure := self._problem.boundary[name].pressure) is not None:
-                values = pressure(operators.stated_points(nodes), times, f"boundary.{name}.pressure")
+                values = pressure(operators.evaluation_points(nodes), times, f"boundary.{name}.pressure")
                 fixed[:, np.searchsorted(operators.fixed, nodes)] = values
         return fixed
 

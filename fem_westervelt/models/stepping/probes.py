@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ...arrays import Array, Sparse
-from ...fem.compiling.product import Product
+from ...fem.compiling.product import SparseProduct
 from ...fem.compiling.structs import sparse_rows, struct, struct_array
 
 
@@ -12,7 +12,7 @@ class Probe(NamedTuple):
 
     sampler: Sparse
     record: Array
-    first: int = 0
+    first_level: int = 0
     stride: int = 1
 
 
@@ -25,7 +25,7 @@ class Probes:
 
     def __init__(self, pressure: Array, *probes: Probe) -> None:
         self._probes = [probe for probe in probes if probe.sampler.nnz]
-        self._readers = [Product(probe.sampler).reader(pressure) for probe in self._probes]
+        self._readers = [SparseProduct(probe.sampler).reader(pressure) for probe in self._probes]
         structs = [
             struct(
                 "Probe",
@@ -39,7 +39,7 @@ class Probes:
         ]
         self.struct = struct("Probes", count=len(structs), probes=struct_array("Probe", structs))
 
-    def note(self, level: int) -> None:
+    def sample(self, level: int) -> None:
         """Store the current pressure in every probe that is due at this time level."""
         for (_, record, first_level, stride), read in zip(self._probes, self._readers, strict=True):
             row, remainder = divmod(level - first_level, stride)

@@ -17,7 +17,7 @@ IN_LAYERS = "layers."  # a row for each cell of an absorbing layer
 OVER_RANKS = "ranks."  # a partial sum over the ranks
 
 
-def with_places(space: Space, state: dict[str, Array]) -> dict[str, Array]:
+def with_cell_numbering(space: Space, state: dict[str, Array]) -> dict[str, Array]:
     """Return this rank's state with the cell numbering and the totals that `redistributed` needs. Collective."""
     totals = {
         f"total.{key}": np.array([space.add_copies(row) for row in rows]).reshape(rows.shape)
@@ -27,7 +27,7 @@ def with_places(space: Space, state: dict[str, Array]) -> dict[str, Array]:
     return state | totals | {"cells": space.cell_numbers, "cell_nodes": space.cell_nodes, "in_layer": space.in_layer}
 
 
-def moved(space: Space, parts: Iterable[dict[str, Array]]) -> dict[str, Array]:
+def redistributed(space: Space, parts: Iterable[dict[str, Array]]) -> dict[str, Array]:
     """Assemble this rank's state from those that the ranks of an earlier run stored, one at a time. Collective."""
     state: dict[str, Array] = {}
     copies = space.add_copies(np.ones(space.nodes))

@@ -25,13 +25,13 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import ComputationError, InputError
-from ...fem.compiling.product import Product
+from ...fem.compiling.product import SparseProduct
 from ...fem.system import System
-from ...parallel import largest, on_all, on_any
+from ...parallel import any_rank, global_max, on_each_rank
 from ...physics.nonlinearity import Nonlinearity, pieces_of
 from .drive import Drive
 from .probes import Probes
-from .tables.nodal import SMALLEST_MARGIN, NodalDirections, NodalNonlinearity
+from .tables.nodal import MIN_ONE_MINUS_F, NodalDirections, NodalNonlinearity
 
 if TYPE_CHECKING:
     from ..spectral.explicit.capturing.heat import FrontHeat
@@ -53,7 +53,7 @@ class Tangent(Protocol):
         The caller reuses the tape for the next step, so keep no reference to it.
         """
 
-    def sample(self, sampler: Product) -> Array:
+    def sample(self, sampler: SparseProduct) -> Array:
         """Return `sampler @ dp` at the current level, shape (points, directions). The caller sums it over the ranks."""
 
 
@@ -109,25 +109,25 @@ class Stepper(ABC):
 
     pressure: Array
     tape_rows: int
-    reached = 0
+    reached_level = 0
     speed_margin = math.inf
-    first_live_level: Array | None = None
-    last_right_level: Array | None = None
+    first_active_level: Array | None = None
+    last_valid_level: Array | None = None
     front_heat: "FrontHeat | None" = None
 
     def __init__(self, system: System) -> None:
         self.system, self.space = system, system.space
         self.drive = Drive(system)
         problem = system.problem
-        self.has_steady = any((problem.source.forcing, problem.initial.pressure, problem.initial.pressure_rate))
-        self.steady = np.zeros(self.space.nodes if self.has_steady else 0)
+        self.has_steady_load = any((problem.source.forcing, problem.initial.pressure, problem.initial.pressure_rate))
+        self.steady_load = np.zeros(self.space.nodes if self.has_steady_load else 0)
 
     @abstractmethod
     def stiffness(self, w: Array) -> Array:
         """Return K w, not added over copies. It must work before the state is set."""
 
     @abstractmethod
-    def _begin(self, pressure: Array, integral: Array) -> None:
+    def _set_initial_state(self, pressure: Array, integral: Array) -> None:
         """Set the state at level 0 from the pressure p and the integral F(p), with all linear states at rest.
 
         `start` has already set `nonlinearity` and `steady_load`. Nothing may carry over from an earlier run.
@@ -168,16 +168,20 @@ class Stepper(ABC):
 
     def start(self, functions: Sequence[Nonlinearity]) -> None:
         """Begin a run at level 0, with one f for each medium."""
-        self.reached = 0
-        self.nonlinearity = on_all(self.space.comm, lambda: NodalNonlinearity(functions, self.space.runs))
+        self.reached_level = 0
+        self.nonlinearity = on_each_rank(
+            self.space.comm, lambda: NodalNonlinearity(functions, self.space.medium_slices)
+        )
         pressure, rate = self.initial_data()
         integral, f = self.nonlinearity(pressure)
         self.require_nondegenerate(-1, pressure, f)
-        if self.has_steady:
-            self.steady[:] = self.system.steady_load(pressure, rate, f, self.stiffness)
-        self._begin(pressure, integral)
+        if self.has_steady_load:
+            self.steady_load[:] = self.system.steady_load(pressure, rate, f, self.stiffness)
+        self._set_initial_state(pressure, integral)
 
-    def solving[T](self, functions: Sequence[Nonlinearity], work: Callable[[], T], speed_margin: float = 1.0) -> T:
+    def run_from_start[T](
+        self, functions: Sequence[Nonlinearity], work: Callable[[], T], speed_margin: float = 1.0
+    ) -> T:
         """Call `start`, and then return the result of `work`, which takes the steps.
 
         A stepper with an active region allows for at least the given `speed_margin`. If the wave outruns the region,
@@ -188,13 +192,13 @@ class Stepper(ABC):
 
     def advance_to(self, first: int, last: int, probes: Probes) -> None:
         """Advance from the current level `first` to level `last`. The probes sample every new level."""
-        self.reached = first
+        self.reached_level = first
         for step in range(first, last):
             self.advance(step)
-            probes.note(step + 1)
-            self.reached += 1
+            probes.sample(step + 1)
+            self.reached_level += 1
 
-    def live_nodes(self, levels: Array) -> Array:
+    def active_node_counts(self, levels: Array) -> Array:
         """Return how many of this rank's nodes lie in the active region at each of the levels."""
         return np.full(len(levels), self.space.nodes)
 
@@ -203,32 +207,32 @@ class Stepper(ABC):
 
     def initial_data(self) -> tuple[Array, Array]:
         """Return the pressure, with its Dirichlet values, and the pressure's rate of change at t = 0."""
-        pressure, rate = on_all(
+        pressure, rate = on_each_rank(
             self.space.comm, lambda: (self.system.initial("pressure"), self.system.initial("pressure_rate"))
         )
-        first_block, _ = self.drive.at(0)
-        pressure[self.system.operators.fixed] = first_block.fixed[0, 0]
+        first_block, _ = self.drive.block_at(0)
+        pressure[self.system.operators.fixed] = first_block.fixed_pressure[0, 0]
         return pressure, rate
 
-    def steady_tangent(self, directions: NodalDirections) -> Array:
+    def steady_load_tangent(self, directions: NodalDirections) -> Array:
         """Return the derivative -M df(p) ∂p/∂t of `steady_load` at t = 0, with a column for each direction."""
-        derivative = np.zeros((len(self.steady), directions.count))
-        if self.has_steady:
+        derivative = np.zeros((len(self.steady_load), directions.count))
+        if self.has_steady_load:
             pressure, rate = self.initial_data()
-            nodes = self.space.runs[directions.medium]
+            nodes = self.space.medium_slices[directions.medium]
             mass = self.system.mass[nodes][:, nodes]
             derivative[nodes] = -mass @ (rate[nodes, None] * directions.pieces(pressure[nodes]))
         return derivative
 
-    def steady_moments(self, directions: NodalDirections, weights: Array) -> Array:
+    def steady_load_adjoint(self, directions: NodalDirections, weights: Array) -> Array:
         """Return the gradient of `weights · steady_load` with respect to the polynomial coefficients of df."""
-        if not self.has_steady:
+        if not self.has_steady_load:
             return directions.new_moments()
         pressure, rate = self.initial_data()
-        nodes = self.space.runs[directions.medium]
-        return -directions.pieces.powers(pressure[nodes], 1).T @ (rate * (self.system.mass @ weights))[nodes]
+        nodes = self.space.medium_slices[directions.medium]
+        return -directions.pieces.evaluation_matrix(pressure[nodes], 1).T @ (rate * (self.system.mass @ weights))[nodes]
 
-    def stored(self) -> dict[str, Array]:
+    def checkpoint_state(self) -> dict[str, Array]:
         """Return this rank's state for a checkpoint on disk.
 
         This default can be resumed only on as many ranks. To lift that limit, use the keys of `redistribution`.
@@ -237,23 +241,23 @@ class Stepper(ABC):
 
     def resume(self, stored: dict[str, Array], step: int) -> None:
         """Continue at level `step` from what `checkpoint_state` returned. Call `start` first."""
-        if on_any(self.space.comm, stored["stepper"].shape != self.snapshot().shape):
+        if any_rank(self.space.comm, stored["stepper"].shape != self.snapshot().shape):
             raise InputError("the checkpoint has another mesh, or was made on another kind of processor; start afresh.")
         self.restore(stored["stepper"], step)
 
     def require_nondegenerate(self, step: int, pressure: Array, f: Array) -> None:
         """Raise `ComputationError` if 1 - f is too near 0, or is NaN, at any node at the end of a step."""
-        if f.max(initial=0) < 1 - SMALLEST_MARGIN:
-            self.fail_at(step, -1, 0.0)  # Another rank may have failed.
+        if f.max(initial=0) < 1 - MIN_ONE_MINUS_F:
+            self.raise_if_failed(step, -1, 0.0)  # Another rank may have failed.
         else:
             node = int(np.argmax(f))
-            self.fail_at(step, node, pressure[node])
+            self.raise_if_failed(step, node, pressure[node])
 
-    def fail_at(self, step: int, node: int, pressure: float) -> None:
+    def raise_if_failed(self, step: int, node: int, pressure: float) -> None:
         """Raise `ComputationError` on all ranks if the step failed on any. The others pass -1 as `node`."""
-        if on_any(self.space.comm, node >= 0):
+        if any_rank(self.space.comm, node >= 0):
             message = self._failure_message(step, node, pressure) if node >= 0 else ""
-            raise ComputationError(largest(self.space.comm, message))
+            raise ComputationError(global_max(self.space.comm, message))
 
     def _when_and_where(self, step: int, node: int) -> str:
         position = ", ".join(f"{coordinate:.4g}" for coordinate in self.space.points[node])
@@ -263,7 +267,7 @@ class Stepper(ABC):
         where = self._when_and_where(step, node)
         if not abs(pressure) < _BLOWN_UP:
             return f'the pressure is not finite {where}. Raise time.steps, or use time.scheme = "implicit".'
-        medium = next(index for index, nodes in enumerate(self.space.runs) if node < nodes.stop)
+        medium = next(index for index, nodes in enumerate(self.space.medium_slices) if node < nodes.stop)
         if np.isnan(pieces_of(self.nonlinearity.functions[medium])(np.array([pressure]))).any():
             return (
                 f"the nonlinearity is not finite for p = {pressure:.4g} Pa, reached {where}. "

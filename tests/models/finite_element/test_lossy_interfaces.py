@@ -169,10 +169,10 @@ def test_no_mode_grows_at_the_longest_step(integrator, diffusivity):
 def test_the_load_in_a_lossy_medium_does_not_depend_on_where_a_run_resumes():
     system = model_of(stack(LOSSES["power law"], {}, "runge_kutta", 4000)).stepper.system
     in_order, resumed = Drive(system), Drive(system)
-    loads = [in_order.at(step)[0].load for step in range(4000)]
+    loads = [in_order.block_at(step)[0].load for step in range(4000)]
     assert loads[-1].any() and loads[-1] is not loads[0]
     for step in (3999, 1500):
-        assert np.array_equal(resumed.at(step)[0].load, loads[step])
+        assert np.array_equal(resumed.block_at(step)[0].load, loads[step])
 
 
 def test_a_stored_plan_without_the_real_density_key_keeps_the_complex_density():

@@ -8,7 +8,7 @@ from problems import MATCHED_END, channel
 from support import model_of, relative_error
 
 import fem_westervelt as fw
-from fem_westervelt.fem.meshing.grid import built_in_patch
+from fem_westervelt.fem.meshing.grid import built_in_partition
 from fem_westervelt.models.finite_element import sweeps
 from fem_westervelt.models.finite_element.preparation import build, prepare
 from fem_westervelt.models.spectral.explicit import travel_times
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.quick
 
 def warped(problem):
     """Return the problem on the same cells, given as a geometry with its inner points moved."""
-    geometry = built_in_patch(problem, [40, 3], MPI.COMM_SELF).geometry
+    geometry = built_in_partition(problem, [40, 3], MPI.COMM_SELF).geometry
     x, y = geometry.points.T
     points = np.c_[x + 0.04 * np.sin(np.pi * x) * np.sin(5 * y), y]
     regions = {name: region.replace(layer=None) for name, region in problem.region.items()}
@@ -70,7 +70,7 @@ def model_and_difference(problem):
     """Return the model, and the relative difference of its records from those without an active region."""
     model = prepare(problem, Requirements(dict.fromkeys(problem.sensors, problem.time.end), whole_field=False), WORLD)
     whole = build(problem, replace(model.plan, has_active_region=False), WORLD)
-    records = [sweeps.record(model, lambda _: None), sweeps.record(whole, lambda _: None)]
+    records = [sweeps.record_sensors(model, lambda _: None), sweeps.record_sensors(whole, lambda _: None)]
     return model, relative_error(*(np.r_[record.traces.ravel(), record.curves[-1]] for record in records))
 
 
@@ -78,13 +78,13 @@ def model_and_difference(problem):
 def test_the_active_region_does_not_change_the_records(name):
     model, difference = model_and_difference(CASES[name]())
     assert difference < 2e-5
-    assert model.stepper.live_nodes(np.arange(model.steps)).mean() < 0.85 * model.space.nodes
+    assert model.stepper.active_node_counts(np.arange(model.steps)).mean() < 0.85 * model.space.nodes
 
 
 def test_a_wave_that_outruns_the_active_region_is_solved_with_a_larger_speed_margin():
     """The plan cannot predict the pressure of a ramp, so the smallest speed margin is tried first."""
     model, difference = model_and_difference(plane("p", "0.1*tanh(t/2)**3"))
-    assert (model.plan.peak, model.stepper.speed_margin) == (0, 1.02)
+    assert (model.plan.peak_pressure, model.stepper.speed_margin) == (0, 1.02)
     assert difference < 2e-5
 
 
@@ -102,7 +102,7 @@ def test_the_active_region_does_not_change_maps_and_snapshots(monkeypatch):
 
 
 def test_a_dropped_field_is_computed_when_asked_for_and_is_not_saved(tmp_path, monkeypatch):
-    monkeypatch.setattr(requirements, "_LARGE", 0)
+    monkeypatch.setattr(requirements, "_MIN_WORK_TO_DROP_FIELD", 0)
     problem = plane("0").replace(output={"maps": False})
     result, kept = fw.simulate(problem), fw.simulate(problem.replace(output={"field": True}))
     fw.save_result(result, tmp_path)
@@ -115,7 +115,7 @@ def test_a_dropped_field_is_computed_when_asked_for_and_is_not_saved(tmp_path, m
 
 @pytest.mark.parametrize("pairs", [2e7, 1])
 def test_travel_times_follow_snell_and_are_never_late(pairs, monkeypatch):
-    monkeypatch.setattr(travel_times, "_PAIRS", pairs)
+    monkeypatch.setattr(travel_times, "_MAX_DISTANCES", pairs)
     problem = fw.Problem(
         mesh={"rectangle": [[0, 0], [2, 3]]},
         medium={"sound_speed": 1},
@@ -124,7 +124,7 @@ def test_travel_times_follow_snell_and_are_never_late(pairs, monkeypatch):
     )
     domain = model_of(problem.replace(mesh=problem.mesh.replace(cells=[10, 150], degree=1))).space.domain
     x, y = domain.partition.geometry.points.T
-    times = travel_times.earliest(domain, [1, 2], np.where(np.hypot(x, y) == 0, 0, np.inf))
+    times = travel_times.earliest_arrival(domain, [1, 2], np.where(np.hypot(x, y) == 0, 0, np.inf))
     crossing = np.linspace(0, 3, 3001)[:, None]
     exact = (np.hypot(1, crossing) + np.hypot(x - 1, y - crossing) / 2).min(axis=0)
     lateness = (times - exact)[x > 1]
@@ -160,5 +160,5 @@ def test_a_wave_that_forcing_keeps_amplifying_is_solved_only_once():
         hydrophone={"tip": {"position": [1, 0.5]}},
     )
     levels = []
-    sweeps.record(prepare(problem, Requirements({"tip": 1.0}, whole_field=False), WORLD), levels.append)
+    sweeps.record_sensors(prepare(problem, Requirements({"tip": 1.0}, whole_field=False), WORLD), levels.append)
     assert levels == list(range(1, 401))

@@ -9,7 +9,7 @@ from support import model_of
 import fem_westervelt as fw
 from fem_westervelt.fem.system import System
 from fem_westervelt.models.finite_element.discrete import DiscreteModel
-from fem_westervelt.models.spectral.integrators import require_honoured
+from fem_westervelt.models.spectral.integrators import require_supported
 
 pytestmark = pytest.mark.quick
 
@@ -61,4 +61,4 @@ def test_crank_nicolson_refuses_states_that_it_cannot_eliminate():
     nodes, shape = system.space.nodes, system.coupling.shape
     system.coupling = system.coupling + sparse.csr_array(([1.0], ([nodes], [shape[1] - 1])), shape=shape)
     with pytest.raises(fw.InputError, match=r'depend on later ones.* time\.scheme = "explicit"'):
-        require_honoured(system, model.plan)
+        require_supported(system, model.plan)

@@ -11,16 +11,16 @@ from scipy.spatial import KDTree
 
 from ....arrays import Array
 from ....fem.kernel.spans import NEVER
-from ....fem.meshing.collectives import least_of_all, quantile
+from ....fem.meshing.collectives import global_minimum, global_quantile
 from ....fem.meshing.domain import Domain
 from ....fem.meshing.local_partition import LocalPartition
-from ....fem.meshing.partition import Shifts
+from ....fem.meshing.partition import CellGroups
 from ....fem.space import Space
-from ....parallel import Communicator, on_any, summed
+from ....parallel import Communicator, any_rank, global_sum
 from ....physics.problem import Problem
 from ....planning.plan import Plan
 from ....planning.sources import sensor_points
-from .travel_times import earliest, minimum_filter
+from .travel_times import earliest_arrival, minimum_filter
 
 _MARGIN_NODES = 14  # The region is this much wider, because a discrete wave runs a little ahead of the true one.
 _DIFFUSION_WIDTHS = 6  # standard deviations that are allowed for a wavefront that viscosity has spread
@@ -49,29 +49,29 @@ class ActiveRegion:
     comm: Communicator
     arrival: Array
     neighbour_arrival: Array
-    lateness: Array
+    time_to_sensors: Array
     invalid_before_end: Array
     padding: float
     end: float
-    batch: Array
+    arrival_bin: Array
     bin_width: float
 
-    def shifts(self, cost: Array) -> Shifts:
+    def cell_groups(self, cost: Array) -> CellGroups:
         """Group the cells that are active together, for load balancing. `cost` is that of one step of each cell.
 
         A group is half as deep as the active region, in its direction of travel. The cells that are never active
         form group 0: they cost no time, but as much memory as the others.
         """
-        duration = np.clip(self.end - self.arrival - self.lateness + 2 * self.padding, 0, None)
-        bins_in_group = quantile(self.comm, duration[duration > 0], 0.5) / self.bin_width / 2
+        duration = np.clip(self.end - self.arrival - self.time_to_sensors + 2 * self.padding, 0, None)
+        bins_in_group = global_quantile(self.comm, duration[duration > 0], 0.5) / self.bin_width / 2
         bins_in_group = max(bins_in_group // 1, _MIN_BINS_IN_GROUP)
-        group = np.minimum(self.batch, self.end / self.bin_width) // bins_in_group
-        return Shifts(np.where(duration > 0, 1 + group.astype(int), 0), cost * (duration + 1e-3 * self.end))
+        group = np.minimum(self.arrival_bin, self.end / self.bin_width) // bins_in_group
+        return CellGroups(np.where(duration > 0, 1 + group.astype(int), 0), cost * (duration + 1e-3 * self.end))
 
-    def share(self, whole_field: bool = False) -> float:
+    def active_fraction(self, whole_field: bool = False) -> float:
         """Return the fraction of all cell-steps that are active. With `whole_field`, cells stay active to the end."""
-        inactive = self.arrival + (0 if whole_field else self.lateness) - 2 * self.padding
-        active, cells = summed(self.comm, np.array([np.clip(1 - inactive / self.end, 0, 1).sum(), len(inactive)]))
+        inactive = self.arrival + (0 if whole_field else self.time_to_sensors) - 2 * self.padding
+        active, cells = global_sum(self.comm, np.array([np.clip(1 - inactive / self.end, 0, 1).sum(), len(inactive)]))
         return float(active / cells)
 
 
@@ -86,26 +86,27 @@ def find_active_region(domain: Domain, problem: Problem, plan: Plan) -> ActiveRe
     ]
     from_sources = to_sensors = np.zeros(cells.shape)  # at each point of each cell
     if all(key.startswith("boundary") for key in problem.functions):  # Initial data may be anywhere.
-        from_sources = earliest(domain, speeds, _times_at_sources(partition, problem))[cells]
+        from_sources = earliest_arrival(domain, speeds, _times_at_sources(partition, problem))[cells]
     if not plan.requirements.whole_field:
-        to_sensors = earliest(domain, speeds, _times_at_sensors(partition, problem, plan))[cells]
+        to_sensors = earliest_arrival(domain, speeds, _times_at_sensors(partition, problem, plan))[cells]
     never = 1e3 * end  # Unreachable cells get a finite time.
     from_sources, to_sensors = np.minimum(from_sources, never), np.minimum(to_sensors, never)
 
     margin_cells = max(2, math.ceil(_MARGIN_NODES / plan.degree))
     arrival = minimum_filter(partition, from_sources.min(axis=1), margin_cells)
-    binned_times = from_sources if on_any(partition.comm, from_sources.any()) else to_sensors
-    cell_crossing_time = quantile(partition.comm, np.ptp(binned_times, axis=1), 0.5) or end
+    binned_times = from_sources if any_rank(partition.comm, from_sources.any()) else to_sensors
+    cell_crossing_time = global_quantile(partition.comm, np.ptp(binned_times, axis=1), 0.5) or end
     bin_width = _CELLS_PER_BIN * cell_crossing_time
     return ActiveRegion(
         comm=partition.comm,
         arrival=arrival,
         neighbour_arrival=minimum_filter(partition, arrival, 1),
-        lateness=minimum_filter(partition, to_sensors.min(axis=1), margin_cells),
+        time_to_sensors=minimum_filter(partition, to_sensors.min(axis=1), margin_cells),
         invalid_before_end=to_sensors.max(axis=1),
-        padding=plan.requirements.slack + _DIFFUSION_WIDTHS * math.sqrt(end * max(loss.viscosity for loss in losses)),
+        padding=plan.requirements.time_margin
+        + _DIFFUSION_WIDTHS * math.sqrt(end * max(loss.viscosity for loss in losses)),
         end=end,
-        batch=np.floor(binned_times.min(axis=1) / bin_width),
+        arrival_bin=np.floor(binned_times.min(axis=1) / bin_width),
         bin_width=bin_width,
     )
 
@@ -124,7 +125,7 @@ def _times_at_sources(partition: LocalPartition, problem: Problem) -> Array:
             gaps = np.maximum(np.maximum(corners.min(axis=1), -corners.max(axis=1)), 0)
             cells = cells[gaps.max(axis=1) <= 1.01 * source.half_width]
         times[cells] = 0
-    return partition.least(times)
+    return partition.minimum_over_ranks(times)
 
 
 def _times_at_sensors(partition: LocalPartition, problem: Problem, plan: Plan) -> Array:
@@ -133,13 +134,13 @@ def _times_at_sensors(partition: LocalPartition, problem: Problem, plan: Plan) -
     sensors, deadlines = sensor_points(problem, plan.requirements.deadlines)
     tree = KDTree(points)
     tolerance = 1e-9 * np.ptp(partition.bounds, axis=0).max()
-    distances = least_of_all(partition.comm, np.array(tree.query(sensors)[0])) + tolerance
+    distances = global_minimum(partition.comm, np.array(tree.query(sensors)[0])) + tolerance
     times = np.full(len(points), np.inf)
     for nearest, deadline in zip(tree.query_ball_point(sensors, distances), deadlines, strict=True):
         times[nearest] = np.minimum(times[nearest], max(problem.time.end - deadline, 0))
-    times = partition.least(times)
+    times = partition.minimum_over_ranks(times)
     np.minimum.at(times, cells.ravel(), np.repeat(times[cells].min(axis=1), cells.shape[1]))
-    return partition.least(times)
+    return partition.minimum_over_ranks(times)
 
 
 class LocalActiveRegion:
@@ -153,14 +154,14 @@ class LocalActiveRegion:
 
         def at_cells(times: Array) -> Array:
             # Cells and nodes are rounded alike, so that a node is active exactly as long as one of its cells.
-            return space.brought(times.astype(np.float32))
+            return space.redistribute(times.astype(np.float32))
 
         def at_nodes(cell_times: Array) -> Array:
             times = np.full(space.nodes, np.inf, dtype=np.float32)
             np.minimum.at(times, space.cell_nodes.ravel(), np.repeat(cell_times, space.cell_nodes.shape[1]))
             return times
 
-        to_sensors = at_cells(region.lateness)
+        to_sensors = at_cells(region.time_to_sensors)
         self._cell_times = at_cells(region.arrival), to_sensors
         self._node_times = at_nodes(at_cells(region.neighbour_arrival)), at_nodes(to_sensors)
         self._invalid_before_end = at_nodes(at_cells(region.invalid_before_end))
@@ -176,7 +177,7 @@ class LocalActiveRegion:
 
         return in_steps(*self._cell_times), in_steps(*self._node_times)
 
-    def last_right_level(self, step: float, speed_margin: float) -> Array:
+    def last_valid_level(self, step: float, speed_margin: float) -> Array:
         """Return the last level at which each node has the pressure that it would have if all cells were stepped."""
         times = self._end - self._invalid_before_end.astype(float) / speed_margin
         return np.rint(times / step).clip(0, NEVER).astype(np.int32)

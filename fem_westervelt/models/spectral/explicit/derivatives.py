@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ....arrays import Array
-from ....fem.compiling.product import Product
+from ....fem.compiling.product import SparseProduct
 from ....fem.compiling.structs import aligned_zeros, pointer, real_pointer, struct
 from ....planning.plan import Plan
 from ...stepping.drive import Drive
@@ -33,13 +33,15 @@ class ExplicitTangent:
         self._lookups = struct(
             "TableLookups", piece=np.zeros(taped, dtype=np.int32), offset=np.zeros(taped), weight=np.zeros(taped)
         )
-        self._workspaces = [Workspace(layout, load) for load in self._in_groups(stepper.steady_tangent(directions))]
-        self._readers: dict[Product, list[Callable[[], Array]]] = {}
+        self._workspaces = [
+            Workspace(layout, load) for load in self._in_groups(stepper.steady_load_tangent(directions))
+        ]
+        self._readers: dict[SparseProduct, list[Callable[[], Array]]] = {}
 
-        coefficients = self._in_groups(directions.pieces.flat)
+        coefficients = self._in_groups(directions.pieces.flat_coefficients)
         self._coefficients = [real_pointer(group, layout.kernel.real) for group in coefficients]
-        if len(stepper.steady):  # The initial pressure is given, so u = p - F(p) changes by -dF(p).
-            powers = directions.pieces.powers(stepper.pressure, 0)
+        if len(stepper.steady_load):  # The initial pressure is given, so u = p - F(p) changes by -dF(p).
+            powers = directions.pieces.evaluation_matrix(stepper.pressure, 0)
             for workspace, group in zip(self._workspaces, coefficients, strict=True):
                 workspace.y[:nodes] = -mass_share[:, None] * (powers @ group)
 
@@ -72,13 +74,15 @@ class ExplicitTangent:
 
     def _differentiate_loads(self, step: int) -> None:
         """Set the load of each source tangent in this step, by a forward difference."""
-        inputs, index = self._drive.at(step)
+        inputs, index = self._drive.block_at(step)
         first_column = self._directions.count - len(self._perturbed_drives)
         for column, (drive, difference_step) in enumerate(self._perturbed_drives, start=first_column):
             group, lane = divmod(column, self._group_size)
-            self._loads[group, :, :, lane] = (drive.at(step)[0].load[index] - inputs.load[index]) / difference_step
+            self._loads[group, :, :, lane] = (
+                drive.block_at(step)[0].load[index] - inputs.load[index]
+            ) / difference_step
 
-    def sample(self, sampler: Product) -> Array:
+    def sample(self, sampler: SparseProduct) -> Array:
         if sampler not in self._readers:
             self._readers[sampler] = [sampler.reader(workspace.pressure) for workspace in self._workspaces]
         return np.concatenate([read() for read in self._readers[sampler]], axis=1)[:, : self._directions.count]
@@ -91,7 +95,7 @@ class ExplicitAdjoint:
         self._stepper, self._layout, self._directions = stepper, layout, directions
         self._mass_share = layout.mass_share(directions.medium)
         self._library = step_library(stepper.space.domain, plan, "adjoint")
-        self._workspace = Workspace(layout, np.zeros(len(stepper.steady)))
+        self._workspace = Workspace(layout, np.zeros(len(stepper.steady_load)))
         self._next_stage = np.zeros(stepper.space.nodes + stepper.system.states)
         self._moments = directions.new_moments()
         self.pressure = self._workspace.pressure
@@ -103,7 +107,7 @@ class ExplicitAdjoint:
     def gradient(self) -> Array:
         stepper, directions, nodes = self._stepper, self._directions, self._stepper.space.nodes
         # The steady load and the initial u = p - F(p) depend on f as well.
-        moments = self._moments + stepper.steady_moments(directions, self._workspace.steady_load)
+        moments = self._moments + stepper.steady_load_adjoint(directions, self._workspace.steady_load)
         weights = -self._mass_share * self._workspace.y[:nodes]
-        directions.deposit(slice(0, nodes), stepper.initial_data()[0], weights, moments)
-        return moments @ directions.pieces.flat
+        directions.add_moments(slice(0, nodes), stepper.initial_data()[0], weights, moments)
+        return moments @ directions.pieces.flat_coefficients

@@ -16,9 +16,9 @@ from ....fem.kernel.stiffness import Kernel
 from ....fem.meshing.domain import Domain
 from ....fem.operators import Operators
 from ....fem.system import System
-from ....parallel import largest, on_all
+from ....parallel import global_max, on_each_rank
 from ....planning.plan import Plan
-from ...stepping.tables.nodal import SMALLEST_MARGIN, TABLE_MACROS
+from ...stepping.tables.nodal import MIN_ONE_MINUS_F, TABLE_MACROS
 from .capturing.data import capturing_struct
 
 _FOLDER = "models/spectral/explicit"
@@ -40,7 +40,7 @@ def step_library(domain: Domain, plan: Plan, mode: str, lanes_are_directions: bo
     number_macros = {
         "SINGLE_PRECISION": int(plan.single_precision),
         "LANES_ARE_DIRECTIONS": int(lanes_are_directions),
-        "VECTOR_BYTES": -largest(comm, -on_all(comm, toolchain).vector_bytes),
+        "VECTOR_BYTES": -global_max(comm, -on_each_rank(comm, toolchain).vector_bytes),
     }
     cell_macros = {"DIM": domain.partition.geometry.dimension, "N": plan.degree + 1, **number_macros}
     step_macros = {
@@ -56,10 +56,10 @@ def step_library(domain: Domain, plan: Plan, mode: str, lanes_are_directions: bo
             objects.append(compile_object(f"{_FOLDER}/capturing/capturing.c", MODE=_MODES.index(mode), **cell_macros))
         return load_library(f"{_FOLDER}/{mode}.c", *objects, **number_macros, **step_macros, **TABLE_MACROS)
 
-    return on_all(comm, link)
+    return on_each_rank(comm, link)
 
 
-def lanes(domain: Domain, plan: Plan) -> int:
+def numbering_lanes(domain: Domain, plan: Plan) -> int:
     """Return the SIMD width for which `Space` should number the nodes, or 0 for none. It is collective.
 
     That numbering depends on the processor. Only with compiled layers is a checkpoint independent of the numbering.
@@ -97,11 +97,13 @@ class Layout:
         mass = space.add_copies(system.linear_mass.diagonal())
         mass[fixed] = np.inf
         self.inverse_mass = 1 / mass
-        shares = [self.mass_share(medium) for medium in range(len(space.runs))]
-        share_of_copy = np.concatenate([share[nodes] for share, nodes in zip(shares, space.runs, strict=True)])
+        shares = [self.mass_share(medium) for medium in range(len(space.medium_slices))]
+        share_of_copy = np.concatenate([share[nodes] for share, nodes in zip(shares, space.medium_slices, strict=True)])
         mixed = np.flatnonzero((share_of_copy < 1 - 1e-14) & (self.inverse_mass > 0))
 
-        self._chunk_starts = np.concatenate([np.arange(nodes.start, nodes.stop, _CHUNK) for nodes in space.runs])
+        self._chunk_starts = np.concatenate(
+            [np.arange(nodes.start, nodes.stop, _CHUNK) for nodes in space.medium_slices]
+        )
         self._chunk_sizes = np.diff(self._chunk_starts, append=space.nodes)
         self._stretch_terms, stretch_weights = self._mass_stretch()
         chunk_order, ready_counts = self._order_chunks()
@@ -124,13 +126,13 @@ class Layout:
             kernel.real,
             nodes=space.nodes,
             linear_states=system.states,
-            memory_states=system.offsets[-1],
+            memory_states=system.state_offsets[-1],
             stretch_offset=stretch_offset,
             flux_offset=flux_offset,
-            media_count=len(space.runs),
+            media_count=len(space.medium_slices),
             chunk_count=len(self._chunk_starts),
             dt=system.step,
-            min_one_minus_f=SMALLEST_MARGIN,
+            min_one_minus_f=MIN_ONE_MINUS_F,
             media=self._media_structs(),
             chunks=self._chunk_structs(fixed, mixed),
             chunk_order=chunk_order,
@@ -151,13 +153,13 @@ class Layout:
             shared=_node_list_struct(space.shared),
             mixed=_node_list_struct(mixed),
             mass_shares=np.ascontiguousarray(np.column_stack([share[mixed] for share in shares])),
-            shared_slots=space.slots,
+            shared_slots=space.halo_rows,
         )
 
     def mass_share(self, medium: int) -> Array:
         """Return the fraction of each node's mass that belongs to a medium; 0 at the fixed nodes. It is collective."""
         space = self.system.space
-        mass, nodes = np.zeros(space.nodes), space.runs[medium]
+        mass, nodes = np.zeros(space.nodes), space.medium_slices[medium]
         mass[nodes] = self.system.mass.diagonal()[nodes]
         return space.add_copies(mass) * self.inverse_mass
 
@@ -175,8 +177,8 @@ class Layout:
         join_spans(self._interface_spans, np.arange(len(interface_nodes)) // _CHUNK, out=self._interface_block_spans)
 
         self._shared_spans.restrict(node_spans)
-        slot_spans = always_active(int(space.slots.max(initial=-1)) + 1)
-        join_spans(node_spans[:, space.shared], space.slots, out=slot_spans)
+        slot_spans = always_active(int(space.halo_rows.max(initial=-1)) + 1)
+        join_spans(node_spans[:, space.shared], space.halo_rows, out=slot_spans)
         self._halo_block_spans[:] = space.halo.block_spans(slot_spans)
 
     def active_node_counts(self, levels: Array) -> Array:
@@ -193,7 +195,9 @@ class Layout:
         """Yield pairs of views: a part of the state y, and its place in `rows`, shape (nodal_row_count, nodes)."""
         system, node_count = self.system, self.system.space.nodes
         yield y[:node_count], rows[0]
-        for nodes, start, stop in zip(system.space.runs, system.offsets, system.offsets[1:], strict=False):
+        for nodes, start, stop in zip(
+            system.space.medium_slices, system.state_offsets, system.state_offsets[1:], strict=False
+        ):
             if stop > start:
                 memory = y[node_count + start : node_count + stop].reshape(-1, nodes.stop - nodes.start)
                 yield memory, rows[_FIRST_MEMORY_ROW : _FIRST_MEMORY_ROW + len(memory), nodes]
@@ -256,7 +260,7 @@ class Layout:
             "Chunk",
             first=starts,
             count=sizes,
-            medium=space.by_medium(list(range(len(space.runs))))[starts],
+            medium=space.by_medium(list(range(len(space.medium_slices))))[starts],
             first_fixed=np.searchsorted(fixed, starts),
             last_fixed=np.searchsorted(fixed, starts + sizes),
             first_mixed=np.searchsorted(mixed, starts),
@@ -278,7 +282,9 @@ class Layout:
                 rates=loss.rates,
                 weights=loss.weights,
             )
-            for nodes, offset, loss in zip(system.space.runs, system.offsets, system.relaxations, strict=False)
+            for nodes, offset, loss in zip(
+                system.space.medium_slices, system.state_offsets, system.relaxations, strict=False
+            )
         ]
         return struct_array("Medium", media)
 
@@ -323,7 +329,7 @@ class Workspace:
         self.sum = aligned_zeros(layout.state_size, *columns, dtype=real)
         self.stage = aligned_zeros(nodes + layout.state_size, *columns, dtype=real)
         self.pressure = self.stage[:nodes]
-        self._rate = aligned_zeros(nodes + system.states - system.offsets[-1], *columns, dtype=real)
+        self._rate = aligned_zeros(nodes + system.states - system.state_offsets[-1], *columns, dtype=real)
         self.reset_force()
         self.struct = struct(
             "Workspace",

@@ -7,7 +7,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from ....arrays import Array
 from ....fem.space import Space
-from ....parallel import largest, summed
+from ....parallel import global_max, global_sum
 from .stepper import ExplicitStepper
 
 _STABLE_RADIUS = 2.6  # of the half disc in the left half plane that fits inside Runge–Kutta's stability region
@@ -36,7 +36,7 @@ def runge_kutta_limit(stepper: ExplicitStepper, extent: Array) -> float:
     for _ in range(_POWER_ITERATIONS):
         for _ in range(2):  # An oscillation swaps pressure and potential, so the growth is measured over two.
             differentiate()
-        growth.append(largest(space.comm, float(np.abs(state[: space.nodes]).max(initial=0))) or 1e-30)
+        growth.append(global_max(space.comm, float(np.abs(state[: space.nodes]).max(initial=0))) or 1e-30)
         state /= growth[-1]
     # Each differentiation also multiplies by step / 6.
     scaled_radius = float(np.exp(np.mean(np.log(growth[-_AVERAGED_ITERATIONS:])) / 2))
@@ -64,7 +64,7 @@ def _largest_eigenvalue(stepper: ExplicitStepper, extent: Array) -> float:
     copies = space.add_copies(np.ones(space.nodes))
 
     def dot(a: Array, b: Array) -> float:
-        return float(summed(space.comm, np.array([(a / copies) @ b]))[0])
+        return float(global_sum(space.comm, np.array([(a / copies) @ b]))[0])
 
     vector, previous = _start_vector(space, extent) * (scale > 0), np.zeros(space.nodes)
     diagonal: list[float] = []
@@ -78,7 +78,7 @@ def _largest_eigenvalue(stepper: ExplicitStepper, extent: Array) -> float:
     return eigvalsh_tridiagonal(diagonal, norms[1:-1])[-1] if diagonal else 0.0
 
 
-def bearable_viscosity(integrator: str, step: float, limit: float) -> float:
+def max_stable_viscosity(integrator: str, step: float, limit: float) -> float:
     """Return the most viscosity, in seconds, that shock capturing may add. `limit` is the stable step without it."""
     if integrator == "leapfrog":  # It is stable while z (1 - z / 12) (1 + 2 viscosity / step) ≤ 4, for z = λ step².
         z = min(12 * (step / limit) ** 2, 6)

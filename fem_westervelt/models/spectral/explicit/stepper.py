@@ -11,13 +11,13 @@ from ....fem.compiling.structs import Pointer, pointer, struct
 from ....fem.kernel.spans import always_active
 from ....fem.kernel.stiffness import Kernel
 from ....fem.system import System
-from ....parallel import largest, on_any
+from ....parallel import any_rank, global_max
 from ....physics.nonlinearity import Nonlinearity, pieces_of, straight_line
 from ....planning.plan import Plan
 from ...stepping.probes import Probes
 from ...stepping.redistribution import AT_NODES, IN_LAYERS, OVER_COPIES
 from ...stepping.stepper import Stepper
-from ...stepping.tables.nodal import SMALLEST_MARGIN, NodalDirections, NodalNonlinearity
+from ...stepping.tables.nodal import MIN_ONE_MINUS_F, NodalDirections, NodalNonlinearity
 from .active_region import LocalActiveRegion
 from .capturing.heat import FrontHeat
 from .derivatives import ExplicitAdjoint, ExplicitTangent
@@ -59,52 +59,54 @@ class ExplicitStepper(Stepper):
         self.tape_rows = 2 * self.layout.stages
         if plan.capturing:
             self.tape_rows += 1 if plan.integrator == "leapfrog" else 4
-        self.steady = self.steady.astype(kernel.real, copy=False)
+        self.steady_load = self.steady_load.astype(kernel.real, copy=False)
         self._library = step_library(system.space.domain, plan, "forward")
-        self._workspace = Workspace(self.layout, self.steady)
+        self._workspace = Workspace(self.layout, self.steady_load)
         self._failure = struct("Failure", node=-1, step=0, pressure=0.0)
         self.pressure = self._workspace.pressure
         self._set_speed_margin(math.inf)
 
-    def solving[T](self, functions: Sequence[Nonlinearity], work: Callable[[], T], speed_margin: float = 1.0) -> T:
+    def run_from_start[T](
+        self, functions: Sequence[Nonlinearity], work: Callable[[], T], speed_margin: float = 1.0
+    ) -> T:
         # A wave travels at c / √(1 - f(p)), so skip the margins that the expected pressures would exceed.
-        pressures = np.linspace(-1, 1, 21) * self._plan.peak
+        pressures = np.linspace(-1, 1, 21) * self._plan.peak_pressure
         largest_f = max(float(np.nan_to_num(pieces_of(f)(pressures)).max()) for f in functions)
-        needed = max(speed_margin, self._speed_ratio / math.sqrt(max(1 - largest_f, SMALLEST_MARGIN)))
+        needed = max(speed_margin, self._speed_ratio / math.sqrt(max(1 - largest_f, MIN_ONE_MINUS_F)))
         for margin in _SPEED_MARGINS:
             if self._active_region and margin >= needed:
                 with contextlib.suppress(_SpeedMarginError):
                     self._set_speed_margin(margin)
-                    result = super().solving(functions, work)
+                    result = super().run_from_start(functions, work)
                     self._check_speed_margin()
                     return result
         self._set_speed_margin(math.inf)
-        return super().solving(functions, work)
+        return super().run_from_start(functions, work)
 
     def _set_speed_margin(self, speed_margin: float) -> None:
         """Restrict the steps to the active region for this margin; an infinite one keeps everything active."""
         self.speed_margin = speed_margin
         self._margin_exceeded = False
         # The compiled step then reports a wave that is too fast as a failure.
-        self.layout.struct.min_one_minus_f = max(SMALLEST_MARGIN, (self._speed_ratio / speed_margin) ** 2)
+        self.layout.struct.min_one_minus_f = max(MIN_ONE_MINUS_F, (self._speed_ratio / speed_margin) ** 2)
         if self._active_region is None or speed_margin == math.inf:
             self.layout.restrict(always_active(len(self.space.medium)), always_active(self.space.nodes))
-            self.last_right_level = None
+            self.last_valid_level = None
         else:
             self.layout.restrict(*self._active_region.spans(self.system.step, speed_margin))
-            self.last_right_level = self._active_region.last_right_level(self.system.step, speed_margin)
-        self.first_live_level = self.kernel.node_spans[0]
+            self.last_valid_level = self._active_region.last_valid_level(self.system.step, speed_margin)
+        self.first_active_level = self.kernel.node_spans[0]
 
     def _check_speed_margin(self) -> None:
-        if on_any(self.space.comm, self._margin_exceeded):
+        if any_rank(self.space.comm, self._margin_exceeded):
             raise _SpeedMarginError
 
-    def keep_front_heat(self) -> FrontHeat:
+    def track_front_heat(self) -> FrontHeat:
         """Start to accumulate the energy that shock capturing absorbs."""
-        self.front_heat = FrontHeat(self.system.operators, self.layout.struct.capturing, self.last_right_level)
+        self.front_heat = FrontHeat(self.system.operators, self.layout.struct.capturing, self.last_valid_level)
         return self.front_heat
 
-    def live_nodes(self, levels: Array) -> Array:
+    def active_node_counts(self, levels: Array) -> Array:
         return self.layout.active_node_counts(levels)
 
     def stiffness(self, w: Array) -> Array:
@@ -112,21 +114,21 @@ class ExplicitStepper(Stepper):
         self.kernel.subtract(w.astype(self.kernel.real), force)
         return -force
 
-    def _begin(self, pressure: Array, integral: Array) -> None:
+    def _set_initial_state(self, pressure: Array, integral: Array) -> None:
         space, system, y = self.space, self.system, self._workspace.y
         u = pressure - space.add_copies(system.mass @ integral) * self.layout.inverse_mass
         u[system.operators.fixed] = 0
         y[:] = 0
         y[: len(u)] = u
         if self._plan.integrator == "leapfrog":  # Its memory variables are half a step ahead, and start with ξ' = p.
-            media = zip(space.runs, system.relaxations, strict=True)
+            media = zip(space.medium_slices, system.relaxations, strict=True)
             rates = np.concatenate([np.tile(pressure[nodes], len(loss.rates)) for nodes, loss in media])
             y[len(u) : len(u) + len(rates)] = system.step / 2 * rates
         self._initialise_stage_at(0)
 
     def _initialise_stage_at(self, step: int) -> None:
-        inputs, index = self.drive.at(step)
-        self._initialise_stage(self.nonlinearity, inputs.fixed[index])
+        inputs, index = self.drive.block_at(step)
+        self._initialise_stage(self.nonlinearity, inputs.fixed_pressure[index])
 
     def _initialise_stage(self, nonlinearity: NodalNonlinearity, fixed_pressures: Array) -> None:
         """Compute the pressure and the other stage values from the state y."""
@@ -142,40 +144,42 @@ class ExplicitStepper(Stepper):
         self._advance_in_block(step, step + 1, tape, pointer(None))
 
     def advance_to(self, first: int, last: int, probes: Probes) -> None:
-        self.reached = first
-        while self.reached < last:
-            self._advance_in_block(self.reached, last, None, probes.struct)
+        self.reached_level = first
+        while self.reached_level < last:
+            self._advance_in_block(self.reached_level, last, None, probes.struct)
 
     def _advance_in_block(self, first: int, last: int, tape: Array | None, probes: Pointer) -> None:
         """Step towards the level `last` in one compiled call, as far as the drive's current block of inputs goes.
 
         A step of a small mesh would otherwise take hardly longer than the Python around it.
         """
-        inputs, index = self.drive.at(first)
+        inputs, index = self.drive.block_at(first)
         # A forcing changes the steady load after every step.
-        last = min(last, first + (len(inputs.load) - index if inputs.gain is None else 1))
+        last = min(last, first + (len(inputs.load) - index if inputs.forcing_integral is None else 1))
         self._library.advance(
             self.layout.struct,
             self._workspace.struct,
             first,
             last,
             self.nonlinearity.tables,
-            pointer(inputs.fixed[index]),
-            inputs.fixed.strides[0] // inputs.fixed.itemsize,
+            pointer(inputs.fixed_pressure[index]),
+            inputs.fixed_pressure.strides[0] // inputs.fixed_pressure.itemsize,
             pointer(inputs.load[index:]),
             pointer(tape),
             probes,
             self._failure,
         )
-        if inputs.gain is not None:
-            self.steady += inputs.gain[index]
+        if inputs.forcing_integral is not None:
+            self.steady_load += inputs.forcing_integral[index]
             self._workspace.reset_force()
 
         comm, failure = self.space.comm, self._failure
-        if self.speed_margin == math.inf and on_any(comm, failure.node >= 0):
-            self.reached = -largest(comm, -failure.step)  # the earliest failure of any rank
-            self.fail_at(self.reached, failure.node if failure.step == self.reached else -1, failure.pressure)
-        self.reached = last
+        if self.speed_margin == math.inf and any_rank(comm, failure.node >= 0):
+            self.reached_level = -global_max(comm, -failure.step)  # the earliest failure of any rank
+            self.raise_if_failed(
+                self.reached_level, failure.node if failure.step == self.reached_level else -1, failure.pressure
+            )
+        self.reached_level = last
         if self.speed_margin < math.inf:
             self._margin_exceeded |= failure.node >= 0
             is_due = last // _STEPS_BETWEEN_SPEED_CHECKS > first // _STEPS_BETWEEN_SPEED_CHECKS
@@ -183,17 +187,17 @@ class ExplicitStepper(Stepper):
                 self._check_speed_margin()
 
     def snapshot(self) -> Array:
-        return np.concatenate([self._workspace.y, self.steady])
+        return np.concatenate([self._workspace.y, self.steady_load])
 
     def restore(self, snapshot: Array, step: int) -> None:
         y = self._workspace.y
-        y[:], self.steady[:] = snapshot[: len(y)], snapshot[len(y) :]
+        y[:], self.steady_load[:] = snapshot[: len(y)], snapshot[len(y) :]
         self._initialise_stage_at(step)
 
-    def stored(self) -> dict[str, Array]:
+    def checkpoint_state(self) -> dict[str, Array]:
         self._check_speed_margin()
         if not self._plan.compiled_layers:
-            return super().stored()
+            return super().checkpoint_state()
         y, space, layout = self._workspace.y, self.space, self.layout
         nodal_rows = np.zeros((layout.nodal_row_count, space.nodes), y.dtype)
         for states, place in layout.nodal_views(y, nodal_rows):
@@ -202,13 +206,13 @@ class ExplicitStepper(Stepper):
         row_of_cell = np.cumsum(space.in_layer) - 1
         for cells, states in layout.flux_states(y):
             layer_rows[row_of_cell[cells], ..., : states.shape[-1]] = states
-        steady = self.steady.reshape(int(self.has_steady), space.nodes)
-        stored = {_NODAL_KEY: nodal_rows, _LAYERS_KEY: layer_rows, _STEADY_KEY: steady}
+        steady_load = self.steady_load.reshape(int(self.has_steady_load), space.nodes)
+        stored = {_NODAL_KEY: nodal_rows, _LAYERS_KEY: layer_rows, _STEADY_KEY: steady_load}
         if len(states := layout.interface_states(y)):
             stored[_INTERFACES_KEY] = np.zeros((len(states), space.nodes), y.dtype)
             stored[_INTERFACES_KEY][:, self.system.interfaces.nodes] = states
-            if self.has_steady:  # Each medium's load passes through another filter, so it needs a row of its own.
-                stored[_STEADY_KEY] = steady * self._media_masks()
+            if self.has_steady_load:  # Each medium's load passes through another filter, so it needs a row of its own.
+                stored[_STEADY_KEY] = steady_load * self._media_masks()
         return stored
 
     def resume(self, stored: dict[str, Array], step: int) -> None:
@@ -222,13 +226,13 @@ class ExplicitStepper(Stepper):
             states[:] = stored[_LAYERS_KEY][row_of_cell[cells], ..., : states.shape[-1]]
         if len(states := layout.interface_states(y)):
             states[:] = stored[_INTERFACES_KEY][:, self.system.interfaces.nodes]
-        steady = stored[_STEADY_KEY]
-        self.steady[:] = self._join_media_loads(steady) if len(steady) > 1 else steady.ravel()
+        steady_load = stored[_STEADY_KEY]
+        self.steady_load[:] = self._join_media_loads(steady_load) if len(steady_load) > 1 else steady_load.ravel()
         self._initialise_stage_at(step)
 
     def _media_masks(self) -> Array:
         """Return whether each node belongs to each medium, shape (media, nodes)."""
-        count = len(self.space.runs)
+        count = len(self.space.medium_slices)
         return np.equal.outer(np.arange(count), self.space.by_medium(list(range(count))))
 
     def _join_media_loads(self, loads: Array) -> Array:
@@ -246,13 +250,13 @@ class ExplicitStepper(Stepper):
         return ExplicitTangent(self, self.layout, self._plan, directions)
 
     def adjoint(self, directions: NodalDirections, tolerance: float) -> ExplicitAdjoint:
-        directions.require_no_loads("the adjoint")
+        directions.refuse_source_tangents("the adjoint")
         return ExplicitAdjoint(self, self.layout, self._plan, directions)
 
     def linear_rates(self) -> tuple[Array, Callable[[], None]]:
         """Return the state y of a Runge–Kutta stepper, and a function that replaces it by step / 6 · y' for f = 0."""
         workspace, space = self._workspace, self.space
-        linear = NodalNonlinearity([straight_line(0.0)] * len(space.runs), space.runs)
+        linear = NodalNonlinearity([straight_line(0.0)] * len(space.medium_slices), space.medium_slices)
         zeros = np.zeros(3 * max(len(self.system.operators.fixed), len(self.drive.nodes)) + 1)
 
         def differentiate() -> None:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ....arrays import Sparse
-from ....fem.compiling.product import Product
+from ....fem.compiling.product import SparseProduct
 from ....fem.system import System
 
 
@@ -23,10 +23,10 @@ class StepMatrices:
 
     def __init__(self, system: System) -> None:
         nodes, half_step, losses = system.space.nodes, system.step / 2, system.relaxations
-        memory_states = system.offsets[-1]
+        memory_states = system.state_offsets[-1]
         identity = sparse.eye_array(nodes, format="csr")
         viscosity = sparse.diags_array(system.space.by_medium([loss.viscosity for loss in losses]))
-        w_from_memory = system.times_memory(identity, [loss.weights for loss in losses])
+        w_from_memory = system.memory_matrix(identity, [loss.weights for loss in losses])
         w_from_states = sparse.hstack([w_from_memory, sparse.csr_array((nodes, system.states - memory_states))])
 
         # Substitute w = viscosity p + w_from_states s in the coupling. Its first rows are forces, and the rest rates.
@@ -35,8 +35,10 @@ class StepMatrices:
         from_states = sparse.csr_array(system.coupling[:, 2 * nodes :] + from_w @ w_from_states)
 
         # The states obey s' = dynamics s + excitation p.
-        to_memory = system.times_memory(identity, [np.ones(len(loss.rates)) for loss in losses]).T
-        rates = system.times_memory(sparse.csr_array(np.ones((1, nodes))), [loss.rates for loss in losses]).toarray()[0]
+        to_memory = system.memory_matrix(identity, [np.ones(len(loss.rates)) for loss in losses]).T
+        rates = system.memory_matrix(sparse.csr_array(np.ones((1, nodes))), [loss.rates for loss in losses]).toarray()[
+            0
+        ]
         decay = sparse.diags_array(-rates, shape=(memory_states, system.states))
         dynamics = sparse.vstack([decay, from_states[nodes:]])
         excitation = sparse.vstack([to_memory, from_pressure[nodes:]])
@@ -55,13 +57,13 @@ class StepMatrices:
             sparse.hstack([system.linear_mass + pressure_force, -system.mass, state_force, -stiffness], format="csr"),
             sparse.hstack([response, 2 * resolvent - sparse.eye_array(system.states)], format="csr"),
         )
-        self.to_potential, self.right_side, self.update = map(Product, self._matrices)
+        self.to_potential, self.right_side, self.update = map(SparseProduct, self._matrices)
         self.interfaces = InterfaceStep(system, self.left_side)
 
     @cached_property
-    def transposed(self) -> list[Product]:
+    def transposed(self) -> list[SparseProduct]:
         """The transposes of `to_potential`, `right_side` and `update`."""
-        return [Product(matrix.T) for matrix in self._matrices]
+        return [SparseProduct(matrix.T) for matrix in self._matrices]
 
 
 class InterfaceStep:
@@ -96,12 +98,12 @@ class InterfaceStep:
             sparse.hstack([gain, -output.T], format="csr"),
             sparse.hstack([-response, decay, response @ left_side, -response @ system.mass], format="csr"),
         )
-        self.right_side, self.update = map(Product, self._matrices)
+        self.right_side, self.update = map(SparseProduct, self._matrices)
 
     @cached_property
-    def transposed(self) -> list[Product]:
+    def transposed(self) -> list[SparseProduct]:
         """The transposes of `right_side` and `update`."""
-        return [Product(matrix.T) for matrix in self._matrices]
+        return [SparseProduct(matrix.T) for matrix in self._matrices]
 
 
 def _lower_triangular_inverse(matrix: Sparse) -> Sparse:

@@ -7,7 +7,7 @@ from typing import Any
 
 from ....errors import InputError
 from ....fem.space import Space
-from ....parallel import largest
+from ....parallel import global_max
 
 from petsc4py import PETSc  # isort: skip
 
@@ -73,7 +73,7 @@ class SolverOptions:
         database = PETSc.Options()
         keys, self.unchecked = self.unchecked, []
         for key in keys:
-            if not largest(self._comm, database.used(self.prefix + key)):
+            if not global_max(self._comm, database.used(self.prefix + key)):
                 raise InputError(
                     f"solver.petsc_options.{key}: PETSc did not use it; check its spelling and its solver."
                 )

@@ -9,9 +9,9 @@ from scipy import sparse
 
 from ....arrays import Array, Sparse
 from ....errors import ComputationError
-from ....fem.compiling.product import Product
+from ....fem.compiling.product import SparseProduct
 from ....fem.space import Space
-from ....parallel import largest, summed
+from ....parallel import global_max, global_sum
 from ...stepping.tables.nodal import NodalNonlinearity
 from .petsc_options import SolverOptions, options_error
 
@@ -41,14 +41,14 @@ class PetscSolver:
         self._space = space
         self._fixed = fixed.astype(np.intp)  # NumPy would otherwise convert the indices at every use.
         # In SI units the entries are so small that PETSc would take them for zero pivots.
-        self._scale = 1 / largest(space.comm, linear.diagonal().max(initial=0))
+        self._scale = 1 / global_max(space.comm, linear.diagonal().max(initial=0))
         linear, mass = self._scale * linear, self._scale * mass
         self._operator = sparse.hstack([linear, -mass], format="csr")  # It acts on [p, F(p)].
-        self._product = Product(self._operator)
+        self._product = SparseProduct(self._operator)
         self._iterate = np.zeros((3, space.nodes))
         self.pressure, self.integral, self.f = self._iterate
         self._left_side, self._residual = np.zeros(space.nodes), np.zeros(space.nodes)
-        self._compute_left_side = self._product.bound(self._iterate[:2].ravel(), self._left_side)
+        self._compute_left_side = self._product.bind(self._iterate[:2].ravel(), self._left_side)
         self._copies = space.to_owned(np.ones(space.nodes))
         self._dense_buffers: dict[int, list[tuple[Array, Any]]] = {}
         self.krylov_iterations = self.newton_iterations = 0
@@ -66,7 +66,7 @@ class PetscSolver:
         self._mass_entries, self._mass_columns = mass.data, mass.col.astype(np.intp)
         dofs = space.global_numbers().astype(PETSc.IntType)
         self._jacobian = PETSc.Mat().create(space.comm)
-        self._jacobian.setSizes([(space.owned, space.dofs)] * 2)
+        self._jacobian.setSizes([(space.owned_dofs, space.dofs)] * 2)
         self._jacobian.setType("aij")
         self._jacobian.setPreallocationCOO(dofs[np.r_[linear.row, mass.row]], dofs[np.r_[linear.col, mass.col]])
 
@@ -93,7 +93,7 @@ class PetscSolver:
 
     def start(self, nonlinearity: NodalNonlinearity) -> None:
         """Begin a run. The factorisation is discarded, so that the result does not depend on earlier runs."""
-        self._evaluate_nonlinearity = nonlinearity.bound(self.pressure, self._iterate[1:])
+        self._evaluate_nonlinearity = nonlinearity.bind(self.pressure, self._iterate[1:])
         self._factorised_f: Array | None = None
         self._drift_scale = 1.0
 
@@ -101,7 +101,7 @@ class PetscSolver:
         """Assemble the Jacobian at f, unless a direct solver has a factorisation within `max_drift` of it."""
         drift = np.inf
         if self._factorised_f is not None:
-            drift = largest(self._space.comm, np.abs(f - self._factorised_f).max(initial=0) / self._drift_scale)
+            drift = global_max(self._space.comm, np.abs(f - self._factorised_f).max(initial=0) / self._drift_scale)
         refactorise = drift > (max_drift if self._is_direct else _MAX_PRECONDITIONER_DRIFT)
         if refactorise or (drift > 0 and not self._is_direct):
             f = np.fmin(f, _MAX_F_IN_JACOBIAN)
@@ -133,7 +133,7 @@ class PetscSolver:
         self._right_side[self._fixed] = 0
         self._x.setArray(space.to_owned(guess) / self._copies)
         if self._default_tolerance:
-            norm = summed(space.comm, np.array([self._right_side @ self._right_side]))[0] ** 0.5
+            norm = global_sum(space.comm, np.array([self._right_side @ self._right_side]))[0] ** 0.5
             snes.setTolerances(atol=_NEWTON_TOLERANCE * norm + 1e-300)
         try:
             snes.solve(None, self._x)
@@ -188,8 +188,8 @@ class PetscSolver:
         return solution[:, 0]
 
     @cached_property
-    def _transposed_product(self) -> Product:
-        return Product(self._operator.T)
+    def _transposed_product(self) -> SparseProduct:
+        return SparseProduct(self._operator.T)
 
     def _refine(
         self, f: Array, solution: Array, residual: Callable[[], Array], right_side: Array, tolerance: float, solve: Any
@@ -219,7 +219,7 @@ class PetscSolver:
         raise ComputationError("the linearised step did not converge; raise time.steps or change solver.petsc_options.")
 
     def _column_norms(self, columns: Array) -> Array:
-        return np.sqrt(summed(self._space.comm, np.einsum("ij,ij->j", columns, columns)))
+        return np.sqrt(global_sum(self._space.comm, np.einsum("ij,ij->j", columns, columns)))
 
     def _solve_columns(self, columns: Array, solve: Any) -> Array:
         """Apply the KSP's `solve` to each column. A direct solver takes several at once, but only untransposed."""
@@ -232,7 +232,7 @@ class PetscSolver:
                 result[:, column] = self._x.array_r
             return result
         if count not in self._dense_buffers:
-            size = ((space.owned, space.dofs), (None, count))
+            size = ((space.owned_dofs, space.dofs), (None, count))
             arrays = [np.zeros(columns.shape, order="F") for _ in range(2)]
             self._dense_buffers = {
                 count: [(array, PETSc.Mat().createDense(size, array=array, comm=space.comm)) for array in arrays]

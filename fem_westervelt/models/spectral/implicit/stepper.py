@@ -4,9 +4,9 @@ import numpy as np
 
 from ....arrays import Array
 from ....errors import ComputationError
-from ....fem.compiling.product import Product
+from ....fem.compiling.product import SparseProduct
 from ....fem.system import System
-from ....parallel import largest
+from ....parallel import global_max
 from ...stepping.stepper import Stepper
 from ...stepping.tables.nodal import NodalDirections
 from .crank_nicolson import InterfaceStep, StepMatrices
@@ -37,8 +37,8 @@ class _InterfaceState:
             parts = np.split(self._stacked, np.cumsum([nodes, count, nodes]))
             self._right_side, self._old_states, self._pressure, self._integral = parts
             self._filtered = np.zeros((nodes, *columns))
-            self._apply_filters = matrices.right_side.bound(self._stacked[: nodes + count], self._filtered)
-            self._update_states = matrices.update.bound(self._stacked, self.states)
+            self._apply_filters = matrices.right_side.bind(self._stacked[: nodes + count], self._filtered)
+            self._update_states = matrices.update.bind(self._stacked, self.states)
 
     def filtered(self, right_side: Array) -> Array:
         """Return the filtered right-hand side. The one that is given must already include the loads."""
@@ -63,12 +63,12 @@ class _State:
         self._stacked = np.zeros((3 * nodes + states, *columns))  # [p, F(p), s, v]
         self.pressure, self.integral, self.states, v = np.split(self._stacked, np.cumsum([nodes, nodes, states]))
         self._right_side = np.zeros((nodes, *columns))
-        self._compute_v = matrices.to_potential.bound(self._stacked[: 2 * nodes + states], v)
-        self._compute_right_side = matrices.right_side.bound(self._stacked, self._right_side)
+        self._compute_v = matrices.to_potential.bind(self._stacked[: 2 * nodes + states], v)
+        self._compute_right_side = matrices.right_side.bind(self._stacked, self._right_side)
 
         self._update_input = np.zeros((nodes + states, *columns))  # [p₀ + p₁, s₀]
         self._pressure_sum, self._old_states = np.split(self._update_input, [nodes])
-        self._update_states = matrices.update.bound(self._update_input, self.states)
+        self._update_states = matrices.update.bind(self._update_input, self.states)
 
         self._history = np.zeros((4, self.pressure.size))
         self._steps_taken = 0
@@ -118,28 +118,28 @@ class ImplicitStepper(Stepper):
     def stiffness(self, w: Array) -> Array:
         return self.system.operators.stiffness @ w
 
-    def _begin(self, pressure: Array, integral: Array) -> None:
+    def _set_initial_state(self, pressure: Array, integral: Array) -> None:
         self._state.reset(pressure, integral, 0.0, 0.0)
         self.solver.start(self.nonlinearity)
 
     def advance(self, step: int, tape: Array | None = None) -> None:
         state, solver, dt = self._state, self.solver, self.system.step
-        block, row = self.drive.at(step)
+        block, row = self.drive.block_at(step)
         right_side = state.right_side()
-        if len(self.steady):
-            right_side += dt * self.steady
+        if len(self.steady_load):
+            right_side += dt * self.steady_load
         load = dt / 2 * (block.load[row, 0] + block.load[row, 2])
-        if block.gain is None:
+        if block.forcing_integral is None:
             right_side[self.drive.nodes] += load
         else:  # A forcing loads every node.
             right_side += load
-            self.steady += block.gain[row]
+            self.steady_load += block.forcing_integral[row]
 
-        failure = solver.solve(state.interfaces.filtered(right_side), state.guess(), block.fixed[row, 2])
+        failure = solver.solve(state.interfaces.filtered(right_side), state.guess(), block.fixed_pressure[row, 2])
         self.require_nondegenerate(step, solver.pressure, solver.f)
         if failure is not None:
             reason, node = failure
-            where = largest(self.space.comm, self._when_and_where(step, node) if node >= 0 else "")
+            where = global_max(self.space.comm, self._when_and_where(step, node) if node >= 0 else "")
             raise ComputationError(
                 f"SNES failed ({reason}) {where}. Raise time.steps, lower the amplitude if 1 - f(p) nears 0, "
                 "or change solver.petsc_options."
@@ -149,19 +149,19 @@ class ImplicitStepper(Stepper):
         state.finish_step(solver.pressure, solver.integral)
 
     def snapshot(self) -> Array:
-        return np.concatenate([self.pressure, self.steady, self._state.states, self._state.interfaces.states])
+        return np.concatenate([self.pressure, self.steady_load, self._state.states, self._state.interfaces.states])
 
     def restore(self, snapshot: Array, step: int) -> None:
-        ends = np.cumsum([self.space.nodes, len(self.steady), self.system.states])
-        pressure, self.steady[:], states, interface_states = np.split(snapshot, ends)
+        ends = np.cumsum([self.space.nodes, len(self.steady_load), self.system.states])
+        pressure, self.steady_load[:], states, interface_states = np.split(snapshot, ends)
         self._state.reset(pressure, self.nonlinearity(pressure)[0], states, interface_states)
 
     def tangent(self, directions: NodalDirections, tolerance: float) -> "_ImplicitTangent":
-        directions.require_no_loads("the implicit stepper's tangent")
+        directions.refuse_source_tangents("the implicit stepper's tangent")
         return _ImplicitTangent(self, directions, tolerance)
 
     def adjoint(self, directions: NodalDirections, tolerance: float) -> "_ImplicitAdjoint":
-        directions.require_no_loads("the adjoint")
+        directions.refuse_source_tangents("the adjoint")
         return _ImplicitAdjoint(self, directions, tolerance)
 
 
@@ -170,8 +170,8 @@ class _ImplicitTangent:
 
     def __init__(self, stepper: ImplicitStepper, directions: NodalDirections, tolerance: float) -> None:
         self._stepper, self._directions, self._tolerance = stepper, directions, tolerance
-        self._medium_nodes = stepper.space.runs[directions.medium]
-        self._load = stepper.system.step * stepper.steady_tangent(directions)
+        self._medium_nodes = stepper.space.medium_slices[directions.medium]
+        self._load = stepper.system.step * stepper.steady_load_tangent(directions)
         self._state = _State(stepper.matrices, stepper.system, directions.count)
         self._state.integral[:] = directions.integrals(self._medium_nodes, stepper.pressure)
 
@@ -185,7 +185,7 @@ class _ImplicitTangent:
         right_side = state.interfaces.filtered(right_side)
         state.finish_step(*stepper.solver.solve_tangent(f, d_integral, right_side, state.guess(), self._tolerance))
 
-    def sample(self, sampler: Product) -> Array:
+    def sample(self, sampler: SparseProduct) -> Array:
         return sampler @ self._state.pressure
 
 
@@ -194,7 +194,7 @@ class _ImplicitAdjoint:
 
     def __init__(self, stepper: ImplicitStepper, directions: NodalDirections, tolerance: float) -> None:
         self._stepper, self._directions, self._tolerance = stepper, directions, tolerance
-        self._medium_nodes = stepper.space.runs[directions.medium]
+        self._medium_nodes = stepper.space.medium_slices[directions.medium]
         self.pressure = np.zeros(stepper.space.nodes)
         self._steady_load = np.zeros(stepper.space.nodes)
         self._states = np.zeros(stepper.system.states)
@@ -216,8 +216,8 @@ class _ImplicitAdjoint:
         self._states = old_states + stacked[2 * nodes :]
         self._steady_load += stepper.system.step * right_side
         # F enters the step only as F(p₀) - F(p₁).
-        self._directions.deposit(self._medium_nodes, tape[0], integral, self._coefficients)
-        self._directions.deposit(self._medium_nodes, tape[1], -integral, self._coefficients)
+        self._directions.add_moments(self._medium_nodes, tape[0], integral, self._coefficients)
+        self._directions.add_moments(self._medium_nodes, tape[1], -integral, self._coefficients)
 
     def _reverse_solve(self, new_pressure: Array, f: Array) -> Array:
         """Return the adjoint of the unfiltered right-hand side from that of p₁, and take the filters one step back."""
@@ -231,5 +231,5 @@ class _ImplicitAdjoint:
         return stacked[:nodes]
 
     def gradient(self) -> Array:
-        coefficients = self._coefficients + self._stepper.steady_moments(self._directions, self._steady_load)
-        return coefficients @ self._directions.pieces.flat
+        coefficients = self._coefficients + self._stepper.steady_load_adjoint(self._directions, self._steady_load)
+        return coefficients @ self._directions.pieces.flat_coefficients

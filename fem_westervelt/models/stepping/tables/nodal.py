@@ -13,7 +13,7 @@ from ....physics.nonlinearity import Nonlinearity, pieces_of, slope_of
 from ....physics.problem import Problem
 from ....quantities.piecewise import OCTAVES, Piecewise
 
-SMALLEST_MARGIN = 0.02  # A run fails if 1 - f(p) falls to this. The wave is then seven times as fast as c.
+MIN_ONE_MINUS_F = 0.02  # A run fails if 1 - f(p) falls to this. The wave is then seven times as fast as c.
 
 # A bucket of pressures is numbered by the exponent and the leading bits of the mantissa of an IEEE double.
 _EXPONENT_BIAS, _MANTISSA_BITS = 1023, 52
@@ -60,10 +60,10 @@ class NodalNonlinearity:
     def __call__(self, pressure: Array) -> Array:
         """Return F(p) and f(p), shape (2, nodes)."""
         result = np.empty((2, len(pressure)))
-        self.bound(pressure, result)()
+        self.bind(pressure, result)()
         return result
 
-    def bound(self, pressure: Array, result: Array) -> Callable[[], None]:
+    def bind(self, pressure: Array, result: Array) -> Callable[[], None]:
         """Return a function that sets the two rows of `result` to F and f of the current contents of `pressure`."""
         return functools.partial(self._evaluate, pointer(pressure), pointer(result[0]), pointer(result[1]))
 
@@ -82,7 +82,7 @@ class NodalDirections:
         self.table = _table_struct(pieces)
         self._library = _pointwise_library()
 
-    def require_no_loads(self, sweep: str) -> None:
+    def refuse_source_tangents(self, sweep: str) -> None:
         """Refuse source tangents, for a sweep that differentiates by f alone and would silently leave them out."""
         if self.source_tangents:
             raise InputError(f"{sweep} cannot differentiate by a transducer's keys; remove their ±.")
@@ -97,9 +97,9 @@ class NodalDirections:
 
     def new_moments(self) -> Array:
         """Return a zero gradient by the pieces' coefficients. Times `pieces.flat`, it is one by the directions."""
-        return np.zeros(len(self.pieces.flat))
+        return np.zeros(len(self.pieces.flat_coefficients))
 
-    def deposit(self, nodes: slice, pressure: Array, weights: Array, moments: Array) -> None:
+    def add_moments(self, nodes: slice, pressure: Array, weights: Array, moments: Array) -> None:
         """Add to `moments` the gradient of Σ weights · dF(pressure) over a range of nodes."""
         self._library.add_moments(
             self.table, nodes.start, nodes.stop, pointer(pressure), pointer(weights), pointer(moments)

@@ -8,12 +8,12 @@ from .....fem.compiling.structs import Pointer, aligned_zeros, struct
 from .....fem.kernel.stiffness import Kernel, even_odd_form
 from .....fem.system import System
 from .....planning import fronts
-from .....planning.plan import Capturing
+from .....planning.plan import ShockCapturing
 
 _PRESSURE_FLOOR = 1e-3  # A wave weaker than this fraction of the peak pressure is left alone.
 
 
-def capturing_struct(system: System, kernel: Kernel, capturing: Capturing | None) -> Pointer:
+def capturing_struct(system: System, kernel: Kernel, capturing: ShockCapturing | None) -> Pointer:
     """Return the `Capturing` of capturing.h, or a blank one if the plan has no shock capturing."""
     if capturing is None:
         return c_interface().new("Capturing *")
@@ -25,16 +25,16 @@ def capturing_struct(system: System, kernel: Kernel, capturing: Capturing | None
         times_between_nodes = lengths / space.degree / speeds[space.medium[cells], None]
         by_lane = times_between_nodes.reshape(-1, kernel.lanes, space.dimension).swapaxes(1, 2)
         result = aligned_zeros(*by_lane.shape, dtype=kernel.real)
-        result[:] = fronts.GAIN * capturing.slope * by_lane
+        result[:] = fronts.VISCOSITY_GAIN * capturing.slope * by_lane
         return result
 
-    onset, ramp_width = fronts.switch(space.degree)
+    onset, ramp_width = fronts.shock_sensor_thresholds(space.degree)
     return struct(
         "Capturing",
         kernel.real,
         box_gains=gains(kernel.cells["boxes"]),
         general_gains=gains(kernel.cells["general"]),
-        top_modes=even_odd_form(fronts.top_modes(space.degree)).astype(kernel.real),
+        top_modes=even_odd_form(fronts.highest_modes_projector(space.degree)).astype(kernel.real),
         pressure_floor=_PRESSURE_FLOOR * capturing.peak,
         onset=onset,
         ramp_width=ramp_width,

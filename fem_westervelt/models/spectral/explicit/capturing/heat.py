@@ -27,7 +27,7 @@ class FrontHeat:
         capturing.heat = pointer(self.arrays)
         capturing.invalid_after = pointer(invalid_after)
 
-    def at_level(self, level: int) -> None:
+    def select_level(self, level: int) -> None:
         """Select the weight for the step that starts at this level."""
         if self.weights is not None:
             self._capturing.heat_weight = self.weights[level]
