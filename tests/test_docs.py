@@ -12,7 +12,7 @@ import fem_westervelt as fw
 from fem_westervelt.cli import main
 from fem_westervelt.inverse.methods.method import METHODS
 from fem_westervelt.io.instruments.calibration import CalibrationFile
-from fem_westervelt.io.instruments.recording import TraceFile
+from fem_westervelt.io.instruments.trace_file import TraceFile
 from fem_westervelt.physics.problem import Initial, Output, Solver, Source, Time
 
 

@@ -59,7 +59,7 @@ def inspect(options: Namespace) -> None:
 def deconvolve(options: Namespace) -> None:
     from ..io.atomic import write_csv
     from ..io.cases.assignment import set_key
-    from ..io.instruments.recording import read_trace
+    from ..io.instruments.trace_file import read_trace
     from ..quantities.units import convert_unit, split_quantity
 
     if options.out.exists():

@@ -9,10 +9,10 @@ import numpy as np
 from ..errors import InputError
 from .instruments.calibration import CalibrationFile, is_calibration, read_calibration
 from .instruments.formats import find_format, read_acquisition
-from .instruments.recording import TraceFile, load_trace
+from .instruments.trace_file import TraceFile, load_trace
 from .meshes.geo import side_effects
-from .tables.columns import is_curve, is_nonlinearity, read_curve, read_nonlinearity
-from .tables.source import DataFile
+from .tables.curve_and_nonlinearity import is_curve, is_nonlinearity, read_curve, read_nonlinearity
+from .tables.data_file import DataFile
 from .text import reading
 
 type Facts = dict[str, Any]
@@ -108,7 +108,7 @@ def _calibration_facts(path: Path, keys: dict[str, Any]) -> Facts:
 def _mesh_facts(path: Path, keys: dict[str, Any]) -> Facts:
     """Describe a mesh. One that cannot be run is described as the file has it, with the reason as a warning."""
     from ..parallel import MPI
-    from .meshes.drawing import blocks_by_group
+    from .meshes.raw_mesh import blocks_by_group
     from .meshes.reading import checked_geometry, read_raw_mesh, scale_to_metres
 
     if unexpected := keys.keys() - {"unit", "boundary_file"}:

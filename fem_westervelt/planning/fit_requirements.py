@@ -2,9 +2,9 @@
 
 from ..physics.problem import Problem
 from .fronts import shows_a_front
-from .measured import spectral_envelope
 from .plan import Requirements
 from .sources import driving_frequency
+from .trace_spectrum import spectral_envelope
 
 
 def fit_requirements(problem: Problem, fits_timing: bool = False, slack: float = 0.0) -> Requirements:

@@ -14,10 +14,10 @@ from ..physics.damping import relaxation
 from ..physics.medium import Medium
 from ..physics.nonlinearity import pieces_of
 from ..physics.problem import Problem
-from .measured import BANDS_PER_HARMONIC
 from .plan import Requirements
 from .resolution import TINY
 from .sources import Face, radiating_faces, sensor_points, source_signals
+from .trace_spectrum import BANDS_PER_HARMONIC
 
 # All of these constants are heuristics. The first group sets the resolution of the forecast itself.
 _SEGMENTS = 12

@@ -15,9 +15,9 @@ from ..physics.problem import Problem
 from ..planning.emission import SourceTiming
 from ..planning.sources import radiating_faces
 from .averaging import STEADY_PERIODS, is_steady, physical_nodes
-from .diagnostics import format_point
 from .focus import nodal_maximum
 from .maps import Maps
+from .monitors import format_point
 from .spectrum import working_frequency
 
 # A pulse is still passing if its range in the last half period exceeds this fraction of the whole trace's range.

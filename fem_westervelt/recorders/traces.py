@@ -9,7 +9,7 @@ from ..models.stepping.probes import Probe, Probes
 from ..parallel import global_sum
 from ..physics.problem import Problem
 from ..quantities.trace import Trace
-from .diagnostics import Diagnosis, Monitors
+from .monitors import Diagnosis, Monitors
 from .results import Profile
 
 

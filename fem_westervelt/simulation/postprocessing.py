@@ -10,10 +10,10 @@ from ..errors import ComputationError, InputError
 from ..planning.emission import SourceTiming
 from ..recorders import Maps, Snapshots
 from ..recorders.completeness import map_warnings, sensor_warnings
-from ..recorders.diagnostics import Diagnosis
 from ..recorders.exposure import focal_exposure, hydrophone_exposure
 from ..recorders.field import gather_field
 from ..recorders.focus import find_focus
+from ..recorders.monitors import Diagnosis
 from ..recorders.recorder import find_recorder
 from ..recorders.results import Focus, Simulation
 from ..recorders.traces import final_curves, noisy_samples

@@ -9,7 +9,7 @@ from ..models.finite_element.preparation import prepare, with_stable_step
 from ..planning.fronts import MIN_CAPTURING_DEGREE
 from ..planning.memory import dof_count, fits_in_memory
 from ..planning.rescaling import refined
-from ..recorders.diagnostics import UncapturedFront
+from ..recorders.monitors import UncapturedFront
 from ..recorders.results import Fronts, Simulation
 
 log = logging.getLogger("fem_westervelt")

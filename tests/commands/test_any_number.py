@@ -16,7 +16,7 @@ from pydantic import BaseModel
 import fem_westervelt as fw
 from fem_westervelt.cli import main
 from fem_westervelt.inverse.methods import METHODS
-from fem_westervelt.io.instruments.recording import TraceFile
+from fem_westervelt.io.instruments.trace_file import TraceFile
 from fem_westervelt.physics.uncertain_numbers import calibration_uncertainty, stated_uncertain_numbers
 from fem_westervelt.planning import memory
 

@@ -3,7 +3,7 @@
 import pytest
 
 import fem_westervelt as fw
-from fem_westervelt.io.instruments.recording import TraceFile
+from fem_westervelt.io.instruments.trace_file import TraceFile
 
 pytestmark = pytest.mark.quick
 

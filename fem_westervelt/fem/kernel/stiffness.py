@@ -11,7 +11,7 @@ from ..cells import KINDS
 from ..compiling.compiler import Library
 from ..compiling.structs import CACHE_LINE, Pointer, aligned_zeros, real_pointer, sparse_rows, struct, struct_table
 from ..operators import Operators
-from .places import node_indices_struct
+from .node_indices import node_indices_struct
 from .schedule import Schedule
 from .spans import GroupedSpans, always_active, join_spans, spans_struct
 

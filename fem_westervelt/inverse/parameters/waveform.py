@@ -9,10 +9,10 @@ from ...errors import InputError
 from ...models.protocol import Variation
 from ...physics.problem import Problem
 from ...physics.uncertain_numbers import ActsOn
-from ...planning.measured import BANDS_PER_HARMONIC, spectral_envelope
 from ...planning.planner import DEFAULT_ACCURACY
 from ...planning.resolution import lowest_speed
 from ...planning.sources import radiating_faces
+from ...planning.trace_spectrum import BANDS_PER_HARMONIC, spectral_envelope
 from ...quantities.uncertain import Uncertain
 from ...quantities.waveform import Waveform, sine_coefficients, sine_samples
 from ..result import FittedFunction

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from ...arrays import Array, rms
-from ...planning.measured import highest_frequency
+from ...planning.trace_spectrum import highest_frequency
 from ...quantities.trace import Trace
 
 _GAUSSIAN_MAD = 0.6745  # The median of |x| is this part of the standard deviation of Gaussian noise.

@@ -24,9 +24,9 @@ from ...physics.sensors import Curve, Hydrophone
 from ...quantities.description import Description
 from ...quantities.trace import Trace
 from ...sharing import share_from_root
-from ..instruments.recording import TraceFile, as_file_keys, load_trace
+from ..instruments.trace_file import TraceFile, as_file_keys, load_trace
 from ..meshes.image import ImageFile, load_image
-from ..tables.columns import CurveFile, NonlinearityFile, load_curve_keys, load_nonlinearity
+from ..tables.curve_and_nonlinearity import CurveFile, NonlinearityFile, load_curve_keys, load_nonlinearity
 from ..tables.scan import ScanFile, load_scan
 from ..text import as_path, decode, reading
 from .assignment import set_key

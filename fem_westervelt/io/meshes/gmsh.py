@@ -16,7 +16,7 @@ from ...parallel import Communicator  # MPI must start before DOLFINx loads
 from ...sharing import CHUNK_SIZE
 from ..text import decode
 from ..workers import WorkerError, run_worker
-from .drawing import CellBlock, RawMesh
+from .raw_mesh import CellBlock, RawMesh
 
 _CELL_TYPES = {"Point": "point", "Line": "interval"} | {
     name: name.lower() for name in ("Triangle", "Quadrilateral", "Tetrahedron", "Hexahedron")

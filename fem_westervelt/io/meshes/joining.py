@@ -15,7 +15,7 @@ from ...fem.meshing.local_partition import LocalPartition
 from ...fem.meshing.splitting import split_cells
 from ...parallel import Communicator, any_rank
 from ...physics.mesh import Geometry
-from .drawing import CELL_DIMENSIONS, CellBlock, RawMesh, blocks_by_group
+from .raw_mesh import CELL_DIMENSIONS, CellBlock, RawMesh, blocks_by_group
 
 _PLANE_TOLERANCE = 1e-9  # of the mesh's size; a smaller extent along an unused axis is rounding error
 _DEGENERATE_RATIO = 1e-12  # A cell is flat if its least Jacobian determinant is below this fraction of its greatest.

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from ...fem.meshing.conformity import conformity_fault
 from ...fem.meshing.local_partition import global_geometry
-from ...fem.meshing.seams import conformity_fault
 from ...parallel import MPI, WORLD, Communicator
 from ...physics.mesh import Geometry
 from ...quantities.units import convert_unit
 from ...sharing import share_from_root
 from ..text import as_path, prefixing_errors, reading
 from . import gmsh, xdmf
-from .drawing import RawMesh
 from .joining import join_blocks
+from .raw_mesh import RawMesh
 
 MAX_MESH_BYTES = 4_000_000_000
 # Each format's module has load(path), which rank 0 calls, and distribute(loaded, comm), which all ranks call.

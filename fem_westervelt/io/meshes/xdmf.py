@@ -15,7 +15,7 @@ from ...fem import reference
 from ...fem.meshing.collectives import all_gathered, local_indices, local_slice
 from ...parallel import Communicator, any_rank, on_each_rank
 from ..workers import read_hdf5
-from .drawing import CellBlock, RawMesh
+from .raw_mesh import CellBlock, RawMesh
 
 _CELL_TYPES = {"polyvertex": "point", "polyline": "interval", "edge": "interval"}  # The other names are DOLFINx's.
 # In a mixed topology each cell starts with a code for its type and number of nodes. Where that is 0 here, it follows.

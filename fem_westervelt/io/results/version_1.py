@@ -28,7 +28,7 @@ from ...physics.problem import Problem
 from ...planning.plan import Absorber, Plan, Requirements
 from ...planning.planner import by_frequency, first_scheme
 from ...planning.sources import driving_frequency
-from ...recorders.diagnostics import Monitors
+from ...recorders.monitors import Monitors
 
 log = logging.getLogger("fem_westervelt")
 

@@ -9,10 +9,10 @@ import importlib
 from types import ModuleType
 
 from ....errors import InputError
-from ...tables.source import DataFile
+from ...tables.data_file import DataFile
 from ...tables.table import Table
-from ..general import acquisition_from_table
-from ..waveform import Acquisition
+from ..acquisition import Acquisition
+from ..generic import acquisition_from_table
 
 FORMATS = [
     "gw_instek",

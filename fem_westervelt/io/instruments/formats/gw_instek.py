@@ -10,11 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from ....errors import InputError
+from ...tables.data_file import DataFile
 from ...tables.dialect import Dialect
 from ...tables.headers import normalise_key
-from ...tables.source import DataFile
 from ...tables.table import Table
-from ..waveform import Acquisition, Segment
+from ..acquisition import Acquisition, Segment
 
 _CODES_PER_DIVISION = 25
 _ADC_LEVELS = 256

@@ -8,9 +8,9 @@ import numpy as np
 
 from ....arrays import Array
 from ...tables.arrays import ATTRIBUTES
-from ...tables.source import DataFile
-from ..no_trace import ENVELOPE, NonTrace, content_by_mode, looks_peak_detected
-from ..waveform import Acquisition, Segment
+from ...tables.data_file import DataFile
+from ..acquisition import Acquisition, Segment
+from ..non_trace import ENVELOPE, NonTrace, content_by_mode, looks_peak_detected
 
 
 def _channel_groups(tree: dict[str, Any], name: str = "") -> Iterator[tuple[str, dict[str, Any]]]:

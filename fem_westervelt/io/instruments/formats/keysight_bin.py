@@ -5,9 +5,9 @@ import struct
 
 import numpy as np
 
-from ...tables.source import DataFile
-from ..no_trace import BY_WAVEFORM_TYPE, DIGITAL, ENVELOPE, HISTOGRAM, NonTrace
-from ..waveform import Acquisition, Segment, c_string
+from ...tables.data_file import DataFile
+from ..acquisition import Acquisition, Segment, c_string
+from ..non_trace import BY_WAVEFORM_TYPE, DIGITAL, ENVELOPE, HISTOGRAM, NonTrace
 
 _SEGMENT_HEADER = struct.Struct("<5Ifddd2I16s16s24s16s")
 _UNITS = {0: "", 1: "V", 2: "s", 3: "constant", 4: "A", 5: "dB", 6: "Hz"}

@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 
 from ....errors import InputError
-from ...tables.source import DataFile
+from ...tables.data_file import DataFile
 from ...tables.table import Table
 
 _SEGMENT_LENGTH = re.compile(r"(?im)^\W*(?:points|samples)[ _]*(?:per|/)[ _]*segment\W+(\d+)")

@@ -9,9 +9,9 @@ import numpy as np
 
 from ....arrays import Array
 from ....errors import InputError
-from ...tables.source import DataFile
-from ..no_trace import NonTrace, content_by_mode
-from ..waveform import Acquisition, Segment
+from ...tables.data_file import DataFile
+from ..acquisition import Acquisition, Segment
+from ..non_trace import NonTrace, content_by_mode
 
 _ROW_OF_NUMBERS = re.compile(r'(?i)(\W*data:)?[\s,;"]*[-+]?[\d.][-+\d.,;e\s"]*')
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from ....errors import InputError
 from ...tables.arrays import ATTRIBUTES, table_from_arrays
-from ...tables.source import DataFile
+from ...tables.data_file import DataFile
 from ...tables.table import Table
-from ..no_trace import IQ, NonTrace
-from ..waveform import Acquisition, Segment
+from ..acquisition import Acquisition, Segment
+from ..non_trace import IQ, NonTrace
 
 
 def recognises(file: DataFile) -> bool:

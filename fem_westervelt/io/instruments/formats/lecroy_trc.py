@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ....errors import InputError
-from ...tables.source import DataFile
-from ..no_trace import ENVELOPE, HISTOGRAM, IQ, NonTrace
-from ..waveform import Acquisition, Segment, c_string
+from ...tables.data_file import DataFile
+from ..acquisition import Acquisition, Segment, c_string
+from ..non_trace import ENVELOPE, HISTOGRAM, IQ, NonTrace
 
 _BY_RECORD_TYPE = {2: HISTOGRAM, 4: "a filter's coefficients", 5: IQ, 6: ENVELOPE, 9: ENVELOPE}
 # Each numeric field of the descriptor has a `struct` format and a byte offset.

@@ -5,9 +5,9 @@ import io
 import struct
 from typing import Any
 
-from ...tables.source import DataFile
-from ..no_trace import BY_WAVEFORM_TYPE, NonTrace, content_by_mode
-from ..waveform import Acquisition, Segment
+from ...tables.data_file import DataFile
+from ..acquisition import Acquisition, Segment
+from ..non_trace import BY_WAVEFORM_TYPE, NonTrace, content_by_mode
 
 _MAGIC_NUMBERS = (b"\xa5\xa5", b"\xa1\xa5\0\0", b"\x01\xff\xff\xff", b"RG01", b"RG03")
 _HEADER_OFFSETS = {b"RG01": 12, b"RG03": 16}  # In a .bin file, the first segment's header starts here.

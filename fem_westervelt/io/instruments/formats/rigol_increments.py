@@ -3,9 +3,9 @@
 import re
 
 from ....errors import InputError
+from ...tables.data_file import DataFile
 from ...tables.headers import parse_heading
-from ...tables.source import DataFile
-from ..waveform import Acquisition, Segment
+from ..acquisition import Acquisition, Segment
 
 _SETTING = r"(?i)\b{}\s*=\s*([-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)\s*s?\b"
 

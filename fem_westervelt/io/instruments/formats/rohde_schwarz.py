@@ -5,10 +5,10 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from ....errors import InputError
-from ...tables.source import DataFile
+from ...tables.data_file import DataFile
 from ...text import reading
-from ..no_trace import ENVELOPE, NonTrace
-from ..waveform import Acquisition, Segment
+from ..acquisition import Acquisition, Segment
+from ..non_trace import ENVELOPE, NonTrace
 
 _SAMPLES_SUFFIX = ".Wfm.bin"
 

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from ....errors import InputError
-from ...tables.source import DataFile
+from ...tables.data_file import DataFile
 from ...tables.table import Table
 from ...text import reading
-from ..no_trace import ENVELOPE, NonTrace
-from ..waveform import Acquisition, Segment
+from ..acquisition import Acquisition, Segment
+from ..non_trace import ENVELOPE, NonTrace
 
 _SAMPLES_SUFFIX = ".Wfm.csv"
 # The export may or may not include the samples in which the scope's filters settle.

@@ -5,9 +5,9 @@ import re
 import numpy as np
 
 from ....arrays import Array
-from ...tables.source import DataFile
-from ..no_trace import NonTrace, content_by_mode
-from ..waveform import Acquisition, Segment
+from ...tables.data_file import DataFile
+from ..acquisition import Acquisition, Segment
+from ..non_trace import NonTrace, content_by_mode
 
 _CURVE = re.compile(rb"(?i):CURVE? +(?:#(\d))?")
 # A key of the preamble may be abbreviated down to these letters.

@@ -6,8 +6,8 @@ Those are the sample count, the interval, the trigger's sample and its fraction,
 import re
 
 from ....errors import InputError
-from ...tables.source import DataFile
-from ..waveform import Acquisition, Segment
+from ...tables.data_file import DataFile
+from ..acquisition import Acquisition, Segment
 
 
 def recognises(file: DataFile) -> bool:

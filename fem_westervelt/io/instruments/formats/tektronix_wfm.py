@@ -4,9 +4,9 @@ import struct
 
 import numpy as np
 
-from ...tables.source import DataFile
-from ..no_trace import NonTrace
-from ..waveform import Acquisition, Segment, c_string
+from ...tables.data_file import DataFile
+from ..acquisition import Acquisition, Segment, c_string
+from ..non_trace import NonTrace
 
 _DTYPES = ("i2", "i4", "u4", "u8", "f4", "f8", "u1", "i1")  # The header gives an index into these.
 _VECTOR_DATA = 2  # This data type is an ordinary trace.

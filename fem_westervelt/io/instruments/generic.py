@@ -10,9 +10,9 @@ from ..tables import headers
 from ..tables.arrays import refuse_skipped_arrays
 from ..tables.headers import TIME_UNITS, Column
 from ..tables.table import Table
-from .no_trace import IQ, SPECTRUM, content_by_heading, content_by_mode, non_trace_error
+from .acquisition import Acquisition, Channel, segment_offsets
+from .non_trace import IQ, SPECTRUM, content_by_heading, content_by_mode, non_trace_error
 from .settings import SETTING_KEYS, ColumnSettings
-from .waveform import Acquisition, Channel, segment_offsets
 
 _INDEX_NAME = re.compile(r"index|idx|samples?|sequence|points?|no\.?|nr\.?|n|i|#|unnamed: 0")
 _IQ_SETTING = re.compile(r"iq(cent|span|rbw|band|fft|window|sampl)")

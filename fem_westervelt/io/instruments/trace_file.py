@@ -17,12 +17,12 @@ from ...quantities.description import Description, Increasing, whole_number
 from ...quantities.trace import Conversion, Trace
 from ...quantities.units import NEPERS_PER_DECIBEL, Gain, Positive, Seconds, Sensitivity, convert_unit, split_quantity
 from ..tables import headers
-from ..tables.source import DataFile
+from ..tables.data_file import DataFile
 from ..text import reading
+from .acquisition import Acquisition, Channel
 from .calibration import CalibrationFile, read_calibration
 from .formats import read_acquisition
-from .no_trace import looks_peak_detected
-from .waveform import Acquisition, Channel
+from .non_trace import looks_peak_detected
 
 _TIME_TOLERANCE = 1e-6  # Times that differ by less than this fraction of the sampling interval count as equal.
 _MIN_PLATEAU_SAMPLES = 3

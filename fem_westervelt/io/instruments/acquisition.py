@@ -10,7 +10,7 @@ from ...arrays import Array
 from ...errors import InputError, suggest_known
 from ...quantities.units import convert_unit
 from ..tables.headers import TIME_UNITS, Column, known_unit
-from .no_trace import NonTrace, non_trace_error
+from .non_trace import NonTrace, non_trace_error
 
 _NO_SAMPLES = "holds no analogue channel with 2 or more samples; save the waveform again."
 _CHANNEL_PREFIX = "(ch|chan|channel|c)"
