@@ -30,7 +30,7 @@ def tabulate(element: Any, points: Array) -> Array:
 @functools.cache
 def to_equispaced(cell_type: str, degree: int) -> Array:
     """Return the matrix that takes a row of values at a cell's Gauss–Lobatto points to its equispaced points."""
-    return tabulate(lagrange(cell_type, degree), lagrange(cell_type, degree, even=True).points)[0].T.copy()
+    return tabulate(lagrange(cell_type, degree), lagrange(cell_type, degree, equispaced=True).points)[0].T.copy()
 
 
 def facet_vertices(cell_type: str) -> Array:
@@ -44,13 +44,13 @@ def vertices(cell_type: str) -> Array:
 
 def jacobians(cell_type: str, order: int, nodes: Array, points: Array) -> Array:
     """Return ∂x/∂X, shape (cells, points, dimension, dimension), given each cell's geometry `nodes`."""
-    derivatives = tabulate(lagrange(cell_type, order, even=True), points)[1:]
+    derivatives = tabulate(lagrange(cell_type, order, equispaced=True), points)[1:]
     return np.einsum("jqn,cni->cqij", derivatives, nodes - nodes[:, :1], optimize=True)
 
 
 def positions(cell_type: str, order: int, nodes: Array, points: Array) -> Array:
     """Return x, shape (cells, points, dimension), given each cell's geometry `nodes`."""
-    return tabulate(lagrange(cell_type, order, even=True), points)[0] @ nodes
+    return tabulate(lagrange(cell_type, order, equispaced=True), points)[0] @ nodes
 
 
 def inverse_and_volume(jacobian: Array) -> tuple[Array, Array]:
@@ -131,7 +131,7 @@ def pull_back(cell_type: str, order: int, nodes: Array, points: Array) -> Array:
     X is infinite where that fails, as it may far outside a curved cell. DOLFINx's `CoordinateElement.pull_back` is
     not used because it is no faster, and fails to converge for some points inside strongly curved hexahedra.
     """
-    element = lagrange(cell_type, order, even=True)
+    element = lagrange(cell_type, order, equispaced=True)
     nodes = nodes - points[:, None]
     coordinates = np.tile(element.points.mean(axis=0), (len(nodes), 1))
     with np.errstate(all="ignore"):

@@ -125,7 +125,7 @@ def _prism_nodes(geometry: Geometry, facets: Array) -> tuple[Array, Array]:
         count = facet_vertices.shape[1]
         vertex_below = np.array([[*range(cell + 1), *range(cell, count)] for cell in range(count)])
         vertex_height = np.array([[0] * (cell + 1) + [1] * (count - cell) for cell in range(count)])
-    element = reference.lagrange(cell_type, geometry.order, even=True)
+    element = reference.lagrange(cell_type, geometry.order, equispaced=True)
     vertex_weights = reference.tabulate(reference.lagrange(cell_type, 1), element.points)[0]
     in_parent = vertex_weights @ reference.vertices(cell_type)[facet_vertices[:, vertex_below]]
     basis = reference.tabulate(element, in_parent.reshape(-1, geometry.dimension))[0]

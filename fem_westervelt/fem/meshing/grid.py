@@ -95,7 +95,7 @@ def _grid_lines(problem: Problem, axis: int, count: int) -> Array:
 def _local_cells(shape: list[int], cell_type: str, order: int, comm: Communicator) -> tuple[Array, Array]:
     """Return the global numbers of this rank's cells and of their nodes, in a grid of points of the given shape."""
     counts = [(points - 1) // order for points in shape]
-    nodes = order * reference.lagrange(cell_type, order, even=True).points
+    nodes = order * reference.lagrange(cell_type, order, equispaced=True).points
     if cell_type in TENSOR_CELLS:
         patterns = [nodes]
     else:  # Kuhn's triangulation of a box has one simplex for each permutation of the axes.

@@ -88,4 +88,4 @@ def _child_nodes(cell_type: str, order: int) -> Array:
         for child, vertex in enumerate(vertices):
             others = np.delete(vertices, child, axis=0)
             corners[child] = [np.r_[[vertex], others[subset]].mean(axis=0) for subset in subsets]
-    return reference.positions(child_type, 1, corners, reference.lagrange(child_type, order, even=True).points)
+    return reference.positions(child_type, 1, corners, reference.lagrange(child_type, order, equispaced=True).points)

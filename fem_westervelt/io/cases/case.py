@@ -184,9 +184,8 @@ def _read_method(settings: Keys) -> Method:
                 f'reconstruction.{key}: {name} cannot honour it. Remove it, or use method = "{methods_with_key[0]}".'
             )
         if not methods_with_key:
-            raise InputError(
-                f"reconstruction.{key}: unknown key. {suggest_known(key, ['method', 'truth', *METHODS[name].model_fields])}"
-            )
+            known = ["method", "truth", *METHODS[name].model_fields]
+            raise InputError(f"reconstruction.{key}: unknown key. {suggest_known(key, known)}")
     with _errors_under("reconstruction"):
         return METHODS[name](**settings)
 

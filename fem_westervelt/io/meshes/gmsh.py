@@ -89,7 +89,7 @@ def _cell_block(gmsh_type: str, dimension: int, order: int, nodes: Array, group_
     kind = _CELL_TYPES.get(gmsh_type.split()[0])
     if kind == "point":
         return CellBlock(kind, 1, nodes, group_names)
-    if kind is not None and reference.lagrange(kind, order, even=True).dim == nodes.shape[1]:
+    if kind is not None and reference.lagrange(kind, order, equispaced=True).dim == nodes.shape[1]:
         with contextlib.suppress(RuntimeError):  # DOLFINx has no permutation for some orders.
             permutation = dolfinx.io.gmsh.cell_perm_array(dolfinx.mesh.CellType[kind], nodes.shape[1])
             return CellBlock(kind, order, nodes[:, permutation], group_names)

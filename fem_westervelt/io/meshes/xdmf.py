@@ -114,7 +114,7 @@ def _cell_block(kind: str, nodes: Array, point_count: int) -> CellBlock:
         raise ValueError("a cell has a point that does not exist")
     if kind == "point":
         return CellBlock(kind, 1, nodes)
-    order = next(order for order in _ORDERS if reference.lagrange(kind, order, even=True).dim == nodes.shape[1])
+    order = next(order for order in _ORDERS if reference.lagrange(kind, order, equispaced=True).dim == nodes.shape[1])
     return CellBlock(kind, order, nodes[:, np.argsort(reference.vtk_cell(kind, nodes.shape[1])[1])])
 
 
