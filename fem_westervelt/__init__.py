@@ -20,6 +20,7 @@ _NAMES_BY_MODULE = {
     "physics.transducer": ["Transducer"],
     "physics.sensors": ["Curve", "Hydrophone"],
     "quantities.trace": ["Trace"],
+    "quantities.hydrophone_scan": ["HydrophoneScan"],
     "simulation.simulate": ["simulate"],
     "recorders.results": ["Simulation"],
     "inverse.reconstruct": ["reconstruct"],

@@ -14,7 +14,8 @@ class ActsOn(enum.Enum):
     READOUT = enum.auto()  # It only shifts, scales or filters a sensor record.
     SAMPLING = enum.auto()  # It changes where the field is sampled.
     DRIVE = enum.auto()  # It changes the signal that a transducer plays.
-    LOAD = enum.auto()  # It changes how that signal is spread over the transducer's face.
+    EXCITATION = enum.auto()  # It changes the amplitude or the timing with which the parts of a fixed face move.
+    LOAD = enum.auto()  # It changes the size or the place of the face.
     SYSTEM = enum.auto()  # It changes the coefficients or the data of the equation.
     MESH = enum.auto()  # It moves the cells.
 

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 from ..errors import InputError
 from ..quantities.description import Description
 from ..quantities.functions import Function
+from ..quantities.hydrophone_scan import HydrophoneScan
 from ..quantities.trace import Trace
 from ..quantities.uncertain import Uncertain, with_std_of
 
 # Under these keys, a bare file name is short for the table {file = name}.
-FILE_SHORTHAND_KEYS = ("data", "calibration", "drive")
+FILE_SHORTHAND_KEYS = ("data", "calibration", "drive", "scan", "apodisation")
 
 
 def _children(value: Any) -> Mapping[str, Any]:
@@ -23,6 +24,8 @@ def _children(value: Any) -> Mapping[str, Any]:
         children = {key: child for key, child in value if key != "shot"}
         if isinstance(children.get("data"), Trace):
             children.update(_children(children.pop("data")))
+        if isinstance(scan := children.get("scan"), HydrophoneScan) and scan.has_data:
+            children.update(scan.adjustable)
         return children
     if isinstance(value, Function):
         return _children(value.evaluate)
@@ -97,7 +100,8 @@ def with_values(value: Any, changes: Mapping[str, Any], keep_uncertainty: bool =
     if isinstance(value, Description):
         conversion = {key: changed.pop(key) for key in list(changed) if key not in type(value).model_fields}
         if conversion:
-            changed["data"] = dict(value)["data"].reconverted(**conversion)
+            key = "data" if dict(value)["data"] else "scan"
+            changed[key] = dict(value)[key].reconverted(**conversion)
         return value.replace(**changed)
     if isinstance(value, Function):
         return Function(with_values(value.evaluate, changes, keep_uncertainty), value.names)

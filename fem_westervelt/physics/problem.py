@@ -1,6 +1,7 @@
 """A whole problem: the tables of a case file, checked against each other."""
 
 import contextlib
+import functools
 import itertools
 import re
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ from .influence import ActsOn, trace_delay
 from .medium import Medium, Region
 from .mesh import SHAPE_KEYS, Mesh, side_of
 from .paths import find_uncertain, flatten_tables, locate_field, with_key
+from .receivers import receivers_of
 from .sensors import Curve, Hydrophone
 from .transducer import Transducer
 
@@ -209,6 +211,20 @@ class Problem(Description):
         return {**self.hydrophone, **self.curve}
 
     @property
+    def receivers(self) -> dict[str, Hydrophone]:
+        """The hydrophones by name, with each scan replaced by its points, which have names like "needle@3"."""
+        return self._receivers
+
+    @functools.cached_property
+    def _receivers(self) -> dict[str, Hydrophone]:
+        # pydantic would list a cached value among the fields if its name were public.
+        return receivers_of(self.mesh, self.hydrophone)
+
+    @property
+    def receivers_and_curves(self) -> dict[str, Hydrophone | Curve]:
+        return {**self.receivers, **self.curve}
+
+    @property
     def functions(self) -> dict[str, Function]:
         """The boundary pressures, initial conditions and forcing that were given, by their dotted keys."""
         functions = {f"boundary.{name}.pressure": side.pressure for name, side in self.boundary.items()}
@@ -297,7 +313,12 @@ class Problem(Description):
     @model_validator(mode="after")
     def _check_dimensions(self) -> Self:
         dimension = self.mesh.dimension
-        points = {f"hydrophone.{name}.position": sensor.position for name, sensor in self.hydrophone.items()}
+        points = {}
+        for name, sensor in self.hydrophone.items():
+            # The origin of a scan may be left out, and about an axis of revolution it may lie outside the mesh's plane.
+            is_free = sensor.scan and (not sensor.position or (self.mesh.axisymmetric and len(sensor.position) == 3))
+            if not is_free:
+                points[f"hydrophone.{name}.position"] = sensor.position
         points |= {f"curve.{name}": tuple(curve.coordinates[0]) for name, curve in self.curve.items()}
         for name, source in self.transducer.items():
             for key in ("centre", "focus"):
@@ -311,6 +332,7 @@ class Problem(Description):
             for axis in AXES[dimension:]:
                 if axis in function.names:
                     raise InputError(f"{key}: uses {axis}, but the mesh is {dimension}D; remove it.")
+        _ = self.receivers  # This refuses a scan that leaves the mesh's dimensions.
         return self
 
     @model_validator(mode="after")

@@ -4,13 +4,15 @@ from dataclasses import replace
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, PlainValidator, model_validator
 
 from ..arrays import Array
 from ..errors import InputError
 from ..quantities.description import Description, whole_number
+from ..quantities.hydrophone_scan import HydrophoneScan
 from ..quantities.trace import Conversion, Trace
 from ..quantities.units import (
+    Angle,
     Divisor,
     Frequency,
     Gain,
@@ -20,6 +22,7 @@ from ..quantities.units import (
     Seconds,
     Sensitivity,
     Size,
+    as_list,
     parse_uncertain,
     value_in,
 )
@@ -33,14 +36,17 @@ from .influence import (
     KeyInfluence,
     trace_delay,
 )
+from .response_uncertainty import ResponseUncertainty
 
 Samples = Annotated[int, BeforeValidator(whole_number(2, 1e7))]
 PressureTrace = Annotated[Trace, AfterValidator(lambda trace: trace.require("Pa"))]
 
 _POSITION = Influence(ActsOn.SAMPLING, ADD_KNOWN_DISTANCE, ArrivalShift.DISTANCE, needs_reassembly=True)
+_TILT = Influence(ActsOn.SAMPLING, "scan across the beam at two distances", needs_reassembly=True)
 _DIAMETER = Influence(ActsOn.SAMPLING, ADD_HYDROPHONE_OFF_AXIS, needs_reassembly=True)
 _RECORDER = Influence(ActsOn.READOUT, "record the scope with a known input")
 _SCALE = Influence(ActsOn.READOUT, ADD_KNOWN_SCALE)
+_DATA_DELAY, _DATA_OFFSET = trace_delay(ActsOn.READOUT), KeyInfluence("offset", _RECORDER)
 
 
 def _finite_vector(values: Any) -> Array:
@@ -68,28 +74,93 @@ class _ConversionKeys(Description):
     sensitivity: Sensitivity | None = None
 
 
+class _LineScan(Description):
+    uncertain_keys = ()
+
+    start: Point
+    end: Point
+    samples: Annotated[int, BeforeValidator(whole_number(2, 1e5))] = 101
+
+
+def _as_scan(given: Any) -> HydrophoneScan:
+    if isinstance(given, HydrophoneScan):
+        for trace in given.traces:
+            trace.require("Pa")
+        return given
+    if not isinstance(given, dict):
+        raise InputError(
+            "must be a table with start, end and samples, or a scan from read_hydrophone_scan or HydrophoneScan, "
+            f"not {given!r:.40}."
+        )
+    try:
+        line = _LineScan(**given)
+    except InputError as error:
+        raise InputError(f".{error}") from None
+    if len(line.start) != len(line.end):
+        raise InputError(".end: give as many coordinates as start has.")
+    return HydrophoneScan(np.linspace(np.array(line.start), np.array(line.end), line.samples))
+
+
 class Hydrophone(Description):
     """A sensor that records the pressure over time, at a point or averaged over a disc.
 
     It also takes the keys `delay`, `offset`, `gain` and `sensitivity`, which convert `data` as in `read_trace`.
 
     Attributes:
-        position: Its coordinates, in metres.
+        position: Its coordinates, in metres. With a scan it is the origin of the scan's coordinates, by default 0.
+        scan: The many points of a scan: a `HydrophoneScan`, or a line like `{"start": …, "end": …, "samples": 101}`.
+        tilt: The rotation of a scan about its origin, in radians. One angle turns x towards y. Three are a rotation
+            vector, with the angles about x, y and z.
         diameter: The diameter of its disc, which faces the first source's beam. Without it the sensor is a point.
         bandwidth: The -3 dB frequency of the recorder, which is modelled as a first-order low-pass filter.
         data: The measured `Trace`, which `reconstruct` fits.
         noise: The standard deviation of one sample, in Pa. If it is left out, `reconstruct` estimates it.
+        response_uncertainty: How well its frequency response is known; see `ResponseUncertainty`.
         samples: How many evenly spaced noisy samples `simulate` writes. The default is one for each time step.
     """
 
     other_keys = tuple(_ConversionKeys.model_fields)
 
-    position: Annotated[Point, _POSITION]
+    position: Annotated[Point, _POSITION] = ()
     diameter: Annotated[Size | None, _DIAMETER] = None
     bandwidth: Annotated[Frequency | None, _RECORDER] = None
-    data: Annotated[PressureTrace | None, _SCALE, trace_delay(ActsOn.READOUT), KeyInfluence("offset", _RECORDER)] = None
+    data: Annotated[PressureTrace | None, _SCALE, _DATA_DELAY, _DATA_OFFSET] = None
     noise: Annotated[Pressure, Positive, Divisor] | None = None
     samples: Samples | None = None
+    scan: Annotated[HydrophoneScan, PlainValidator(_as_scan)] | None = None
+    tilt: Annotated[Annotated[tuple[Angle, ...], BeforeValidator(as_list)] | None, _TILT] = None
+    response_uncertainty: ResponseUncertainty | None = None
+
+    @model_validator(mode="after")
+    def _check_scan(self) -> Self:
+        if self.scan is None:
+            self._refuse(["tilt"], "turns a scan; add scan, or remove it.")
+            if not self.position:
+                raise InputError(".position: is missing; add it.")
+        else:
+            self._refuse(["data"], "a scan brings its own data; remove one of the two.")
+            if self.tilt is not None and len(self.tilt) not in (1, 3):
+                raise InputError(".tilt: give one angle, which turns x towards y, or the three about x, y and z.")
+        return self
+
+    @property
+    def has_data(self) -> bool:
+        return self.data is not None or (self.scan is not None and self.scan.has_data)
+
+    @property
+    def traces(self) -> tuple[Trace, ...]:
+        """Every trace that it measured: its `data`, or those of its scan."""
+        return tuple(self.scan.traces) if self.scan else (self.data,) if self.data else ()
+
+    def scan_positions(self) -> Array:
+        """Return the three coordinates of each point of the scan, after its tilt and its origin are applied."""
+        assert self.scan is not None
+        points = self.scan.points
+        if self.tilt is not None:
+            from scipy.spatial.transform import Rotation  # It is slow to load.
+
+            points = Rotation.from_rotvec([0, 0, *self.tilt][-3:]).apply(points)
+        return points + np.pad(self.position, (0, 3 - len(self.position)))
 
     @model_validator(mode="before")
     @classmethod
@@ -97,13 +168,29 @@ class Hydrophone(Description):
         given = {key: keys[key] for key in cls.other_keys if key in keys} if isinstance(keys, dict) else {}
         if not given:
             return keys
-        if not isinstance(trace := keys.get("data"), Trace):
+        trace, scan = keys.get("data"), keys.get("scan")
+        if not isinstance(trace, Trace) and not (isinstance(scan, HydrophoneScan) and scan.has_data):
             raise InputError(f".{next(iter(given))}: says how to read data; add data, or remove it.")
         try:
             changes = {key: value for key, value in _ConversionKeys(**given) if value is not None}
         except InputError as error:
             raise InputError(f".{error}") from None
-        return {key: value for key, value in keys.items() if key not in given} | {"data": _converted(trace, changes)}
+        others = {key: value for key, value in keys.items() if key not in given}
+        if isinstance(trace, Trace):
+            return others | {"data": _converted(trace, changes)}
+        assert isinstance(scan, HydrophoneScan)
+        return others | {"scan": _converted_scan(scan, changes)}
+
+
+def _converted_scan(scan: HydrophoneScan, changes: dict[str, Any]) -> HydrophoneScan:
+    if scan.traces:
+        return replace(scan, traces=[_converted(trace, changes) for trace in scan.traces])
+    for key in changes:
+        if key != "gain":
+            raise InputError(f".{key}: does not apply to measured values that are in pascals; remove it.")
+    if scan.adjustable["gain"] != 1:
+        raise InputError(".gain: the data were read with one already; give it once.")
+    return scan.reconverted(**changes)
 
 
 def _converted(trace: Trace, changes: dict[str, Any]) -> Trace:
@@ -152,6 +239,10 @@ class Curve(Description):
         if self.data is not None and len(self.data) != len(self.coordinates):
             raise InputError(f".data: give one pressure for each of the {len(self.coordinates)} points.")
         return self
+
+    @property
+    def has_data(self) -> bool:
+        return self.data is not None
 
     @property
     def coordinates(self) -> Array:

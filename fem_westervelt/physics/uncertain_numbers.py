@@ -93,7 +93,10 @@ def influence_of(problem: Problem, path: str) -> Influence:
         moves_cells = influence.needs_reassembly and description.radius_of_curvature is not None
     else:
         moves_cells = (
-            isinstance(description, Hydrophone) and field == "position" and int(subpath) in problem.source_axes
+            isinstance(description, Hydrophone)
+            and not description.scan
+            and field == "position"
+            and int(subpath) in problem.source_axes
         )
     return replace(influence, acts_on=ActsOn.MESH) if moves_cells else influence
 
@@ -185,10 +188,17 @@ def _pairs(paths_by_shot: dict[str, tuple[str, ...]]) -> set[tuple[str, str]]:
 
 def _paths_of(problem: Problem, region: str | None, word: str) -> tuple[str, ...]:
     if word in ("delay", "gain"):
-        return tuple(f"hydrophone.{name}.{word}" for name, sensor in problem.hydrophone.items() if sensor.data)
+        return tuple(
+            f"hydrophone.{name}.{word}" for name, sensor in problem.hydrophone.items() if _has_key(sensor, word)
+        )
     if region is None:
         return (f"medium.{word}",)
     return (f"region.{region}.{word}",) if region in problem.region else ()
+
+
+def _has_key(hydrophone: Hydrophone, word: str) -> bool:
+    """Return whether a hydrophone's data have a delay or a gain. A scan of measured values has no delay."""
+    return hydrophone.has_data and (word == "gain" or bool(hydrophone.traces))
 
 
 def _with_wide_prior(problem: Problem, word: str, paths_by_shot: dict[str, tuple[str, ...]]) -> UncertainNumber:
@@ -211,4 +221,5 @@ def _with_wide_prior(problem: Problem, word: str, paths_by_shot: dict[str, tuple
 def calibration_uncertainty(problem: Problem) -> float:
     """Return the largest relative uncertainty that is stated for any hydrophone's data, or 0."""
     sensors = [sensor for shot in problem.shots.values() for sensor in shot.hydrophone.values()]
-    return max((sensor.data.uncertainty for sensor in sensors if sensor.data), default=0.0)
+    of_scans = [sensor.scan.uncertainty for sensor in sensors if sensor.scan]
+    return max([0.0, *of_scans, *(trace.uncertainty for sensor in sensors for trace in sensor.traces)])

@@ -83,7 +83,7 @@ class SourceTiming:
         """Return False if every sensor is certainly still at rest when the run ends."""
         problem = self._problem
         points = itertools.chain(
-            (np.array(sensor.position) for sensor in problem.hydrophone.values()),
+            (np.array(sensor.position) for sensor in problem.receivers.values()),
             *(curve.coordinates for curve in problem.curve.values()),
         )
         return any(self.first_arrival(point) < problem.time.end for point in points)

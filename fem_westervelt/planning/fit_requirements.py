@@ -14,11 +14,11 @@ def fit_requirements(problem: Problem, fits_timing: bool = False, slack: float =
     frequency response, or if the fit shifts the signal in time (`fits_timing`). For `slack`, see `Requirements`.
     """
     end = problem.time.end
-    deadlines = {name: end for name, sensor in problem.sensors.items() if sensor.data is not None}
-    for name, sensor in problem.hydrophone.items():
+    deadlines = {name: end for name, sensor in problem.receivers_and_curves.items() if sensor.has_data}
+    for name, sensor in problem.receivers.items():
         if sensor.data is not None and not fits_timing and sensor.data.response is None:
             deadlines[name] = min(end, float(sensor.data.time[-1]))
-    traces = [sensor.data for sensor in problem.hydrophone.values() if sensor.data]
+    traces = [sensor.data for sensor in problem.receivers.values() if sensor.data]
     frequency = driving_frequency(problem)
     front = max((float(abs(trace.values).max()) for trace in traces if shows_a_front(trace, frequency)), default=0.0)
     has_only_traces = len(traces) == len(deadlines)

@@ -38,7 +38,7 @@ def expected_bytes(problem: Problem, plan: Plan, ranks: int) -> float:
     dimension, cells = problem.mesh.dimension, _equivalent_cell_count(problem, plan)
     layer_thickness = sum(absorber.cells for absorber in plan.absorbers.values())
     layer_dofs = layer_thickness * cells ** (1 - 1 / dimension) * plan.degree**dimension
-    samples = sum(len(sensor.data.time) for sensor in problem.hydrophone.values() if sensor.data is not None)
+    samples = sum(len(sensor.data.time) for sensor in problem.receivers.values() if sensor.data is not None)
     return (
         ranks * (_BYTES_PER_RANK + _record_bytes(problem, plan.steps) + _BYTES_PER_MEASURED_SAMPLE * samples)
         + cells * _BYTES_PER_CELL
@@ -64,7 +64,7 @@ def _loss_terms(medium: Medium) -> int:
 
 
 def _record_bytes(problem: Problem, steps: int) -> float:
-    return steps * (_BYTES_PER_STEP + _BYTES_PER_RECORDED_VALUE * len(problem.hydrophone))
+    return steps * (_BYTES_PER_STEP + _BYTES_PER_RECORDED_VALUE * len(problem.receivers))
 
 
 def _equivalent_cell_count(problem: Problem, plan: Plan) -> float:

@@ -119,7 +119,7 @@ def _bandwidth(signal: Array, duration: float) -> float | None:
 
 def sensor_points(problem: Problem, deadlines: dict[str, float]) -> tuple[Array, Array]:
     """Return the points of the sensors named in `deadlines`, shape (points, dimension), and each point's deadline."""
-    by_name = {name: hydrophone_quadrature(problem, sensor)[0] for name, sensor in problem.hydrophone.items()}
+    by_name = {name: hydrophone_quadrature(problem, sensor)[0] for name, sensor in problem.receivers.items()}
     by_name |= {name: curve.coordinates for name, curve in problem.curve.items()}
     chosen = [by_name[name] for name in deadlines]
     points = np.concatenate([np.zeros((0, problem.mesh.dimension)), *chosen])

@@ -25,7 +25,9 @@ _CYCLES = re.compile(r"(?<![^\W\d])(kilo|mega|giga|k|M|G|)(?:[cC]ycles?|cyc|peri
 # Pint evaluates arithmetic in a unit, so only products of names with small powers are passed to it.
 _FACTOR = r"\(?(?:1|[^\W\d]+|%|°[CF])(?:(?:\^|\*\*)-?\d)?\)?"
 _UNIT = re.compile(rf"/?{_FACTOR}(?:(?:\s*[*/·]\s*|\s+){_FACTOR}){{0,6}}")
-
+_RADIANS = {"": 1.0, "rad": 1.0, "radian": 1.0, "radians": 1.0, "mrad": 1e-3} | dict.fromkeys(
+    ["°", "deg", "degree", "degrees"], math.pi / 180
+)
 
 # Pint takes half a second to load all of its units, so the usual ones are tried first.
 _USUAL_UNITS = """
@@ -183,6 +185,14 @@ def _parse_gain(value: Any) -> float:
     return 10 ** (number / 20) if unit else number
 
 
+def parse_angle(value: Any) -> float:
+    """Return an angle in radians, which is also the unit of a bare number."""
+    number, unit = split_quantity(value)
+    if unit.lower() not in _RADIANS:
+        raise InputError(f"'{unit:.40}' is no unit of angle; use 'degrees' or 'rad'.")
+    return number * _RADIANS[unit.lower()]
+
+
 def parse_sensitivity(value: Any) -> float:
     """Return a sensitivity such as "50 nV/Pa" or "-266 dB re 1 V/uPa" in V/Pa."""
     number, unit = split_quantity(value)
@@ -214,6 +224,7 @@ Number = Annotated[float, in_units("")]
 Cycles = Annotated[float, in_units("cycles")]
 Length = Annotated[float, in_units("m"), Bounded]
 Size = Annotated[Length, Positive, Divisor]
+Angle = Annotated[float, _parsed_by(parse_angle)]
 Seconds = Annotated[float, in_units("s")]
 Frequency = Annotated[float, in_units("Hz"), Positive, Divisor]
 Pressure = Annotated[float, in_units("Pa"), Bounded]

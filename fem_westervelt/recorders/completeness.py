@@ -34,7 +34,7 @@ _MAX_LISTED_NAMES = 4
 
 def has_arrived(problem: Problem, sources: SourceTiming, name: str, trace: Array) -> bool:
     """Return whether the wave has reached a hydrophone. Before that, its trace holds zeros or a numerical precursor."""
-    return bool(trace.any()) and sources.first_arrival(np.array(problem.hydrophone[name].position)) < problem.time.end
+    return bool(trace.any()) and sources.first_arrival(np.array(problem.receivers[name].position)) < problem.time.end
 
 
 def sensor_warnings(
@@ -48,7 +48,7 @@ def sensor_warnings(
     end = problem.time.end
     unreached, unsettled = {}, {}  # The time that each such sensor would need, by its key in the case file.
     for name, trace in traces.items():
-        point = np.array(problem.hydrophone[name].position)
+        point = np.array(problem.receivers[name].position)
         arrival, settling_time = sources.first_arrival(point), sources.settling_time(point)
         if arrival >= end or (sources.frequency and not trace.any()):
             unreached[f"hydrophone.{name}"] = arrival

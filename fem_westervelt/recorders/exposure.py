@@ -30,7 +30,7 @@ def hydrophone_exposure(
     """
     exposure = {}
     for (name, trace), index in zip(traces.items(), media, strict=True):
-        medium, position = problem.media[index], problem.hydrophone[name].position
+        medium, position = problem.media[index], problem.receivers[name].position
         integral = frequency = None
         if has_arrived(problem, sources, name, trace):
             frequency = working_frequency(trace, step)

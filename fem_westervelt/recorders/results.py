@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..fem import reference
 from ..models.records import Discretisation
 from ..quantities.trace import Trace
+from .scans import ScanProfile
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,6 +169,7 @@ class Simulation:
         error_estimate: The relative L2 error of the worst sensor's record, from a second solve.
         fronts: What shock capturing did, or None if it was off.
         exposure: The exposure figures at each hydrophone.
+        scans: The beam along each hydrophone's scan.
     """
 
     discretisation: Discretisation
@@ -183,6 +185,7 @@ class Simulation:
     error_estimate: float | None = None
     fronts: Fronts | None = None
     exposure: dict[str, Exposure] = dataclasses.field(default_factory=dict)
+    scans: dict[str, ScanProfile] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"Simulation({self.discretisation}, sensors={[*self.traces, *self.curves]}, complete={self.complete})"

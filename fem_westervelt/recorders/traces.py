@@ -58,7 +58,7 @@ class Traces:
 def band_limited_traces(problem: Problem, samples: Array, step: float) -> dict[str, Array]:
     """Return the rows of `samples` by their hydrophone's name, each low-pass filtered to its bandwidth."""
     traces = {}
-    for (name, hydrophone), trace in zip(problem.hydrophone.items(), samples, strict=True):
+    for (name, hydrophone), trace in zip(problem.receivers.items(), samples, strict=True):
         steps = len(trace) - 1
         if hydrophone.bandwidth and steps:
             trace = LowPass(step * steps, steps, hydrophone.bandwidth)(trace)
@@ -82,7 +82,7 @@ def noisy_samples(
         return {}
     random = np.random.default_rng(problem.output.noise_seed)
     noisy: dict[str, Trace | Profile] = {}
-    for name, hydrophone in problem.hydrophone.items():
+    for name, hydrophone in problem.receivers.items():
         if hydrophone.noise:
             time = np.linspace(0, problem.time.end, (hydrophone.samples or steps) + 1)[1:]
             exact = time_interpolation(time[-1], steps, time) @ traces[name]

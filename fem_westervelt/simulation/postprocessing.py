@@ -30,7 +30,7 @@ def partial_result(run: Run) -> Simulation:
         discretisation=model.discretisation,
         time=model.times[: run.level + 1],
         traces=run.traces.at_hydrophones(run.level),
-        positions={name: np.array(hydrophone.position) for name, hydrophone in model.problem.hydrophone.items()},
+        positions={name: np.array(hydrophone.position) for name, hydrophone in model.problem.receivers.items()},
         curves={},
         noisy={},
         field=None,

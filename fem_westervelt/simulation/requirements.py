@@ -25,7 +25,9 @@ def simulation_requirements(problem: Problem, comm: Communicator) -> Requirement
     output = problem.output
     fundamental = Maps.fundamental(problem) if Maps.wanted(problem) else None
     highest_mapped_frequency = (fundamental or 0) * (output.harmonics if _is_nonlinear(problem) else 1)
-    with_field = Requirements(dict.fromkeys(problem.sensors, problem.time.end), True, highest_mapped_frequency)
+    with_field = Requirements(
+        dict.fromkeys(problem.receivers_and_curves, problem.time.end), True, highest_mapped_frequency
+    )
     sensors_only = replace(with_field, whole_field=False)
     if output.field is False:
         return sensors_only

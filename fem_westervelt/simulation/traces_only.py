@@ -57,7 +57,7 @@ def simulate_traces(problem: Problem, comm: Communicator, progress: Progress | N
         discretisation=discretisation,
         time=np.linspace(0, end, discretisation.steps + 1),
         traces=traces,
-        positions={name: np.array(sensor.position) for name, sensor in problem.hydrophone.items()},
+        positions={name: np.array(sensor.position) for name, sensor in problem.receivers.items()},
         curves={},
         noisy=noisy,
         field=None,
@@ -76,6 +76,6 @@ def _solve_one_way(
     beam_geometry(problem)  # This comes first, because its refusals are more specific than the next one.
     if not sources.reaches_a_sensor():
         # The model cannot choose its resolution from silent traces.
-        raise InputError(sensor_warnings(problem, sources, dict.fromkeys(problem.hydrophone, np.zeros(1)))[0])
-    model, spectra = plan_one_way(problem, dict.fromkeys(problem.hydrophone, problem.time.end), accuracy, comm)
+        raise InputError(sensor_warnings(problem, sources, dict.fromkeys(problem.receivers, np.zeros(1)))[0])
+    model, spectra = plan_one_way(problem, dict.fromkeys(problem.receivers, problem.time.end), accuracy, comm)
     return model, model.record_of(spectra), model.resolution.error

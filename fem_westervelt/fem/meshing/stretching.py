@@ -47,7 +47,7 @@ def _following_hydrophones(before: Array, after: Array, axis: int, old: Problem,
     to separate its distance from the sound speed. A non-reflecting side moves with the hydrophone next to it.
     """
     pairs = zip(old.hydrophone.values(), new.hydrophone.values(), strict=True)
-    targets = {a.position[axis]: b.position[axis] for a, b in pairs if a.position[axis] not in before}
+    targets = {a.position[axis]: b.position[axis] for a, b in pairs if not a.scan and a.position[axis] not in before}
     knots = np.union1d(before, list(targets))
     positions = np.interp(knots, before, after)
     shifts = np.array([targets.get(knot, mapped) - mapped for knot, mapped in zip(knots, positions, strict=True)])

@@ -80,7 +80,7 @@ class FixedPointMap:
             raise InputError("reconstruction.inverse_rate_bounds: applies only to curves; remove it.")
         for observation in observations:
             if observation.in_time:
-                if model.problem.hydrophone[observation.name].bandwidth:
+                if model.problem.receivers[observation.name].bandwidth:
                     raise InputError(f'{observation.key}.bandwidth: only method = "newton" can honour it; use that.')
             elif self._linearised:
                 raise InputError(
@@ -100,7 +100,7 @@ class FixedPointMap:
     def _from_trace(self, data: MonotoneData, f: Nonlinearity, record: SensorRecord) -> Samples:
         """Apply f_new(h) = 1 - (1 - f(p)) p_t / h_t in its integrated form, Φ_new(h) = Φ(p)."""
         problem = self._model.problem
-        trace = record.traces[:, list(problem.hydrophone).index(data.observation.name)]
+        trace = record.traces[:, list(problem.receivers).index(data.observation.name)]
         times, measured = data.abscissa, data.values
         # If exact data begin one sample after t = 0, the known initial pressure serves as a further sample.
         begins_one_sample_late = 0 < times[0] < 1.5 * (times[1] - times[0])

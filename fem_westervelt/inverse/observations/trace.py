@@ -11,6 +11,7 @@ from ...errors import InputError
 from ...models.interpolation import LowPass, time_interpolation
 from ...models.records import SensorRecord
 from ...physics.problem import Problem
+from ...physics.receivers import hydrophone_name
 from ...quantities.trace import Conversion, Trace, apply_filter, padded_size
 from ..statistics.band_limit import BandLimit
 from ..statistics.binning import binned
@@ -38,7 +39,7 @@ class TraceObservation(Observation):
 
     def __init__(self, problem: Problem, shot: str, sensor: str, limits: ModelLimits) -> None:
         self.shot, self.sensor, self.end = shot, sensor, problem.time.end
-        self._hydrophone, self.column = problem.hydrophone[sensor], list(problem.hydrophone).index(sensor)
+        self._hydrophone, self.column = problem.receivers[sensor], list(problem.receivers).index(sensor)
         assert self._hydrophone.data is not None
         trace, self._bins = binned(self._hydrophone.data, limits.time_resolution)
         self._conversion, self._response = trace.conversion or Conversion(), trace.response
@@ -63,7 +64,7 @@ class TraceObservation(Observation):
     @staticmethod
     def measurements(problem: Problem) -> dict[str, Array]:
         traces, end = (
-            {name: sensor.data for name, sensor in problem.hydrophone.items() if sensor.data},
+            {name: sensor.data for name, sensor in problem.receivers.items() if sensor.data},
             problem.time.end,
         )
         for name, trace in traces.items():
@@ -76,7 +77,7 @@ class TraceObservation(Observation):
         return {name: trace.values for name, trace in traces.items()}
 
     def readout(self, changes: Changes) -> Readout:
-        old, prefix = self._conversion, f"hydrophone.{self.sensor}"
+        old, prefix = self._conversion, f"hydrophone.{hydrophone_name(self.sensor)}"
         new = replace(old, **{key: changes.get(f"{prefix}.{key}", value) for key, value in old.adjustable().items()})
         return Readout(new.delay - old.delay, old.scale / new.scale, (new.offset - old.offset) * old.scale)
 
@@ -116,7 +117,7 @@ class TraceObservation(Observation):
         return self._response.on_grid(padded_size(steps + 1), self.end / steps)
 
     def _recorder(self, steps: int, changes: Changes) -> LowPass | None:
-        bandwidth = changes.get(f"hydrophone.{self.sensor}.bandwidth", self._hydrophone.bandwidth)
+        bandwidth = changes.get(f"hydrophone.{hydrophone_name(self.sensor)}.bandwidth", self._hydrophone.bandwidth)
         return self._low_pass(steps, bandwidth) if bandwidth else None
 
     def _interpolation(self, steps: int, changes: Changes) -> Sparse:

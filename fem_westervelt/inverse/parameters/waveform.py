@@ -153,7 +153,7 @@ class WaveformParameter(FunctionParameter):
 def _band(shots: dict[str, Problem], carrier: float) -> float:
     """Return the highest frequency of the drive. Distortion grows with the level, and what the drive holds does not."""
     spectra = [
-        spectral_envelope([sensor.data for sensor in shot.hydrophone.values() if sensor.data], carrier)
+        spectral_envelope([sensor.data for sensor in shot.receivers.values() if sensor.data], carrier)
         for shot in shots.values()
     ]
     if not all(spectra):
@@ -169,7 +169,7 @@ def _last_time_heard(shots: dict[str, Problem], transducer: str) -> float:
     times = []
     for shot in shots.values():
         centre = radiating_faces(shot)[list(shot.transducer).index(transducer)].centre
-        for sensor in shot.hydrophone.values():
+        for sensor in shot.receivers.values():
             if sensor.data:
                 times.append(sensor.data.time[-1] - np.linalg.norm(sensor.position - centre) / lowest_speed(shot))
     return float(max(times, default=np.inf))

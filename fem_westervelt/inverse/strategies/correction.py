@@ -118,7 +118,7 @@ def _faded(record: SensorRecord, shot: Problem, deadlines: dict[str, float]) -> 
     """Fade each trace out by its deadline, after which the finite elements are no longer stepped."""
     times, traces = np.linspace(0, shot.time.end, len(record.traces)), record.traces.copy()
     fade_time = _FADE_PERIODS / beam_geometry(shot).carrier_frequency()
-    for trace, name in zip(traces.T, shot.hydrophone, strict=True):
+    for trace, name in zip(traces.T, shot.receivers, strict=True):
         if deadlines.get(name, np.inf) < shot.time.end:
             trace *= smooth_step((times - deadlines[name]) / fade_time + 1)
     return SensorRecord(traces, record.curves)

@@ -111,7 +111,7 @@ class OneWayStrategy(Strategy):
         """Return the steepest slope of the first guess over the data's pressures, or else a typical one."""
         index = sought_index(shot, self._region)
         medium = shot.media[index or 0]
-        peak = max(np.abs(sensor.data.values).max() for sensor in shot.hydrophone.values() if sensor.data) or 1
+        peak = max(np.abs(sensor.data.values).max() for sensor in shot.receivers.values() if sensor.data) or 1
         slopes = pieces_of(medium.f)(np.linspace(-peak, peak, 9), derivative=2)
         return float(np.abs(np.nan_to_num(slopes)).max()) or _typical_slope(medium, peak)
 
@@ -133,7 +133,7 @@ class OneWayStrategy(Strategy):
         def plan(name: str) -> ModelInfo:
             shot, variation = self._shots[name], variations[name]
             accuracy = max(shot.mesh.accuracy or DEFAULT_ACCURACY, _FINEST_CORRECTED * self._corrected)
-            sensors = with_values(shot, variation.changes).hydrophone
+            sensors = with_values(shot, variation.changes).receivers
             bands = [function.highest_frequency for function in self._functions if name in function.shots]
             local[name], _ = plan_one_way(
                 shot,

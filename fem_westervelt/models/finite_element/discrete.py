@@ -98,9 +98,7 @@ def samplers(operators: Operators, problem: Problem) -> tuple[Sparse, Sparse]:
         return matrix
 
     # A hydrophone records a weighted mean over points of its face.
-    faces = {
-        f"hydrophone.{name}": hydrophone_quadrature(problem, sensor) for name, sensor in problem.hydrophone.items()
-    }
+    faces = {f"hydrophone.{name}": hydrophone_quadrature(problem, sensor) for name, sensor in problem.receivers.items()}
     means = sparse.block_diag(
         [sparse.csr_array((0, 0)), *(weights[None] for _, weights in faces.values())], format="csr"
     )

@@ -62,7 +62,7 @@ class FiniteElementModel:
             has_sought_medium=self.sought is not None
             and any_rank(model.comm, (model.space.medium == self.sought).any()),
             bytes=expected_bytes(self.problem, plan, 0),
-            bytes_per_direction=node_bytes + 8 * model.steps * len(self.problem.hydrophone),
+            bytes_per_direction=node_bytes + 8 * model.steps * len(self.problem.receivers),
             tangent_effects=frozenset({ActsOn.DRIVE, ActsOn.LOAD} if model.scheme == "explicit" else ()),
         )
 
@@ -118,8 +118,8 @@ class FiniteElementModel:
 
     def sensor_media(self, name: str) -> Array:
         model = self.planned
-        if name in self.problem.hydrophone:
-            return model.media_at(model.hydrophones[[list(self.problem.hydrophone).index(name)]])
+        if name in self.problem.receivers:
+            return model.media_at(model.hydrophones[[list(self.problem.receivers).index(name)]])
         return model.media_at(model.curves[model.curve_rows[name]])
 
     def announce(self, extra_bytes: float, verbose: bool) -> None:

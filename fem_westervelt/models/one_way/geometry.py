@@ -194,7 +194,7 @@ def beam_geometry(problem: Problem) -> BeamGeometry:
     elements, bowl, focal_length = (Element(*walls),), None, np.inf
     if name is not None and problem.transducer[name].centre is not None:
         elements, bowl, focal_length = _face(problem, name, layers[0].medium.sound_speed, walls)
-    receivers = {sensor: _receiver(problem, sensor, axis, end) for sensor in problem.hydrophone}
+    receivers = {sensor: _receiver(problem, sensor, axis, end) for sensor in problem.receivers}
     geometry = BeamGeometry(problem, side, name, elements, bowl, layers, receivers, walls, wall_sides, focal_length)
 
     varies = name is None and problem.functions[f"boundary.{side}.pressure"].names - {"t"}
@@ -218,7 +218,7 @@ def _refuse_other_features(problem: Problem) -> None:
         "a curve needs the whole field at the final time": any(
             curve.data is not None for curve in problem.curve.values()
         ),
-        "there is no hydrophone": not problem.hydrophone,
+        "there is no hydrophone": not problem.receivers,
     }
     for reason, holds in reasons.items():
         if holds:
@@ -294,7 +294,7 @@ def _crossings(inner: float, outer: float) -> list[tuple[float, float]]:
 
 
 def _receiver(problem: Problem, name: str, axis: int, end: int) -> Receiver:
-    sensor, (low, high) = problem.hydrophone[name], problem.mesh.corners
+    sensor, (low, high) = problem.receivers[name], problem.mesh.corners
     points, slack = hydrophone_quadrature(problem, sensor)[0], _ROUNDING * (high - low)
     outside = (points < low - slack) | (points > high + slack)
     if outside.any():

@@ -59,7 +59,7 @@ class OneWayModel:
     ) -> None:
         self.problem, self.sought, self.resolution = problem, sought, resolution
         self.beam, self._accuracy, self._comm = beam, accuracy, comm
-        self._columns = [list(problem.hydrophone).index(name) for name in beam.sensors]
+        self._columns = [list(problem.receivers).index(name) for name in beam.sensors]
 
     @functools.cached_property
     def info(self) -> ModelInfo:
@@ -85,7 +85,7 @@ class OneWayModel:
             work=work,
             has_sought_medium=any(layer.index == self.sought for layer in beam.geometry.layers),
             bytes=_BYTES_PER_STAGE_VALUE * work,
-            bytes_per_direction=16 * steps * len(self.problem.hydrophone),
+            bytes_per_direction=16 * steps * len(self.problem.receivers),
             tangent_effects=frozenset({ActsOn.DRIVE}),
         )
 
@@ -223,7 +223,7 @@ class OneWayModel:
     def _record(self, samplers: Sequence[RecordSampler], spectra: Array) -> SensorRecord:
         """A hydrophone that is not wanted records 0. Moved copies of the hydrophones follow the originals."""
         sampled = np.stack([sampler(spectrum) for sampler, spectrum in zip(samplers, spectra, strict=True)], axis=1)
-        copies, stride = len(samplers) // len(self._columns), len(self.problem.hydrophone)
+        copies, stride = len(samplers) // len(self._columns), len(self.problem.receivers)
         traces = np.zeros((len(sampled), copies * stride, *sampled.shape[2:]))
         traces[:, np.add.outer(stride * np.arange(copies), self._columns).ravel()] = sampled
         return SensorRecord(traces, np.zeros((FINAL_LEVELS, 0, *sampled.shape[2:])))
