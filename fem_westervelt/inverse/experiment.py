@@ -21,8 +21,8 @@ class ForwardSolution:
 
     Attributes:
         records: The sensor record of each shot.
-        moved_records: For each shot, and for the index of each value that only moves a sensor, the record with that
-            value perturbed. The same solve samples these, so their finite differences cost nothing.
+        moved_records: `moved_records[shot][i]` is the record with `values[i]`, which places a sensor, moved by its
+            finite-difference step. The same solve samples it, so that derivative costs nothing.
         prediction: The predicted data, with the shape of `Experiment.data`.
         pressure_range: The lowest and highest pressure in the medium whose f is sought, in Pa.
     """
@@ -35,9 +35,10 @@ class ForwardSolution:
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """Joins the parameters, a forward model of each shot, and the observations. All methods are collective.
+    """Joins the parameters, a forward model of each shot, and the observations. Methods that solve are collective.
 
-    A shot is one firing of the sources. A problem that states no shots has a single one, whose name is "".
+    A shot is one firing of the sources. A problem that states no shots has a single one, whose name is "". Its
+    `Variation` holds the settings and the f that the values of the parameters give to it.
 
     Attributes:
         data: The data of all observations as one vector, shot after shot.
@@ -61,7 +62,10 @@ class Experiment:
         return slice(observations[0].rows.start, observations[-1].rows.stop)
 
     def observe(self, records: dict[str, SensorRecord], values: Array) -> Array:
-        """Return the data that the sensors would measure, given the record of every shot."""
+        """Return the data that the sensors would measure, given the record of every shot.
+
+        `values` supply the parameters of the readout, such as a gain or a delay.
+        """
         parts = [self.observe_shot(shot, record, values) for shot, record in records.items()]
         return np.concatenate(parts) + self.offset
 
@@ -71,11 +75,12 @@ class Experiment:
         return np.concatenate([observation.predict(record, changes) for observation in self.observations_in(shot)])
 
     def predict(
-        self, values: Array, unchanged: ForwardSolution | None = None, shots: Iterable[str] = ()
+        self, values: Array, reuse_from: ForwardSolution | None = None, shots: Iterable[str] = ()
     ) -> ForwardSolution:
         """Solve every shot at these values of the parameters.
 
-        With `unchanged`, solve only the named `shots`, and take the records of the others from that solution.
+        With `reuse_from`, solve only the named `shots`, and take the records of the others from that solution. The
+        moved records and the pressure range then cover only the shots that were solved.
         """
         parameters = self.parameters
 
@@ -85,12 +90,13 @@ class Experiment:
             record, pressure_range = model.predict(variation, ticker, moved)
             return [*record, pressure_range]
 
-        records, moved_records, ranges = dict(unchanged.records if unchanged else {}), {}, []
-        solved = self.solve_shots("forward", values, shots if unchanged else self.problem.shots, solve)
+        records, moved_records, ranges = dict(reuse_from.records if reuse_from else {}), {}, []
+        solved = self.solve_shots("forward", values, shots if reuse_from else self.problem.shots, solve)
         for shot, (*arrays, pressure_range) in solved.items():
             indices = parameters.indices_acting_on(ActsOn.SAMPLING, shot)
-            records[shot], *copies = map(SensorRecord, *(np.split(array, 1 + len(indices), axis=1) for array in arrays))
-            moved_records[shot] = dict(zip(indices, copies, strict=True))
+            # Along axis 1, each array holds the nominal sensors and then one block for each perturbed value.
+            records[shot], *moved = map(SensorRecord, *(np.split(array, 1 + len(indices), axis=1) for array in arrays))
+            moved_records[shot] = dict(zip(indices, moved, strict=True))
             ranges.append(pressure_range)
         extremes = np.array([np.min(ranges), np.max(ranges)])
         return ForwardSolution(records, moved_records, self.observe(records, values), extremes)
@@ -107,5 +113,8 @@ class Experiment:
     def solve_shots(
         self, kind: str, values: Array, shots: Iterable[str], solve: Solve, *inputs: Array
     ) -> dict[str, list[Array]]:
-        """Call `solve` with the model and the variation of each of these shots; see `ShotSolver.run`."""
+        """Call `solve` with the model and the variation of each of these shots.
+
+        `kind` names the solve in the progress line. With `inputs`, it also identifies the solve in the checkpoint.
+        """
         return self.solver.run(kind, self.models, self.parameters, values, shots, solve, inputs)

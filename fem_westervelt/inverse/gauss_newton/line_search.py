@@ -15,13 +15,13 @@ _SECOND_ORDER_CORRECTIONS = 2
 _STEP_LENGTHS = (0.5, 0.25, 0.1, 0.03)
 
 
-def line_search(state: FitState, linearisation: Linearisation, step: GaussNewtonStep, memory: int) -> Iterate | None:
+def line_search(state: FitState, linearisation: Linearisation, step: GaussNewtonStep, history: int) -> Iterate | None:
     """Return the first trial point whose cost is acceptable, or None if there is none.
 
-    The cost is compared with the highest of the last `memory` iterates, so the search is non-monotone for memory > 1.
+    The cost is compared with the highest of the last `history` iterates, so the search is non-monotone for history > 1.
     """
     latest = state.latest
-    reference = max(step.cost(iterate.residual, iterate.values) for iterate in state.iterates[-memory:])
+    reference = max(step.cost(iterate.residual, iterate.values) for iterate in state.iterates[-history:])
     for length, trial in _trial_points(state, linearisation, step):
         predicted = step.cost(
             latest.residual + length * (step.predicted_residual - latest.residual),

@@ -4,7 +4,8 @@ With the Jacobian J at the values x₀, the regression is  residual = J (x - x�
 estimated discretisation error, and ε ~ N(0, 1) is fitted too, so that the error bars allow for it.
 
 The regression is solved for latent variables z, with  x = prior mean + L z.  In their order, they are the independent
-components of each parameter's prior, then ε, and then the Gaussian process that bends a free f.
+components of each parameter's prior, then ε, and then the coefficients of f's departure from a straight line,
+which has a Gaussian-process prior.
 """
 
 from dataclasses import dataclass, replace
@@ -25,13 +26,13 @@ from .linearisation import Linearisation
 
 _LINEARISATION_ERROR = 0.03  # The error of the linearisation is treated as noise of this part of the residual.
 _LEAST_NOISE = 1e-10  # No noise below this part of the data is believed, since rounding leaves that much.
-_EXACT_DATA = 1e-4  # No instrument is this quiet, so a smaller relative residual is the model's, whatever its colour.
+_MIN_RESIDUAL_FOR_COLOUR = 1e-4  # A smaller relative residual is numerical error, and gets no noise spectrum.
 _CONFOUNDED = 3  # If a narrower prior cuts the deviation of f's slope by more than this, the data did not fix it.
 
 
 @dataclass(frozen=True, eq=False)
 class GaussNewtonStep:
-    """The minimum of the linearised problem, and the cost function that it minimises.
+    """The minimum of the linearised problem, with the merit function of the line search.
 
     Attributes:
         values: The values of all parameters at the end of the step.
@@ -56,6 +57,7 @@ class GaussNewtonStep:
         return float(np.linalg.norm(self.whitening(residual)))
 
     def cost(self, residual: Array, values: Array) -> float:
+        """Return the merit function. It leaves out the prior of f, which changes as the data choose its kernel."""
         return self.misfit(residual) ** 2 + float(np.sum((self.precision_root @ (values - self.prior_mean)) ** 2))
 
 
@@ -66,34 +68,36 @@ def gauss_newton_step(state: FitState, linearisation: Linearisation, origin: Ite
     model_error = np.zeros(len(origin.residual)) if linearisation.model_error is None else linearisation.model_error
 
     prior_directions = linalg.block_diag(*(parameter.prior.directions for parameter in parameters.all))
-    value_count, epsilon = prior_directions.shape  # The index of ε follows the components of the priors.
-    process = subspace.directions if subspace.kernel_roots else np.zeros((f_size, 0))
-    to_values = np.c_[prior_directions, np.zeros(value_count), np.pad(process, [(0, value_count - f_size), (0, 0)])]
-    design = jacobian @ to_values
-    design[:, epsilon] = model_error
+    value_count, epsilon_index = prior_directions.shape  # The index of ε follows the components of the priors.
+    process_directions = subspace.directions if subspace.kernel_roots else np.zeros((f_size, 0))
+    latent_to_values = np.c_[
+        prior_directions, np.zeros(value_count), np.pad(process_directions, [(0, value_count - f_size), (0, 0)])
+    ]
+    design = jacobian @ latent_to_values
+    design[:, epsilon_index] = model_error
     pseudo = [parameter.pseudo_observations(origin.values[part]) for parameter, part in parameters.slices.items()]
     regression = Regression(
         design,
         origin.residual + jacobian @ (origin.values - parameters.prior_mean),
         np.concatenate([*(parameter.prior.std for parameter in parameters.all), [1.0]]),
         subspace.kernel_roots,
-        *_in_latent_variables(pseudo, parameters, to_values),
+        *_in_latent_variables(pseudo, parameters, latent_to_values),
     )
 
     colours, fit = _fit_with_noise(state, regression, origin.residual, model_error)
-    slope = parameters.nonlinearity.mean_slope @ to_values[:f_size]
+    slope = parameters.nonlinearity.mean_slope @ latent_to_values[:f_size]
     prior_std, fit, confounded = _with_adapted_priors(state, regression.whitened(colours), fit, slope)
     constraints = _in_latent_variables(
-        [parameter.inequalities() for parameter in parameters.all], parameters, to_values
+        [parameter.inequalities() for parameter in parameters.all], parameters, latent_to_values
     )
     latent = nearest_feasible(fit.posterior.mean, _balanced_square_root(fit.posterior.covariance), *constraints)
-    values = parameters.prior_mean + to_values @ latent
+    values = parameters.prior_mean + latent_to_values @ latent
 
     posterior = _laplace_posterior(
-        state, linearisation, replace(regression, prior_std=prior_std), to_values, colours, fit
+        state, linearisation, replace(regression, prior_std=prior_std), latent_to_values, colours, fit
     )
     whitening, change = colours.with_levels(fit.floored_noise), jacobian @ (values - origin.values)
-    others = slice(parameters.components[parameters.nonlinearity].stop, epsilon)
+    others = slice(parameters.components[parameters.nonlinearity].stop, epsilon_index)
     return GaussNewtonStep(
         values=values,
         posterior=replace(posterior, confounded=confounded),
@@ -110,14 +114,14 @@ def _laplace_posterior(
     state: FitState,
     linearisation: Linearisation,
     regression: Regression,
-    to_values: Array,
+    latent_to_values: Array,
     colours: Whitening,
     fit: NoiseEstimate,
 ) -> LaplacePosterior:
     """Map the posterior of the latent variables to the values, and split its covariance by source."""
-    subspace, f_size, epsilon = linearisation.subspace, state.basis.size, len(regression.prior_std) - 1
-    cross_covariance = fit.posterior.covariance @ to_values.T
-    covariance = to_values @ cross_covariance
+    subspace, f_size, epsilon_index = linearisation.subspace, state.basis.size, len(regression.prior_std) - 1
+    cross_covariance = fit.posterior.covariance @ latent_to_values.T
+    covariance = latent_to_values @ cross_covariance
     if subspace.is_partial:
         covariance[:f_size, :f_size] += subspace.complement_covariance(fit.posterior.kernel_weights)
 
@@ -127,14 +131,15 @@ def _laplace_posterior(
         of_prior = cross_covariance[part] / regression.prior_std[part, None]
         prior_roots[parameter] = np.r_[of_prior, pseudo_rows[pseudo_rows[:, part].any(axis=1)] @ cross_covariance]
 
-    # Where the model's error outweighs the noise it sets the weights, so that share of the variance is the model's.
-    errors = np.array([rms(part) for part in colours.split(colours(regression.design[:, epsilon]))])
-    shares = np.sqrt(np.clip(errors**2 - fit.noise**2, 0, None)) / fit.effective_noise**2
-    of_weights = colours.with_levels(1 / np.maximum(shares, 1e-300))(regression.design) @ cross_covariance
+    # Where the discretisation error e exceeds the noise σ, it replaces σ in the weights. The excess variance e² - σ² of
+    # those data is attributed to the discretisation.
+    errors = np.array([rms(part) for part in colours.split(colours(regression.design[:, epsilon_index]))])
+    excess_weights = np.sqrt(np.clip(errors**2 - fit.noise**2, 0, None)) / fit.effective_noise**2
+    excess_root = colours.with_levels(1 / np.maximum(excess_weights, 1e-300))(regression.design) @ cross_covariance
     return LaplacePosterior(
         covariance=covariance,
         prior_roots=prior_roots,
-        discretisation_root=np.r_[cross_covariance[[epsilon]], of_weights],
+        discretisation_root=np.r_[cross_covariance[[epsilon_index]], excess_root],
         noise=fit.noise,
         is_coloured=[colour is not None for colour in colours.colours],
         evidence=fit.posterior.evidence if subspace.kernel_roots else None,
@@ -143,12 +148,12 @@ def _laplace_posterior(
 
 
 def _in_latent_variables(
-    systems: list[tuple[Array, Array]], parameters: Parameters, to_values: Array
+    systems: list[tuple[Array, Array]], parameters: Parameters, latent_to_values: Array
 ) -> tuple[Array, Array]:
     """Join a matrix and a right-hand side for the values of each parameter into one pair for the latent variables."""
     matrices, right_sides = zip(*systems, strict=True)
     matrix = linalg.block_diag(*matrices)
-    return matrix @ to_values, np.concatenate(right_sides) - matrix @ parameters.prior_mean
+    return matrix @ latent_to_values, np.concatenate(right_sides) - matrix @ parameters.prior_mean
 
 
 def _fit_with_noise(
@@ -157,7 +162,7 @@ def _fit_with_noise(
     """Solve the regression for white noise, and again if that leaves coloured noise. Return the colours and the fit."""
     observations, least_noise = state.experiment.observations, _LEAST_NOISE * rms(state.experiment.data)
     groups = [observation.rows for observation in observations]
-    driven = [group for group, observation in enumerate(observations) if observation.drive_noise is not None]
+    with_drive_noise = [group for group, observation in enumerate(observations) if observation.drive_noise is not None]
     pools = [
         {
             group: rms(observation.data)
@@ -167,26 +172,28 @@ def _fit_with_noise(
         for function in state.parameters.functions
     ]
 
-    def fit_for(colours: Whitening, measured: dict[int, float]) -> NoiseEstimate:
+    def fit_for(colours: Whitening, coloured_rms: dict[int, float]) -> NoiseEstimate:
         pairs = zip(colours.split(colours(residual)), colours.split(colours(model_error)), strict=True)
         floors = np.array([max(_LINEARISATION_ERROR * rms(part), rms(error), least_noise) for part, error in pairs])
-        levels = [measured.get(group, observation.noise) for group, observation in enumerate(observations)]
-        return estimate_noise(regression.whitened(colours), groups, levels, floors, driven, measured, pools)
+        levels = [coloured_rms.get(group, observation.noise) for group, observation in enumerate(observations)]
+        return estimate_noise(
+            regression.whitened(colours), groups, levels, floors, with_drive_noise, coloured_rms, pools
+        )
 
     white = Whitening.of_levels(groups, np.ones(len(groups)))
     fit = fit_for(white, {})
     remainders = white.split(regression.data - regression.design @ fit.posterior.mean)
     found = [
         noise_colour(remainder, observation.abscissa)
-        if observation.in_time and rms(remainder) > _EXACT_DATA * rms(observation.data)
+        if observation.in_time and rms(remainder) > _MIN_RESIDUAL_FOR_COLOUR * rms(observation.data)
         else None
         for observation, remainder in zip(observations, remainders, strict=True)
     ]
-    measured = {group: rms(remainders[group]) for group, colour in enumerate(found) if colour is not None}
-    if not measured:
+    coloured_rms = {group: rms(remainders[group]) for group, colour in enumerate(found) if colour is not None}
+    if not coloured_rms:
         return white, fit
     colours = replace(white, colours=found)
-    return colours, fit_for(colours, measured)
+    return colours, fit_for(colours, coloured_rms)
 
 
 def _with_adapted_priors(
@@ -194,8 +201,8 @@ def _with_adapted_priors(
 ) -> tuple[Array, NoiseEstimate, list[Parameter]]:
     """Let the data narrow the priors that allow it (empirical Bayes).
 
-    A narrow prior must not stand in for a measurement. If a single trace is all that is known of a function, or if
-    narrowing its prior is what would fix the `slope` of f, the prior stays broad.
+    A narrow prior must not stand in for a measurement. If a single trace is all that is known of an unknown waveform,
+    or if narrowing its prior is what would fix the `slope` of f, the prior stays broad and counts as confounded.
 
     Returns:
         The prior deviations of the latent variables, the fit with them, and the parameters confounded with f.

@@ -16,7 +16,7 @@ class FrozenNewton(Newton):
     """Newton's method with the Jacobian of the first guess, renewed (with a warning) only if that stalls."""
 
     name = "frozen_newton"
-    memory = 4  # Its steps need not descend, so the misfit need only fall over several of them.
+    line_search_history = 4  # Its steps need not descend, so the misfit need only fall over several of them.
 
     def _is_outdated(self, state: FitState, linearisation: Linearisation, step: GaussNewtonStep) -> bool:
         misfits = [step.misfit(iterate.residual) for iterate in state.iterates[linearisation.iterate_count :]]

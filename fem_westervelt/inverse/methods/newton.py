@@ -29,9 +29,10 @@ from ..strategies.protocol import ModelsDisagree
 from .method import Method
 
 _LARGE_BASIS = 64  # Beyond this size, the whole Jacobian costs more than conjugate gradients.
-_OUTDATED = 0.1  # The Jacobian is renewed after this relative change of f, or this relative error in a predicted step.
-_UNNOTICED_ERROR = 0.3  # No smaller norm of a whitened prediction error is worth a new Jacobian.
-_LITTLE_GAIN = 0.7  # A failed step marks the minimum if it was predicted to leave more of the misfit than this.
+_MAX_F_CHANGE = 0.1  # The Jacobian is renewed if a step changes f by more than this part of itself,
+_MAX_PREDICTION_ERROR = 0.1  # or if it mispredicted the step's effect on the data by more than this part.
+_UNNOTICED_ERROR = 0.3  # The Jacobian is kept, though, if the norm of that whitened error is below this.
+_STALLED_MISFIT_RATIO = 0.7  # A rejected step counts as convergence if predicted/present misfit exceeds this.
 _MAX_CORRECTIONS = 4
 # The gap between the models lies in the high harmonics, which change this much faster than the record as a whole.
 _GAP_SENSITIVITY = 20
@@ -43,13 +44,14 @@ class Newton(Method):
     Attributes:
         model: "free" seeks any f, and "b_over_a" a straight line.
         also_fit: Any of "sound_speed", "attenuation", "delay" and "gain".
-        linear_solver: "direct" forms the Jacobian, "cg" does not; by default chosen by the size of the basis.
-        cg_iterations: The most adjoint solves that "cg" spends on finer detail.
+        linear_solver: "direct" forms the whole Jacobian, and "cg" only its columns along a subspace that grows. By
+            default it is chosen by the size of the basis.
+        cg_iterations: How often in the whole fit "cg" may enrich its subspace, each time by one adjoint solve.
     """
 
     name = "newton"
     default_size = 40
-    memory: ClassVar[int] = 1  # A step has to match the worst cost of this many iterates.
+    line_search_history: ClassVar[int] = 1  # A step may not exceed the highest cost of this many iterates.
 
     model: Annotated[str, one_of("free", "b_over_a")] = "free"
     also_fit: Annotated[
@@ -85,7 +87,11 @@ class Newton(Method):
         return 1 if self.model == "b_over_a" else min(self.basis_size or self.default_size, _LARGE_BASIS)
 
     def iterations(self, state: FitState) -> Iterator[FitState]:
-        """Converge on the working models. Then correct them and converge again, until f stays within its error."""
+        """Converge on models of the wanted accuracy, and then apply any defect correction.
+
+        A correction adds the finite elements' prediction minus the one-way model's to the latter. The fit converges
+        again after each, until f moves by less than its posterior deviation.
+        """
         step_counter = itertools.count()
         state, linearisation = yield from self._initialise(state)
         state, linearisation, _ = yield from self._converge(state, linearisation, step_counter)
@@ -123,14 +129,14 @@ class Newton(Method):
         with contextlib.suppress(ComputationError):  # The working models will meet the failure too, or get past it.
             for _ in range(strategy.coarse_iterations):
                 before, linearisation = state.latest, linearise(state, subspace)
-                accepted = line_search(state, linearisation, gauss_newton_step(state, linearisation, before), memory=1)
+                accepted = line_search(state, linearisation, gauss_newton_step(state, linearisation, before), history=1)
                 if accepted is None:
                     break
                 yield (state := state.with_iterate(accepted))
                 if strategy.leaves_coarse_models(before.residual / data_rms, accepted.residual / data_rms):
                     break
         yield (state := on_working_models(state))
-        # If the Jacobian is going to come from cheaper models anyway, the last coarse one serves for the first step.
+        # If the derivatives will come from low-resolution models anyway, the last coarse Jacobian serves for a step.
         return state, linearisation if linearisation and state.jacobian_experiment else linearise(state, subspace)
 
     def _converge(
@@ -149,13 +155,14 @@ class Newton(Method):
                     f"no convergence in {self.max_iterations} iterations. Raise max_iterations, or improve the first "
                     "guess."
                 )
-            if accepted := line_search(state, linearisation, step, self.memory):
+            if accepted := line_search(state, linearisation, step, self.line_search_history):
                 yield (state := state.with_iterate(accepted))
                 if self._is_outdated(state, linearisation, step):
                     linearisation = self._relinearise(state, linearisation)
             elif linearisation.iterate is not state.latest:
                 linearisation = self._relinearise(state, linearisation)
-            elif linearisation.model_error is not None:  # Otherwise the next step allows for that error, and may work.
+            elif linearisation.model_error is not None:
+                # Before the discretisation error is measured, the loop goes on, since a step with it may succeed.
                 reason = _reason_for_failed_step(step, state.latest)
                 break
         assert reason
@@ -188,14 +195,17 @@ class Newton(Method):
         f_change = state.relative_change(step.values[: state.basis.size], before)
         data_change = step.misfit(after.residual - before.residual)
         prediction_error = step.misfit(after.residual - step.predicted_residual)
-        return f_change > _OUTDATED or prediction_error > max(_OUTDATED * data_change, _UNNOTICED_ERROR)
+        return f_change > _MAX_F_CHANGE or prediction_error > max(_MAX_PREDICTION_ERROR * data_change, _UNNOTICED_ERROR)
 
     def _relinearise(self, state: FitState, linearisation: Linearisation) -> Linearisation:
         return with_new_jacobian(state, linearisation)
 
 
 def _correction_holds(latest: Iterate, corrected_at: Iterate, step: GaussNewtonStep, difference: float) -> bool:
-    """Return whether f stayed within its uncertainty, or moved too little for the models' gap to change visibly."""
+    """Return whether f stayed within its uncertainty, or the correction would change by less than the noise.
+
+    That change is estimated from the models' relative `difference`, times the whitened change of the prediction.
+    """
     f_change, size = latest.coefficients - corrected_at.coefficients, len(latest.coefficients)
     data_change = step.misfit(latest.residual - corrected_at.residual)
     return (
@@ -206,7 +216,9 @@ def _correction_holds(latest: Iterate, corrected_at: Iterate, step: GaussNewtonS
 
 def _reason_for_failed_step(step: GaussNewtonStep, origin: Iterate) -> str:
     """Return a reason to stop if the step promised little anyway. Otherwise the fit has failed."""
-    if step.posterior.confounded or step.misfit(step.predicted_residual) > _LITTLE_GAIN * step.misfit(origin.residual):
+    if step.posterior.confounded or step.misfit(step.predicted_residual) > _STALLED_MISFIT_RATIO * step.misfit(
+        origin.residual
+    ):
         return "the misfit cannot be lowered further"
     raise ComputationError(
         "Newton's step does not lower the misfit. Check the set-up against the data, or give a better first guess."

@@ -83,7 +83,7 @@ class FiniteElementStrategy(Strategy):
             assert checkpoint
             for name in shots:
                 if stored[name] is None:
-                    model = local[name].planned if name in local else None
+                    model = local[name].nominal if name in local else None
                     checkpoint.save(keys[name], model_identity(model, model.steps) if model else {})
 
         infos = groups.map(shots, build)

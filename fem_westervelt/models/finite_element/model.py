@@ -34,22 +34,24 @@ _BYTES_PER_NODE, _BYTES_PER_LOSS_TERM = 70, 24  # This is the memory of one tang
 class FiniteElementModel:
     """The finite elements as a `ForwardModel`.
 
-    The cells and the steps are always those of `planned`. Where a variation moves a layer, a bowl or a hydrophone, the
+    The cells and the steps are always those of the model `nominal`. Where a variation moves a layer, a bowl or a hydrophone, the
     cells are stretched to follow it, so that the record changes smoothly.
 
     Args:
-        limits: For some dotted paths, the range of values within which the planned active region stays valid.
+        sought: The index of the medium whose f is unknown, or None if this shot lacks it.
+        limits: For settings like "hydrophone.far.position.0", the range within which the planned active region (the
+            cells that need stepping) stays valid. Beyond it every cell is stepped.
     """
 
-    def __init__(self, planned: DiscreteModel, sought: int | None, limits: Mapping[str, tuple[float, float]]) -> None:
-        self.planned, self.problem, self.sought, self._limits = planned, planned.problem, sought, limits
+    def __init__(self, nominal: DiscreteModel, sought: int | None, limits: Mapping[str, tuple[float, float]]) -> None:
+        self.nominal, self.problem, self.sought, self._limits = nominal, nominal.problem, sought, limits
         # The latest model and mesh are cached, each with the changes that it was built for.
-        self._latest: tuple[dict[str, Any], DiscreteModel] = {}, planned
-        self._latest_spatial: tuple[dict[str, Any], SpatialDiscretisation] = {}, planned.spatial
+        self._latest: tuple[dict[str, Any], DiscreteModel] = {}, nominal
+        self._latest_spatial: tuple[dict[str, Any], SpatialDiscretisation] = {}, nominal.spatial
 
     @functools.cached_property
     def info(self) -> ModelInfo:
-        model, plan = self.planned, self.planned.plan
+        model, plan = self.nominal, self.nominal.plan
         terms, dofs = max(len(loss.rates) for loss in model.stepper.system.relaxations), model.space.dofs
         node_bytes = dofs / model.comm.size * (_BYTES_PER_NODE + _BYTES_PER_LOSS_TERM * terms)
         return ModelInfo(
@@ -81,12 +83,14 @@ class FiniteElementModel:
     def tangent(self, variation: Variation, directions: Directions, tolerance: float, ticker: Ticker) -> SensorRecord:
         model = self._model_at(variation)
         with as_failure():
-            loads = [(moved.applied_to(self.problem), step) for moved, step in directions.source_perturbations]
-        # The columns of the source leave f as it is.
+            perturbed_problems = [
+                (moved.applied_to(self.problem), step) for moved, step in directions.source_perturbations
+            ]
+        # Each source parameter gets a column too, in which f does not change.
         f_directions, count = directions.f_directions or pieces_of(straight_line(0.0)), directions.f_count
-        padded = f_directions.combined(np.eye(f_directions.flat_coefficients.shape[1], count + len(loads)))
+        padded = f_directions.combined(np.eye(f_directions.flat_coefficients.shape[1], count + len(perturbed_problems)))
         functions = variation.functions(model.problem, self.sought)
-        columns = nodal.NodalDirections(padded, self.sought or 0, loads)
+        columns = nodal.NodalDirections(padded, self.sought or 0, perturbed_problems)
         return sweeps.run_tangent(model, model.stepper, functions, columns, tolerance, ticker(model.steps))
 
     def adjoint(
@@ -100,13 +104,14 @@ class FiniteElementModel:
         model, columns = self._model_at(variation), nodal.NodalDirections(f_directions, self.sought or 0)
         functions, tick = variation.functions(model.problem, self.sought), ticker(model.steps)
         gradient = sweeps.run_adjoint(model, model.stepper, functions, columns, seeds_for, tolerance, tick)
+        # A shot without the sought medium still runs, since `seeds_for` has to see its record.
         return gradient * (self.sought is not None)
 
     def predict_finer(self, variation: Variation, ticker: Ticker) -> SensorRecord:
         """Solve with one degree more, twice the steps, and curved walls moved by their likely error."""
         with as_failure():
             problem = variation.applied_to(self.problem)
-        plan, comm, mesh = self.planned.plan, self.planned.comm, problem.mesh
+        plan, comm, mesh = self.nominal.plan, self.nominal.comm, problem.mesh
         finer = replace(plan, degree=plan.degree + 1, steps=2 * plan.steps)
         if plan.capturing and plan.cell_counts:  # A degree more would hardly thin a front.
             finer = rescaled(plan, _FRONT_REFINEMENT)
@@ -117,33 +122,33 @@ class FiniteElementModel:
         return sweeps.run_forward(model, model.stepper, functions, None, ticker(model.steps))[0]
 
     def sensor_media(self, name: str) -> Array:
-        model = self.planned
+        model = self.nominal
         if name in self.problem.receivers:
             return model.media_at(model.hydrophones[[list(self.problem.receivers).index(name)]])
         return model.media_at(model.curves[model.curve_rows[name]])
 
     def announce(self, extra_bytes: float, verbose: bool) -> None:
-        log_forecast(self.planned, extra_bytes, verbose)
+        log_forecast(self.nominal, extra_bytes, verbose)
 
     def _model_at(self, variation: Variation) -> DiscreteModel:
-        planned, changes = self.planned, without_readout_changes(self.problem, variation.changes)
+        nominal, changes = self.nominal, without_readout_changes(self.problem, variation.changes)
         if changes != self._latest[0]:
             with as_failure():
                 problem = variation.applied_to(self.problem)
                 pairs = zip(problem.media, self.problem.media, strict=True)
                 speed_ratio = max(medium.sound_speed / before.sound_speed for medium, before in pairs)
-                model = DiscreteModel(problem, planned.plan, self._spatial_at(changes), speed_ratio)
-                _ = model.stepper
+                model = DiscreteModel(problem, nominal.plan, self._spatial_at(changes), speed_ratio)
+                _ = model.stepper  # It is built here, so that `as_failure` catches what it refuses.
             self._latest = changes, model
         return self._latest[1]
 
     def _spatial_at(self, changes: dict[str, Any]) -> SpatialDiscretisation:
-        planned, plan = self.planned, self.planned.plan
+        nominal, plan = self.nominal, self.nominal.plan
         changes = {path: value for path, value in changes.items() if influence_of(self.problem, path).needs_reassembly}
         if changes != self._latest_spatial[0]:
             problem = Variation(changes=changes).applied_to(self.problem)
             is_within_limits = all(low <= changes.get(path, low) <= high for path, (low, high) in self._limits.items())
-            domain = build_domain(problem, plan, planned.comm, like=self.problem)
-            active_region = planned.spatial.domain_active_region if is_within_limits else None
+            domain = build_domain(problem, plan, nominal.comm, like=self.problem)
+            active_region = nominal.spatial.domain_active_region if is_within_limits else None
             self._latest_spatial = changes, SpatialDiscretisation(problem, plan, domain, active_region)
         return self._latest_spatial[1]
