@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
-from scipy.interpolate import RegularGridInterpolator
+from scipy.interpolate import RegularGridInterpolator, make_interp_spline
 
 from ..arrays import Array, Sparse
 from ..errors import InputError
@@ -17,12 +17,18 @@ from ..parallel import global_sum
 from ..physics.paths import find_uncertain
 from ..physics.problem import Problem
 from ..physics.transducer import Transducer
+from ..planning.sources import driving_frequency
 from . import reference
 from .meshing.collectives import bounding_box
 from .space import Space
 
 _SUBDIVISIONS = {1: 1, 2: 200, 3: 16}  # By the mesh's dimension, the composite rule's intervals along a facet's edge.
 _CELLS_PER_CHUNK = 100  # This bounds the temporary arrays.
+# A delay that varies over the face is interpolated between signals with fixed delays. So many for each period, with
+# quintic splines, leave an error of 1e-4 at the second harmonic.
+_DELAYS_PER_PERIOD, _DELAY_SPLINE_DEGREE = 16, 5
+_SPARE_DELAYS = 3  # The delays reach this many beyond those that are needed, at each end.
+_INSIDE_EDGE = 1 - 1e-9
 _CENTRE_TOLERANCE = 0.02  # The stated centre may miss the boundary by this fraction of the pitch or the width.
 
 
@@ -30,9 +36,9 @@ class Aperture:
     """One transducer, discretised on its boundary. Construction is collective.
 
     Attributes:
-        loads: ∫ v ds over each element, shape (elements, nodes). A scanned face counts as two elements, the real and
+        loads: ∫ a v ds for the relative velocity a of each signal, shape (signals, nodes). Each element has a signal,
+            or one for each of several delays if its apodisation has delays. A scanned face has two, for the real and
             the imaginary part of its velocity.
-        phases: The phase of each element in radians.
         centre: The middle of the face.
         normal: The mean unit normal, which points into the medium.
         medium: The index of the medium that takes most of the load.
@@ -48,9 +54,10 @@ class Aperture:
         self._tangents = _tangents(self.normal)
         self._check_placement(problem, source)
         self._scan = self._scanned_velocity(problem, source, facets) if source.scan else None
-        self.phases = np.array([0, np.pi / 2]) if source.scan else np.zeros(source.parts)
+        self._face_delays = _face_delays(problem, source)
 
-        self.loads: Sparse = sparse.csr_array((len(self.phases), space.nodes))
+        signals = 2 if source.scan else source.parts * len(self._face_delays)
+        self.loads: Sparse = sparse.csr_array((signals, space.nodes))
         for facet in np.unique(facets[:, 1]):
             cells = facets[facets[:, 1] == facet, 0]
             for chunk in np.array_split(cells, 1 + len(cells) // _CELLS_PER_CHUNK):
@@ -66,11 +73,19 @@ class Aperture:
             )
         self.medium = int(load_by_medium.argmax())
 
-    def delays(self, problem: Problem) -> Array:
-        """Return the delay of each element in seconds. A focus makes them depend on the problem's sound speed."""
-        source, speed = problem.transducer[self._name], problem.media[self.medium].sound_speed
+    def velocities(self, problem: Problem, times: Array) -> Array:
+        """Return the velocity of each signal in m/s, shape (signals, times). The problem may differ in its drive."""
+        source, medium = problem.transducer[self._name], problem.media[self.medium]
         tangent = self._tangents[0] if len(self._tangents) else self.normal
-        return np.resize(source.firing_delays(self._key, self.normal, tangent, speed), len(self.phases))
+        firing_delays = source.firing_delays(self._key, self.normal, tangent, medium.sound_speed)
+        delays = np.add.outer(firing_delays, self._face_delays).reshape(-1, 1)
+
+        def by_signal(by_element: tuple[float, ...]) -> Array:
+            return np.repeat(by_element, len(self._face_delays))[:, None]
+
+        phases = by_signal((0, np.pi / 2) if source.scan else source.phases or (0.0,) * source.parts)
+        velocities = source.face_velocity(times - delays, medium.rho * medium.sound_speed, phases)
+        return velocities if source.amplitudes is None else by_signal(source.amplitudes) * velocities
 
     def _scanned_velocity(self, problem: Problem, source: Transducer, facets: Array) -> RegularGridInterpolator:
         """Return the complex velocity across the face, divided by the amplitude that will multiply it."""
@@ -113,6 +128,12 @@ class Aperture:
         space, mesh = self._space, problem.mesh
         if source.centre is None:
             return
+        apodisation = source.apodisation
+        if apodisation and not apodisation.formula and (space.dimension == 3 or mesh.axisymmetric):
+            if apodisation.is_unknown and space.dimension == 3 and not source.diameter:
+                raise InputError(f"{self._key}.apodisation: in 3D only a round face's can be fitted; state it.")
+            if not (apodisation.is_unknown or apodisation.is_radial):
+                raise InputError(f"{self._key}.apodisation: r is a radius here; remove the rows where it is negative.")
         if space.dimension == 1:
             raise InputError(f"{self._key}.centre: in 1D the whole end moves; remove centre and the sizes.")
         for key in ("height", "scan"):
@@ -148,12 +169,37 @@ class Aperture:
 
         basis = reference.tabulate(space.element, points)[0]
         rows = []
-        for profile in self._profiles(source, lateral, edge_width):
-            weight = area * profile
+        for weight in self._apodised(source, area, lateral, position, edge_width):
             is_loaded = weight.any(axis=1)
             by_cell = space.point_matrix(cells[is_loaded], weight[is_loaded] @ basis)
             rows.append(sparse.csr_array(np.ones((1, is_loaded.sum()))) @ by_cell)
         return sparse.vstack(rows, format="csr")
+
+    def _apodised(
+        self, source: Transducer, area: Array, lateral: Array, position: Array, edge_width: Array
+    ) -> Iterator[Array]:
+        """Yield the quadrature weights of each signal: the area times the relative velocity."""
+        for profile in self._profiles(source, lateral, edge_width):
+            weight = area * profile
+            if source.apodisation is None:
+                yield weight
+                continue
+            on_face = weight != 0
+            offsets = lateral[..., 0] if lateral.shape[-1] == 1 else np.linalg.norm(lateral, axis=-1)
+            # The points of the edge's ramp lie just beyond the face, where a formula need not be defined.
+            offsets = np.clip(offsets[on_face], *np.multiply([-1, 1], _INSIDE_EDGE * _largest_offset(source)))
+            amplitudes, delays = source.apodisation.at(offsets, position[on_face], self._key)
+            for share in self._shares(source.apodisation.tap_delays, amplitudes, delays):
+                weighted = np.zeros_like(weight)
+                weighted[on_face] = weight[on_face] * share
+                yield weighted
+
+    def _shares(self, tap_delays: tuple[float, ...], amplitudes: Array, delays: Array) -> Array:
+        """Return the amplitude of each of the fixed delays at some points, shape (delays, points)."""
+        if len(self._face_delays) == 1:
+            return amplitudes
+        cardinal = make_interp_spline(self._face_delays, np.eye(len(self._face_delays)), _DELAY_SPLINE_DEGREE)
+        return np.sum([cardinal(delays + tap).T * row for tap, row in zip(tap_delays, amplitudes, strict=True)], axis=0)
 
     def _profiles(self, source: Transducer, lateral: Array, edge_width: Array) -> Iterator[Array | float]:
         """Yield each element's relative velocity at points of the face. At an edge it ramps from 1 to 0."""
@@ -177,6 +223,24 @@ class Aperture:
 
 def apertures(space: Space, problem: Problem) -> list[Aperture]:
     return [Aperture(space, problem, name) for name in problem.transducer]
+
+
+def _largest_offset(source: Transducer) -> float:
+    return float(np.hypot(source.half_width, source.height / 2)) if source.height else source.half_width
+
+
+def _face_delays(problem: Problem, source: Transducer) -> Array:
+    """Return evenly spaced delays in seconds that cover those of the apodisation, or a single 0 if it has none."""
+    apodisation = source.apodisation
+    if apodisation is None or apodisation.delay is None or not (apodisation.delay.any() or any(apodisation.tap_delays)):
+        return np.zeros(1)
+    frequency = source.frequency or driving_frequency(problem) or _DELAYS_PER_PERIOD / problem.time.end
+    spacing = 1 / (_DELAYS_PER_PERIOD * frequency)
+    lowest, highest = apodisation.delay.min(), apodisation.delay.max() + max(apodisation.tap_delays)
+    if highest - lowest > problem.time.end:
+        raise InputError("apodisation.delay: spans more than time.end; check its unit.")
+    # Rounding to the nearest keeps the grid fixed under a small change of delays that are 0.
+    return spacing * np.arange(round(lowest / spacing) - _SPARE_DELAYS, round(highest / spacing) + _SPARE_DELAYS + 1)
 
 
 def _tangents(normal: Array) -> Array:

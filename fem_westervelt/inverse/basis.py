@@ -17,7 +17,7 @@ KINDS = ("spline", "piecewise_linear", "sine")
 class Basis:
     """A set of `size` functions that vanish at 0, orthonormal in the mean square over [low, high], which holds 0.
 
-    The kind "line" has the one function of a plain B/A.
+    The kind "line" has the one function of a plain B/A, and the kind "stated" has none.
 
     Attributes:
         pieces: The functions, as the columns of a piecewise cubic.
@@ -28,20 +28,25 @@ class Basis:
     def __init__(self, kind: str, size: int, low: float, high: float) -> None:
         self.kind, self.size, self.low, self.high = kind, size, min(low, 0.0), max(high, 0.0)
         self.grid = np.linspace(self.low, self.high, max(4 * size, 240) + 1)
-        functions, knots = self._sines() if kind == "sine" else self._splines()
+        functions, knots = self._sines() if kind == "sine" else self._splines(max(size, 1))
         pieces = from_cubics(functions, knots)
         triangle = np.linalg.qr(pieces(self.grid) / np.sqrt(len(self.grid)), mode="r")
-        self.pieces = pieces.combined(linalg.solve_triangular(triangle, np.diag(np.sign(np.diag(triangle)))))
+        self.pieces = pieces.combined(linalg.solve_triangular(triangle, np.diag(np.sign(np.diag(triangle))))[:, :size])
         self.values = self.pieces(self.grid)
 
-    def _splines(self) -> tuple[Callable[[Array], Array], Array]:
-        degree = min(3, self.size) if self.kind == "spline" else 1
-        knots = np.linspace(self.low, self.high, self.size + 2 - degree)
+    @property
+    def is_free(self) -> bool:
+        """Whether f may be any function."""
+        return self.kind in KINDS
+
+    def _splines(self, size: int) -> tuple[Callable[[Array], Array], Array]:
+        degree = min(3, size) if self.kind == "spline" else 1
+        knots = np.linspace(self.low, self.high, size + 2 - degree)
         padded = np.r_[[self.low] * degree, knots, [self.high] * degree]
-        at_zero = BSpline(padded, np.eye(self.size + 1), degree)(0.0)
+        at_zero = BSpline(padded, np.eye(size + 1), degree)(0.0)
         # The B-spline that is largest at 0 is eliminated, to make the others vanish there.
         pivot = int(at_zero.argmax())
-        combinations = np.eye(self.size + 1) - np.outer(np.eye(self.size + 1)[pivot], at_zero / at_zero[pivot])
+        combinations = np.eye(size + 1) - np.outer(np.eye(size + 1)[pivot], at_zero / at_zero[pivot])
         return BSpline(padded, np.delete(combinations, pivot, axis=1), degree), knots
 
     def _sines(self) -> tuple[Callable[[Array], Array], Array]:

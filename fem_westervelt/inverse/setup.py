@@ -9,11 +9,11 @@ from ..models.protocol import ModelInfo
 from ..parallel import Communicator
 from ..physics.calibrations import calibration_factors
 from ..physics.problem import Problem, within_shot
-from ..physics.uncertain_numbers import UncertainNumber, also_fit_numbers, stated_uncertain_numbers
+from ..physics.uncertain_numbers import also_fit_numbers, stated_uncertain_numbers
 from .experiment import Experiment
 from .methods.method import Method
 from .observations import ModelLimits, Observation, check_data, observations_of
-from .parameters import FunctionParameter, Parameters, function_parameters
+from .parameters import Parameters, function_parameters
 from .parameters.nonlinearity import NonlinearityParameter
 from .parameters.number import number_parameter
 from .shot_groups import ShotGroups
@@ -21,7 +21,7 @@ from .shot_solver import ShotSolver
 from .statistics.binning import time_resolution
 from .strategies.finite_elements import FiniteElementStrategy, finite_element_shot_groups
 from .strategies.one_way import OneWayStrategy
-from .strategies.protocol import Strategy, sought_index
+from .strategies.protocol import FitSetup, Strategy, sought_index
 from .strategies.single_model import SingleModelStrategy
 
 
@@ -67,24 +67,28 @@ def set_up(
         numbers = [*also_fit_numbers(problem, region, also_fit), *stated_uncertain_numbers(problem)]
         numbers += calibration_factors(problem, gain_is_fitted="gain" in also_fit)
 
+    if not (method.fits_f or numbers or functions):
+        raise InputError('reconstruction.model: is "stated", and nothing else is unknown. Give some quantity a ±.')
+    fit = FitSetup(problem, region, method.fits_f, numbers, functions)
+
     if forward_model in ("finite_element", "auto"):
-        groups = finite_element_shot_groups(problem, numbers, comm)
+        groups = finite_element_shot_groups(fit, comm)
     else:
         groups = ShotGroups(comm, dict.fromkeys(problem.shots, 1.0), scales_well=False)
     solver = ShotSolver(groups, progress, checkpoint)
     strategy: Strategy
     if forward_model == "finite_element":
-        strategy = FiniteElementStrategy(problem, region, numbers, solver)
+        strategy = FiniteElementStrategy(fit, solver)
     elif forward_model in ("one_way", "auto"):
         corrected, starts_coarse = forward_model == "auto", also_fit is not None
-        strategy = OneWayStrategy(problem, region, numbers, functions, solver, corrected, starts_coarse)
+        strategy = OneWayStrategy(fit, solver, corrected, starts_coarse)
     else:
-        strategy = SingleModelStrategy(problem, region, solver)
+        strategy = SingleModelStrategy(fit, solver)
 
     models = strategy.initial_models
     limits = {name: ModelLimits() if only_f else _limits_of(info) for name, info in models.infos.items()}
     observations = observations_of(problem, limits)
-    parameters = _parameters(problem, method, models.infos, observations, numbers, functions)
+    parameters = _parameters(fit, method, models.infos, observations)
     data = np.concatenate([observation.data for observation in observations])
     return Experiment(problem, parameters, models, observations, data, solver), strategy
 
@@ -94,15 +98,11 @@ def _limits_of(info: ModelInfo) -> ModelLimits:
 
 
 def _parameters(
-    problem: Problem,
-    method: Method,
-    infos: dict[str, ModelInfo],
-    observations: list[Observation],
-    numbers: list[UncertainNumber],
-    functions: list[FunctionParameter],
+    fit: FitSetup, method: Method, infos: dict[str, ModelInfo], observations: list[Observation]
 ) -> Parameters:
     """Return f, in a basis over the measured pressures, followed by the uncertain numbers and the functions."""
-    shots = [name for name, info in infos.items() if info.has_sought_medium]
+    problem, numbers, functions = fit.problem, fit.numbers, fit.functions
+    shots = [name for name, info in infos.items() if info.has_sought_medium or not fit.fits_f]
     if not shots:
         raise InputError("reconstruction.region: the regions fill the mesh, so name the one whose f is sought.")
     pressures = np.concatenate([observation.pressure for observation in observations])
@@ -110,7 +110,7 @@ def _parameters(
     path, first_shot = "medium" if method.region is None else f"region.{method.region}", problem.shots[shots[0]]
     medium = first_shot.media[sought_index(first_shot, method.region) or 0]
     # An uncertain B/A of the sought medium is a prior on f, and no parameter beside it.
-    stated = [number for number in numbers if (f"{path}.b_over_a",) in number.paths_by_shot.values()]
+    stated = [number for number in numbers if fit.fits_f and (f"{path}.b_over_a",) in number.paths_by_shot.values()]
     if len(stated) > 1:
         raise InputError(f"{stated[1].name}: all shots share the sought f, so give its ± once, outside the shots.")
     f = NonlinearityParameter(path, medium, shots, basis, method.bounds, method.max_slope, next(iter(stated), None))

@@ -332,6 +332,10 @@ class Problem(Description):
             for axis in AXES[dimension:]:
                 if axis in function.names:
                     raise InputError(f"{key}: uses {axis}, but the mesh is {dimension}D; remove it.")
+        for name, source in self.transducer.items():
+            formula = source.apodisation.formula if source.apodisation else None
+            if formula and (unused := sorted(formula.names & set(AXES[dimension:]))):
+                raise InputError(f"transducer.{name}.apodisation: uses {unused[0]}, but the mesh is {dimension}D.")
         _ = self.receivers  # This refuses a scan that leaves the mesh's dimensions.
         return self
 

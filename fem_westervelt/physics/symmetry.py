@@ -20,6 +20,10 @@ def mirror_plane(problem: Problem, path: str) -> tuple[float, int] | None:
         return None
     mesh, axis = problem.mesh, int(index)
     coordinate = sensor.position[axis]
+    if sensor.scan and (sensor.tilt or sensor.scan.points[:, axis].any()):
+        return None
+    if axis == mesh.dimension:  # A scan about an axis of revolution may lie beside the plane of the mesh.
+        return 0.0, 1
     low, high = mesh.corners[:, axis]
     if mesh.axisymmetric and axis == mesh.radial:
         return (0.0, 1) if low <= 0 else None
@@ -43,6 +47,13 @@ def _centre_of_symmetric_beam(problem: Problem, axis: int) -> float | None:
     (source,) = problem.transducer.values()
     if source.centre is None or source.scan or (problem.region and side_of(source.boundary)[0] != 0):
         return None
-    centre, delays = source.centre[axis], source.delays or ()
-    steered = (source.elements and delays != delays[::-1]) or (source.focus and source.focus[axis] != centre)
+    centre = source.centre[axis]
+    is_lopsided = any(
+        entries != entries[::-1] for entries in (source.delays, source.amplitudes, source.phases) if entries
+    )
+    steered = (source.elements and is_lopsided) or (source.focus and source.focus[axis] != centre)
+    if source.apodisation and problem.mesh.dimension == 2 and source.apodisation.is_unknown:
+        return None
+    if source.apodisation and not (source.apodisation.is_radial or source.apodisation.is_unknown):
+        return None
     return None if steered or isinstance(centre, Uncertain) else float(centre)

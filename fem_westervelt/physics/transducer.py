@@ -8,11 +8,25 @@ from pydantic import PlainValidator, model_validator
 
 from ..arrays import Array
 from ..errors import InputError
+from ..quantities.apodisation import Apodisation, as_apodisation
 from ..quantities.description import Count, Description, Increasing
 from ..quantities.scan import Scan
 from ..quantities.trace import Trace
 from ..quantities.uncertain import Uncertain
-from ..quantities.units import Cycles, Frequency, Length, NotNegative, Point, Positive, Pressure, Seconds, Size, Speed
+from ..quantities.units import (
+    Angle,
+    Cycles,
+    Frequency,
+    Length,
+    NotNegative,
+    Number,
+    Point,
+    Positive,
+    Pressure,
+    Seconds,
+    Size,
+    Speed,
+)
 from ..quantities.waveform import Waveform, as_waveform
 from .influence import ADD_HYDROPHONE_OFF_AXIS, ADD_KNOWN_SCALE, ActsOn, ArrivalShift, Influence, trace_delay
 
@@ -23,6 +37,7 @@ _APERTURE = Influence(ActsOn.LOAD, ADD_HYDROPHONE_OFF_AXIS, needs_reassembly=Tru
 _CURVATURE = Influence(ActsOn.MESH, "scan along the axis", ArrivalShift.DISTANCE, needs_reassembly=True)
 _POSITION = Influence(ActsOn.LOAD, "scan across the beam", ArrivalShift.DISTANCE, needs_reassembly=True)
 _FIRING_DELAY = Influence(ActsOn.LOAD, "scan across the beam", ArrivalShift.TIME, needs_reassembly=True)
+_EXCITATION = Influence(ActsOn.EXCITATION, "scan across the beam, with its phases or its traces")
 _SIGNAL = Influence(ActsOn.DRIVE, ADD_KNOWN_SCALE)
 
 
@@ -56,6 +71,11 @@ class Transducer(Description):
         scan: A measured field at `frequency`, from `read_scan`, which gives the velocity over the face.
         delays: The firing delay of each element or ring, in seconds.
         focus: The point on which the elements or rings converge, in place of `delays`.
+        amplitudes: The relative velocity of each element or ring.
+        phases: The phase φ of each element or ring, in radians, for the signal sin(ωt + φ).
+        apodisation: The relative velocity over the face. It is a formula of r, the distance from `centre`, or of x, y
+            and z; a table like `{"r": […], "amplitude": […], "delay": […]}`; or `{"unknown": True}`, for which a
+            reconstruction fits an amplitude and a delay.
         velocity: The amplitude of the normal velocity, in m/s.
         pressure: ρc times that amplitude, in Pa. It is the plane wave that a very wide face would radiate, and not
             the pressure on a finite face.
@@ -86,11 +106,14 @@ class Transducer(Description):
     cycles: Annotated[Annotated[Cycles, Positive] | None, _SIGNAL] = None
     ramp: Annotated[Annotated[Cycles, NotNegative] | None, _SIGNAL] = None
     drive: Annotated[Drive | None, _SIGNAL, trace_delay(ActsOn.DRIVE)] = None
+    amplitudes: Annotated[tuple[Number, ...] | None, _EXCITATION] = None
+    phases: Annotated[tuple[Angle, ...] | None, _EXCITATION] = None
+    apodisation: Annotated[Annotated[Apodisation, PlainValidator(as_apodisation)] | None, _EXCITATION] = None
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
         if self.scan is not None:
-            shapes = ["diameter", "radius_of_curvature", "elements", "rings", "width", "height", "drive"]
+            shapes = ["diameter", "radius_of_curvature", "elements", "rings", "width", "height", "drive", "apodisation"]
             self._refuse(shapes, "does not apply to a scan, which gives the whole face at one frequency; remove it.")
         if self.elements is not None:
             self._refuse(
@@ -107,11 +130,18 @@ class Transducer(Description):
             if not self.rings or diameters != sorted(diameters):
                 raise InputError(".rings: give [inner, outer] diameters from the middle outwards, within diameter.")
         if self.elements is None and self.rings is None:
-            self._refuse(["delays", "focus"], "describes an array; add elements or rings.")
+            self._refuse(["delays", "focus", "amplitudes", "phases"], "describes an array; add elements or rings.")
         if self.delays is not None:
             self._refuse(["focus"], "give either focus or delays, not both.")
-            if len(self.delays) != self.parts:
-                raise InputError(f".delays: give one for each of the {self.parts} elements.")
+        for key in ("delays", "amplitudes", "phases"):
+            if getattr(self, key) is not None and len(getattr(self, key)) != self.parts:
+                raise InputError(f".{key}: give one for each of the {self.parts} elements.")
+        if self.amplitudes is not None and not any(self.amplitudes):
+            raise InputError(".amplitudes: are all 0, so the face would be silent; correct them.")
+        if self.centre is None and self.apodisation is not None:
+            formula = self.apodisation.formula
+            if formula is None or "r" in formula.names:
+                raise InputError(".apodisation: depends on the distance from a centre; add centre and the face's size.")
         if self.radius_of_curvature and not 0 < (self.diameter or 0) <= 1.6 * self.radius_of_curvature:
             raise InputError(".diameter: a bowl needs a diameter of at most 1.6 times its radius_of_curvature.")
         if (self.centre is None) != (self.half_width == np.inf):
@@ -164,6 +194,7 @@ class Transducer(Description):
     def _check_signal(self) -> Self:
         if self.drive is not None:
             self._refuse(["cycles", "ramp"], "does not apply to a recorded or unknown drive; remove it.")
+            self._refuse(["phases"], "belong to a sine. With a recorded or unknown drive, give delays instead.")
         if isinstance(self.drive, Waveform):
             if self.frequency is None or isinstance(self.frequency, Uncertain):
                 raise InputError(".frequency: give the rough centre frequency of the unknown drive, with no ±.")

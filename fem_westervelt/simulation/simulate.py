@@ -46,6 +46,11 @@ def simulate(
                 f"transducer.{name}.drive: is unknown, so it cannot be simulated. Run reconstruct, and then name the "
                 "waveform that it writes to fields/ as the drive."
             )
+        if source.apodisation and source.apodisation.is_unknown:
+            raise InputError(
+                f"transducer.{name}.apodisation: is unknown, so it cannot be simulated. Run reconstruct, and then use "
+                "the source that it writes to sources/."
+            )
     if problem.output.noise_seed is not None and not any(sensor.noise for sensor in problem.sensors.values()):
         raise InputError("output.noise_seed: no sensor states its noise; add noise to a hydrophone or a curve.")
     if checkpoint is not None:

@@ -15,7 +15,10 @@ _FLAT_VALLEY = 0.9  # The misfit is flat if the next step would leave this part 
 
 
 def is_near_minimum(state: FitState, step: GaussNewtonStep) -> bool:
-    return state.relative_change(step.values[: state.basis.size]) < _NEAR_CHANGE or step.data_change < _NEAR_DATA_CHANGE
+    size = state.basis.size
+    return step.data_change < _NEAR_DATA_CHANGE or bool(
+        size and state.relative_change(step.values[:size]) < _NEAR_CHANGE
+    )
 
 
 def convergence_reason(state: FitState, step: GaussNewtonStep, tolerance: float) -> str | None:
@@ -32,7 +35,7 @@ def convergence_reason(state: FitState, step: GaussNewtonStep, tolerance: float)
         return "the step is far smaller than the uncertainty"
     if (change[size:] ** 2 > negligible[size:]).any():
         return None
-    if state.relative_change(step.values[:size]) <= tolerance:
+    if size and state.relative_change(step.values[:size]) <= tolerance:
         return "f stopped changing"
     if f_change_squared <= negligible[:size].sum() and step.data_change < 1:
         return "the step is far smaller than the uncertainty"

@@ -45,10 +45,8 @@ def linearise(state: FitState, subspace: Subspace) -> Linearisation:
     """Compute the Jacobian at the latest iterate."""
     iterate, cheaper = state.latest, state.jacobian_experiment
     solution = cheaper.predict(iterate.values) if cheaper else iterate.solution
-    f_directions, others = (
-        state.basis.pieces.combined(subspace.directions),
-        range(state.basis.size, len(iterate.values)),
-    )
+    f_directions = state.basis.pieces.combined(subspace.directions) if state.basis.size else None
+    others = range(state.basis.size, len(iterate.values))
     columns = jacobian(cheaper or state.experiment, iterate.values, solution, f_directions, others, TANGENT_TOLERANCE)
     return Linearisation(iterate, len(state.iterates), subspace, *columns)
 

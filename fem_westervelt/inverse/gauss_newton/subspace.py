@@ -38,7 +38,7 @@ class Subspace:
             degree = min(_INITIAL_POLYNOMIALS, (basis.size + 1) // 2) - 1
             polynomials = np.polynomial.legendre.legvander(2 * self._unit_grid - 1, degree)
             self._extend(np.c_[basis.fit(polynomials * basis.grid[:, None]), first_guess])
-        elif basis.kind != "line":
+        elif basis.is_free:
             self.kernel_roots = self._prior.roots(self.directions)
 
     def enriched(self, coefficients: Array) -> "Subspace":

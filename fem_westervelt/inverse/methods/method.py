@@ -48,6 +48,10 @@ class Method(Description):
     def make_basis(self, low: float, high: float) -> Basis:
         return Basis(self.basis, self.basis_size or self.default_size, low, high)
 
+    @property
+    def fits_f(self) -> bool:
+        return True
+
     def further_parameters(self) -> tuple[str, ...] | None:
         """Return the entries of `also_fit`, or None if the method can fit nothing but f."""
         return None

@@ -42,7 +42,8 @@ class Newton(Method):
     """Gauss–Newton, with the smoothness and the noise chosen from the data, and a 95 % band.
 
     Attributes:
-        model: "free" seeks any f, and "b_over_a" a straight line.
+        model: "free" seeks any f, and "b_over_a" a straight line. With "stated", f stays as the medium states it,
+            and only the other parameters are fitted.
         also_fit: Any of "sound_speed", "attenuation", "delay" and "gain".
         linear_solver: "direct" forms the whole Jacobian, and "cg" only its columns along a subspace that grows. By
             default it is chosen by the size of the basis.
@@ -53,7 +54,7 @@ class Newton(Method):
     default_size = 40
     line_search_history: ClassVar[int] = 1  # A step may not exceed the highest cost of this many iterates.
 
-    model: Annotated[str, one_of("free", "b_over_a")] = "free"
+    model: Annotated[str, one_of("free", "b_over_a", "stated")] = "free"
     also_fit: Annotated[
         tuple[Annotated[str, one_of("sound_speed", "attenuation", "delay", "gain")], ...],
         BeforeValidator(as_list),
@@ -63,7 +64,9 @@ class Newton(Method):
 
     @model_validator(mode="after")
     def _settings_apply(self) -> Self:
-        if self.model == "b_over_a":
+        if self.model == "stated":
+            self._refuse(["bounds", "max_slope", "tolerance"], 'applies to f, which model = "stated" keeps; remove it.')
+        if self.model != "free":
             self._refuse(
                 ["basis", "basis_size", "linear_solver", "cg_iterations"], 'applies only to model = "free"; remove it.'
             )
@@ -78,13 +81,19 @@ class Newton(Method):
         return self.linear_solver == "cg" or (self.linear_solver is None and (self.basis_size or 0) > _LARGE_BASIS)
 
     def make_basis(self, low: float, high: float) -> Basis:
+        if self.model == "stated":
+            return Basis("stated", 0, low, high)
         return Basis("line", 1, low, high) if self.model == "b_over_a" else super().make_basis(low, high)
+
+    @property
+    def fits_f(self) -> bool:
+        return self.model != "stated"
 
     def further_parameters(self) -> tuple[str, ...]:
         return self.also_fit
 
     def jacobian_columns(self) -> int:
-        return 1 if self.model == "b_over_a" else min(self.basis_size or self.default_size, _LARGE_BASIS)
+        return min(self.basis_size or self.default_size, _LARGE_BASIS) if self.model == "free" else 1
 
     def iterations(self, state: FitState) -> Iterator[FitState]:
         """Converge on models of the wanted accuracy, and then apply any defect correction.

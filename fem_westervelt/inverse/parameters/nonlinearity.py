@@ -20,7 +20,8 @@ _WIDE = 1.0
 class NonlinearityParameter(Parameter):
     """The coefficients of f - f(0) in a basis, where f(0) is that of the first guess.
 
-    `prior` is that of its straight line. Newton's method adds a `MaternPrior` for the rest.
+    `prior` is that of its straight line. Newton's method adds a `MaternPrior` for the rest. With an empty
+    basis, f stays as the medium states it.
 
     Attributes:
         path: The dotted path of the medium whose f is sought.
@@ -53,7 +54,7 @@ class NonlinearityParameter(Parameter):
         if stated_b_over_a is not None:
             scale = highest / (medium.rho * medium.sound_speed**2)
             mean, std = (2 + stated_b_over_a.start) * scale, stated_b_over_a.std * scale
-        self.prior = GaussianPrior(mean * line, line[:, None], np.array([std]))
+        self.prior = GaussianPrior(mean * line, line[:, None][:, : self.size], np.array([std])[: self.size])
 
     @property
     def mean_slope(self) -> Array:
@@ -62,10 +63,10 @@ class NonlinearityParameter(Parameter):
         return grid @ self.basis.values / (grid @ grid)
 
     def function(self, values: Array) -> Nonlinearity:
-        return self.basis.nonlinearity(values, self._at_zero)
+        return self.basis.nonlinearity(values, self._at_zero) if self.size else self.medium.f
 
     def vary(self, variation: Variation, shot: str, values: Array) -> Variation:
-        return Variation(self.function(values), variation.changes)
+        return Variation(self.function(values), variation.changes) if self.size else variation
 
     def inequalities(self) -> tuple[Array, Array]:
         return self.admissible.rows, self.admissible.limits

@@ -17,6 +17,7 @@ from ...quantities.uncertain import Uncertain
 from ...quantities.waveform import Waveform, sine_coefficients, sine_samples
 from ..result import FittedFunction
 from .protocol import FunctionParameter, GaussianPrior
+from .sharing import shots_sharing
 
 # The bandwidth of the waveform, in multiples of the stated frequency. An amplifier's first harmonics bias B/A if they
 # are left out, even where they hide in the noise of the weakest shot. A long waveform gets only the least band.
@@ -176,13 +177,6 @@ def _last_time_heard(shots: dict[str, Problem], transducer: str) -> float:
 
 
 def waveform_parameters(problem: Problem) -> list[WaveformParameter]:
-    """Return a parameter for each unknown drive. The shots share it, unless one states it for itself."""
-    found: dict[str, tuple[str, dict[str, Problem]]] = {}
-    for shot_name, shot in problem.shots.items():
-        for name, source in shot.transducer.items():
-            if isinstance(source.drive, Waveform):
-                path = f"transducer.{name}.drive"
-                keys = [f"{path}.unknown", f"{path}.duration"]
-                is_private = bool(shot_name) and any(map(problem.shot[shot_name].overrides, keys))
-                found.setdefault(f"shot.{shot_name}.{path}" if is_private else path, (name, {}))[1][shot_name] = shot
+    """Return a parameter for each unknown drive."""
+    found = shots_sharing(problem, "drive", lambda source: isinstance(source.drive, Waveform))
     return [WaveformParameter(name, transducer, shots) for name, (transducer, shots) in found.items()]

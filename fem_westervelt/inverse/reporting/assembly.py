@@ -65,7 +65,7 @@ def _range_condition_warnings(state: FitState) -> list[str]:
     """Check the paper's range condition: a free f is determined only over the pressures that the sensors saw."""
     low, high = state.pressure[[0, -1]]
     lowest, highest = state.latest.solution.pressure_range
-    if state.basis.kind == "line" or max(low - lowest, highest - high) < _TOLERATED_EXTRAPOLATION * (high - low):
+    if not state.basis.is_free or max(low - lowest, highest - high) < _TOLERATED_EXTRAPOLATION * (high - low):
         return []
     return [
         f"The range condition fails: the field reaches {lowest:.3g} to {highest:.3g} Pa, but the sensors saw only "

@@ -29,7 +29,9 @@ def correlation_warnings(parameters: list[NumberParameter], subject: str, covari
     warnings = []
     for first, second in pairs:
         if still_uncertain[first] or still_uncertain[second]:
-            remedies = dict.fromkeys(numbers[index].kind.remedy for index in (first, second) if index < len(numbers))
+            remedies = dict.fromkeys(
+                numbers[index].influence.remedy for index in (first, second) if index < len(numbers)
+            )
             warnings.append(
                 f"The data cannot tell {names[first]} and {names[second]} apart (correlation "
                 f"{correlation[first, second]:+.4f}). Measure one of them by itself, or {', or '.join(remedies)}."

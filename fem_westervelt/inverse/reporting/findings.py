@@ -34,7 +34,7 @@ def findings_from(
 
     value, gradient = b_over_a(parameters, values)
     std = float(np.sqrt(gradient @ covariance @ gradient))
-    if parameters.nonlinearity.medium.density is not None:
+    if basis.size and parameters.nonlinearity.medium.density is not None:
         name = "b_over_a" if basis.kind == "line" else "mean_b_over_a"
         scalars[name], scalar_std[name] = value, std
         budget = uncertainty_budget(parameters, posterior, gradient)
@@ -49,7 +49,7 @@ def findings_from(
     names = [observation.name for observation in state.experiment.observations]
     return Findings(
         noise=dict(zip(names, map(float, posterior.noise), strict=True)),
-        f_std=np.sqrt(np.maximum(f_variance, 0)),
+        f_std=np.sqrt(np.maximum(f_variance, 0)) if basis.size else None,
         scalars=scalars,
         scalar_std=scalar_std,
         b_over_a_evidence=posterior.evidence,

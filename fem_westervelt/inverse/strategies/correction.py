@@ -99,6 +99,8 @@ def _finite_elements(
 
 
 def _with_f(shot: Problem, region: str | None, f: Nonlinearity | None) -> Problem:
+    if f is None:
+        return shot
     if region is None:
         return shot.replace(medium=shot.medium.replace(nonlinearity=f, b_over_a=None))
     if region not in shot.region:

@@ -15,7 +15,7 @@ from ...planning.resolution import lowest_speed
 from ..experiment import Experiment
 from ..shot_groups import ShotGroups
 from ..shot_solver import ShotModels, ShotSolver
-from .protocol import Strategy, sought_index
+from .protocol import FitSetup, Strategy, sought_index
 
 EXPENSIVE_WORK = 2e7  # A solve of more dofs times steps than this is worth avoiding.
 _LARGE_MESH = 20_000  # From this many dofs for each rank, splitting a mesh pays.
@@ -30,10 +30,8 @@ class FiniteElementStrategy(Strategy):
     forward_model = "finite_element"
     coarse_iterations = 8  # More would only fit the errors of the coarse mesh.
 
-    def __init__(
-        self, problem: Problem, region: str | None, numbers: list[UncertainNumber], solver: ShotSolver
-    ) -> None:
-        self._shots, self._region, self._numbers, self._solver = problem.shots, region, numbers, solver
+    def __init__(self, fit: FitSetup, solver: ShotSolver) -> None:
+        self._shots, self._fit, self._solver = fit.problem.shots, fit, solver
         self.initial_models = self._build(self._shots, "")
         self._coarse: ShotModels | None = None
 
@@ -68,15 +66,15 @@ class FiniteElementStrategy(Strategy):
             shot = shots[name]
             with within_shot(name):
                 model = resumed_model(
-                    shot, lambda: _requirements(name, shot, self._numbers), groups.comm, checkpoint, stored[name]
+                    shot, lambda: _requirements(self._fit, name, shot), groups.comm, checkpoint, stored[name]
                 )
                 model.stepper.drive.checksum_eagerly = checkpoint is not None
             limits = {
                 path: (number.start - number.search_radius, number.start + number.search_radius)
-                for number in filter(_is_a_length, self._numbers)
+                for number in filter(_is_a_length, self._fit.numbers)
                 for path in number.paths_by_shot.get(name, ())
             }
-            local[name] = FiniteElementModel(model, sought_index(shot, self._region), limits)
+            local[name] = FiniteElementModel(model, sought_index(shot, self._fit.region), limits)
             return local[name].info
 
         def save_identities() -> None:
@@ -92,25 +90,24 @@ class FiniteElementStrategy(Strategy):
         return ShotModels(dict(local), infos, label)
 
 
-def finite_element_shot_groups(problem: Problem, numbers: list[UncertainNumber], comm: Communicator) -> ShotGroups:
+def finite_element_shot_groups(fit: FitSetup, comm: Communicator) -> ShotGroups:
     """Share out the shots by what their finite-element solves will cost."""
-    shots = problem.shots
+    shots = fit.problem.shots
     if comm.size == 1 or len(shots) == 1:
         return ShotGroups(comm, dict.fromkeys(shots, 1.0), scales_well=True)
-    plans = {name: draft_plan(shot, _requirements(name, shot, numbers), comm) for name, shot in shots.items()}
+    plans = {name: draft_plan(shot, _requirements(fit, name, shot), comm) for name, shot in shots.items()}
     dofs = {name: dof_count(shots[name], plan) for name, plan in plans.items()}
     steps_whole_mesh = not any(plan.has_active_region for plan in plans.values())
     costs = {name: dofs[name] * plan.steps for name, plan in plans.items()}
     return ShotGroups(comm, costs, steps_whole_mesh and min(dofs.values()) > _LARGE_MESH * comm.size)
 
 
-def _requirements(name: str, shot: Problem, numbers: list[UncertainNumber]) -> Requirements:
+def _requirements(fit: FitSetup, name: str, shot: Problem) -> Requirements:
     """Return what a shot's solves have to deliver, wherever its uncertain numbers may move within their ranges."""
-    numbers = [number for number in numbers if name in number.paths_by_shot]
+    numbers = fit.numbers_in(name)
     path_change = sum(number.search_radius for number in numbers if _is_a_length(number))
-    return fit_requirements(
-        shot, any(number.influence.shifts_arrival for number in numbers), path_change / lowest_speed(shot)
-    )
+    fits_timing = any(number.influence.shifts_arrival for number in numbers)
+    return fit_requirements(shot, fits_timing, path_change / lowest_speed(shot))
 
 
 def _is_a_length(number: UncertainNumber) -> bool:

@@ -14,19 +14,19 @@ from ...models.protocol import ForwardModel, ModelInfo, NotApplicable, Variation
 from ...physics.medium import Medium
 from ...physics.mesh import SIDES, side_of
 from ...physics.nonlinearity import pieces_of, straight_line
-from ...physics.paths import with_values
+from ...physics.paths import locate_field, with_values
 from ...physics.problem import Problem, within_shot
+from ...physics.sensors import Hydrophone
 from ...physics.uncertain_numbers import UncertainNumber
 from ...planning.fit_requirements import fit_requirements
 from ...planning.planner import DEFAULT_ACCURACY
 from ...planning.sources import source_signals
 from ...quantities.trace import Trace
 from ..experiment import Experiment
-from ..parameters import FunctionParameter
 from ..shot_solver import ShotModels, ShotSolver
 from ..statistics.noise import denoised
 from .correction import finite_element_correction
-from .protocol import Correction, Strategy, sought_index
+from .protocol import Correction, FitSetup, Strategy, sought_index
 
 _COARSE_ACCURACY = 0.02
 _SLIGHT_STEP = 2e-3  # The coarse models have served when a step changes the prediction by this part of the data,
@@ -52,20 +52,12 @@ class OneWayStrategy(Strategy):
     forward_model = "one_way"
     approach_iterations = 30
 
-    def __init__(
-        self,
-        problem: Problem,
-        region: str | None,
-        numbers: list[UncertainNumber],
-        functions: list[FunctionParameter],
-        solver: ShotSolver,
-        corrected: bool,
-        starts_coarse: bool,
-    ) -> None:
-        self._region, self._functions, self._solver, self._corrected = region, functions, solver, corrected
+    def __init__(self, fit: FitSetup, solver: ShotSolver, corrected: bool, starts_coarse: bool) -> None:
+        self._region, self._functions, self._fits_f = fit.region, fit.functions, fit.fits_f
+        self._solver, self._corrected = solver, corrected
         self._shots, self._slacks = {}, {}
-        for name, shot in problem.shots.items():
-            acting = [number for number in numbers if name in number.paths_by_shot]
+        for name, shot in fit.problem.shots.items():
+            acting = fit.numbers_in(name)
             with within_shot(name):
                 if not corrected:
                     _refuse_fixed_steps(shot)
@@ -96,6 +88,9 @@ class OneWayStrategy(Strategy):
 
     def _planned_from_priors(self) -> ShotModels:
         """Plan for the first guess of f, or for a typical fluid if that is linear. The fit may prove it weaker."""
+        if not self._fits_f:
+            variations = dict.fromkeys(self._shots, Variation())
+            return self._planned(variations, self._slacks, "first one-way", _COARSE_ACCURACY * self._starts_coarse)
         guesses = {name: self._guess_of_f(shot) for name, shot in self._shots.items()}
 
         def planned(weakening: float) -> ShotModels:
@@ -111,7 +106,8 @@ class OneWayStrategy(Strategy):
         """Return the steepest slope of the first guess over the data's pressures, or else a typical one."""
         index = sought_index(shot, self._region)
         medium = shot.media[index or 0]
-        peak = max(np.abs(sensor.data.values).max() for sensor in shot.receivers.values() if sensor.data) or 1
+        peak = max([0.0, *(np.abs(trace.values).max() for each in shot.hydrophone.values() for trace in each.traces)])
+        peak = peak or max(np.abs(signal).max() for signal in _sampled_signals(shot)) or 1
         slopes = pieces_of(medium.f)(np.linspace(-peak, peak, 9), derivative=2)
         return float(np.abs(np.nan_to_num(slopes)).max()) or _typical_slope(medium, peak)
 
@@ -137,7 +133,11 @@ class OneWayStrategy(Strategy):
             bands = [function.highest_frequency for function in self._functions if name in function.shots]
             local[name], _ = plan_one_way(
                 shot,
-                {key: float(sensor.data.time[-1]) for key, sensor in sensors.items() if sensor.data},
+                {
+                    key: float(each.data.time[-1]) if each.data else shot.time.end
+                    for key, each in sensors.items()
+                    if each.has_data
+                },
                 max(accuracy, coarsest),
                 self._solver.groups.comm,
                 sought=sought_index(shot, self._region),
@@ -157,9 +157,13 @@ class OneWayStrategy(Strategy):
         """Return a digest of the sources, so that a checkpoint never answers for a drive that has changed."""
         digest = hashlib.sha256()
         for shot in self._shots.values():
-            for signal in source_signals(shot, np.linspace(0, shot.time.end, _SIGNATURE_TIMES)).values():
+            for signal in _sampled_signals(shot):
                 digest.update(signal.astype(np.float32).tobytes())
         return digest.digest()
+
+
+def _sampled_signals(shot: Problem) -> list[Array]:
+    return list(source_signals(shot, np.linspace(0, shot.time.end, _SIGNATURE_TIMES)).values())
 
 
 def _typical_slope(medium: Medium, peak: float) -> float:
@@ -189,12 +193,12 @@ def _extended_beyond_hydrophones(shot: Problem, numbers: list[UncertainNumber], 
     axis, end = side_of(beam_geometry(shot).side)
     corners, outwards = shot.mesh.corners.copy(), 1 - 2 * end
     far_side = corners[1 - end, axis]
-    overshoots = [
-        outwards * (number.start - far_side) + number.search_radius
-        for number in numbers
-        if number.paths_by_shot[name][0].startswith("hydrophone.")
-        and number.paths_by_shot[name][0].endswith(f".position.{axis}")
-    ]
+    overshoots = []
+    for number in numbers:
+        hydrophone, field, index = locate_field(shot, number.paths_by_shot[name][0])
+        if isinstance(hydrophone, Hydrophone) and (field, index) == ("position", str(axis)):
+            depths = hydrophone.scan_positions()[:, axis] if hydrophone.scan else np.array([number.start])
+            overshoots.append((outwards * (depths - far_side)).max() + number.search_radius)
     if max(overshoots, default=0) <= 0 or not is_nonreflecting(shot, SIDES[axis][1 - end]):
         return shot
     corners[1 - end, axis] += outwards * max(overshoots)

@@ -6,8 +6,29 @@ from ...arrays import Array
 from ...models.protocol import NotApplicable
 from ...models.records import Discretisation
 from ...physics.problem import Problem
+from ...physics.uncertain_numbers import UncertainNumber
 from ..experiment import Experiment
+from ..parameters import FunctionParameter
 from ..shot_solver import ShotModels
+
+
+@dataclass(frozen=True, eq=False)
+class FitSetup:
+    """What a fit seeks, for which its models have to be planned.
+
+    Attributes:
+        region: The region whose f is sought, or None for the background medium.
+        fits_f: It is false if f stays as it was stated.
+    """
+
+    problem: Problem
+    region: str | None
+    fits_f: bool
+    numbers: list[UncertainNumber]
+    functions: list[FunctionParameter]
+
+    def numbers_in(self, shot: str) -> list[UncertainNumber]:
+        return [number for number in self.numbers if shot in number.paths_by_shot]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,15 +1,15 @@
 """A fit on one forward model that is planned once."""
 
 from ...models.protocol import ForwardModel, ModelInfo, plan_named_model
-from ...physics.problem import Problem
 from ..shot_solver import ShotModels, ShotSolver
-from .protocol import Strategy, sought_index
+from .protocol import FitSetup, Strategy, sought_index
 
 
 class SingleModelStrategy(Strategy):
     """The strategy of any forward model that has none of its own."""
 
-    def __init__(self, problem: Problem, region: str | None, solver: ShotSolver) -> None:
+    def __init__(self, fit: FitSetup, solver: ShotSolver) -> None:
+        problem, region = fit.problem, fit.region
         local: dict[str, ForwardModel] = {}
 
         def plan(name: str) -> ModelInfo:

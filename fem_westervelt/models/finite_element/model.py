@@ -34,8 +34,8 @@ _BYTES_PER_NODE, _BYTES_PER_LOSS_TERM = 70, 24  # This is the memory of one tang
 class FiniteElementModel:
     """The finite elements as a `ForwardModel`.
 
-    The cells and the steps are always those of the model `nominal`. Where a variation moves a layer, a bowl or a hydrophone, the
-    cells are stretched to follow it, so that the record changes smoothly.
+    The cells and the steps are always those of the model `nominal`. Where a variation moves a layer, a bowl or a
+    hydrophone, the cells are stretched to follow it, so that the record changes smoothly.
 
     Args:
         sought: The index of the medium whose f is unknown, or None if this shot lacks it.
@@ -65,7 +65,9 @@ class FiniteElementModel:
             and any_rank(model.comm, (model.space.medium == self.sought).any()),
             bytes=expected_bytes(self.problem, plan, 0),
             bytes_per_direction=node_bytes + 8 * model.steps * len(self.problem.receivers),
-            tangent_effects=frozenset({ActsOn.DRIVE, ActsOn.LOAD} if model.scheme == "explicit" else ()),
+            tangent_effects=frozenset(
+                {ActsOn.DRIVE, ActsOn.EXCITATION, ActsOn.LOAD} if model.scheme == "explicit" else ()
+            ),
         )
 
     def predict(

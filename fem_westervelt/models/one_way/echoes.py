@@ -53,9 +53,8 @@ def last_arrival(geometry: BeamGeometry, receiver: Receiver, deadline: float) ->
         return np.inf
     distance = receiver.depth - geometry.rim_depth
     detour = np.hypot(receiver.depth, geometry.farthest_rim(receiver)) - distance
-    latest_firing = max(element.delay for element in geometry.elements)
     slowest = max(layer.slowness for layer in geometry.layers)
-    return float(latest_firing + geometry.travel_time(receiver.depth) + detour * slowest)
+    return float(geometry.longest_delay + geometry.travel_time(receiver.depth) + detour * slowest)
 
 
 def lateral_reach(geometry: BeamGeometry, depth: float, time: float) -> float:

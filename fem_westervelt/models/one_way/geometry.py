@@ -49,11 +49,15 @@ class Layer:
 
 @dataclass(frozen=True)
 class Element:
-    """A part of the face, between two lateral coordinates, that fires after a delay in seconds."""
+    """A part of the face, between two lateral coordinates, that fires after a delay in seconds.
+
+    `index` is that of the transducer's element or ring.
+    """
 
     low: float
     high: float
     delay: float = 0.0
+    index: int = 0
 
 
 @dataclass(frozen=True)
@@ -131,15 +135,41 @@ class BeamGeometry:
 
     @property
     def is_plane_wave(self) -> bool:
-        return len(self.mirrors) == 2 and self.aperture == self.walls and len(self.elements) == 1 and not self.bowl
+        is_uniform = not (self.source and self.source.apodisation and self.problem.mesh.dimension > 1)
+        fills_side = len(self.mirrors) == 2 and self.aperture == self.walls and len(self.elements) == 1
+        return fills_side and is_uniform and not self.bowl
 
     def farthest_rim(self, receiver: Receiver) -> float:
         """Return the greatest lateral distance between a point of the face and a point of a hydrophone."""
         return 0.0 if self.is_plane_wave else max(abs(rim - receiver.lateral) for rim in self.rims) + receiver.radius
 
     @property
+    def source(self) -> Transducer | None:
+        return self.problem.transducer[self.transducer] if self.transducer else None
+
+    def on_face(self, lateral: Array) -> tuple[Array, Array]:
+        """Return the signed distances of points of the face from its centre, and their coordinates in the mesh."""
+        assert self.source
+        (axis, end), corners = side_of(self.side), self.problem.mesh.corners
+        points = np.tile(corners[end], (len(lateral), 1))
+        if self.bowl:
+            points[:, axis] += (1 - 2 * end) * self.bowl.depth_at(lateral)
+        if len(corners[end]) == 2:
+            points[:, 1 - axis] = lateral
+        return lateral - (self.source.centre[1 - axis] if self.source.centre else 0), points
+
+    @property
+    def longest_delay(self) -> float:
+        """The most by which any part of the face lags behind the signal, in seconds."""
+        apodisation = self.source.apodisation if self.source else None
+        lag = 0.0 if apodisation is None or apodisation.delay is None else apodisation.delay.max()
+        return (
+            max(element.delay for element in self.elements) + lag + max(apodisation.tap_delays if apodisation else [0])
+        )
+
+    @property
     def fitted_drive(self) -> Waveform | None:
-        drive = self.problem.transducer[self.transducer].drive if self.transducer else None
+        drive = self.source.drive if self.source else None
         return drive if isinstance(drive, Waveform) else None
 
     def is_rigid(self, side: str) -> bool:
@@ -158,7 +188,7 @@ class BeamGeometry:
         stated = self.problem.transducer[self.transducer].frequency if self.transducer else None
         return max(stated or driving_frequency(self.problem) or 0.0, _FEWEST_PERIODS / self.problem.time.end)
 
-    def drive(self, times: Array, transducer: Transducer | None = None) -> Array:
+    def drive(self, times: Array, transducer: Transducer | None = None, phase: float = 0.0) -> Array:
         """Return the velocity of the face or the pressure on the side. `transducer` stands in for the problem's."""
         problem, medium = self.problem, self.layers[0].medium
         # A fitted drive alone may begin before t = 0, so that nothing but the data and the priors fix its timing.
@@ -166,7 +196,7 @@ class BeamGeometry:
         inside = np.clip(times, start, problem.time.end)
         if self.transducer is not None:
             transducer = transducer or problem.transducer[self.transducer]
-            values = transducer.face_velocity(inside, medium.rho * medium.sound_speed)
+            values = transducer.face_velocity(inside, medium.rho * medium.sound_speed, phase)
         else:
             pressure = problem.boundary[self.side].pressure
             assert pressure is not None
@@ -268,11 +298,14 @@ def _face(
     )
     if source.diameter:
         rings = np.array(source.rings or [(0, source.diameter)]) / 2
-        spans = [(*span, delay) for ring, delay in zip(rings, delays, strict=True) for span in _crossings(*ring)]
+        spans = [(*span, index) for index, ring in enumerate(rings) for span in _crossings(*ring)]
     else:
         half = (source.width or source.pitch or 0) / 2
-        spans = [(offset - half, offset + half, delay) for offset, delay in zip(source.offsets, delays, strict=True)]
-    clipped = [Element(max(centre + low, walls[0]), min(centre + high, walls[1]), delay) for low, high, delay in spans]
+        spans = [(offset - half, offset + half, index) for index, offset in enumerate(source.offsets)]
+    clipped = [
+        Element(max(centre + low, walls[0]), min(centre + high, walls[1]), delays[index], index)
+        for low, high, index in spans
+    ]
     if not (elements := tuple(element for element in clipped if element.low < element.high)):
         raise NotApplicable(f"transducer.{name} lies outside the mesh")
 

@@ -1,11 +1,16 @@
 """The distortion that F adds to the linear field, with its exact discrete tangent and adjoint.
 
-The distortion q obeys dq/dx = -γ q + κ²/(2γ) · F(linear field + q). Lawson's fourth-order Runge–Kutta rule takes the
-first term exactly, so a step may be many wavelengths long. F is evaluated at points in space and time.
+The distortion q is the pressure minus the linear field. With F(p) = ∫₀ᵖ (f - f(0)), and with the propagation constants
+κ of a plane wave and γ of each mode (see the package's docstring), it obeys
+
+    dq/dx = -γ q + κ²/(2γ) · F(linear field + q).
+
+Lawson's fourth-order Runge–Kutta rule takes the first term exactly, so a step may be many wavelengths long. F is
+evaluated at points in space and time, and each such evaluation is a *stage*. The backward wave has a part that is bound
+to the forward one and does not accumulate. It equals F/4, and is added at the hydrophones.
 """
 
 import copy
-import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -18,32 +23,32 @@ from ...errors import ComputationError
 from ...physics.nonlinearity import Nonlinearity, slope_of
 from ...quantities.piecewise import Piecewise
 from ..stepping.tables.nodal import NodalNonlinearity
+from .excitation import Excitation
 from .geometry import Receiver
 from .propagation import Propagator
 from .window import TimeWindow, low_pass
 
 _SAMPLES_PER_FREQUENCY = 2.2  # more than 2, so that the little which aliases falls outside the pass band
 _OVERFLOW = 1e100
-_BOUND_WAVE = 0.25  # times F
+_BOUND_WAVE = 0.25  # The bound wave is this times F.
 _BATCH_BYTES = 2**19  # of each array of tangent columns, so that a stage's arrays stay in the second-level cache
 
-# A function of the medium's index, the linear transfer function in a plane and the distortion there. It returns the
-# spectrum of F in that plane, or its derivative.
-type SourceTerm = Callable[[int, Array, Array], Array]
+# This takes a medium's index and the distortion at the next stage. It returns the spectrum of F, or its derivative.
+type SourceTerm = Callable[[int, Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """Attributes:
-    half: The linear propagator over half of the step.
-    middle, end: The linear field of a unit drive in those planes.
-    receivers: The hydrophones in the last plane, as pairs of an index and the mean of each mode over the disc.
+    """One Runge–Kutta step, from the depth `start` to the depth `end`.
+
+    Attributes:
+        half_propagator: The linear propagator over half of the step.
+        receivers: The hydrophones that sample the last plane, as pairs of an index and the weight of each mode.
     """
 
-    length: float
-    half: Array
-    middle: Array
-    end: Array
+    start: float
+    end: float
+    half_propagator: Array
     receivers: list[tuple[int, Array]]
 
 
@@ -52,14 +57,13 @@ class Segment:
     """The steps through one layer.
 
     Attributes:
-        transmission: Into the layer; None for the first.
-        start: The linear field of a unit drive just inside it.
+        transmission: The transmission coefficient into the layer, or None for the first.
+        coupling: κ²/(2γ) for each mode and frequency.
     """
 
     medium: int
     transmission: Array | None
     coupling: Array
-    start: Array
     steps: list[Step]
 
 
@@ -93,19 +97,22 @@ class Marcher:
         fractions: Sequence[Array],
         receivers: Sequence[Receiver],
     ) -> None:
-        modes, self.frequencies, self._receivers = propagator.modes, count, len(receivers)
+        modes, self.frequency_count, self._receiver_count = propagator.modes, count, len(receivers)
         self._filter = np.outer(modes.filter, low_pass(count))
         self._segments = [
             replace(segment, coupling=segment.coupling * self._filter)
             for segment in _segments(propagator, fractions, receivers)
         ]
+        self._propagator = propagator
+        self._unit_fields = list(self._linear_fields(propagator.excitation))
         synthesis = modes.at(modes.points)
         self._synthesis, self._analysis = synthesis[active], np.linalg.inv(synthesis)[:, active]
         # A rigid face reflects the bound wave as it is, and a prescribed pressure cancels it.
         self._source_reflection = 1 if propagator.geometry.transducer else -1
         times = window.times(fft.next_fast_len(int(_SAMPLES_PER_FREQUENCY * count) + 1, real=True))
         self._fade, self.valid_times = window.fade(times), np.count_nonzero(times <= window.fade_start)
-        # After the fade, the growth would only magnify what has wrapped round.
+        # Signals are stored times exp(-ηt). `_growth` undoes that, except after the fade, where it would only magnify
+        # what has wrapped round. `_decay` applies it again, together with the fade.
         self._growth = np.where(self._fade > 0, np.exp(window.damping * times), 0)
         self._decay = self._fade * np.exp(-window.damping * times)
 
@@ -113,17 +120,20 @@ class Marcher:
         """Return a copy that is nearly twice as fast."""
         single = copy.copy(self)
         single._segments = [_in_single_precision(segment) for segment in self._segments]
+        single._unit_fields = [field.astype(np.complex64) for field in self._unit_fields]
         for name in ("_filter", "_synthesis", "_analysis", "_fade", "_growth", "_decay"):
             setattr(single, name, getattr(self, name).astype(np.float32))
         return single
 
     def solve(self, drive: Array, functions: Sequence[Nonlinearity], note: Callable[[Stage], None]) -> Array:
         """Return the spectrum of the distortion at each hydrophone. `note` is called with every stage in turn."""
-        size, drive = len(self._synthesis) * len(self._fade), drive[: self.frequencies].astype(self._dtype)
+        size, drive = len(self._synthesis) * len(self._fade), drive[: self.frequency_count].astype(self._dtype)
         evaluators = {segment.medium: _evaluator(functions[segment.medium], size) for segment in self._segments}
 
-        def source_term(medium: int, transfer: Array, distortion: Array) -> Array:
-            pressure = self._to_points(_with_linear_field(distortion, transfer, drive), self._synthesis)
+        unit_fields = iter(self._unit_fields)
+
+        def source_term(medium: int, distortion: Array) -> Array:
+            pressure = self._to_points(_with_linear_field(distortion, next(unit_fields), drive), self._synthesis)
             pressure *= self._growth
             integral, f = evaluators[medium](pressure)
             note(Stage(medium, pressure, f))
@@ -139,80 +149,96 @@ class Marcher:
         self,
         stages: list[Stage],
         sought: int | None,
+        drive: Array,
         f_directions: Piecewise | None,
-        of_drive: Array,
+        drive_directions: Array,
+        excitation_directions: Callable[[slice], Excitation],
+        excitation_count: int,
         tick: Callable[[int], None],
     ) -> Array:
         """Return the derivatives of `solve`, with shape (hydrophones, directions, frequencies).
 
         Args:
-            of_f: The first directions, as changes to the f of the medium `sought`.
-            of_drive: The other directions, as changes to the spectrum of the drive, with a row for each.
+            f_directions: The first directions, as changes to the f of the medium `sought`.
+            drive_directions: The next, as changes to the spectrum `drive`, with a row for each.
+            excitation_directions: Returns some of the last `excitation_count` directions, as changes to the excitation.
             tick: Called with the number of directions that are done.
         """
-        real, weights = self._fade.dtype, [(stage.f * self._fade).astype(self._fade.dtype) for stage in stages]
-        batch = max(1, _BATCH_BYTES // weights[0].nbytes)
-        parts = [np.zeros((self._receivers, 0, self.frequencies), dtype=complex)]
+        real, faded_f = self._fade.dtype, [(stage.f * self._fade).astype(self._fade.dtype) for stage in stages]
+        batch_size = max(1, _BATCH_BYTES // faded_f[0].nbytes)
+        parts = [np.zeros((self._receiver_count, 0, self.frequency_count), dtype=complex)]
 
-        def march(count: int, drives: Array | None, forcing: Callable[[int], Array | None]) -> None:
-            places = itertools.count()
+        def batches(count: int) -> list[slice]:
+            return [slice(first, min(first + batch_size, count)) for first in range(0, count, batch_size)]
 
-            def source_term(medium: int, transfer: Array, distortion: Array) -> Array:
-                field = distortion if drives is None else _with_linear_field(distortion, transfer, drives[:, None])
+        def march(
+            batch: slice, linear: Iterator[Array] | None, signals: Array, forcing: Iterator[Array | None] | None
+        ) -> None:
+            """March a batch in which the linear field changes by `linear` times `signals`, and F by `forcing`."""
+            f_by_stage = iter(faded_f)
+
+            def source_term(medium: int, distortion: Array) -> Array:
+                field = distortion if linear is None else _with_linear_field(distortion, next(linear), signals)
                 values = self._to_points(field, self._synthesis)
-                values *= weights[place := next(places)]
-                if (forced := forcing(place)) is not None:
-                    values += forced
+                values *= next(f_by_stage)
+                if forcing is not None and (change := next(forcing)) is not None:
+                    values += change
                 return self._to_modes(values, self._analysis)
 
-            parts.append(self._march((count,), source_term))
+            parts.append(self._march((batch.stop - batch.start,), source_term))
             tick(sum(part.shape[1] for part in parts))
 
+        drive = drive[: self.frequency_count].astype(self._dtype)
         if f_directions is not None:
-            powers = [
-                self._powers(stage, f_directions).astype(real) if stage.medium == sought else None for stage in stages
+            matrices = [
+                self._change_of_integral(stage, f_directions).astype(real) if stage.medium == sought else None
+                for stage in stages
             ]
-
-            def change_of_integral(coefficients: Array, place: int) -> Array | None:
-                matrix = powers[place]
-                return None if matrix is None else (matrix @ coefficients).T.reshape(-1, *weights[0].shape)
-
-            for first in range(0, f_directions.flat_coefficients.shape[1], batch):
-                coefficients = np.ascontiguousarray(
-                    f_directions.flat_coefficients[:, first : first + batch], dtype=real
+            for batch in batches(f_directions.flat_coefficients.shape[1]):
+                columns = np.ascontiguousarray(f_directions.flat_coefficients[:, batch], dtype=real)
+                shape = (-1, *faded_f[0].shape)
+                march(
+                    batch,
+                    None,
+                    drive,
+                    (None if matrix is None else (matrix @ columns).T.reshape(shape) for matrix in matrices),
                 )
-                march(coefficients.shape[1], None, functools.partial(change_of_integral, coefficients))
-        for first in range(0, len(of_drive), batch):
-            drives = of_drive[first : first + batch, : self.frequencies].astype(self._dtype)
-            march(len(drives), drives, lambda place: None)
+        for batch in batches(len(drive_directions)):
+            signals = drive_directions[batch, None, : self.frequency_count].astype(self._dtype)
+            march(batch, iter(self._unit_fields), signals, None)
+        for batch in batches(excitation_count):
+            march(batch, self._linear_fields(excitation_directions(batch)), drive, None)
         return np.concatenate(parts, axis=1)
 
     def adjoint(self, stages: list[Stage], sought: int | None, f_directions: Piecewise, weights: Array) -> Array:
-        """Return the transpose of `tangent` for the directions `of_f`, applied to a spectrum for each hydrophone."""
+        """Return the transpose of `tangent` for `f_directions`, applied to a spectrum for each hydrophone."""
         gradient, remaining = np.zeros(len(f_directions.flat_coefficients)), list(stages)
 
-        def source_term(of_integral: Array) -> Array:
-            """Undo the latest stage. With `RecordSampler.transpose`'s inner product, each FFT has the other's form."""
-            stage, values = remaining.pop(), self._to_points(of_integral, self._analysis.T)
+        def source_term(integral_adjoint: Array) -> Array:
+            """Apply the transpose of the last stage that remains.
+
+            In the inner product of `RecordSampler.transpose`, the forward and inverse FFT are each other's transposes.
+            """
+            stage, values = remaining.pop(), self._to_points(integral_adjoint, self._analysis.T)
             if stage.medium == sought:
-                gradient[:] += self._powers(stage, f_directions).T @ values.ravel() / len(self._fade)
+                gradient[:] += self._change_of_integral(stage, f_directions).T @ values.ravel() / len(self._fade)
             return self._to_modes(values * stage.f * self._fade, self._synthesis.T)
 
         state = np.zeros(self._filter.shape, dtype=complex)
         for segment in reversed(self._segments):
-            coupling, of_integral = segment.coupling.conj(), np.zeros_like(state)
+            coupling, integral_adjoint = segment.coupling.conj(), np.zeros_like(state)
             for step in reversed(segment.steps):
                 for index, means in step.receivers:
                     state = state + (seed := np.outer(means, weights[index]))
-                    of_integral = of_integral + _BOUND_WAVE * self._filter * seed
-                state = state + source_term(of_integral)
-                length, half = step.length, step.half.conj()
+                    integral_adjoint = integral_adjoint + _BOUND_WAVE * self._filter * seed
+                state = state + source_term(integral_adjoint)
+                length, half = step.end - step.start, step.half_propagator.conj()
                 fourth = source_term(coupling * (length / 6 * state))
                 third = source_term(coupling * half * length * (state / 3 + fourth))
                 second = source_term(coupling * length * (half * state / 3 + third / 2))
-                of_integral = coupling * half * length * (half * state / 6 + second / 2)
+                integral_adjoint = coupling * half * length * (half * state / 6 + second / 2)
                 state = half * (half * (state + fourth) + third + second)
-            state = state + source_term(of_integral)
+            state = state + source_term(integral_adjoint)
             if segment.transmission is None:
                 source_term(self._source_reflection * _BOUND_WAVE * self._filter * state)
             else:
@@ -223,28 +249,51 @@ class Marcher:
     def _dtype(self) -> np.dtype:
         return self._segments[0].coupling.dtype
 
-    def _march(self, directions: tuple[int, ...], source_term: SourceTerm) -> Array:
-        spectra = np.zeros((self._receivers, *directions, self.frequencies), dtype=complex)
-        distortion = np.zeros((*directions, *self._filter.shape), dtype=self._dtype)
+    def _linear_fields(self, excitation: Excitation | None) -> Iterator[Array]:
+        """Yield the linear field of a unit signal at each stage in turn, shape (..., modes, driven frequencies)."""
+        propagator, rim_depth = self._propagator, self._propagator.geometry.rim_depth
+        at_baffle = propagator.radiated_to(rim_depth, excitation)
+        field = propagator.radiated_to(0.0, excitation) if rim_depth else at_baffle
+        driven, dtype = slice(field.shape[-1]), self._dtype
+        yield (field := field.astype(dtype))  # This stage gives the bound wave that the source reflects.
+        for segment in self._segments:
+            if segment.transmission is not None:
+                field = field * segment.transmission[:, driven]
+            yield field
+            for step in segment.steps:
+                for near, far in itertools.pairwise([step.start, (step.start + step.end) / 2, step.end]):
+                    if near >= rim_depth:
+                        field = field * step.half_propagator[:, driven]
+                    elif far < rim_depth:  # Inside a bowl, only a part of the face has radiated yet.
+                        field = propagator.radiated_to(far, excitation).astype(dtype)
+                    else:
+                        field = (at_baffle * propagator.advance(0, far - rim_depth, driven)).astype(dtype)
+                    yield from (field, field)
+
+    def _march(self, columns: tuple[int, ...], source_term: SourceTerm) -> Array:
+        spectra = np.zeros((self._receiver_count, *columns, self.frequency_count), dtype=complex)
+        distortion = np.zeros((*columns, *self._filter.shape), dtype=self._dtype)
         bound_wave = _BOUND_WAVE * self._filter
         for segment in self._segments:
             medium, coupling = segment.medium, segment.coupling
             if segment.transmission is None:
-                distortion = self._source_reflection * bound_wave * source_term(medium, segment.start, distortion)
+                distortion = self._source_reflection * bound_wave * source_term(medium, distortion)
             else:
                 distortion = segment.transmission * distortion
-            integral = source_term(medium, segment.start, distortion)
+            f_integral = source_term(medium, distortion)
             for step in segment.steps:
-                # Each slope already holds half of the step's length.
-                half, scaled = step.half, coupling * (step.length / 2)
-                carried, first = half * distortion, (half * scaled) * integral
-                second = scaled * source_term(medium, step.middle, carried + first)
-                third = scaled * source_term(medium, step.middle, carried + second)
-                fourth = source_term(medium, step.end, half * (carried + 2 * third))
+                # Each of the four increments already holds half of the step's length.
+                half, scaled = step.half_propagator, coupling * ((step.end - step.start) / 2)
+                carried, first = half * distortion, (half * scaled) * f_integral
+                second = scaled * source_term(medium, carried + first)
+                third = scaled * source_term(medium, carried + second)
+                fourth = source_term(medium, half * (carried + 2 * third))
                 distortion = half * (carried + (first + 2 * (second + third)) * (1 / 3)) + (scaled / 3) * fourth
-                integral = source_term(medium, step.end, distortion)
-                for index, means in step.receivers:
-                    spectra[index] = means @ (distortion + bound_wave * integral)
+                f_integral = source_term(medium, distortion)
+                if step.receivers:
+                    indices, weights = zip(*step.receivers, strict=True)
+                    sampled = np.array(weights) @ (distortion + bound_wave * f_integral)
+                    spectra[list(indices)] += np.moveaxis(sampled, -2, 0)
         return spectra
 
     def _to_points(self, field: Array, matrix: Array) -> Array:
@@ -252,11 +301,11 @@ class Marcher:
         return fft.irfft(_real_product(matrix, field), len(self._fade), norm="forward")
 
     def _to_modes(self, values: Array, matrix: Array) -> Array:
-        return _real_product(matrix, fft.rfft(values, norm="forward")[..., : self.frequencies])
+        return _real_product(matrix, fft.rfft(values, norm="forward")[..., : self.frequency_count])
 
-    def _powers(self, stage: Stage, of_f: Piecewise) -> Array:
+    def _change_of_integral(self, stage: Stage, f_directions: Piecewise) -> Array:
         """Return the sparse matrix from the coefficients of a change of f to the damped change of F."""
-        powers = of_f.evaluation_matrix(stage.pressure.ravel(), derivative=0)
+        powers = f_directions.evaluation_matrix(stage.pressure.ravel(), derivative=0)
         powers.data.reshape(*stage.pressure.shape, -1)[:] *= self._decay[:, None]
         return powers
 
@@ -288,44 +337,24 @@ def _evaluator(f: Nonlinearity, size: int) -> Callable[[Array], tuple[Array, Arr
 def _segments(propagator: Propagator, fractions: Sequence[Array], receivers: Sequence[Receiver]) -> Iterator[Segment]:
     """Lay out the steps. Every hydrophone's plane ends a step, so that the records move smoothly with it."""
     geometry, depths = propagator.geometry, np.array([receiver.depth for receiver in receivers])
-    field = propagator.radiated_to(0.0) if geometry.bowl else propagator.radiated
-    driven = slice(field.shape[1])
-
-    def linear_field(previous: Array, half: Array, start: float, end: float) -> Array:
-        if start >= geometry.rim_depth:
-            return previous * half[:, driven]
-        if end < geometry.rim_depth:
-            return propagator.radiated_to(end)
-        return propagator.radiated * propagator.advance(0, end - geometry.rim_depth, driven)
-
     for index, layer in enumerate(geometry.layers):
         if index and layer.start >= depths.max():
             return
         last = min(layer.end, depths.max())
         within = (depths <= last) & ((depths > layer.start) | (index == 0))
         ends = np.union1d(layer.start + fractions[index][:-1] * (last - layer.start), np.r_[depths[within], last])
-        transmission = propagator.transmission(index) if index else None
-        start = field = field if transmission is None else field * transmission[:, driven]
         steps: list[Step] = []
-        for near, far in itertools.pairwise([layer.start, *ends.tolist()]):
-            same_length = steps and abs(steps[-1].length - (far - near)) < 1e-13 * last
-            half = steps[-1].half if same_length else propagator.advance(index, (far - near) / 2)
-            middle = linear_field(field, half, near, (near + far) / 2)
-            field = linear_field(middle, half, (near + far) / 2, far)
-            here = [
-                (place, propagator.modes.mean_over(receivers[place]))
-                for place in np.flatnonzero(depths == far).tolist()
-            ]
-            steps.append(Step(float(far - near), half, middle, field, here))
-        yield Segment(layer.index, transmission, propagator.coupling(index), start, steps)
+        for near, far in itertools.pairwise([float(layer.start), *ends.tolist()]):
+            same_length = steps and abs(steps[-1].end - steps[-1].start - (far - near)) < 1e-13 * last
+            half = steps[-1].half_propagator if same_length else propagator.advance(index, (far - near) / 2)
+            in_plane = np.flatnonzero(depths == far).tolist()
+            steps.append(
+                Step(near, far, half, [(each, propagator.modes.mean_over(receivers[each])) for each in in_plane])
+            )
+        yield Segment(layer.index, propagator.transmission(index) if index else None, propagator.coupling(index), steps)
 
 
 def _in_single_precision(segment: Segment) -> Segment:
-    def cast(array: Array) -> Array:
-        return array.astype(np.complex64)
-
-    steps = [
-        replace(step, half=cast(step.half), middle=cast(step.middle), end=cast(step.end)) for step in segment.steps
-    ]
-    transmission = None if segment.transmission is None else cast(segment.transmission)
-    return Segment(segment.medium, transmission, cast(segment.coupling), cast(segment.start), steps)
+    steps = [replace(step, half_propagator=step.half_propagator.astype(np.complex64)) for step in segment.steps]
+    transmission = None if segment.transmission is None else segment.transmission.astype(np.complex64)
+    return Segment(segment.medium, transmission, segment.coupling.astype(np.complex64), steps)

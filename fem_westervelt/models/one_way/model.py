@@ -13,11 +13,13 @@ from ...errors import ComputationError
 from ...parallel import Communicator
 from ...physics.paths import with_values
 from ...physics.problem import Problem
-from ...physics.uncertain_numbers import ActsOn
+from ...physics.transducer import Transducer
+from ...physics.uncertain_numbers import ActsOn, influence_of
 from ...quantities.piecewise import Piecewise
 from ..protocol import Directions, ModelInfo, Ticker, Variation, as_failure
 from ..records import FINAL_LEVELS, Discretisation, SensorRecord
-from .geometry import BeamGeometry, Receiver, beam_geometry
+from .excitation import Excitation
+from .geometry import BeamGeometry, Element, Receiver, beam_geometry
 from .marching import Marcher, Stage
 from .resolution import Resolution
 from .solver import Beam
@@ -27,7 +29,10 @@ log = logging.getLogger("fem_westervelt")
 
 _SINGLE_TOLERANCE = 1e-7  # a tangent that may be this wrong is marched in single precision
 _STAGES_PER_STEP = 4
+_FACES_AT_ONCE = 16  # The linear fields of so many changes to the excitation are held at a time.
 _BYTES_PER_STAGE_VALUE = 100  # of each mode and frequency: the stored stages, and the powers of their pressures
+
+type PerturbedSource = tuple[Transducer, float]  # The number is the finite-difference step that gave it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +40,7 @@ class _Operators:
     """The linear operators of one geometry. `marcher` is None if the media are linear."""
 
     geometry: BeamGeometry
+    receivers: list[Receiver]
     transfer: Array
     marcher: Marcher | None
     samplers: list[RecordSampler]
@@ -67,6 +73,7 @@ class OneWayModel:
         grid, steps = resolution.distortion or resolution.linear, window.run_periods * resolution.samples_per_period
         values = len(beam.modes(grid)) * window.frequency_count(grid.harmonics)
         work = values * (_STAGES_PER_STEP * grid.steps + 1)
+        has_phases = beam.geometry.source is not None and beam.geometry.source.phases is not None
         used = Discretisation(
             scheme="one_way",
             dofs=values,
@@ -86,7 +93,8 @@ class OneWayModel:
             has_sought_medium=any(layer.index == self.sought for layer in beam.geometry.layers),
             bytes=_BYTES_PER_STAGE_VALUE * work,
             bytes_per_direction=16 * steps * len(self.problem.receivers),
-            tangent_effects=frozenset({ActsOn.DRIVE}),
+            # The cosine that a phase brings in does not follow a change of the sine's frequency or envelope.
+            tangent_effects=frozenset({ActsOn.EXCITATION} if has_phases else {ActsOn.DRIVE, ActsOn.EXCITATION}),
         )
 
     def predict(
@@ -104,32 +112,77 @@ class OneWayModel:
         return record, pressure_range
 
     def tangent(self, variation: Variation, directions: Directions, tolerance: float, ticker: Ticker) -> SensorRecord:
-        operators, stages, comm = self._operators(variation), list[Stage](), self._comm
-        assert operators.marcher is not None
+        operators, comm, f_count = self._operators(variation), self._comm, directions.f_count
+        # Each rank takes every `comm.size`th column.
+        columns = np.arange(comm.rank, f_count + len(directions.source_perturbations), comm.size)
+        f_columns, f_directions = columns[columns < f_count], None
+        if directions.f_directions and len(f_columns):
+            f_directions = directions.f_directions.combined(np.eye(f_count)[:, f_columns])
+        of_drive: dict[int, PerturbedSource] = {}
+        of_face: dict[int, PerturbedSource] = {}
+        for column in columns[columns >= f_count]:
+            perturbed, step = directions.source_perturbations[column - f_count]
+            source, moves_face = self._perturbed_source(operators.geometry, variation, perturbed)
+            (of_face if moves_face else of_drive)[column] = source, step
+
+        local = self._tangent_spectra(
+            operators,
+            variation,
+            f_directions,
+            [*of_drive.values()],
+            [*of_face.values()],
+            tolerance,
+            ticker(len(columns)),
+        )
+        order = np.r_[f_columns, [*of_drive], [*of_face]]
+        orders, parts = zip(*(comm.allgather((order, local)) if comm.size > 1 else [(order, local)]), strict=True)
+        return self._record(operators.samplers, np.concatenate(parts, axis=1)[:, np.argsort(np.concatenate(orders))])
+
+    def _tangent_spectra(
+        self,
+        operators: _Operators,
+        variation: Variation,
+        f_directions: Piecewise | None,
+        of_drive: list[PerturbedSource],
+        of_face: list[PerturbedSource],
+        tolerance: float,
+        tick: Callable[[int], None],
+    ) -> Array:
+        """Return the derivatives of the spectra at the hydrophones: along f, by the signal, and by the excitation."""
+        beam, geometry, linear = self.beam, operators.geometry, self.resolution.linear
+        signal, drives = beam.drive_signal(geometry), np.zeros((len(of_drive), len(operators.drive)), dtype=complex)
+        for row, (source, step) in zip(drives, of_drive, strict=True):
+            row[:] = beam.drive_spectrum((beam.drive_signal(geometry, source) - signal) / step, linear)
+
+        f_count = f_directions.flat_coefficients.shape[1] if f_directions else 0
+        parts = [
+            np.zeros((len(operators.transfer), f_count, len(operators.drive))),
+            operators.transfer[:, None] * drives,
+        ]
+        propagator = beam.propagator(geometry, linear, linear)
+        for first in range(0, len(of_face), _FACES_AT_ONCE):
+            excitation = self._excitation_derivatives(
+                geometry, of_face[first : first + _FACES_AT_ONCE], len(operators.drive)
+            )
+            radiated = propagator.radiated_to(geometry.rim_depth, excitation)
+            parts.append(propagator.to_receivers(radiated, operators.receivers) * operators.drive)
+        spectra = np.concatenate(parts, axis=1)
+        if operators.marcher is None:
+            return spectra
+
+        stages: list[Stage] = []
         self._solve(operators, variation, stages.append)
-
-        # This rank takes a run of the columns of f, and a run of those of the drive.
-        count = directions.f_count
-        f_columns = np.array_split(np.arange(count), comm.size)[comm.rank]
-        sources = np.array_split(np.arange(len(directions.source_perturbations)), comm.size)[comm.rank]
-        f_directions = (
-            directions.f_directions.combined(np.eye(count)[:, f_columns])
-            if directions.f_directions and len(f_columns)
-            else None
-        )
-        of_drive = self._drive_derivatives(
-            operators, variation, [directions.source_perturbations[place] for place in sources]
-        )
-
-        single = tolerance >= _SINGLE_TOLERANCE and self.beam.suits_single
+        single = tolerance >= _SINGLE_TOLERANCE and beam.suits_single
         marcher = operators.marcher.in_single_precision() if single else operators.marcher
-        marched = marcher.tangent(stages, self.sought, f_directions, of_drive, ticker(len(f_columns) + len(sources)))
-        parts = [marched[:, : len(f_columns)], marched[:, len(f_columns) :]]
-        parts[1] = add_spectra([parts[1], operators.transfer[:, None] * of_drive])
-        gathered = comm.allgather(parts) if comm.size > 1 else [parts]
-        by_kind = [np.concatenate(kind, axis=1) for kind in zip(*gathered, strict=True)]
-        by_kind[0] = np.pad(by_kind[0], [(0, 0), (0, 0), (0, by_kind[1].shape[2] - by_kind[0].shape[2])])
-        return self._record(operators.samplers, np.concatenate(by_kind, axis=1))
+        driven = min(marcher.frequency_count, len(operators.drive))
+
+        def excitations(batch: slice) -> Excitation:
+            return self._excitation_derivatives(geometry, of_face[batch], driven)
+
+        marched = marcher.tangent(
+            stages, self.sought, operators.drive, f_directions, drives, excitations, len(of_face), tick
+        )
+        return add_spectra([spectra, marched])
 
     def adjoint(
         self,
@@ -143,7 +196,7 @@ class OneWayModel:
         assert operators.marcher is not None
         seeds = seeds_for(self._record(operators.samplers, self._solve(operators, variation, stages.append)))
         weights = [
-            sampler.transpose(seeds.traces[:, column], operators.marcher.frequencies)
+            sampler.transpose(seeds.traces[:, column], operators.marcher.frequency_count)
             for sampler, column in zip(operators.samplers, self._columns, strict=True)
         ]
         gradient = operators.marcher.adjoint(stages, self.sought, f_directions, np.array(weights))
@@ -192,28 +245,28 @@ class OneWayModel:
         receivers = [each.receivers[name] for each in geometries for name in beam.sensors]
         marcher = beam.marcher(geometry, receivers, distortion, linear) if distortion else None
         transfer = beam.linear_transfer(geometry, receivers, linear)
-        return _Operators(geometry, transfer, marcher, self._samplers(geometry, receivers), drive)
+        return _Operators(geometry, receivers, transfer, marcher, self._samplers(geometry, receivers), drive)
 
-    def _drive_derivatives(
-        self, operators: _Operators, variation: Variation, sources: Sequence[tuple[Variation, float]]
-    ) -> Array:
-        """Return the derivative of the drive's spectrum along each direction, with a row for each."""
-        beam, geometry = self.beam, operators.geometry
-        derivatives, prefix = (
-            np.zeros((len(sources), len(operators.drive)), complex),
-            f"transducer.{geometry.transducer}.",
-        )
-        signal = beam.drive_signal(geometry)
-        for row, (moved, step) in zip(derivatives, sources, strict=True):
-            changes = {
-                path.removeprefix(prefix): value
-                for path, value in moved.changes.items()
-                if value is not variation.changes.get(path) and path.startswith(prefix)
-            }
-            with as_failure():
-                transducer = with_values(geometry.problem.transducer[str(geometry.transducer)], changes)
-            change = (beam.drive_signal(geometry, transducer) - signal) / step
-            row[:] = beam.drive_spectrum(change, self.resolution.linear)
+    def _perturbed_source(
+        self, geometry: BeamGeometry, variation: Variation, perturbed: Variation
+    ) -> tuple[Transducer, bool]:
+        """Return the transducer of a perturbed variation, and whether it differs in its excitation or in its signal."""
+        changes = {path: value for path, value in perturbed.changes.items() if value is not variation.changes.get(path)}
+        moves_face = any(influence_of(self.problem, path).acts_on == ActsOn.EXCITATION for path in changes)
+        prefix = f"transducer.{geometry.transducer}."
+        with as_failure():
+            source = with_values(geometry.source, {path.removeprefix(prefix): value for path, value in changes.items()})
+        return source, moves_face
+
+    def _excitation_derivatives(self, geometry: BeamGeometry, sources: list[PerturbedSource], count: int) -> Excitation:
+        """Return the finite differences of the excitation at `count` frequencies, stacked along a first axis."""
+        nominal, steps = self.beam.excitation(geometry, count), np.array([step for _, step in sources])
+        perturbed = [self.beam.excitation(geometry, count, source) for source, _ in sources]
+
+        def derivatives(element: Element, lateral: Array) -> Array:
+            values = np.array([excitation(element, lateral) for excitation in (nominal, *perturbed) if excitation])
+            return (values[1:] - values[0]) / steps[:, None, None]
+
         return derivatives
 
     def _samplers(self, geometry: BeamGeometry, receivers: Sequence[Receiver]) -> list[RecordSampler]:

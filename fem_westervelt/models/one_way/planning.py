@@ -73,7 +73,7 @@ def plan_one_way(
         ends = {name: min(time + slack, problem.time.end) for name, time in ends.items()}
         beam = Beam(geometry, TimeWindow.covering(geometry, ends, accuracy, head_start), ends)
         harmonics = least_frequency * beam.window.period
-        return beam, *choose_resolution(beam, functions, accuracy, harmonics, for_a_fit=variation is not None)
+        return beam, *choose_resolution(beam, functions, accuracy, harmonics, for_a_fit=bool(variation and variation.f))
 
     # Records that outlast a burst need not be computed to their end, unless loss gives it a long tail.
     silent = _silent_times(geometry, deadlines, accuracy)

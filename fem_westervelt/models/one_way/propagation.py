@@ -2,15 +2,18 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
 
 from ...arrays import Array
+from .excitation import Excitation
 from .geometry import BeamGeometry, Bowl, Element, Receiver
 from .modes import Modes
 
-_RADIANS_PER_POINT, _SPARE_POINTS = 3.0, 8  # of the Gauss rule on a bowl, whose integrand oscillates
+_RADIANS_PER_POINT, _SPARE_POINTS = 3.0, 8  # They set the Gauss rule on the face, whose integrand oscillates.
+_INSIDE_RIM = 1 - 1e-9  # A formula for the apodisation need not be defined on the rim itself.
 _UNDERFLOW = -30.0  # nepers; smaller factors are set to 0, since denormal numbers are slow
 
 
@@ -21,9 +24,13 @@ class Propagator:
 
     Args:
         source_band: Only so many of the frequencies are driven.
+        excitation: That of the transducer at the driven frequencies, or None if a pressure is prescribed.
     """
 
-    def __init__(self, geometry: BeamGeometry, modes: Modes, s: Array, source_band: int) -> None:
+    def __init__(
+        self, geometry: BeamGeometry, modes: Modes, s: Array, source_band: int, excitation: Excitation | None
+    ) -> None:
+        self.excitation = excitation
         self.geometry, self.modes, self._s, self._driven = geometry, modes, s, slice(source_band)
         self._kappa = [layer.propagation_constant(s) for layer in geometry.layers]
         self._gamma = [np.sqrt(modes.wavenumbers[:, None] ** 2 + kappa**2) for kappa in self._kappa]
@@ -46,38 +53,48 @@ class Propagator:
     def _admittance(self, layer: int) -> Array:
         return self._gamma[layer] / self.geometry.layers[layer].inertia(self._s)
 
-    def transfer_to(self, receiver: Receiver) -> Array:
-        """Return the pressure that a hydrophone records for a unit drive, at each driven frequency."""
-        field = self.radiated
-        for index, (layer, thickness) in enumerate(
-            zip(self.geometry.layers, self.geometry.thicknesses(receiver.depth), strict=True)
-        ):
-            if index and layer.start < receiver.depth:
-                field = field * self.transmission(index)[:, self._driven]
-            if thickness:
-                field = field * self.advance(index, thickness, self._driven)
-        return self.modes.mean_over(receiver) @ field
+    def to_receivers(self, radiated: Array, receivers: Sequence[Receiver]) -> Array:
+        """Carry a field from the baffle to the hydrophones. The result has shape (receivers, ..., frequencies)."""
+        depths = np.array([receiver.depth for receiver in receivers])
+        result = np.zeros((len(receivers), *radiated.shape[:-2], radiated.shape[-1]), dtype=complex)
+        for depth in np.unique(depths):
+            factor = np.ones((1, 1))
+            layers = zip(self.geometry.layers, self.geometry.thicknesses(depth), strict=True)
+            for index, (layer, thickness) in enumerate(layers):
+                if index and layer.start < depth:
+                    factor = factor * self.transmission(index)[:, self._driven]
+                if thickness:
+                    factor = factor * self.advance(index, thickness, self._driven)
+            in_plane = np.flatnonzero(depths == depth)
+            means = np.array([self.modes.mean_over(receivers[index]) for index in in_plane.tolist()])
+            result[in_plane] = np.moveaxis(means @ (factor * radiated), -2, 0)
+        return result
 
-    @functools.cached_property
-    def radiated(self) -> Array:
-        """The field of a unit drive in the plane of the baffle, at the driven frequencies."""
-        return self.radiated_to(self.geometry.rim_depth)
+    def radiated_to(self, depth: float, excitation: Excitation | None) -> Array:
+        """Return Rayleigh's integral in a plane no deeper than the baffle, over the part of the face behind it.
 
-    def radiated_to(self, depth: float) -> Array:
-        """Return Rayleigh's integral in a plane no deeper than the baffle, over the part of the face behind it."""
-        geometry, modes, s = self.geometry, self.modes, self._s[self._driven]
-        if geometry.transducer is None:
-            return np.ones((1, len(s)), dtype=complex)
-        velocity = np.zeros((len(modes), len(s)), dtype=complex)
-        for element in geometry.elements:
-            if geometry.bowl is None:
-                shape = (modes.integral(element.high) - modes.integral(element.low))[:, None]
-            else:
-                shape = self._from_bowl(geometry.bowl, element, depth)
-            velocity += shape * np.exp(-s * element.delay)
+        It is the field of a unit signal at the driven frequencies, with any leading axes that the excitation has.
+        """
+        geometry, modes = self.geometry, self.modes
+        if excitation is None:
+            return np.ones((1, len(self._s[self._driven])), dtype=complex)
+        if bowl := geometry.bowl:
+            parts = [self._from_bowl(bowl, element, depth, excitation) for element in geometry.elements]
+        else:
+            parts = [self._from_flat(element, excitation) for element in geometry.elements]
+        velocity = functools.reduce(np.add, parts)
         return velocity * (modes.filter / modes.norms)[:, None] / self._admittance(0)[:, self._driven]
 
-    def _from_bowl(self, bowl: Bowl, element: Element, depth: float) -> Array:
+    def _from_flat(self, element: Element, excitation: Excitation) -> Array:
+        """Return the integral of each mode times the excitation over a flat element."""
+        modes, source = self.modes, self.geometry.source
+        if not (source and source.apodisation):
+            integrals = modes.integral(element.high) - modes.integral(element.low)
+            return integrals[:, None] * excitation(element, np.array([element.low]))
+        lateral, weights = _gauss_rule(element.low, element.high, modes.wavenumbers[-1] * (element.high - element.low))
+        return (modes.at(lateral).T * (weights * modes.measure(lateral))) @ excitation(element, lateral)
+
+    def _from_bowl(self, bowl: Bowl, element: Element, depth: float, excitation: Excitation) -> Array:
         """Return the integral of each mode over a curved element, with every point's wave carried on to a depth.
 
         Rayleigh's integral is exact only on a plane. Two terms correct it to first order in the wavelength: one for
@@ -88,22 +105,37 @@ class Propagator:
         at_baffle = depth >= geometry.rim_depth
         reach = bowl.rim_radius if at_baffle else bowl.radius_at(depth)
         low, high = max(element.low, bowl.centre - reach), min(element.high, bowl.centre + reach)
-        total = np.zeros_like(gamma)
         if low >= high:
-            return total
+            return np.zeros_like(gamma) * excitation(element, np.array([element.low]))
 
         phase = modes.wavenumbers[-1] * (high - low) + np.abs(kappa[-1]) * depth * 2 / len(geometry.elements) ** 0.5
-        nodes, weights = special.roots_legendre(math.ceil(phase / _RADIANS_PER_POINT) + _SPARE_POINTS)
-        lateral = low + (high - low) * (nodes + 1) / 2
+        lateral, weights = _gauss_rule(low, high, phase)
         heights = bowl.depth_at(lateral)
-        areas = weights * (high - low) / 2 * modes.measure(lateral) * radius / (radius - heights)
-        for values, height in zip(modes.at(lateral) * areas[:, None], heights, strict=True):
-            total += values[:, None] * np.exp((height - depth) * gamma)
+        areas = weights * modes.measure(lateral) * radius / (radius - heights)
+        velocities = excitation(element, lateral)
+        velocities = np.broadcast_to(velocities, (*velocities.shape[:-2], len(lateral), velocities.shape[-1]))
+        total = np.zeros((*velocities.shape[:-2], *gamma.shape), dtype=complex)
+        for point, (values, height) in enumerate(zip(modes.at(lateral) * areas[:, None], heights, strict=True)):
+            total += values[:, None] * np.exp((height - depth) * gamma) * velocities[..., [point], :]
 
         mean_curvature = (1 if geometry.problem.mesh.axisymmetric else 0.5) / radius
         total *= 1 + mean_curvature / kappa
-        rims = np.array([edge for edge in (low, high) if np.isclose(abs(edge - bowl.centre) / bowl.rim_radius, 1)])
         if at_baffle:
             wedge = np.pi / (np.pi + np.arcsin(bowl.rim_radius / radius))
-            total -= np.outer(modes.measure(rims) @ modes.at(rims), wedge / np.tan(wedge * np.pi / 2) / (2 * kappa))
+            for rim in np.array([[low], [high]]):
+                if np.isclose(abs(rim[0] - bowl.centre) / bowl.rim_radius, 1):
+                    inside = bowl.centre + (rim - bowl.centre) * _INSIDE_RIM
+                    fringe = np.outer(
+                        modes.measure(rim) @ modes.at(rim), wedge / np.tan(wedge * np.pi / 2) / (2 * kappa)
+                    )
+                    total -= fringe * excitation(element, inside)
         return total * np.exp(-self._s[self._driven] * geometry.layers[0].slowness * (geometry.rim_depth - depth))
+
+
+def _gauss_rule(low: float, high: float, phase: float) -> tuple[Array, Array]:
+    """Return the points and weights for an integrand whose phase changes by so many radians over an interval."""
+    nodes, weights = _legendre_roots(math.ceil(phase / _RADIANS_PER_POINT) + _SPARE_POINTS)
+    return low + (high - low) * (nodes + 1) / 2, weights * (high - low) / 2
+
+
+_legendre_roots = functools.lru_cache(64)(special.roots_legendre)

@@ -10,6 +10,7 @@ from scipy import fft
 from ...arrays import Array
 from ...physics.transducer import Transducer
 from .echoes import echo_free_walls, lateral_reach
+from .excitation import Excitation, excitation_of
 from .geometry import BeamGeometry, Receiver
 from .marching import Marcher
 from .modes import BesselModes, CosineModes, Modes
@@ -26,11 +27,13 @@ _SINGLE_PEAKS = (1e-4, 1e8)  # in Pa; between them the fourth power of a pressur
 
 @dataclass(frozen=True)
 class Grid:
-    """Attributes:
-    harmonics: The highest frequency over the carrier's. The low-pass filter begins at `PASS_BAND` of it.
-    wavenumber: The highest transverse one, in 1/m; 0 for a plane wave.
-    steps: Along the beam; 0 for the linear field, which needs none.
-    margin: How far to the side of the face and the hydrophones F is evaluated, in metres; 0 for everywhere.
+    """The resolution of one part of the field.
+
+    Attributes:
+        harmonics: The highest frequency over the carrier's. The low-pass filter begins at `PASS_BAND` of it.
+        wavenumber: The highest transverse wavenumber, in 1/m; 0 for a plane wave.
+        steps: The number of steps along the beam. It is 0 for the linear field, which needs none.
+        margin: How far to the side of the face and the hydrophones F is evaluated, in metres; 0 for everywhere.
     """
 
     harmonics: float
@@ -83,15 +86,32 @@ class Beam:
         )
         return add_spectra([spectrum[:count], np.zeros(count)]) * low_pass(count)
 
+    def excitation(self, geometry: BeamGeometry, count: int, source: Transducer | None = None) -> Excitation | None:
+        """Return the excitation of the face at the first `count` frequencies. `source` replaces the geometry's."""
+        source = source or geometry.source
+        if source is None:
+            return None
+        quadrature = None
+        if source.phases is not None:
+            unit_source = source.replace(velocity=1, pressure=None)
+            signals = [geometry.drive(self._drive_times, unit_source, phase) for phase in (0, np.pi / 2)]
+            sine, cosine = add_spectra([fft.rfft(signals * self._drive_weights)[:, :count], np.zeros(count)])
+            quadrature = np.divide(cosine, sine, out=np.zeros_like(sine), where=sine != 0)
+        return excitation_of(geometry, source, self.window.laplace_variable(count), quadrature)
+
+    def propagator(self, geometry: BeamGeometry, grid: Grid, linear: Grid) -> Propagator:
+        """Return the linear operators on a grid, for a drive with the band of the grid `linear`."""
+        count, driven = (self.window.frequency_count(each.harmonics) for each in (grid, linear))
+        excitation = self.excitation(geometry, min(count, driven))
+        return Propagator(geometry, self.modes(grid), self.window.laplace_variable(count), driven, excitation)
+
     def linear_transfer(self, geometry: BeamGeometry, receivers: Sequence[Receiver], grid: Grid) -> Array:
         """Return the linear transfer function from the drive to each receiver, of shape (receivers, frequencies)."""
-        count = self.window.frequency_count(grid.harmonics)
-        propagator = Propagator(geometry, self.modes(grid), self.window.laplace_variable(count), count)
-        return np.array([propagator.transfer_to(receiver) for receiver in receivers])
+        propagator = self.propagator(geometry, grid, grid)
+        return propagator.to_receivers(propagator.radiated_to(geometry.rim_depth, propagator.excitation), receivers)
 
     def marcher(self, geometry: BeamGeometry, receivers: Sequence[Receiver], grid: Grid, linear: Grid) -> Marcher:
-        count, driven = (self.window.frequency_count(each.harmonics) for each in (grid, linear))
-        propagator = Propagator(geometry, self.modes(grid), self.window.laplace_variable(count), driven)
+        propagator, count = self.propagator(geometry, grid, linear), self.window.frequency_count(grid.harmonics)
         low, high = self._lateral_extent
         points = propagator.modes.points
         active = (low - grid.margin <= points) & (points <= high + grid.margin) | (grid.margin == 0)

@@ -51,8 +51,9 @@ class Drive:
     def __init__(self, system: System, perturbed: Problem | None = None, nodes: Array | None = None) -> None:
         space, operators, problem = system.space, system.operators, perturbed or system.problem
         self._system, self._problem, self._forcing = system, problem, problem.source.forcing
-        # The operators may have been made for another sound speed or frequency, on which a scan's velocities depend.
-        if perturbed or any(source.scan for source in problem.transducer.values()):
+        # The operators may have been made for another apodisation, or for another sound speed or frequency, on which a
+        # scan's velocities depend.
+        if perturbed or any(source.scan or source.apodisation for source in problem.transducer.values()):
             self._apertures = apertures(space, problem)
         else:
             self._apertures = operators.apertures
@@ -157,11 +158,7 @@ class Drive:
         return times, 2 * np.arange(self._block_steps)[:, None] + np.arange(3)
 
     def _velocities(self, transducer: int, times: Array) -> Array:
-        """Return the normal velocity of a transducer's face, shape (elements, times)."""
-        problem, aperture = self._problem, self._apertures[transducer]
-        source, medium = list(problem.transducer.values())[transducer], problem.media[aperture.medium]
-        delayed = times - aperture.delays(problem)[:, None]
-        return source.face_velocity(delayed, medium.rho * medium.sound_speed, aperture.phases[:, None])
+        return self._apertures[transducer].velocities(self._problem, times)
 
     def _velocities_by_step(self, transducer: int, index: int) -> Array:
         times, by_step = self._times(index)
