@@ -24,6 +24,7 @@ from ...physics.sensors import Curve, Hydrophone
 from ...quantities.description import Description
 from ...quantities.trace import Trace
 from ...sharing import share_from_root
+from ..instruments.scan_file import read_hydrophone_scan
 from ..instruments.trace_file import TraceFile, as_file_keys, load_trace
 from ..meshes.image import ImageFile, load_image
 from ..tables.curve_and_nonlinearity import CurveFile, NonlinearityFile, load_curve_keys, load_nonlinearity
@@ -275,6 +276,9 @@ def _load_sensors(tables: Keys, warnings: list[str]) -> None:
         if "data" in table:
             with _errors_under(key):
                 table["data"] = _load_trace(_pop_file_keys(table, "data", TraceFile, Hydrophone), warnings, "Pa")
+        elif isinstance(scan := as_file_keys(table.get("scan")), dict) and "file" in scan:
+            with _errors_under(key):
+                table["scan"] = read_hydrophone_scan(**_pop_file_keys(table, "scan", TraceFile, Hydrophone))
     for key, table in _named_tables(tables, "curve"):
         if isinstance(table.get("data"), str | dict):
             with _errors_under(key):
