@@ -35,7 +35,7 @@ def jacobian(
     """
     effects = frozenset.intersection(*(info.tangent_effects for info in experiment.models.infos.values()))
     sources = [index for index in indices if experiment.parameters.owner(index).acts_on in effects]
-    swept = tangent(experiment, values, f_directions, tolerance, sources)
+    swept = tangent(experiment, values, f_directions, tolerance, sources, solution)
     f_count = swept.shape[1] - len(sources)
     columns = dict(zip(sources, swept.T[f_count:], strict=True))
     for index in indices:
@@ -65,12 +65,21 @@ def perturbed_records(
 
 
 def tangent(
-    experiment: Experiment, values: Array, f_directions: Piecewise | None, tolerance: float, sources: Sequence[int] = ()
+    experiment: Experiment,
+    values: Array,
+    f_directions: Piecewise | None,
+    tolerance: float,
+    sources: Sequence[int] = (),
+    solution: ForwardSolution | None = None,
 ) -> Array:
     """Return the derivatives of the prediction along `f_directions`, and then with respect to `values[sources]`.
 
     The columns are computed in as few sweeps as the memory allows. `tolerance` is that of any iterative solve.
+    Nonlinear observations are linearised about `solution`, the forward solution at `values`. If that is needed and not
+    given, it costs one more solve.
     """
+    if solution is None and not all(observation.is_linear for observation in experiment.observations):
+        solution = experiment.predict(values)
     f_count = f_directions.flat_coefficients.shape[1] if f_directions else 0
     total = f_count + len(sources)
     sweeps = int(np.clip(np.ceil(total * _bytes_per_direction(experiment) / _TANGENT_BYTES), 1, total or 1))
@@ -79,12 +88,17 @@ def tangent(
         f_columns = batch[batch < f_count]
         f_batch = f_directions.combined(np.eye(f_count)[:, f_columns]) if f_directions and len(f_columns) else None
         source_batch = [sources[column - f_count] for column in batch[batch >= f_count]]
-        result[:, batch] = _tangent_sweep(experiment, values, f_batch, source_batch, tolerance)
+        result[:, batch] = _tangent_sweep(experiment, values, f_batch, source_batch, tolerance, solution)
     return result
 
 
 def _tangent_sweep(
-    experiment: Experiment, values: Array, f_directions: Piecewise | None, sources: list[int], tolerance: float
+    experiment: Experiment,
+    values: Array,
+    f_directions: Piecewise | None,
+    sources: list[int],
+    tolerance: float,
+    solution: ForwardSolution | None,
 ) -> Array:
     """Return what `tangent` does, from a single sweep of each shot. A shot computes only the columns that act on it."""
     parameters, infos = experiment.parameters, experiment.models.infos
@@ -98,7 +112,10 @@ def _tangent_sweep(
 
     def sampled(shot: str, record: SensorRecord) -> Array:
         changes = parameters.variation(shot, values).changes
-        return np.concatenate([observation.sample(record, changes) for observation in experiment.observations_in(shot)])
+        observations = experiment.observations_in(shot)
+        if solution:
+            observations = [observation.linearised(solution.records[shot], changes) for observation in observations]
+        return np.concatenate([observation.sample(record, changes) for observation in observations])
 
     def solve(shot: str, model: ForwardModel, variation: Variation, ticker: Ticker) -> list[Array]:
         perturbations = []
@@ -107,7 +124,11 @@ def _tangent_sweep(
             varied = parameter.vary(variation, shot, perturbed[parameters.slices[parameter]])
             perturbations.append((varied, float(perturbed[index] - values[index])))
         directions = Directions(f_directions if infos[shot].has_sought_medium else None, perturbations)
-        return [sampled(shot, model.tangent(variation, directions, tolerance, ticker))]
+        block = sampled(shot, model.tangent(variation, directions, tolerance, ticker))
+        if solution and perturbations:
+            direct = _direct_derivatives(experiment, shot, solution.records[shot], variation, perturbations)
+            block[:, -len(perturbations) :] += direct
+        return [block]
 
     inputs = [*([f_directions.coefficients] if f_directions else []), np.array(sources, dtype=np.int64)]
     shots = [shot for shot, columns in columns_of.items() if columns]
@@ -118,6 +139,27 @@ def _tangent_sweep(
         result[experiment.rows_of(shot), columns_of[shot]] = block
         experiment.solver.counts["tangent"] += len(columns_of[shot])
     return result
+
+
+def _direct_derivatives(
+    experiment: Experiment,
+    shot: str,
+    record: SensorRecord,
+    variation: Variation,
+    perturbations: list[tuple[Variation, float]],
+) -> Array:
+    """Return the derivatives of a shot's data with respect to source parameters, with the record held fixed.
+
+    They are 0 for a trace. But the harmonics and the intensity of a pulse are scaled by the source's own signal.
+    """
+    blocks = []
+    for observation in experiment.observations_in(shot):
+        blocks.append(np.zeros((len(observation.data), len(perturbations))))
+        if not observation.is_linear:
+            unperturbed = observation.predict(record, variation.changes)
+            for column, (varied, step) in enumerate(perturbations):
+                blocks[-1][:, column] = (observation.predict(record, varied.changes) - unperturbed) / step
+    return np.concatenate(blocks)
 
 
 def adjoint(
@@ -143,7 +185,8 @@ def adjoint(
                 used[rows] = weights[rows]
             seeds = SensorRecord(*map(np.zeros_like, record))
             for observation in experiment.observations_in(shot):
-                observation.add_transpose(used[observation.rows], variation.changes, seeds)
+                linearised = observation.linearised(record, variation.changes)
+                linearised.add_transpose(used[observation.rows], variation.changes, seeds)
             return seeds
 
         return [model.adjoint(variation, f_directions, seeds_for, tolerance, ticker), used[rows]]

@@ -29,7 +29,7 @@ class ForwardMap:
         region: The region whose f is free. By default it is the background medium.
 
     Attributes:
-        data: All measurements: the hydrophones in their order, then the curves, shot after shot.
+        data: All measurements: the traces, the values of scans and then the curves, shot after shot.
         rows: Each sensor's slice of `data`.
     """
 

@@ -11,12 +11,12 @@ from ..arrays import Array
 from ..models.finite_element.discrete import DiscreteModel
 from ..models.interpolation import time_interpolation
 from ..parallel import global_max
+from ..physics.averaging import STEADY_PERIODS, fundamental_frequency, is_steady
 from ..physics.problem import Problem
 from ..planning.emission import SourceTiming
 from ..planning.sources import radiating_faces
-from .averaging import STEADY_PERIODS, is_steady, physical_nodes
+from .averaging import physical_nodes
 from .focus import nodal_maximum
-from .maps import Maps
 from .monitors import format_point
 from .spectrum import working_frequency
 
@@ -84,8 +84,7 @@ def map_warnings(
     if not sources.frequency:
         return []
     affected = "the maps, the focus and its exposure" if model.space.dimension > 1 else "the maps"
-    fundamental = Maps.fundamental(model.problem)
-    if fundamental and is_steady(model, fundamental) != sources.continuous:
+    if fundamental_frequency(model.problem) and is_steady(model.problem) != sources.continuous:
         if sources.continuous:
             return [
                 f"transducer: the first sends a pulse and another source does not stop, so {affected} are averaged "

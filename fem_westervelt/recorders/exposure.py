@@ -9,12 +9,11 @@ from ..arrays import Array
 from ..models.finite_element.discrete import DiscreteModel
 from ..models.interpolation import time_interpolation
 from ..parallel import global_sum
+from ..physics.averaging import is_steady, power_weights
 from ..physics.problem import Problem
 from ..planning.emission import SourceTiming
 from ..planning.sources import radiating_faces
-from .averaging import is_steady, power_weights
 from .completeness import has_arrived
-from .maps import Maps
 from .results import Exposure
 from .spectrum import working_frequency
 
@@ -47,11 +46,10 @@ def focal_exposure(
     """Return the figures at the focus from the maps, for a given working frequency. Collective."""
     sampler, _ = model.operators.sampler(np.array([position]))
     at_focus = {name: float(global_sum(model.comm, sampler @ values.astype(float))[0]) for name, values in maps.items()}
-    fundamental = Maps.fundamental(model.problem)
     integral = None
-    if "intensity" in at_focus and not (is_steady(model, fundamental) or SourceTiming(model.problem).continuous):
+    if "intensity" in at_focus and not (is_steady(model.problem) or SourceTiming(model.problem).continuous):
         # For a pulse all time levels have the same weight, so the integral follows from the mean.
-        integral = at_focus["intensity"] * model.step / float(power_weights(model, fundamental)[0])
+        integral = at_focus["intensity"] * model.step / float(power_weights(model.problem, model.times)[0])
     peaks = at_focus["peak_positive"], at_focus["peak_negative"]
     return _with_indices(model.problem, position, *peaks, integral, frequency)
 

@@ -8,8 +8,9 @@ from ..fem.compiling.compiler import Library, load_library
 from ..fem.compiling.structs import Pointer, pointer, sparse_rows, struct, struct_table
 from ..models.finite_element.discrete import DiscreteModel
 from ..parallel import on_each_rank
+from ..physics.averaging import amplitude_weights, fundamental_frequency
 from ..physics.problem import Problem
-from .averaging import amplitude_weights, node_blocks
+from .averaging import node_blocks
 
 _HIGHEST, _LOWEST, _FIRST_FOURIER_ROW = 2, 3, 4  # rows of `Maps.arrays`
 
@@ -23,16 +24,17 @@ class Maps:
     """
 
     name = "maps"
+    fundamental = staticmethod(fundamental_frequency)
 
     def __init__(self, model: DiscreteModel) -> None:
         self._model = model
-        frequency, pressure = self.fundamental(model.problem), model.stepper.pressure
+        frequency, pressure = fundamental_frequency(model.problem), model.stepper.pressure
         self._harmonics = np.arange(1, model.problem.output.harmonics + 1 if frequency else 1)
         if frequency and 2 * self._harmonics[-1] * frequency * model.step >= 1:
             raise InputError(
                 "output.harmonics: the steps cannot resolve so many; lower it or raise mesh.max_frequency."
             )
-        self._weights = amplitude_weights(model, frequency) if frequency else np.zeros(model.steps + 1)
+        self._weights = amplitude_weights(model.problem, model.times) if frequency else np.zeros(model.steps + 1)
         self._exponents_per_step = -2j * np.pi * (frequency or 0) * self._harmonics * model.step
         self.arrays = np.zeros((_FIRST_FOURIER_ROW + 2 * len(self._harmonics), model.space.nodes), pressure.dtype)
         blocks = node_block_structs(model)
@@ -54,12 +56,6 @@ class Maps:
         if output.maps is None:
             return bool(output.frequency or (problem.transducer and output.field is not False))
         return output.maps
-
-    @staticmethod
-    def fundamental(problem: Problem) -> float | None:
-        """Return the frequency in Hz whose harmonics are mapped: the output's, or else the first of a transducer."""
-        frequencies = [problem.output.frequency, *(source.frequency for source in problem.transducer.values())]
-        return next(filter(None, frequencies), None)
 
     def record(self, level: int) -> None:
         if level == 0:

@@ -11,9 +11,9 @@ import numpy as np
 from ..arrays import Array
 from ..fem.compiling.structs import Pointer, struct, struct_array
 from ..models.finite_element.discrete import DiscreteModel
+from ..physics.averaging import fundamental_frequency, power_weights
 from ..physics.damping import Relaxation
 from ..physics.problem import Problem
-from .averaging import power_weights
 from .maps import Maps, node_block_structs, recorder_library
 
 
@@ -31,8 +31,8 @@ class Power:
 
     def __init__(self, model: DiscreteModel) -> None:
         self._model = model
-        frequency, pressure = Maps.fundamental(model.problem), model.stepper.pressure
-        self.weights = power_weights(model, frequency)
+        frequency, pressure = fundamental_frequency(model.problem), model.stepper.pressure
+        self.weights = power_weights(model.problem, model.times)
         self._first_level = int(np.argmax(self.weights > 0)) - 1
         losses = model.stepper.system.relaxations
         loss_rows = max(len(loss.rates) for loss in losses) if any(loss.is_lossy for loss in losses) else 0

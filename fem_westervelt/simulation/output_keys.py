@@ -1,8 +1,9 @@
 """Checks that refuse keys of [output] which contradict each other, or which the forward model cannot honour."""
 
 from ..errors import InputError
+from ..physics.averaging import fundamental_frequency
 from ..physics.problem import Problem
-from ..recorders import RECORDERS, Maps
+from ..recorders import RECORDERS
 
 _FIELD_KEYS = ("maps", "field", "parallel", "frequency", "harmonics", "snapshots")
 
@@ -11,7 +12,7 @@ def check_finite_element_output(problem: Problem) -> None:
     output, stated = problem.output, problem.output.model_fields_set
     if output.maps is False and {"frequency", "harmonics"} & stated:
         raise InputError("output.maps: is false, so frequency and harmonics have no effect; remove them.")
-    if "harmonics" in stated and not Maps.fundamental(problem):
+    if "harmonics" in stated and not fundamental_frequency(problem):
         raise InputError("output.harmonics: needs the fundamental; add output.frequency.")
     if output.field is False:
         if output.parallel:

@@ -42,6 +42,8 @@ def monotone_data(observation: Observation) -> MonotoneData:
     """Smooth an observation if it is noisy, and thin it out. Refuse one that is not monotone within its noise."""
     from scipy.optimize import isotonic_regression
 
+    if not observation.is_linear:
+        raise InputError(f'{observation.key}: a fixed point cannot fit the values of a scan; use method = "newton".')
     if observation.is_band_limited:
         raise InputError(f'{observation.key}: a fixed point cannot work through a shock; use method = "newton".')
     span = np.ptp(observation.pressure)

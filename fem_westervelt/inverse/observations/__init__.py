@@ -6,9 +6,10 @@ from ...errors import InputError
 from ...physics.problem import Problem
 from .curve import CurveObservation
 from .protocol import ModelLimits, Observation
+from .scan import ScanObservation
 from .trace import TraceObservation
 
-OBSERVATIONS: list[type[Observation]] = [TraceObservation, CurveObservation]
+OBSERVATIONS: list[type[Observation]] = [TraceObservation, ScanObservation, CurveObservation]
 
 
 def observations_of(problem: Problem, limits: dict[str, ModelLimits]) -> list[Observation]:

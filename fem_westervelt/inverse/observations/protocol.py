@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from ...arrays import Array
 from ...models.records import SensorRecord
@@ -24,12 +24,14 @@ class ModelLimits(NamedTuple):
 
 
 class Observation(ABC):
-    """One sensor's data, and the affine map to them from a model's record.
+    """One sensor's data, and the map to them from a model's record.
 
     Attributes:
         table: The table of the case file that holds the sensor.
-        abscissa: The time of each datum if they are `in_time`, and otherwise its length along a curve.
-        pressure: The data with any response of the sensor divided out.
+        abscissa: The time of each datum if they are `in_time`, and otherwise its place along a curve or a scan.
+        unit: The unit of the data.
+        pressure: The data with any response of the sensor divided out. If they are no pressures, it is their range.
+        is_linear: Whether the map is affine. Any other has to be `linearised` for its derivatives.
         noise: The standard deviation of a datum, if the case states that of a sample.
         rows: Its position in the vector of all data, which `observations_of` assigns.
         drive_noise: Where a recording drives the model, about how much of its noise shows in the residual.
@@ -47,6 +49,8 @@ class Observation(ABC):
     pressure: Array
     noise: float | None
     rows: slice
+    unit: str = "Pa"
+    is_linear: bool = True
     drive_noise: float | None = None
     is_band_limited: bool = False
     aliasing: float = 0.0
@@ -81,6 +85,10 @@ class Observation(ABC):
     def predict(self, record: SensorRecord, changes: Changes) -> Array:
         """Apply the whole map to a record."""
         return self.sample(record, changes)
+
+    def linearised(self, record: SensorRecord, changes: Changes) -> Self:
+        """Return the observation whose `sample` and `add_transpose` apply the derivative of `predict` at a record."""
+        return self
 
     def gain(self, changes: Changes) -> float:
         """Return the factor by which the data overstate the pressure."""

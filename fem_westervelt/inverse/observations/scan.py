@@ -1,0 +1,201 @@
+"""The values that a hydrophone measured along a scan, with an `Observation` for each quantity."""
+
+import copy
+import functools
+import math
+from typing import Any, Self
+
+import numpy as np
+
+from ...arrays import Array, arc_length
+from ...errors import InputError
+from ...models.interpolation import LowPass
+from ...models.records import SensorRecord
+from ...physics.averaging import fundamental_frequency
+from ...physics.beam_quantities import (
+    BeamQuantities,
+    harmonic_number,
+    impedances_at,
+    intensity_noise,
+    peak,
+    peak_gradient,
+)
+from ...physics.paths import with_values
+from ...physics.problem import Problem
+from ...physics.receivers import point_name
+from ...planning.sources import SAMPLES_PER_RUN, source_signals
+from ...quantities.hydrophone_scan import pressure_power
+from ...quantities.trace import Conversion
+from .protocol import Changes, ModelLimits, Observation
+
+_SIGNAL_KEYS = ("frequency", "cycles", "ramp", "drive")  # These keys of a transducer enter the averages over time,
+_IMPEDANCE_KEYS = ("sound_speed", "density", "temperature")  # and these of a medium enter the intensity.
+
+
+class ScanObservation(Observation):
+    """Takes the traces at the points of a scan through the recorder, and then to one quantity at each point.
+
+    Its `sensor` is a name like "needle.intensity". An amplitude A with a phase φ is fitted as a complex number, so that
+    nothing wraps: the data are A cos φ at every point, followed by A sin φ. The negative peak keeps the data's sign.
+
+    Attributes:
+        hydrophone, quantity: The two parts of `sensor`.
+        has_phase: Whether the data are the two parts of a complex amplitude.
+        columns: The position of the scan's points in a record.
+        points: The coordinates of the scan as they were given, shape (points, 3).
+    """
+
+    table, in_time, is_linear = "hydrophone", False, False
+
+    def __init__(self, problem: Problem, shot: str, sensor: str, limits: ModelLimits) -> None:
+        self.shot, self.sensor, self._problem = shot, sensor, problem
+        self.hydrophone, _, self.quantity = sensor.rpartition(".")
+        hydrophone = problem.hydrophone[self.hydrophone]
+        assert hydrophone.scan is not None
+        self.points, values = hydrophone.scan.points, hydrophone.scan.values
+        self._conversion, self._bandwidth = hydrophone.scan.conversion or Conversion(), hydrophone.bandwidth
+        first = list(problem.receivers).index(point_name(self.hydrophone, 0))
+        self.columns = slice(first, first + len(self.points))
+        self._positions = _positions(problem, self.hydrophone)
+        self._harmonic = harmonic_number(self.quantity)
+
+        self.data, self.abscissa, self.noise = values[self.quantity], _coordinate_along(self.points), hydrophone.noise
+        self.pressure = pressure_range(problem, self.hydrophone)
+        self.has_phase = self.quantity == "amplitude" and "phase" in values
+        self._sign = -1 if self.quantity == "peak_negative" and self.data.sum() < 0 else 1
+        if self.has_phase:
+            self.data = np.r_[self.data * np.cos(values["phase"]), self.data * np.sin(values["phase"])]
+            self.abscissa = np.tile(self.abscissa, 2)
+        if self.quantity == "intensity":
+            self.unit = "W/m²"
+            self.noise = self.noise and intensity_noise(self.noise, self.data, impedances_at(problem, self._positions))
+
+        self._defining_paths = (
+            *(f"transducer.{name}.{key}" for name in problem.transducer for key in _SIGNAL_KEYS),
+            *(
+                f"{medium}.{key}"
+                for medium in ("medium", *(f"region.{name}" for name in problem.region))
+                for key in _IMPEDANCE_KEYS
+                if self.quantity == "intensity"
+            ),
+        )
+        # A fit alternates between a few models, each with its own number of steps.
+        self._low_pass = functools.lru_cache(4)(functools.partial(LowPass, problem.time.end))
+        self._cached_definitions = functools.lru_cache(4)(self._definitions_for)
+        self._gradient: Array | None = None  # It has the shape (1 or 2 parts, time levels, points).
+
+    @staticmethod
+    def measurements(problem: Problem) -> dict[str, Array]:
+        measurements = {}
+        for name, sensor in problem.hydrophone.items():
+            for quantity, values in sensor.scan.values.items() if sensor.scan else ():
+                if harmonic_number(quantity) and not fundamental_frequency(problem):
+                    raise InputError(
+                        f"hydrophone.{name}.scan: holds {quantity}, but no fundamental is stated; add output.frequency."
+                    )
+                if quantity == "intensity" and problem.medium.density is None:
+                    raise InputError(f"medium.density: is missing. The intensity of hydrophone.{name}.scan needs it.")
+                if quantity != "phase":
+                    measurements[f"{name}.{quantity}"] = values
+        return measurements
+
+    def gain(self, changes: Changes) -> float:
+        old = self._conversion
+        factors = (
+            changes.get(f"hydrophone.{self.hydrophone}.{key}", value) / value
+            for key, value in (("gain", old.gain), ("sensitivity", old.sensitivity), ("calibration", old.calibration))
+        )
+        return math.prod(factors)
+
+    def predict(self, record: SensorRecord, changes: Changes) -> Array:
+        pressure = self._recorded(record, changes)
+        beam, impedances = self._definitions(len(pressure) - 1, changes)
+        if self._harmonic:
+            amplitude = beam.harmonic(pressure, self._harmonic)
+            values = np.concatenate([amplitude.real, amplitude.imag]) if self.has_phase else np.abs(amplitude)
+        elif self.quantity == "intensity":
+            values = beam.mean_square(pressure) / impedances
+        else:
+            values = peak(pressure if self.quantity == "peak_positive" else -pressure)
+        return self._scale(changes) * values
+
+    def linearised(self, record: SensorRecord, changes: Changes) -> Self:
+        pressure = self._recorded(record, changes)
+        beam, impedances = self._definitions(len(pressure) - 1, changes)
+        if self.has_phase:
+            parts = list(beam.harmonic_kernel(1)[:, :, None])
+        elif self._harmonic:
+            parts = [beam.amplitude_gradient(pressure, self._harmonic)]
+        elif self.quantity == "intensity":
+            parts = [beam.mean_square_gradient(pressure) / impedances]
+        else:
+            parts = [peak_gradient(pressure) if self.quantity == "peak_positive" else -peak_gradient(-pressure)]
+        if recorder := self._recorder(len(pressure) - 1, changes):
+            parts = [recorder.transposed(part) for part in parts]
+        linearised = copy.copy(self)
+        linearised._gradient = np.broadcast_to(self._scale(changes) * np.array(parts), (len(parts), *pressure.shape))
+        return linearised
+
+    def sample(self, record: SensorRecord, changes: Changes) -> Array:
+        assert self._gradient is not None, "Call linearised first."
+        return np.concatenate(
+            [np.einsum("tp,tp...->p...", part, record.traces[:, self.columns]) for part in self._gradient]
+        )
+
+    def add_transpose(self, weights: Array, changes: Changes, seeds: SensorRecord) -> None:
+        assert self._gradient is not None, "Call linearised first."
+        seeds.traces[:, self.columns] += np.einsum("ktp,kp->tp", self._gradient, weights.reshape(-1, len(self.points)))
+
+    def _scale(self, changes: Changes) -> float:
+        return self._sign * self.gain(changes) ** pressure_power(self.quantity)
+
+    def _recorded(self, record: SensorRecord, changes: Changes) -> Array:
+        pressure = record.traces[:, self.columns]
+        recorder = self._recorder(len(pressure) - 1, changes)
+        return recorder(pressure) if recorder else pressure
+
+    def _recorder(self, steps: int, changes: Changes) -> LowPass | None:
+        bandwidth = changes.get(f"hydrophone.{self.hydrophone}.bandwidth", self._bandwidth)
+        return self._low_pass(steps, bandwidth) if bandwidth else None
+
+    def _definitions(self, steps: int, changes: Changes) -> tuple[BeamQuantities, Array]:
+        """Return the averages over time and ρc at each point. They are rebuilt only for changes that enter them."""
+        entering = tuple((path, value) for path, value in changes.items() if path.startswith(self._defining_paths))
+        return self._cached_definitions(steps, entering)
+
+    def _definitions_for(self, steps: int, changes: tuple[tuple[str, Any], ...]) -> tuple[BeamQuantities, Array]:
+        problem = with_values(self._problem, dict(changes))
+        beam = BeamQuantities(problem, steps)
+        if (self._harmonic or 0) > beam.highest_harmonic:
+            raise InputError(
+                f"hydrophone.{self.hydrophone}.scan: the steps cannot resolve its {self.quantity}; remove that "
+                "column, or raise mesh.max_frequency."
+            )
+        return beam, impedances_at(problem, self._positions)
+
+
+def pressure_range(problem: Problem, name: str) -> Array:
+    """Return an estimate of the lowest and the highest pressure in Pa, from the values of a hydrophone's scan."""
+    scan = problem.hydrophone[name].scan
+    assert scan is not None
+    values = {quantity: np.abs(column) for quantity, column in scan.values.items()}
+    if "amplitude" in values:
+        amplitude = np.sum([column for quantity, column in values.items() if harmonic_number(quantity)], axis=0)
+    elif "intensity" in values:
+        amplitude = np.sqrt(2 * values["intensity"] * impedances_at(problem, _positions(problem, name)))
+    elif peaks := [column for quantity, column in values.items() if quantity.startswith("peak")]:
+        amplitude = peaks[0]
+    else:  # Higher harmonics say little of the wave that made them, so the sources have to.
+        signals = source_signals(problem, np.linspace(0, problem.time.end, SAMPLES_PER_RUN)).values()
+        amplitude = np.array([np.abs(column).max() for column in (*signals, *values.values())])
+    return np.array([-values.get("peak_negative", amplitude).max(), values.get("peak_positive", amplitude).max()])
+
+
+def _positions(problem: Problem, name: str) -> Array:
+    return np.array([point.position for key, point in problem.receivers.items() if key.startswith(f"{name}@")])
+
+
+def _coordinate_along(points: Array) -> Array:
+    """Return the coordinate that varies along a scan, or the length of its path if several do."""
+    (varying,) = np.nonzero(np.ptp(points, axis=0))
+    return points[:, varying[0]] if len(varying) == 1 else arc_length(points)
