@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Array
 from ..models.records import Discretisation
 from ..physics.nonlinearity import Nonlinearity, as_nonlinearity, from_pieces
+from ..quantities.fitted_source import FittedSource
 from ..quantities.piecewise import Piecewise
 
 _DECISIVE = 5.0  # This log Bayes factor gives odds of 150 to 1.
@@ -63,6 +64,8 @@ class Reconstruction:
         fields: Each unknown function other than f, by its path.
         forward_model: The model that the method iterated on: "finite_element" or "one_way".
         model_difference: The relative L2 gap between the two models at the one-way result, if both were solved.
+        sources: Each transducer of which something was fitted, for `Transducer(calibration=…)` in another problem.
+        assumptions: What the error bars take for granted, as sentences.
     """
 
     method: str
@@ -91,6 +94,8 @@ class Reconstruction:
     fields: dict[str, FittedFunction] = field(default_factory=dict)
     forward_model: str = "finite_element"
     model_difference: float | None = None
+    sources: dict[str, FittedSource] = field(default_factory=dict)
+    assumptions: list[str] = field(default_factory=list)
 
     @property
     def misfit(self) -> float:

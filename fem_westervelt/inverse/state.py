@@ -38,6 +38,7 @@ class Findings:
 
     Attributes:
         f_std: The standard deviation of f at `FitState.pressure`.
+        covariance: The posterior covariance of the values of all parameters.
     """
 
     noise: dict[str, float] = field(default_factory=dict)
@@ -48,6 +49,7 @@ class Findings:
     parameters: dict[str, dict[str, float]] = field(default_factory=dict)
     budget: dict[str, float] = field(default_factory=dict)
     fields: dict[str, FittedFunction] = field(default_factory=dict)
+    covariance: Array | None = None
     warnings: list[str] = field(default_factory=list)
 
 

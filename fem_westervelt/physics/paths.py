@@ -90,7 +90,8 @@ def with_values(value: Any, changes: Mapping[str, Any], keep_uncertainty: bool =
     if not changes:
         return value
     if "" in changes:
-        return with_std_of(value, changes[""]) if keep_uncertainty else changes[""]
+        whole = with_std_of(value, changes[""]) if keep_uncertainty else changes[""]
+        return with_values(whole, {path: new for path, new in changes.items() if path}, keep_uncertainty)
     children = _children(value)
     changes_by_child: dict[str, dict[str, Any]] = {}
     for path, new_value in changes.items():

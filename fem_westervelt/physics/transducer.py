@@ -4,12 +4,13 @@ import itertools
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import PlainValidator, model_validator
+from pydantic import InstanceOf, PlainValidator, model_validator
 
 from ..arrays import Array
 from ..errors import InputError
 from ..quantities.apodisation import Apodisation, as_apodisation
 from ..quantities.description import Count, Description, Increasing
+from ..quantities.fitted_source import FittedSource
 from ..quantities.scan import Scan
 from ..quantities.trace import Trace
 from ..quantities.uncertain import Uncertain
@@ -39,6 +40,14 @@ _POSITION = Influence(ActsOn.LOAD, "scan across the beam", ArrivalShift.DISTANCE
 _FIRING_DELAY = Influence(ActsOn.LOAD, "scan across the beam", ArrivalShift.TIME, needs_reassembly=True)
 _EXCITATION = Influence(ActsOn.EXCITATION, "scan across the beam, with its phases or its traces")
 _SIGNAL = Influence(ActsOn.DRIVE, ADD_KNOWN_SCALE)
+
+# If a case gives any of the first keys, a calibration does not supply the second, which say the same in another way.
+_ALTERNATIVES = [
+    (("pressure", "velocity"), ("pressure", "velocity")),
+    (("delays", "focus"), ("delays", "focus")),
+    (("cycles", "ramp"), ("drive",)),
+    (("drive",), ("cycles", "ramp")),
+]
 
 
 def _as_drive(given: Any) -> Trace | Waveform:
@@ -76,6 +85,8 @@ class Transducer(Description):
         apodisation: The relative velocity over the face. It is a formula of r, the distance from `centre`, or of x, y
             and z; a table like `{"r": […], "amplitude": […], "delay": […]}`; or `{"unknown": True}`, for which a
             reconstruction fits an amplitude and a delay.
+        calibration: A source that an earlier reconstruction has fitted, from its `sources`. It supplies every key that
+            is not given here, and its uncertainty enters a fit.
         velocity: The amplitude of the normal velocity, in m/s.
         pressure: ρc times that amplitude, in Pa. It is the plane wave that a very wide face would radiate, and not
             the pressure on a finite face.
@@ -109,6 +120,22 @@ class Transducer(Description):
     amplitudes: Annotated[tuple[Number, ...] | None, _EXCITATION] = None
     phases: Annotated[tuple[Angle, ...] | None, _EXCITATION] = None
     apodisation: Annotated[Annotated[Apodisation, PlainValidator(as_apodisation)] | None, _EXCITATION] = None
+    calibration: InstanceOf[FittedSource] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_in_calibration(cls, keys: Any) -> Any:
+        fitted = keys.get("calibration") if isinstance(keys, dict) else None
+        if not isinstance(fitted, FittedSource):
+            return keys
+        drive = fitted.drive
+        if drive and fitted.delay_std:
+            drive = drive.reconverted(delay=Uncertain(0.0, fitted.delay_std))
+        supplied = fitted.keys | {"drive": drive, "apodisation": fitted.apodisation}
+        for group, alternatives in _ALTERNATIVES:
+            if any(keys.get(key) is not None for key in group):
+                supplied = {key: value for key, value in supplied.items() if key not in alternatives}
+        return {key: value for key, value in supplied.items() if value is not None} | keys
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:

@@ -4,6 +4,7 @@ Every nonlinearity f is brought into this form before a solve, so compiled code 
 """
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -64,7 +65,7 @@ class Piecewise:
 
     @property
     def flat_coefficients(self) -> Array:
-        return self.coefficients.reshape(-1, self.coefficients.shape[2])
+        return self.coefficients.reshape(math.prod(self.coefficients.shape[:2]), self.coefficients.shape[2])
 
     def __call__(self, pressure: Array, derivative: int = 1) -> Array:
         """Return F, f or f', for derivative 0, 1 or 2, with shape (pressures, columns)."""

@@ -22,6 +22,7 @@ from ..gauss_newton.line_search import line_search
 from ..gauss_newton.linearisation import Linearisation, linearise, with_model_error, with_new_jacobian
 from ..gauss_newton.step import GaussNewtonStep, gauss_newton_step
 from ..gauss_newton.subspace import Subspace
+from ..phase_search import with_searched_phases
 from ..reporting.findings import findings_from
 from ..stages import corrected, on_coarse_models, on_working_models
 from ..state import FitState, Iterate
@@ -126,9 +127,10 @@ class Newton(Method):
         subspace = Subspace(state.basis, self.matrix_free, parameters.nonlinearity.start)
         coarse = on_coarse_models(state)
         state = coarse or state
-        yield (
-            state := state.with_iterate(state.evaluate(with_estimated_waveforms(state.experiment, parameters.start)))
+        first_guess = with_searched_phases(
+            state.experiment, with_estimated_waveforms(state.experiment, parameters.start)
         )
+        yield (state := state.with_iterate(state.evaluate(first_guess)))
         if (iterate := aligned(state)) is not state.latest:
             yield (state := state.with_iterate(iterate))
         if coarse is None:

@@ -9,13 +9,18 @@ from ...arrays import Array
 from ...models.protocol import Variation
 from ...physics.problem import Problem
 from ...physics.uncertain_numbers import ActsOn
+from .calibrated import calibration_parameters
 from .face import face_parameters
 from .nonlinearity import NonlinearityParameter
 from .protocol import FunctionParameter, Parameter
 from .waveform import waveform_parameters
 
 # Each of these finds the unknown functions of one kind in a problem.
-FUNCTION_KINDS: list[Callable[[Problem], Sequence[FunctionParameter]]] = [waveform_parameters, face_parameters]
+FUNCTION_KINDS: list[Callable[[Problem], Sequence[FunctionParameter]]] = [
+    waveform_parameters,
+    face_parameters,
+    calibration_parameters,
+]
 
 
 def function_parameters(problem: Problem) -> list[FunctionParameter]:

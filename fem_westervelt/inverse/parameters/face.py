@@ -35,10 +35,15 @@ _DELAY_STD = 0.15  # periods
 # the scale. Otherwise the level is a statement about the face, which a taper may already have changed there.
 _SCALE_STD, _STATED_LEVEL_STD = 1e-3, 0.1
 _MEAN_DELAY_STD = 1e-3  # In periods. An unknown waveform takes any common delay.
-# The source model's error is a filter at each point, with pairs of taps in quadrature at these delays in periods. A
-# wave that runs in from the rim lags by a few periods. Its prior has this rms, relative to the face's velocity.
-_ERROR_TAPS = (0.0, 0.25, 1.5, 1.75, 3.0, 3.25)
-_ERROR_RMS = 0.06
+# The source model's error is a sum of filters at each point. Each is a pair in quadrature, given as the gain of its taps
+# by their delays in periods. A wave that runs in from the rim lags by a few periods, and has a few per cent of the
+# face's velocity. The drive's own second harmonic excites other modes of the face, and may have quite another profile.
+_LAGGING_FILTERS = [{delay: 1.0} for delay in (0.25, 1.5, 1.75, 3.0, 3.25)]
+_HARMONIC_FILTERS = [{delay: 0.25, delay + 0.5: 0.5, delay + 1: 0.25} for delay in (0.125, 0.25)]
+_LAGGING_RMS, _HARMONIC_RMS = 0.06, 0.5
+_ERROR_FILTERS = _LAGGING_FILTERS + _HARMONIC_FILTERS
+_ERROR_TAPS = (0.0, *sorted({delay for taps in _ERROR_FILTERS for delay in taps}))
+_ERROR_GAINS = np.array([[taps.get(delay, 0.0) for taps in _ERROR_FILTERS] for delay in _ERROR_TAPS[1:]])
 _DIFFERENCE_STEP = 1e-5
 
 
@@ -175,23 +180,26 @@ class FaceDelay(_FaceParameter):
 
 
 class SourceModelError(_FaceParameter):
-    """The amplitudes of the further taps, for each standing wave across the face."""
+    """The amplitude of each filter, for each standing wave across the face."""
 
     def __init__(self, name: str, face: Face) -> None:
         # An unknown waveform already holds any filter that is the same all over the face.
         modes = face.standing_waves()[:, 1 if face.has_unknown_drive else 0 :]
-        count = (len(_ERROR_TAPS) - 1) * modes.shape[1]
-        super().__init__(name, face, modes, np.full(count, _ERROR_RMS / math.sqrt(count)))
+        counts = np.array([len(_LAGGING_FILTERS), len(_HARMONIC_FILTERS)]) * modes.shape[1]
+        super().__init__(name, face, modes, np.repeat([_LAGGING_RMS, _HARMONIC_RMS] / np.sqrt(counts), counts))
 
     def vary(self, variation: Variation, shot: str, values: Array) -> Variation:
         table = self.face.table(variation)
         assert table.amplitudes is not None
-        amplitudes = np.vstack([table.amplitudes[0], values.reshape(len(_ERROR_TAPS) - 1, -1) @ self._modes.T])
+        amplitudes = np.vstack(
+            [table.amplitudes[0], _ERROR_GAINS @ values.reshape(len(_ERROR_FILTERS), -1) @ self._modes.T]
+        )
         return variation.with_changes({self.face.path: replace(table, amplitudes=amplitudes)})
 
     def fitted(self, values: Array, covariance: Array) -> FittedFunction:
-        """Return the rms over the frequencies of the error at each offset, and the rms of what is still unknown."""
-        taps, count = len(_ERROR_TAPS) - 1, self._modes.shape[1]
+        """Return the size of the lagging waves at each offset, and that of what is still unknown of them."""
+        taps, count = len(_LAGGING_FILTERS), self._modes.shape[1]
+        values, covariance = values[: taps * count], covariance[: taps * count, : taps * count]
         by_tap = np.einsum("iaib->ab", covariance.reshape(taps, count, taps, count))
         std = np.sqrt(np.abs(np.sum(self._modes @ by_tap * self._modes, axis=1)))
         size = np.linalg.norm(values.reshape(taps, count) @ self._modes.T, axis=0)

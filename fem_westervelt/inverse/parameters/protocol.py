@@ -72,15 +72,17 @@ class FunctionParameter(Parameter, ABC):
 
     Attributes:
         highest_frequency: The frequency in Hz up to which a model has to carry whatever the function may come to hold.
+        is_optional: It only expresses an uncertainty, so a method that fits nothing but f may leave it out.
         ambiguity: The sentences that follow a warning that the data cannot tell this function from f.
     """
 
     highest_frequency = 0.0
+    is_optional = False
     ambiguity: str
 
     @abstractmethod
-    def fitted(self, values: Array, covariance: Array) -> FittedFunction:
-        """Return the function with its pointwise standard deviation, from the posterior of its values."""
+    def fitted(self, values: Array, covariance: Array) -> FittedFunction | None:
+        """Return the function with its pointwise standard deviation, or None if it is not to be written out."""
 
     def warnings(self, values: Array) -> list[str]:
         """Return warnings about the fitted function."""

@@ -18,7 +18,7 @@ def shots_sharing(
         for name, source in shot.transducer.items():
             if is_unknown(source):
                 path = f"transducer.{name}.{key}"
-                keys = [f"{path}.unknown", f"{path}.duration"]
+                keys = [f"{path}.{inner}" for inner in ("unknown", "duration", "file")]
                 is_private = bool(shot_name) and any(map(problem.shot[shot_name].overrides, keys))
                 found.setdefault(f"shot.{shot_name}.{path}" if is_private else path, (name, {}))[1][shot_name] = shot
     return found

@@ -63,7 +63,7 @@ class WaveformParameter(FunctionParameter):
         "drive level, or add a hydrophone at another distance."
     )
 
-    def __init__(self, name: str, transducer: str, shots: dict[str, Problem]) -> None:
+    def __init__(self, name: str, transducer: str, shots: dict[str, Problem], problem: Problem) -> None:
         self.name, self.shots, self.path = name, shots, f"transducer.{transducer}.drive"
         self.amplitude_paths = {f"transducer.{transducer}.{key}" for key in ("pressure", "velocity")}
         sources = [shot.transducer[transducer] for shot in shots.values()]
@@ -74,7 +74,7 @@ class WaveformParameter(FunctionParameter):
                 f"{name}.duration: holds {self.duration * self.carrier:.0f} cycles, and at most "
                 f"{_MOST_TERMS / 2 / _LEAST_BAND:.0f} can be fitted. Shorten it, and cut the data with window."
             )
-        count = min(math.ceil(2 * self.duration * _band(shots, self.carrier)), _MOST_TERMS)
+        count = min(math.ceil(2 * self.duration * _band(problem.shots, self.carrier)), _MOST_TERMS)
         self.size, self.frequencies = count + 1, np.arange(1, count + 1) / (2 * self.duration)
         self.highest_frequency = self.frequencies[-1]
 
@@ -152,11 +152,14 @@ class WaveformParameter(FunctionParameter):
 
 
 def _band(shots: dict[str, Problem], carrier: float) -> float:
-    """Return the highest frequency of the drive. Distortion grows with the level, and what the drive holds does not."""
-    spectra = [
-        spectral_envelope([sensor.data for sensor in shot.receivers.values() if sensor.data], carrier)
-        for shot in shots.values()
-    ]
+    """Return the highest frequency of the drive, from the bands that hold the same share of every shot's energy.
+
+    Distortion grows with the level and with the distance, and what the drive itself holds does not.
+    """
+    groups = [[sensor.data for sensor in shot.receivers.values() if sensor.data] for shot in shots.values()]
+    if len(groups) == 1 and groups[0]:
+        groups = [[trace] for trace in groups[0]]
+    spectra = [spectral_envelope(traces, carrier) for traces in groups]
     if not all(spectra):
         return _USUAL_BAND * carrier
     shares = np.array(list(zip(*spectra, strict=False)))
@@ -179,4 +182,4 @@ def _last_time_heard(shots: dict[str, Problem], transducer: str) -> float:
 def waveform_parameters(problem: Problem) -> list[WaveformParameter]:
     """Return a parameter for each unknown drive."""
     found = shots_sharing(problem, "drive", lambda source: isinstance(source.drive, Waveform))
-    return [WaveformParameter(name, transducer, shots) for name, (transducer, shots) in found.items()]
+    return [WaveformParameter(name, transducer, shots, problem) for name, (transducer, shots) in found.items()]

@@ -5,6 +5,7 @@ import numpy as np
 from ...physics.nonlinearity import pieces_of
 from ..result import Fit, Reconstruction
 from ..state import FitState
+from .sources import fitted_sources
 
 _Z_95 = 1.96  # This many standard deviations to each side hold 95 % of a Gaussian.
 _TOLERATED_EXTRAPOLATION = 0.05  # The field may exceed the measured pressures by this part of their range.
@@ -22,6 +23,9 @@ def assemble_result(state: FitState, method: str, failure: str | None = None) ->
     if state.correction:
         discretisations = state.correction.discretisations
     observations = {observation.name: observation for observation in experiment.observations}
+    sources = {}
+    if findings.covariance is not None and failure is None:
+        sources = fitted_sources(experiment.problem, state.parameters, latest.values, findings.covariance)
     return Reconstruction(
         method=method,
         converged=failure is None,
@@ -56,6 +60,7 @@ def assemble_result(state: FitState, method: str, failure: str | None = None) ->
         budget=findings.budget,
         shots={shot: used for shot, used in discretisations.items() if shot},
         fields=findings.fields,
+        sources=sources,
         forward_model=state.strategy.forward_model,
         model_difference=state.correction.difference if state.correction else None,
     )

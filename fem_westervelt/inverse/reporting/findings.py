@@ -46,6 +46,7 @@ def findings_from(
     functionals = np.r_[np.eye(len(gradient))[list(numbers.values())], [gradient]]
     subject = "b_over_a" if basis.kind == "line" else "the slope of f"
     parts = {function: parameters.slices[function] for function in parameters.functions}
+    fields = {function.name: function.fitted(values[part], covariance[part, part]) for function, part in parts.items()}
     names = [observation.name for observation in state.experiment.observations]
     return Findings(
         noise=dict(zip(names, map(float, posterior.noise), strict=True)),
@@ -55,9 +56,8 @@ def findings_from(
         b_over_a_evidence=posterior.evidence,
         parameters=estimates,
         budget=budget,
-        fields={
-            function.name: function.fitted(values[part], covariance[part, part]) for function, part in parts.items()
-        },
+        fields={name: function for name, function in fields.items() if function},
+        covariance=covariance,
         warnings=[
             *misfit_warnings(state, posterior, model_error, slope_score=(value + 2) / std if std else 0.0),
             *prior_warnings(state),

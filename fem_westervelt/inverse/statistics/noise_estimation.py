@@ -12,6 +12,7 @@ from .regression import Regression, RegressionPosterior, solve_regression
 _MAX_ITERATIONS = 12
 _TOLERANCE = 0.01  # The iteration ends when no level changes by more than this part of itself.
 _EXCESS_OVER_STATED = 1.3  # Chance alone does not leave a residual this much larger than the stated noise.
+_LARGE_DESIGN = 1e6  # With more entries, it pays to compress each group once for all the iterations.
 _LEAST_FREEDOM = 0.1  # At least this part of a group's data count as degrees of freedom of its residual.
 
 
@@ -54,13 +55,16 @@ def estimate_noise(
     design, data = regression.design, regression.data
     noise = np.array([level or white_noise_level(data[rows]) for rows, level in zip(groups, stated, strict=True)])
     effective = np.maximum(noise, floors)
+    blocks = [_compressed(design[rows], data[rows], design.size > _LARGE_DESIGN) for rows in groups]
     for _ in range(_MAX_ITERATIONS):
-        used, scale = effective.copy(), np.repeat(effective, [rows.stop - rows.start for rows in groups])
-        weighted = design / scale[:, None]
-        posterior = solve_regression(replace(regression, design=weighted, data=data / scale))
+        used = effective.copy()
+        weighted = np.concatenate([block / level for block, level in zip(blocks, used, strict=True)])
+        posterior = solve_regression(replace(regression, design=weighted[:, :-1], data=weighted[:, -1]))
         residuals = data - design @ posterior.mean
         for group, (rows, level) in enumerate(zip(groups, stated, strict=True)):
-            residual, leverage = residuals[rows], np.sum(weighted[rows] @ posterior.covariance * weighted[rows], axis=1)
+            # The sum of the leverages is the same for a compressed block, but a driven group needs each of them.
+            block = (design[rows] if group in driven else blocks[group][:, :-1]) / used[group]
+            residual, leverage = residuals[rows], np.sum(block @ posterior.covariance * block, axis=1)
             freedom = max(len(residual) - leverage.sum(), _LEAST_FREEDOM * len(residual))
             observed = np.sqrt(residual @ residual / freedom)
             noise[group] = level or observed
@@ -81,6 +85,17 @@ def estimate_noise(
         if np.abs(effective / used - 1).max() < _TOLERANCE:
             break
     return NoiseEstimate(posterior, noise, np.maximum(noise, floors), used)
+
+
+def _compressed(design: Array, data: Array, compress: bool) -> Array:
+    """Return [design, data], or with `compress` a matrix of fewer rows that gives the same least-squares problem."""
+    block = np.c_[design, data]
+    columns = np.flatnonzero(block.any(axis=0))
+    if not compress or len(columns) >= len(block):
+        return block
+    compressed = np.zeros((len(columns), block.shape[1]))
+    compressed[:, columns] = np.linalg.qr(block[:, columns], mode="r")
+    return compressed
 
 
 def _leverage_weighted_ratio(residual: Array, leverage: Array) -> float:

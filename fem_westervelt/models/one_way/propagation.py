@@ -14,6 +14,8 @@ from .modes import Modes
 
 _RADIANS_PER_POINT, _SPARE_POINTS = 3.0, 8  # They set the Gauss rule on the face, whose integrand oscillates.
 _INSIDE_RIM = 1 - 1e-9  # A formula for the apodisation need not be defined on the rim itself.
+_DISTANCE_DIGITS = 16
+_CACHE_BYTES = 1e8
 _UNDERFLOW = -30.0  # nepers; smaller factors are set to 0, since denormal numbers are slow
 
 
@@ -25,12 +27,19 @@ class Propagator:
     Args:
         source_band: Only so many of the frequencies are driven.
         excitation: That of the transducer at the driven frequencies, or None if a pressure is prescribed.
+        bowl_integrals: A cache that the propagators of one beam share.
     """
 
     def __init__(
-        self, geometry: BeamGeometry, modes: Modes, s: Array, source_band: int, excitation: Excitation | None
+        self,
+        geometry: BeamGeometry,
+        modes: Modes,
+        s: Array,
+        source_band: int,
+        excitation: Excitation | None,
+        bowl_integrals: dict,
     ) -> None:
-        self.excitation = excitation
+        self.excitation, self._bowl_integrals = excitation, bowl_integrals
         self.geometry, self.modes, self._s, self._driven = geometry, modes, s, slice(source_band)
         self._kappa = [layer.propagation_constant(s) for layer in geometry.layers]
         self._gamma = [np.sqrt(modes.wavenumbers[:, None] ** 2 + kappa**2) for kappa in self._kappa]
@@ -57,17 +66,19 @@ class Propagator:
         """Carry a field from the baffle to the hydrophones. The result has shape (receivers, ..., frequencies)."""
         depths = np.array([receiver.depth for receiver in receivers])
         result = np.zeros((len(receivers), *radiated.shape[:-2], radiated.shape[-1]), dtype=complex)
-        for depth in np.unique(depths):
-            factor = np.ones((1, 1))
-            layers = zip(self.geometry.layers, self.geometry.thicknesses(depth), strict=True)
-            for index, (layer, thickness) in enumerate(layers):
-                if index and layer.start < depth:
-                    factor = factor * self.transmission(index)[:, self._driven]
-                if thickness:
-                    factor = factor * self.advance(index, thickness, self._driven)
+        advance = functools.lru_cache(4)(lambda layer, distance: self.advance(layer, distance, self._driven))
+        field, reached = radiated, self.geometry.rim_depth
+        for depth in np.unique(depths).tolist():
+            for index, layer in enumerate(self.geometry.layers):
+                if index and reached <= layer.start < depth:
+                    field = field * self.transmission(index)[:, self._driven]
+                # The planes of a scan are evenly spaced but for rounding, and so share their factor.
+                if (distance := round(min(layer.end, depth) - max(layer.start, reached), _DISTANCE_DIGITS)) > 0:
+                    field = field * advance(index, distance)
+            reached = depth
             in_plane = np.flatnonzero(depths == depth)
             means = np.array([self.modes.mean_over(receivers[index]) for index in in_plane.tolist()])
-            result[in_plane] = np.moveaxis(means @ (factor * radiated), -2, 0)
+            result[in_plane] = np.moveaxis(means @ field, -2, 0)
         return result
 
     def radiated_to(self, depth: float, excitation: Excitation | None) -> Array:
@@ -78,19 +89,31 @@ class Propagator:
         geometry, modes = self.geometry, self.modes
         if excitation is None:
             return np.ones((1, len(self._s[self._driven])), dtype=complex)
-        if bowl := geometry.bowl:
+        if not (geometry.source and geometry.source.apodisation):
+            parts = [self._uniform(each, depth) * excitation(each, np.array([each.low])) for each in geometry.elements]
+        elif bowl := geometry.bowl:
             parts = [self._from_bowl(bowl, element, depth, excitation) for element in geometry.elements]
         else:
             parts = [self._from_flat(element, excitation) for element in geometry.elements]
         velocity = functools.reduce(np.add, parts)
         return velocity * (modes.filter / modes.norms)[:, None] / self._admittance(0)[:, self._driven]
 
+    def _uniform(self, element: Element, depth: float) -> Array:
+        """Return the integral of each mode over an element that moves as a whole."""
+        modes, bowl = self.modes, self.geometry.bowl
+        if bowl is None:
+            return (modes.integral(element.high) - modes.integral(element.low))[:, None]
+        # A bowl's integral is expensive, and a fit seldom changes what it depends on.
+        key = bowl, element.low, element.high, depth, self._kappa[0][self._driven].tobytes(), modes.points.tobytes()
+        if key not in self._bowl_integrals:
+            if sum(integral.nbytes for integral in self._bowl_integrals.values()) > _CACHE_BYTES:
+                self._bowl_integrals.clear()
+            self._bowl_integrals[key] = self._from_bowl(bowl, element, depth, lambda *_: np.ones((1, 1)))
+        return self._bowl_integrals[key]
+
     def _from_flat(self, element: Element, excitation: Excitation) -> Array:
         """Return the integral of each mode times the excitation over a flat element."""
-        modes, source = self.modes, self.geometry.source
-        if not (source and source.apodisation):
-            integrals = modes.integral(element.high) - modes.integral(element.low)
-            return integrals[:, None] * excitation(element, np.array([element.low]))
+        modes = self.modes
         lateral, weights = _gauss_rule(element.low, element.high, modes.wavenumbers[-1] * (element.high - element.low))
         return (modes.at(lateral).T * (weights * modes.measure(lateral))) @ excitation(element, lateral)
 

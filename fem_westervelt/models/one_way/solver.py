@@ -57,6 +57,7 @@ class Beam:
     def __init__(self, geometry: BeamGeometry, window: TimeWindow, deadlines: Mapping[str, float]) -> None:
         self.geometry, self.window, self.sensors = geometry, window, list(deadlines)
         self.deadlines = dict(deadlines)
+        self._bowl_integrals: dict = {}
         self.receivers = [geometry.receivers[name] for name in self.sensors]
         self.depth = max(receiver.depth for receiver in self.receivers)
         self.carrier_wavenumber = 2 * np.pi / window.period * geometry.layers[0].slowness
@@ -103,7 +104,9 @@ class Beam:
         """Return the linear operators on a grid, for a drive with the band of the grid `linear`."""
         count, driven = (self.window.frequency_count(each.harmonics) for each in (grid, linear))
         excitation = self.excitation(geometry, min(count, driven))
-        return Propagator(geometry, self.modes(grid), self.window.laplace_variable(count), driven, excitation)
+        return Propagator(
+            geometry, self.modes(grid), self.window.laplace_variable(count), driven, excitation, self._bowl_integrals
+        )
 
     def linear_transfer(self, geometry: BeamGeometry, receivers: Sequence[Receiver], grid: Grid) -> Array:
         """Return the linear transfer function from the drive to each receiver, of shape (receivers, frequencies)."""
