@@ -11,12 +11,13 @@ def fit_requirements(problem: Problem, fits_timing: bool = False, slack: float =
     """Return the requirements of a fit, which needs only the sensors that have data.
 
     A hydrophone is needed only until its last sample, unless later times can affect its data. They can through its
-    frequency response, or if the fit shifts the signal in time (`fits_timing`). For `slack`, see `Requirements`.
+    frequency response or the error of that, or if the fit shifts the signal in time (`fits_timing`). For `slack`, see
+    `Requirements`.
     """
     end = problem.time.end
     deadlines = {name: end for name, sensor in problem.receivers_and_curves.items() if sensor.has_data}
     for name, sensor in problem.receivers.items():
-        if sensor.data is not None and not fits_timing and sensor.data.response is None:
+        if sensor.data is not None and not fits_timing and not (sensor.data.response or sensor.response_uncertainty):
             deadlines[name] = min(end, float(sensor.data.time[-1]))
     traces = [sensor.data for sensor in problem.receivers.values() if sensor.data]
     frequency = driving_frequency(problem)

@@ -60,6 +60,7 @@ class Conversion:
 
     `delay` was subtracted from the raw times. A trace keeps its conversion because these numbers may be uncertain.
     `calibration` is the true sensitivity over the stated one, which is fitted if the trace has an `uncertainty`.
+    `load_uncertainty` is the part of that uncertainty, in quadrature, that comes from a ± on the capacitances.
     """
 
     delay: float = 0.0
@@ -68,6 +69,7 @@ class Conversion:
     sensitivity: float = 1.0
     factor: float = 1.0
     calibration: float = 1.0
+    load_uncertainty: float = 0.0
 
     @property
     def scale(self) -> float:
@@ -75,7 +77,7 @@ class Conversion:
 
     def adjustable(self) -> dict[str, float]:
         """Return the numbers that a fit may change, by name."""
-        return {key: value for key, value in vars(self).items() if key != "factor"}
+        return {key: value for key, value in vars(self).items() if key not in ("factor", "load_uncertainty")}
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,14 +5,17 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from ...arrays import Array, Sparse
 from ...errors import InputError
 from ...models.interpolation import LowPass, time_interpolation
 from ...models.records import SensorRecord
+from ...physics.calibrations import recorded_drives
 from ...physics.problem import Problem
 from ...physics.receivers import hydrophone_name
-from ...quantities.trace import Conversion, Trace, apply_filter, padded_size
+from ...physics.response_uncertainty import response_error_factor
+from ...quantities.trace import Conversion, apply_filter, padded_size
 from ..statistics.band_limit import BandLimit
 from ..statistics.binning import binned
 from ..statistics.noise import white_noise_level
@@ -54,7 +57,7 @@ class TraceObservation(Observation):
             self.noise = self.noise and float(np.hypot(self.noise * self._band.noise_factor, self.aliasing))
             self.is_band_limited = True
             self.samples_per_datum /= self._band.noise_factor**2
-        if drives := _recorded_drives(problem):
+        if drives := recorded_drives(problem).values():
             relative = max(white_noise_level(drive.values) / (np.abs(drive.values).max() or 1) for drive in drives)
             self.drive_noise = float(relative * np.abs(trace.values).max())
         # A fit alternates between a few models, each with its own number of steps.
@@ -87,8 +90,8 @@ class TraceObservation(Observation):
     def recorded(self, record: SensorRecord, changes: Changes) -> Array:
         """Return what the hydrophone and its recorder would give at every time of the record."""
         trace, steps = record.traces[:, self.column], len(record.traces) - 1
-        if self._response:
-            trace = apply_filter(trace, self._response_on(steps), padded_size(steps + 1))
+        if (response := self._true_response(steps, changes)) is not None:
+            trace = apply_filter(trace, response, padded_size(steps + 1))
         recorder = self._recorder(steps, changes)
         return recorder(trace) if recorder else trace
 
@@ -104,13 +107,22 @@ class TraceObservation(Observation):
         at_levels = self._interpolation(steps, changes).T @ (self._band.transposed(weights) if self._band else weights)
         if recorder := self._recorder(steps, changes):
             at_levels = recorder.transposed(at_levels)
-        if self._response:
-            at_levels = apply_filter(at_levels, self._response_on(steps).conj(), padded_size(steps + 1))
+        if (response := self._true_response(steps, changes)) is not None:
+            at_levels = apply_filter(at_levels, response.conj(), padded_size(steps + 1))
         seeds.traces[:, self.column] += at_levels
 
     def noise_of_a_sample(self, of_a_datum: float) -> float:
         of_a_mean = of_a_datum / (self._band.noise_factor if self._band else 1)
         return self._hydrophone.noise or (self._bins.noise_of_samples(of_a_mean) if self._bins else of_a_mean)
+
+    def _true_response(self, steps: int, changes: Changes) -> Array | None:
+        """Return the stated response times its fitted error on the grid of a record, or None if there is neither."""
+        stated = self._response_on(steps) if self._response else None
+        if self._hydrophone.response_uncertainty is None:
+            return stated
+        frequency = fft.rfftfreq(padded_size(steps + 1), self.end / steps)
+        error = response_error_factor(changes, hydrophone_name(self.sensor), frequency)
+        return stated if error is None else error if stated is None else stated * error
 
     def _response_on_grid(self, steps: int) -> Array:
         assert self._response
@@ -130,11 +142,3 @@ class TraceObservation(Observation):
         times = self._band.times if self._band else self.abscissa
         total = sum(time_interpolation(self.end, steps, times - delay + shift) for shift in shifts)
         return total * (gain / len(shifts))
-
-
-def _recorded_drives(problem: Problem) -> list[Trace]:
-    drives = [
-        *(function.evaluate for function in problem.functions.values()),
-        *(source.drive for source in problem.transducer.values()),
-    ]
-    return [drive for drive in drives if isinstance(drive, Trace)]

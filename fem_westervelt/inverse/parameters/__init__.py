@@ -11,10 +11,11 @@ from ...physics.problem import Problem
 from ...physics.uncertain_numbers import ActsOn
 from .nonlinearity import NonlinearityParameter
 from .protocol import FunctionParameter, Parameter
+from .response import response_parameters
 from .waveform import waveform_parameters
 
 # Each of these finds the unknown functions of one kind in a problem.
-FUNCTION_KINDS: list[Callable[[Problem], Sequence[FunctionParameter]]] = [waveform_parameters]
+FUNCTION_KINDS: list[Callable[[Problem], Sequence[FunctionParameter]]] = [waveform_parameters, response_parameters]
 
 
 def function_parameters(problem: Problem) -> list[FunctionParameter]:

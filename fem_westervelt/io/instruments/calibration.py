@@ -1,20 +1,30 @@
 """Reading hydrophone calibration certificates: Onda's format, or any table of sensitivity against frequency."""
 
 import math
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
 
 from ...arrays import Array
 from ...errors import InputError
+from ...physics.response_uncertainty import ResponseUncertainty
 from ...quantities.description import Description, Increasing, one_of
 from ...quantities.trace import Response
 from ...quantities.uncertain import Uncertain
-from ...quantities.units import Frequency, NotNegative, Positive, convert_unit, in_units, parse_sensitivity
+from ...quantities.units import (
+    NEPERS_PER_DECIBEL,
+    Frequency,
+    NotNegative,
+    Positive,
+    convert_unit,
+    in_units,
+    parse_sensitivity,
+)
 from ..tables import headers
 from ..tables.containers import read_table
 from ..tables.table import Table
@@ -27,6 +37,9 @@ _VOLTS = {"": 1.0, "m": 1e-3, "u": 1e-6, "n": 1e-9}
 _PASCALS = {"": 1.0, "u": 1e-6, "k": 1e3, "m": 1e6}
 _SENSITIVITY_UNIT = re.compile(r"(?<![a-z])([mun]?)v\s*(?:/|_?per_?)\s*([ukm]?)pa")
 _STATISTIC_HEADING = re.compile(r"(?<![a-z])(var|uns|unc|std|err|[ck]orr|cov|sigma|u\()")
+_UNCERTAINTY_HEADING = re.compile(r"(?<![a-z])(uns|unc|std|err|sigma|u\()")
+_COVERAGE_FACTOR = re.compile(r"(?<![a-z])k\s*=\s*(\d+(?:\.\d+)?)")
+_DEGREES, _RADIANS = r"deg|°|grad", r"(?<!g)rad"  # "Grad" is German for degrees.
 _NOISE_FLOOR = 20  # Spectral power below this multiple of its median counts as noise.
 _MAX_OUT_OF_BAND = 0.1  # More than this fraction of a signal's RMS outside the calibrated band gets a warning.
 
@@ -106,6 +119,66 @@ def is_calibration(table: Table) -> bool:
 def read_calibration(spec: CalibrationFile) -> Calibration:
     with reading(spec.file):
         return _calibration_from_table(read_table(spec.file, spec.sheet), spec)
+
+
+def read_response_uncertainty(file: str | os.PathLike[str], **keys: Any) -> ResponseUncertainty:
+    """Read the columns of uncertainties in a certificate, for `Hydrophone(response_uncertainty=...)`.
+
+    Args:
+        keys: `sheet`, `unit` and `frequency_unit` as for a calibration, and any key of `response_uncertainty` that the
+            file does not state.
+    """
+    spec = CalibrationFile(
+        file=file, **{key: keys.pop(key) for key in ("sheet", "unit", "frequency_unit") & keys.keys()}
+    )
+    with reading(spec.file):
+        table = read_table(spec.file, spec.sheet)
+        table.require_all_columns()
+        columns, factors = _uncertainty_columns(table, spec)
+        if both := columns.keys() & keys.keys():
+            raise InputError(f"states the uncertainty of the {min(both)} itself; remove {min(both)}.")
+        if len(factors) > 1:
+            raise InputError("states different coverage factors k in its headings; convert the columns to one.")
+        if not factors and "coverage_factor" not in keys:
+            raise InputError("does not state the k of its uncertainties; add coverage_factor = 2 for 95 %, or 1.")
+    stated = ResponseUncertainty(**{"coverage_factor": min(factors, default=1), **columns, **keys})
+    if factors - {stated.coverage_factor}:
+        raise InputError(f"coverage_factor: {spec.file} states k = {min(factors):g}; remove the key.")
+    return stated
+
+
+def _uncertainty_columns(table: Table, spec: CalibrationFile) -> tuple[dict[str, Array], set[float]]:
+    """Return rows of [Hz, uncertainty] for "magnitude" and "phase", and the coverage factors in their headings."""
+    headings = _headings(table)
+    frequency_index = _find_column(headings, _FREQUENCY_HEADING) or 0
+    values = table.values[np.argsort(table.values[:, frequency_index])]
+    frequency = _to_hertz(values[:, frequency_index], headings[frequency_index], spec.frequency_unit)
+    columns, factors = {}, set()
+    for heading, column in zip(headings, values.T, strict=True):
+        if not _UNCERTAINTY_HEADING.search(heading) or re.search(r"real|imag|\b(re|im)\b|freq|cap", heading):
+            continue
+        without_level = re.sub(r"\d\s*%", "", heading)  # The "95 %" of a level of confidence is no unit.
+        if re.search(f"{_DEGREES}|{_RADIANS}", heading):
+            part, in_si = "phase", column if re.search(_RADIANS, heading) else np.radians(column)
+        elif re.search(r"phase|angle|\barg", heading):
+            raise InputError(f"does not state the unit of '{heading:.40}'; add (deg) or (rad) to that heading.")
+        elif "db" in heading or "%" in without_level:
+            part, in_si = "magnitude", column * (NEPERS_PER_DECIBEL if "db" in heading else 0.01)
+        elif _SENSITIVITY_UNIT.search(heading):
+            sensitivity = _magnitude_and_phase(values, headings, frequency_index, spec.unit)[0]
+            part, in_si = "magnitude", _to_volts_per_pascal(column, heading, None) / sensitivity
+        else:
+            raise InputError(f"does not state the unit of '{heading:.40}'; add (%), (dB) or (V/Pa) to that heading.")
+        if part in columns:
+            raise InputError(f"has two columns for the uncertainty of the {part}; keep only the total.")
+        columns[part] = np.c_[frequency, in_si]
+        factors |= set(map(float, _COVERAGE_FACTOR.findall(heading)))
+    if not columns:
+        raise InputError(
+            "has no column of uncertainties, headed like 'uncertainty (%)'. State them in place of file, like "
+            'magnitude = "1 dB".'
+        )
+    return columns, factors
 
 
 def _calibration_from_table(table: Table, spec: CalibrationFile) -> Calibration:
@@ -205,9 +278,9 @@ def _magnitude_and_phase(
                 "has three or more columns and no header; head them like 'frequency (MHz), V/Pa, phase (deg)'."
             )
         return magnitude, None
-    if not re.search("deg|°|rad", headings[phase_index]):
+    if not re.search(f"{_DEGREES}|{_RADIANS}", headings[phase_index]):
         raise InputError("does not state the unit of the phase; head it 'phase (deg)' or 'phase (rad)'.")
-    in_radians = re.search(r"(?<!g)rad", headings[phase_index])  # "Grad" is German for degrees.
+    in_radians = re.search(_RADIANS, headings[phase_index])
     return magnitude, values[:, phase_index] if in_radians else np.radians(values[:, phase_index])
 
 

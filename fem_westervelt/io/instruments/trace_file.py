@@ -2,7 +2,6 @@
 
 import math
 import os
-import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -12,10 +11,11 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from ...arrays import Array
 from ...errors import InputError
+from ...physics.response_uncertainty import parse_relative_uncertainty
 from ...physics.sensors import parse_offset
 from ...quantities.description import Description, Increasing, whole_number
 from ...quantities.trace import Conversion, Trace
-from ...quantities.units import NEPERS_PER_DECIBEL, Gain, Positive, Seconds, Sensitivity, convert_unit, split_quantity
+from ...quantities.units import Gain, Positive, Seconds, Sensitivity, convert_unit
 from ..tables import headers
 from ..tables.data_file import DataFile
 from ..text import reading
@@ -51,17 +51,6 @@ def as_file_keys(value: Any) -> Any:
     return {"file": value} if isinstance(value, str | os.PathLike) else value
 
 
-def _parse_relative_uncertainty(value: Any) -> float:
-    """Return a fraction. Decibels are converted to first order, as they are after a ±, so that 1 dB is 11.5 %."""
-    number, unit = split_quantity(re.sub(r"^\s*(±|\+/?-)", "", value) if isinstance(value, str) else value)
-    try:
-        return number * NEPERS_PER_DECIBEL if unit == "dB" else convert_unit(number, unit, "")
-    except InputError:
-        raise InputError(
-            f'must be a fraction, like 0.1 or "10 %", or decibels, like "1 dB"; not {value!r:.40}.'
-        ) from None
-
-
 class TraceFile(Description):
     """The file of a measured trace, and how to read and calibrate it. docs/files.md explains each key."""
 
@@ -81,7 +70,7 @@ class TraceFile(Description):
     gain: Gain = 1.0
     sensitivity: Sensitivity | None = None
     calibration: Annotated[CalibrationFile, BeforeValidator(as_file_keys)] | None = None
-    uncertainty: Annotated[float, BeforeValidator(_parse_relative_uncertainty), Field(ge=0, lt=1)] = 0.0
+    uncertainty: Annotated[float, BeforeValidator(parse_relative_uncertainty), Field(ge=0, lt=1)] = 0.0
 
     @model_validator(mode="after")
     def _one_calibration(self) -> Self:
@@ -132,7 +121,10 @@ def load_trace(spec: TraceFile, acquisition: Acquisition | None = None) -> Trace
         offset = float(values.mean()) if spec.offset == "mean" else parse_offset(unit, spec.offset)
         # `Conversion` holds the user's keys one by one. A certificate's sensitivity is no key, so it joins the factor.
         factor = polarity / (sensitivity if calibration and sensitivity else 1)
-        conversion = Conversion(spec.delay, offset, spec.gain, spec.sensitivity or 1.0, factor)
+        of_load = calibration.uncertainty if calibration else 0.0
+        conversion = Conversion(
+            spec.delay, offset, spec.gain, spec.sensitivity or 1.0, factor, load_uncertainty=of_load
+        )
         values = (values - offset) * (polarity / spec.gain / (sensitivity or 1))
 
     if spec.segment is None and len(channel.values) > 1:
@@ -147,7 +139,7 @@ def load_trace(spec: TraceFile, acquisition: Acquisition | None = None) -> Trace
         values,
         "Pa" if sensitivity else unit,
         response,
-        math.hypot(spec.uncertainty, calibration.uncertainty if calibration else 0),
+        math.hypot(spec.uncertainty, of_load),
         tuple(f"{spec.file}: {warning}" for warning in warnings),
         conversion,
     )
