@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from ...arrays import Array
 from ...errors import InputError
@@ -61,14 +62,8 @@ class ResponseParameter(FunctionParameter):
             raise InputError(f"{name}: is 0 at every frequency of the data; check the units of its frequencies.")
         modes = _leading_modes(uncertainty.correlation(self.frequency))
         # The shape is (2, frequencies, values). A magnitude or a phase that is certain has no values.
-        self._basis = np.concatenate(
-            [
-                np.eye(2)[part, :, None, None] * (std[:, None] * modes)
-                for part, std in enumerate(self._std)
-                if std.any()
-            ],
-            axis=2,
-        )
+        basis = linalg.block_diag(*(std[:, None] * modes for std in self._std))
+        self._basis = basis[:, basis.any(axis=0)].reshape(*self._std.shape, -1)
         self.size = self._basis.shape[2]
         self.start = np.zeros(self.size)
         self.prior = GaussianPrior(self.start, np.eye(self.size), np.ones(self.size))
