@@ -81,17 +81,16 @@ def recorded_drives(shot: Problem) -> dict[str, Trace]:
 
 
 def working_frequency(shot: Problem, hydrophone: Hydrophone) -> float:
-    """Return the fundamental in Hz: that of the transducers, or else the strongest frequency of the largest trace."""
-    if stated := [source.frequency for source in shot.transducer.values() if source.frequency]:
-        return float(max(stated))
-    if hydrophone.traces:
-        trace = max(hydrophone.traces, key=lambda trace: float(np.ptp(trace.values)))
-        count = len(trace.time)
-        evenly_spaced = np.interp(np.linspace(trace.time[0], trace.time[-1], count), trace.time, trace.values)
-        return float((1 + np.abs(np.fft.rfft(evenly_spaced))[1:].argmax()) / (count * trace.interval))
-    if shot.output.frequency is None:
+    """Return the fundamental in Hz: the first that is stated, or else the strongest frequency of the largest trace."""
+    for stated in (shot.output.frequency, *(source.frequency for source in shot.transducer.values())):
+        if stated:
+            return float(stated)
+    if not hydrophone.traces:
         raise InputError("output.frequency: response_uncertainty needs the fundamental of the scan's values; add it.")
-    return shot.output.frequency
+    trace = max(hydrophone.traces, key=lambda trace: float(np.ptp(trace.values)))
+    count = len(trace.time)
+    evenly_spaced = np.interp(np.linspace(trace.time[0], trace.time[-1], count), trace.time, trace.values)
+    return float((1 + np.abs(np.fft.rfft(evenly_spaced))[1:].argmax()) / (count * trace.interval))
 
 
 def _std_beyond_response(shot: Problem, path: str, recording: Recording) -> float:

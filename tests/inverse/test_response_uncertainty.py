@@ -39,15 +39,14 @@ def test_the_budget_is_what_a_known_error_does(model, band, slope):
     gain = np.exp(0.02 * ((band[0] <= FREQUENCY) & (band[1] >= FREQUENCY)))
     wrong = fw.Trace(TIME, np.fft.irfft(np.fft.rfft(right.values, 8 * len(TIME)) * gain)[: len(TIME)])
 
-    def fit(trace, stated=None):
-        # With so much noise stated, the burst's faint side lobes cannot calibrate the hydrophone.
-        hydrophones, plate = {"a": needle(trace, stated, noise=2e3)}, {"plate": BURST | {"pressure": "150 ± 300 kPa"}}
+    def fit(trace, stated, noise):
+        hydrophones, plate = {"a": needle(trace, stated, noise=noise)}, {"plate": BURST | {"pressure": "150 ± 300 kPa"}}
         return fw.reconstruct(plate_problem(hydrophones, model, transducer=plate), LINE)
 
-    shift = fit(wrong).scalars["b_over_a"] - fit(right).scalars["b_over_a"]
+    shift = fit(wrong, None, 50).scalars["b_over_a"] - fit(right, None, 50).scalars["b_over_a"]
     rows = [[0, band[0], 0], [*band, "2 %"], [band[1], 1e8, 0]][band[0] == 0 :]
-    entry = fit(right, {"magnitude": rows, "correlation_octaves": 100}).budget[KEY]
-    print("FIG", model, band, shift, entry)
+    # With so much noise, the burst's faint side lobes cannot calibrate the hydrophone.
+    entry = fit(right, {"magnitude": rows, "correlation_octaves": 100}, 2e3).budget[KEY]
     assert shift == pytest.approx(slope * 0.02 * 8, rel=0.05)
     assert entry == pytest.approx(abs(shift), rel=0.05)
 
@@ -265,7 +264,7 @@ def test_from_a_case_file_to_its_outputs(tmp_path):
     assert summary(tmp_path / "fit")["budget"][KEY] == pytest.approx(fitted(at(0.02)).budget[KEY], rel=0.02)
     assert (tmp_path / f"fit/fields/{KEY}.csv").read_text().startswith("frequency,value,std,phase,phase_std\n")
     assert "true response" in (tmp_path / "fit/report.html").read_text()
-    fw.save_pictures(fw.load_result(tmp_path / "fit"), tmp_path / "fit")
+    assert fw.load_result(tmp_path / "fit").fields[KEY].phase_std[-1] == pytest.approx(np.radians(3), rel=0.02)
     assert (tmp_path / "fit/response.png").exists() and not (tmp_path / "fit/waveform.png").exists()
 
 
