@@ -13,6 +13,7 @@ from .calibrated import calibration_parameters
 from .face import face_parameters
 from .nonlinearity import NonlinearityParameter
 from .protocol import FunctionParameter, Parameter
+from .response import response_parameters
 from .waveform import waveform_parameters
 
 # Each of these finds the unknown functions of one kind in a problem.
