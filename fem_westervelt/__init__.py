@@ -32,6 +32,7 @@ _NAMES_BY_MODULE = {
     "inverse.result": ["Reconstruction"],
     "inverse.forward_map": ["ForwardMap"],
     "io.cases.case": ["read_case"],
+    "io.instruments.calibration": ["read_response_uncertainty"],
     "io.instruments.trace_file": ["read_trace"],
     "io.tables.curve_and_nonlinearity": ["read_curve", "read_nonlinearity"],
     "io.tables.scan": ["read_scan"],

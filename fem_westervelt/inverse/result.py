@@ -36,12 +36,15 @@ class FittedFunction:
     Attributes:
         coordinates: The points of `value`, by the name of each coordinate, like "time".
         shape_std: `std` without the part that is only a shift of the whole function.
+        phase, phase_std: For a frequency response, whose `value` is a magnitude, its phase in radians.
     """
 
     coordinates: dict[str, Array]
     value: Array
     std: Array
     shape_std: Array
+    phase: Array | None = None
+    phase_std: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +113,10 @@ class Reconstruction:
     def nonlinearity(self) -> Nonlinearity:
         """The recovered f, to evaluate or to give to a `Medium`."""
         return from_pieces(self._pieces)
+
+    def functions_of(self, coordinate: str) -> dict[str, FittedFunction]:
+        """Return those of `fields` that depend on a coordinate, such as "time" or "frequency"."""
+        return {name: function for name, function in self.fields.items() if coordinate in function.coordinates}
 
     def error(self, truth: Nonlinearity | str | Callable[[Array], Array], iteration: int = -1) -> float:
         """Return ‖f - truth‖₂ / ‖truth‖₂ at `pressure`, or the rms of f if the truth is 0."""

@@ -59,7 +59,7 @@ def set_up(
     for name, shot in problem.shots.items():
         with within_shot(name):
             check_data(shot)
-    functions = [each for each in function_parameters(problem) if not (only_f and each.is_optional)]
+    functions = [function for function in function_parameters(problem) if function.is_free or not only_f]
     if functions and also_fit is None:
         raise InputError(f'{functions[0].name}: only reconstruct with method = "newton" can fit it; use that.')
     numbers = []

@@ -26,7 +26,8 @@ EXPORTED typedef struct {
     Value *sums, *local_sums;             /* [shared dof]: the sums, and scratch space for this rank's part */
     Value *sent, *received;
     uintptr_t irecv, isend, waitall, testall;
-    int64_t comm, datatype, tag;
+    uintptr_t comm, datatype; /* handles, which mpi4py gives as unsigned numbers */
+    int64_t tag;
     uint8_t *requests, *statuses; /* memory for two of each for every neighbour */
 } Halo;
 

@@ -51,8 +51,7 @@ def _is_negligible_with_functions(state: FitState, step: GaussNewtonStep, change
     parameters, limit = state.parameters, _NEGLIGIBLE_IN_A_FUNCTION**2
     timing = [number for number, _ in parameters.of_kind(NumberParameter) if number.shifts_arrival]
     is_small = change**2 <= limit * np.diag(step.posterior.covariance)
-    others = [
-        part for parameter, part in parameters.slices.items() if parameter not in (*parameters.functions, *timing)
-    ]
-    function_values = sum(function.size for function in parameters.functions)
+    functions = [function for function in parameters.functions if function.is_free]
+    others = [part for parameter, part in parameters.slices.items() if parameter not in (*functions, *timing)]
+    function_values = sum(function.size for function in functions)
     return step.data_change**2 < limit * function_values and all(is_small[part].all() for part in others)

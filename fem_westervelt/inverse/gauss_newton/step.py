@@ -170,6 +170,7 @@ def _fit_with_noise(
             if observation.shot in function.shots
         }
         for function in state.parameters.functions
+        if function.is_free
     ]
 
     def fit_for(colours: Whitening, coloured_rms: dict[int, float]) -> NoiseEstimate:

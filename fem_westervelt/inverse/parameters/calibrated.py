@@ -21,7 +21,7 @@ _DIFFERENCE_STEP = 1e-3  # in standard deviations
 class _CalibrationError(FunctionParameter):
     """The standard normal coefficients of the error modes of a `FittedSource`."""
 
-    is_optional = True
+    is_free = False
     ambiguity = "calibrate the source more closely."
 
     def __init__(self, name: str, transducer: str, shots: dict[str, Problem], size: int) -> None:

@@ -61,7 +61,7 @@ class NumberParameter(Parameter):
     def difference_step(self, values: Array) -> float:
         return max(super().difference_step(values), 1e-8 * abs(self.start[0]))
 
-    def stepped(self, values: Array, target: Array) -> Array:
+    def limit_step(self, values: Array, target: Array) -> Array:
         return np.maximum(target, values / _MAX_SHRINK) if self.number.positive else target
 
 
@@ -78,7 +78,7 @@ class SquaredDistanceParameter(NumberParameter):
     def __init__(self, number: UncertainNumber, problem: Problem, axis: float, side: int) -> None:
         super().__init__(number, problem)
         self._axis, self._side, distance = axis, side, abs(number.start - axis)
-        self.delays, self.start = False, np.array([distance**2])
+        self.shifts_arrival, self.start = False, np.array([distance**2])
         self.prior = GaussianPrior(self.start, np.eye(1), np.array([2 * number.std * (distance + number.std)]))
 
     def quantity(self, value: float) -> float:
@@ -91,7 +91,7 @@ class SquaredDistanceParameter(NumberParameter):
         first = _FIRST_STEP * self.prior.std[0]
         return first if values[0] < first else super().difference_step(values)
 
-    def stepped(self, values: Array, target: Array) -> Array:
+    def limit_step(self, values: Array, target: Array) -> Array:
         return np.maximum(target, 0)
 
     def inequalities(self) -> tuple[Array, Array]:

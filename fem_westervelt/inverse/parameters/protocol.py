@@ -72,12 +72,13 @@ class FunctionParameter(Parameter, ABC):
 
     Attributes:
         highest_frequency: The frequency in Hz up to which a model has to carry whatever the function may come to hold.
-        is_optional: It only expresses an uncertainty, so a method that fits nothing but f may leave it out.
         ambiguity: The sentences that follow a warning that the data cannot tell this function from f.
+        is_free: Whether the data alone have to determine it. If not, it is a small correction with a stated prior, and
+            the fit and the budget treat its values as they treat uncertain numbers.
     """
 
     highest_frequency = 0.0
-    is_optional = False
+    is_free = True
     ambiguity: str
 
     @abstractmethod

@@ -48,7 +48,7 @@ def uncertainty_budget(parameters: Parameters, posterior: LaplacePosterior, grad
 
     # The prior of an unknown function adds little, but its freedom lets more of the noise through. So each function is
     # also charged with the variance that knowing it would remove.
-    for function in parameters.functions:
+    for function in (function for function in parameters.functions if function.is_free):
         if_known = conditional_covariance(covariance, parameters.slices[function])
         charged = budget[function.name] ** 2 + budget["discretisation"] ** 2
         extra = float(np.clip(gradient @ (covariance - if_known) @ gradient - charged, 0, remainder))

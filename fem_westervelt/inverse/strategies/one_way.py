@@ -50,10 +50,11 @@ class OneWayStrategy(Strategy):
     """
 
     forward_model = "one_way"
-    approach_iterations = 30
+    coarse_iterations = 30
 
     def __init__(self, fit: FitSetup, solver: ShotSolver, corrected: bool, starts_coarse: bool) -> None:
-        self._region, self._functions, self._fits_f = fit.region, fit.functions, fit.fits_f
+        self._region, self._fits_f = fit.region, fit.fits_f
+        self._functions = [function for function in fit.functions if function.is_free]
         self._solver, self._corrected = solver, corrected
         self._shots, self._slacks = {}, {}
         for name, shot in fit.problem.shots.items():
@@ -69,17 +70,17 @@ class OneWayStrategy(Strategy):
         self._starts_coarse = starts_coarse
         self.initial_models = self._planned_from_priors()
 
-    def coarse(self) -> ShotModels | None:
+    def coarse_models(self) -> ShotModels | None:
         return self.initial_models if self._starts_coarse else None
 
-    def has_approached(self, before: Array, after: Array) -> bool:
+    def leaves_coarse_models(self, before: Array, after: Array) -> bool:
         at_its_own_error = _LITTLE_GAIN * rms(before) < rms(after) < 2 * _COARSE_ACCURACY
         return at_its_own_error or rms(after - before) < _SLIGHT_STEP
 
-    def working(self, experiment: Experiment, values: Array) -> ShotModels:
+    def working_models(self, experiment: Experiment, values: Array) -> ShotModels:
         return self._planned_at(experiment, values, "one-way") if self._starts_coarse else self.initial_models
 
-    def for_jacobian(self, experiment: Experiment, values: Array, gap: float) -> ShotModels | None:
+    def jacobian_models(self, experiment: Experiment, values: Array, gap: float) -> ShotModels | None:
         # Only an unknown function brings so many columns that their cost matters.
         return self._planned_at(experiment, values, "replanned one-way", _COARSE_ACCURACY) if self._functions else None
 
