@@ -50,6 +50,7 @@ class Findings:
     budget: dict[str, float] = field(default_factory=dict)
     fields: dict[str, FittedFunction] = field(default_factory=dict)
     covariance: Array | None = None
+    assumptions: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 

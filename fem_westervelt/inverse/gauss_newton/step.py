@@ -131,15 +131,14 @@ def _laplace_posterior(
         of_prior = cross_covariance[part] / regression.prior_std[part, None]
         prior_roots[parameter] = np.r_[of_prior, pseudo_rows[pseudo_rows[:, part].any(axis=1)] @ cross_covariance]
 
-    # Where the discretisation error e exceeds the noise σ, it replaces σ in the weights. The excess variance e² - σ² of
-    # those data is attributed to the discretisation.
-    errors = np.array([rms(part) for part in colours.split(colours(regression.design[:, epsilon_index]))])
-    excess_weights = np.sqrt(np.clip(errors**2 - fit.noise**2, 0, None)) / fit.effective_noise**2
-    excess_root = colours.with_levels(1 / np.maximum(excess_weights, 1e-300))(regression.design) @ cross_covariance
+    whitened_error = colours.split(colours(regression.design[:, epsilon_index]))
     return LaplacePosterior(
         covariance=covariance,
         prior_roots=prior_roots,
-        discretisation_root=np.r_[cross_covariance[[epsilon_index]], excess_root],
+        discretisation_root=cross_covariance[[epsilon_index]],
+        data_weights=lambda gradient: colours.split(colours(regression.design @ (cross_covariance @ gradient))),
+        effective_noise=fit.effective_noise,
+        model_errors=np.array([rms(part) for part in whitened_error]),
         noise=fit.noise,
         is_coloured=[colour is not None for colour in colours.colours],
         evidence=fit.posterior.evidence if subspace.kernel_roots else None,

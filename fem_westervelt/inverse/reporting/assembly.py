@@ -61,6 +61,7 @@ def assemble_result(state: FitState, method: str, failure: str | None = None) ->
         shots={shot: used for shot, used in discretisations.items() if shot},
         fields=findings.fields,
         sources=sources,
+        assumptions=findings.assumptions,
         forward_model=state.strategy.forward_model,
         model_difference=state.correction.difference if state.correction else None,
     )

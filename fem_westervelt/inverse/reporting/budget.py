@@ -31,10 +31,14 @@ def b_over_a(parameters: Parameters, values: Array) -> tuple[float, Array]:
     return slope * modulus - 2, gradient
 
 
-def uncertainty_budget(parameters: Parameters, posterior: LaplacePosterior, gradient: Array) -> dict[str, float]:
+def uncertainty_budget(
+    parameters: Parameters, posterior: LaplacePosterior, gradient: Array, true_noise: Array | None
+) -> dict[str, float]:
     """Return what each source adds to the standard deviation of gradient · values, the largest first.
 
     The entries add in quadrature. "noise" is the remainder, so it includes the doubt about how smooth a free f is.
+    If the residual is not noise, `true_noise` is the level of each observation's real noise. The weight that the data
+    lose beyond that is then entered as "misfit".
     """
     f = parameters.nonlinearity
     names: dict[Parameter, str] = {f: f.stated_b_over_a.reported_name} if f.stated_b_over_a else {}
@@ -42,7 +46,12 @@ def uncertainty_budget(parameters: Parameters, posterior: LaplacePosterior, grad
     budget = {name: float(np.linalg.norm(posterior.prior_roots[each] @ gradient)) for each, name in names.items()}
     calibrations = [each for each, _ in parameters.of_kind(NumberParameter) if each.number.is_calibration]
     budget["calibration"] = math.hypot(*[budget.pop(calibration.name) for calibration in calibrations])
-    budget["discretisation"] = float(np.linalg.norm(posterior.discretisation_root @ gradient))
+    # Where the discretisation error exceeds the noise, it takes the noise's place in the weights.
+    of_weights = posterior.std_from_data(gradient, posterior.model_errors**2 - posterior.noise**2)
+    budget["discretisation"] = math.hypot(np.linalg.norm(posterior.discretisation_root @ gradient), of_weights)
+    if true_noise is not None:
+        explained = true_noise**2 + np.maximum(posterior.model_errors**2 - posterior.noise**2, 0)
+        budget["misfit"] = posterior.std_from_data(gradient, posterior.effective_noise**2 - explained)
     covariance = posterior.covariance
     remainder = max(gradient @ covariance @ gradient - sum(std**2 for std in budget.values()), 0)
 

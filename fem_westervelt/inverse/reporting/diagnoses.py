@@ -2,14 +2,17 @@
 
 import numpy as np
 
-from ...arrays import Array, rms
-from ..observations.trace import TraceObservation
+from ...arrays import Array
+from ...physics.paths import locate_field
+from ...physics.problem import Problem
+from ...physics.transducer import Transducer
 from ..parameters.number import NumberParameter
 from ..state import FitState
 from ..statistics.laplace import LaplacePosterior
-from ..statistics.noise import white_noise_level
-from .trace_faults import NEGLIGIBLE_MISFIT, SIGNIFICANT_SCORE, trace_faults
+from .residuals import free_the_face, has_fitted_face
 
+_FAR_FROM_PRIOR = 3  # standard deviations
+_FACE_SIZES = ("diameter", "width", "height", "radius_of_curvature")
 _INSEPARABLE = 0.995  # Two parameters with a stronger correlation cannot be told apart,
 _WELL_DETERMINED = 0.3  # unless the data have cut both deviations to this part of their priors'.
 _UNDETERMINED = 0.7  # The data say almost nothing about a parameter that keeps this part of its prior's deviation.
@@ -44,47 +47,36 @@ def correlation_warnings(parameters: list[NumberParameter], subject: str, covari
     return warnings
 
 
-def misfit_warnings(
-    state: FitState, posterior: LaplacePosterior, model_error: Array | None, slope_score: float
-) -> list[str]:
-    """Warn of each observation whose residual is not noise. `slope_score` is f's mean slope over its deviation."""
-    warnings = []
-    for index, observation in enumerate(state.experiment.observations):
-        residual = state.latest.residual[observation.rows]
-        if observation.noise:
-            noise = max(float(np.hypot(observation.noise, observation.drive_noise or 0)), observation.aliasing)
-            tolerated = 2 * noise
-        else:
-            noise = posterior.noise[index] if posterior.is_coloured[index] else white_noise_level(residual)
-            noise = max(noise, observation.aliasing)
-            tolerated = max(3 * noise, NEGLIGIBLE_MISFIT * rms(observation.data))
-        faults = trace_faults(state, observation, slope_score) if isinstance(observation, TraceObservation) else []
-        warnings += [f"{observation.key}: {fault}" for fault in faults]
-        if rms(residual) > tolerated:
-            if faults:
-                advice = ""
-            elif model_error is not None and rms(model_error[observation.rows]) > rms(residual) / 3:
-                advice = " Refine the mesh and the steps."
-            else:
-                advice = " Check the sound speed, the loss, the drive and the calibration."
-            warnings.append(
-                f"The misfit of {observation.key} ({rms(residual):.3g} Pa) stays far above its noise ({noise:.3g} Pa), "
-                f"so do not trust the result or its error bars.{advice}"
-            )
-    return warnings
-
-
 def prior_warnings(state: FitState) -> list[str]:
     """Warn of each stated number that the fit has moved far from its prior."""
     warnings = []
     for parameter, index in state.parameters.of_kind(NumberParameter):
         number = parameter.number
         score = abs(parameter.quantity(state.latest.values[index]) - number.start) / number.std
-        if not number.from_also_fit and score > SIGNIFICANT_SCORE:
-            warnings.append(
-                f"The fit puts {number.name} {score:.0f} standard deviations from what was stated; check it."
-            )
+        if number.from_also_fit or score <= _FAR_FROM_PRIOR:
+            continue
+        shot, (path, *_) = next(iter(number.paths_by_shot.items()))
+        source, key, _ = locate_field(state.experiment.problem.shots[shot], path)
+        advice = "check it, or widen its ±. If it is right, it stands in for something else that should have a ±."
+        if isinstance(source, Transducer) and key in _FACE_SIZES and not has_fitted_face(source):
+            advice = f"check it. If it is right, {free_the_face(path.rpartition('.')[0])}."
+        warnings.append(f"The fit puts {number.name} {score:.0f} standard deviations from what was stated; {advice}")
     return warnings
+
+
+def assumptions(problem: Problem) -> list[str]:
+    """Return a sentence for each transducer whose face the fit takes for granted."""
+    sentences = {}
+    for shot in problem.shots.values():
+        for name, source in shot.transducer.items():
+            if source.centre is not None and not has_fitted_face(source):
+                motion = "as its stated profile says" if source.apodisation or source.scan else "as an ideal piston"
+                sentences[name] = (
+                    f"The error bars rest on the assumption that {'each element of ' if source.parts > 1 else ''}"
+                    f"transducer.{name} moves {motion}. A real face can shift B/A by a tenth. To allow for that, scan "
+                    "the beam and set apodisation = { unknown = true }."
+                )
+    return list(sentences.values())
 
 
 def function_warnings(state: FitState, posterior: LaplacePosterior, subject: str) -> list[str]:

@@ -7,7 +7,10 @@ from ..parameters.number import NumberParameter
 from ..state import Findings, FitState
 from ..statistics.laplace import LaplacePosterior
 from .budget import b_over_a, uncertainty_budget
-from .diagnoses import correlation_warnings, function_warnings, misfit_warnings, prior_warnings
+from .diagnoses import assumptions, correlation_warnings, function_warnings, prior_warnings
+from .residuals import judge_residuals, misfit_warnings
+
+_NOTABLE_SHARE = 0.1  # A finer mesh is advised only if the discretisation adds this part of the deviation of B/A.
 
 
 def findings_from(
@@ -32,12 +35,14 @@ def findings_from(
         if parameter.number.from_also_fit:
             scalars[parameter.number.name], scalar_std[parameter.number.name] = value, std
 
+    verdicts = judge_residuals(state, posterior, model_error)
+    true_noise = np.array([each.noise for each in verdicts]) if any(each.is_misfit for each in verdicts) else None
     value, gradient = b_over_a(parameters, values)
     std = float(np.sqrt(gradient @ covariance @ gradient))
     if basis.size and parameters.nonlinearity.medium.density is not None:
         name = "b_over_a" if basis.kind == "line" else "mean_b_over_a"
         scalars[name], scalar_std[name] = value, std
-        budget = uncertainty_budget(parameters, posterior, gradient)
+        budget = uncertainty_budget(parameters, posterior, gradient, true_noise)
     if (stated := parameters.nonlinearity.stated_b_over_a) is not None:
         estimates[stated.reported_name] = {"value": value, "std": std, "prior_std": stated.std}
 
@@ -48,6 +53,7 @@ def findings_from(
     parts = {function: parameters.slices[function] for function in parameters.functions}
     fields = {function.name: function.fitted(values[part], covariance[part, part]) for function, part in parts.items()}
     names = [observation.name for observation in state.experiment.observations]
+    mesh_matters = not budget or budget["discretisation"] > _NOTABLE_SHARE * std
     return Findings(
         noise=dict(zip(names, map(float, posterior.noise), strict=True)),
         f_std=np.sqrt(np.maximum(f_variance, 0)) if basis.size else None,
@@ -58,8 +64,9 @@ def findings_from(
         budget=budget,
         fields={name: function for name, function in fields.items() if function},
         covariance=covariance,
+        assumptions=assumptions(state.experiment.problem),
         warnings=[
-            *misfit_warnings(state, posterior, model_error, slope_score=(value + 2) / std if std else 0.0),
+            *misfit_warnings(state, verdicts, (value + 2) / std if std else 0.0, mesh_matters),
             *prior_warnings(state),
             *function_warnings(state, posterior, subject),
             *correlation_warnings(list(numbers), subject, functionals @ covariance @ functionals.T),

@@ -1,5 +1,6 @@
 """The Laplace approximation of the posterior: a Gaussian about the minimum, from the Gauss–Newton Hessian."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,10 @@ class LaplacePosterior:
 
     Attributes:
         prior_roots: The matrix R of each parameter's prior. For f it is that of the straight line.
-        discretisation_root: The matrix R of the discretisation error.
+        discretisation_root: The matrix R of the estimated discretisation error.
+        data_weights: Takes g to each observation's part of J C g, for the whitened Jacobian J and the covariance C.
+        effective_noise: The level by which each observation was weighted.
+        model_errors: The rms of the estimated discretisation error in each observation.
         noise: The noise level of each observation, as stated or estimated.
         is_coloured: Whether each observation's noise was found to be coloured.
         evidence: The log Bayes factor for a free f against a straight line, if f is free.
@@ -26,10 +30,18 @@ class LaplacePosterior:
     covariance: Array
     prior_roots: dict[Parameter, Array]
     discretisation_root: Array
+    data_weights: Callable[[Array], list[Array]]
+    effective_noise: Array
+    model_errors: Array
     noise: Array
     is_coloured: list[bool]
     evidence: float | None
     confounded: list[Parameter]
+
+    def std_from_data(self, gradient: Array, variances: Array) -> float:
+        """Return the deviation that errors in the data add to gradient · values, given one variance per observation."""
+        sensitivities = np.array([part @ part for part in self.data_weights(gradient)]) / self.effective_noise**4
+        return float(np.sqrt(sensitivities @ np.maximum(variances, 0)))
 
 
 def conditional_covariance(covariance: Array, known: slice) -> Array:
