@@ -21,6 +21,7 @@ FUNCTION_KINDS: list[Callable[[Problem], Sequence[FunctionParameter]]] = [
     waveform_parameters,
     face_parameters,
     calibration_parameters,
+    response_parameters,
 ]
 
 

@@ -35,9 +35,9 @@ _DELAY_STD = 0.15  # periods
 # the scale. Otherwise the level is a statement about the face, which a taper may already have changed there.
 _SCALE_STD, _STATED_LEVEL_STD = 1e-3, 0.1
 _MEAN_DELAY_STD = 1e-3  # In periods. An unknown waveform takes any common delay.
-# The source model's error is a sum of filters at each point. Each is a pair in quadrature, given as the gain of its taps
-# by their delays in periods. A wave that runs in from the rim lags by a few periods, and has a few per cent of the
-# face's velocity. The drive's own second harmonic excites other modes of the face, and may have quite another profile.
+# The source model's error is a sum of filters at each point. Each is a pair in quadrature, given as the gain of its
+# taps by their delays in periods. A wave that runs in from the rim lags by a few periods, and has a few per cent of
+# the face's velocity. The drive's own second harmonic excites other modes of the face, and may have another profile.
 _LAGGING_FILTERS = [{delay: 1.0} for delay in (0.25, 1.5, 1.75, 3.0, 3.25)]
 _HARMONIC_FILTERS = [{delay: 0.25, delay + 0.5: 0.5, delay + 1: 0.25} for delay in (0.125, 0.25)]
 _LAGGING_RMS, _HARMONIC_RMS = 0.06, 0.5
