@@ -50,7 +50,7 @@ def _parser() -> argparse.ArgumentParser:
             run.add_argument("--animate", action="store_true", help="also write field.gif")
             run.add_argument("--show", action="store_true", help="open the field in a window")
 
-    inspect = command("inspect", "show what is understood of a trace, calibration, mesh or case")
+    inspect = command("inspect", "show what is understood of a trace, scan, calibration, mesh or case")
     inspect.add_argument("file", type=Path, metavar="FILE")
     inspect.add_argument("--json", action="store_true", help="print JSON")
 

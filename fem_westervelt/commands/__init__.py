@@ -38,6 +38,10 @@ def _overrides(options: Namespace) -> dict[str, Any]:
     return dict(map(parse_assignment, options.set))
 
 
+def _shown(value: Any) -> Any:
+    return f"{value:.9g}" if isinstance(value, float) else value or "none"
+
+
 def inspect(options: Namespace) -> None:
     from ..io.inspection import inspect_file
 
@@ -48,9 +52,13 @@ def inspect(options: Namespace) -> None:
     for key, value in facts.items():
         if key == "commands":
             print("commands:", *value, sep="\n    ")
+        elif key == "scans":
+            for name, scan in value.items():
+                print(
+                    f"scan {name}:", *(f"{fact + ':':<19}{_shown(entry)}" for fact, entry in scan.items()), sep="\n    "
+                )
         elif key != "warnings":
-            shown = f"{value:.9g}" if isinstance(value, float) else value or "none"
-            print(f"{key + ':':<23}{shown}")
+            print(f"{key + ':':<23}{_shown(value)}")
     for warning in facts.get("warnings", ()):
         print(f"warning: {warning}")
 

@@ -6,13 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import InputError
+from ..quantities.hydrophone_scan import HydrophoneScan
+from .cases.assignment import set_key
 from .instruments.calibration import CalibrationFile, is_calibration, read_calibration
 from .instruments.formats import find_format, read_acquisition
+from .instruments.scans import soniq
+from .instruments.scans.keys import HydrophoneScanFile
+from .instruments.scans.scan_file import load_hydrophone_scan
 from .instruments.trace_file import TraceFile, load_trace
 from .meshes.geo import side_effects
 from .tables.curve_and_nonlinearity import is_curve, is_nonlinearity, read_curve, read_nonlinearity
 from .tables.data_file import DataFile
+from .tables.scan_headings import is_scan
+from .tables.scan_table import lists_records
 from .text import reading
 
 type Facts = dict[str, Any]
@@ -27,14 +35,24 @@ def inspect_file(path: Path, keys: dict[str, Any]) -> Facts:
     if path.suffix.lower() in (".msh", ".geo", ".xdmf"):
         return _unsafe_script_facts("mesh", [path]) or _mesh_facts(path, keys)
 
+    dotted_keys, keys = keys, {}
+    for key, value in dotted_keys.items():
+        if value is not None:
+            set_key(keys, key, value)
+    if keys.keys() & {"axes", "columns", "folder"}:
+        return _scan_file_facts(path, keys)
     describe_table = None
     with reading(path):
         file = DataFile(path, keys.get("sheet"))
-        if find_format(file) is None:
-            if is_calibration(file.table):
-                describe_table = _calibration_facts
-            elif is_curve(file.table):
+        if soniq.recognises(file) or lists_records(file):
+            describe_table = _scan_file_facts
+        elif find_format(file) is None:
+            if is_curve(file.table):
                 describe_table = _curve_facts
+            elif is_scan(file.table):
+                describe_table = _scan_file_facts
+            elif is_calibration(file.table):
+                describe_table = _calibration_facts
             elif is_nonlinearity(file.table):
                 describe_table = _nonlinearity_facts
     return describe_table(path, keys) if describe_table else _trace_facts(file, keys)
@@ -68,6 +86,59 @@ def _trace_facts(file: DataFile, keys: dict[str, Any]) -> Facts:
         "segments": len(acquisition.channel(spec.channel).values),
         "warnings": list(trace.warnings),
     }
+
+
+def _scan_file_facts(path: Path, keys: dict[str, Any]) -> Facts:
+    loaded = load_hydrophone_scan(HydrophoneScanFile(file=path, **keys))
+    columns = loaded.coordinates.columns | loaded.columns
+    facts = {
+        "kind": "scan",
+        **_scan_facts(loaded.scan, "V" if loaded.in_volts else "Pa"),
+        "columns": {name: column.name or column.number for name, column in columns.items()},
+    }
+    if loaded.frequency and loaded.scan.conversion:
+        facts |= {"frequency": loaded.frequency, "sensitivity": 1 / loaded.scan.conversion.factor}
+    doubts = [f"{path}: {loaded.coordinates.doubt}"] if loaded.coordinates.doubt else []
+    return facts | {"warnings": [*loaded.scan.warnings, *doubts]}
+
+
+def _scan_facts(scan: HydrophoneScan, pressure_unit: str = "Pa") -> Facts:
+    """Describe a scan in its own coordinates. The peak is that of its first quantity, or the largest of any trace."""
+    facts = {
+        "points": len(scan.points),
+        "extent": _rounded([scan.points.min(axis=0), scan.points.max(axis=0)]),
+        "spacing": _rounded(list(map(_spacing, scan.points.T))),
+        "quantities": ["trace"] if scan.traces else list(scan.values),
+    }
+    if not scan.has_data:
+        return facts
+    if scan.traces:
+        quantity, sizes = "trace", np.array([np.abs(trace.deconvolved().values).max() for trace in scan.traces])
+        facts |= {
+            "samples": max(len(trace.time) for trace in scan.traces),
+            "times": _rounded([min(t.time[0] for t in scan.traces), max(t.time[-1] for t in scan.traces)]),
+        }
+    else:
+        quantity, sizes = next(entry for entry in scan.values.items() if entry[0] != "phase")
+    return facts | {
+        "unit": "W/m^2" if quantity == "intensity" else pressure_unit,
+        "peak": float(sizes.max()),
+        "peak_position": _rounded(scan.points[sizes.argmax()]),
+    }
+
+
+def _spacing(coordinates: Array) -> float:
+    """Return the typical step of a coordinate: the median gap between its values, weighted by length.
+
+    A stage does not return to quite the same place in each row of a plane, and those small gaps weigh little.
+    """
+    gaps = np.sort(np.diff(np.sort(coordinates), prepend=coordinates.min()))
+    return float(gaps[np.searchsorted(np.cumsum(gaps), gaps.sum() / 2)])
+
+
+def _rounded(values: Any) -> list[Any]:
+    """Return an array as lists, without the last digits that a change of units leaves."""
+    return np.vectorize(lambda value: float(f"{value:.12g}"))(values).tolist()
 
 
 def _curve_facts(path: Path, keys: dict[str, Any]) -> Facts:
@@ -161,10 +232,16 @@ def _case_facts(path: Path, overrides: dict[str, Any]) -> Facts:
 
     case = read_case(path, overrides)
     problem = next(iter(case.problem.shots.values()))
-    sensors_with_data = [name for name, sensor in problem.sensors.items() if sensor.data is not None]
+    sensors_with_data = [name for name, sensor in problem.sensors.items() if sensor.has_data]
     requirements = fit_requirements(problem) if sensors_with_data else simulation_requirements(problem, WORLD)
     model = prepare(problem, requirements, WORLD)
     media = zip(["medium", *problem.region], problem.media, strict=True)
+    scans = {
+        f"{shot_name}.{name}" if shot_name else name: _scan_facts(hydrophone.scan)
+        for shot_name, shot in case.problem.shots.items()
+        for name, hydrophone in shot.hydrophone.items()
+        if hydrophone.scan is not None
+    }
     return {
         "kind": "case",
         "corners": problem.mesh.corners.tolist(),
@@ -181,6 +258,7 @@ def _case_facts(path: Path, overrides: dict[str, Any]) -> Facts:
         "transducers": list(problem.transducer),
         "sensors": list(problem.sensors),
         "sensors_with_data": sensors_with_data,
+        **({"scans": scans} if scans else {}),
         "shots": list(case.problem.shot),
         "uncertain": {number.name: [number.start, number.std] for number in stated_uncertain_numbers(case.problem)},
         "method": case.method.name,

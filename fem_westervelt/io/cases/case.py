@@ -24,13 +24,15 @@ from ...physics.sensors import Curve, Hydrophone
 from ...quantities.description import Description
 from ...quantities.trace import Trace
 from ...sharing import share_from_root
-from ..instruments.scan_file import read_hydrophone_scan
+from ..instruments.scans.keys import HydrophoneScanFile
+from ..instruments.scans.scan_file import LoadedScan, load_hydrophone_scan
 from ..instruments.trace_file import TraceFile, as_file_keys, load_trace
 from ..meshes.image import ImageFile, load_image
 from ..tables.curve_and_nonlinearity import CurveFile, NonlinearityFile, load_curve_keys, load_nonlinearity
 from ..tables.scan import ScanFile, load_scan
-from ..text import as_path, decode, reading
+from ..text import as_path, decode, prefixing_errors, reading
 from .assignment import set_key
+from .scans import scan_warnings
 
 FORMAT_VERSION = 1
 MAX_CASE_BYTES = 10_000_000
@@ -38,7 +40,7 @@ MAX_CASE_BYTES = 10_000_000
 type Keys = dict[str, Any]
 
 _PATH_KEYS = ("file", "boundary_file", "data", "calibration", "drive", "scan", "image")
-_WINDOWS_PATH = re.compile(r'\b((?:file|data|calibration|drive|scan|image)\s*=\s*")([^"\n]*\\[^"\n]*)"')
+_WINDOWS_PATH = re.compile(r'\b((?:file|data|calibration|drive|scan|image|folder)\s*=\s*")([^"\n]*\\[^"\n]*)"')
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +90,9 @@ def read_case(file: str | os.PathLike[str], overrides: Mapping[str, Any] | None 
     with _errors_under("reconstruction.truth"):
         truth = _read_nonlinearity(settings.pop("truth")) if "truth" in settings else None
     method = _read_method(settings)
-    problem = _load_problem_with_shots(tables, warnings) if "shot" in tables else _load_problem(tables, warnings)
-    checksums = {file: _checksum(file) for file in (path.resolve(), *inputs)}
+    load = _load_problem_with_shots if "shot" in tables else _load_problem
+    problem = load(tables, warnings, inputs)
+    checksums = {file: _checksum(file) for file in dict.fromkeys((path.resolve(), *inputs))}
     return Case(problem, method, truth, keys, list(dict.fromkeys(warnings)), checksums)
 
 
@@ -98,12 +101,23 @@ def _checksum(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _load_problem(tables: Keys, warnings: list[str]) -> Problem:
+def _load_problem(tables: Keys, warnings: list[str], inputs: list[Path]) -> Problem:
+    """Return the problem of the tables. Add to `warnings`, and add the files that a scan lists to `inputs`."""
     _load_files(tables, warnings)
-    return Problem(**tables)
+    scans = _load_scans(tables)
+    try:
+        problem = Problem(**tables)
+    except InputError as error:
+        # If a scan leaves the mesh's dimensions, its axes are most likely not the mesh's.
+        doubts = [scan.coordinates.doubt for name, scan in scans.items() if f"hydrophone.{name}" in str(error)]
+        raise InputError(" Note that ".join([str(error), *filter(None, doubts)])) from None
+    for name, loaded in scans.items():
+        warnings += [*loaded.scan.warnings, *scan_warnings(name, loaded, problem)]
+        inputs += loaded.files
+    return problem
 
 
-def _load_problem_with_shots(tables: Keys, warnings: list[str]) -> Problem:
+def _load_problem_with_shots(tables: Keys, warnings: list[str], inputs: list[Path]) -> Problem:
     overrides_by_shot = tables.pop("shot")
     if not isinstance(overrides_by_shot, dict) or not overrides_by_shot:
         raise InputError("shot: must hold tables, each headed like [shot.low].")
@@ -117,7 +131,7 @@ def _load_problem_with_shots(tables: Keys, warnings: list[str]) -> Problem:
     for name, overrides in overrides_by_shot.items():
         with within_shot(name):
             keys = copy.deepcopy(shot_tables(tables, overrides), dict(memo))
-            shots[name] = Shot(_load_problem(keys, warnings), tuple(flatten_tables(overrides)))
+            shots[name] = Shot(_load_problem(keys, warnings, inputs), tuple(flatten_tables(overrides)))
     return Problem(shot=shots)
 
 
@@ -152,15 +166,21 @@ def _parse_toml(text: str) -> Keys:
         raise InputError(f"is not valid TOML: {error}. {hint}") from None
 
 
-def _make_paths_absolute(keys: Keys, folder: Path) -> list[Path]:
-    """Replace each path in the tables, in place, by an absolute one, and return them. They are relative to `folder`."""
+def _make_paths_absolute(keys: Keys, folder: Path, table_name: str = "") -> list[Path]:
+    """Replace each path in the tables, in place, by an absolute one, and return those of files.
+
+    They are relative to `folder`. `table_name` is the last part of the key under which the tables stand.
+    """
     paths = []
     for key, value in keys.items():
+        *outer_names, name = [table_name, *key.split(".")]
         if isinstance(value, dict):
-            paths += _make_paths_absolute(value, folder)
-        elif key.rpartition(".")[2] in _PATH_KEYS and isinstance(value, str | os.PathLike):
+            paths += _make_paths_absolute(value, folder, name)
+        elif name == "file" and outer_names[-1] == "columns":
+            continue  # This is the heading of a scan's column of files.
+        elif name in (*_PATH_KEYS, "folder") and isinstance(value, str | os.PathLike):
             keys[key] = os.path.abspath(folder / os.path.expanduser(str(value).replace("\\", "/").replace("\0", "")))
-            paths.append(Path(keys[key]))
+            paths += [Path(keys[key])] if name != "folder" else []
     return paths
 
 
@@ -276,15 +296,26 @@ def _load_sensors(tables: Keys, warnings: list[str]) -> None:
         if "data" in table:
             with _errors_under(key):
                 table["data"] = _load_trace(_pop_file_keys(table, "data", TraceFile, Hydrophone), warnings, "Pa")
-        elif isinstance(scan := as_file_keys(table.get("scan")), dict) and "file" in scan:
-            with _errors_under(key):
-                table["scan"] = read_hydrophone_scan(**_pop_file_keys(table, "scan", TraceFile, Hydrophone))
     for key, table in _named_tables(tables, "curve"):
         if isinstance(table.get("data"), str | dict):
             with _errors_under(key):
                 if "points" in table:
                     raise InputError("points: the data file has the points already; remove it.")
                 table.update(load_curve_keys(CurveFile(**_pop_file_keys(table, "data", CurveFile, Curve))))
+
+
+def _load_scans(tables: Keys) -> dict[str, LoadedScan]:
+    """Replace the file of each hydrophone's scan, in place, by its contents. Return those by the hydrophone's name."""
+    scans = {}
+    for key, table in _named_tables(tables, "hydrophone"):
+        given = as_file_keys(table.get("scan"))
+        if isinstance(given, dict) and not given.keys() & {"start", "end", "samples"}:
+            with _errors_under(key):
+                spec = HydrophoneScanFile(**_pop_file_keys(table, "scan", HydrophoneScanFile, Hydrophone))
+                loaded = scans[key.partition(".")[2]] = load_hydrophone_scan(spec)
+                with prefixing_errors(spec.file):
+                    table["scan"] = loaded.in_pascals()
+    return scans
 
 
 def _load_mesh(mesh: Keys) -> None:

@@ -9,9 +9,10 @@ from ...errors import InputError
 from ..tables import headers
 from ..tables.arrays import refuse_skipped_arrays
 from ..tables.headers import TIME_UNITS, Column
+from ..tables.scan_headings import is_scan
 from ..tables.table import Table
 from .acquisition import Acquisition, Channel, segment_offsets
-from .non_trace import IQ, SPECTRUM, content_by_heading, content_by_mode, non_trace_error
+from .non_trace import IQ, SCAN_IS_NO_TRACE, SPECTRUM, content_by_heading, content_by_mode, non_trace_error
 from .settings import SETTING_KEYS, ColumnSettings
 
 _INDEX_NAME = re.compile(r"index|idx|samples?|sequence|points?|no\.?|nr\.?|n|i|#|unnamed: 0")
@@ -30,7 +31,7 @@ def acquisition_from_table(table: Table, time_unit: str | None, interval: float 
     settings = [ColumnSettings(specific, file_settings) for specific in table.column_settings or [{}] * len(columns)]
     file_has_interval = any(setting.get("interval") or setting.get("rate") for setting in settings)
     file_time_unit = settings[0].get("time_unit")
-    _require_time_domain(columns, file_settings, file_time_unit, file_has_interval)
+    _require_time_domain(table, columns, file_settings, file_time_unit, file_has_interval)
 
     has_interval = file_has_interval or interval is not None
     has_time_unit = columns[0].unit in TIME_UNITS or file_time_unit
@@ -75,7 +76,7 @@ def acquisition_from_table(table: Table, time_unit: str | None, interval: float 
 
 
 def _require_time_domain(
-    columns: list[Column], file_settings: dict[str, str], time_unit: str | None, file_has_interval: bool
+    table: Table, columns: list[Column], file_settings: dict[str, str], time_unit: str | None, file_has_interval: bool
 ) -> None:
     """Refuse IQ data, spectra and spatial profiles, before any advice on units could make them pass for a trace."""
     if any(map(_IQ_SETTING.match, file_settings)):  # Tektronix labels IQ data ANALOG, so only their settings show it.
@@ -84,11 +85,8 @@ def _require_time_domain(
     has_frequencies = any(map(headers.is_frequency, columns))
     if headers.is_frequency(Column("", time_unit)) or (has_frequencies and not (has_times or file_has_interval)):
         raise InputError(non_trace_error(SPECTRUM))
-    if columns[0].unit in ("m", "cm", "mm", "um") and not has_times:
-        raise InputError(
-            "holds values against position, and no trace. A curve has the columns x, y, z and pressure; amplitudes "
-            "and phases belong in a transducer's scan."
-        )
+    if not has_times and is_scan(table):
+        raise InputError(SCAN_IS_NO_TRACE)
 
 
 def _select_traces(

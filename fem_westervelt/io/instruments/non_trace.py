@@ -14,6 +14,10 @@ DIGITAL = "digital (logic) levels"
 IQ = "IQ (in-phase and quadrature) samples"
 SPECTRUM = "a spectrum"
 HISTOGRAM = "a histogram"
+SCAN_IS_NO_TRACE = (
+    "holds values against position, and no trace. Give amplitudes, peaks or a list of traces to a hydrophone through "
+    'its key scan, like hydrophone.needle.scan = "FILE". A curve takes the columns x, y, z and pressure.'
+)
 # These are the waveform type codes in the header of Keysight's .bin files, which Rigol's share.
 BY_WAVEFORM_TYPE = {2: ENVELOPE, 4: HISTOGRAM, 5: HISTOGRAM, 6: DIGITAL}
 

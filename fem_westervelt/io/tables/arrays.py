@@ -82,6 +82,15 @@ def table_from_arrays(arrays: dict[str, Any]) -> Table:
     return Table(values, indices, header_rows, [], column_settings=column_settings, skipped=skipped, warnings=warnings)
 
 
+def text_arrays(arrays: dict[str, Any], length: int) -> dict[str, Array]:
+    """Return by name the arrays that hold `length` strings, such as the names of files."""
+    return {
+        dataset.name: dataset.array.astype(str)
+        for dataset in _walk_datasets(arrays, {})
+        if dataset.array.shape == (length,) and all(isinstance(entry, str | bytes) for entry in dataset.array)
+    }
+
+
 def refuse_skipped_arrays(skipped: dict[str, str]) -> None:
     """Raise the error message of the first skipped array, if there is one."""
     for name, message in skipped.items():

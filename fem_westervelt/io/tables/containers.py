@@ -21,17 +21,22 @@ NPY_MAGIC = b"\x93NUMPY"
 
 def read_table(path: Path, sheet: str | None = None) -> Table:
     """Read any supported file as a table. The format is detected from the content, not from the name."""
-    with _reporting_damage():
-        if _is_workbook(path):
-            return parse_table(normalise_characters(_sheet_as_text(path, sheet)))
-    if sheet is not None:
-        raise InputError("sheet applies only to .xlsx files; remove it.")
-    arrays = read_arrays(path)
+    arrays = read_arrays(path) if sheet is None else None
     if arrays is None:
-        return parse_table(decode(path.read_bytes()))
+        return parse_table(read_text(path, sheet))
     table = table_from_arrays(arrays)
     refuse_skipped_arrays(table.skipped)  # Only the reader of traces can turn these into warnings.
     return table
+
+
+def read_text(path: Path, sheet: str | None = None) -> str:
+    """Return the contents of a text file, or a sheet of a workbook as delimited text."""
+    if is_workbook(path):
+        with _reporting_damage():
+            return normalise_characters(_sheet_as_text(path, sheet))
+    if sheet is not None:
+        raise InputError("sheet applies only to .xlsx files; remove it.")
+    return decode(path.read_bytes())
 
 
 def read_arrays(path: Path, mapped: bool = False) -> dict[str, Any] | None:
@@ -41,7 +46,7 @@ def read_arrays(path: Path, mapped: bool = False) -> dict[str, Any] | None:
     """
     magic = _magic(path)
     with _reporting_damage():
-        if magic.startswith(ZIP_MAGIC) and not _is_workbook(path):
+        if magic.startswith(ZIP_MAGIC) and not is_workbook(path):
             with np.load(path, allow_pickle=False) as archive:
                 return _npz_arrays(archive)
         if magic.startswith(NPY_MAGIC):
@@ -73,8 +78,11 @@ def _magic(path: Path) -> bytes:
         return file.read(16)
 
 
-def _is_workbook(path: Path) -> bool:
-    return _magic(path).startswith(ZIP_MAGIC) and "xl/workbook.xml" in _zip_member_names(path)
+def is_workbook(path: Path) -> bool:
+    if not _magic(path).startswith(ZIP_MAGIC):
+        return False
+    with _reporting_damage():
+        return "xl/workbook.xml" in _zip_member_names(path)
 
 
 @contextlib.contextmanager

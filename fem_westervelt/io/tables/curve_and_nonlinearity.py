@@ -95,8 +95,8 @@ def _refuse_amplitudes(columns: list[Column], pressure_index: int | None) -> Non
         if (index == pressure_index and _AMPLITUDE_HEADING.search(heading.lower())) or column.lower_name == "phase":
             raise InputError(
                 f"has a column '{heading:.40}', as a scan of amplitudes has. A curve takes the signed pressure at "
-                "time.end, headed 'pressure', and no amplitude, peak or rms. Amplitudes and phases in a plane can "
-                "drive a transducer through its key scan."
+                "time.end, headed 'pressure', and no amplitude, peak or rms. To fit those, give the file to a "
+                'hydrophone through its key scan, like hydrophone.needle.scan = "FILE".'
             )
 
 

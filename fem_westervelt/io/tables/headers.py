@@ -30,10 +30,16 @@ _SPELLINGS = {
     "cm": "cm",
     "mm": "mm",
     "um": "um",
+    "deg": "deg degree degrees °",
+    "rad": "rad radian radians",
+    "W/m^2": "w/m2 w/m^2 w/m² w_m2",
+    "W/cm^2": "w/cm2 w/cm^2 w/cm² w_cm2",
+    "mW/cm^2": "mw/cm2 mw/cm^2 mw/cm² mw_cm2",
     "": "-",
 }
 _UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
 TIME_UNITS = ("s", "ms", "us", "ns", "ps")
+LENGTH_UNITS = ("m", "cm", "mm", "um")
 # These settings give a factor from ADC codes to values. They are spelt as `normalise_key` returns them.
 SCALE_KEYS = (
     "scale", "scaling", "scalefactor", "scalingfactor", "slope", "multiplier", "conversion", "conversionfactor",

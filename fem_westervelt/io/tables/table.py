@@ -115,7 +115,7 @@ def parse_table(text: str) -> Table:
     start, stop = _data_range(lines, dialect, indices)
     header, footer = lines[:start], lines[stop:]
     body = _Body(text, _character_count(header), len(text) - _character_count(footer), start + 1)
-    header_rows = [cells for line in header if any(cells := _header_cells(line, dialect, len(indices)))]
+    header_rows = [cells for line in header if any(cells := header_cells(line, dialect, len(indices)))]
     side_rows = [cells for line in lines[start : start + _TOP_ROWS] if any(cells := dialect.cells(line)[: indices[0]])]
     if dialect.delimiter == "," and not any("." in line for line in sample):
         heading_count = max((sum(map(bool, row)) for row in header_rows), default=0)
@@ -236,7 +236,7 @@ def _include_damaged_rows(lines: list[str], start: int, dialect: Dialect, indice
     return start
 
 
-def _header_cells(line: str, dialect: Dialect, column_count: int) -> list[str]:
+def header_cells(line: str, dialect: Dialect, column_count: int) -> list[str]:
     if is_comment(line):
         line = line.lstrip("#%/ ")
     if dialect.delimiter is not None and (dialect.delimiter in line or column_count == 1):

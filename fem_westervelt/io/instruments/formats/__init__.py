@@ -10,9 +10,12 @@ from types import ModuleType
 
 from ....errors import InputError
 from ...tables.data_file import DataFile
+from ...tables.scan_table import lists_records
 from ...tables.table import Table
 from ..acquisition import Acquisition
 from ..generic import acquisition_from_table
+from ..non_trace import SCAN_IS_NO_TRACE
+from ..scans import soniq
 
 FORMATS = [
     "gw_instek",
@@ -39,9 +42,14 @@ def find_format(file: DataFile) -> ModuleType | None:
 
 def read_acquisition(file: DataFile, time_unit: str | None, interval: float | None) -> Acquisition:
     """Read a file of any format. `time_unit` and `interval` (s) are the user's, and may not contradict the file."""
-    contents = _read_contents(file)
-    if isinstance(contents, Table):
-        return acquisition_from_table(contents, time_unit, interval)
+    try:
+        contents = _read_contents(file)
+        if isinstance(contents, Table):
+            return acquisition_from_table(contents, time_unit, interval)
+    except InputError:
+        if soniq.recognises(file) or lists_records(file):
+            raise InputError(SCAN_IS_NO_TRACE) from None
+        raise
     if time_unit not in (None, "s"):
         raise InputError("has its own times; remove time_unit.")
     file_intervals = [channel.time[1] - channel.time[0] for channel in contents.channels]

@@ -1,0 +1,41 @@
+"""Checking a scan that was read from a file against the rest of its case: the beam's direction and its frequency."""
+
+from typing import Any
+
+from ...errors import InputError
+from ...physics.mesh import SIDES
+from ...physics.problem import Problem
+from ..instruments.scans.scan_file import LoadedScan
+
+_FREQUENCY_TOLERANCE = 0.1  # A hydrophone's sensitivity changes little within this fraction of the frequency.
+
+
+def scan_warnings(name: str, loaded: LoadedScan, problem: Problem) -> list[str]:
+    """Return the warnings for the scan of the hydrophone `name`, or refuse it if its axes were surely misplaced."""
+    warnings = []
+    is_along_x = _beam_runs_along_x(problem)
+    if loaded.coordinates.follows_beam and not is_along_x:
+        example = next(iter(loaded.coordinates.columns.values())).name
+        raise InputError(
+            f"hydrophone.{name}.axes: the scan's coordinates are named after the beam, which does not run along +x. "
+            f'Name the column along each of the mesh\'s axes, like axes = {{ y = "{example}" }}.'
+        )
+    if loaded.coordinates.doubt and is_along_x:
+        warnings.append(f"hydrophone.{name}.scan: {loaded.coordinates.doubt}")
+    driven = [source.frequency for source in problem.transducer.values() if source.frequency]
+    if loaded.frequency and driven and all(abs(loaded.frequency / f - 1) > _FREQUENCY_TOLERANCE for f in driven):
+        warnings.append(
+            f"hydrophone.{name}.scan: was calibrated at {loaded.frequency / 1e6:.3g} MHz, but the transducer runs at "
+            f"{driven[0] / 1e6:.3g} MHz. Give the scan the key frequency, or mend it."
+        )
+    return warnings
+
+
+def _beam_runs_along_x(problem: Problem) -> bool:
+    """Return False if the first transducer is known to look another way than along +x."""
+    if problem.mesh.axisymmetric and problem.mesh.axis != "x":
+        return False
+    source: dict[str, Any] = dict(next(iter(problem.transducer.values()), {}))
+    if direction := source.get("direction"):
+        return direction[0] > 0 and not any(direction[1:])
+    return source.get("boundary") not in {side for pair in SIDES for side in pair} - {"left"}
