@@ -80,7 +80,11 @@ def test_headings_of_coordinates(axis, headings):
         ("amplitude", 1e3, ["Amplitude (kPa)", "|p| [kPa]", "Pressure amplitude, kPa", "harmonic_1_kPa", "P1 (kPa)"]),
         ("harmonic_2", 1e3, ["harmonic_2 (kPa)", "2nd harmonic (kPa)", "Second Harmonic (kPa)", "H2 (kPa)"]),
         ("peak_negative", 1e6, ["PNP (MPa)", "p- (MPa)", "Peak Negative Pressure (MPA)", "p_r (MPa)", "Pmin_MPa"]),
-        ("peak_negative", 1e6, ["Peak-negative pressure [MPa]", "Negative peak (MPa)", "Pressure peak neg (MPa)"]),
+        (
+            "peak_negative",
+            1e6,
+            ["Peak-negative pressure [MPa]", "p- MPa", "Negative peak (MPa)", "Pressure peak neg (MPa)"],
+        ),
         ("peak_positive", 1e3, ["PPP (kPa)", "p+ (kPa)", "Peak compressional pressure (kPa)", "p_max (kPa)"]),
         ("intensity", 1e4, ["Isppa (W/cm2)", "I_SPPA [W/cm²]", "Intensity W/cm^2", "I (W/cm2)", "isppa_W_cm2"]),
         ("intensity", 10, ["Intensity (mW/cm2)"]),
@@ -208,6 +212,29 @@ def test_what_could_be_misread_is_refused(text, keys, message):
         read("\n".join([text, *rows]), **keys)
 
 
+def test_the_peak_positive_pressure_is_told_from_the_peak_to_peak_one():
+    for heading, quantity in {"PPP": "peak_positive", "Ppp": "amplitude", "p_pp": "amplitude"}.items():
+        assert list(read(f"x (mm),{heading} (kPa)\n1,1\n2,3\n").values) == [quantity]
+
+
+def test_a_log_with_times_of_day():
+    scan = read("Saved,x (mm),r (mm),PNP (kPa)\n" + "".join(f"2024-05-01 10:00:0{i},{i},2,7\n" for i in range(1, 4)))
+    assert (scan.points[2], scan.warnings) == (pytest.approx([3e-3, 2e-3, 0]), ())
+
+
+def test_a_matrix_is_not_taken_for_columns():
+    np.savez("plane.npz", x_mm=np.arange(5), y_mm=np.arange(5), amplitude=np.ones((5, 5)))
+    with pytest.raises(fw.InputError, match="flatten"):
+        fw.read_hydrophone_scan("plane.npz", columns={"amplitude": 3})
+
+
+def test_a_column_without_numbers_is_not_lost():
+    assert "passed over: 'PNP'" in read("x (mm),PPP (kPa),PNP (kPa)\n1,1,\n2,3,\n").warnings[0]
+    assert "columns.file" in read("x (mm),Record\n1,first.trc\n2,second.trc\n").warnings[0]
+    with pytest.raises(fw.InputError, match="no numbers in the column 'y'"):
+        read("x (mm),PPP (kPa),y (mm)\n1,1,(2)\n2,3,(2)\n")
+
+
 def test_a_signed_pressure_is_no_amplitude():
     assert "taken as the amplitude" in read("x (mm),Pressure (kPa)\n1,1\n2,3\n").warnings[0]
     with pytest.raises(fw.InputError, match="should hold magnitudes"):
@@ -278,7 +305,7 @@ def test_channels_and_segments_of_one_file(in_empty_folder):
 
 def test_a_folder_is_taken_in_natural_order(three_traces):
     write(three_traces / ".DS_Store", "")
-    positions = write(three_traces / "positions.txt", "x (mm)\n1\n2\n3\n")
+    positions = write(three_traces / "positions.txt", "Axial line\n\nx (mm)\n1\n2\n3\n")
     scan = fw.read_hydrophone_scan(positions, folder=three_traces)
     assert (sizes(scan), scan.warnings) == (pytest.approx([1e3, 2e3, 1e4]), ())
     write(three_traces / "notes.txt", "degassed")

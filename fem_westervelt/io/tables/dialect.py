@@ -50,7 +50,8 @@ def is_comment(line: str) -> bool:
 
 def sample_data_lines(lines: list[str]) -> list[str]:
     """Return lines that look like data, taken from all over the file."""
-    if len(lines) >= 10 * _SAMPLED_LINES:
+    lines = [line for line in lines if line.strip()]  # Else a stride could hit only the gaps of double-spaced rows.
+    if len(lines) >= 2 * _SAMPLED_LINES:
         lines = lines[:: len(lines) // _SAMPLED_LINES] + lines[-5:]
     with_digits = [line for line in lines if re.search(r"\d", line) and not is_comment(line)]
     without_words = [line for line in with_digits if not re.search(r"[^\W\d_]{2}", line)]
@@ -77,7 +78,8 @@ def _detect_delimiter(sample: list[str], lines: list[str]) -> str | None:
         return "," if most_lines_have(",\t") else None
     if most_lines_have(r"\d.*\|"):
         return "|"
-    has_spaces = most_lines_have(r"\d\.? +[-+]?[.,]?\d") or any(map(_SPACED_DECIMALS.fullmatch, sample))
+    # The space between a date and its time of day parts no columns.
+    has_spaces = most_lines_have(r"\d\.? +(?!\d\d?:\d\d)[-+]?[.,]?\d") or any(map(_SPACED_DECIMALS.fullmatch, sample))
     if has_spaces and not most_lines_have(r',\s|",'):
         return None
     if most_lines_have(",") and not _is_one_column_with_decimal_commas(sample, lines):

@@ -53,7 +53,7 @@ _KEY_WITH_UNIT = re.compile(r"(?i)(.+?)[\s_(\[/]+(?:in\s+)?([mµμunp]?s|[kmg]?h
 _CHANNEL_LABELS = re.compile(r"^ch\d:\s*|\s+ch\d:.*", re.IGNORECASE)
 # A heading may carry its unit as in "time (us)", "time - us", Rigol's "CH1mV", or "time in us" and "time/us".
 _BRACKETED_UNIT = re.compile(r"(.*?)\s*[(\[{]\s*(?:in\s+)?([^()\[\]]*?)\s*[)\]}]\s*([^()\[\]]*)", re.IGNORECASE)
-_UNIT_AFTER_DASH = re.compile(r"(.+?)\s*[-—:.]\s*([^-—:.\s]+)")
+_UNIT_AFTER_DASH = re.compile(r"(?![pPvV]- )(.+?)\s*[-—:.]\s*([^-—:.\s]+)")  # "p- kPa" is a negative peak.
 _ATTACHED_UNIT = re.compile(r"((?:ch|math)\d)([mu]?v)", re.IGNORECASE)
 _TRAILING_UNIT = re.compile(r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[\s_]+)(\S+)", re.IGNORECASE)
 
@@ -143,7 +143,8 @@ def _columns_from_headings(table: Table) -> list[Column]:
     if not rows:
         return [Column("")] * len(table.cell_indices)
     nearest = [parse_heading(cell) for cell in rows[0]]
-    if len(rows) == 1 or any(column.name for column in nearest[1:]) or all(column.unit is None for column in nearest):
+    has_names = any(column.name for column in nearest[1:] or nearest)
+    if len(rows) == 1 or has_names or all(column.unit is None for column in nearest):
         return nearest
     # The nearest row holds units, under a row of names. Its first cell may say "Sequence", which is no unit of time.
     named = [parse_heading(cell) for cell in rows[1]]

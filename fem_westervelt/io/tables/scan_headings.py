@@ -29,7 +29,7 @@ _SIGNAL = r"(p|v|u|press|pressure|volt|voltage)?"
 _PEAK = r"(peak|pk)?"
 _QUANTITIES = {
     rf"{_SIGNAL}(amplitude|ampl?|magnitude|mag|abs){_SIGNAL}|fundamental{_SIGNAL}(amplitude)?": "amplitude",
-    rf"{_PEAK}{_SIGNAL}(\+|plus|pos|positive|max|compression(al)?){_PEAK}{_SIGNAL}|ppp|ppv|pc": "peak_positive",
+    rf"{_PEAK}{_SIGNAL}(\+|plus|pos|positive|max|compression(al)?){_PEAK}{_SIGNAL}|pc": "peak_positive",
     rf"{_PEAK}{_SIGNAL}(-|minus|neg|negative|min|rarefaction(al)?){_PEAK}{_SIGNAL}|pnp|pnv|pr": "peak_negative",
     rf"{_SIGNAL}{_PEAK}{_SIGNAL}(pos|positive)": "peak_positive",
     rf"{_SIGNAL}{_PEAK}{_SIGNAL}(neg|negative)": "peak_negative",
@@ -88,8 +88,10 @@ def quantity_of(column: Column) -> str | None:
     if match := _HARMONIC.fullmatch(name):
         order = int(match[1] or match[2])
         return "amplitude" if order == 1 else f"harmonic_{order}"
-    if name == "i" and not column.unit:
-        return None  # It numbers the rows.
+    if column.name in ("PPP", "PPV", "ppp", "ppv"):  # "Ppp" and "p_pp" are from peak to peak.
+        return "peak_positive"
+    if name == "pos" or (name == "i" and not column.unit):  # These number the rows.
+        return None
     return next((quantity for pattern, quantity in _QUANTITIES.items() if re.fullmatch(pattern, name)), None)
 
 

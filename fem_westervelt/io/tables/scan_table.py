@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from .data_file import DataFile
 from .dialect import NUMBER, Dialect, is_comment
 from .headers import Column
 from .scan_headings import RECORD_COLUMNS, coordinate_of, is_position, quantity_of, with_plain_unit
-from .table import header_cells, parse_table
+from .table import Table, header_cells, parse_table
 
 type Choice = str | int  # A column's heading, or its number from 1.
 
@@ -86,12 +86,22 @@ def read_scan_table(file: DataFile, record_choices: Collection[Choice], axes_are
         if index in texts:
             values = np.array([texts[index].get(int(line), "") for line in values])
         columns.append(ScanColumn(**vars(with_plain_unit(heading)), number=index + 1, values=values))
+    if file.arrays is not None and any(map(is_position, columns)) and not all(column.name for column in columns):
+        raise InputError("has a matrix beside its coordinates; flatten the arrays, so that each has one entry a point.")
     for name, strings in text_arrays(file.arrays or {}, len(table.values)).items():
         columns.append(ScanColumn(name, number=len(columns) + 1, values=strings))
-    for heading in map(headers.parse_heading, table.non_numeric_headings):
-        if coordinate_of(heading) or quantity_of(heading):
-            raise InputError(f"has no numbers under '{heading.name:.30}'; fill that column in, or remove it.")
-    return ScanTable(columns, list(table.warnings))
+    return ScanTable([*columns, *_columns_without_numbers(table)], list(table.warnings))
+
+
+def _columns_without_numbers(table: Table) -> list[ScanColumn]:
+    """Return the other columns that have a heading, with empty text, so that none is lost unnoticed."""
+    last = table.cell_indices[-1]
+    headings = next((row for row in table.header_rows[:-3:-1] if row[last:] and _column(row[last], 0).name), [])
+    return [
+        replace(_column(heading, index + 1), values=np.full(len(table.values), ""))
+        for index, heading in enumerate(headings)
+        if heading and index not in table.cell_indices
+    ]
 
 
 def lists_records(file: DataFile) -> bool:
@@ -137,11 +147,12 @@ def _possible_headings(text: str) -> Iterator[tuple[int, str | None, list[ScanCo
                     yield (
                         index,
                         delimiter,
-                        [_empty_column(heading, number) for number, heading in enumerate(headings, start=1)],
+                        [_column(heading, number) for number, heading in enumerate(headings, start=1)],
                     )
 
 
-def _empty_column(heading: str, number: int) -> ScanColumn:
+def _column(heading: str, number: int) -> ScanColumn:
+    """Return a column that has no entries yet."""
     return ScanColumn(**vars(with_plain_unit(headers.parse_heading(heading))), number=number, values=np.empty(0))
 
 

@@ -84,8 +84,11 @@ def _by_heading(candidates: list[ScanColumn]) -> dict[str, ScanColumn]:
             f"heading or its number, like axes = {{ x = {choice} }}."
         )
     columns = {BEAM_DIRECTIONS.get(name, name): column for name, column in named}
-    if len(columns) < len(named) or len({name in BEAM_DIRECTIONS for name, _ in named}) > 1:
-        listing = ", ".join(f'"{column.name}"' for _, column in named)
+    is_mixed = len({name in BEAM_DIRECTIONS for name, _ in named}) > 1
+    is_x_and_radius = columns.keys() == {"x", "y"} and columns["y"].lower_name.startswith("r")
+    if len(columns) < len(named) or (is_mixed and not is_x_and_radius):
+        beam_first = sorted(named, key=lambda entry: entry[0] not in ("axial", "z"))
+        listing = ", ".join(f'"{column.name}"' for _, column in beam_first)
         raise InputError(
             f"has coordinates that could lie along the mesh's axes in several ways. List them in the order of x, y "
             f"and z, like axes = [{listing}]."
@@ -95,7 +98,7 @@ def _by_heading(candidates: list[ScanColumn]) -> dict[str, ScanColumn]:
 
 def _in_metres(column: ScanColumn, user_unit: str | None) -> Array:
     if column.is_text:
-        raise InputError(f"has no numbers in the column {column}; choose another in axes.")
+        raise InputError(f"has no numbers in the column {column}; fill it in, or choose another in axes.")
     may_be_metres = column.lower_name in ("x", "y", "z") and np.abs(column.values).max() < _MAX_BARE_METRES
     if not (column.unit or user_unit or may_be_metres) and column.values.any():
         raise InputError(f'does not state the unit of the coordinate {column}; add length_unit = "mm", or "m".')

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ....errors import InputError
 from ....quantities.hydrophone_scan import HydrophoneScan
 from ...tables.containers import is_workbook
@@ -18,13 +20,12 @@ from ..calibration import read_calibration
 from . import soniq
 from .coordinates import Coordinates, place_coordinates
 from .keys import HydrophoneScanFile
-from .traces import find_records, load_traces, samples_file
+from .traces import find_records, first_few, load_traces, samples_file
 from .values import calibrate, read_values
 
 _TRACE_KEYS = ("channel", "segment", "time_unit", "interval", "delay", "window", "offset")
 _CONVERSION_KEYS = ("unit", "phase_unit", "polarity", "gain", "sensitivity", "calibration", "uncertainty", "frequency")
 _ROW_NUMBER = re.compile(r"|index|idx|points?|pt|no\.?|nr\.?|n|i|id|#|step|unnamed: 0")
-_NAMES_SHOWN = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,29 +88,19 @@ def load_hydrophone_scan(spec: HydrophoneScanFile) -> LoadedScan:
         others = _without(table.columns, taken)
         warnings = [*table.warnings, *coordinates.warnings]
 
-        records = {key: chosen.pop(key) for key in RECORD_COLUMNS if key in chosen}
-        for key in RECORD_COLUMNS:
-            found = [column for column in others if quantity_of(column) == key and key not in records]
-            if len(found) > 1:
-                raise InputError(f"has several columns of {key}s; choose one, like columns.{key} = {found[0].number}.")
-            records |= dict.fromkeys([key] * len(found), *found)
+        records = _record_columns(others, chosen)
+        chosen = {key: column for key, column in chosen.items() if key not in RECORD_COLUMNS}
         if "file" in records or spec.folder is not None:
             if chosen:
                 raise InputError(f"gives either traces or measured values; remove columns.{min(chosen)}.")
             loaded = _with_traces(spec, coordinates, records, warnings)
         else:
-            spec.refuse(_TRACE_KEYS if is_workbook(spec.file) else ("sheet", *_TRACE_KEYS), "lists no traces")
+            spec.refuse(_TRACE_KEYS if file.sheet else ("sheet", *_TRACE_KEYS), "lists no traces")
             loaded = _with_values(spec, coordinates, others, chosen, tank, warnings)
-        # Whoever names the quantities has seen the other columns.
-        if not chosen and (passed_over := _unread(_without(others, list(loaded.columns.values())))):
-            if not loaded.scan.has_data:
-                raise InputError(
-                    f"has the column {passed_over[0]}, but it is not clear what that holds. Say so by its heading or "
-                    f"number, like columns = {{ amplitude = {passed_over[0].number} }}; the others are phase, "
-                    "harmonic_2, intensity, peak_positive, peak_negative, peak_to_peak, rms and file."
-                )
-            names = ", ".join([*map(str, passed_over[:_NAMES_SHOWN]), *["…"] * (len(passed_over) > _NAMES_SHOWN)])
-            warnings.append(f"these columns were passed over: {names}.")
+        if not chosen:  # Whoever names the quantities has seen the other columns.
+            warnings += _unread_warnings(_without(others, list(loaded.columns.values())), loaded.scan.has_data)
+        if not loaded.scan.has_data:
+            spec.refuse(_CONVERSION_KEYS, "has only coordinates, and no folder of traces is given")
     scan = replace(loaded.scan, warnings=tuple(f"{spec.file}: {warning}" for warning in dict.fromkeys(warnings)))
     return replace(loaded, scan=scan)
 
@@ -119,14 +110,37 @@ def _without(columns: list[ScanColumn], taken: list[ScanColumn]) -> list[ScanCol
     return [column for column in columns if column.number not in numbers]
 
 
-def _unread(columns: list[ScanColumn]) -> list[ScanColumn]:
-    """Return the columns that may hold a measurement: all but text and the numbers of the rows."""
-    return [
-        column
-        for column in columns
-        if not column.is_text
-        and not (_ROW_NUMBER.fullmatch(column.lower_name) and (column.values[1:] - column.values[:-1] == 1).all())
-    ]
+def _record_columns(candidates: list[ScanColumn], chosen: dict[str, ScanColumn]) -> dict[str, ScanColumn]:
+    """Return the columns of files, channels and segments that the table has."""
+    columns = {}
+    for key in RECORD_COLUMNS:
+        found = [chosen[key]] if key in chosen else [column for column in candidates if quantity_of(column) == key]
+        if len(found) > 1:
+            raise InputError(f"has several columns of {key}s; choose one, like columns.{key} = {found[0].number}.")
+        if found:
+            columns[key] = found[0]
+    return columns
+
+
+def _unread_warnings(columns: list[ScanColumn], has_data: bool) -> list[str]:
+    """Warn of the columns that were not read, but may hold a measurement. If no other does, refuse them."""
+    unread = [column for column in columns if not _is_row_number(column) and not (has_data and _is_note(column))]
+    if not has_data and (numeric := [column for column in unread if not column.is_text]):
+        raise InputError(
+            f"has the column {numeric[0]}, but it is not clear what that holds. Say so by its heading or number, like "
+            f"columns = {{ amplitude = {numeric[0].number} }}; the others are phase, harmonic_2, intensity, "
+            "peak_positive, peak_negative, peak_to_peak, rms and file."
+        )
+    advice = "" if has_data else " If one names the traces, give its heading as columns.file."
+    return [f"these columns were passed over: {first_few(unread)}.{advice}"] if unread else []
+
+
+def _is_row_number(column: ScanColumn) -> bool:
+    return bool(_ROW_NUMBER.fullmatch(column.lower_name)) and (column.is_text or bool(all(np.diff(column.values) == 1)))
+
+
+def _is_note(column: ScanColumn) -> bool:
+    return column.is_text and quantity_of(column) in (None, *RECORD_COLUMNS)
 
 
 def _with_traces(
@@ -151,9 +165,7 @@ def _with_values(
     tank: soniq.SoniqScan | None,
     warnings: list[str],
 ) -> LoadedScan:
-    if not chosen and not any(map(quantity_of, candidates)):
-        if not _unread(candidates):
-            spec.refuse(_CONVERSION_KEYS, "has only coordinates, and no folder of traces is given")
+    if not chosen and all(column.is_text or quantity_of(column) is None for column in candidates):
         return LoadedScan(HydrophoneScan(coordinates.points), coordinates, {})
     measured = read_values(candidates, chosen, spec)
     calibration, frequency = read_calibration(spec.calibration) if spec.calibration else None, spec.frequency

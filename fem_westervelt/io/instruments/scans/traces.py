@@ -4,7 +4,7 @@ import glob
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path, PureWindowsPath
 from typing import Any
@@ -97,7 +97,7 @@ def _files_in_folder(spec: HydrophoneScanFile, point_count: int, warnings: list[
     if len(kinds) > 1 or by_decimals != files:
         warnings.append(
             f"the names in {folder} are not simply numbered, and were taken in the order "
-            f"{', '.join(path.name for path in files[:_NAMES_SHOWN])}, …. If that is not the order of the points, add "
+            f"{first_few([path.name for path in files])}. If that is not the order of the points, add "
             "a column that names the file of each."
         )
     return files
@@ -167,5 +167,8 @@ def _grouped_warnings(records: list[Record], traces: list[Trace]) -> Iterator[st
         for message in messages:
             groups.setdefault(re.sub(r"\d[\d.e+-]*", "", message), (message, []))[1].append(record)
     for message, group in groups.values():
-        names = ", ".join([*map(str, group[:_NAMES_SHOWN]), *["…"] * (len(group) > _NAMES_SHOWN)])
-        yield f"{len(group)} of its {len(records)} traces ({names}): {message}"
+        yield f"{len(group)} of its {len(records)} traces ({first_few(dict.fromkeys(group))}): {message}"
+
+
+def first_few(things: Collection[object]) -> str:
+    return ", ".join([*map(str, list(things)[:_NAMES_SHOWN]), *["…"] * (len(things) > _NAMES_SHOWN)])
