@@ -15,7 +15,7 @@ from ..quantities.trace import Trace
 from ..quantities.uncertain import Uncertain, with_std_of
 
 # Under these keys, a bare file name is short for the table {file = name}.
-FILE_SHORTHAND_KEYS = ("data", "calibration", "drive", "scan", "apodisation")
+FILE_SHORTHAND_KEYS = ("data", "calibration", "drive", "scan")
 
 
 def _children(value: Any) -> Mapping[str, Any]:

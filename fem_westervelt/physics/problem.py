@@ -393,8 +393,8 @@ def _overrides(shot: Shot) -> dict[str, Any]:
             table = value.stated() if isinstance(value, Description) else value
             if not isinstance(table, dict):
                 break
-            if key not in table and "data" in table:
-                key = "data"
+            if key not in table:
+                key = next((loaded for loaded in ("data", "scan") if loaded in table), key)
             value = table.get(key)
             visited.append(key)
         overrides[".".join(visited)] = value

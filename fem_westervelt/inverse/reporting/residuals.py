@@ -110,4 +110,4 @@ def has_fitted_face(source: Transducer) -> bool:
 
 
 def free_the_face(key: str) -> str:
-    return f"the face of {key} may not move as it was stated: scan the beam, and set its apodisation = {{ unknown = true }}"
+    return f"the face of {key} may not move as stated: scan the beam, and set its apodisation = {{ unknown = true }}"

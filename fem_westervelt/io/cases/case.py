@@ -24,12 +24,14 @@ from ...physics.sensors import Curve, Hydrophone
 from ...quantities.description import Description
 from ...quantities.trace import Trace
 from ...sharing import share_from_root
+from ..instruments.calibration import read_response_uncertainty
 from ..instruments.scans.keys import HydrophoneScanFile
 from ..instruments.scans.scan_file import LoadedScan, load_hydrophone_scan
 from ..instruments.trace_file import TraceFile, as_file_keys, load_trace
 from ..meshes.image import ImageFile, load_image
 from ..tables.curve_and_nonlinearity import CurveFile, NonlinearityFile, load_curve_keys, load_nonlinearity
 from ..tables.scan import ScanFile, load_scan
+from ..tables.sources import ApodisationFile, load_apodisation, read_source
 from ..text import as_path, decode, prefixing_errors, reading
 from .assignment import set_key
 from .scans import scan_warnings
@@ -289,10 +291,19 @@ def _load_sources(tables: Keys, warnings: list[str]) -> None:
         if isinstance(table.get("scan"), str | dict):
             with _errors_under(f"{key}.scan"):
                 table["scan"] = load_scan(ScanFile(**as_file_keys(table["scan"])))
+        if isinstance(apodisation := table.get("apodisation"), dict) and "file" in apodisation:
+            with _errors_under(f"{key}.apodisation"):
+                table["apodisation"] = load_apodisation(ApodisationFile(**apodisation))
+        if isinstance(table.get("calibration"), str):
+            with _errors_under(f"{key}.calibration"):
+                table["calibration"] = read_source(table["calibration"])
 
 
 def _load_sensors(tables: Keys, warnings: list[str]) -> None:
     for key, table in _named_tables(tables, "hydrophone"):
+        if isinstance(stated := table.get("response_uncertainty"), dict) and "file" in stated:
+            with _errors_under(f"{key}.response_uncertainty"):
+                table["response_uncertainty"] = read_response_uncertainty(**stated)
         if "data" in table:
             with _errors_under(key):
                 table["data"] = _load_trace(_pop_file_keys(table, "data", TraceFile, Hydrophone), warnings, "Pa")

@@ -36,6 +36,4 @@ def _beam_runs_along_x(problem: Problem) -> bool:
     if problem.mesh.axisymmetric and problem.mesh.axis != "x":
         return False
     source: dict[str, Any] = dict(next(iter(problem.transducer.values()), {}))
-    if direction := source.get("direction"):
-        return direction[0] > 0 and not any(direction[1:])
     return source.get("boundary") not in {side for pair in SIDES for side in pair} - {"left"}
