@@ -20,11 +20,11 @@ def lagrange(cell_type: str, degree: int, equispaced: bool = False) -> Any:
     return basix.create_element(basix.ElementFamily.P, basix.CellType[cell_type], degree, variant)
 
 
-def tabulate(element: Any, points: Array) -> Array:
-    """Return the values and first derivatives of the basis, shape (1 + dimension, points, functions)."""
+def tabulate(element: Any, points: Array, with_derivatives: bool = True) -> Array:
+    """Return the values and any first derivatives of the basis, shape (1 + dimension or 1, points, functions)."""
     if not len(points):  # A Basix that was built with assertions would abort.
-        return np.zeros((1 + points.shape[1], 0, element.dim))
-    return element.tabulate(1, np.ascontiguousarray(points))[..., 0]
+        return np.zeros((1 + with_derivatives * points.shape[1], 0, element.dim))
+    return element.tabulate(int(with_derivatives), np.ascontiguousarray(points))[..., 0]
 
 
 @functools.cache
@@ -87,6 +87,14 @@ def distance_outside(cell_type: str, points: Array) -> Array:
     return np.maximum(np.maximum(-points.min(axis=1), far_side - 1), 0)
 
 
+def clipped(cell_type: str, points: Array, margin: float) -> Array:
+    """Return reference points, with those that lie more than `margin` outside the cell moved in to that distance."""
+    points = np.clip(points, -margin, 1 + margin)
+    if cell_type in TENSOR_CELLS:
+        return points
+    return points / np.maximum(points.sum(axis=1, keepdims=True) / (1 + margin), 1)
+
+
 def exterior_facets(cell_type: str, cells: Array) -> Array:
     """Return rows of (cell, facet) for the facets that only one of `cells` has."""
     local = facet_vertices(cell_type)
@@ -134,10 +142,13 @@ def pull_back(cell_type: str, order: int, nodes: Array, points: Array) -> Array:
     element = lagrange(cell_type, order, equispaced=True)
     nodes = nodes - points[:, None]
     coordinates = np.tile(element.points.mean(axis=0), (len(nodes), 1))
+    active = np.arange(len(nodes))
     with np.errstate(all="ignore"):
         for _ in range(_NEWTON_ITERATIONS):
-            mapped = np.einsum("jcn,cni->cij", tabulate(element, coordinates), nodes)
+            mapped = np.einsum("jcn,cni->cij", tabulate(element, coordinates[active]), nodes[active])
             residual, jacobian = mapped[..., 0], mapped[..., 1:]
             step = np.einsum("cij,cj->ci", inverse_and_volume(jacobian)[0], residual)
-            coordinates = np.clip(np.nan_to_num(coordinates - step), -1, 2)
-    return np.where((np.abs(step) < _NEWTON_TOLERANCE).all(axis=1, keepdims=True), coordinates, np.inf)
+            coordinates[active] = np.clip(np.nan_to_num(coordinates[active] - step), -1, 2)
+            active = active[~(np.abs(step) < _NEWTON_TOLERANCE).all(axis=1)]
+    coordinates[active] = np.inf
+    return coordinates

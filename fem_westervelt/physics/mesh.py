@@ -1,11 +1,12 @@
-"""The domain: a built-in shape, or cells that were read from a file."""
+"""The domain: a built-in shape, or cells that came from a file or from DOLFINx."""
 
+import importlib
 import itertools
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
@@ -99,7 +100,7 @@ class Mesh(Description):
 
     Attributes:
         interval, rectangle, box: The lower and the upper end or corner, in metres.
-        geometry: A mesh from `read_mesh`.
+        geometry: A mesh from `read_mesh`. For one of DOLFINx's, see `from_dolfinx`.
         cells: For a built-in shape, the number of cells: one count, or one for each axis.
         cell_type: "triangle" or "tetrahedron", in place of a built-in shape's quadrilaterals or hexahedra.
         degree: The polynomial degree of the elements, from 1 to 16.
@@ -122,6 +123,24 @@ class Mesh(Description):
     accuracy: Annotated[Number, Field(ge=1e-8, le=0.3)] | None = None
     axisymmetric: bool = False
     axis: Annotated[str, one_of("x", "y")] = "x"
+
+    @classmethod
+    def from_dolfinx(cls, mesh: Any, cell_tags: Any = None, facet_tags: Any = None, **keys: Any) -> Self:
+        """Return a copy of a `dolfinx.mesh.Mesh`, whose coordinates are in metres. Collective.
+
+        Args:
+            cell_tags: `MeshTags` of cells. Each tag is a region that is named by its number, like "2".
+            facet_tags: `MeshTags` of facets, which name the boundaries alike. Without any on the outside, all of the
+                outside is called "boundary".
+            keys: The other keys of a `Mesh`, such as `degree` or `axisymmetric`.
+        """
+        if "unit" in keys:
+            raise InputError("unit: DOLFINx's meshes and functions are taken in metres; scale mesh.geometry.x instead.")
+        for key in keys.keys() & {*SHAPE_KEYS, "cells", "cell_type"}:
+            raise InputError(f"{key}: a DOLFINx mesh has its own shape and cells; remove the key.")
+        # Descriptions must load without DOLFINx, so the converter is imported only when it is needed.
+        converter = importlib.import_module("..io.meshes.from_dolfinx", __package__)
+        return cls(geometry=converter.geometry_from_dolfinx(mesh, cell_tags, facet_tags), **keys)
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:

@@ -1,7 +1,9 @@
-"""Functions of space and time: a number, a formula, a recorded trace or a Python function."""
+"""Functions of space and time: a number, a formula, a recorded trace, a Python function or one of DOLFINx's."""
 
 import contextlib
+import importlib
 import inspect
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -20,10 +22,16 @@ AXES = "xyz"
 
 @dataclass(frozen=True)
 class Function:
-    """A function of position and time. `evaluate` takes the variables in `names`, some of x, y, z and t, by keyword."""
+    """A function of position and time. Any rank may evaluate it, at any points, without the others.
+
+    Attributes:
+        evaluate: It takes the variables in `names`, some of x, y, z and t, by keyword.
+        remedy: What the user is advised to do if a value is not finite.
+    """
 
     evaluate: Callable[..., Any]
     names: frozenset[str]
+    remedy: str = "check it for a division by zero or a root of a negative number."
 
     def __call__(self, points: Array, times: Array, key: str) -> Array:
         """Return the values, of shape (times, points). If any is not finite, raise an error that names `key`."""
@@ -31,8 +39,7 @@ class Function:
         if not np.isfinite(values).all():
             when, where = np.argwhere(~np.isfinite(values))[0]
             raise InputError(
-                f"{key} is not finite at t = {times[when]:g}, position {points[where].tolist()}; "
-                "check it for a division by zero or a root of a negative number."
+                f"{key} is not finite at t = {times[when]:g}, position {points[where].tolist()}; {self.remedy}"
             )
         return values
 
@@ -61,6 +68,8 @@ def function_of(variables: str, unit: str) -> BeforeValidator:
             if "t" not in variables:
                 raise InputError("is a function of position; give a number or a formula.")
             return Function(given.require(unit), frozenset("t"))
+        if is_ufl_expression(given):
+            return from_dolfinx(given)
         if callable(given):
             return Function(given, _named_variables(given, variables))
         if isinstance(given, str) and not _is_quantity(given):
@@ -71,6 +80,19 @@ def function_of(variables: str, unit: str) -> BeforeValidator:
         return Function(lambda: constant, frozenset())
 
     return BeforeValidator(read)
+
+
+def is_ufl_expression(given: Any) -> bool:
+    """Return whether an object is a DOLFINx `Function` or another UFL expression, without importing either library."""
+    return "ufl" in sys.modules and isinstance(given, sys.modules["ufl"].core.expr.Expr)
+
+
+def from_dolfinx(function: Any) -> Function:
+    """Return a copy of a DOLFINx `Function`, which is NaN outside its mesh. It is collective on that mesh."""
+    # Descriptions must load without DOLFINx, so the converter is imported only when it is needed.
+    copy = importlib.import_module("..fem.cellwise", __package__).copy_of_function(function)
+    remedy = "the mesh of its DOLFINx Function does not reach there. Give it one that covers the domain, in metres."
+    return Function(copy, frozenset(AXES[: copy.dimension]), remedy)
 
 
 def _named_variables(function: Callable[..., Any], variables: str) -> frozenset[str]:

@@ -25,6 +25,11 @@ def gather_field(model: DiscreteModel, maps: dict[str, Array], snapshots: Snapsh
         parts = comm.gather(array) if comm.size > 1 and not distributed else None
         return np.concatenate(parts, axis) if parts else array
 
+    geometry = space.mesh.geometry
+    cell_points = geometry.dofmaps[0][~space.in_layer]
+    mesh_points, mesh_cells = np.unique(cell_points, return_inverse=True)
+    first_point = 0 if distributed else comm.exscan(len(mesh_points)) or 0
+
     field = Field(
         points=gathered(space.points[physical]),
         cells=gathered(node_numbers[space.cell_nodes[~space.in_layer]]),
@@ -36,5 +41,9 @@ def gather_field(model: DiscreteModel, maps: dict[str, Array], snapshots: Snapsh
         snapshots=gathered(snapshots.arrays[:, physical], axis=1),
         axis=model.problem.mesh.axis,
         rank=comm.rank if distributed else None,
+        mesh_points=gathered(geometry.x[mesh_points, : space.dimension]),
+        mesh_cells=gathered((first_point + mesh_cells.reshape(cell_points.shape)).astype(np.int32)),
+        mesh_point_numbers=gathered(np.asarray(geometry.input_global_indices, dtype=np.int64)[mesh_points]),
+        mesh_order=space.order,
     )
     return field if distributed or comm.rank == 0 else None

@@ -11,8 +11,11 @@ from ..arrays import Array
 from ..errors import InputError
 from ..fem import reference
 from ..models.records import Discretisation
+from ..parallel import MPI, Communicator, on_each_rank
 from ..quantities.trace import Trace
 from .scans import ScanProfile
+
+_COMMUNICATOR, _EXPORT = "_communicator", "_export"  # These attributes of a `Simulation` are no fields of it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +86,9 @@ class Field:
         snapshots: The pressure at `snapshot_times`, of shape (times, nodes).
         axis: The axis of symmetry of an axisymmetric field.
         rank: With `output.parallel`, the rank whose part of the field this is.
+        mesh_points, mesh_cells, mesh_order: The shape of the same cells, as in a `Geometry`. The nodes alone would not
+            give it exactly if `degree` is below that order. Older results lack it.
+        mesh_point_numbers: A number for each of `mesh_points`, which its copies on other ranks share.
     """
 
     points: Array
@@ -95,6 +101,10 @@ class Field:
     snapshots: Array
     axis: str = "x"
     rank: int | None = None
+    mesh_points: Array | None = None
+    mesh_cells: Array | None = None
+    mesh_point_numbers: Array | None = None
+    mesh_order: int = 1
 
     def to_pyvista(self, snapshot: int | None = None) -> Any:
         """Return a `pyvista.UnstructuredGrid` of Lagrange cells, with `values` or with one snapshot."""
@@ -191,7 +201,26 @@ class Simulation:
         return f"Simulation({self.discretisation}, sensors={[*self.traces, *self.curves]}, complete={self.complete})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"field": self.field}
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def to_dolfinx(self, name: str = "pressure", space: Any = None) -> Any:
+        """Return the final pressure, or a map such as "absorbed_power", as a `dolfinx.fem.Function`. Collective.
+
+        Without a `space` it is exactly the solution, on the cells that were stepped, less any absorbing layers. All
+        such functions of a result share one mesh. Their elements are continuous, unless the values jump between media.
+
+        Args:
+            space: A scalar function space to interpolate into, on any mesh within the simulated domain. For an
+                axisymmetric result, that mesh may also be 3D.
+        """
+        from .export import FieldExport  # This loads DOLFINx, which the other uses of a result do not need.
+
+        cache = vars(self)
+        if _EXPORT not in cache:
+            comm = cache.get(_COMMUNICATOR)
+            # Rank 0 may have to repeat the run for its field, and the others must hear if that fails.
+            cache[_EXPORT] = FieldExport(on_each_rank(comm or MPI.COMM_SELF, lambda: self.field), comm)
+        return cache[_EXPORT].function(name, space)
 
     def to_pyvista(self, snapshot: int | None = None) -> Any:
         """Return the field as a `pyvista.UnstructuredGrid`, with its final values or with one snapshot."""
@@ -201,3 +230,8 @@ class Simulation:
                 "To save it with a large run, set output.field = true."
             )
         return self.field.to_pyvista(snapshot)
+
+
+def remember_ranks(result: Simulation, comm: Communicator) -> None:
+    """Note which ranks computed a result, and so hold its field between them. The note is not stored or pickled."""
+    vars(result)[_COMMUNICATOR] = comm

@@ -1,1 +1,1 @@
-"""Readers of mesh files (Gmsh and XDMF) and of labelled images."""
+"""Readers of mesh files (Gmsh and XDMF), of DOLFINx's meshes and of labelled images."""

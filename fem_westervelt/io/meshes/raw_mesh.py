@@ -1,12 +1,12 @@
 """The points, cells and named groups of a mesh file, before they are joined and checked."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ...arrays import Array
 from ...fem import reference
-from ...fem.meshing.collectives import local_slice
+from ...fem.meshing.collectives import all_gathered, local_slice
 from ...parallel import Communicator, any_rank
 
 CELL_DIMENSIONS = {"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
@@ -66,6 +66,14 @@ class RawMesh:
         rows = local_slice(len(self.points), self.comm)
         same = len(self.points) == len(other.points) and np.array_equal(self.points_at(rows), other.points_at(rows))
         return not any_rank(self.comm, not same)
+
+
+def blocks_by_tag(block: CellBlock, tags: Array, comm: Communicator) -> list[CellBlock]:
+    """Divide a block by its cells' integer tags, into groups that are named by their number. Collective."""
+    return [
+        replace(block, nodes=block.nodes[tags == tag], group_names=[str(abs(int(tag)))])
+        for tag in np.unique(all_gathered(comm, np.unique(tags)))
+    ]
 
 
 def blocks_by_group(blocks: list[CellBlock]) -> dict[str, list[int]]:

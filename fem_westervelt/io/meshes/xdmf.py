@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -12,10 +12,10 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...fem import reference
-from ...fem.meshing.collectives import all_gathered, local_indices, local_slice
+from ...fem.meshing.collectives import local_indices, local_slice
 from ...parallel import Communicator, any_rank, on_each_rank
 from ..workers import read_hdf5
-from .raw_mesh import CellBlock, RawMesh
+from .raw_mesh import CellBlock, RawMesh, blocks_by_tag
 
 _CELL_TYPES = {"polyvertex": "point", "polyline": "interval", "edge": "interval"}  # The other names are DOLFINx's.
 # In a mixed topology each cell starts with a code for its type and number of nodes. Where that is 0 here, it follows.
@@ -76,8 +76,7 @@ def distribute(loaded: tuple[Array, list[Grid]], comm: Communicator) -> RawMesh:
         for block, attributes in on_each_rank(comm, functools.partial(_local_cells, grid, len(points), comm)):
             tags = next((values for values in attributes if not any_rank(comm, (values % 1 != 0).any())), None)
             if tags is not None:
-                for tag in np.unique(all_gathered(comm, np.unique(tags))):
-                    blocks.append(replace(block, nodes=block.nodes[tags == tag], group_names=[str(abs(int(tag)))]))
+                blocks += blocks_by_tag(block, tags, comm)
             elif any_rank(comm, len(block.nodes)):
                 blocks.append(block)
     return RawMesh(comm, points, blocks)
