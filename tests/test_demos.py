@@ -1,8 +1,12 @@
 import re
+import runpy
 
 import numpy as np
 import pytest
+from scipy.integrate import quad
 from support import ROOT, python, run
+
+from fem_westervelt.parallel import WORLD
 
 
 @pytest.fixture
@@ -63,3 +67,50 @@ def test_disc(demo):
 
 def test_ball(demo):
     assert demo("ball", ["nonlinearity", "field"], ranks=2)["error"] < 2e-2
+
+
+def test_dolfinx_mesh(demo):
+    assert demo("dolfinx_mesh", ["dolfinx_mesh"])["error"] < 1e-3
+
+
+def test_heating(demo):
+    printed = demo("heating", ["heating"])
+    # The focal pressure is that of the focused beam above at 1.2 times the drive, and a plane wave loses α p² / ρc.
+    power = 6.915 * (1.2 * 2.75e6 * 1.061) ** 2 / (1078.75 * 1585.7)
+    assert printed["greatest absorbed power in W/cm³"] == pytest.approx(power / 1e6, rel=0.04)
+    # A long Gaussian beam of the same -6 dB width, 1.41 wavelengths for this bowl, heats almost alike.
+    radius = 0.705 * 1.524e-3 / np.sqrt(np.log(4))
+    rise = gaussian_heating(power, radius, dimension=2, time=8)
+    assert printed["greatest temperature in °C"] - 37 == pytest.approx(rise, rel=0.1)
+    assert 0 < printed["lesion width in mm"] < printed["lesion length in mm"] / 3
+
+
+def gaussian_heating(power, radius, dimension, time, heating=np.inf):
+    """Return the exact rise of temperature at the centre of the source power × exp(-r² / radius²), in liver."""
+    capacity = 1079 * 3540
+    diffusivity, perfusion = 0.52 / capacity, 1060 * 3617 * 0.01 / capacity
+
+    def response(age):
+        return np.exp(-perfusion * age) * (1 + 4 * diffusivity * age / radius**2) ** (-dimension / 2)
+
+    return power / capacity * quad(response, max(time - heating, 0), time)[0]
+
+
+@pytest.mark.parametrize(("axisymmetric", "cooling"), [(False, 0), (True, 50)])
+def test_the_bioheat_solver_on_a_gaussian_source(axisymmetric, cooling):
+    demo = runpy.run_path(str(ROOT / "demos/heating.py"))
+    fem, mesh = demo["fem"], demo["mesh"]
+    quadrant = mesh.create_unit_square(WORLD, 24, 24)
+    quadrant.geometry.x[:] = 0.03 * quadrant.geometry.x**1.5  # The cells are finest at the source.
+    power, space = fem.Function(fem.functionspace(quadrant, ("DG", 2))), fem.functionspace(quadrant, ("Lagrange", 2))
+    power.interpolate(lambda x: 2e6 * np.exp(-(x[0] ** 2 + x[1] ** 2) / 4e-3**2))
+    temperature, dose, _ = demo["bioheat"](space, power, demo["Tissue"](), 1, 150, cooling, axisymmetric)
+    centre = np.linalg.norm(space.tabulate_dof_coordinates(), axis=1).argmin()
+
+    def exact(time):
+        return 37 + gaussian_heating(2e6, 4e-3, 3 if axisymmetric else 2, time, heating=150)
+
+    assert temperature.x.array[centre] == pytest.approx(exact(200) if axisymmetric else 54.639, abs=0.02)
+    temperatures = np.array([exact(time) for time in np.arange(0.05, 150 + cooling, 0.1)])
+    minutes = 0.1 / 60 * np.sum(np.where(temperatures > 43, 2.0, 4.0) ** (temperatures - 43))
+    assert dose.x.array[centre] == pytest.approx(minutes, rel=0.01)

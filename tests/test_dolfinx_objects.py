@@ -1,6 +1,7 @@
 """DOLFINx's meshes and functions go in and come out. Run as a script, this repeats the checks on several ranks."""
 
 import pickle
+import re
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -329,6 +330,8 @@ def test_bad_functions_and_spaces_are_refused():
     assert result.to_dolfinx(space=quadrature).x.array == pytest.approx(1)
     with pytest.raises(fw.InputError, match="this result has no field"):
         fw.simulate(two_media("explicit", field=False)).to_dolfinx()
+    with pytest.raises(fw.InputError, match="only one rank's part"):
+        replace(held(square, 1, "explicit", output={"parallel": True})).to_dolfinx()
 
 
 def test_a_result_of_the_first_release():
@@ -336,6 +339,11 @@ def test_a_result_of_the_first_release():
     function, field = result.to_dolfinx(), result.field
     order = np.argsort(function.function_space.tabulate_dof_coordinates()[:, 0])
     assert function.x.array[order] == pytest.approx(field.values["pressure"][np.argsort(field.points[:, 0])])
+
+
+def test_the_example_of_the_manual():
+    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/dolfinx.md").read_text(), re.DOTALL)
+    exec(example, {})
 
 
 def test_all_of_it_on_two_ranks(tmp_path):

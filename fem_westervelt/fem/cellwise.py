@@ -24,10 +24,13 @@ from .user_mesh import cell_type_and_order, equispaced_points, owned_cell_count
 # Two meshes of one curved domain differ along its wall. So a point counts as covered if it misses a cell by less than
 # both of these fractions, of that cell and of the whole mesh. They allow for a circle drawn with twelve straight edges.
 _MARGIN_OF_CELL, _MARGIN_OF_MESH = 0.25, 0.02
-_ROUNDING = 1e-5  # This fraction of a cell is all the margin in 1D, where no wall is curved. It allows for float32.
+_ROUNDING = 1e-6  # This fraction of the mesh is all the margin in 1D, where no wall is curved. It allows for float32.
+# Within the margin, a polynomial is extrapolated by up to this fraction of its cell, divided by the square of its
+# degree. That magnifies its error at most 27 times (cosh 4). Farther out, the value there is held.
+_EXTRAPOLATION = 4
 _ON_FACET = 1e-9  # A point is shared by the cells that it misses by less than this fraction.
 _BULGE = 0.1  # A curved cell may reach beyond the box around its nodes by this fraction of the box.
-_VALUES_PER_CHUNK = 2**18  # The points of a chunk times the nodes of a cell, which bounds the temporary arrays.
+_VALUES_PER_CHUNK = 2**16  # The points of a chunk times the nodes of a cell, which bounds the temporary arrays.
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +80,7 @@ class CellwiseFunction:
             point, cell, coordinates = self._locate((points if seen_from is None else seen_from)[chunk])
             if seen_from is not None:
                 coordinates = reference.pull_back(self.cell_type, self.order, self.nodes[cell], points[chunk][point])
-            # Within 1/degree² of its cell a polynomial grows at most fourfold. Farther out, the value there is held.
-            coordinates = reference.clipped(self.cell_type, coordinates, margin=1 / self.degree**2)
+            coordinates = reference.clipped(self.cell_type, coordinates, _EXTRAPOLATION / self.degree**2)
             basis = reference.tabulate(element, coordinates, with_derivatives=False)[0]
             in_cells = np.einsum("pn,pn->p", basis, self.values[cell])
             count = len(values[chunk])
@@ -88,37 +90,53 @@ class CellwiseFunction:
 
     def _locate(self, points: Array) -> tuple[Array, Array, Array]:
         """Return (point, cell, X) for all the cells that hold each point, or else for the nearest within its margin."""
-        tree, boxes, margins = self._search_structure
+        point, cell, coordinates = self._candidates(self._tree, points)
+        holds = reference.distance_outside(self.cell_type, coordinates) <= _ON_FACET
+        inside = point[holds], cell[holds], coordinates[holds]
+        missed = np.setdiff1d(np.arange(len(points)), inside[0])
+        if not len(missed):
+            return inside
+
+        point, cell, coordinates = self._candidates(self._tree_with_margins, points[missed])
+        shape = reference.lagrange(self.cell_type, self.order, equispaced=True)
+        weights = reference.tabulate(shape, reference.clipped(self.cell_type, coordinates), with_derivatives=False)[0]
+        gaps = np.linalg.norm(np.einsum("pn,pni->pi", weights, self.nodes[cell]) - points[missed[point]], axis=1)
+        least_gaps = np.full(len(missed), np.inf)
+        np.minimum.at(least_gaps, point, gaps)
+        margins = self._margins[cell]
+        nearest = (gaps <= margins) & (gaps <= least_gaps[point] + _ON_FACET * margins)
+        outside = missed[point[nearest]], cell[nearest], coordinates[nearest]
+        return np.r_[inside[0], outside[0]], np.r_[inside[1], outside[1]], np.r_[inside[2], outside[2]]
+
+    def _candidates(self, tree: Any, points: Array) -> tuple[Array, Array, Array]:
+        """Return (point, cell, X) for each box of the tree that holds a point, if the cell's map reaches that point."""
         found = dolfinx.geometry.compute_collisions_points(tree, np.pad(points, [(0, 0), (0, 3 - self.dimension)]))
         point, cell = np.repeat(np.arange(len(points)), np.diff(found.offsets)), found.array
-        coordinates, distance = np.zeros((len(point), self.dimension)), np.full(len(point), np.inf)
-        least_distance = np.full(len(points), np.inf)
+        coordinates = reference.pull_back(self.cell_type, self.order, self.nodes[cell], points[point])
+        reached = np.isfinite(coordinates[:, 0])
+        return point[reached], cell[reached], coordinates[reached]
 
-        def measure(pairs: Array) -> None:
-            nodes = self.nodes[cell[pairs]]
-            coordinates[pairs] = reference.pull_back(self.cell_type, self.order, nodes, points[point[pairs]])
-            outside = reference.distance_outside(self.cell_type, coordinates[pairs])
-            distance[pairs] = np.where(outside <= margins[cell[pairs]], outside, np.inf)
-            np.minimum.at(least_distance, point[pairs], distance[pairs])
-
-        # The margins multiply the candidates, so they are searched only for the points that no cell holds.
-        in_box = ((boxes[cell, 0] <= points[point]) & (points[point] <= boxes[cell, 1])).all(axis=1)
-        measure(np.flatnonzero(in_box))
-        measure(np.flatnonzero(~in_box & (least_distance[point] > _ON_FACET)))
-        nearest = np.isfinite(distance) & (distance <= least_distance[point] + _ON_FACET)
-        return point[nearest], cell[nearest], coordinates[nearest]
+    def _boxes(self) -> Array:
+        """Return the lower and the upper corner of a box around each cell, shape (cells, 2, dimension)."""
+        low, high = self.nodes.min(axis=1), self.nodes.max(axis=1)
+        padding = (high - low) * (_BULGE if self.order > 1 else _ON_FACET)
+        return np.stack([low - padding, high + padding], axis=1)
 
     @cached_property
-    def _search_structure(self) -> tuple[Any, Array, Array]:
-        """A tree of the cells' boxes with their margins, the boxes without those, and the margins in units of X."""
-        boxes = np.stack([self.nodes.min(axis=1), self.nodes.max(axis=1)], axis=1)
-        sizes = np.linalg.norm(boxes[:, 1] - boxes[:, 0], axis=1)
-        mesh_size = np.linalg.norm(np.ptp(boxes, axis=(0, 1)))
-        margins = np.minimum(_MARGIN_OF_CELL if self.dimension > 1 else _ROUNDING, _MARGIN_OF_MESH * mesh_size / sizes)
-        outwards = np.array([[-1], [1]])
-        boxes += outwards * (boxes[:, 1:] - boxes[:, :1]) * (_BULGE if self.order > 1 else _ROUNDING)
-        padded = boxes + outwards * (margins * sizes)[:, None, None]
-        return _box_tree(padded), boxes, margins
+    def _margins(self) -> Array:
+        """The distance in metres by which a point may miss each cell."""
+        of_cells = np.linalg.norm(np.ptp(self.nodes, axis=1), axis=1)
+        of_mesh = np.linalg.norm(np.ptp(self.nodes, axis=(0, 1)))
+        return np.minimum(_MARGIN_OF_CELL * of_cells, (_MARGIN_OF_MESH if self.dimension > 1 else _ROUNDING) * of_mesh)
+
+    @cached_property
+    def _tree(self) -> Any:
+        return _box_tree(self._boxes())
+
+    @cached_property
+    def _tree_with_margins(self) -> Any:
+        """The margins multiply the candidates, so this tree is searched only for the points that no cell holds."""
+        return _box_tree(self._boxes() + self._margins[:, None, None] * [[-1], [1]])
 
 
 def _box_tree(boxes: Array) -> Any:

@@ -87,7 +87,7 @@ def distance_outside(cell_type: str, points: Array) -> Array:
     return np.maximum(np.maximum(-points.min(axis=1), far_side - 1), 0)
 
 
-def clipped(cell_type: str, points: Array, margin: float) -> Array:
+def clipped(cell_type: str, points: Array, margin: float = 0.0) -> Array:
     """Return reference points, with those that lie more than `margin` outside the cell moved in to that distance."""
     points = np.clip(points, -margin, 1 + margin)
     if cell_type in TENSOR_CELLS:
@@ -142,13 +142,14 @@ def pull_back(cell_type: str, order: int, nodes: Array, points: Array) -> Array:
     element = lagrange(cell_type, order, equispaced=True)
     nodes = nodes - points[:, None]
     coordinates = np.tile(element.points.mean(axis=0), (len(nodes), 1))
-    active = np.arange(len(nodes))
+    active, converged = np.arange(len(nodes)), np.zeros((len(nodes), 1), dtype=bool)
     with np.errstate(all="ignore"):
         for _ in range(_NEWTON_ITERATIONS):
             mapped = np.einsum("jcn,cni->cij", tabulate(element, coordinates[active]), nodes[active])
             residual, jacobian = mapped[..., 0], mapped[..., 1:]
             step = np.einsum("cij,cj->ci", inverse_and_volume(jacobian)[0], residual)
-            coordinates[active] = np.clip(np.nan_to_num(coordinates[active] - step), -1, 2)
-            active = active[~(np.abs(step) < _NEWTON_TOLERANCE).all(axis=1)]
-    coordinates[active] = np.inf
-    return coordinates
+            before = coordinates[active]
+            coordinates[active] = after = np.clip(np.nan_to_num(before - step), -1, 2)
+            converged[active, 0] = (np.abs(step) < _NEWTON_TOLERANCE).all(axis=1)
+            active = active[(np.abs(after - before) >= _NEWTON_TOLERANCE).any(axis=1)]
+    return np.where(converged, coordinates, np.inf)

@@ -39,6 +39,8 @@ class FieldExport:
     """
 
     def __init__(self, field: "Field | None", comm: Communicator | None) -> None:
+        if comm is None and field is not None and field.rank is not None:
+            raise InputError("this copy of a result has only one rank's part of the field; use what simulate returned.")
         self._holders = MPI.COMM_SELF if comm is None else comm
         self._mesh_comm = WORLD if comm is None else comm
         field = _with_mesh(field) if field is not None else None
@@ -105,11 +107,13 @@ class FieldExport:
         tolerance = _SAME_POINT * np.ptp(self._shapes, axis=(0, 1)).max()
 
         def evaluate(x: Array) -> Array:
-            points, seen_from = x.T.astype(float), None
+            points, seen_from, repeats = x.T.astype(float), None, np.arange(x.shape[1])
             if is_discontinuous:
                 by_cell = points.reshape(cell_count, -1, 3)
                 inside = by_cell + _INWARD_STEP * (by_cell.mean(axis=1, keepdims=True) - by_cell)
                 seen_from = self._in_field_coordinates(inside.reshape(-1, 3))[:, : source.dimension]
+            else:  # DOLFINx lists a point once for each cell that has it.
+                points, repeats = np.unique(points, axis=0, return_inverse=True)
             coordinates = self._in_field_coordinates(points)
             found = source.at(coordinates[:, : source.dimension], seen_from)
             is_outside = np.isnan(found) | (np.abs(coordinates[:, source.dimension :]) > tolerance).any(axis=1)
@@ -118,7 +122,7 @@ class FieldExport:
                     f"space: its point {points[is_outside][0].round(9).tolist()} lies outside the simulated domain. "
                     "Use a mesh within that domain, in metres."
                 )
-            return found
+            return found[repeats.ravel()]
 
         function = dolfinx.fem.Function(space, dtype=space.mesh.geometry.x.dtype)
         on_each_rank(space.mesh.comm, lambda: function.interpolate(evaluate) if cell_count else None)
