@@ -42,18 +42,15 @@ def bioheat(space, power, tissue, step, heating, cooling=0, axisymmetric=False):
     new, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     midway = (temperature + new) / 2
     radius = ufl.SpatialCoordinate(space.mesh)[1] if axisymmetric else 1
-    residual = (
-        (
-            tissue.density * tissue.heat_capacity * (new - temperature) / step * v
-            + tissue.conductivity * ufl.dot(ufl.grad(midway), ufl.grad(v))
-            + tissue.blood_density * tissue.blood_heat_capacity * tissue.perfusion * (midway - BODY_TEMPERATURE) * v
-            - is_on * power * v
-        )
-        * radius
-        * ufl.dx
+    integrand = (
+        tissue.density * tissue.heat_capacity * (new - temperature) / step * v
+        + tissue.conductivity * ufl.dot(ufl.grad(midway), ufl.grad(v))
+        + tissue.blood_density * tissue.blood_heat_capacity * tissue.perfusion * (midway - BODY_TEMPERATURE) * v
+        - is_on * power * v
     )
+    a, L = ufl.system(integrand * radius * ufl.dx)
     options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-10, "ksp_error_if_not_converged": True}
-    problem = LinearProblem(*ufl.system(residual), petsc_options_prefix="bioheat_", petsc_options=options)
+    problem = LinearProblem(a, L, petsc_options_prefix="bioheat_", petsc_options=options)
 
     history = [(0, BODY_TEMPERATURE)]
     for start in step * np.arange(round((heating + cooling) / step)):
