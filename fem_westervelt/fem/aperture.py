@@ -128,12 +128,6 @@ class Aperture:
         space, mesh = self._space, problem.mesh
         if source.centre is None:
             return
-        apodisation = source.apodisation
-        if apodisation and not apodisation.formula and (space.dimension == 3 or mesh.axisymmetric):
-            if apodisation.is_unknown and space.dimension == 3 and not source.diameter:
-                raise InputError(f"{self._key}.apodisation: in 3D only a round face's can be fitted; state it.")
-            if not (apodisation.is_unknown or apodisation.is_radial):
-                raise InputError(f"{self._key}.apodisation: r is a radius here; remove the rows where it is negative.")
         if space.dimension == 1:
             raise InputError(f"{self._key}.centre: in 1D the whole end moves; remove centre and the sizes.")
         for key in ("height", "scan"):

@@ -333,9 +333,8 @@ class Problem(Description):
                 if axis in function.names:
                     raise InputError(f"{key}: uses {axis}, but the mesh is {dimension}D; remove it.")
         for name, source in self.transducer.items():
-            formula = source.apodisation.formula if source.apodisation else None
-            if formula and (unused := sorted(formula.names & set(AXES[dimension:]))):
-                raise InputError(f"transducer.{name}.apodisation: uses {unused[0]}, but the mesh is {dimension}D.")
+            if source.apodisation:
+                source.apodisation.check_fits(dimension, self.mesh.axisymmetric, f"transducer.{name}.apodisation")
         _ = self.receivers  # This refuses a scan that leaves the mesh's dimensions.
         return self
 

@@ -43,6 +43,13 @@ class Apodisation:
         """Whether it is known to depend on the distance from the centre alone."""
         return self.formula.names <= {"r"} if self.formula else self.offsets is not None and self.offsets[0] >= 0
 
+    def check_fits(self, dimension: int, is_axisymmetric: bool, key: str) -> None:
+        """Refuse a coordinate that the mesh does not have."""
+        if self.formula and (missing := sorted(self.formula.names & set(AXES[dimension:]))):
+            raise InputError(f"{key}: uses {missing[0]}, but the mesh is {dimension}D; remove it.")
+        if self.offsets is not None and not self.is_radial and (dimension == 3 or is_axisymmetric):
+            raise InputError(f"{key}: r is a radius here; remove the rows where it is negative.")
+
     def at(self, offsets: Array, points: Array, key: str) -> tuple[Array, Array]:
         """Return the amplitudes, shape (taps, points), and the delays at some points of the face.
 

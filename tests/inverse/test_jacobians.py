@@ -37,6 +37,10 @@ SOURCES = {
         BURST | {"centre": [0, 0.03, 0], "scan": SCAN, "frequency": 0.8},
     ),
 }
+PHASED = {"amplitudes": [1, "0.7 ± 0.1"], "phases": ["0.3 ± 0.1", "-2 ± 0.1"]}
+SOURCES["phased"] = ROUND, SOURCES["rings"][1] | PHASED
+SOURCES["phased bowl"] = ROUND, SOURCES["bowl"][1] | PHASED | {"rings": [[0, 0.7], [0.9, 1.3]]}
+SOURCES["face"] = ROUND, BURST | {"centre": [0, 0], "diameter": 1.1, "apodisation": {"unknown": True}}
 SIZES = ("pressure", "frequency", "diameter", "pitch", "width", "radius_of_curvature")
 
 
@@ -101,6 +105,8 @@ def test_each_column_against_central_differences(source, model, seed, tmp_path, 
         derivatives.jacobian(experiment, values, experiment.predict(values), of_f, others, 1e-10)
     )
     for index, step in enumerate(np.diag(0.01 * spreads)):
+        if source == "face" and index % 5:  # It has dozens of columns of one kind.
+            continue
         low, high = (experiment.predict(values + sign * step).prediction for sign in (-1, 1))
         difference = (high - low) / (2 * step[index])
         # A quantity that has no effect, like the density of a single medium, has a column of rounding errors.

@@ -64,6 +64,8 @@ class Face:
         frequency = source.frequency or driving_frequency(shot)
         if not frequency:
             raise InputError(f"transducer.{transducer}.frequency: an unknown apodisation needs it; add it.")
+        if mesh.dimension == 1 or (mesh.dimension == 3 and not source.diameter):
+            raise InputError(f"{self.path}: can be fitted only in 2D, or for a round face in 3D; state it.")
         if mesh.axisymmetric and (face.axis == mesh.radial or face.centre[mesh.radial]):
             raise InputError(f"{self.path}: can be fitted only for a face that is centred on the axis; state it.")
         self.period, self.radius, self.is_round = (
