@@ -18,6 +18,7 @@ from ..io.results.files import Result
 from ..io.results.folder import adding_files, commit_result
 from ..models.progress import Progress
 from ..parallel import WORLD, on_root
+from ..warning_groups import grouped
 from .console import console
 from .output_folder import CHECKPOINT_FOLDER, claim_output_folder
 from .summary import print_summary
@@ -31,7 +32,7 @@ def run(options: Namespace) -> None:
     with console(WORLD.rank == 0, options.quiet) as progress, contextlib.ExitStack() as stack:
         case = _read_case(options)
         folder, shots = on_root(WORLD, lambda: claim_output_folder(options, case, stack))
-        for warning in case.warnings:
+        for warning in grouped(case.warnings):
             log.warning(warning)
         try:
             for shot in shots:
@@ -76,7 +77,8 @@ def _read_case(options: Namespace) -> Case:
     case = read_case(options.case, overrides)
     output = case.problem.output
     if options.command == "reconstruct":
-        if output.model_fields_set:
+        has_values = any(sensor.scan and sensor.scan.values for sensor in case.problem.hydrophone.values())
+        if output.model_fields_set - ({"frequency"} if has_values else set()):  # It defines a scan's harmonics.
             log.warning("[output] applies to simulate, and has no effect on a reconstruction.")
         return case
     _check_simulate_flags(options, case)

@@ -62,6 +62,14 @@ def _print_simulation(result: Simulation) -> None:
                 f"At {name}: p+ {exposure.peak_positive / 1e6:.4g} MPa, p- {exposure.peak_negative / 1e6:.4g} MPa, "
                 f"{integral_text}mechanical index {exposure.mechanical_index:.3g}."
             )
+    for name, profile in result.scans.items():
+        quantity = "harmonic_1" if "harmonic_1" in profile.values else "peak_positive"
+        strongest = profile.values[quantity].argmax()
+        position = ", ".join(f"{1e3 * x:.2f}" for x in profile.points[strongest])
+        log.info(
+            f"Along {name}, {quantity} is greatest at ({position}) mm: {profile.values[quantity][strongest] / 1e3:.4g} "
+            f"kPa. All {len(profile.points)} points are in {name}.csv."
+        )
     if result.fronts is not None and result.fronts.region is not None:
         low, high = (", ".join(f"{1e3 * x:.4g}" for x in corner) for corner in result.fronts.region)
         log.info(f"Shock capturing acted between ({low}) and ({high}) mm.")

@@ -79,11 +79,13 @@ def _peak_stencils(pressure: Array) -> tuple[Array, Array]:
     """Return the three levels around each point's peak, and the weights that interpolate there; shape (3, points)."""
     if len(pressure) < 3:
         raise InputError("time.steps: a scan needs at least 2; raise it.")
-    rises = pressure[1:] > pressure[:-1]
-    levels, points = np.nonzero(rises[:-1] & ~rises[1:])
-    levels += 1
-    middle = pressure[levels, points]
-    before, after = middle - pressure[levels - 1, points], pressure[levels + 1, points] - middle
+    # A vertex exceeds its highest sample by at most an eighth of the range, so lower samples need not be looked at.
+    top = pressure.max(axis=0)
+    levels, points = np.nonzero(pressure[1:-1] > top - (top - pressure.min(axis=0)) / 8)
+    before, middle, after = (pressure[levels + offset, points] for offset in range(3))
+    before, after = middle - before, after - middle
+    turns = (before > 0) & (after <= 0)
+    levels, points, before, middle, after = (array[turns] for array in (levels + 1, points, before, middle, after))
     shifts = (before + after) / (2 * (before - after))
     heights = middle + shifts * (before + after) / 4
 

@@ -10,15 +10,15 @@ from ..physics.problem import Problem
 from ..physics.transducer import Transducer
 from ..quantities.functions import AXES
 from ..quantities.trace import Trace
-from .emission import signal_interval
-from .sources import normal_axis, side_box
+from .emission import SourceTiming, signal_interval
+from .sources import normal_axis, scan_positions, side_box
 
 # These are heuristics.
 _OVERHANG_TOLERANCE = 0.01  # of a face's width; a smaller overhang may come from rounding a stated size
 _SCAN_EDGE_LEVEL = 0.1  # of a scan's greatest amplitude; its weaker margin need not fit on the mesh
 
 
-def setup_warnings(problem: Problem) -> list[str]:
+def setup_warnings(problem: Problem, fitting: bool = True) -> list[str]:
     """Return the warnings that need no solve, for a problem of one shot."""
     warnings = list(_frequencies_without_a_period(problem))
     for name, source in problem.transducer.items():
@@ -28,7 +28,21 @@ def setup_warnings(problem: Problem) -> list[str]:
     for name, side in problem.boundary.items():
         if side.pressure is not None and isinstance(side.pressure.evaluate, Trace):
             warnings += _drive_outside_run(f"boundary.{name}.pressure", side.pressure.evaluate, problem.time.end)
+    if fitting:  # A simulation judges its scans by their traces.
+        warnings += _scans_beyond_run(problem)
     return warnings
+
+
+def _scans_beyond_run(problem: Problem) -> Iterator[str]:
+    """Warn of measured values that the model cannot match, since it takes them from a wave that is not complete."""
+    for name, sensor in problem.hydrophone.items():
+        if sensor.scan and sensor.scan.values:
+            needed = SourceTiming(problem).averaging_times(scan_positions(problem, name))
+            if late := np.count_nonzero(needed > problem.time.end):
+                yield (
+                    f"hydrophone.{name}.scan: at {late} of its points the wave has not passed or settled by time.end, "
+                    f"so the model's values there are wrong. Raise time.end beyond {needed.max():.3g} s."
+                )
 
 
 def _frequencies_without_a_period(problem: Problem) -> Iterator[str]:

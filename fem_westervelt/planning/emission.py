@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
+from ..physics.averaging import STEADY_PERIODS
 from ..physics.problem import Problem
 from ..physics.transducer import Transducer
 from ..quantities.trace import Trace
@@ -78,6 +79,11 @@ class SourceTiming:
                 travel_time = max(travel_time, to_rim / self._highest_speed)
             times.append(emission.transient_end + travel_time)
         return max(times)
+
+    def averaging_times(self, points: Array) -> Array:
+        """Return for each point the time before which its harmonics and its intensity cannot be taken."""
+        window = STEADY_PERIODS / self.frequency if self.continuous and self.frequency else 0.0
+        return np.array([self.settling_time(point) for point in points]) + window
 
     def reaches_a_sensor(self) -> bool:
         """Return False if every sensor is certainly still at rest when the run ends."""

@@ -7,8 +7,12 @@ import numpy as np
 from scipy import fft
 
 from ..arrays import Array
+from ..physics.averaging import fundamental_frequency
+from ..physics.beam_quantities import harmonic_number
 from ..physics.mesh import Mesh, side_of
+from ..physics.nonlinearity import slope_of
 from ..physics.problem import Problem
+from ..physics.receivers import hydrophone_name, point_name
 from ..physics.sensors import Hydrophone
 from ..physics.transducer import Transducer
 from ..quantities.trace import Trace
@@ -21,6 +25,7 @@ _ENERGY_FRACTION = 0.99  # of a signal lies below its driving frequency
 _MIN_CYCLES = 4  # in the run, for a signal to count as oscillating
 
 _RADIAL_POINTS, _ANGULAR_POINTS = 6, 20  # of the quadrature on a hydrophone: enough for three wavelengths across it
+_RADIAL_NODES, _RADIAL_WEIGHTS = np.polynomial.legendre.leggauss(_RADIAL_POINTS)
 _ON_SIDE_TOLERANCE = 1e-6  # in diameters; a hydrophone's centre this close to a side lies on it
 
 
@@ -117,9 +122,40 @@ def _bandwidth(signal: Array, duration: float) -> float | None:
     return float(cycles / duration) if cycles >= _MIN_CYCLES else None
 
 
+def receiver_columns(problem: Problem) -> dict[str, int | slice]:
+    """Return the place of each hydrophone among the problem's receivers: an index, or a slice for a scan."""
+    columns: dict[str, int | slice] = {}
+    first = 0
+    for name, sensor in problem.hydrophone.items():
+        count = len(sensor.scan.points) if sensor.scan else 1
+        columns[name] = slice(first, first + count) if sensor.scan else first
+        first += count
+    return columns
+
+
+def scan_positions(problem: Problem, name: str) -> Array:
+    """Return the positions of a hydrophone in the mesh, shape (points, dimension). Without a scan there is one."""
+    return np.array([point.position for key, point in problem.receivers.items() if hydrophone_name(key) == name])
+
+
+def highest_scanned_frequency(problem: Problem, measured: bool) -> float:
+    """Return the frequency in Hz of the highest harmonic that scans have `measured`, or that a simulation writes."""
+    scans = [sensor.scan for sensor in problem.hydrophone.values() if sensor.scan]
+    if measured:
+        harmonics = [harmonic_number(quantity) or 0 for scan in scans for quantity in scan.values]
+    else:
+        is_linear = all(slope_of(medium.f) == 0 for medium in problem.media)
+        harmonics = [1 if is_linear else problem.output.harmonics for _ in scans]
+    return (fundamental_frequency(problem) or 0) * max(harmonics, default=0)
+
+
 def sensor_points(problem: Problem, deadlines: dict[str, float]) -> tuple[Array, Array]:
     """Return the points of the sensors named in `deadlines`, shape (points, dimension), and each point's deadline."""
-    by_name = {name: hydrophone_quadrature(problem, sensor)[0] for name, sensor in problem.receivers.items()}
+    by_name: dict[str, Array] = {}
+    for name, sensor in problem.hydrophone.items():
+        names = [point_name(name, index) for index in range(len(sensor.scan.points))] if sensor.scan else [name]
+        discs, _ = _disc_quadrature(problem, [problem.receivers[receiver] for receiver in names])
+        by_name |= dict(zip(names, discs, strict=True))
     by_name |= {name: curve.coordinates for name, curve in problem.curve.items()}
     chosen = [by_name[name] for name in deadlines]
     points = np.concatenate([np.zeros((0, problem.mesh.dimension)), *chosen])
@@ -128,25 +164,33 @@ def sensor_points(problem: Problem, deadlines: dict[str, float]) -> tuple[Array,
 
 def hydrophone_quadrature(problem: Problem, sensor: Hydrophone) -> tuple[Array, Array]:
     """Return the points and weights of the mean over a hydrophone's disc, which faces the first source."""
-    mesh, centre = problem.mesh, np.array(sensor.position)
-    if mesh.axisymmetric and isinstance(sensor.position[mesh.radial], Uncertain):
-        centre[mesh.radial] = abs(centre[mesh.radial])  # A fit may move the hydrophone across the axis.
-    if sensor.diameter is None or mesh.dimension == 1:
-        return centre[None], np.ones(1)
+    points, weights = _disc_quadrature(problem, [sensor])
+    return points[0], weights
+
+
+def _disc_quadrature(problem: Problem, sensors: list[Hydrophone]) -> tuple[Array, Array]:
+    """Return the points of discs of one diameter, shape (sensors, points, dimension), and the weights they share."""
+    mesh, diameter, centres = problem.mesh, sensors[0].diameter, np.array([sensor.position for sensor in sensors])
+    if mesh.axisymmetric and isinstance(sensors[0].position[mesh.radial], Uncertain):
+        centres[:, mesh.radial] = abs(centres[:, mesh.radial])  # A fit may move the hydrophone across the axis.
+    if diameter is None or mesh.dimension == 1:
+        return centres[:, None], np.ones(1)
 
     # The rule is Gauss–Legendre in the squared radius, and the midpoint rule in the angle. The disc is complex.
-    nodes, weights = np.polynomial.legendre.leggauss(_RADIAL_POINTS)
-    directions = np.exp(2j * np.pi * (np.arange(_ANGULAR_POINTS) + 0.5) / _ANGULAR_POINTS)
-    disc = np.outer(sensor.diameter / 2 * np.sqrt((nodes + 1) / 2), directions).ravel()
+    # In 2D its two halves see the same field, and on an axis of revolution all its angles do.
     beam_axis = next((face.axis for face in radiating_faces(problem)), 1 - mesh.radial)
+    is_centred = mesh.axisymmetric and beam_axis != mesh.radial and not centres[:, mesh.radial].any()
+    angles = 1 if is_centred else _ANGULAR_POINTS // 2 if mesh.dimension == 2 else _ANGULAR_POINTS
+    directions = np.exp(2j * np.pi * (np.arange(angles) + 0.5) / _ANGULAR_POINTS)
+    disc = np.outer(diameter / 2 * np.sqrt((_RADIAL_NODES + 1) / 2), directions).ravel()
     across = [axis for axis in range(mesh.dimension) if axis != beam_axis]
-    points = np.tile(centre, (len(disc), 1))
-    points[:, across] += np.c_[disc.real, disc.imag][:, : len(across)]
+    points = np.repeat(centres[:, None], len(disc), axis=1)
+    points[..., across] += np.column_stack([disc.real, disc.imag])[:, : len(across)]
     if mesh.axisymmetric:
-        points[:, mesh.radial] = np.hypot(points[:, mesh.radial], disc.imag)
+        points[..., mesh.radial] = np.hypot(points[..., mesh.radial], disc.imag)
 
     # A side through the centre is a plane of symmetry, so the points beyond it are mirrored into the domain.
     for corner, inward in zip(mesh.corners, (1, -1), strict=True):
-        on_side = np.abs(centre - corner) < _ON_SIDE_TOLERANCE * sensor.diameter
+        on_side = np.abs(centres[:, None] - corner) < _ON_SIDE_TOLERANCE * diameter
         points = np.where(on_side, corner + inward * np.abs(points - corner), points)
-    return points, np.repeat(weights / 2 / _ANGULAR_POINTS, _ANGULAR_POINTS)
+    return points, np.repeat(_RADIAL_WEIGHTS / 2 / angles, angles)

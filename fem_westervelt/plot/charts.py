@@ -1,5 +1,7 @@
 """Line plots of results, as Matplotlib figures. They open no window and change no global state."""
 
+import itertools
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,13 +10,16 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..arrays import Array, arc_length, min_max_indices
+from ..inverse.observations.fits import ScanFit
 from ..inverse.result import Reconstruction
 from ..physics.nonlinearity import Nonlinearity
 from ..recorders import field_units
 from ..recorders.results import Field, Simulation
-from .scales import si_scale
+from . import scans
+from .scales import label_axis, si_scale
 
-_MAX_TRACES, _MAX_FITS = 12, 4  # Only the first so many sensors are drawn.
+_MAX_TRACES = 12  # Only the first so many hydrophones of a simulation are drawn.
+_MAX_FITS = 4  # So many fits have room beside each other.
 _MAX_COLUMNS = 10_000  # Long lines are decimated to this many columns, which is more than any picture is wide.
 
 
@@ -24,13 +29,6 @@ def _figure(rows: int = 1, columns: int = 1, **options: Any) -> tuple[Figure, An
     for axes in grid.flat:
         axes.grid(alpha=0.25)
     return figure, grid
-
-
-def _label_axis(set_label: Any, quantity: str, unit: str, *arrays: Array) -> float:
-    """Label an axis with an SI prefix that suits the arrays, and return the factor by which to multiply them."""
-    factor, label = si_scale(max(float(np.abs(array).max()) for array in arrays), quantity, unit)
-    set_label(label)
-    return factor
 
 
 def _spectra(signals: Array, size: int, step: float) -> tuple[Array, Array]:
@@ -43,7 +41,7 @@ def _spectra(signals: Array, size: int, step: float) -> tuple[Array, Array]:
 
 def nonlinearity(result: Reconstruction, truth: Nonlinearity | None) -> Figure:
     figure, ((axes,),) = _figure()
-    pressure = result.pressure * _label_axis(axes.set_xlabel, "pressure", "Pa", result.pressure)
+    pressure = result.pressure * label_axis(axes.set_xlabel, "pressure", "Pa", result.pressure)
     if result.lower is not None:
         axes.fill_between(pressure, result.lower, result.upper, color="C0", alpha=0.25, lw=0, label="95 % band")
     axes.plot(pressure, result.f, color="C0", lw=2.2, label="recovered", zorder=3)
@@ -65,26 +63,42 @@ def nonlinearity(result: Reconstruction, truth: Nonlinearity | None) -> Figure:
 
 
 def fits(result: Reconstruction) -> Figure:
-    """Draw each sensor's data and model above their residual."""
-    shown = list(result.fits.items())[:_MAX_FITS]
-    figure, grid = _figure(2, len(shown), sharex="col", height_ratios=[2, 1])
-    for (name, fit), (upper, lower) in zip(shown, grid.T, strict=True):
+    """Draw each sensor's data and model with their residual. Many traces are drawn small, so that all are shown."""
+    single = {name: fit for name, fit in result.fits.items() if not isinstance(fit, ScanFit)}
+    if len(single) == len(result.fits) <= _MAX_FITS:
+        figure, grid = _figure(2, len(single), sharex="col", height_ratios=[2, 1])
+        _draw_fits(result, list(single), grid)
+        return figure
+
+    def draw_row(names: list[str], figure: Any) -> None:
+        _draw_fits(result, names, figure.subplots(2, len(names), squeeze=False, sharex="col", height_ratios=[2, 1]))
+
+    sections = scans.fit_sections(result)
+    if len(in_time := {name: fit for name, fit in single.items() if fit.in_time}) > _MAX_FITS:
+        sections.append(scans.traces_section(in_time))
+        single = {name: fit for name, fit in single.items() if not fit.in_time}
+    sections += [(scans.SECTION_HEIGHT, partial(draw_row, list(names))) for names in itertools.batched(single, 2)]
+    return scans.stacked(sections)
+
+
+def _draw_fits(result: Reconstruction, names: list[str], grid: Any) -> None:
+    for name, (upper, lower) in zip(names, grid.T, strict=True):
+        fit = result.fits[name]
         quantity, unit = ("time", "s") if fit.in_time else ("length along the curve", "m")
-        x = fit.abscissa * _label_axis(lower.set_xlabel, quantity, unit, fit.abscissa)
+        x = fit.abscissa * label_axis(lower.set_xlabel, quantity, unit, fit.abscissa)
         marker_size = 5 if len(x) < 200 else 1.5
-        factor = _label_axis(upper.set_ylabel, "pressure", "Pa", fit.data)
+        factor = label_axis(upper.set_ylabel, "pressure", "Pa", fit.data)
         upper.plot(x, factor * fit.data, ".", color="k", ms=marker_size, label="data")
         upper.plot(x, factor * fit.model, color="C0", lw=1, label="model")
-        upper.set_title(name if len(shown) == len(result.fits) else f"{name} (one of {len(result.fits)})")
+        upper.set_title(name)
         upper.legend(loc="upper right" if abs(fit.data[-1]) < abs(fit.data).max() / 2 else "upper left")
         residual = fit.data - fit.model
-        factor = _label_axis(lower.set_ylabel, "residual", "Pa", residual)
+        factor = label_axis(lower.set_ylabel, "residual", "Pa", residual)
         lower.plot(x, factor * residual, ".", color="C3", ms=marker_size)
         if name in result.noise:
             noise = factor * result.noise[name] / np.sqrt(fit.averaged)
             lower.axhspan(-noise, noise, color="0.5", alpha=0.25, lw=0, label="± noise")
             lower.legend(loc="upper right")
-    return figure
 
 
 def waveforms(result: Reconstruction) -> Figure:
@@ -92,13 +106,13 @@ def waveforms(result: Reconstruction) -> Figure:
     figure, grid = _figure(len(result.fields), 2, width_ratios=[2, 1])
     for (name, waveform), (left, right) in zip(result.fields.items(), grid, strict=True):
         time, value, half_width = waveform.coordinates["time"], waveform.value, 1.96 * waveform.shape_std
-        x = time * _label_axis(left.set_xlabel, "time", "s", time)
+        x = time * label_axis(left.set_xlabel, "time", "s", time)
         left.fill_between(x, value - half_width, value + half_width, color="C0", alpha=0.3, lw=0)
         left.plot(x, value, color="C0", lw=1, label="fitted, with the 95 % band of its shape")
         left.plot(x, 10 * half_width, color="C3", lw=0.8, label="ten times the band's half width")
         left.set(title=name, ylabel="face velocity over its peak")
         frequency, (spectrum,) = _spectra(value[None], 8 * len(value), time[1] - time[0])
-        right.plot(frequency * _label_axis(right.set_xlabel, "frequency", "Hz", frequency), spectrum, lw=1)
+        right.plot(frequency * label_axis(right.set_xlabel, "frequency", "Hz", frequency), spectrum, lw=1)
         right.set(ylabel="spectrum (dB)", ylim=(-80, 3))
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     return figure
@@ -119,12 +133,12 @@ def traces(result: Simulation) -> Figure:
     """Draw the hydrophones' traces above their spectra."""
     figure, ((upper,), (lower,)) = _figure(2)
     shown = dict(list(result.traces.items())[:_MAX_TRACES])
-    time = result.time * _label_axis(upper.set_xlabel, "time", "s", result.time)
-    factor = _label_axis(upper.set_ylabel, "pressure", "Pa", *shown.values())
+    time = result.time * label_axis(upper.set_xlabel, "time", "s", result.time)
+    factor = label_axis(upper.set_ylabel, "pressure", "Pa", *shown.values())
     # A trace may stop abruptly, so its last tenth is tapered for the spectrum.
     taper = np.sin(np.pi / 2 * np.minimum(np.linspace(10, 0, len(time)), 1)) ** 2
     frequency, spectra = _spectra(np.array(list(shown.values())) * taper, 2 * len(time), result.discretisation.step)
-    frequency = frequency * _label_axis(lower.set_xlabel, "frequency", "Hz", frequency)
+    frequency = frequency * label_axis(lower.set_xlabel, "frequency", "Hz", frequency)
     for (name, trace), spectrum in zip(shown.items(), spectra, strict=True):
         drawn = min_max_indices(trace, _MAX_COLUMNS)
         upper.plot(time[drawn], factor * trace[drawn], lw=0.9, label=name.lstrip("_"))
@@ -139,8 +153,8 @@ def curves(result: Simulation) -> Figure:
     figure, ((axes,),) = _figure()
     lengths = [arc_length(curve.points) for curve in result.curves.values()]
     pressures = [curve.pressure for curve in result.curves.values()]
-    per_metre = _label_axis(axes.set_xlabel, "length along the curve", "m", *lengths)
-    factor = _label_axis(axes.set_ylabel, "final pressure", "Pa", *pressures)
+    per_metre = label_axis(axes.set_xlabel, "length along the curve", "m", *lengths)
+    factor = label_axis(axes.set_ylabel, "final pressure", "Pa", *pressures)
     for name, length, pressure in zip(result.curves, lengths, pressures, strict=True):
         axes.plot(per_metre * length, factor * pressure, label=name.lstrip("_"))
     axes.legend()
@@ -153,13 +167,13 @@ def line_field(result: Simulation, field: Field, snapshot: int | None = None) ->
     if snapshot is None:
         time = result.time[-1]
         shown = {name: values for name, values in field.values.items() if name not in field_units()}
-        factor = _label_axis(axes.set_ylabel, "pressure", "Pa", *shown.values())
+        factor = label_axis(axes.set_ylabel, "pressure", "Pa", *shown.values())
     else:
         time = field.snapshot_times[snapshot]
         shown = {"pressure": field.snapshots[snapshot]}
-        factor = _label_axis(axes.set_ylabel, "pressure", "Pa", field.snapshots)
+        factor = label_axis(axes.set_ylabel, "pressure", "Pa", field.snapshots)
     order = np.argsort(field.points[:, 0])
-    per_metre = _label_axis(axes.set_xlabel, "x", "m", field.points)
+    per_metre = label_axis(axes.set_xlabel, "x", "m", field.points)
     for name, values in shown.items():
         axes.plot(per_metre * field.points[order, 0], factor * values[order], lw=0.9, label=name.replace("_", " "))
     for name, position in result.positions.items():

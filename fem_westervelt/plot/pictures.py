@@ -26,7 +26,7 @@ from ..parallel import WORLD, Communicator, on_root
 from ..physics.nonlinearity import Nonlinearity, as_nonlinearity
 from ..recorders import field_units
 from ..recorders.results import Field, Simulation, available_field
-from . import charts
+from . import charts, scans
 from .fonts import fallback_fonts
 from .scales import si_scale
 
@@ -71,7 +71,7 @@ def draw(result: Result, folder: Path, truth: Nonlinearity | None, animate: bool
         with fallback_fonts(result.fits):
             _draw_reconstruction(result, folder, truth)
     else:
-        with fallback_fonts([*result.traces, *result.curves]):
+        with fallback_fonts([*result.traces, *result.curves, *result.scans]):
             _draw_simulation(result, folder, animate)
 
 
@@ -88,6 +88,8 @@ def _draw_simulation(result: Simulation, folder: Path, animate: bool) -> None:
         _write_png(charts.traces(result), folder / "traces.png")
     if result.curves:
         _write_png(charts.curves(result), folder / "curves.png")
+    if result.scans and result.complete:
+        _write_png(scans.profiles(result), folder / "scans.png")
     if (field := available_field(result)) is None:
         return
     if field.points.shape[1] > 1:
@@ -154,6 +156,7 @@ def _scene_job(result: Simulation, field: Field, scratch: str, animate: bool) ->
         return path
 
     hydrophones = {name: [position.tolist()] for name, position in result.positions.items()}
+    hydrophones |= {name: profile.positions.tolist() for name, profile in result.scans.items()}
     first_hydrophone = next((position.tolist() for position in result.positions.values()), None)
     frame_times = list(field.snapshot_times) if animate else []
     return {

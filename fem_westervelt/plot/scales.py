@@ -1,6 +1,11 @@
 """SI prefixes that suit the numbers on an axis."""
 
 import math
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
 
 _PREFIXES = {-3: "n", -2: "µ", -1: "m", 0: "", 1: "k", 2: "M", 3: "G"}
 
@@ -10,3 +15,10 @@ def si_scale(maximum: float, quantity: str, unit: str) -> tuple[float, str]:
     power = math.floor(math.log10(2 * maximum) / 3) if 0 < maximum < math.inf else 0
     power = min(max(power, -3), 3)
     return 1000.0**-power, f"{quantity} ({_PREFIXES[power]}{unit})"
+
+
+def label_axis(set_label: Any, quantity: str, unit: str, *arrays: Array) -> float:
+    """Label an axis with an SI prefix that suits the arrays, and return the factor by which to multiply them."""
+    factor, label = si_scale(max(float(np.abs(array).max()) for array in arrays), quantity, unit)
+    set_label(label)
+    return factor

@@ -3,8 +3,6 @@
 The figures of a pulse assume that all of it has passed, and those of a continuous wave that it has become steady.
 """
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from ..arrays import Array
@@ -13,8 +11,10 @@ from ..models.interpolation import time_interpolation
 from ..parallel import global_max
 from ..physics.averaging import STEADY_PERIODS, fundamental_frequency, is_steady
 from ..physics.problem import Problem
+from ..physics.receivers import point_name
 from ..planning.emission import SourceTiming
-from ..planning.sources import radiating_faces
+from ..planning.sources import radiating_faces, scan_positions
+from ..warning_groups import listed
 from .averaging import physical_nodes
 from .focus import nodal_maximum
 from .monitors import format_point
@@ -29,7 +29,6 @@ _MAX_REMAINING_PRESSURE = 0.25
 # A pulse may still be leaving through this fraction of the distance from the first source to the far side.
 _EXIT_ZONE = 0.1
 _SAMPLES_PER_PERIOD = 64
-_MAX_LISTED_NAMES = 4
 
 
 def has_arrived(problem: Problem, sources: SourceTiming, name: str, trace: Array) -> bool:
@@ -42,20 +41,28 @@ def sensor_warnings(
 ) -> list[str]:
     """Return warnings about the sensors that the wave has not reached, or at which it has not settled.
 
-    Each trace is sampled evenly over the whole run. A wave that the mesh has not `resolved` rings however long the run
-    is, so it is judged by the times of flight alone.
+    The `traces` are those of `band_limited_traces`, over the whole run. A wave that the mesh has not `resolved` rings
+    however long the run is, so it is judged by the times of flight alone.
     """
     end = problem.time.end
-    unreached, unsettled = {}, {}  # The time that each such sensor would need, by its key in the case file.
-    for name, trace in traces.items():
-        point = np.array(problem.receivers[name].position)
-        arrival, settling_time = sources.first_arrival(point), sources.settling_time(point)
-        if arrival >= end or (sources.frequency and not trace.any()):
-            unreached[f"hydrophone.{name}"] = arrival
-        elif sources.frequency and (
-            settling_time > end or (resolved and not _has_settled(problem, sources, trace, np.abs(trace).max()))
-        ):
-            unsettled[f"hydrophone.{name}"] = settling_time
+    # These hold the time that each such sensor would need, by its key in the case file.
+    unreached: dict[str, float] = {}
+    unsettled: dict[str, float] = {}
+    for name, record in traces.items():
+        points, record = scan_positions(problem, name), record.reshape(len(record), -1)
+        is_scan = problem.hydrophone[name].scan is not None
+        keys = [f"hydrophone.{point_name(name, index) if is_scan else name}" for index in range(len(points))]
+        arrivals = np.array([sources.first_arrival(point) for point in points])
+        is_unreached = arrivals >= end
+        if sources.frequency:
+            # Single points of a scan may well be silent, as on a pressure-release side.
+            is_unreached |= not record.any()
+            needed = sources.averaging_times(points) if is_scan else np.array([sources.settling_time(points[0])])
+            is_unsettled = needed > end
+            if resolved and not is_unreached.all():
+                is_unsettled |= ~_has_settled(problem, sources, record, np.abs(record).max())
+            unsettled |= {keys[index]: needed[index] for index in np.flatnonzero(is_unsettled & ~is_unreached)}
+        unreached |= {keys[index]: arrivals[index] for index in np.flatnonzero(is_unreached)}
     for name, curve in problem.curve.items():
         if not any(sources.first_arrival(point) < end for point in curve.coordinates):
             unreached[f"curve.{name}"] = min(map(sources.first_arrival, curve.coordinates))
@@ -64,13 +71,19 @@ def sensor_warnings(
     if unreached:
         arrival = max(unreached.values())
         when = f", and cannot arrive before {arrival:.3g} s" if arrival >= end else ""
-        warnings.append(f"{_listed(unreached)}: the wave has not reached this far by time.end{when}. Raise time.end.")
+        warnings.append(f"{listed(unreached)}: the wave has not reached this far by time.end{when}. Raise time.end.")
     if unsettled:
         state = "is not steady" if sources.continuous else "or an echo is still passing"
-        warnings.append(
-            f"{_listed(unsettled)}: the wave {state} at time.end, so the peak pressures and other figures of exposure "
-            f"may be too low. {_remedy(end, max(unsettled.values()))}."
+        has_scan = any("@" in key for key in unsettled)
+        effect = (
+            "values there may be wrong" if has_scan else "peak pressures and other figures of exposure may be too low"
         )
+        warnings.append(
+            f"{listed(unsettled)}: the wave {state} at time.end, so the {effect}. "
+            f"{_remedy(end, max(unsettled.values()))}."
+        )
+    if any(sensor.scan for sensor in problem.hydrophone.values()):
+        warnings += _warn_if_averaged_wrongly(problem, sources, "the values of a scan")
     return warnings
 
 
@@ -84,29 +97,34 @@ def map_warnings(
     if not sources.frequency:
         return []
     affected = "the maps, the focus and its exposure" if model.space.dimension > 1 else "the maps"
-    if fundamental_frequency(model.problem) and is_steady(model.problem) != sources.continuous:
-        if sources.continuous:
-            return [
-                f"transducer: the first sends a pulse and another source does not stop, so {affected} are averaged "
-                "wrongly. Give each transducer cycles, or list a continuous one first."
-            ]
-        return [
-            f"output.frequency: without a transducer, {affected} are taken from the last {STEADY_PERIODS} periods, "
-            "but the source is a pulse. Remove the key, or drive a transducer with the pulse."
-        ]
+    if wrongly_averaged := _warn_if_averaged_wrongly(model.problem, sources, affected):
+        return wrongly_averaged
     if sources.continuous:
         return _warn_if_unsteady(model.problem, sources, points, traces, affected)
     return _warn_if_pulse_remains(model, sources, maps, affected)
 
 
+def _warn_if_averaged_wrongly(problem: Problem, sources: SourceTiming, affected: str) -> list[str]:
+    if not (sources.frequency and fundamental_frequency(problem)) or is_steady(problem) == sources.continuous:
+        return []
+    if sources.continuous:
+        return [
+            f"transducer: the first sends a pulse and another source does not stop, so {affected} are averaged "
+            "wrongly. Give each transducer cycles, or list a continuous one first."
+        ]
+    return [
+        f"output.frequency: without a transducer, {affected} are taken from the last {STEADY_PERIODS} periods, "
+        "but the source is a pulse. Remove the key, or drive a transducer with the pulse."
+    ]
+
+
 def _warn_if_unsteady(
     problem: Problem, sources: SourceTiming, points: Array, traces: Array, affected: str
 ) -> list[str]:
-    assert sources.frequency
-    needed_times = np.array([sources.settling_time(point) for point in points]) + STEADY_PERIODS / sources.frequency
+    needed_times = sources.averaging_times(points)
     end, peak = problem.time.end, np.abs(traces).max(initial=0)
     for point, trace, needed in zip(points, traces, needed_times, strict=True):
-        if needed > end or not _has_settled(problem, sources, trace, peak):
+        if needed > end or not _has_settled(problem, sources, trace[:, None], peak)[0]:
             return [
                 f"The wave is not steady near {format_point(point)} at time.end, so {affected} may be wrong. "
                 f"{_remedy(end, needed_times.max())}, or set output.maps = false."
@@ -145,34 +163,32 @@ def _warn_if_pulse_remains(
     ]
 
 
-def _has_settled(problem: Problem, sources: SourceTiming, trace: Array, peak: float) -> bool:
-    """Return whether a pulse has passed, or a continuous wave keeps its amplitude to a small fraction of `peak`."""
+def _has_settled(problem: Problem, sources: SourceTiming, record: Array, peak: float) -> Array:
+    """Return whether a pulse has passed, or a continuous wave keeps its amplitude to a small fraction of `peak`.
+
+    The `record` has the shape (times, points). All points are judged against the strongest, so that a null can settle.
+    """
     assert sources.frequency
     end = problem.time.end
 
     def sampled(first: float, last: float, period: float) -> Array:
-        """Return the trace between two times, which are counted in periods from its end."""
+        """Return the record between two times, which are counted in periods from its end."""
         periods = np.arange(first, last, 1 / _SAMPLES_PER_PERIOD) + 1 / _SAMPLES_PER_PERIOD
-        return time_interpolation(end, len(trace) - 1, end + periods * period) @ trace
+        return time_interpolation(end, len(record) - 1, end + periods * period) @ record
 
     if not sources.continuous:
-        return bool(np.ptp(sampled(-0.5, 0, 1 / sources.frequency)) <= _MAX_TAIL * np.ptp(trace))
+        return np.ptp(sampled(-0.5, 0, 1 / sources.frequency), axis=0) <= _MAX_TAIL * np.ptp(record)
     frequencies = {source.frequency for source in problem.transducer.values()}
     if len(frequencies) > 1:  # Their beats never settle, so only the times of flight can tell.
-        return True
+        return np.ones(record.shape[1], dtype=bool)
     # For a formula, `sources.frequency` is the top of its band, so the frequency is measured from the trace.
+    trace = record[:, np.ptp(record, axis=0).argmax()]
     frequency = next(iter(frequencies), None) or working_frequency(trace, end / (len(trace) - 1)) or sources.frequency
     phases = 2 * np.pi * np.arange(2 * _SAMPLES_PER_PERIOD) / _SAMPLES_PER_PERIOD
     weights = 2 * np.sin(phases / 4) ** 2 * np.exp(1j * phases) / _SAMPLES_PER_PERIOD  # A Hann window of two periods.
     earlier, later = (abs(weights @ sampled(last - 2, last, 1 / frequency)) for last in (-1, 0))
-    return bool(abs(later - earlier) <= _MAX_DRIFT * peak)
+    return abs(later - earlier) <= _MAX_DRIFT * peak
 
 
 def _remedy(end: float, needed: float) -> str:
     return f"Raise time.end beyond {needed:.3g} s" if needed > end else "Raise time.end"
-
-
-def _listed(keys: Iterable[str]) -> str:
-    names = list(keys)
-    shown = ", ".join(names[:_MAX_LISTED_NAMES])
-    return f"{shown} and {len(names) - _MAX_LISTED_NAMES} more" if len(names) > _MAX_LISTED_NAMES else shown

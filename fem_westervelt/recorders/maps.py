@@ -24,7 +24,6 @@ class Maps:
     """
 
     name = "maps"
-    fundamental = staticmethod(fundamental_frequency)
 
     def __init__(self, model: DiscreteModel) -> None:
         self._model = model
@@ -54,7 +53,9 @@ class Maps:
     def wanted(problem: Problem) -> bool:
         output = problem.output
         if output.maps is None:
-            return bool(output.frequency or (problem.transducer and output.field is not False))
+            if output.field is False:  # A stated frequency then asks for maps only if no scan has a use for it.
+                return bool(output.frequency) and not any(sensor.scan for sensor in problem.hydrophone.values())
+            return bool(output.frequency or problem.transducer)
         return output.maps
 
     def record(self, level: int) -> None:

@@ -4,13 +4,14 @@ import numpy as np
 
 from ..arrays import Array
 from ..models.finite_element.discrete import DiscreteModel
-from ..models.interpolation import LowPass, time_interpolation
+from ..models.interpolation import LowPass
 from ..models.stepping.probes import Probe, Probes
 from ..parallel import global_sum
 from ..physics.problem import Problem
-from ..quantities.trace import Trace
+from ..planning.sources import receiver_columns
 from .monitors import Diagnosis, Monitors
 from .results import Profile
+from .scans import require_measurable
 
 
 class Traces:
@@ -20,6 +21,7 @@ class Traces:
     """
 
     def __init__(self, model: DiscreteModel) -> None:
+        require_measurable(model.problem, model.steps)
         self._model = model
         self._monitors = monitors = Monitors(model)
         self._hydrophone_samples = np.zeros((model.steps + 1, model.hydrophones.shape[0]))
@@ -42,7 +44,7 @@ class Traces:
             samples[:] = state[name]
 
     def at_hydrophones(self, level: int) -> dict[str, Array]:
-        """Return each hydrophone's trace up to a time level."""
+        """Return each hydrophone's record up to a time level; see `band_limited_traces`."""
         samples = global_sum(self._model.comm, self._hydrophone_samples[: level + 1].T.copy())
         return band_limited_traces(self._model.problem, samples, self._model.step)
 
@@ -56,14 +58,16 @@ class Traces:
 
 
 def band_limited_traces(problem: Problem, samples: Array, step: float) -> dict[str, Array]:
-    """Return the rows of `samples` by their hydrophone's name, each low-pass filtered to its bandwidth."""
-    traces = {}
-    for (name, hydrophone), trace in zip(problem.receivers.items(), samples, strict=True):
-        steps = len(trace) - 1
-        if hydrophone.bandwidth and steps:
-            trace = LowPass(step * steps, steps, hydrophone.bandwidth)(trace)
-        traces[name] = trace
-    return traces
+    """Return each hydrophone's record, low-pass filtered to its bandwidth, given a row of samples for each receiver.
+
+    The record of a scan has the shape (times, points).
+    """
+    records, steps = {}, samples.shape[1] - 1
+    for name, columns in receiver_columns(problem).items():
+        records[name] = samples[columns].T
+        if (bandwidth := problem.hydrophone[name].bandwidth) and steps:
+            records[name] = LowPass(step * steps, steps, bandwidth)(records[name])
+    return records
 
 
 def final_curves(model: DiscreteModel) -> dict[str, Profile]:
@@ -72,22 +76,3 @@ def final_curves(model: DiscreteModel) -> dict[str, Profile]:
     return {
         name: Profile(model.problem.curve[name].coordinates, pressure[rows]) for name, rows in model.curve_rows.items()
     }
-
-
-def noisy_samples(
-    problem: Problem, steps: int, traces: dict[str, Array], curves: dict[str, Profile]
-) -> dict[str, Trace | Profile]:
-    """Return synthetic data with Gaussian noise for each sensor that states its noise, if there is a seed."""
-    if problem.output.noise_seed is None:
-        return {}
-    random = np.random.default_rng(problem.output.noise_seed)
-    noisy: dict[str, Trace | Profile] = {}
-    for name, hydrophone in problem.receivers.items():
-        if hydrophone.noise:
-            time = np.linspace(0, problem.time.end, (hydrophone.samples or steps) + 1)[1:]
-            exact = time_interpolation(time[-1], steps, time) @ traces[name]
-            noisy[name] = Trace(time, random.normal(exact, hydrophone.noise))
-    for name, curve in problem.curve.items():
-        if curve.noise:
-            noisy[name] = Profile(curves[name].points, random.normal(curves[name].pressure, curve.noise))
-    return noisy

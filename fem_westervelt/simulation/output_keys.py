@@ -9,11 +9,10 @@ _FIELD_KEYS = ("maps", "field", "parallel", "frequency", "harmonics", "snapshots
 
 
 def check_finite_element_output(problem: Problem) -> None:
-    output, stated = problem.output, problem.output.model_fields_set
+    output, stated = problem.output, _stated_field_keys(problem)
     if output.maps is False and {"frequency", "harmonics"} & stated:
         raise InputError("output.maps: is false, so frequency and harmonics have no effect; remove them.")
-    if "harmonics" in stated and not fundamental_frequency(problem):
-        raise InputError("output.harmonics: needs the fundamental; add output.frequency.")
+    _require_fundamental(problem)
     if output.field is False:
         if output.parallel:
             raise InputError("output.parallel: says how the field is written, and output.field is false; remove one.")
@@ -24,8 +23,20 @@ def check_finite_element_output(problem: Problem) -> None:
 
 
 def check_one_way_output(problem: Problem) -> None:
+    _require_fundamental(problem)
     for key in _FIELD_KEYS:
-        if key in problem.output.model_fields_set and getattr(problem.output, key):
+        if key in _stated_field_keys(problem) and getattr(problem.output, key):
             raise InputError(
                 f"output.{key}: the one-way model gives traces and no field. Remove it, or remove solver.forward_model."
             )
+
+
+def _stated_field_keys(problem: Problem) -> set[str]:
+    """Return the stated keys of [output], without those that a scan has a use for."""
+    has_scan = any(sensor.scan for sensor in problem.hydrophone.values())
+    return problem.output.model_fields_set - ({"frequency", "harmonics"} if has_scan else set())
+
+
+def _require_fundamental(problem: Problem) -> None:
+    if "harmonics" in problem.output.model_fields_set and not fundamental_frequency(problem):
+        raise InputError("output.harmonics: needs the fundamental; add output.frequency.")

@@ -3,20 +3,19 @@
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from ..arrays import Array
 from ..errors import ComputationError, InputError
 from ..planning.emission import SourceTiming
 from ..recorders import Maps, Snapshots
 from ..recorders.completeness import map_warnings, sensor_warnings
-from ..recorders.exposure import focal_exposure, hydrophone_exposure
+from ..recorders.exposure import focal_exposure
 from ..recorders.field import gather_field
 from ..recorders.focus import find_focus
 from ..recorders.monitors import Diagnosis
 from ..recorders.recorder import find_recorder
 from ..recorders.results import Focus, Simulation
-from ..recorders.traces import final_curves, noisy_samples
+from ..recorders.sensors import hydrophone_fields, with_sensor_figures
+from ..recorders.traces import final_curves
 from .error_estimate import estimate_error
 from .focal_frequency import focal_frequency
 from .refinement import shock_capturing_acted
@@ -29,8 +28,7 @@ def partial_result(run: Run) -> Simulation:
     return Simulation(
         discretisation=model.discretisation,
         time=model.times[: run.level + 1],
-        traces=run.traces.at_hydrophones(run.level),
-        positions={name: np.array(hydrophone.position) for name, hydrophone in model.problem.receivers.items()},
+        **hydrophone_fields(model.problem, run.traces.at_hydrophones(run.level)),
         curves={},
         noisy={},
         field=None,
@@ -44,7 +42,8 @@ def complete_result(run: Run, diagnosis: Diagnosis) -> Simulation:
     """Return the result of a finished run. The error estimate and the focus may each take a further solve."""
     model, problem = run.model, run.model.problem
     result = partial_result(run)
-    traces, curves = result.traces, final_curves(model)
+    traces = result.traces | {name: profile.traces.T for name, profile in result.scans.items()}
+    curves = final_curves(model)
     warnings = [*model.warnings, *diagnosis.warnings]
     fronts = run.front_loss.summary() if run.front_loss else None
 
@@ -62,7 +61,6 @@ def complete_result(run: Run, diagnosis: Diagnosis) -> Simulation:
         field = gather_field(model, maps, find_recorder(run.recorders, Snapshots))
 
     sources = SourceTiming(problem)
-    exposure = hydrophone_exposure(problem, sources, model.step, traces, model.media_at(model.hydrophones))
     warnings += sensor_warnings(problem, sources, traces, diagnosis.resolved)
     focus = None
     if pressure_maps := find_recorder(run.recorders, Maps):
@@ -70,18 +68,17 @@ def complete_result(run: Run, diagnosis: Diagnosis) -> Simulation:
         if model.space.dimension > 1:
             focus = _focus_with_exposure(run, pressure_maps.beam, maps, warnings)
 
-    return replace(
+    result = replace(
         result,
         curves=curves,
-        noisy=noisy_samples(problem, model.steps, traces, curves),
         field=field,
         focus=focus,
         warnings=warnings,
         complete=True,
         error_estimate=estimate,
         fronts=fronts,
-        exposure=exposure,
     )
+    return with_sensor_figures(result, problem, sources, model.media_at(model.hydrophones))
 
 
 def _focus_with_exposure(run: Run, beam: Array, maps: dict[str, Array], warnings: list[str]) -> Focus | None:

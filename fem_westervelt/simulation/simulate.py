@@ -12,6 +12,7 @@ from ..physics.problem import Problem
 from ..planning.checks import setup_warnings
 from ..quantities.waveform import Waveform
 from ..recorders.results import Simulation
+from ..warning_groups import grouped
 from .finite_elements import simulate_finite_elements
 from .traces_only import simulate_traces
 
@@ -58,7 +59,7 @@ def simulate(
         result = simulate_finite_elements(problem, comm, progress, checkpoint)
     else:
         result = simulate_traces(problem, comm, progress)
-    result.warnings[:0] = setup_warnings(problem)
+    result.warnings[:] = grouped([*setup_warnings(problem, fitting=False), *result.warnings])
     if comm.rank == 0:
         for warning in result.warnings:
             log.warning(warning)

@@ -15,10 +15,12 @@ from ..parallel import Communicator
 from ..physics.problem import Problem
 from ..planning.emission import SourceTiming
 from ..planning.planner import DEFAULT_ACCURACY
+from ..planning.sources import highest_scanned_frequency
 from ..recorders.completeness import sensor_warnings
-from ..recorders.exposure import hydrophone_exposure
 from ..recorders.results import Simulation
-from ..recorders.traces import band_limited_traces, noisy_samples
+from ..recorders.scans import require_measurable
+from ..recorders.sensors import hydrophone_fields, with_sensor_figures
+from ..recorders.traces import band_limited_traces
 from .error_estimate import ESTIMATE_TOLERANCE
 from .output_keys import check_one_way_output
 
@@ -40,32 +42,40 @@ def simulate_traces(problem: Problem, comm: Communicator, progress: Progress | N
         progress("simulating", 1, 1)
 
     discretisation = model.info.discretisation
+    require_measurable(problem, discretisation.steps)
     traces = band_limited_traces(problem, record.traces.T, discretisation.step)
-    media = [model.sensor_media(name)[0] for name in traces]
-    exposure = hydrophone_exposure(problem, sources, discretisation.step, traces, media)
     warnings = sensor_warnings(problem, sources, traces)
-    noisy = noisy_samples(problem, discretisation.steps, traces, {})
-    if problem.time.steps:
-        traces = {name: resampled(trace, problem.time.steps) for name, trace in traces.items()}
-        discretisation = replace(discretisation, steps=problem.time.steps, step=end / problem.time.steps)
     if error and error > ESTIMATE_TOLERANCE * accuracy:
         warnings.append(
             f"The estimated error is {error:.2g}, where mesh.accuracy is {accuracy:g}. The drive is not smooth enough "
             "or f is too strong for the one-way model; smooth the drive, or remove solver.forward_model."
         )
-    return Simulation(
+    result = Simulation(
         discretisation=discretisation,
         time=np.linspace(0, end, discretisation.steps + 1),
-        traces=traces,
-        positions={name: np.array(sensor.position) for name, sensor in problem.receivers.items()},
+        **hydrophone_fields(problem, traces),
         curves={},
-        noisy=noisy,
+        noisy={},
         field=None,
         focus=None,
         warnings=warnings,
         complete=True,
         error_estimate=error if problem.output.error_estimate else None,
-        exposure=exposure,
+    )
+    media = np.array([model.sensor_media(name)[0] for name in problem.receivers], dtype=int)
+    result = with_sensor_figures(result, problem, sources, media)
+    return _with_steps(result, problem.time.steps) if problem.time.steps else result
+
+
+def _with_steps(result: Simulation, steps: int) -> Simulation:
+    """Return the result with its traces interpolated to another number of steps."""
+    end = float(result.time[-1])
+    return replace(
+        result,
+        discretisation=replace(result.discretisation, steps=steps, step=end / steps),
+        time=np.linspace(0, end, steps + 1),
+        traces={name: resampled(trace, steps) for name, trace in result.traces.items()},
+        scans={name: replace(scan, traces=resampled(scan.traces.T, steps).T) for name, scan in result.scans.items()},
     )
 
 
@@ -76,6 +86,11 @@ def _solve_one_way(
     beam_geometry(problem)  # This comes first, because its refusals are more specific than the next one.
     if not sources.reaches_a_sensor():
         # The model cannot choose its resolution from silent traces.
-        raise InputError(sensor_warnings(problem, sources, dict.fromkeys(problem.receivers, np.zeros(1)))[0])
-    model, spectra = plan_one_way(problem, dict.fromkeys(problem.receivers, problem.time.end), accuracy, comm)
+        silence = np.zeros((len(problem.receivers), 1))
+        raise InputError(sensor_warnings(problem, sources, band_limited_traces(problem, silence, problem.time.end))[0])
+    deadlines, band = (
+        dict.fromkeys(problem.receivers, problem.time.end),
+        highest_scanned_frequency(problem, measured=False),
+    )
+    model, spectra = plan_one_way(problem, deadlines, accuracy, comm, least_frequency=band)
     return model, model.record_of(spectra), model.resolution.error

@@ -97,11 +97,19 @@ def test_b_over_a_and_the_source_from_two_harmonics():
     assert result.pressure[-1] == pytest.approx(PRESSURE, rel=0.1)
 
 
+def test_an_unknown_drive_with_values_alone_starts_from_its_burst():
+    source = {"drive": {"unknown": True, "duration": 3e-6}, "pressure": "1.8 ± 0.5 MPa"}
+    values = {name: EXACT[name] * np.linspace(1, 1.001, len(X)) for name in ("peak_positive", "peak_negative")}
+    result = fw.reconstruct(plane_wave(values, source=source, needle={"noise": 2e4}), fw.Newton(model="b_over_a"))
+    assert result.parameters["transducer.face.pressure"]["value"] == pytest.approx(PRESSURE, rel=0.02)
+
+
 def test_what_cannot_be_fitted_is_refused():
     with pytest.raises(fw.InputError, match=r"needle\.amplitude: a fixed point cannot fit"):
         fw.reconstruct(plane_wave(EXACT), fw.Picard())
     with pytest.raises(fw.InputError, match="cannot resolve its harmonic_90"):
-        fw.reconstruct(plane_wave({"harmonic_90": fubini(2)}), fw.Newton(model="b_over_a"))
+        coarse = plane_wave({"harmonic_90": fubini(2)}).replace(mesh={"interval": [0, 0.016], "cells": 20})
+        fw.reconstruct(coarse, fw.Newton(model="b_over_a"))
     drive = fw.Trace(np.linspace(0, 2e-6, 50), np.sin(np.linspace(0, 4 * np.pi, 50)), unit="")
     with pytest.raises(fw.InputError, match=r"add output\.frequency"):
         fw.reconstruct(plane_wave(EXACT, source={"drive": drive, "frequency": None}))

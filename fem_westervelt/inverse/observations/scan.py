@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...arrays import Array, arc_length
+from ...arrays import Array
 from ...errors import InputError
 from ...models.interpolation import LowPass
 from ...models.records import SensorRecord
@@ -22,9 +22,9 @@ from ...physics.beam_quantities import (
 )
 from ...physics.paths import with_values
 from ...physics.problem import Problem
-from ...physics.receivers import point_name
-from ...planning.sources import SAMPLES_PER_RUN, source_signals
+from ...planning.sources import SAMPLES_PER_RUN, receiver_columns, scan_positions, source_signals
 from ...quantities.hydrophone_scan import pressure_power
+from ...quantities.scan_layout import coordinate_along
 from ...quantities.trace import Conversion
 from .protocol import Changes, ModelLimits, Observation
 
@@ -54,12 +54,12 @@ class ScanObservation(Observation):
         assert hydrophone.scan is not None
         self.points, values = hydrophone.scan.points, hydrophone.scan.values
         self._conversion, self._bandwidth = hydrophone.scan.conversion or Conversion(), hydrophone.bandwidth
-        first = list(problem.receivers).index(point_name(self.hydrophone, 0))
-        self.columns = slice(first, first + len(self.points))
-        self._positions = _positions(problem, self.hydrophone)
+        self.columns = receiver_columns(problem)[self.hydrophone]
+        self._positions = scan_positions(problem, self.hydrophone)
         self._harmonic = harmonic_number(self.quantity)
 
-        self.data, self.abscissa, self.noise = values[self.quantity], _coordinate_along(self.points), hydrophone.noise
+        self.data, self.noise = values[self.quantity], hydrophone.noise
+        _, self.abscissa = coordinate_along(self.points)
         self.pressure = pressure_range(problem, self.hydrophone)
         self.has_phase = self.quantity == "amplitude" and "phase" in values
         self._sign = -1 if self.quantity == "peak_negative" and self.data.sum() < 0 else 1
@@ -182,20 +182,10 @@ def pressure_range(problem: Problem, name: str) -> Array:
     if "amplitude" in values:
         amplitude = np.sum([column for quantity, column in values.items() if harmonic_number(quantity)], axis=0)
     elif "intensity" in values:
-        amplitude = np.sqrt(2 * values["intensity"] * impedances_at(problem, _positions(problem, name)))
+        amplitude = np.sqrt(2 * values["intensity"] * impedances_at(problem, scan_positions(problem, name)))
     elif peaks := [column for quantity, column in values.items() if quantity.startswith("peak")]:
         amplitude = peaks[0]
     else:  # Higher harmonics say little of the wave that made them, so the sources have to.
         signals = source_signals(problem, np.linspace(0, problem.time.end, SAMPLES_PER_RUN)).values()
         amplitude = np.array([np.abs(column).max() for column in (*signals, *values.values())])
     return np.array([-values.get("peak_negative", amplitude).max(), values.get("peak_positive", amplitude).max()])
-
-
-def _positions(problem: Problem, name: str) -> Array:
-    return np.array([point.position for key, point in problem.receivers.items() if key.startswith(f"{name}@")])
-
-
-def _coordinate_along(points: Array) -> Array:
-    """Return the coordinate that varies along a scan, or the length of its path if several do."""
-    (varying,) = np.nonzero(np.ptp(points, axis=0))
-    return points[:, varying[0]] if len(varying) == 1 else arc_length(points)

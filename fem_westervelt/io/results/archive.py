@@ -14,11 +14,14 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
+from ...inverse.observations.fits import ScanFit
 from ...inverse.result import Fit, FittedFunction, Reconstruction
 from ...models.records import Discretisation
+from ...quantities.hydrophone_scan import HydrophoneScan
 from ...quantities.piecewise import Piecewise
 from ...quantities.trace import Conversion, Trace
 from ...recorders.results import Exposure, Field, Focus, Fronts, Profile, Simulation, if_computed
+from ...recorders.scans import ScanProfile
 from ..text import as_path, reading
 
 FORMAT_VERSION = 1
@@ -30,6 +33,7 @@ _STORED_CLASSES = {
     for classes in (
         (Conversion, Fit, FittedFunction, Piecewise, Reconstruction, Trace),
         (Discretisation, Exposure, Field, Focus, Fronts, Profile, Simulation),
+        (HydrophoneScan, ScanFit, ScanProfile),
     )
     for cls in classes
 }
@@ -50,6 +54,8 @@ def write_archive(result: Simulation | Reconstruction, file: BinaryIO) -> None:
             return {"kind": type(value).__name__, "items": fields}
         if isinstance(value, dict):
             return {"items": {key: encode(item) for key, item in value.items()}}
+        if isinstance(value, tuple):
+            return list(map(encode, value))
         return value
 
     layout = json.dumps({"format_version": FORMAT_VERSION, "result": encode(result)})
@@ -75,6 +81,8 @@ def load_result(folder: str | os.PathLike[str]) -> Simulation | Reconstruction:
 
 
 def _decode(value: Any, arrays: dict[str, Array]) -> Any:
+    if isinstance(value, list):
+        return [_decode(item, arrays) for item in value]
     if not isinstance(value, dict):
         return value
     if "array" in value:

@@ -14,19 +14,24 @@ import tomli_w
 
 from ... import __version__
 from ...arrays import Array
+from ...inverse.observations.fits import ScanFit
 from ...inverse.parameters.waveform import waveform_parameters
 from ...inverse.result import Reconstruction
 from ...parallel import WORLD
 from ...physics.problem import Problem
+from ...quantities.hydrophone_scan import HydrophoneScan
+from ...quantities.scan_layout import coordinate_columns
 from ...quantities.trace import Trace
 from ...recorders import RECORDERS, Snapshots
 from ...recorders.results import Profile, Simulation, available_field, if_computed
+from ...warning_groups import grouped
 from ..atomic import atomic_write, write_csv
 from ..cases.case import FORMAT_VERSION as CASE_VERSION
 from ..cases.case import Case
 from .archive import ARCHIVE, write_archive
 from .fields import field_file_names, write_fields
 from .report import html_report
+from .scan_tables import noisy_scan_tables, noisy_trace_paths, profile_columns, write_text_csv
 
 FORMAT_VERSION = 1
 SUMMARY = "summary.json"
@@ -44,7 +49,8 @@ def write_files(result: Result, folder: Path, case: Case | None) -> None:
     """Write all files but the summary into an empty folder."""
     tables = _simulation_tables(result) if isinstance(result, Simulation) else _reconstruction_tables(result)
     for name, columns in tables.items():
-        write_csv(folder / name, columns)
+        has_text = any(column.dtype.kind == "U" for column in map(np.asarray, columns.values()))
+        (write_text_csv if has_text else write_csv)(folder / name, columns)
     with atomic_write(folder / ARCHIVE) as file:
         write_archive(result, file)
     if isinstance(result, Simulation) and (field := if_computed(result, "field")) is not None:
@@ -76,11 +82,16 @@ def possible_file_names(problem: Problem, fitting: bool) -> list[str]:
         names += ["nonlinearity.csv", "history.csv", "report.html"]
         for shot_name, shot in problem.shots.items():
             prefix = f"fit/{shot_name}." if shot_name else "fit/"
-            names += [f"{prefix}{name}.csv" for name, sensor in shot.sensors.items() if sensor.data is not None]
+            fitted = [name for name, sensor in shot.receivers_and_curves.items() if sensor.data is not None]
+            for name, sensor in shot.hydrophone.items():
+                fitted += [f"{name}.{quantity}" for quantity in (sensor.scan.values if sensor.scan else ())]
+            names += [f"{prefix}{name}.csv" for name in fitted]
         return names + [f"fields/{waveform.name}.csv" for waveform in waveform_parameters(problem)]
     output = problem.output
     names += ["traces.csv", *(f"{name}.csv" for name in problem.curve)]
+    names += [f"{name}.csv" for name, sensor in problem.hydrophone.items() if sensor.scan]
     if output.noise_seed is not None:
+        names += [path for name, sensor in problem.hydrophone.items() for path in noisy_trace_paths(name, sensor)]
         names += [f"noisy/{name}.csv" for name, sensor in problem.sensors.items() if sensor.noise]
     if problem.mesh.dimension > 1 or output.snapshots or output.parallel:
         names += field_file_names(output.snapshots, WORLD.size if output.parallel else None)
@@ -98,7 +109,12 @@ def _columns(samples: Trace | Profile) -> dict[str, Array]:
 def _simulation_tables(result: Simulation) -> _Tables:
     tables = {"traces.csv": {"time": result.time, **result.traces}}
     tables |= {f"{name}.csv": _columns(curve) for name, curve in result.curves.items()}
-    tables |= {f"noisy/{name}.csv": _columns(samples) for name, samples in result.noisy.items()}
+    tables |= {f"{name}.csv": profile_columns(profile) for name, profile in result.scans.items() if profile.values}
+    for name, samples in result.noisy.items():
+        if isinstance(samples, HydrophoneScan):
+            tables |= noisy_scan_tables(name, samples)
+        else:
+            tables[f"noisy/{name}.csv"] = _columns(samples)
     field = available_field(result)
     if field is None or len(field.values) <= 1:  # The final pressure alone makes no maps.
         return tables
@@ -116,8 +132,10 @@ def _reconstruction_tables(result: Reconstruction) -> _Tables:
         "history.csv": {"iteration": np.arange(len(result.history)), "misfit": result.history},
     }
     for name, fit in result.fits.items():
-        abscissa = "time" if fit.in_time else "length"
-        tables[f"fit/{name}.csv"] = {abscissa: fit.abscissa, "data": fit.data, "model": fit.model}
+        abscissa = {"time" if fit.in_time else "length": fit.abscissa}
+        if isinstance(fit, ScanFit) and not fit.in_time:
+            abscissa = coordinate_columns(fit.points)
+        tables[f"fit/{name}.csv"] = {**abscissa, "data": fit.data, "model": fit.model}
     for name, function in result.fields.items():
         tables[f"fields/{name}.csv"] = {**function.coordinates, "value": function.value, "std": function.std}
     return tables
@@ -163,7 +181,7 @@ def _reconstruction_summary(result: Reconstruction, case: Case | None) -> dict[s
 
 
 def _warnings(result: Result, case: Case | None) -> list[str]:
-    return [*(case.warnings if case else ()), *result.warnings]
+    return [*grouped(case.warnings if case else ()), *result.warnings]
 
 
 def _resolved_case(case: Case, result: Result) -> dict[str, Any]:

@@ -20,6 +20,7 @@ PICTURE_NAMES = (
     "convergence.png",
     "traces.png",
     "curves.png",
+    "scans.png",
     "field.png",
     "maps.png",
     "power.png",

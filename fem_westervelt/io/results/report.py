@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array, rms
+from ...inverse.observations.fits import ScanFit, rms_along_scan, scans_of_traces, shown_traces, trace_label
 from ...inverse.result import Fit, FittedFunction, Reconstruction
+from ...quantities.scan_layout import coordinate_along
 from .svg_chart import Line, svg_chart
 
 _STYLE = """
@@ -19,6 +21,7 @@ td, th { padding: 0.2rem 1.2rem 0.2rem 0; text-align: left; overflow-wrap: anywh
 td { border-top: 1px solid #e8ebf0; font-variant-numeric: tabular-nums } meter { width: 9rem }
 .headline { font-size: 1.7rem; margin: 0.4rem 0 } .small td { font-size: 12px }
 .warning { background: #fff4dc; border-left: 4px solid #d98e04; padding: 0.4rem 0.8rem }
+.traces { display: grid; grid-template-columns: 1fr 1fr } .traces p { margin: 0.4rem 0 0; font-size: 13px }
 svg { width: 100%; display: block; break-inside: avoid } svg text { font-size: 12px; fill: #465063 }
 """
 _GREY, _BLUE, _LIGHT_BLUE, _RED = "#9aa3b2", "#1f63b8", "#b9d2f2", "#c0442e"
@@ -53,7 +56,7 @@ def html_report(result: Reconstruction, warnings: list[str], versions: dict[str,
         *_nonlinearity_section(result),
         *(part for name, waveform in result.fields.items() for part in _waveform_section(name, waveform)),
         _tag("h2", "Fits"),
-        *(part for name, fit in result.fits.items() for part in _fit_section(name, fit, result.noise.get(name))),
+        *_fits_sections(result),
         _tag("h2", "Inputs"),
         _table(["File", "SHA-256"], inputs.items(), "small") if inputs else _tag("p", "Given from Python."),
         *_computation_section(result),
@@ -130,21 +133,53 @@ def _waveform_section(name: str, waveform: FittedFunction) -> list[str]:
     return [_tag("h2", name), _tag("p", caption), svg_chart(lines, ("time", "s"), ("waveform", ""), height=240)]
 
 
+def _fits_sections(result: Reconstruction) -> list[str]:
+    parts = []
+    for name, fit in result.fits.items():
+        if not (isinstance(fit, ScanFit) and fit.in_time):
+            parts += _fit_section(name, fit, result.noise.get(name))
+    for name, traces in scans_of_traces(result.fits).items():
+        parts += _scan_of_traces_section(name, traces)
+    return parts
+
+
 def _fit_section(name: str, fit: Fit, noise: float | None) -> list[str]:
-    residual = fit.data - fit.model
-    caption = f"Data in grey, model in blue, residual below: {rms(residual):.3g} Pa rms."
+    residual, unit = fit.data - fit.model, fit.unit if isinstance(fit, ScanFit) else "Pa"
+    caption = f"Data in grey, model in blue, residual below: {rms(residual):.3g} {unit} rms."
     if noise:
-        caption += f" Noise of a sample: {noise:.3g} Pa."
+        caption += f" Noise of a sample: {noise:.3g} {unit}."
     if fit.averaged > 1:
         caption += f" Each datum is the mean of {fit.averaged:.0f} samples."
-    x_axis = ("time", "s") if fit.in_time else ("length", "m")
-    data_and_model = [Line(fit.abscissa, fit.data, _GREY, width=3), Line(fit.abscissa, fit.model, _BLUE)]
+    return [_tag("h3", name), _tag("p", caption), *_fit_charts(fit, residual)]
+
+
+def _fit_charts(fit: Fit, residual: Array) -> list[str]:
+    x_axis, y_axis = ("time", "s") if fit.in_time else ("length", "m"), ("pressure", "Pa")
+    if isinstance(fit, ScanFit):
+        x_axis, y_axis = (coordinate_along(fit.points)[0], "m"), (fit.quantity.replace("_", " "), fit.unit)
+    order = np.argsort(fit.abscissa, kind="stable")
+    x = fit.abscissa[order]
     return [
-        _tag("h3", name),
-        _tag("p", caption),
-        svg_chart(data_and_model, x_axis, ("pressure", "Pa"), height=240),
-        svg_chart([Line(fit.abscissa, residual, _RED, width=0.8)], x_axis, ("residual", "Pa"), height=140),
+        svg_chart([Line(x, fit.data[order], _GREY, width=3), Line(x, fit.model[order], _BLUE)], x_axis, y_axis, 240),
+        svg_chart([Line(x, residual[order], _RED, width=0.8)], x_axis, ("residual", y_axis[1]), height=140),
     ]
+
+
+def _scan_of_traces_section(name: str, traces: dict[str, ScanFit]) -> list[str]:
+    """Show the rms along the scan, and then a small chart of each trace."""
+    shown, cells = shown_traces(traces), []
+    for point, fit in shown.items():
+        styles = (fit.data, _GREY, 2.5), (fit.model, _BLUE, 0.9), (fit.data - fit.model, _RED, 0.7)
+        lines = [Line(fit.abscissa, *style) for style in styles]
+        chart = svg_chart(lines, ("time", "s"), ("p", "Pa"), height=150, columns=2)
+        cells.append(_tag("div", _Markup(_tag("p", trace_label(point, fit)) + chart)))
+    which = "each trace" if len(shown) == len(traces) else f"the {len(shown)} traces with the largest residuals"
+    caption = (
+        f"A scan of {len(traces)} traces. Data in grey, model in blue, residual in red: first their rms at each point, "
+        f"and then {which}, with the coordinates and the relative misfit."
+    )
+    grid = _tag("div", _Markup("".join(cells)), "traces")
+    return [_tag("h3", name), _tag("p", caption), *_fit_charts(*rms_along_scan(traces)), grid]
 
 
 def _computation_section(result: Reconstruction) -> list[str]:

@@ -41,10 +41,16 @@ class _Axis:
         return np.interp(np.nan_to_num(values), self._range, self._pixels)
 
 
-def svg_chart(lines: list[Line], x_quantity: tuple[str, str], y_quantity: tuple[str, str], height: int) -> str:
-    """Return an <svg> element that plots the lines. Each quantity is a name and an SI unit, which are not escaped."""
-    left, right, top, bottom = _LEFT_MARGIN, _WIDTH - _RIGHT_MARGIN, _TOP_MARGIN, height - _BOTTOM_MARGIN
-    x_axis = _Axis([line.x for line in lines], x_quantity, (left, right), 10)
+def svg_chart(
+    lines: list[Line], x_quantity: tuple[str, str], y_quantity: tuple[str, str], height: int, columns: int = 1
+) -> str:
+    """Return an <svg> element that plots the lines. Each quantity is a name and an SI unit, which are not escaped.
+
+    It is as wide as one of so many `columns` of the page.
+    """
+    width = _WIDTH // columns
+    left, right, top, bottom = _LEFT_MARGIN, width - _RIGHT_MARGIN, _TOP_MARGIN, height - _BOTTOM_MARGIN
+    x_axis = _Axis([line.x for line in lines], x_quantity, (left, right), max(10 // columns, 5))
     y_axis = _Axis([line.y for line in lines], y_quantity, (bottom, top), height // 35)
     grid = "".join(f"M{x:.1f} {top}V{bottom}" for x, _ in x_axis.ticks)
     grid += "".join(f"M{left} {y:.1f}H{right}" for y, _ in y_axis.ticks)
@@ -56,9 +62,9 @@ def svg_chart(lines: list[Line], x_quantity: tuple[str, str], y_quantity: tuple[
         f'<text transform="translate(12 {bottom / 2}) rotate(-90)" text-anchor="middle">{y_axis.label}</text>',
     ]
     for line in lines:
-        drawn = min_max_indices(line.y, _WIDTH)
+        drawn = min_max_indices(line.y, width)
         pixels = zip(x_axis.to_pixels(line.x[drawn]), y_axis.to_pixels(line.y[drawn]), strict=True)
         points = " ".join(f"{x:.1f},{y:.1f}" for x, y in pixels)
         paint = f'fill="{line.colour if line.filled else "none"}" stroke="{line.colour}" stroke-width="{line.width}"'
         parts.append(f'<polyline points="{points}" {paint} stroke-linejoin="round"/>')
-    return f'<svg viewBox="0 0 {_WIDTH} {height}" role="img" aria-label="{y_axis.label}">{"".join(parts)}</svg>'
+    return f'<svg viewBox="0 0 {width} {height}" role="img" aria-label="{y_axis.label}">{"".join(parts)}</svg>'
