@@ -15,6 +15,7 @@ SECTIONS = {
     "ranks": ["two_ranks", "memory", "mesh_file", "bowl_in_3d"],
     "implicit": ["implicit"],
     "inversion": ["derivatives", "large_basis", "long_memory", "commands", "reader"],
+    "scans": ["scan_cost"],
     "k_space": ["j_wave"],
     "accuracy": ["examples", "piston", "band"],
 }

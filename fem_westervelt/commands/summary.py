@@ -30,6 +30,8 @@ def _print_reconstruction(result: Reconstruction, case: Case) -> None:
             log.info(f"{path} = {format_with_std(estimate['value'], estimate['std'])}")
     for path in result.fields:
         log.info(f"{path} is in fields/{path}.csv.")
+    for name in result.sources:
+        log.info(f"The fitted transducer is in sources/{name}.npz.")
     for name, value in result.scalars.items():
         log.info(f"{name} = {value:.7g} ± {result.scalar_std[name]:.2g}")
     if variance := sum(std**2 for std in result.budget.values()):
@@ -37,6 +39,8 @@ def _print_reconstruction(result: Reconstruction, case: Case) -> None:
         width = max(map(len, result.budget))
         for source, std in result.budget.items():
             log.info(f"    {source:<{width}}  {std:<8.2g} {std**2 / variance:4.0%}")
+    for assumption in result.assumptions:
+        log.info(assumption)
     if result.b_over_a_rejected is not None:
         verdict = "does not explain" if result.b_over_a_rejected else "explains"
         log.info(f"A plain B/A {verdict} the data as well as a free f.")

@@ -6,6 +6,7 @@ from ..arrays import Array, rms
 from ..errors import InputError
 from .derivatives import jacobian
 from .experiment import Experiment
+from .observations import Observation
 from .parameters.number import NumberParameter
 from .parameters.waveform import WaveformParameter
 from .statistics.noise import white_noise_level
@@ -25,6 +26,8 @@ def with_estimated_waveforms(experiment: Experiment, values: Array) -> Array:
     """
     values = values.copy()
     for waveform, _ in experiment.parameters.of_kind(WaveformParameter):
+        if not _linear_observations(experiment, waveform):
+            continue  # The values of a scan have no slope at a silent drive, so the first guess stays.
         part = experiment.parameters.slices[waveform]
         values[part] = 0
         response, signal, times = _linear_problem(experiment, waveform, values)
@@ -53,6 +56,11 @@ def with_estimated_waveforms(experiment: Experiment, values: Array) -> Array:
     return values
 
 
+def _linear_observations(experiment: Experiment, waveform: WaveformParameter) -> list[Observation]:
+    of_shots = [observation for observation in experiment.observations if observation.shot in waveform.shots]
+    return [observation for observation in of_shots if observation.is_linear]
+
+
 def _linear_problem(experiment: Experiment, waveform: WaveformParameter, silent: Array) -> tuple[Array, Array, Array]:
     """For the strongest trace, return its response to each term of the fundamental band, its data and their times."""
     first = experiment.parameters.slices[waveform].start
@@ -60,7 +68,7 @@ def _linear_problem(experiment: Experiment, waveform: WaveformParameter, silent:
     solution = experiment.predict(silent)
     response = jacobian(experiment, silent, solution, None, range(first, first + count), _TOLERANCE)[1]
     residual = experiment.data - solution.prediction
-    observations = [observation for observation in experiment.observations if observation.shot in waveform.shots]
+    observations = _linear_observations(experiment, waveform)
     strongest = max(observations, key=lambda observation: (observation.in_time, rms(residual[observation.rows])))
     return response[strongest.rows], residual[strongest.rows], strongest.abscissa * strongest.in_time
 

@@ -14,6 +14,7 @@ from ..physics.fingerprint import fingerprint
 from ..physics.problem import Problem
 from ..physics.uncertain_numbers import stated_uncertain_numbers
 from ..planning.checks import setup_warnings
+from ..warning_groups import grouped
 from .derivatives import jacobian_bytes
 from .methods import Method
 from .methods.newton import Newton
@@ -76,6 +77,7 @@ def reconstruct(
                 warnings = [*result.warnings, *filter(None, [error.correction.warning])]
                 result = replace(result, model_difference=error.correction.difference, warnings=warnings)
     result.warnings[:0] = dict.fromkeys(warning for shot in problem.shots.values() for warning in setup_warnings(shot))
+    result.warnings[:] = grouped(result.warnings)
     if comm.rank == 0:
         for warning in result.warnings:
             log.warning(warning)

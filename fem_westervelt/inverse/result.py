@@ -37,6 +37,7 @@ class FittedFunction:
         coordinates: The points of `value`, by the name of each coordinate, like "time".
         shape_std: `std` without the part that is only a shift of the whole function.
         phase, phase_std: For a frequency response, whose `value` is a magnitude, its phase in radians.
+        quantity, unit: What `value` is, for a function across a face.
     """
 
     coordinates: dict[str, Array]
@@ -45,6 +46,8 @@ class FittedFunction:
     shape_std: Array
     phase: Array | None = None
     phase_std: Array | None = None
+    quantity: str = ""
+    unit: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +72,7 @@ class Reconstruction:
         model_difference: The relative L2 gap between the two models at the one-way result, if both were solved.
         sources: Each transducer of which something was fitted, for `Transducer(calibration=…)` in another problem.
         assumptions: What the error bars take for granted, as sentences.
+        fits_f: It is false if f stayed as it was stated.
     """
 
     method: str
@@ -99,6 +103,7 @@ class Reconstruction:
     model_difference: float | None = None
     sources: dict[str, FittedSource] = field(default_factory=dict)
     assumptions: list[str] = field(default_factory=list)
+    fits_f: bool = True
 
     @property
     def misfit(self) -> float:

@@ -1,4 +1,8 @@
-"""Dataclasses as an .npz file of plain arrays and JSON, with nothing pickled."""
+"""Dataclasses as an .npz file of plain arrays and JSON, with nothing pickled.
+
+Its entry "layout" is JSON that mirrors the object. There a dataclass is {"kind": its name, "items": its fields}, a dict
+is {"items": its items}, and an array is {"array": the name of another entry}.
+"""
 
 import dataclasses
 import json
@@ -28,7 +32,7 @@ def write_packed(root: Any, file: BinaryIO, version: int, field_of: Callable[[An
             return {"kind": type(value).__name__, "items": items}
         if isinstance(value, dict):
             return {"items": {key: pack(item) for key, item in value.items()}}
-        return value
+        return list(map(pack, value)) if isinstance(value, tuple) else value
 
     np.savez(file, layout=json.dumps({"format_version": version, "result": pack(root)}), **arrays)
 
@@ -38,6 +42,8 @@ def read_packed(path: Path, version: int, kinds: Iterable[type], complaint: str)
     classes = {kind.__name__: kind for kind in kinds}
 
     def unpack(value: Any, arrays: dict[str, Array]) -> Any:
+        if isinstance(value, list):
+            return [unpack(item, arrays) for item in value]
         if not isinstance(value, dict):
             return value
         if "array" in value:

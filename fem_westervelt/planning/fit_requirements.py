@@ -3,7 +3,7 @@
 from ..physics.problem import Problem
 from .fronts import shows_a_front
 from .plan import Requirements
-from .sources import driving_frequency
+from .sources import driving_frequency, highest_scanned_frequency
 from .trace_spectrum import spectral_envelope
 
 
@@ -25,5 +25,11 @@ def fit_requirements(problem: Problem, fits_timing: bool = False, slack: float =
     has_only_traces = len(traces) == len(deadlines)
     spectrum = spectral_envelope(traces, frequency) if frequency and has_only_traces and not front else []
     return Requirements(
-        deadlines, whole_field=False, fits_f=True, time_margin=slack, front_pressure=front, spectrum=spectrum
+        deadlines,
+        whole_field=False,
+        map_frequency=highest_scanned_frequency(problem, measured=True),
+        fits_f=True,
+        time_margin=slack,
+        front_pressure=front,
+        spectrum=spectrum,
     )

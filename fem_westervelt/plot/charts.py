@@ -103,8 +103,9 @@ def _draw_fits(result: Reconstruction, names: list[str], grid: Any) -> None:
 
 def waveforms(result: Reconstruction) -> Figure:
     """Draw each fitted waveform with its 95 % band, beside its spectrum."""
-    figure, grid = _figure(len(result.fields), 2, width_ratios=[2, 1])
-    for (name, waveform), (left, right) in zip(result.fields.items(), grid, strict=True):
+    fitted = result.functions_of("time")
+    figure, grid = _figure(len(fitted), 2, width_ratios=[2, 1])
+    for (name, waveform), (left, right) in zip(fitted.items(), grid, strict=True):
         time, value, half_width = waveform.coordinates["time"], waveform.value, 1.96 * waveform.shape_std
         x = time * label_axis(left.set_xlabel, "time", "s", time)
         left.fill_between(x, value - half_width, value + half_width, color="C0", alpha=0.3, lw=0)
@@ -115,6 +116,36 @@ def waveforms(result: Reconstruction) -> Figure:
         right.plot(frequency * label_axis(right.set_xlabel, "frequency", "Hz", frequency), spectrum, lw=1)
         right.set(ylabel="spectrum (dB)", ylim=(-80, 3))
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def faces(result: Reconstruction) -> Figure:
+    """Draw each profile across a fitted face with its 95 % band. A face has three, which share a row."""
+    fitted = result.functions_of("r")
+    figure, grid = _figure(len(fitted) // 3, 3)
+    for (name, profile), axes in zip(fitted.items(), grid.flat, strict=True):
+        r = profile.coordinates["r"] * label_axis(axes.set_xlabel, "r", "m", profile.coordinates["r"])
+        axes.set(title=name, ylabel=profile.quantity)
+        factor = label_axis(axes.set_ylabel, profile.quantity, profile.unit, profile.value) if profile.unit else 1
+        value, half_width = factor * profile.value, 1.96 * factor * profile.std
+        axes.fill_between(r, value - half_width, value + half_width, color="C0", alpha=0.3, lw=0)
+        axes.plot(r, value, color="C0", lw=1.5)
+    return figure
+
+
+def responses(result: Reconstruction) -> Figure:
+    """Draw the fitted error of each hydrophone's response, in magnitude and in phase, with its 95 % band."""
+    fitted = result.functions_of("frequency")
+    figure, grid = _figure(len(fitted), 2)
+    for (name, error), (left, right) in zip(fitted.items(), grid, strict=True):
+        assert error.phase is not None and error.phase_std is not None
+        frequency = error.coordinates["frequency"]
+        for axes, value, std in ((left, error.value, error.std), (right, *np.degrees([error.phase, error.phase_std]))):
+            x = frequency * label_axis(axes.set_xlabel, "frequency", "Hz", frequency)
+            axes.fill_between(x, value - 1.96 * std, value + 1.96 * std, color="C0", alpha=0.3, lw=0)
+            axes.semilogx(x, value, color="C0", lw=1)
+        left.set(title=name, ylabel="true over stated sensitivity")
+        right.set(ylabel="true minus stated phase (degrees)")
     return figure
 
 

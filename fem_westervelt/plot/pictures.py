@@ -76,9 +76,14 @@ def draw(result: Result, folder: Path, truth: Nonlinearity | None, animate: bool
 
 
 def _draw_reconstruction(result: Reconstruction, folder: Path, truth: Nonlinearity | None) -> None:
-    _write_png(charts.nonlinearity(result, truth), folder / "nonlinearity.png")
+    if result.fits_f:
+        _write_png(charts.nonlinearity(result, truth), folder / "nonlinearity.png")
     _write_png(charts.fits(result), folder / "fit.png")
-    if result.fields:
+    if result.functions_of("r"):
+        _write_png(charts.faces(result), folder / "face.png")
+    if result.functions_of("frequency"):
+        _write_png(charts.responses(result), folder / "response.png")
+    if result.functions_of("time"):
         _write_png(charts.waveforms(result), folder / "waveform.png")
     _write_png(charts.convergence(result, truth), folder / "convergence.png")
 

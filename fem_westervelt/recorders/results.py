@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..fem import reference
 from ..models.records import Discretisation
 from ..parallel import MPI, Communicator, on_each_rank
+from ..quantities.hydrophone_scan import HydrophoneScan
 from ..quantities.trace import Trace
 from .scans import ScanProfile
 
@@ -187,7 +188,7 @@ class Simulation:
     traces: dict[str, Array]
     positions: dict[str, Array]
     curves: dict[str, Profile]
-    noisy: dict[str, Trace | Profile]
+    noisy: dict[str, Trace | Profile | HydrophoneScan]
     field: Field | None = OnDemand()  # type: ignore[assignment]
     focus: Focus | None  # type: ignore[misc]
     warnings: list[str]  # type: ignore[misc]
@@ -198,7 +199,8 @@ class Simulation:
     scans: dict[str, ScanProfile] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
-        return f"Simulation({self.discretisation}, sensors={[*self.traces, *self.curves]}, complete={self.complete})"
+        sensors = [*self.traces, *self.scans, *self.curves]
+        return f"Simulation({self.discretisation}, sensors={sensors}, complete={self.complete})"
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

@@ -49,6 +49,7 @@ def estimate_error(
     record = sweeps.record_sensors(second, lambda done: progress(done, second.steps))
 
     # Each pair holds a sensor's record from this run and from the second solve, on the coarser of their time grids.
+    # A scan is one record, so that the relative error at a null of the beam cannot ask for a finer mesh.
     pairs = [(curves[name].pressure, record.curves[-1, rows]) for name, rows in second.curve_rows.items()]
     for name, other in band_limited_traces(problem, record.traces.T, second.step).items():
         if is_finer:
@@ -98,12 +99,12 @@ def _error_with_fronts(difference: Array, factor: float, resolved_cycles: float)
     Up to a frequency of `resolved_cycles` in the record, the error scales with the square of a front's width. Above, it
     scales with the square root, and is extrapolated as for a jump that is smoothed to a tanh.
     """
-    spectrum = fft.dct(difference, norm="ortho")
+    spectrum = fft.dct(difference, norm="ortho", axis=0)
     low, high = (np.linalg.norm(part) for part in np.split(spectrum, [int(2 * resolved_cycles)]))
     times = np.linspace(0, 20, 2001)  # These are in units of the front's width.
     front = np.tanh(times)
     error_per_difference = np.linalg.norm(1 - front) / np.linalg.norm(np.tanh(factor * times) - front)
-    return math.hypot(low / abs(1 - factor**-2), high * error_per_difference) / math.sqrt(len(difference))
+    return math.hypot(low / abs(1 - factor**-2), high * error_per_difference) / math.sqrt(difference.size)
 
 
 def _scaled_rms(values: Array) -> float:

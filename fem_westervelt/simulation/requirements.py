@@ -6,13 +6,14 @@ from ..fem.meshing.domain import build_domain
 from ..models.finite_element.preparation import draft_plan
 from ..models.spectral.explicit.active_region import find_active_region
 from ..parallel import Communicator
+from ..physics.averaging import fundamental_frequency
 from ..physics.nonlinearity import slope_of
 from ..physics.problem import Problem
 from ..planning.fronts import expects_a_front
 from ..planning.memory import dof_count, refuse_if_too_large
 from ..planning.plan import Requirements
 from ..planning.planner import with_mesh_for_scheme
-from ..planning.sources import driving_frequency
+from ..planning.sources import driving_frequency, highest_scanned_frequency
 from ..planning.wave import expected_wave
 from ..recorders import RECORDERS, Maps
 
@@ -23,8 +24,9 @@ _MAX_FIELD_COST = 2  # The final field is dropped if keeping it would multiply t
 def simulation_requirements(problem: Problem, comm: Communicator) -> Requirements:
     """Return the requirements of `simulate`: every sensor to the end, and usually the whole field. Collective."""
     output = problem.output
-    fundamental = Maps.fundamental(problem) if Maps.wanted(problem) else None
+    fundamental = fundamental_frequency(problem) if Maps.wanted(problem) else None
     highest_mapped_frequency = (fundamental or 0) * (output.harmonics if _is_nonlinear(problem) else 1)
+    highest_mapped_frequency = max(highest_mapped_frequency, highest_scanned_frequency(problem, measured=False))
     with_field = Requirements(
         dict.fromkeys(problem.receivers_and_curves, problem.time.end), True, highest_mapped_frequency
     )

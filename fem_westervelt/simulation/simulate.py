@@ -11,7 +11,7 @@ from ..physics.paths import without_uncertainty
 from ..physics.problem import Problem
 from ..planning.checks import setup_warnings
 from ..quantities.waveform import Waveform
-from ..recorders.results import Simulation
+from ..recorders.results import Simulation, remember_ranks
 from ..warning_groups import grouped
 from .finite_elements import simulate_finite_elements
 from .traces_only import simulate_traces
@@ -65,6 +65,7 @@ def simulate(
     else:
         result = simulate_traces(problem, comm, progress)
     result.warnings[:] = grouped([*setup_warnings(problem, fitting=False), *result.warnings])
+    remember_ranks(result, comm)
     if comm.rank == 0:
         for warning in result.warnings:
             log.warning(warning)

@@ -42,7 +42,9 @@ def test_the_fitted_source_serves_another_fit_with_its_uncertainty(probe, tmp_pa
     # As it stands, it predicts what the fit did.
     simulation = fw.simulate(reused.replace(medium=reused.medium.replace(b_over_a=calibration.scalars["b_over_a"])))
     fit = calibration.fits["high.needle@3"]
-    assert relative_error(fw.Trace(simulation.time, simulation.scans["needle"].traces[3])(fit.abscissa), fit.model) < 0.01
+    assert (
+        relative_error(fw.Trace(simulation.time, simulation.scans["needle"].traces[3])(fit.abscissa), fit.model) < 0.01
+    )
 
     result = fw.reconstruct(reused, LINE)
     assert abs(result.scalars["b_over_a"] - b_over_a) < 3 * result.scalar_std["b_over_a"]
@@ -51,7 +53,11 @@ def test_the_fitted_source_serves_another_fit_with_its_uncertainty(probe, tmp_pa
 
 
 def test_a_clamped_face_is_recovered_with_f_as_stated():
-    problem = scanned(BURST | CLAMPED | {"pressure": 3e5}, BURST | {"pressure": "2e5 ± 1e5", "apodisation": {"unknown": True}}, AXIS + ACROSS)
+    problem = scanned(
+        BURST | CLAMPED | {"pressure": 3e5},
+        BURST | {"pressure": "2e5 ± 1e5", "apodisation": {"unknown": True}},
+        AXIS + ACROSS,
+    )
     result = fw.reconstruct(problem.replace(medium=WATER | {"b_over_a": 5}), STATED)
     face = result.fields["transducer.probe.apodisation"]
     error = face.value - (1 - (face.coordinates["r"] / RADIUS) ** 6)
@@ -82,7 +88,9 @@ def test_the_phases_of_rings_from_amplitudes_alone(phases):
     scan = fw.HydrophoneScan(depths, values={"amplitude": exact + np.random.default_rng(0).normal(0, 500, 40)})
     array = {"frequency": 6e5, "pressure": "80 ± 40 kPa", "rings": 2 * np.c_[edges[:-1], edges[1:]]}
     array |= {"amplitudes": [1, "1 ± 0.3", "1 ± 0.3"], "phases": [0, "0 ± 180 degrees", "0 ± 180 degrees"]}
-    tables = tank(array | {"rings": array["rings"].tolist()}, hydrophone={"needle": {"scan": scan}}, time={"end": 40e-6})
+    tables = tank(
+        array | {"rings": array["rings"].tolist()}, hydrophone={"needle": {"scan": scan}}, time={"end": 40e-6}
+    )
     result = fw.reconstruct(fw.Problem(**tables), STATED)
     for index, (phase, amplitude) in enumerate(zip(phases, amplitudes, strict=True), 1):
         assert result.parameters[f"transducer.probe.phases.{index}"]["value"] == pytest.approx(phase, abs=0.03)

@@ -7,7 +7,15 @@ from support import WATER, relative_error
 import fem_westervelt as fw
 
 RADIUS, POINTS = 3e-3, {"axis": [9e-3, 0], "aside": [7e-3, 1.6e-3]}
-PISTON = {"boundary": "left", "centre": [0, 0], "diameter": 2 * RADIUS, "pressure": 1e3, "frequency": 1e6, "cycles": 3, "ramp": 1.5}
+PISTON = {
+    "boundary": "left",
+    "centre": [0, 0],
+    "diameter": 2 * RADIUS,
+    "pressure": 1e3,
+    "frequency": 1e6,
+    "cycles": 3,
+    "ramp": 1.5,
+}
 TABLE = np.linspace(0, RADIUS, 60)
 RINGS = {"rings": [[0, 3e-3], [3.6e-3, 6e-3]], "amplitudes": [1, 0.6], "phases": ["-40 degrees", 2.0]}
 # Each face has its keys, and its amplitude, delay and phase as functions of the radius.
@@ -37,7 +45,9 @@ def tank(model="auto", mesh=None, **source):
 def rayleigh_integral(profile, position, time):
     radii, angles = (np.arange(150) + 0.5) * RADIUS / 150, (np.arange(24) + 0.5) * np.pi / 24
     amplitude, delay, phase = (values[:, None] for values in profile(radii))
-    distance = np.sqrt(position[0] ** 2 + position[1] ** 2 + radii[:, None] ** 2 - 2 * position[1] * np.outer(radii, np.cos(angles)))
+    distance = np.sqrt(
+        position[0] ** 2 + position[1] ** 2 + radii[:, None] ** 2 - 2 * position[1] * np.outer(radii, np.cos(angles))
+    )
 
     def potential(times):
         cycles = 1e6 * (times[:, None, None] - distance / 1500 - delay)
@@ -75,7 +85,7 @@ def test_a_round_face_in_3d_is_the_axisymmetric_one():
     box = round_face.replace(
         mesh={"box": [[0, 0, 0], [0.01, 0.005, 0.005]], "accuracy": 0.01},
         transducer={"probe": round_face.transducer["probe"].replace(centre=[0, 0, 0])},
-        boundary={side: {"type": "absorbing"} for side in ("right", "top", "front")},
+        boundary={side: {"type": "absorbing"} for side in ("right", "top", "back")},
         hydrophone={"aside": {"position": [7e-3, 0.96e-3, 1.28e-3]}},
         solver={},
     )
@@ -88,7 +98,9 @@ def test_a_table_in_a_file(tmp_path):
     (tmp_path / "face.csv").write_text("Radius (mm);Amplitude (%);Delay (ns)\n0;100;0\n1,5;90;10\n3;20;40\n")
     overrides = {"transducer.piston.apodisation.file": str(tmp_path / "face.csv")}
     table = fw.read_case(fw.example("beam") / "case.toml", overrides).problem.transducer["piston"].apodisation
-    assert np.r_[table.offsets, table.amplitudes[0], table.delay] == pytest.approx([0, 1.5e-3, 3e-3, 1, 0.9, 0.2, 0, 1e-8, 4e-8], abs=0)
+    assert np.r_[table.offsets, table.amplitudes[0], table.delay] == pytest.approx(
+        [0, 1.5e-3, 3e-3, 1, 0.9, 0.2, 0, 1e-8, 4e-8], abs=0
+    )
 
 
 @pytest.mark.parametrize(

@@ -22,6 +22,7 @@ from ...physics.beam_quantities import (
 )
 from ...physics.paths import with_values
 from ...physics.problem import Problem
+from ...physics.response_uncertainty import response_error_factor
 from ...planning.sources import SAMPLES_PER_RUN, receiver_columns, scan_positions, source_signals
 from ...quantities.hydrophone_scan import pressure_power
 from ...quantities.scan_layout import coordinate_along
@@ -112,6 +113,7 @@ class ScanObservation(Observation):
         beam, impedances = self._definitions(len(pressure) - 1, changes)
         if self._harmonic:
             amplitude = beam.harmonic(pressure, self._harmonic)
+            amplitude = amplitude * np.exp(1j * np.angle(self._response_error(changes)))
             values = np.concatenate([amplitude.real, amplitude.imag]) if self.has_phase else np.abs(amplitude)
         elif self.quantity == "intensity":
             values = beam.mean_square(pressure) / impedances
@@ -123,7 +125,8 @@ class ScanObservation(Observation):
         pressure = self._recorded(record, changes)
         beam, impedances = self._definitions(len(pressure) - 1, changes)
         if self.has_phase:
-            parts = list(beam.harmonic_kernel(1)[:, :, None])
+            kernel = [1, 1j] @ beam.harmonic_kernel(1) * np.exp(1j * np.angle(self._response_error(changes)))
+            parts = [kernel.real[:, None], kernel.imag[:, None]]
         elif self._harmonic:
             parts = [beam.amplitude_gradient(pressure, self._harmonic)]
         elif self.quantity == "intensity":
@@ -147,7 +150,13 @@ class ScanObservation(Observation):
         seeds.traces[:, self.columns] += np.einsum("ktp,kp->tp", self._gradient, weights.reshape(-1, len(self.points)))
 
     def _scale(self, changes: Changes) -> float:
-        return self._sign * self.gain(changes) ** pressure_power(self.quantity)
+        return self._sign * (self.gain(changes) * abs(self._response_error(changes))) ** pressure_power(self.quantity)
+
+    def _response_error(self, changes: Changes) -> complex:
+        """Return the fitted error of the response at this harmonic. Peaks and intensities take the fundamental's."""
+        frequency = (self._harmonic or 1) * (fundamental_frequency(self._problem) or 0)
+        factor = response_error_factor(changes, self.hydrophone, frequency)
+        return 1 if factor is None else complex(factor)
 
     def _recorded(self, record: SensorRecord, changes: Changes) -> Array:
         pressure = record.traces[:, self.columns]

@@ -133,9 +133,11 @@ class _FaceParameter(FunctionParameter):
     def difference_step(self, values: Array) -> float:
         return _DIFFERENCE_STEP
 
-    def _function(self, rows: Array, offset: float, values: Array, covariance: Array) -> FittedFunction:
+    def _function(
+        self, rows: Array, offset: float, values: Array, covariance: Array, quantity: str, unit: str = ""
+    ) -> FittedFunction:
         std = np.sqrt(np.abs(np.sum(rows @ covariance * rows, axis=1)))
-        return FittedFunction({"r": self.face.offsets}, offset + rows @ values, std, std)
+        return FittedFunction({"r": self.face.offsets}, offset + rows @ values, std, std, quantity=quantity, unit=unit)
 
 
 class FaceAmplitude(_FaceParameter):
@@ -158,7 +160,7 @@ class FaceAmplitude(_FaceParameter):
         return (inner / inner.sum() @ self._modes)[None] / (_SCALE_STD if is_free else _STATED_LEVEL_STD), np.zeros(1)
 
     def fitted(self, values: Array, covariance: Array) -> FittedFunction:
-        return self._function(self._modes, 1.0, values, covariance)
+        return self._function(self._modes, 1.0, values, covariance, "relative velocity")
 
 
 class FaceDelay(_FaceParameter):
@@ -178,7 +180,7 @@ class FaceDelay(_FaceParameter):
         return (self.face.areas @ self._modes)[None] / _MEAN_DELAY_STD, np.zeros(1)
 
     def fitted(self, values: Array, covariance: Array) -> FittedFunction:
-        return self._function(self.face.period * self._modes, 0.0, values, covariance)
+        return self._function(self.face.period * self._modes, 0.0, values, covariance, "delay", "s")
 
 
 class SourceModelError(_FaceParameter):
@@ -205,7 +207,7 @@ class SourceModelError(_FaceParameter):
         by_tap = np.einsum("iaib->ab", covariance.reshape(taps, count, taps, count))
         std = np.sqrt(np.abs(np.sum(self._modes @ by_tap * self._modes, axis=1)))
         size = np.linalg.norm(values.reshape(taps, count) @ self._modes.T, axis=0)
-        return FittedFunction({"r": self.face.offsets}, size, std, std)
+        return FittedFunction({"r": self.face.offsets}, size, std, std, quantity="lagging waves")
 
 
 def face_parameters(problem: Problem) -> list[FunctionParameter]:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ...physics.nonlinearity import pieces_of
-from ..result import Fit, Reconstruction
+from ..observations.fits import fits_of
+from ..result import Reconstruction
 from ..state import FitState
 from .sources import fitted_sources
 
@@ -40,16 +41,7 @@ def assemble_result(state: FitState, method: str, failure: str | None = None) ->
         b_over_a_evidence=findings.b_over_a_evidence,
         iterates=np.array([iterate.f(pressure) for iterate in state.iterates]),
         history=np.array([state.misfit(iterate) for iterate in state.iterates]),
-        fits={
-            name: Fit(
-                observation.in_time,
-                observation.abscissa,
-                observation.data,
-                latest.solution.prediction[observation.rows],
-                observation.samples_per_datum,
-            )
-            for name, observation in observations.items()
-        },
+        fits=fits_of(experiment.problem, experiment.observations, latest.solution.prediction),
         noise={name: observations[name].noise_of_a_sample(level) for name, level in findings.noise.items()},
         forward_solves=experiment.solver.counts["forward"],
         tangent_solves=experiment.solver.counts["tangent"],
@@ -61,6 +53,7 @@ def assemble_result(state: FitState, method: str, failure: str | None = None) ->
         shots={shot: used for shot, used in discretisations.items() if shot},
         fields=findings.fields,
         sources=sources,
+        fits_f=state.basis.size > 0,
         assumptions=findings.assumptions,
         forward_model=state.strategy.forward_model,
         model_difference=state.correction.difference if state.correction else None,

@@ -64,7 +64,7 @@ def findings_from(
         budget=budget,
         fields={name: function for name, function in fields.items() if function},
         covariance=covariance,
-        assumptions=assumptions(state.experiment.problem),
+        assumptions=assumptions(state.experiment.problem) if basis.size else [],
         warnings=[
             *misfit_warnings(state, verdicts, (value + 2) / std if std else 0.0, mesh_matters),
             *prior_warnings(state),

@@ -20,7 +20,7 @@ from ...physics.sensors import Hydrophone
 from ...physics.uncertain_numbers import UncertainNumber
 from ...planning.fit_requirements import fit_requirements
 from ...planning.planner import DEFAULT_ACCURACY
-from ...planning.sources import source_signals
+from ...planning.sources import highest_scanned_frequency, source_signals
 from ...quantities.trace import Trace
 from ..experiment import Experiment
 from ..shot_solver import ShotModels, ShotSolver
@@ -144,7 +144,7 @@ class OneWayStrategy(Strategy):
                 sought=sought_index(shot, self._region),
                 variation=variation,
                 slack=slacks[name],
-                least_frequency=max(bands, default=0.0),
+                least_frequency=max([*bands, highest_scanned_frequency(shot, measured=True)]),
                 echo_tolerance=accuracy,
             )
             if self._corrected and local[name].info.bytes > _MOST_BYTES:

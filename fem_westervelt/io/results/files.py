@@ -15,7 +15,7 @@ import tomli_w
 from ... import __version__
 from ...arrays import Array
 from ...inverse.observations.fits import ScanFit
-from ...inverse.parameters.waveform import waveform_parameters
+from ...inverse.parameters import function_parameters
 from ...inverse.result import Reconstruction
 from ...parallel import WORLD
 from ...physics.problem import Problem
@@ -28,6 +28,7 @@ from ...warning_groups import grouped
 from ..atomic import atomic_write, write_csv
 from ..cases.case import FORMAT_VERSION as CASE_VERSION
 from ..cases.case import Case
+from ..tables.sources import write_source
 from .archive import ARCHIVE, write_archive
 from .fields import field_file_names, write_fields
 from .report import html_report
@@ -56,6 +57,9 @@ def write_files(result: Result, folder: Path, case: Case | None) -> None:
     if isinstance(result, Simulation) and (field := if_computed(result, "field")) is not None:
         write_fields(field, folder)
     if isinstance(result, Reconstruction):
+        for name, source in result.sources.items():
+            with atomic_write(folder / "sources" / f"{name}.npz") as file:
+                write_source(source, file)
         with atomic_write(folder / "report.html") as file:
             file.write(html_report(result, _warnings(result, case), _versions(), case.inputs if case else {}).encode())
     if case is not None:
@@ -86,7 +90,10 @@ def possible_file_names(problem: Problem, fitting: bool) -> list[str]:
             for name, sensor in shot.hydrophone.items():
                 fitted += [f"{name}.{quantity}" for quantity in (sensor.scan.values if sensor.scan else ())]
             names += [f"{prefix}{name}.csv" for name in fitted]
-        return names + [f"fields/{waveform.name}.csv" for waveform in waveform_parameters(problem)]
+            names += [
+                f"sources/{shot_name}.{name}.npz" if shot_name else f"sources/{name}.npz" for name in shot.transducer
+            ]
+        return names + [f"fields/{function.name}.csv" for function in function_parameters(problem)]
     output = problem.output
     names += ["traces.csv", *(f"{name}.csv" for name in problem.curve)]
     names += [f"{name}.csv" for name, sensor in problem.hydrophone.items() if sensor.scan]
@@ -138,6 +145,8 @@ def _reconstruction_tables(result: Reconstruction) -> _Tables:
         tables[f"fit/{name}.csv"] = {**abscissa, "data": fit.data, "model": fit.model}
     for name, function in result.fields.items():
         tables[f"fields/{name}.csv"] = {**function.coordinates, "value": function.value, "std": function.std}
+        if function.phase is not None and function.phase_std is not None:
+            tables[f"fields/{name}.csv"] |= {"phase": function.phase, "phase_std": function.phase_std}
     return tables
 
 
@@ -168,6 +177,8 @@ def _reconstruction_summary(result: Reconstruction, case: Case | None) -> dict[s
     for name, value in result.scalars.items():
         entries |= {name: value, f"{name}_std": result.scalar_std[name]}
     entries["parameters"] = result.parameters
+    if result.assumptions:
+        entries["assumptions"] = result.assumptions
     if result.budget:
         entries["budget"] = result.budget
     if result.shots:

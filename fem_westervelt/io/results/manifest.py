@@ -17,6 +17,8 @@ PICTURE_NAMES = (
     "nonlinearity.png",
     "fit.png",
     "waveform.png",
+    "face.png",
+    "response.png",
     "convergence.png",
     "traces.png",
     "curves.png",

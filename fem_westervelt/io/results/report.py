@@ -51,10 +51,13 @@ def html_report(result: Reconstruction, warnings: list[str], versions: dict[str,
         _tag("p", _headline(result), "headline"),
         _tag("p", f"{result.method} {outcome}: {result.reason.rstrip('.')}. Relative misfit {result.misfit:.3g}."),
         *(_tag("p", warning, "warning") for warning in warnings),
+        *(_tag("p", assumption) for assumption in result.assumptions),
         *_budget_section(result),
         *_parameters_section(result),
-        *_nonlinearity_section(result),
-        *(part for name, waveform in result.fields.items() for part in _waveform_section(name, waveform)),
+        *(_nonlinearity_section(result) if result.fits_f else []),
+        *(part for name, waveform in result.functions_of("time").items() for part in _waveform_section(name, waveform)),
+        *(part for name, profile in result.functions_of("r").items() for part in _face_section(name, profile)),
+        *(part for name, error in result.functions_of("frequency").items() for part in _response_section(name, error)),
         _tag("h2", "Fits"),
         *_fits_sections(result),
         _tag("h2", "Inputs"),
@@ -83,7 +86,7 @@ def _headline(result: Reconstruction) -> str:
     if "b_over_a" in scalars:
         return f"B/A = {scalars['b_over_a']}"
     if result.b_over_a_rejected is None:
-        return "A free f"
+        return "A free f" if result.fits_f else "The set-up, fitted with f as it was stated"
     verdict = f"A plain B/A {'does not explain' if result.b_over_a_rejected else 'explains'} the data"
     return f"{verdict}; mean B/A = {scalars['mean_b_over_a']}" if "mean_b_over_a" in scalars else verdict
 
@@ -140,6 +143,34 @@ def _fits_sections(result: Reconstruction) -> list[str]:
             parts += _fit_section(name, fit, result.noise.get(name))
     for name, traces in scans_of_traces(result.fits).items():
         parts += _scan_of_traces_section(name, traces)
+    return parts
+
+
+def _face_section(name: str, profile: FittedFunction) -> list[str]:
+    r, half_width = profile.coordinates["r"], 1.96 * profile.std
+    lines = [_band(r, profile.value - half_width, profile.value + half_width), Line(r, profile.value, _BLUE)]
+    caption = "The fitted profile across the transducer's face, with its 95 % band."
+    return [
+        _tag("h2", name),
+        _tag("p", caption),
+        svg_chart(lines, ("r", "m"), (profile.quantity, profile.unit), height=200),
+    ]
+
+
+def _response_section(name: str, error: FittedFunction) -> list[str]:
+    assert error.phase is not None and error.phase_std is not None
+    caption = (
+        "The hydrophone's true response against the stated one, with its 95 % band. Where the data say nothing, the "
+        "band is the stated uncertainty."
+    )
+    parts: list[str] = [_tag("h2", name), _tag("p", caption)]
+    for label, value, std in (
+        ("ratio of the sensitivities", error.value, error.std),
+        ("difference of the phases in degrees", np.degrees(error.phase), np.degrees(error.phase_std)),
+    ):
+        frequency = error.coordinates["frequency"]
+        lines = [_band(frequency, value - 1.96 * std, value + 1.96 * std), Line(frequency, value, _BLUE)]
+        parts.append(svg_chart(lines, ("frequency", "Hz"), (label, ""), height=240))
     return parts
 
 
