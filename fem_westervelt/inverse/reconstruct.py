@@ -61,6 +61,8 @@ def reconstruct(
     if checkpoint is not None:
         checkpoint.open(fingerprint(problem, method.name, method.region), comm)
     requested = requested_model(problem)
+    if any(shot.needs_ufl for shot in problem.shots.values()):
+        requested = "finite_element"
     forward_model = _first_forward_model(requested, method, checkpoint)
     # The dense matrices are small, and every rank has to round alike to take the same decisions.
     with threadpool_limits(1):

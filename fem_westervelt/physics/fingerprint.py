@@ -52,7 +52,10 @@ def _members(value: Any) -> list[Any] | None:
     """Return what a container contributes to the digest, or None if the value is no container."""
     if isinstance(value, Description):
         # Unset keys do not count, so that a key added in a later release leaves old checkpoints valid.
-        return [(key, member) for key, member in value if key in value.model_fields_set]
+        stated = {key: member for key, member in value if key in value.model_fields_set}
+        if stated.pop("weak_terms", None):  # They need a mesh to be evaluated, so the model's identity compares them.
+            stated["weak_terms"] = True
+        return list(stated.items())
     if dataclasses.is_dataclass(value):
         return [getattr(value, field.name) for field in dataclasses.fields(value) if field.name not in _IGNORED_FIELDS]
     if isinstance(value, dict):

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any, Self
 
@@ -35,11 +35,14 @@ _NAMED_TABLES = ("region", "boundary", "transducer", "hydrophone", "curve")  # E
 
 
 class Time(Description):
-    """The simulated time, from 0 to `end` in seconds. The steps and the scheme are chosen if they are left out."""
+    """The simulated time, from 0 to `end` in seconds. The steps and the scheme are chosen if they are left out.
+
+    The schemes "explicit" and "implicit" are the tuned steppers. With "ufl", DOLFINx assembles the whole equation.
+    """
 
     end: Annotated[Seconds, Positive, Divisor]
     steps: Count | None = None
-    scheme: Annotated[str, one_of("explicit", "implicit")] | None = None
+    scheme: Annotated[str, one_of("explicit", "implicit", "ufl")] | None = None
 
 
 class Initial(Description):
@@ -62,7 +65,7 @@ class Solver(Description):
         forward_model: "finite_element" or "one_way". With "auto", `simulate` uses finite elements, and `reconstruct`
             iterates on the one-way model where that applies, and corrects the result with finite elements.
         shock_capturing: Whether to add artificial viscosity at shock fronts. By default it is on if one forms.
-        petsc_options: Options for the linear solver of the implicit scheme, such as {"pc_type": "gamg"}.
+        petsc_options: Options for the linear solver of the schemes "implicit" and "ufl", such as {"pc_type": "gamg"}.
     """
 
     forward_model: Annotated[str, one_of("auto", *FORWARD_MODELS)] = "auto"
@@ -109,6 +112,13 @@ class Shot:
         )
 
 
+def _require_function_of_symbols(given: Any) -> Any:
+    # A UFL form can be called too, but it would belong to a mesh that is not the solver's.
+    if not callable(given) or hasattr(given, "integrals"):
+        raise InputError("must be a Python function that returns a UFL form, like lambda s: s.p * s.v * s.dx.")
+    return given
+
+
 class Problem(Description):
     """Everything that a simulation or a reconstruction needs to know about an experiment.
 
@@ -124,6 +134,8 @@ class Problem(Description):
         source: `forcing`, the right-hand side of the equation.
         solver: `forward_model`, `shock_capturing` and `petsc_options`.
         output: What a simulation keeps besides the sensors' records.
+        weak_terms: A function of `s` that returns a UFL form, which is added to the left of the weak form. `s` has `p`,
+            `p_t`, `psi`, `v`, `x`, `t`, `dx`, `ds` and `mesh`. It selects the scheme "ufl".
         shot: Several measurements by name, each as the keys that it overrides or adds. The other tables need to be
             complete only together with each shot's keys. As attributes, they then show the first shot.
     """
@@ -141,6 +153,7 @@ class Problem(Description):
     solver: Solver = Solver()
     output: Output = Output()
     shot: dict[str, Shot] = {}  # noqa: RUF012
+    weak_terms: Annotated[Callable[[Any], Any], BeforeValidator(_require_function_of_symbols)] | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -194,6 +207,11 @@ class Problem(Description):
         return {name: region.label or (int(name) if name.isdecimal() else None) for name, region in self.region.items()}
 
     @property
+    def needs_ufl(self) -> bool:
+        """Whether the UFL model solves the problem: if that is its scheme, or it has `weak_terms`."""
+        return self.time.scheme == "ufl" or self.weak_terms is not None
+
+    @property
     def is_layered(self) -> bool:
         """Whether all regions are layers along x. That is also true if there are none."""
         return all(region.layer for region in self.region.values())
@@ -237,6 +255,31 @@ class Problem(Description):
         for path, _ in find_uncertain(self):
             if path.partition(".")[0] in _SETTINGS_TABLES or locate_field(self, path).field == "noise":
                 raise InputError(f"{path}: is a setting and no quantity of the experiment; remove the ±.")
+        return self
+
+    @model_validator(mode="after")
+    def _check_ufl_model_applies(self) -> Self:
+        if not self.needs_ufl:
+            return self
+        cause = 'time.scheme = "ufl"' if self.weak_terms is None else "weak_terms"
+        if self.time.scheme not in (None, "ufl"):
+            raise InputError(
+                f'time.scheme: the {self.time.scheme} stepper cannot honour weak_terms; use "ufl", or remove the key.'
+            )
+        if self.solver.forward_model not in ("auto", "finite_element"):
+            raise InputError(
+                f'solver.forward_model: "{self.solver.forward_model}" cannot honour {cause}; remove one of the two.'
+            )
+        if self.solver.shock_capturing:
+            raise InputError(
+                f"solver.shock_capturing: the UFL model has none. Remove it and give the medium a diffusivity, or "
+                f"remove {cause}."
+            )
+        for name, side in self.boundary.items():
+            if side.type == "absorbing":
+                raise InputError(
+                    f'boundary.{name}: the UFL model has no absorbing layers. Use type = "impedance", or remove {cause}.'
+                )
         return self
 
     @model_validator(mode="after")

@@ -182,12 +182,12 @@ def first_scheme(problem: Problem, splits: bool = True) -> str:
     """Return the scheme to try first: the one that the case states or implies, or else the explicit one.
 
     The explicit scheme has to split simplices. By default it is chosen for them only if a source oscillates, and never
-    if `splits` is false.
+    if `splits` is false. The UFL model is planned as the implicit scheme is.
     """
     solver, stated = problem.solver, problem.time.scheme
     if solver.petsc_options and stated == "explicit":
         raise InputError('solver.petsc_options: the explicit stepper solves nothing; use time.scheme = "implicit".')
-    if stated == "implicit" or solver.petsc_options:
+    if stated == "implicit" or solver.petsc_options or problem.needs_ufl:
         if solver.shock_capturing:
             raise InputError("solver.shock_capturing: only the explicit stepper has it; use that, or remove the key.")
         return "implicit"

@@ -115,7 +115,7 @@ class Run:
         if not has_same_nodes(model, state):
             if "stepper" in state:
                 raise InputError(
-                    f"the implicit stepper's checkpoint was made on {state[SAVED_RANK_COUNT]} rank(s); "
+                    f"the {model.scheme} stepper's checkpoint was made on {state[SAVED_RANK_COUNT]} rank(s); "
                     "resume on as many."
                 )
             assert self._checkpoint

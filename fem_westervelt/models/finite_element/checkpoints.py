@@ -60,30 +60,31 @@ class Checkpoints(Protocol):
 
 
 def model_identity(model: DiscreteModel, steps: int) -> dict[str, Array]:
-    """Return the plan, and checksums of f, the initial data and the sources of the first `steps`. Collective.
+    """Return the plan, and checksums of f, the initial data, the weak terms and the sources of the first `steps`.
 
     The digest is exact, but holds only for this rank and this order of nodes. The signature consists of weighted sums
-    over all ranks, so it holds for any order, but only to rounding.
+    over all ranks, so it holds for any order, but only to rounding. It is collective.
     """
     digest = hashlib.sha256()
     for pieces in map(pieces_of, model.functions):
         digest.update(np.ascontiguousarray(pieces.edges).tobytes())
         digest.update(np.ascontiguousarray(pieces.coefficients).tobytes())
     digest_of_f = digest.hexdigest()
+    source_sums = model.stepper.drive.signature(steps)
+    term_sums = model.stepper.term_signature(source_sums.shape[1])
     initial_data = model.stepper.initial_data()
-    for array in (*initial_data, model.stepper.drive.checksums(steps)):
+    for array in (*initial_data, model.stepper.drive.checksums(steps), term_sums):
         digest.update(np.ascontiguousarray(array))
 
     weights = model.space.checksum_weights(slice(None), divided_by_copies=True)
     initial_sums = global_sum(model.comm, np.array([[data @ weights, np.abs(data) @ weights] for data in initial_data]))
-    source_sums = model.stepper.drive.signature(steps)
     return {
         "plan": np.array(model.plan.to_json()),
         "lanes": np.array(model.space.lanes),
         "digest": np.array(digest.hexdigest()),
         "digested": np.array(steps),
         "functions": np.array(digest_of_f),
-        "signature": np.r_[source_sums, np.tile(initial_sums, source_sums.shape[1] // 2)],
+        "signature": np.r_[source_sums, np.tile(initial_sums, source_sums.shape[1] // 2), term_sums],
     }
 
 
@@ -96,7 +97,7 @@ def _has_other_data(model: DiscreteModel, stored: dict[str, Array]) -> bool:
     current = model_identity(model, int(stored["digested"]))
     if has_same_nodes(model, stored):
         return str(current["digest"]) != str(stored["digest"])
-    if current["functions"] != stored["functions"]:
+    if current["functions"] != stored["functions"] or current["signature"].shape != stored["signature"].shape:
         return True
     tolerances = _SIGNATURE_TOLERANCE * np.abs(stored["signature"]).max(axis=1, keepdims=True)
     return bool((np.abs(current["signature"] - stored["signature"]) > tolerances).any())
@@ -121,8 +122,9 @@ def resumed_model(
     else:
         model = checkpoint.build_model(problem, Plan.from_json(str(stored["plan"])), comm)
         if global_max(comm, _has_other_data(model, stored)):
+            terms = ", or other weak_terms" if problem.weak_terms else ""
             raise InputError(
-                "the checkpoint was made with another source, initial state or nonlinearity; "
+                f"the checkpoint was made with another source, initial state or nonlinearity{terms}; "
                 "restore it, or start afresh."
             )
     is_lossy = any(medium.attenuation or medium.diffusivity for medium in problem.media)

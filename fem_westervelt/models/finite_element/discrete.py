@@ -120,7 +120,8 @@ class DiscreteModel:
         self.problem, self.plan, self.spatial, self._speed_ratio = problem, plan, spatial, speed_ratio
         self.space, self.operators, self.comm = spatial.space, spatial.operators, spatial.space.comm
         self.hydrophones, self.curves = spatial.hydrophones, spatial.curves
-        self.scheme, self.steps = plan.scheme, plan.steps
+        # The UFL model has the integrator of the implicit scheme, and so the same plan.
+        self.scheme, self.steps = "ufl" if problem.needs_ufl else plan.scheme, plan.steps
         self.step = problem.time.end / plan.steps
         self.functions: list[Nonlinearity] = [medium.f for medium in problem.media]
 
@@ -130,7 +131,12 @@ class DiscreteModel:
         require_supported(system, self.plan)
         if (kernel := self.spatial.kernel) is not None:
             return ExplicitStepper(system, kernel, self.plan, self.spatial.active_region, self._speed_ratio)
-        from ..spectral.implicit.stepper import ImplicitStepper  # This import loads PETSc, so it waits until needed.
+        # These imports load PETSc, so they wait until they are needed.
+        if self.scheme == "ufl":
+            from ..ufl.stepper import UflStepper
+
+            return UflStepper(system)
+        from ..spectral.implicit.stepper import ImplicitStepper
 
         return ImplicitStepper(system)
 

@@ -122,9 +122,9 @@ class Stepper(ABC):
         self.has_steady_load = any((problem.source.forcing, problem.initial.pressure, problem.initial.pressure_rate))
         self.steady_load = np.zeros(self.space.nodes if self.has_steady_load else 0)
 
-    @abstractmethod
     def stiffness(self, w: Array) -> Array:
         """Return K w, not added over copies. It must work before the state is set."""
+        return self.system.operators.stiffness @ w
 
     @abstractmethod
     def _set_initial_state(self, pressure: Array, integral: Array) -> None:
@@ -175,9 +175,12 @@ class Stepper(ABC):
         pressure, rate = self.initial_data()
         integral, f = self.nonlinearity(pressure)
         self.require_nondegenerate(-1, pressure, f)
+        self._start_steady_load(pressure, rate, f)
+        self._set_initial_state(pressure, integral)
+
+    def _start_steady_load(self, pressure: Array, rate: Array, f: Array) -> None:
         if self.has_steady_load:
             self.steady_load[:] = self.system.steady_load(pressure, rate, f, self.stiffness)
-        self._set_initial_state(pressure, integral)
 
     def run_from_start[T](
         self, functions: Sequence[Nonlinearity], work: Callable[[], T], speed_margin: float = 1.0
@@ -231,6 +234,10 @@ class Stepper(ABC):
         pressure, rate = self.initial_data()
         nodes = self.space.medium_slices[directions.medium]
         return -directions.pieces.evaluation_matrix(pressure[nodes], 1).T @ (rate * (self.system.mass @ weights))[nodes]
+
+    def term_signature(self, length: int) -> Array:
+        """Return rows of so many numbers that identify the problem's `weak_terms` on any ranks. Collective."""
+        return np.zeros((0, length))
 
     def checkpoint_state(self) -> dict[str, Array]:
         """Return this rank's state for a checkpoint on disk.

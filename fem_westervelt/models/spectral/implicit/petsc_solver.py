@@ -12,8 +12,8 @@ from ....errors import ComputationError
 from ....fem.compiling.product import SparseProduct
 from ....fem.space import Space
 from ....parallel import global_max, global_sum
+from ...stepping.petsc_options import SolverOptions, options_error
 from ...stepping.tables.nodal import NodalNonlinearity
-from .petsc_options import SolverOptions, options_error
 
 from petsc4py import PETSc  # isort: skip
 
@@ -76,7 +76,7 @@ class PetscSolver:
         self._snes = PETSc.SNES().create(space.comm)
         self._snes.setFunction(self._snes_residual, self._b)
         self._snes.setJacobian(self._snes_jacobian, self._jacobian)
-        self._options = SolverOptions(space, options)
+        self._options = SolverOptions(space, options, {"snes_rtol": 1e-12, "snes_stol": 1e-12})
         self._snes.setOptionsPrefix(self._options.prefix)
         self._jacobian.setOptionsPrefix(self._options.prefix)
         try:

@@ -115,9 +115,6 @@ class ImplicitStepper(Stepper):
         self._state = _State(self.matrices, system)
         self.pressure = self._state.pressure
 
-    def stiffness(self, w: Array) -> Array:
-        return self.system.operators.stiffness @ w
-
     def _set_initial_state(self, pressure: Array, integral: Array) -> None:
         self._state.reset(pressure, integral, 0.0, 0.0)
         self.solver.start(self.nonlinearity)

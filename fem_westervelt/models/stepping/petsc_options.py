@@ -1,13 +1,13 @@
-"""The PETSc options of the implicit stepper: our defaults, overridden by the user's."""
+"""The PETSc options of the implicit stepper and of the UFL model: our defaults, overridden by the user's."""
 
 import itertools
 import re
 import weakref
 from typing import Any
 
-from ....errors import InputError
-from ....fem.space import Space
-from ....parallel import global_max
+from ...errors import InputError
+from ...fem.space import Space
+from ...parallel import global_max
 
 from petsc4py import PETSc  # isort: skip
 
@@ -23,12 +23,15 @@ class SolverOptions:
 
     They stay there as long as this object lives, because PETSc reads some of them only at the first solve.
 
+    Args:
+        tolerances: The solver's defaults for the options that end Newton's method.
+
     Attributes:
         from_user: The problem's options, over those without a prefix in PETSC_OPTIONS or in the database.
         unchecked: The keys of the problem's options that PETSc is not yet known to have used.
     """
 
-    def __init__(self, space: Space, from_problem: dict[str, Any]) -> None:
+    def __init__(self, space: Space, from_problem: dict[str, Any], tolerances: dict[str, float]) -> None:
         self._comm = space.comm
         database = PETSc.Options()
         from_problem = {key.lstrip("-"): value for key, value in from_problem.items()}
@@ -42,7 +45,8 @@ class SolverOptions:
                 del self.from_user[key], from_problem[key]
         self.unchecked = list(from_problem)
         self.prefix = f"fem_westervelt_{next(_prefix_numbers)}_"
-        options = {self.prefix + key: value for key, value in (self._defaults(space) | self.from_user).items()}
+        values = self._defaults(space) | tolerances | self.from_user
+        options = {self.prefix + key: value for key, value in values.items()}
         try:
             for key, value in options.items():
                 database[key] = value
@@ -52,7 +56,7 @@ class SolverOptions:
         weakref.finalize(self, _remove_from_database, list(options))
 
     def _defaults(self, space: Space) -> dict[str, Any]:
-        options: dict[str, Any] = {"snes_linesearch_type": "basic", "snes_rtol": 1e-12, "snes_stol": 1e-12}
+        options: dict[str, Any] = {"snes_linesearch_type": "basic"}
         parallel = space.comm.size > 1
         if parallel and space.dofs < _MIN_MUMPS_DOFS and not self.from_user:
             # Each rank factorises the whole matrix, which takes less time than MUMPS's messages.

@@ -1,0 +1,144 @@
+"""The DOLFINx functions and constants of the form, and how values at the nodes of `fem.space` get into them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+
+from ...arrays import Array
+from ...fem import reference
+from ...fem.dolfinx_build import dolfinx
+from ...fem.space import Space
+from ...fem.system import System
+from ...physics.nonlinearity import Nonlinearity
+from ..stepping.tables.nodal import NodalNonlinearity
+from .measures import named_measures, weighted
+from .memory import Memory
+
+
+class Quadrature:
+    """The Gauss points of this rank's cells, in an order that keeps those of each medium together.
+
+    Attributes:
+        degree: The polynomial degree that the rule integrates exactly. It is that of the mass matrix.
+        function_space: The space of values at the points, in which they have the degrees of freedom `dofs`.
+        medium_slices: The points of each medium.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self.degree = 2 * space.degree + space.order - 1 + space.domain.axisymmetric
+        element = basix.ufl.quadrature_element(space.cell_type, degree=self.degree)
+        self.function_space = dolfinx.fem.functionspace(space.mesh, element)
+        self.dofs = self.function_space.dofmap.list[space.cell_order].ravel().astype(np.intp)
+        points = element.custom_quadrature()[0]
+        self._basis = reference.tabulate(space.element, points)[0].T.copy()
+        self._cell_nodes = space.cell_nodes[space.cell_order].astype(np.intp)
+        ends = len(points) * np.cumsum(np.bincount(space.medium, minlength=len(space.medium_slices)))
+        self.medium_slices = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+
+    def from_nodes(self, values: Array) -> Array:
+        """Return at the points the finite element function that has these values at the nodes."""
+        return (values[self._cell_nodes] @ self._basis).ravel()
+
+
+class IntegralOfF:
+    """F(p) = ∫₀ᵖ f as a UFL expression, for any f. It is the tangent line of F at each quadrature point.
+
+    At the pressure of the latest `update`, its value is exactly F, and UFL finds its derivative to be exactly f.
+    Since f enters only by these values, another f needs no compiling.
+    """
+
+    def __init__(self, quadrature: Quadrature) -> None:
+        self._quadrature = quadrature
+        self.intercept, self.f = (dolfinx.fem.Function(quadrature.function_space) for _ in range(2))
+        self._intercepts, self._slopes = self.intercept.x.array, self.f.x.array
+
+    def __call__(self, pressure: Any) -> Any:
+        return self.intercept + self.f * pressure
+
+    def update(self, nonlinearity: NodalNonlinearity, nodal_pressure: Array) -> None:
+        pressure, dofs = self._quadrature.from_nodes(nodal_pressure), self._quadrature.dofs
+        integral, f = nonlinearity(pressure)
+        self._intercepts[dofs], self._slopes[dofs] = integral - f * pressure, f
+
+
+class StepFields:
+    """All that the residual of a step depends on. Construction is collective.
+
+    Attributes:
+        function_space: The space of `p`, which is the pressure at the end of the step, and of the test function `v`.
+        node_space: A space that holds a value for each node, and so may jump between media.
+        node_of_dof: The node of each local degree of freedom of `node_space`.
+        p_old, psi_old: The pressure and the potential at the start of the step.
+        t, dt: The time at the middle of the step, and its length.
+        F, F_old: The integral of f, at `p` and at `p_old`.
+        w_memory, w_t_memory, w_gain, w_t_gain: The parts of w and of w_t; see `memory`.
+        source: r̃ at the middle of the step, at the quadrature points.
+        gamma, impedance: γ of each Robin side, and Z of each impedance side.
+    """
+
+    def __init__(self, system: System) -> None:
+        space, problem, media = system.space, system.problem, system.problem.media
+        self._space, self.mesh, self.function_space = space, space.mesh, space.function_space
+        self.quadrature, self.memory = Quadrature(space), Memory(system)
+        self.dx, self.ds = named_measures(space, self.quadrature.degree)
+        self.x, self.v = ufl.SpatialCoordinate(self.mesh), ufl.TestFunction(self.function_space)
+        self.t, self.dt = (dolfinx.fem.Constant(self.mesh, time) for time in (system.step / 2, system.step))
+
+        self.node_space = self.function_space
+        if len(media) > 1:
+            variant = basix.LagrangeVariant.gll_warped
+            element = basix.ufl.element("DG", space.cell_type, space.degree, lagrange_variant=variant)
+            self.node_space = dolfinx.fem.functionspace(self.mesh, element)
+        self.p = dolfinx.fem.Function(self.function_space, name="p")
+        self.p_old, self.psi_old, self.w_memory, self.w_t_memory = (
+            dolfinx.fem.Function(self.node_space, name=name) for name in ("p_old", "psi_old", "w_memory", "w_t_memory")
+        )
+        self.node_of_dof = np.zeros(len(self.p_old.x.array), dtype=np.intp)
+        self.node_of_dof[self.node_space.dofmap.list] = space.cell_nodes
+        self._dof_of_node = np.zeros(space.nodes, dtype=np.intp)
+        self._dof_of_node[self.node_of_dof] = np.arange(len(self.node_of_dof))
+
+        self.F, self.F_old = IntegralOfF(self.quadrature), IntegralOfF(self.quadrature)
+        self.source = dolfinx.fem.Function(self.quadrature.function_space, name="source")
+        self._cell_space = dolfinx.fem.functionspace(self.mesh, ("DG", 0))
+        self.rho = self.by_medium([medium.rho for medium in media])
+        self.c = self.by_medium([medium.sound_speed for medium in media])
+        self.w_gain, self.w_t_gain = self.by_medium(self.memory.w_gain), self.by_medium(self.memory.w_t_gain)
+        sides = problem.boundary.items()
+        self.gamma = {name: self.by_medium([side.gamma] * len(media)) for name, side in sides if side.type == "robin"}
+        self.impedance = {
+            name: self.by_medium([side.impedance or medium.rho * medium.sound_speed for medium in media])
+            for name, side in sides
+            if side.type == "impedance"
+        }
+
+    def by_medium(self, values: Any) -> Any:
+        """Return the function that has one value in each medium."""
+        function = dolfinx.fem.Function(self._cell_space)
+        function.x.array[self._cell_space.dofmap.list[:, 0]] = np.asarray(values, dtype=float)[self._space.medium]
+        return function
+
+    def revolved(self, form: Any) -> Any:
+        """Return the form with the radius as a weight, if the mesh is axisymmetric."""
+        domain = self._space.domain
+        return weighted(form, self.x[domain.radial]) if domain.axisymmetric else form
+
+    def set_nonlinearity(self, functions: Sequence[Nonlinearity]) -> None:
+        """Set the f of each medium."""
+        self.nonlinearity = NodalNonlinearity(functions, self.quadrature.medium_slices)
+
+    def assign(self, function: Any, nodal_values: Array) -> None:
+        """Set `p`, or a function of `node_space`, from its values at the nodes."""
+        if function is self.p:
+            function.x.array[self._space.dof] = nodal_values
+        else:
+            function.x.array[:] = nodal_values[self.node_of_dof]
+
+    def update(self, old: bool = True) -> None:
+        """Evaluate f and its integral at `p` and, if `old`, at `p_old`. Call it after changing either."""
+        self.F.update(self.nonlinearity, self.p.x.array[self._space.dof])
+        if old:
+            self.F_old.update(self.nonlinearity, self.p_old.x.array[self._dof_of_node])
