@@ -44,6 +44,7 @@ class System:
 
         # An impedance acts on w_t = viscosity p_t + Σ weightⱼ (p - rateⱼ ξⱼ).
         robin, admittance = self._boundary_matrices()
+        self._admittance = admittance
         viscous = self._scaled(admittance, [loss.viscosity for loss in losses])
         self.linear_mass = self.mass + viscous if viscous.nnz else self.mass
         force_of_pressure = self._scaled(admittance, [-loss.weights.sum() for loss in losses])
@@ -93,10 +94,13 @@ class System:
     def steady_load(self, pressure: Array, rate: Array, f: Array, stiffness: Callable[[Array], Array]) -> Array:
         """Return the constant part of the load r̃, which makes the initial pressure change at the given rate."""
         # The memory of a fractional derivative starts empty, so only true viscosity acts at t = 0.
-        media = zip(self.problem.media, self.relaxations, strict=True)
-        viscosities = [loss.viscosity if medium.fractional_order == 1 else 0.0 for medium, loss in media]
-        w = pressure * self.space.by_medium(viscosities)
+        is_fractional = self.space.by_medium([medium.fractional_order < 1 for medium in self.problem.media])
+        viscosity = self.space.by_medium([loss.viscosity for loss in self.relaxations])
+        w = pressure * np.where(is_fractional, 0.0, viscosity)
         force = (self.coupling @ np.r_[pressure, w, np.zeros(self.states)])[: self.space.nodes] - stiffness(w)
+        # Nor does that memory count on an impedance side, where its part would grow without bound as the step shrinks.
+        weights = self.space.by_medium([loss.weights.sum() - 1 for loss in self.relaxations])
+        force += self._admittance @ (is_fractional * (viscosity * rate + weights * pressure))
         if self.operators.compiled_layers and self.space.domain.layers:  # Their damping is not in the coupling.
             damping = stretch_of_mass(self.space, self.space.points, self.operators.layer_speed)[0]
             force -= self.mass @ (damping * pressure)
