@@ -1,6 +1,7 @@
 """Small problems that use every feature between them, with placeholder data. Shared with the MPI tests."""
 
 import numpy as np
+import ufl
 from support import SHAPES, distorted
 
 import fem_westervelt as fw
@@ -99,6 +100,28 @@ def channel(scheme, **tables):
     return fw.Problem(**keys | tables)
 
 
+def with_terms(scheme):
+    """Return `layered` with nonlinear terms of p, its derivatives, ψ and t, in the domain, a region and on a side."""
+
+    def terms(s):
+        volume = (0.3 * (1 + s.t) * s.p**3 + 0.5 * ufl.sin(s.psi) * s.p + 0.02 * s.p * s.p_t) * s.v * s.dx
+        slab = 0.1 * s.p * s.psi.dx(0) * s.v.dx(0) * s.dx("slab")
+        return volume + slab + 0.2 * s.p**2 * s.v * s.ds("right")
+
+    return layered(scheme).replace(weak_terms=terms, time={"end": 1, "steps": 40})
+
+
+def matched_bowl(scheme):
+    """Return `focused` with impedance sides in place of its layers, on triangles, solved iteratively."""
+    problem = focused(None)
+    return problem.replace(
+        mesh=problem.mesh.replace(cell_type="triangle", degree=2),
+        boundary={"right": {"type": "impedance"}, "top": {"type": "impedance"}},
+        time={"end": 1, "steps": 30, "scheme": scheme},
+        solver={"petsc_options": {"pc_type": "jacobi"}},
+    )
+
+
 CAPTURED = {"solver": {"shock_capturing": True}}
 PARALLEL_LU = {"solver": {"petsc_options": {"pc_type": "lu"}}}  # MUMPS on several ranks, however small the mesh
 MATCHED_END = {"right": {"type": "impedance"}, "top": {"type": "absorbing"}}
@@ -126,6 +149,8 @@ PROBLEMS = {
         "implicit",
         "slab",
     ),
+    "ufl-weak-terms": (with_terms, None, "slab"),
+    "ufl-bowl": (matched_bowl, "ufl", None),
     "multigrid": (
         lambda scheme: layered(scheme, 2).replace(solver={"petsc_options": {"pc_type": "gamg"}}),
         "implicit",

@@ -278,7 +278,7 @@ class Problem(Description):
         for name, side in self.boundary.items():
             if side.type == "absorbing":
                 raise InputError(
-                    f'boundary.{name}: the UFL model has no absorbing layers. Use type = "impedance", or remove {cause}.'
+                    f'boundary.{name}: the UFL model has no matched layers. Use type = "impedance", or remove {cause}.'
                 )
         return self
 

@@ -40,7 +40,7 @@ def estimate_error(
 ) -> float | None:
     """Return the relative L2 error of the worst sensor's record, or None if nothing was recorded. Collective."""
     problem, plan = model.problem, model.plan
-    if problem.weak_terms is None and not SourceTiming(problem).reaches_a_sensor():
+    if not SourceTiming(problem).reaches_a_sensor():
         return None
     is_finer = _compares_with_finer(model)
     factor = _FINER if is_finer else _COARSER

@@ -166,7 +166,7 @@ class DiscreteModel:
     @cached_property
     def warnings(self) -> list[str]:
         domain = self.space.domain
-        warnings = []
+        warnings: list[str | None] = [*self.stepper.term_warnings()] if self.problem.weak_terms else []
         if self.scheme == "explicit" and self.problem.mesh.geometry is not None:
             warnings.append(sliver_warning(domain, [medium.sound_speed for medium in self.problem.media]))
         if domain.mislabelled_fraction > _MISLABELLED_WARNING:

@@ -239,6 +239,10 @@ class Stepper(ABC):
         """Return rows of so many numbers that identify the problem's `weak_terms` on any ranks. Collective."""
         return np.zeros((0, length))
 
+    def term_warnings(self) -> list[str]:
+        """Return warnings about the problem's `weak_terms`. Collective."""
+        return []
+
     def checkpoint_state(self) -> dict[str, Array]:
         """Return this rank's state for a checkpoint on disk.
 

@@ -64,7 +64,7 @@ class Linearisation:
     def __init__(self, stepper: "UflStepper") -> None:
         self._stepper = stepper
         form, memory, nodes = stepper.form, stepper.form.memory, stepper.space.nodes
-        residual = stepper.by_node(stepper.residual)
+        residual = form.by_node(stepper.residual)
 
         def derivative(field: Any, space: Any) -> Any:
             return expand_derivatives(ufl.derivative(residual, field, ufl.TrialFunction(space)))

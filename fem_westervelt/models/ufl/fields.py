@@ -1,7 +1,7 @@
 """The DOLFINx functions and constants of the form, and how values at the nodes of `fem.space` get into them."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import basix.ufl
 import numpy as np
@@ -33,10 +33,15 @@ class Quadrature:
         self.function_space = dolfinx.fem.functionspace(space.mesh, element)
         self.dofs = self.function_space.dofmap.list[space.cell_order].ravel().astype(np.intp)
         points = element.custom_quadrature()[0]
+        self._space, self._points = space, points
         self._basis = reference.tabulate(space.element, points)[0].T.copy()
         self._cell_nodes = space.cell_nodes[space.cell_order].astype(np.intp)
         ends = len(points) * np.cumsum(np.bincount(space.medium, minlength=len(space.medium_slices)))
         self.medium_slices = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+
+    def positions(self) -> Array:
+        space = self._space
+        return space.positions(space.cell_order, self._points).reshape(-1, space.dimension)
 
     def from_nodes(self, values: Array) -> Array:
         """Return at the points the finite element function that has these values at the nodes."""
@@ -64,6 +69,15 @@ class IntegralOfF:
         self._intercepts[dofs], self._slopes[dofs] = integral - f * pressure, f
 
 
+class _Time(dolfinx.fem.Constant):
+    """A constant that does not convert to a number, since a term with `math.sin(s.t)` would silently stand still."""
+
+    def __float__(self) -> NoReturn:
+        raise TypeError("the time changes from step to step, so use UFL's functions on it, as in ufl.sin(s.t)")
+
+    __complex__ = __float__
+
+
 class StepFields:
     """All that the residual of a step depends on. Construction is collective.
 
@@ -85,7 +99,7 @@ class StepFields:
         self.quadrature, self.memory = Quadrature(space), Memory(system)
         self.dx, self.ds = named_measures(space, self.quadrature.degree)
         self.x, self.v = ufl.SpatialCoordinate(self.mesh), ufl.TestFunction(self.function_space)
-        self.t, self.dt = (dolfinx.fem.Constant(self.mesh, time) for time in (system.step / 2, system.step))
+        self.t, self.dt = _Time(self.mesh, system.step / 2), dolfinx.fem.Constant(self.mesh, system.step)
 
         self.node_space = self.function_space
         if len(media) > 1:
@@ -136,6 +150,15 @@ class StepFields:
             function.x.array[self._space.dof] = nodal_values
         else:
             function.x.array[:] = nodal_values[self.node_of_dof]
+
+    def by_node(self, form: Any) -> Any:
+        """Return a form with a test function for each node, so that the media's contributions stay apart."""
+        return ufl.replace(form, {self.v: ufl.TestFunction(self.node_space)})
+
+    def assemble_at_nodes(self, compiled: Any) -> Array:
+        """Return the vector of a compiled form from `by_node`, not added over copies."""
+        vector = dolfinx.fem.assemble_vector(compiled)
+        return np.bincount(self.node_of_dof, vector.array, self._space.nodes).astype(float)  # Empty, it has integers.
 
     def update(self, old: bool = True) -> None:
         """Evaluate f and its integral at `p` and, if `old`, at `p_old`. Call it after changing either."""

@@ -14,14 +14,13 @@ class NamedMeasure(ufl.Measure):
     """A measure that is restricted by a name, a mesh's tag number, or a tuple of these, as in `ds("right")`.
 
     Args:
-        entities: This rank's cells, or rows of (cell, facet), under each name. The sets may overlap.
-        degree: The degree of the quadrature, unless a call gives another.
+        names: The names of the subdomains, which may overlap.
+        numbered: For each, its index and this rank's entities, as DOLFINx takes them.
     """
 
-    def __init__(self, integral_type: str, mesh: Any, entities: dict[str, Array], degree: int) -> None:
-        self._names = sorted(entities)
-        numbered = [(number, entities[name].astype(np.int32).ravel()) for number, name in enumerate(self._names)]
-        super().__init__(integral_type, mesh, subdomain_data=numbered, metadata={"quadrature_degree": degree})
+    def __init__(self, kind: str, mesh: Any, names: list[str], numbered: list[Any], metadata: dict[str, Any]) -> None:
+        super().__init__(kind, mesh, subdomain_data=numbered, metadata=metadata)
+        self._names = names
 
     def __call__(self, subdomain_id: Any = None, metadata: dict[str, Any] | None = None, **options: Any) -> Any:
         if options.keys() & {"domain", "subdomain_data"}:
@@ -33,17 +32,10 @@ class NamedMeasure(ufl.Measure):
         measure = super().__call__(subdomain_id, self.metadata() | (metadata or {}), **options)
         if subdomain_id is not None:
             return measure
-        unrestricted = NamedMeasure.__new__(NamedMeasure)  # A later call may still restrict it, and by a name.
-        unrestricted._names = self._names
-        ufl.Measure.__init__(
-            unrestricted,
-            self.integral_type(),
-            self.ufl_domain(),
-            "everywhere",
-            measure.metadata(),
-            self.subdomain_data(),
+        # A later call may still restrict it, and by a name.
+        return NamedMeasure(
+            self.integral_type(), self.ufl_domain(), self._names, self.subdomain_data(), measure.metadata()
         )
-        return unrestricted
 
     def _number(self, name: Any) -> int:
         if str(name) not in self._names:
@@ -53,7 +45,7 @@ class NamedMeasure(ufl.Measure):
 
 
 def named_measures(space: Space, degree: int) -> tuple[NamedMeasure, NamedMeasure]:
-    """Return dx and ds. Collective."""
+    """Return dx and ds, with a quadrature of the given degree. Collective."""
     partition = space.domain.partition
     regions = {}
     for name, cells in sorted(partition.geometry.regions.items()):
@@ -61,7 +53,13 @@ def named_measures(space: Space, degree: int) -> tuple[NamedMeasure, NamedMeasur
         is_inside[cells] = 1
         regions[name] = np.flatnonzero(space.redistribute(is_inside))
     sides = {name: space.facets(name) for name in partition.geometry.boundaries}
-    return NamedMeasure("dx", space.mesh, regions, degree), NamedMeasure("ds", space.mesh, sides, degree)
+
+    def measure(kind: str, entities: dict[str, Array]) -> NamedMeasure:
+        names = sorted(entities)
+        numbered = [(index, entities[name].astype(np.int32).ravel()) for index, name in enumerate(names)]
+        return NamedMeasure(kind, space.mesh, names, numbered, {"quadrature_degree": degree})
+
+    return measure("dx", regions), measure("ds", sides)
 
 
 def weighted(form: Any, factor: Any) -> Any:

@@ -11,28 +11,26 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import ufl
 
 from ...arrays import Array
 from ...errors import ComputationError
-from ...fem.dolfinx_build import dolfinx
 from ...fem.forms import compile_form
 from ...fem.system import System
-from ...parallel import any_rank, global_max, global_sum, on_each_rank
+from ...parallel import any_rank, global_max, global_sum
 from ...physics.nonlinearity import Nonlinearity
 from ..stepping.drive import Drive
 from ..stepping.stepper import Stepper
 from ..stepping.tables.nodal import NodalDirections
 from .derivatives import Linearisation, UflAdjoint, UflTangent
+from .forcing import Forcing
 from .form import WeakForm
 from .measures import weighted
 from .memory import POTENTIAL, PRESSURE, weighted_sum
 from .solver import StepSolver
+from .term_checks import initial_rate_warnings, signature_of_terms
 
 # Row n extrapolates the pressure from the latest n + 1 levels, newest first.
 _EXTRAPOLATION = np.array([[1, 0, 0, 0], [2, -1, 0, 0], [3, -3, 1, 0], [4, -6, 4, -1]], dtype=float)
-_SIMPSON = np.array([1, 4, 1]) / 6
-_SIGNATURE_AMPLITUDES = (1e-3, 1e7)  # Pa; the range over which a checkpoint compares the weak terms
 
 
 class UflStepper(Stepper):
@@ -57,14 +55,18 @@ class UflStepper(Stepper):
         self.residual = weighted(form.residual, form.by_medium(self._scale / form.memory.w_t_gain))
         self.solver = StepSolver(system, form, self.residual)
         # The forcing is a term of the form, so the drive must not add it to the load.
-        self._forcing = problem.source.forcing
-        self._boundary_drive = Drive(system, problem.replace(source={})) if self._forcing else self.drive
-        self._forcing_points = system.operators.evaluation_points(slice(None)) if self._forcing else None
+        forcing = problem.source.forcing
+        self._forcing = Forcing(system, forcing, form.quadrature) if forcing else None
+        self._boundary_drive = Drive(system, problem.replace(source={})) if forcing else self.drive
 
+        # All of the state is one vector. It ends with the integral of the forcing so far, at the quadrature points.
         rows = len(form.memory.to_w)
-        ends = np.cumsum([rows, rows * self.has_interfaces, len(_EXTRAPOLATION), bool(self._forcing)])
-        self._state = np.zeros((ends[-1], space.nodes))
-        self._states, self._interface_states, self._recent, self._forcing_integral = np.split(self._state, ends[:-1])
+        ends = np.cumsum([rows, rows * self.has_interfaces, len(_EXTRAPOLATION)])
+        self._state = np.zeros(ends[-1] * space.nodes + len(form.quadrature.dofs) * bool(forcing))
+        at_nodes, self._forcing_integral = np.split(self._state, [ends[-1] * space.nodes])
+        self._states, self._interface_states, self._recent = np.split(
+            at_nodes.reshape(ends[-1], space.nodes), ends[:-1]
+        )
         self.pressure = self._states[PRESSURE]
 
     def start(self, functions: Sequence[Nonlinearity]) -> None:
@@ -78,10 +80,11 @@ class UflStepper(Stepper):
         self.pressure_at_start, self.rate_at_start = map(form.quadrature.from_nodes, (pressure, rate))
         self._initial_source = (1 - form.nonlinearity(self.pressure_at_start)[1]) * self.rate_at_start
         # The rest of it is given by the values of w and w_t at t = 0, which every step subtracts from these. The
-        # memory of a fractional derivative starts empty, so only true viscosity counts in w.
-        viscosity = self.space.by_medium([loss.viscosity for loss in losses])
-        self._initial_w = viscosity * pressure * self.space.by_medium([each.fractional_order == 1 for each in media])
-        self._initial_w_t = viscosity * rate + self.space.by_medium([loss.weights.sum() for loss in losses]) * pressure
+        # memory of a fractional derivative starts empty, so it has no part in them.
+        has_loss_at_start = self.space.by_medium([medium.fractional_order == 1 for medium in media])
+        viscosity = self.space.by_medium([loss.viscosity for loss in losses]) * has_loss_at_start
+        modulus = np.where(has_loss_at_start, self.space.by_medium([loss.weights.sum() for loss in losses]), 1)
+        self._initial_w, self._initial_w_t = viscosity * pressure, viscosity * rate + modulus * pressure
 
     def _set_initial_state(self, pressure: Array, integral: Array) -> None:
         self._state[:] = 0
@@ -98,28 +101,22 @@ class UflStepper(Stepper):
         form.assign(form.p, pressure_after)
         form.update()
 
-    def _set_fields(self, step: int, guess: Array) -> Array | float:
-        """Set the form to a step from the present state. Return the integral of the forcing over the step."""
+    def _set_fields(self, step: int, guess: Array) -> None:
+        """Set the form to a step from the present state."""
         form, memory, states = self.form, self.form.memory, self._states
         self.set_pressures(step, states[PRESSURE], states[POTENTIAL], guess)
         form.assign(form.w_memory, weighted_sum(memory.to_w, states) - self._initial_w)
         if form.impedance:
             form.assign(form.w_t_memory, weighted_sum(memory.to_w_t, states) - self._initial_w_t)
-        source, increment = self._initial_source, 0.0
-        if (forcing := self._forcing) is not None:
-            times = np.minimum((step + np.array([0, 0.5, 1])) * self.system.step, self.system.problem.time.end)
-            values = on_each_rank(self.space.comm, lambda: forcing(self._forcing_points, times, "source.forcing"))
-            increment = self.system.step * _SIMPSON @ values
-            source = source + form.quadrature.from_nodes(self._forcing_integral[0] + increment / 2)
-        form.source.x.array[form.quadrature.dofs] = source
-        return increment
+        forced = self._forcing_integral + self._forcing.integral(step) / 2 if self._forcing else 0
+        form.source.x.array[form.quadrature.dofs] = self._initial_source + forced
 
     def advance(self, step: int, tape: Array | None = None) -> None:
         form, space, states = self.form, self.space, self._states
         block, row = self._boundary_drive.block_at(step)
         guess = _EXTRAPOLATION[min(step, len(_EXTRAPOLATION) - 1)] @ self._recent
         guess[self.system.operators.fixed] = block.fixed_pressure[row, 2]
-        forcing_increment = self._set_fields(step, guess)
+        self._set_fields(step, guess)
         load = self.interface_load(self._interface_states) if self.has_interfaces else np.zeros(space.nodes)
         load[self._boundary_drive.nodes] += (block.load[row, 0] + block.load[row, 2]) / 2
         load *= self.weight
@@ -130,9 +127,7 @@ class UflStepper(Stepper):
         if failure is None or not any_rank(space.comm, not np.isfinite(pressure).all()):
             self.require_nondegenerate(step, pressure, self.nonlinearity(pressure)[1])
         if failure is not None:
-            terms_advice = (
-                "check that weak_terms and its derivative are finite, " if form.weak_terms.form.integrals() else ""
-            )
+            terms_advice = "check that weak_terms has a finite derivative, " * bool(self.system.problem.weak_terms)
             raise ComputationError(
                 f"SNES failed ({failure}) at t = {(step + 1) * self.system.step:.5g} s (step {step + 1}). Raise "
                 f"time.steps, lower the amplitude if 1 - f(p) nears 0, {terms_advice}or change solver.petsc_options."
@@ -142,11 +137,12 @@ class UflStepper(Stepper):
             tape[0], tape[1], tape[2] = states[PRESSURE], states[POTENTIAL], pressure
         if self.has_interfaces:
             form.update(old=False)
-            form.memory.advance(self._interface_states, self._at_nodes(self._residual_by_node) - load)
+            form.memory.advance(self._interface_states, form.assemble_at_nodes(self._residual_by_node) - load)
         form.memory.advance(states, (self.pressure + pressure) / 2)
         self._recent[1:] = self._recent[:-1]
         self.pressure[:] = self._recent[0] = pressure
-        self._forcing_integral += forcing_increment
+        if self._forcing:
+            self._forcing_integral += self._forcing.integral(step)
 
     def interface_load(self, interface_states: Array) -> Array:
         """Return the load that the past of q gives, before it is weighted."""
@@ -155,22 +151,15 @@ class UflStepper(Stepper):
     def interface_load_transposed(self, load: Array) -> Array:
         return self.form.memory.to_w_t * load / self._scale
 
-    def by_node(self, form: Any) -> Any:
-        """Return a form with a test function for each node, so that the media's contributions stay apart."""
-        return ufl.replace(form, {self.form.v: ufl.TestFunction(self.form.node_space)})
-
-    def _at_nodes(self, compiled: Any) -> Array:
-        return np.bincount(self.form.node_of_dof, dolfinx.fem.assemble_vector(compiled).array, self.space.nodes)
-
     @cached_property
     def _residual_by_node(self) -> Any:
-        return compile_form(self.by_node(self.residual), self.space.comm)
+        return compile_form(self.form.by_node(self.residual), self.space.comm)
 
     def snapshot(self) -> Array:
-        return self._state.flatten()
+        return self._state.copy()
 
     def restore(self, snapshot: Array, step: int) -> None:
-        self._state[:] = snapshot.reshape(self._state.shape)
+        self._state[:] = snapshot
 
     @cached_property
     def linearisation(self) -> Linearisation:
@@ -185,25 +174,7 @@ class UflStepper(Stepper):
         return UflAdjoint(self, directions, tolerance)
 
     def term_signature(self, length: int) -> Array:
-        """Evaluate the weak terms for irregular fields of many sizes, at times throughout the run."""
-        form, space = self.form, self.space
-        if not form.weak_terms.form.integrals():
-            return super().term_signature(length)
-        form.weak_terms.refresh()
-        terms = compile_form(self.by_node(form.weak_terms.form), space.comm)
-        shape, end = space.checksum_weights(slice(None)), self.system.problem.time.end
-        weights = space.checksum_weights(slice(None), divided_by_copies=True)
-        sums = np.zeros((length, 2))
-        # The sizes are shuffled, so that every part of the run sees small and large ones.
-        sizes = np.random.default_rng(0).permutation(np.geomspace(*_SIGNATURE_AMPLITUDES, length))
-        for index, size in enumerate(sizes):
-            pressure = size * (shape - 3 * (index % 2))
-            form.t.value = end * (index + 0.5) / length
-            form.assign(form.p, pressure)
-            form.assign(form.p_old, 0.9 * pressure)
-            form.assign(form.psi_old, size * end * np.cos(shape))
-            values = space.add_copies(self._at_nodes(terms))
-            sums[index] = weights @ values, weights @ np.abs(values)
-        signed, magnitude = global_sum(space.comm, sums).T
-        with np.errstate(all="ignore"):  # A term may vanish or overflow.
-            return np.nan_to_num([signed / magnitude + 2, np.log(magnitude)], posinf=0, neginf=0)
+        return signature_of_terms(self.system, self.form, length)
+
+    def term_warnings(self) -> list[str]:
+        return initial_rate_warnings(self.system, self.form, *self.initial_data())

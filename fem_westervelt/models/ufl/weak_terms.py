@@ -23,9 +23,7 @@ from ...parallel import MPI, any_rank, on_each_rank
 
 # A point may lie outside the other mesh's cells by this fraction of the domain, as curved walls differ a little.
 _PADDING = 1e-3
-_MAX_SIZE_RATIO = (
-    5  # Another mesh that is more times as large or as small as the solver's is taken to be in other units.
-)
+_MAX_SIZE_RATIO = 5  # A mesh whose size differs from the solver's by a larger factor is taken to be in other units.
 _EXAMPLE = "such as 0.1 * s.p * s.v * s.dx"
 _ON_OUR_MESH = "create it inside the function, on s.mesh"
 
@@ -69,7 +67,7 @@ class WeakTerms:
         try:
             integrals = on_each_rank(self._space.comm, lambda: self._integrals(function))
             self.form = self._carried_over(integrals)
-            self._require_linear_in_v()
+            self._require_valid()
         except InputError as error:
             raise InputError(f"weak_terms: {error}") from error.__cause__
 
@@ -148,7 +146,7 @@ class WeakTerms:
                 return type(terminal)(mesh)
         return None
 
-    def _require_linear_in_v(self) -> None:
+    def _require_valid(self) -> None:
         integrals = self.form.integrals()
         if not all(extract_type(integral.integrand(), ufl.Argument) for integral in integrals):
             raise InputError(f"every term needs the test function s.v as a factor, {_EXAMPLE}.")
@@ -157,6 +155,8 @@ class WeakTerms:
                 compute_form_data(self.form)
         except ArityMismatch:
             raise InputError(f"every term has to be linear in the test function s.v, {_EXAMPLE}.") from None
+        except ValueError as error:
+            raise InputError(f"UFL refused the form: {error!s:.300} Mend that term.") from error
 
 
 def _real(values: Any) -> Any:
