@@ -63,9 +63,17 @@ class IntegralOfF:
     def __call__(self, pressure: Any) -> Any:
         return self.intercept + self.f * pressure
 
-    def update(self, nonlinearity: NodalNonlinearity, nodal_pressure: Array) -> None:
-        pressure, dofs = self._quadrature.from_nodes(nodal_pressure), self._quadrature.dofs
-        integral, f = nonlinearity(pressure)
+    def set_nonlinearity(self, nonlinearity: NodalNonlinearity) -> None:
+        self._values = np.zeros((3, len(self._slopes)))  # p, F(p) and f(p)
+        self._evaluate = nonlinearity.bind(self._values[0], self._values[1:])
+        self._latest_pressure: bytes | None = None
+
+    def update(self, nodal_pressure: Array) -> None:
+        if (key := nodal_pressure.tobytes()) == self._latest_pressure:  # It was the last iterate, or the guess.
+            return
+        self._latest_pressure, dofs, (pressure, integral, f) = key, self._quadrature.dofs, self._values
+        pressure[:] = self._quadrature.from_nodes(nodal_pressure)
+        self._evaluate()
         self._intercepts[dofs], self._slopes[dofs] = integral - f * pressure, f
 
 
@@ -143,6 +151,8 @@ class StepFields:
     def set_nonlinearity(self, functions: Sequence[Nonlinearity]) -> None:
         """Set the f of each medium."""
         self.nonlinearity = NodalNonlinearity(functions, self.quadrature.medium_slices)
+        self.F.set_nonlinearity(self.nonlinearity)
+        self.F_old.set_nonlinearity(self.nonlinearity)
 
     def assign(self, function: Any, nodal_values: Array) -> None:
         """Set `p`, or a function of `node_space`, from its values at the nodes."""
@@ -162,6 +172,6 @@ class StepFields:
 
     def update(self, old: bool = True) -> None:
         """Evaluate f and its integral at `p` and, if `old`, at `p_old`. Call it after changing either."""
-        self.F.update(self.nonlinearity, self.p.x.array[self._space.dof])
+        self.F.update(self.p.x.array[self._space.dof])
         if old:
-            self.F_old.update(self.nonlinearity, self.p_old.x.array[self._dof_of_node])
+            self.F_old.update(self.p_old.x.array[self._dof_of_node])

@@ -17,8 +17,9 @@ from .form import WeakForm
 from dolfinx.fem import petsc  # isort: skip
 from petsc4py import PETSc  # isort: skip
 
-# Newton's method has the exact Jacobian, so an update of 1e-8 leaves an error at the level of rounding.
+# Newton's method converges so fast that an update of 1e-8 leaves an error of 1e-12 at most.
 _TOLERANCES = {"snes_rtol": 1e-10, "snes_stol": 1e-8}
+_FAST_CONTRACTION = 1e-4  # After an iteration that cuts the residual by this factor, its Jacobian serves once more.
 _ROUNDING = 1e-15  # A residual of this size, relative to its largest terms, cannot be reduced further.
 
 
@@ -60,36 +61,53 @@ class StepSolver:
         )
         self._problem.A.setOptionsPrefix(self._options.prefix)
         self._load = self._problem.b.duplicate()
-        self._evaluate_f_before_assembly()
+        self._set_assemblers()
         try:
             self._problem.solver.setFromOptions()
         except PETSc.Error as error:
             raise options_error(error) from None
         self._has_default_tolerance = not {"snes_atol", "snes_rtol"} & set(self._options.from_user)
 
-    def _evaluate_f_before_assembly(self) -> None:
-        form, problem, conditions = self._form, self._problem, self._conditions
-        residual, jacobian = problem.F, problem.J
+    def _set_assemblers(self) -> None:
+        """Have SNES evaluate f at its iterate before each assembly.
 
-        def update(x: Any) -> None:
-            form.p.x.array[: x.local_size] = x.array_r
+        Every guess has the Dirichlet values already, so the residual needs none of DOLFINx's lifting.
+        """
+        form, conditions, residual, jacobian = self._form, self._conditions, self._problem.F, self._problem.J
+        vector, owned = dolfinx.la.vector(self._space.index_map), self._space.owned_dofs
+        pressure, boundary_pressure, values = form.p.x.array, self._boundary_pressure.x.array, vector.array
+        fixed = self._space.dof[self._fixed].astype(np.intp)
+        last_norm = 0.0
+
+        def set_iterate(x: Any) -> None:
+            pressure[:owned] = x.array_r
             form.p.x.scatter_forward()
             form.update(old=False)
 
-        def assemble_residual(snes: Any, x: Any, vector: Any) -> None:
-            update(x)
-            petsc.assemble_residual(snes, x, vector, form.p, residual, jacobian, conditions)
+        def assemble_residual(snes: Any, x: Any, result: Any) -> None:
+            set_iterate(x)
+            values[:] = 0
+            dolfinx.fem.assemble_vector(values, residual)
+            vector.scatter_reverse(dolfinx.la.InsertMode.add)
+            values[fixed] = pressure[fixed] - boundary_pressure[fixed]
+            result.array_w[:] = values[:owned]
 
         def assemble_jacobian(snes: Any, x: Any, matrix: Any, preconditioner: Any) -> None:
-            update(x)
-            petsc.assemble_jacobian(snes, x, matrix, preconditioner, form.p, jacobian, None, conditions)
+            nonlocal last_norm
+            norm = snes.getFunctionNorm()
+            if not (snes.getIterationNumber() and norm < _FAST_CONTRACTION * last_norm):
+                set_iterate(x)
+                _assemble(preconditioner, jacobian, conditions)
+            last_norm = norm
+            if matrix != preconditioner:  # The option snes_mf_operator makes it a product by differences.
+                matrix.assemble()
 
-        problem.solver.setFunction(assemble_residual, problem.b)
-        problem.solver.setJacobian(assemble_jacobian, problem.A)
+        self._problem.solver.setFunction(assemble_residual, self._problem.b)
+        self._problem.solver.setJacobian(assemble_jacobian, self._problem.A)
 
     def start(self) -> None:
         """Measure the size of the Jacobian at the form's present fields, which sets the level of rounding."""
-        self._assemble(self._problem.A, self._problem.J)
+        _assemble(self._problem.A, self._problem.J, self._conditions)
         self._largest_entry = max(1.0, self._problem.A.getDiagonal().norm(PETSc.NormType.INFINITY))
 
     def solve(self, load: Array, size: float) -> str | None:
@@ -120,7 +138,7 @@ class StepSolver:
     def solve_linearised(self, loads: Array, tolerance: float, adjoint: bool = False) -> Array:
         """Solve with the Jacobian at the form's present fields, or with its adjoint, for each column of `loads`."""
         space, ksp = self._space, self._linear_solver
-        self._assemble(ksp.getOperators()[0], self._adjoint_jacobian if adjoint else self._problem.J)
+        _assemble(ksp.getOperators()[0], self._adjoint_jacobian if adjoint else self._problem.J, self._conditions)
         arrays = [np.zeros((space.owned_dofs, loads.shape[1]), order="F") for _ in range(2)]
         arrays[0][self._dof_of_row] = self._free_rows(loads)
         size = ((space.owned_dofs, space.dofs), (None, loads.shape[1]))
@@ -149,12 +167,13 @@ class StepSolver:
             ksp.setType("gmres")
         return ksp
 
-    def _assemble(self, matrix: Any, form: Any) -> None:
-        matrix.zeroEntries()
-        petsc.assemble_matrix(matrix, form, self._conditions)
-        matrix.assemble()
-
     def _free_rows(self, loads: Array) -> Array:
         loads = loads.copy()
         loads[self._fixed] = 0
         return self._space.to_owned(loads)
+
+
+def _assemble(matrix: Any, form: Any, conditions: list[Any]) -> None:
+    matrix.zeroEntries()
+    petsc.assemble_matrix(matrix, form, conditions)
+    matrix.assemble()

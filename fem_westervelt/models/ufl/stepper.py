@@ -64,9 +64,8 @@ class UflStepper(Stepper):
         ends = np.cumsum([rows, rows * self.has_interfaces, len(_EXTRAPOLATION)])
         self._state = np.zeros(ends[-1] * space.nodes + len(form.quadrature.dofs) * bool(forcing))
         at_nodes, self._forcing_integral = np.split(self._state, [ends[-1] * space.nodes])
-        self._states, self._interface_states, self._recent = np.split(
-            at_nodes.reshape(ends[-1], space.nodes), ends[:-1]
-        )
+        at_nodes = at_nodes.reshape(ends[-1], space.nodes)
+        self._states, self._interface_states, self._recent = np.split(at_nodes, ends[:-1])
         self.pressure = self._states[PRESSURE]
 
     def start(self, functions: Sequence[Nonlinearity]) -> None:
