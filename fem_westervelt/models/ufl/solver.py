@@ -18,7 +18,7 @@ from dolfinx.fem import petsc  # isort: skip
 from petsc4py import PETSc  # isort: skip
 
 # Newton's method converges so fast that an update of 1e-8 leaves an error of 1e-12 at most.
-_TOLERANCES = {"snes_rtol": 1e-10, "snes_stol": 1e-8}
+_TOLERANCES = {"snes_rtol": 1e-12, "snes_stol": 1e-8}
 _FAST_CONTRACTION = 1e-4  # After an iteration that cuts the residual by this factor, its Jacobian serves once more.
 _ROUNDING = 1e-15  # A residual of this size, relative to its largest terms, cannot be reduced further.
 

@@ -152,6 +152,7 @@ def tagged_measure(s):
         (3, "must be a Python function"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Couldn.t map")
 def test_bad_terms_are_refused(terms, message):
     with pytest.raises(fw.InputError, match=f"^weak_terms: .*{message}"):
         fw.simulate(mode(terms))
