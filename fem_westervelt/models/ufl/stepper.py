@@ -39,6 +39,7 @@ class UflStepper(Stepper):
     Attributes:
         weight: The factor on the equation of each node. `residual` is the form with this factor.
         has_interfaces: Whether the losses of the media differ, so that the states of q are needed.
+        pressure_at_start, rate_at_start: The initial data at the quadrature points.
     """
 
     tape_rows = 3  # the pressure and the potential before the step, and the pressure after it
