@@ -14,6 +14,7 @@ SECTIONS = {
     "explicit": ["peers", "bandwidth", "scaling"],
     "ranks": ["two_ranks", "memory", "mesh_file", "bowl_in_3d"],
     "implicit": ["implicit"],
+    "ufl_model": ["ufl_model"],
     "inversion": ["derivatives", "large_basis", "long_memory", "commands", "reader"],
     "scans": ["scan_cost"],
     "k_space": ["j_wave"],

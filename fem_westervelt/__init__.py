@@ -22,6 +22,7 @@ _NAMES_BY_MODULE = {
     "quantities.trace": ["Trace"],
     "quantities.hydrophone_scan": ["HydrophoneScan"],
     "simulation.simulate": ["simulate"],
+    "simulation.weak_form": ["weak_form"],
     "recorders.results": ["Simulation"],
     "inverse.reconstruct": ["reconstruct"],
     "inverse.methods.newton": ["Newton"],

@@ -73,6 +73,7 @@ class Reconstruction:
         sources: Each transducer of which something was fitted, for `Transducer(calibration=…)` in another problem.
         assumptions: What the error bars take for granted, as sentences.
         fits_f: It is false if f stayed as it was stated.
+        units: The unit in which the user wrote each of `parameters`, for display. The values are in SI units.
     """
 
     method: str
@@ -104,6 +105,7 @@ class Reconstruction:
     sources: dict[str, FittedSource] = field(default_factory=dict)
     assumptions: list[str] = field(default_factory=list)
     fits_f: bool = True
+    units: dict[str, str] = field(default_factory=dict)
 
     @property
     def misfit(self) -> float:

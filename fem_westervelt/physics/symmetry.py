@@ -42,7 +42,7 @@ def mirror_plane(problem: Problem, path: str) -> tuple[float, int] | None:
 
 def _centre_of_symmetric_beam(problem: Problem, axis: int) -> float | None:
     """Return the coordinate along `axis` about which the only source and the media are symmetric, if it is certain."""
-    if len(problem.transducer) != 1 or problem.functions or not problem.is_layered:
+    if len(problem.transducer) != 1 or problem.functions or problem.weak_terms or not problem.is_layered:
         return None
     (source,) = problem.transducer.values()
     if source.centre is None or source.scan or (problem.region and side_of(source.boundary)[0] != 0):

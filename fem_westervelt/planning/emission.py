@@ -126,6 +126,8 @@ def _emissions(problem: Problem, frequency: float | None) -> list[Emission]:
         signal = sampled.get(key, np.zeros(len(times)))
         continuous = np.ptp(signal[is_final], axis=0).max() > _CONTINUOUS_FRACTION * np.ptp(signal, axis=0).max()
         emissions.append(Emission(next(remaining_faces) if key.startswith("boundary.") else None, bool(continuous)))
+    if problem.weak_terms is not None:  # They may hold a source, which could act anywhere.
+        emissions.append(Emission(None, continuous=False))
     return emissions
 
 
