@@ -19,13 +19,16 @@ from .parameters.number import NumberParameter
 _STARTS, _SEED = 40, 0
 _MAX_EVALUATIONS = 40  # in each start
 _WEAK = 1e-3  # At this amplitude an element's field is linear.
-_ASSUMED_MISFIT = 0.03  # This part of the data weighs them against the priors, if their noise is not stated.
+_ASSUMED_MISFIT = 0.01  # This part of the data weighs them against the priors, if their noise is not stated.
 _DIFFERENCE_STEP = 1e-6  # in standard deviations of the prior
+# Another minimum is a rival if a phase differs by this many radians, and if the least cost times the factor, plus the
+# margin, exceeds its cost.
+_DISTINCT_PHASE, _RIVAL_FACTOR, _RIVAL_MARGIN = 0.2, 1.3, 6.0
 _SEARCHED_KEYS = ("phases", "amplitudes", "pressure", "velocity")
 
 
-def with_searched_phases(experiment: Experiment, values: Array) -> Array:
-    """Return the values with the phases, amplitudes and levels of the best start, for each array of unknown phases."""
+def with_searched_phases(experiment: Experiment, values: Array) -> tuple[Array, str | None]:
+    """Return the values with the best start's phases, amplitudes and levels, and a warning if that has a rival."""
     searched: dict[str, dict[int, NumberParameter]] = {}
     with_phases = set()
     for parameter, index in experiment.parameters.of_kind(NumberParameter):
@@ -37,10 +40,16 @@ def with_searched_phases(experiment: Experiment, values: Array) -> Array:
             searched.setdefault(name, {})[index] = parameter
             if key == "phases":
                 with_phases.add(name)
+    warnings = []
     for name, parameters in searched.items():
         if name in with_phases:
-            values = _search(_Superposition(experiment, name, values), parameters, values)
-    return values
+            values, rival = _search(_Superposition(experiment, name, values), parameters, values)
+            if rival:
+                warnings.append(
+                    f"The data fit about as well with other phases of transducer.{name}, which the error bars leave "
+                    f"out: {rival}. Add a scan across the beam, or measure its phases."
+                )
+    return values, " ".join(warnings) or None
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,8 +146,11 @@ class _Superposition:
         return results
 
 
-def _search(superposition: _Superposition, parameters: dict[int, NumberParameter], values: Array) -> Array:
-    """Minimise the misfit and the priors from the stated values and from random phases. The variables are z-scores."""
+def _search(superposition: _Superposition, parameters: dict[int, NumberParameter], values: Array) -> tuple[Array, str]:
+    """Minimise the misfit and the priors from the stated values and from random phases. The variables are z-scores.
+
+    Return the best values, and the phases of the closest rival as a text, which is empty if there is none.
+    """
     from scipy.optimize import least_squares
 
     indices, observations = list(parameters), superposition.observations
@@ -174,6 +186,12 @@ def _search(superposition: _Superposition, parameters: dict[int, NumberParameter
     random = np.random.default_rng(_SEED)
     starts = [np.zeros(len(std)), *(wrapped(is_phase * random.standard_normal(len(std))) for _ in range(_STARTS - 1))]
     minima = [
-        wrapped(least_squares(residual, start, jacobian, max_nfev=_MAX_EVALUATIONS, ftol=1e-4).x) for start in starts
+        wrapped(least_squares(residual, start, jacobian, max_nfev=_MAX_EVALUATIONS, ftol=1e-5).x) for start in starts
     ]
-    return values_at(min(minima, key=lambda scores: np.linalg.norm(residual(scores))))
+    costs = np.array([np.sum(residual(scores) ** 2) for scores in minima])
+    best = minima[costs.argmin()]
+    for index in np.argsort(costs)[: np.count_nonzero(costs < _RIVAL_FACTOR * costs.min() + _RIVAL_MARGIN)]:
+        if np.abs(std * wrapped(minima[index] - best))[is_phase].max() > _DISTINCT_PHASE:
+            phases = np.degrees(mean + std * minima[index])[is_phase]
+            return values_at(best), ", ".join(f"{phase:.0f}°" for phase in phases)
+    return values_at(best), ""

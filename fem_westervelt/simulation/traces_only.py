@@ -47,8 +47,8 @@ def simulate_traces(problem: Problem, comm: Communicator, progress: Progress | N
     warnings = sensor_warnings(problem, sources, traces)
     if error and error > ESTIMATE_TOLERANCE * accuracy:
         warnings.append(
-            f"The estimated error is {error:.2g}, where mesh.accuracy is {accuracy:g}. The drive is not smooth enough "
-            "or f is too strong for the one-way model; smooth the drive, or remove solver.forward_model."
+            f"The estimated error is {error:.2g}, where mesh.accuracy is {accuracy:g}. The one-way model cannot do "
+            "better for a rough drive, a strong f, or a bowl whose parts move differently; remove solver.forward_model."
         )
     result = Simulation(
         discretisation=discretisation,

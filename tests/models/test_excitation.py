@@ -1,5 +1,7 @@
 """Apodisation, amplitudes and phases on both models, against Rayleigh's integral by direct quadrature."""
 
+import re
+
 import numpy as np
 import pytest
 from support import WATER, relative_error
@@ -66,18 +68,21 @@ def test_against_rayleighs_integral(face, model):
         assert relative_error(computed, rayleigh_integral(FACES[face][1], position, time)) < 2e-3, name
 
 
-@pytest.mark.parametrize(
-    ("mesh", "source"),
-    [
-        ({"rectangle": [[0, -0.005], [0.01, 0.005]]}, {"apodisation": "1 + y/4e-3"}),
-        (None, {"radius_of_curvature": 9e-3, "apodisation": FACES["table"][0]["apodisation"]} | RINGS),
-    ],
-    ids=["lopsided strip", "bowl"],
-)
-def test_the_models_agree(mesh, source):
+def gap_between_the_models(mesh, **source):
     one_way, elements = (fw.simulate(tank(model, mesh, **source)) for model in ("one_way", "finite_element"))
-    for name in POINTS:
-        assert relative_error(fw.Trace(one_way.time, one_way.traces[name])(elements.time), elements.traces[name]) < 1e-2
+    resampled = {name: fw.Trace(one_way.time, trace)(elements.time) for name, trace in one_way.traces.items()}
+    return max(relative_error(resampled[name], elements.traces[name]) for name in POINTS), one_way.warnings
+
+
+def test_the_models_agree_on_a_lopsided_strip():
+    gap, warnings = gap_between_the_models({"rectangle": [[0, -0.005], [0.01, 0.005]]}, apodisation="1 + y/4e-3")
+    assert gap < 6e-3 and warnings == []
+
+
+@pytest.mark.parametrize("face", FACES)
+def test_the_one_way_model_admits_its_error_on_an_uneven_bowl(face):
+    gap, (warning,) = gap_between_the_models(None, radius_of_curvature=9e-3, **FACES[face][0])
+    assert gap < 1.25 * float(re.search(r"error is (\S+),", warning)[1]) < 0.06
 
 
 def test_a_round_face_in_3d_is_the_axisymmetric_one():

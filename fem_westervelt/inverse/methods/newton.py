@@ -127,14 +127,13 @@ class Newton(Method):
         subspace = Subspace(state.basis, self.matrix_free, parameters.nonlinearity.start)
         coarse = on_coarse_models(state)
         state = coarse or state
-        first_guess = with_searched_phases(
-            state.experiment, with_estimated_waveforms(state.experiment, parameters.start)
-        )
+        first_guess = with_estimated_waveforms(state.experiment, parameters.start)
+        first_guess, rival_phases = with_searched_phases(state.experiment, first_guess)
         yield (state := state.with_iterate(state.evaluate(first_guess)))
         if (iterate := aligned(state)) is not state.latest:
             yield (state := state.with_iterate(iterate))
         if coarse is None:
-            return state, linearise(state, subspace)
+            return state, linearise(state, subspace).with_warning("phases", rival_phases)
 
         linearisation, data_rms = None, rms(state.experiment.data)
         with contextlib.suppress(ComputationError):  # The working models will meet the failure too, or get past it.
@@ -148,7 +147,9 @@ class Newton(Method):
                     break
         yield (state := on_working_models(state))
         # If the derivatives will come from low-resolution models anyway, the last coarse Jacobian serves for a step.
-        return state, linearisation if linearisation and state.jacobian_experiment else linearise(state, subspace)
+        if not (linearisation and state.jacobian_experiment):
+            linearisation = linearise(state, subspace)
+        return state, linearisation.with_warning("phases", rival_phases)
 
     def _converge(
         self, state: FitState, linearisation: Linearisation, step_counter: Iterator[int]

@@ -20,6 +20,9 @@ from .trace_faults import NEGLIGIBLE_MISFIT, trace_faults
 # term allows for the scatter of the two estimates.
 _EXCESS, _SCATTER = 1.25, 6.0
 _GROSS_IF_STATED, _GROSS_IF_ESTIMATED = 2, 3  # With so many times the noise, the result cannot be trusted at all.
+# Coloured "noise" is a misfit if it is this much stronger than white noise before or after the wave, where the
+# prediction stays below a part of its range for at least so many samples.
+_LOUDER_IN_THE_WAVE, _SILENT, _FEWEST_SILENT = 1.5, 0.003, 24
 _MESH_SHARE = 1 / 3  # The mesh may be the cause if its estimated error is this part of the residual.
 
 
@@ -50,7 +53,9 @@ def judge_residuals(state: FitState, posterior: LaplacePosterior, model_error: A
             noise = max(float(np.hypot(observation.noise, observation.drive_noise or 0)), observation.aliasing)
             is_gross = size > _GROSS_IF_STATED * noise
         else:
-            noise = posterior.noise[index] if posterior.is_coloured[index] else white_noise_level(residual)
+            noise = white_noise_level(residual)
+            if posterior.is_coloured[index]:
+                noise = _coloured_level(residual, state.latest.solution.prediction[observation.rows])
             noise = max(noise, observation.aliasing)
             is_gross = size > max(_GROSS_IF_ESTIMATED * noise, negligible)
         of_mesh = 0.0 if model_error is None else rms(model_error[observation.rows])
@@ -58,6 +63,22 @@ def judge_residuals(state: FitState, posterior: LaplacePosterior, model_error: A
         is_misfit = size > (_EXCESS + _SCATTER / math.sqrt(len(residual))) * explained
         verdicts.append(Verdict(size, noise, is_misfit, is_gross, of_mesh > _MESH_SHARE * size))
     return verdicts
+
+
+def _coloured_level(residual: Array, prediction: Array) -> float:
+    """Return the level of coloured noise. Real noise goes on where the wave is silent, and a misfit does not."""
+    is_silent = np.abs(prediction - np.median(prediction)) < _SILENT * np.ptp(prediction)
+    lengths = [int(np.argmin(is_silent)), int(np.argmin(is_silent[::-1]))]
+    ends = [
+        part for part in (residual[: lengths[0]], residual[len(residual) - lengths[1] :]) if len(part) >= _FEWEST_SILENT
+    ]
+    level = min(map(rms, ends), default=math.inf)
+    return level if _LOUDER_IN_THE_WAVE * level < rms(residual) and _looks_white(ends, level) else rms(residual)
+
+
+def _looks_white(parts: list[Array], level: float) -> bool:
+    """Return whether the quietest of some stretches is white noise. Slow noise could be that quiet by chance."""
+    return white_noise_level(min(parts, key=rms)) > level / _EXCESS**2
 
 
 def misfit_warnings(state: FitState, verdicts: list[Verdict], slope_score: float, mesh_matters: bool) -> list[str]:

@@ -18,6 +18,7 @@ from .resolution import Resolution, choose_resolution, relative_tails
 from .solver import Beam
 from .window import TimeWindow
 
+_UNEVEN_BOWL = 1.5  # Over kR, this is the gap to the finite elements for rings that are nearly in antiphase.
 _SILENCE = 0.05  # of the accuracy
 _LONG_TAIL = 0.3  # of the accuracy, in the last period that is kept; the grids themselves may leave nearly that much
 _RINGING_PERIODS = 2.5  # that are kept after the last arrival
@@ -81,8 +82,16 @@ def plan_one_way(
     cut = [name for name, time in deadlines.items() if beam.deadlines[name] < time]
     if cut and relative_tails(beam, spectra)[[beam.sensors.index(name) for name in cut]].max() > _LONG_TAIL * accuracy:
         beam, resolution, spectra = planned(deadlines)
-    resolution = replace(resolution, error=math.hypot(resolution.error, of_echoes))
+    resolution = replace(resolution, error=math.hypot(resolution.error, of_echoes, _error_of_bowl(beam)))
     return OneWayModel(problem, sought, beam, resolution, accuracy, comm), spectra
+
+
+def _error_of_bowl(beam: Beam) -> float:
+    """Return the error that is left because the terms for a bowl's curvature assume that it moves as a whole."""
+    bowl, source = beam.geometry.bowl, beam.geometry.source
+    if bowl and source and (source.apodisation or source.amplitudes or source.phases):
+        return _UNEVEN_BOWL / (beam.carrier_wavenumber * bowl.radius_of_curvature)
+    return 0.0
 
 
 def _silent_times(geometry: BeamGeometry, deadlines: Mapping[str, float], accuracy: float) -> dict[str, float]:
