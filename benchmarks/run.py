@@ -16,6 +16,7 @@ SECTIONS = {
     "implicit": ["implicit"],
     "ufl_model": ["ufl_model"],
     "inversion": ["derivatives", "large_basis", "long_memory", "commands", "reader"],
+    "sources": ["ringing", "annular", "random_probes"],
     "scans": ["scan_cost"],
     "k_space": ["j_wave"],
     "accuracy": ["examples", "piston", "band"],

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from exact import rayleigh
 from support import WATER, relative_error
 
 import fem_westervelt as fw
@@ -129,3 +130,13 @@ def test_a_table_in_a_file(tmp_path):
 def test_refusals(source, message, model):
     with pytest.raises(fw.InputError, match=message):
         fw.simulate(tank(model, **source))
+
+
+def test_a_far_hydrophone_hears_no_wall_while_a_near_one_still_records():
+    """The edge wave reaches the near one late, which lengthens the one-way model's window for both."""
+    sensors = {"near": {"position": [1e-3, 0]}, "far": {"position": [0.03, 0]}}
+    mesh = {"rectangle": [[0, 0], [0.031, 0.009]], "axisymmetric": True}
+    problem = tank("one_way", mesh, diameter=0.014).replace(hydrophone=sensors, time={"end": 4e-5})
+    result = fw.simulate(problem)
+    exact = rayleigh(problem.transducer["probe"], sensors["far"]["position"], result.time)
+    assert relative_error(result.traces["far"], exact) < 3e-3

@@ -1,5 +1,6 @@
 """A problem as the one-way model sees it: one source, flat layers and hydrophones, in the coordinates of the beam."""
 
+import functools
 import itertools
 from dataclasses import dataclass
 
@@ -107,23 +108,23 @@ class BeamGeometry:
     wall_sides: tuple[str, str]
     focal_length: float
 
-    @property
+    @functools.cached_property
     def rim_depth(self) -> float:
         """The depth of the baffle, from which travel times are counted."""
         return float(self.bowl.depth_at(self.bowl.centre + self.bowl.rim_radius)) if self.bowl else 0.0
 
-    @property
+    @functools.cached_property
     def aperture(self) -> tuple[float, float]:
         """The lowest and the highest lateral coordinate that radiates."""
         return min(element.low for element in self.elements), max(element.high for element in self.elements)
 
-    @property
+    @functools.cached_property
     def mirrors(self) -> list[float]:
         """The rigid walls that the face touches. Each doubles the face, as the axis of revolution does."""
         ends = zip(self.aperture, self.walls, self.wall_sides, strict=True)
         return [wall for edge, wall, side in ends if side == "" or (edge == wall and self.is_rigid(side))]
 
-    @property
+    @functools.cached_property
     def rims(self) -> tuple[float, float]:
         """The `aperture` together with its mirror image."""
         edges = [*self.aperture, *(2 * wall - edge for wall in self.mirrors[:1] for edge in self.aperture)]

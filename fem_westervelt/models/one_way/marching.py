@@ -22,6 +22,7 @@ from ...arrays import Array
 from ...errors import ComputationError
 from ...physics.nonlinearity import Nonlinearity, slope_of
 from ...quantities.piecewise import Piecewise
+from ..interpolation import time_interpolation
 from ..stepping.tables.nodal import NodalNonlinearity
 from .excitation import Excitation
 from .geometry import Receiver
@@ -43,13 +44,15 @@ class Step:
 
     Attributes:
         half_propagator: The linear propagator over half of the step.
-        receivers: The hydrophones that sample the last plane, as pairs of an index and the weight of each mode.
+        receivers: The indices of the hydrophones that sample the last plane.
+        mode_weights: The weight of each mode for each of them, shape (receivers, modes).
     """
 
     start: float
     end: float
     half_propagator: Array
-    receivers: list[tuple[int, Array]]
+    receivers: Array
+    mode_weights: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +84,7 @@ class Marcher:
 
     Args:
         fractions: For each layer, where its steps end, as parts of the way through it or to the last hydrophone.
+        planes: See `Grid`.
         count: The number of frequencies.
         active: A mask of the collocation points at which F is evaluated. Beyond them the field is too weak to matter.
 
@@ -95,13 +99,14 @@ class Marcher:
         count: int,
         active: Array,
         fractions: Sequence[Array],
+        planes: int,
         receivers: Sequence[Receiver],
     ) -> None:
         modes, self.frequency_count, self._receiver_count = propagator.modes, count, len(receivers)
         self._filter = np.outer(modes.filter, low_pass(count))
         self._segments = [
             replace(segment, coupling=segment.coupling * self._filter)
-            for segment in _segments(propagator, fractions, receivers)
+            for segment in _segments(propagator, fractions, planes, receivers)
         ]
         self._propagator = propagator
         self._unit_fields = list(self._linear_fields(propagator.excitation))
@@ -228,9 +233,8 @@ class Marcher:
         for segment in reversed(self._segments):
             coupling, integral_adjoint = segment.coupling.conj(), np.zeros_like(state)
             for step in reversed(segment.steps):
-                for index, means in step.receivers:
-                    state = state + (seed := np.outer(means, weights[index]))
-                    integral_adjoint = integral_adjoint + _BOUND_WAVE * self._filter * seed
+                seed = step.mode_weights.T @ weights[step.receivers]
+                state, integral_adjoint = state + seed, integral_adjoint + _BOUND_WAVE * self._filter * seed
                 state = state + source_term(integral_adjoint)
                 length, half = step.end - step.start, step.half_propagator.conj()
                 fourth = source_term(coupling * (length / 6 * state))
@@ -290,10 +294,9 @@ class Marcher:
                 fourth = source_term(medium, half * (carried + 2 * third))
                 distortion = half * (carried + (first + 2 * (second + third)) * (1 / 3)) + (scaled / 3) * fourth
                 f_integral = source_term(medium, distortion)
-                if step.receivers:
-                    indices, weights = zip(*step.receivers, strict=True)
-                    sampled = np.array(weights) @ (distortion + bound_wave * f_integral)
-                    spectra[list(indices)] += np.moveaxis(sampled, -2, 0)
+                if len(step.receivers):
+                    sampled = _real_product(step.mode_weights, distortion + bound_wave * f_integral)
+                    spectra[step.receivers] += np.moveaxis(sampled, -2, 0)
         return spectra
 
     def _to_points(self, field: Array, matrix: Array) -> Array:
@@ -334,27 +337,47 @@ def _evaluator(f: Nonlinearity, size: int) -> Callable[[Array], tuple[Array, Arr
     return evaluate
 
 
-def _segments(propagator: Propagator, fractions: Sequence[Array], receivers: Sequence[Receiver]) -> Iterator[Segment]:
-    """Lay out the steps. Every hydrophone's plane ends a step, so that the records move smoothly with it."""
+def _segments(
+    propagator: Propagator, fractions: Sequence[Array], planes: int, receivers: Sequence[Receiver]
+) -> Iterator[Segment]:
+    """Lay out the steps. Every plane that is sampled ends a step, so that the records move smoothly with it."""
     geometry, depths = propagator.geometry, np.array([receiver.depth for receiver in receivers])
+    means = propagator.modes.means_over(receivers)
     for index, layer in enumerate(geometry.layers):
         if index and layer.start >= depths.max():
             return
         last = min(layer.end, depths.max())
-        within = (depths <= last) & ((depths > layer.start) | (index == 0))
-        ends = np.union1d(layer.start + fractions[index][:-1] * (last - layer.start), np.r_[depths[within], last])
+        within = np.flatnonzero((depths <= last) & ((depths > layer.start) | (index == 0)))
+        sampled, weights = _sampled_planes(depths[within], planes)
+        ends = np.union1d(layer.start + fractions[index][:-1] * (last - layer.start), np.r_[sampled, last])
         steps: list[Step] = []
         for near, far in itertools.pairwise([float(layer.start), *ends.tolist()]):
             same_length = steps and abs(steps[-1].end - steps[-1].start - (far - near)) < 1e-13 * last
             half = steps[-1].half_propagator if same_length else propagator.advance(index, (far - near) / 2)
-            in_plane = np.flatnonzero(depths == far).tolist()
-            steps.append(
-                Step(near, far, half, [(each, propagator.modes.mean_over(receivers[each])) for each in in_plane])
-            )
+            of_plane = weights[:, sampled == far].sum(axis=1)
+            used = np.flatnonzero(of_plane)
+            steps.append(Step(near, far, half, within[used], of_plane[used, None] * means[within[used]]))
         yield Segment(layer.index, propagator.transmission(index) if index else None, propagator.coupling(index), steps)
 
 
+def _sampled_planes(depths: Array, count: int) -> tuple[Array, Array]:
+    """Return the depths of the planes to sample, and the weight of each for each hydrophone, shape (depths, planes)."""
+    distinct = np.unique(depths)
+    if not count or len(distinct) < 2:
+        return distinct, 1.0 * (depths[:, None] == distinct)
+    # The weights of a piecewise polynomial in time serve just as well along the beam.
+    weights = time_interpolation(distinct[-1] - distinct[0], count - 1, depths - distinct[0])
+    return np.linspace(distinct[0], distinct[-1], count), weights.toarray()
+
+
 def _in_single_precision(segment: Segment) -> Segment:
-    steps = [replace(step, half_propagator=step.half_propagator.astype(np.complex64)) for step in segment.steps]
+    steps = [
+        replace(
+            step,
+            half_propagator=step.half_propagator.astype(np.complex64),
+            mode_weights=step.mode_weights.astype(np.float32),
+        )
+        for step in segment.steps
+    ]
     transmission = None if segment.transmission is None else segment.transmission.astype(np.complex64)
     return Segment(segment.medium, transmission, segment.coupling.astype(np.complex64), steps)

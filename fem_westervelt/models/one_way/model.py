@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -271,7 +272,9 @@ class OneWayModel:
 
     def _samplers(self, geometry: BeamGeometry, receivers: Sequence[Receiver]) -> list[RecordSampler]:
         window, samples = self.beam.window, self.resolution.samples_per_period
-        return [RecordSampler(window, samples, geometry.travel_time(receiver.depth)) for receiver in receivers]
+        # Moved copies of the hydrophones follow the originals, and have their deadlines.
+        pairs = zip(receivers, itertools.cycle(self.beam.last_times))
+        return [RecordSampler(window, samples, geometry.travel_time(each.depth), last) for each, last in pairs]
 
     def _record(self, samplers: Sequence[RecordSampler], spectra: Array) -> SensorRecord:
         """A hydrophone that is not wanted records 0. Moved copies of the hydrophones follow the originals."""

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
@@ -41,9 +42,10 @@ class Modes:
     def filter(self) -> Array:
         return low_pass(len(self))
 
-    def mean_over(self, receiver: Receiver) -> Array:
-        """Return the mean of each mode over a hydrophone's disc, by the addition theorem."""
-        return self.at(np.array([receiver.lateral]))[0] * _jinc(self.wavenumbers * receiver.radius)
+    def means_over(self, receivers: Sequence[Receiver]) -> Array:
+        """Return the mean of each mode over each hydrophone's disc, by the addition theorem, shape (discs, modes)."""
+        discs, disc_of = np.unique([(each.lateral, each.radius) for each in receivers], axis=0, return_inverse=True)
+        return (self.at(discs[:, 0]) * _jinc(np.outer(discs[:, 1], self.wavenumbers)))[disc_of]
 
 
 class CosineModes(Modes):

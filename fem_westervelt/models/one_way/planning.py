@@ -72,7 +72,8 @@ def plan_one_way(
 
     def planned(ends: Mapping[str, float]) -> tuple[Beam, Resolution, Array]:
         ends = {name: min(time + slack, problem.time.end) for name, time in ends.items()}
-        beam = Beam(geometry, TimeWindow.covering(geometry, ends, accuracy, head_start), ends)
+        cut = [name for name, time in deadlines.items() if ends[name] < time]
+        beam = Beam(geometry, TimeWindow.covering(geometry, ends, accuracy, head_start), ends, cut)
         harmonics = least_frequency * beam.window.period
         return beam, *choose_resolution(beam, functions, accuracy, harmonics, for_a_fit=bool(variation and variation.f))
 

@@ -67,6 +67,7 @@ class Propagator:
         depths = np.array([receiver.depth for receiver in receivers])
         result = np.zeros((len(receivers), *radiated.shape[:-2], radiated.shape[-1]), dtype=complex)
         advance = functools.lru_cache(4)(lambda layer, distance: self.advance(layer, distance, self._driven))
+        means = self.modes.means_over(receivers)
         field, reached = radiated, self.geometry.rim_depth
         for depth in np.unique(depths).tolist():
             for index, layer in enumerate(self.geometry.layers):
@@ -77,8 +78,7 @@ class Propagator:
                     field = field * advance(index, distance)
             reached = depth
             in_plane = np.flatnonzero(depths == depth)
-            means = np.array([self.modes.mean_over(receivers[index]) for index in in_plane.tolist()])
-            result[in_plane] = np.moveaxis(means @ field, -2, 0)
+            result[in_plane] = np.moveaxis(means[in_plane] @ field, -2, 0)
         return result
 
     def radiated_to(self, depth: float, excitation: Excitation | None) -> Array:

@@ -21,6 +21,7 @@ _SHARE_OF_AN_AXIS = 0.3  # of the accuracy; the errors of the six axes are nearl
 _COARSENING = 0.4  # of the accuracy may be used up by coarsening the grid of a fit
 _COARSENING_ROUNDS = 4
 _FEWEST_HARMONICS, _FEWEST_STEPS = 3.5, 2  # with fewer, the second harmonic would be filtered
+_COUNTS = ("steps", "planes")  # These axes of a grid are whole numbers.
 _WEAK_DISTORTION = 0.15  # of the record; in a fit a weaker one is resolved as if the record were so much smaller
 _FAINT = 0.01  # a record weaker than this part of the strongest has its error judged against that
 _MOST_HARMONICS = 96  # `Beam` samples the drive finely enough for one refinement beyond this
@@ -146,6 +147,7 @@ def _first_distortion_grid(beam: Beam, drive_band: float, phase: float, accuracy
         beam.first_wavenumber(_STRONG_HARMONICS * harmonics, beam.depth),
         math.ceil(steps),
         beam.first_margin(),
+        beam.first_planes(),
     )
 
 
@@ -175,8 +177,8 @@ def _coarsened(change: Callable[[Grid, Grid], float], fine: Grid, tolerance: flo
     for _ in range(_COARSENING_ROUNDS):
         for axis in _axes(grid):
             value = getattr(grid, axis) / math.sqrt(REFINEMENT)
-            coarser = replace(grid, **{axis: math.floor(value) if axis == "steps" else value})
-            useful = coarser.harmonics >= _FEWEST_HARMONICS and coarser.steps >= _FEWEST_STEPS
+            coarser = replace(grid, **{axis: math.floor(value) if axis in _COUNTS else value})
+            useful = coarser.harmonics >= _FEWEST_HARMONICS and coarser.steps >= _FEWEST_STEPS and coarser.planes != 1
             if useful and (difference := change(coarser, fine)) <= tolerance:
                 grid, error = coarser, difference
     return grid, error
@@ -199,7 +201,7 @@ def _converged(
         coarse = [axis for axis, error in errors.items() if error > tolerance]
         exhausted = "harmonics" in coarse and REFINEMENT * grid.harmonics > _MOST_HARMONICS
         shocked = grid.harmonics > _SHOCK_HARMONICS and errors["harmonics"] > _SHOCK_ERROR
-        if grid.steps and (exhausted or shocked or grid.steps > _MOST_STEPS):
+        if grid.steps and (exhausted or shocked or max(grid.steps, grid.planes) > _MOST_STEPS):
             raise NotApplicable(
                 "the wave forms a shock, or needs more harmonics or steps for mesh.accuracy than it can take"
             )
@@ -211,12 +213,12 @@ def _converged(
 
 
 def _axes(grid: Grid) -> list[str]:
-    return [axis for axis in ("harmonics", "wavenumber", "steps", "margin") if getattr(grid, axis)]
+    return [axis for axis in ("harmonics", "wavenumber", "steps", "margin", "planes") if getattr(grid, axis)]
 
 
 def _refined(grid: Grid, axis: str) -> Grid:
     value = REFINEMENT * getattr(grid, axis)
-    return replace(grid, **{axis: math.ceil(value) if axis == "steps" else value})
+    return replace(grid, **{axis: math.ceil(value) if axis in _COUNTS else value})
 
 
 def _relative_sizes(beam: Beam, part: Array, whole: Array, span: float = np.inf) -> Array:

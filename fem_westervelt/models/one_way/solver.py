@@ -1,7 +1,8 @@
 """The two parts of the one-way field, each on a grid of its own."""
 
+import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +22,7 @@ _DRIVE_SAMPLES_PER_PERIOD = 256  # so many that neither a kink nor the noise of 
 _WAVEFORM_SAMPLES_PER_PERIOD = 64  # a fitted drive is band-limited, and is sampled anew for each of its terms
 _WALL_MARGIN = 3  # shortest transverse wavelengths, by which the low-pass filter blurs the face and the hydrophone
 _LOWEST_FREQUENCY = 0.7  # times the carrier; lower frequencies hardly feed the distortion
+_MOST_EXACT_PLANES, _FIRST_PLANES = 32, 12  # Each plane ends a step, so beyond so many it pays to interpolate.
 _GAIN_SAMPLES = 257
 _SINGLE_PEAKS = (1e-4, 1e8)  # in Pa; between them the fourth power of a pressure fits in single precision
 
@@ -34,12 +36,15 @@ class Grid:
         wavenumber: The highest transverse wavenumber, in 1/m; 0 for a plane wave.
         steps: The number of steps along the beam. It is 0 for the linear field, which needs none.
         margin: How far to the side of the face and the hydrophones F is evaluated, in metres; 0 for everywhere.
+        planes: The number of planes between which the distortion along a long scan is interpolated. With 0, every
+            hydrophone has a plane of its own.
     """
 
     harmonics: float
     wavenumber: float
     steps: int = 0
     margin: float = 0.0
+    planes: int = 0
 
 
 class Beam:
@@ -47,6 +52,7 @@ class Beam:
 
     Args:
         deadlines: The last time that is wanted from each hydrophone whose record is wanted at all. It then fades out.
+        cut: The hydrophones whose deadline comes before their last time that is looked at, so that the fade shows.
 
     Attributes:
         signal, peak: The planned drive in the window, and the highest pressure in Pa that it makes on the face.
@@ -54,10 +60,13 @@ class Beam:
         reaches: How far sideways a ray can get on its way to each hydrophone, by its deadline.
     """
 
-    def __init__(self, geometry: BeamGeometry, window: TimeWindow, deadlines: Mapping[str, float]) -> None:
+    def __init__(
+        self, geometry: BeamGeometry, window: TimeWindow, deadlines: Mapping[str, float], cut: Collection[str] = ()
+    ) -> None:
         self.geometry, self.window, self.sensors = geometry, window, list(deadlines)
         self.deadlines = dict(deadlines)
         self._bowl_integrals: dict = {}
+        self._modes = functools.cache(self._modes_for)
         self.receivers = [geometry.receivers[name] for name in self.sensors]
         self.depth = max(receiver.depth for receiver in self.receivers)
         self.carrier_wavenumber = 2 * np.pi / window.period * geometry.layers[0].slowness
@@ -73,7 +82,8 @@ class Beam:
         pairs = list(zip(self.receivers, deadlines.values(), strict=True))
         self.last_times = [deadline - geometry.travel_time(receiver.depth) for receiver, deadline in pairs]
         self.reaches = [
-            lateral_reach(geometry, receiver.depth, deadline + window.head_start) for receiver, deadline in pairs
+            lateral_reach(geometry, receiver.depth, deadline + window.head_start + (name in cut) * window.fade_duration)
+            for name, (receiver, deadline) in zip(self.sensors, pairs, strict=True)
         ]
 
     def drive_signal(self, geometry: BeamGeometry, transducer: Transducer | None = None) -> Array:
@@ -118,13 +128,17 @@ class Beam:
         low, high = self._lateral_extent
         points = propagator.modes.points
         active = (low - grid.margin <= points) & (points <= high + grid.margin) | (grid.margin == 0)
-        return Marcher(propagator, self.window, count, active, self._step_fractions(grid.steps), receivers)
+        return Marcher(propagator, self.window, count, active, self._step_fractions(grid.steps), grid.planes, receivers)
 
-    @property
+    @functools.cached_property
     def _lateral_extent(self) -> tuple[float, float]:
         """Of the face, its mirror image and the hydrophones."""
         sides = [receiver.lateral + sign * receiver.radius for receiver in self.receivers for sign in (-1, 1)]
         return min(*self.geometry.rims, *sides), max(*self.geometry.rims, *sides)
+
+    def first_planes(self) -> int:
+        is_long_scan = len({receiver.depth for receiver in self.receivers}) > _MOST_EXACT_PLANES
+        return _FIRST_PLANES if is_long_scan else 0
 
     def first_margin(self) -> float:
         """Return about the width of a Fresnel zone, or that of the far field if it is wider."""
@@ -134,6 +148,9 @@ class Beam:
         return max(math.sqrt(area), min(area / self.geometry.half_width, self.depth)) / 2
 
     def modes(self, grid: Grid) -> Modes:
+        return self._modes(Grid(0.0, grid.wavenumber, min(grid.steps, 1)))
+
+    def _modes_for(self, grid: Grid) -> Modes:
         low, high = self.walls(grid)
         if self.geometry.problem.mesh.axisymmetric:
             return BesselModes(high, grid.wavenumber)

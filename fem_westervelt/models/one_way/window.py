@@ -84,6 +84,10 @@ class TimeWindow:
     def duration(self) -> float:
         return self.periods * self.period
 
+    @property
+    def fade_duration(self) -> float:
+        return _FADE_PERIODS * self.period
+
     def frequency_count(self, harmonics: float) -> int:
         return math.ceil(harmonics * self.periods)
 
@@ -96,7 +100,7 @@ class TimeWindow:
         return np.arange(count) * (self.duration / count)
 
     def fade(self, times: Array) -> Array:
-        return smooth_step((times - self.fade_start) / (_FADE_PERIODS * self.period))
+        return smooth_step((times - self.fade_start) / self.fade_duration)
 
 
 def _precursor_time(geometry: BeamGeometry, depth: float, period: float) -> float:
@@ -108,9 +112,12 @@ def _precursor_time(geometry: BeamGeometry, depth: float, period: float) -> floa
 
 
 class RecordSampler:
-    """The linear map from one hydrophone's spectrum to its trace at the even times of the whole run."""
+    """The linear map from one hydrophone's spectrum to its trace at the even times of the whole run.
 
-    def __init__(self, window: TimeWindow, samples_per_period: int, travel_time: float) -> None:
+    The trace fades out after the retarded time `last_time`, since the lateral walls may echo from then on.
+    """
+
+    def __init__(self, window: TimeWindow, samples_per_period: int, travel_time: float, last_time: float) -> None:
         self._size, self._steps = window.periods * samples_per_period, window.run_periods * samples_per_period
         step, opening = window.period / samples_per_period, travel_time - window.lead
         first = math.ceil(opening / step)
@@ -118,7 +125,8 @@ class RecordSampler:
         self._rows = slice(*np.clip([first, first + self._size], 0, self._steps + 1))
         self._kept = slice(self._rows.start - first, self._rows.stop - first)
         times = np.arange(self._rows.start, self._rows.stop) * step - opening
-        self._weights = window.fade(times) * np.exp(window.damping * times)
+        earlier = window.fade_start - (window.lead + last_time)
+        self._weights = window.fade(times + earlier) * np.exp(window.damping * times)
 
     def __call__(self, spectrum: Array) -> Array:
         """Take shape (..., frequencies) to shape (times, ...)."""
