@@ -1,5 +1,6 @@
 """Fits of real and of random transducers."""
 
+import os
 import sys
 from pathlib import Path
 
