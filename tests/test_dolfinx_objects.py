@@ -342,7 +342,7 @@ def test_a_result_of_the_first_release():
 
 
 def test_the_example_of_the_manual():
-    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/dolfinx.md").read_text(), re.DOTALL)
+    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/how-to/dolfinx.md").read_text(), re.DOTALL)
     exec(example, {})
 
 

@@ -52,7 +52,7 @@ def as_file_keys(value: Any) -> Any:
 
 
 class TraceFile(Description):
-    """The file of a measured trace, and how to read and calibrate it. docs/files.md explains each key."""
+    """The file of a measured trace, and how to read and calibrate it. docs/reference/files.md explains each key."""
 
     uncertain_keys = ("delay", "offset", "gain", "sensitivity")
 

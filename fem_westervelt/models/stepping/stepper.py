@@ -95,8 +95,8 @@ class Stepper(ABC):
         tape_rows: The number of values that a tape holds for each node.
         drive: The Dirichlet values and the loads of each step.
         nonlinearity: The f of the current run, with its integral F. `start` sets it.
-        steady_load: The load that persists from step to step: r̃ (see docs/methods.md) at the start of the current
-            step, weighted by the mass. It comes from initial data and forcing, and is empty without them.
+        steady_load: The load that persists from step to step: r̃ (see docs/explanation/methods.md) at the start of
+            the current step, weighted by the mass. It comes from initial data and forcing, and is empty without them.
         has_steady_load: Whether the problem has such a load. Unlike the array's length, all ranks agree on this.
         reached_level: The level up to which the latest `advance_to` succeeded.
         speed_margin: The factor by which a wave may exceed its linear speed before it outruns the active region. It

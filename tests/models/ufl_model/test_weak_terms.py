@@ -264,7 +264,7 @@ def test_a_fit_of_a_beam_stays_on_this_model_and_fits_its_uncertain_numbers():
 
 
 def test_the_manuals_examples(tmp_path):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/ufl-model.md").read_text(), re.DOTALL)
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/how-to/own-terms.md").read_text(), re.DOTALL)
     outcome = run(python("-c", "\n".join(blocks)), cwd=tmp_path)
     assert len(blocks) == 2 and outcome.returncode == 0, outcome.stderr
 

@@ -49,7 +49,7 @@ def _parse_columns(given: Any) -> dict[str, Choice]:
 
 
 class HydrophoneScanFile(TraceFile):
-    """The file of a scan, and how to read it and its traces. docs/scan-files.md explains each key."""
+    """The file of a scan, and how to read it and its traces. docs/reference/scan-files.md explains each key."""
 
     axes: Annotated[dict[str, Choice], PlainValidator(_parse_axes)] | None = None
     columns: Annotated[dict[str, Choice], PlainValidator(_parse_columns)] | None = None
