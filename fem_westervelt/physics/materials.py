@@ -1,4 +1,4 @@
-"""The acoustic properties of water and of some tissues. docs/case-file.md gives the sources."""
+"""The acoustic properties of water and of some tissues. docs/reference/case-file.md gives the sources."""
 
 from numpy.polynomial.polynomial import polyval
 
