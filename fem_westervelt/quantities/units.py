@@ -25,6 +25,8 @@ _CYCLES = re.compile(r"(?<![^\W\d])(kilo|mega|giga|k|M|G|)(?:[cC]ycles?|cyc|peri
 # Pint evaluates arithmetic in a unit, so only products of names with small powers are passed to it.
 _FACTOR = r"\(?(?:1|[^\W\d]+|%|°[CF])(?:(?:\^|\*\*)-?\d)?\)?"
 _UNIT = re.compile(rf"/?{_FACTOR}(?:(?:\s*[*/·]\s*|\s+){_FACTOR}){{0,6}}")
+_DECIBELS_WITH_REFERENCE = r"dB\s*re\.?\s*1?\s*(\S+)"
+_TEMPERATURE_UNIT = re.compile(r"(°|deg|degree_?)[CFRK]|m?K|.*(?i:celsius|fahrenheit|kelvin|rankine)s?")
 _RADIANS = {"": 1.0, "rad": 1.0, "radian": 1.0, "radians": 1.0, "mrad": 1e-3} | dict.fromkeys(
     ["°", "deg", "degree", "degrees"], math.pi / 180
 )
@@ -112,10 +114,11 @@ def split_quantity(value: Any) -> tuple[float, str]:
     raise InputError(f'must be a number in SI units or a string such as "20 mm", not {value!r:.60}.')
 
 
-def parse_uncertain(value: Any, parse: Callable[[Any], float]) -> float:
+def parse_uncertain(value: Any, parse: Callable[[Any], float], bare_unit: str = "") -> float:
     """Parse a quantity that may have a standard deviation, as in "12.7 ± 0.3 mm" or "300 kPa +/- 10 %".
 
-    `parse` converts a quantity without one. The result is an `Uncertain` unless the deviation is absent or 0.
+    `parse` converts a quantity without one, and takes a bare number to be in `bare_unit`. The result is an `Uncertain`
+    unless the deviation is absent or 0.
     """
     if isinstance(value, Uncertain):
         return value
@@ -142,14 +145,49 @@ def parse_uncertain(value: Any, parse: Callable[[Any], float]) -> float:
         std = abs(parse(f"{2 * spread!r} {spread_unit}") - parse(f"{spread!r} {spread_unit}"))
     if std and not 1 / _LARGEST < std < _LARGEST:
         raise InputError(f"the standard deviation in '{value:.60}' cannot be computed with; check its unit.")
-    return Uncertain(mean, float(f"{std:.12g}")) if std else mean
+    written_unit = unit if is_relative else unit or spread_unit
+    return Uncertain(mean, float(f"{std:.12g}"), written_unit or bare_unit) if std else mean
 
 
-def _parsed_by(parse: Callable[[Any], float]) -> WrapValidator:
+def express_in(value: float, std: float, unit: str) -> tuple[float, float, str]:
+    """Return a value and its standard deviation in a unit that a user wrote, and that unit. It undoes the parsing.
+
+    A value that is not positive has no level in decibels, so it stays in SI units.
+    """
+    if level := re.fullmatch(r"dB|" + _DECIBELS_WITH_REFERENCE, unit):
+        if value <= 0:
+            return value, std, "V/Pa" if level[1] else ""
+        ratio = value / _size_in_si(level[1] or "")
+        return math.log(ratio) / NEPERS_PER_DECIBEL, math.asinh(std / value) / NEPERS_PER_DECIBEL, unit
+    if _TEMPERATURE_UNIT.fullmatch(unit):
+        converted = convert_unit(value, "degC", unit)
+        return converted, convert_unit(value + std, "degC", unit) - converted, unit
+    size = _size_in_si(unit)
+    return value / size, std / size, unit
+
+
+def _size_in_si(unit: str) -> float:
+    """Return what 1 of a unit without an offset is in SI units."""
+    if unit.lower() in _RADIANS:
+        return _RADIANS[unit.lower()]
+    if unit.startswith(("dB", "Np")):
+        return _parse_attenuation(f"1 {unit}")
+    import pint
+
+    unit = _CYCLES.sub(r"\1count", "1" + unit if unit[0] == "/" else unit)
+    try:
+        quantity = _registry(all_units=False).Quantity(1.0, unit)
+    except pint.UndefinedUnitError:
+        quantity = _registry(all_units=True).Quantity(1.0, unit)
+    # Pint's root unit of mass is the gram.
+    return float(quantity.to_root_units().magnitude * 1e-3 ** quantity.dimensionality["[mass]"])
+
+
+def _parsed_by(parse: Callable[[Any], float], bare_unit: str = "") -> WrapValidator:
     """Return a validator that parses a quantity, and keeps its standard deviation through pydantic's checks."""
 
     def validate(value: Any, as_float: Callable[[Any], float]) -> float:
-        quantity = parse_uncertain(value, parse)
+        quantity = parse_uncertain(value, parse, bare_unit)
         return with_std_of(quantity, as_float(quantity))
 
     return WrapValidator(validate)
@@ -163,7 +201,7 @@ def value_in(quantity: Any, target: str) -> float:
 
 def in_units(target: str) -> WrapValidator:
     """Return a validator that converts a quantity, which may be uncertain, to the unit `target`."""
-    return _parsed_by(lambda quantity: value_in(quantity, target))
+    return _parsed_by(lambda quantity: value_in(quantity, target), target)
 
 
 def _parse_attenuation(value: Any) -> float:
@@ -198,7 +236,7 @@ def parse_sensitivity(value: Any) -> float:
     number, unit = split_quantity(value)
     if not unit.startswith("dB"):
         return convert_unit(number, unit or "V/Pa", "V/Pa")
-    reference = re.fullmatch(r"dB\s*re\.?\s*1?\s*(\S+)", unit)
+    reference = re.fullmatch(_DECIBELS_WITH_REFERENCE, unit)
     if not reference or abs(number) > 400:
         raise InputError('decibels need their reference, as in "-266 dB re 1 V/uPa".')
     return convert_unit(10 ** (number / 20), reference[1], "V/Pa")
@@ -224,14 +262,14 @@ Number = Annotated[float, in_units("")]
 Cycles = Annotated[float, in_units("cycles")]
 Length = Annotated[float, in_units("m"), Bounded]
 Size = Annotated[Length, Positive, Divisor]
-Angle = Annotated[float, _parsed_by(parse_angle)]
+Angle = Annotated[float, _parsed_by(parse_angle, "rad")]
 Seconds = Annotated[float, in_units("s")]
 Frequency = Annotated[float, in_units("Hz"), Positive, Divisor]
 Pressure = Annotated[float, in_units("Pa"), Bounded]
 Speed = Annotated[float, in_units("m/s"), Bounded]
-Attenuation = Annotated[float, _parsed_by(_parse_attenuation), NotNegative, Bounded]
+Attenuation = Annotated[float, _parsed_by(_parse_attenuation, "Np/m"), NotNegative, Bounded]
 Gain = Annotated[float, _parsed_by(_parse_gain), Positive, Divisor]
-Sensitivity = Annotated[float, _parsed_by(parse_sensitivity), Positive, Divisor]
+Sensitivity = Annotated[float, _parsed_by(parse_sensitivity, "V/Pa"), Positive, Divisor]
 
 
 def as_list(value: Any) -> Any:

@@ -7,7 +7,7 @@ from support import set_flags, summary
 
 import fem_westervelt as fw
 from fem_westervelt.cli import main
-from fem_westervelt.io.results.report import format_with_std
+from fem_westervelt.io.results.display import format_with_std
 
 pytestmark = pytest.mark.quick
 
@@ -38,13 +38,23 @@ def test_the_report_is_self_contained_and_escapes_names(tmp_path, capsys):
     headline = format_with_std(reported["b_over_a"], reported["b_over_a_std"])
     for text in (str(folder / "far.csv"), checksum, headline, reported["versions"]["dolfinx"], *reported["budget"]):
         assert text in page.text
-    assert re.search(r"medium\.density +0\.03", capsys.readouterr().out)
+    printed = capsys.readouterr().out
+    assert re.search(r"medium\.density +0\.03", printed)
+    assert re.search(r"medium\.density += 998 ± 5 kg/m³ +\(prior 998 ± 5 kg/m³\)", printed)
+    assert re.search(r"sound_speed += 14\d\d\.\d+ ± 0\.\d+ m/s", printed) and printed.count("sound_speed =") == 1
+    assert "998 ± 5 kg/m³" in page.text
     assert fw.load_result(tmp_path / "out").parameters == reported["parameters"]
 
 
 @pytest.mark.parametrize(
     ("value", "std", "text"),
-    [(5.01081, 0.0136, "5.011 ± 0.014"), (366082.7, 876.6, "366080 ± 880"), (5.191e-7, 4.79e-10, "(519.10 ± 0.48)e-9")],
+    [
+        (5.01081, 0.0136, "5.011 ± 0.014"),
+        (366082.7, 876.6, "366100 ± 900"),
+        (5.191e-7, 4.79e-10, "(519.1 ± 0.5)e-9"),
+        (5.472991, 0.063, "5.47 ± 0.06"),
+        (-0.001, 0.096, "0.00 ± 0.10"),
+    ],
 )
 def test_a_value_is_given_to_the_digits_of_its_deviation(value, std, text):
     assert format_with_std(value, std) == text

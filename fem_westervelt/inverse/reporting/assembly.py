@@ -3,7 +3,12 @@
 import numpy as np
 
 from ...physics.nonlinearity import pieces_of
+from ...physics.paths import value_at
+from ...physics.problem import Problem
+from ...physics.uncertain_numbers import UncertainNumber
+from ...quantities.uncertain import Uncertain
 from ..observations.fits import fits_of
+from ..parameters.number import NumberParameter
 from ..result import Reconstruction
 from ..state import FitState
 from .sources import fitted_sources
@@ -27,6 +32,7 @@ def assemble_result(state: FitState, method: str, failure: str | None = None) ->
     sources = {}
     if findings.covariance is not None and failure is None:
         sources = fitted_sources(experiment.problem, state.parameters, latest.values, findings.covariance)
+    numbers = _fitted_numbers(state)
     return Reconstruction(
         method=method,
         converged=failure is None,
@@ -48,7 +54,8 @@ def assemble_result(state: FitState, method: str, failure: str | None = None) ->
         adjoint_solves=experiment.solver.counts["adjoint"],
         warnings=[*findings.warnings, *_range_condition_warnings(state)],
         _pieces=pieces_of(latest.f),
-        parameters=findings.parameters,
+        parameters={name: fitted | {"prior_mean": numbers[name].start} for name, fitted in findings.parameters.items()},
+        units={name: _written_unit(experiment.problem, numbers[name]) for name in findings.parameters},
         budget=findings.budget,
         shots={shot: used for shot, used in discretisations.items() if shot},
         fields=findings.fields,
@@ -58,6 +65,19 @@ def assemble_result(state: FitState, method: str, failure: str | None = None) ->
         forward_model=state.strategy.forward_model,
         model_difference=state.correction.difference if state.correction else None,
     )
+
+
+def _fitted_numbers(state: FitState) -> dict[str, UncertainNumber]:
+    numbers = [parameter.number for parameter, _ in state.parameters.of_kind(NumberParameter)]
+    stated_b_over_a = state.parameters.nonlinearity.stated_b_over_a
+    return {number.reported_name: number for number in (*numbers, stated_b_over_a) if number}
+
+
+def _written_unit(problem: Problem, number: UncertainNumber) -> str:
+    """Return the unit in which a number was stated with its ±, or "" if it was not."""
+    shot, (path, *_) = next(iter(number.paths_by_shot.items()))
+    stated = value_at(problem.shots[shot], path)
+    return stated.unit if isinstance(stated, Uncertain) else ""
 
 
 def _range_condition_warnings(state: FitState) -> list[str]:

@@ -11,6 +11,7 @@ from ...arrays import Array, rms
 from ...inverse.observations.fits import ScanFit, rms_along_scan, scans_of_traces, shown_traces, trace_label
 from ...inverse.result import Fit, FittedFunction, Reconstruction
 from ...quantities.scan_layout import coordinate_along
+from .display import headline, result_rows
 from .svg_chart import Line, svg_chart
 
 _STYLE = """
@@ -31,29 +32,17 @@ class _Markup(str):
     """Text that is HTML already. All other text is escaped."""
 
 
-def format_with_std(value: float, std: float) -> str:
-    """Return "value ± std", with both rounded to the second significant digit of the standard deviation."""
-    if not (np.isfinite(value) and 0 < std < np.inf):
-        return f"{value:.7g} ± {std:.2g}"
-    last_digit = int(np.floor(np.log10(std))) - 1
-    magnitude = max(abs(value), std)
-    exponent = 0 if 1e-3 <= magnitude < 1e6 else 3 * int(np.floor(np.log10(magnitude) / 3))
-    decimals = max(exponent - last_digit, 0)
-    pair = " ± ".join(f"{round(number, -last_digit) / 10.0**exponent:.{decimals}f}" for number in (value, std))
-    return f"({pair})e{exponent}" if exponent else pair
-
-
 def html_report(result: Reconstruction, warnings: list[str], versions: dict[str, str], inputs: dict[Path, str]) -> str:
     """Return the whole page. `inputs` holds the SHA-256 of each file that the case read."""
     outcome = "converged" if result.converged else "did not converge"
     parts = [
         _tag("h1", "Reconstruction of the nonlinearity"),
-        _tag("p", _headline(result), "headline"),
+        _tag("p", headline(result), "headline"),
         _tag("p", f"{result.method} {outcome}: {result.reason.rstrip('.')}. Relative misfit {result.misfit:.3g}."),
         *(_tag("p", warning, "warning") for warning in warnings),
         *(_tag("p", assumption) for assumption in result.assumptions),
-        *_budget_section(result),
         *_parameters_section(result),
+        *_budget_section(result),
         *(_nonlinearity_section(result) if result.fits_f else []),
         *(part for name, waveform in result.functions_of("time").items() for part in _waveform_section(name, waveform)),
         *(part for name, profile in result.functions_of("r").items() for part in _face_section(name, profile)),
@@ -66,7 +55,7 @@ def html_report(result: Reconstruction, warnings: list[str], versions: dict[str,
         _tag("p", ", ".join(f"{name} {version}" for name, version in versions.items())),
     ]
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><style>{_STYLE}</style>'
-    title, body = _tag("title", _headline(result)), "\n".join(parts)
+    title, body = _tag("title", headline(result)), "\n".join(parts)
     return f'<!DOCTYPE html>\n<html lang="en">{head}{title}\n{body}</html>\n'
 
 
@@ -79,16 +68,6 @@ def _tag(name: str, content: Any, css_class: str = "") -> _Markup:
 def _table(headings: Sequence[str], rows: Iterable[Sequence[Any]], css_class: str = "") -> _Markup:
     lines = [[_tag("th", cell) for cell in headings], *([_tag("td", cell) for cell in row] for row in rows)]
     return _tag("table", _Markup("".join(_tag("tr", _Markup("".join(line))) for line in lines)), css_class)
-
-
-def _headline(result: Reconstruction) -> str:
-    scalars = {name: format_with_std(value, result.scalar_std[name]) for name, value in result.scalars.items()}
-    if "b_over_a" in scalars:
-        return f"B/A = {scalars['b_over_a']}"
-    if result.b_over_a_rejected is None:
-        return "A free f" if result.fits_f else "The set-up, fitted with f as it was stated"
-    verdict = f"A plain B/A {'does not explain' if result.b_over_a_rejected else 'explains'} the data"
-    return f"{verdict}; mean B/A = {scalars['mean_b_over_a']}" if "mean_b_over_a" in scalars else verdict
 
 
 def _budget_section(result: Reconstruction) -> list[str]:
@@ -107,11 +86,9 @@ def _budget_section(result: Reconstruction) -> list[str]:
 
 
 def _parameters_section(result: Reconstruction) -> list[str]:
-    rows = [
-        (path, format_with_std(parameter["value"], parameter["std"]), f"± {parameter['prior_std']:.3g}")
-        for path, parameter in result.parameters.items()
-    ]
-    return [_tag("h2", "The set-up, as fitted"), _table(["Quantity", "In SI units", "Prior"], rows)] if rows else []
+    header, *rows = result_rows(result)
+    caption = "Each ± is one standard deviation. The prior is what the fit took as known before it saw the data."
+    return [_tag("h2", "What was fitted"), _tag("p", caption), _table(header, rows)] if rows else []
 
 
 def _nonlinearity_section(result: Reconstruction) -> list[str]:
