@@ -12,13 +12,16 @@ from matplotlib.ticker import MaxNLocator
 from ..arrays import Array, arc_length, min_max_indices
 from ..inverse.observations.fits import ScanFit
 from ..inverse.result import Reconstruction
+from ..io.results.display import headline
 from ..physics.nonlinearity import Nonlinearity
 from ..recorders import field_units
 from ..recorders.results import Field, Simulation
 from . import scans
-from .scales import label_axis, si_scale
+from .scales import label_axis, time_title
 
-_MAX_TRACES = 12  # Only the first so many hydrophones of a simulation are drawn.
+_MAX_TRACES = 10  # Only the first so many hydrophones of a simulation are drawn, as there are no more colours.
+_SILENCE = 1e-3  # A trace below this part of the peak is a flat line in a picture.
+_MAX_NAMED = 12  # The names of more hydrophones than this would cover a 1D field.
 _MAX_FITS = 4  # So many fits have room beside each other.
 _MAX_COLUMNS = 10_000  # Long lines are decimated to this many columns, which is more than any picture is wide.
 
@@ -54,9 +57,8 @@ def nonlinearity(result: Reconstruction, truth: Nonlinearity | None) -> Figure:
     for number, iterate in enumerate(earlier):
         colour = colormaps["Oranges"](0.35 + 0.5 * number / len(earlier))
         axes.plot(pressure, iterate, color=colour, lw=0.8, label="iterates" if number == len(earlier) // 2 else None)
-    method = result.method if result.converged else f"{result.method} (not converged)"
-    scalars = [f"{name} = {value:.7g} ± {result.scalar_std[name]:.2g}" for name, value in result.scalars.items()]
-    axes.set_title(", ".join([method, *scalars]), fontsize=10, wrap=True)
+    method = result.method if result.converged else f"{result.method}, not converged"
+    axes.set_title(f"{headline(result)} ({method})", fontsize=11, wrap=True)
     axes.set_ylabel("f(p)")
     figure.legend(loc="outside lower center", ncols=4, frameon=False)
     return figure
@@ -91,14 +93,16 @@ def _draw_fits(result: Reconstruction, names: list[str], grid: Any) -> None:
         upper.plot(x, factor * fit.data, ".", color="k", ms=marker_size, label="data")
         upper.plot(x, factor * fit.model, color="C0", lw=1, label="model")
         upper.set_title(name)
-        upper.legend(loc="upper right" if abs(fit.data[-1]) < abs(fit.data).max() / 2 else "upper left")
         residual = fit.data - fit.model
         factor = label_axis(lower.set_ylabel, "residual", "Pa", residual)
         lower.plot(x, factor * residual, ".", color="C3", ms=marker_size)
         if name in result.noise:
             noise = factor * result.noise[name] / np.sqrt(fit.averaged)
             lower.axhspan(-noise, noise, color="0.5", alpha=0.25, lw=0, label="± noise")
-            lower.legend(loc="upper right")
+    entries = {
+        text: handle for axes in grid.flat for handle, text in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    grid[0, 0].figure.legend(entries.values(), entries, loc="outside lower center", ncols=3, frameon=False)
 
 
 def waveforms(result: Reconstruction) -> Figure:
@@ -175,8 +179,14 @@ def traces(result: Simulation) -> Figure:
         upper.plot(time[drawn], factor * trace[drawn], lw=0.9, label=name.lstrip("_"))
         drawn = min_max_indices(spectrum, _MAX_COLUMNS)
         lower.plot(frequency[drawn], spectrum[drawn], lw=0.9)
+    # A short pulse after a long flight would be a blot, so most of the silence before it is left out.
+    envelope = np.abs(list(shown.values())).max(axis=0)
+    arrival = time[np.argmax(envelope > _SILENCE * envelope.max())]
+    if arrival > time[-1] / 2:
+        upper.set_xlim(arrival - 0.1 * (time[-1] - arrival) - time[1], time[-1])
     lower.set(ylabel="spectrum (dB)", ylim=(-80, 3))
-    figure.legend(loc="outside upper center", ncols=6, frameon=False)
+    which = None if len(shown) == len(result.traces) else f"The first {len(shown)} of {len(result.traces)} hydrophones"
+    figure.legend(loc="outside upper center", ncols=5, frameon=False, title=which)
     return figure
 
 
@@ -197,7 +207,9 @@ def line_field(result: Simulation, field: Field, snapshot: int | None = None) ->
     figure, ((axes,),) = _figure()
     if snapshot is None:
         time = result.time[-1]
-        shown = {name: values for name, values in field.values.items() if name not in field_units()}
+        shown = {
+            name: row for name, row in scans.worth_drawing(field.values, result).items() if name not in field_units()
+        }
         factor = label_axis(axes.set_ylabel, "pressure", "Pa", *shown.values())
     else:
         time = field.snapshot_times[snapshot]
@@ -209,12 +221,12 @@ def line_field(result: Simulation, field: Field, snapshot: int | None = None) ->
         axes.plot(per_metre * field.points[order, 0], factor * values[order], lw=0.9, label=name.replace("_", " "))
     for name, position in result.positions.items():
         x = per_metre * position[0]
-        axes.axvline(x, color="0.4", ls=":", lw=1)
-        axes.annotate(name, (x, 0.02), xycoords=("data", "axes fraction"), rotation=90, ha="right")
+        axes.plot(x, 1, "v", color="0.3", ms=5, clip_on=False, transform=axes.get_xaxis_transform())
+        if len(result.positions) <= _MAX_NAMED:
+            axes.annotate(name, (x, 1), (0, 6), ("data", "axes fraction"), "offset points", ha="center", fontsize=9)
     if snapshot is not None and field.snapshots.any():
         axes.set_ylim(np.array([-1.05, 1.05]) * factor * np.abs(field.snapshots).max())
-    per_second, label = si_scale(result.time[-1], "t", "s")
-    axes.set_title(f"{label} = {per_second * time:.4g}")
+    figure.suptitle(time_title(time, result.time[-1]))
     if len(shown) > 1:
         figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure

@@ -9,12 +9,14 @@ import signal
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..arrays import Array
 from ..errors import InputError, require_type
 from ..inverse.result import Reconstruction
 from ..io.atomic import atomic_write
@@ -27,10 +29,13 @@ from ..physics.nonlinearity import Nonlinearity, as_nonlinearity
 from ..recorders import field_units
 from ..recorders.results import Field, Simulation, available_field
 from . import charts, scans
+from .fields import FieldView, Layer
 from .fonts import fallback_fonts
-from .scales import si_scale
+from .scales import time_title
 
 log = logging.getLogger("fem_westervelt")
+
+_MAX_PRESSURE_MAPS = 6
 
 
 def save_pictures(
@@ -98,11 +103,12 @@ def _draw_simulation(result: Simulation, folder: Path, animate: bool) -> None:
     if (field := available_field(result)) is None:
         return
     if field.points.shape[1] > 1:
-        _render(result, field, folder, animate=animate)
+        _draw_field(result, field, folder, animate)
         return
     _write_png(charts.line_field(result, field), folder / "field.png")
     if animate:
-        _animate_line(result, field, folder / "field.gif")
+        frames = (charts.line_field(result, field, snapshot) for snapshot in range(len(field.snapshots)))
+        _write_gif(frames, folder / "field.gif")
 
 
 def _write_png(figure: Figure, path: Path) -> None:
@@ -112,71 +118,87 @@ def _write_png(figure: Figure, path: Path) -> None:
 
 def show(result: Result, folder: Path) -> None:
     """Open a 2D or 3D field in a window, and wait until it is closed."""
-    if isinstance(result, Simulation) and result.field is not None:
-        _render(result, result.field, folder, interactive=True)
+    if isinstance(result, Simulation) and (field := result.field) is not None:
+        layers = _layers(result, field)
+        layer = layers.get("maps.png", layers["field.png"])[0]
+        _render(FieldView(result, field), field, {None: [layer]}, folder, interactive=True)
 
 
-def _animate_line(result: Simulation, field: Field, path: Path) -> None:
+def _write_gif(figures: Iterable[Figure], path: Path) -> None:
     from PIL import Image
 
     frames = []
-    for snapshot in range(len(field.snapshots)):
+    for figure in figures:
         buffer = io.BytesIO()
-        charts.line_field(result, field, snapshot).savefig(buffer, format="png")
+        figure.savefig(buffer, format="png")
         frames.append(Image.open(buffer))
     with atomic_write(path) as file:
         frames[0].save(file, format="gif", save_all=True, append_images=frames[1:], duration=120, loop=0)
 
 
-def _render(result: Simulation, field: Field, folder: Path, animate: bool = False, interactive: bool = False) -> None:
-    """Draw a 2D or 3D field by running scene.py. If that fails, log a warning and write it to pictures.txt."""
+def _layers(result: Simulation, field: Field) -> dict[str, list[Layer]]:
+    """Return what each picture of a 2D or 3D field shows. A map that is 0 everywhere is left out."""
+    final, *maps = (
+        Layer(name, float(np.abs(field.values[name]).max()))
+        for name in dict.fromkeys(["pressure", *scans.worth_drawing(field.values, result)])
+    )
+    pictures = {
+        "field.png": [final],
+        "maps.png": [layer for layer in maps if layer.limit and layer.name not in field_units()][:_MAX_PRESSURE_MAPS],
+        "power.png": [layer for layer in maps if layer.limit and layer.name in field_units()],
+    }
+    return {name: layers for name, layers in pictures.items() if layers}
+
+
+def _draw_field(result: Simulation, field: Field, folder: Path, animate: bool) -> None:
+    view, pictures = FieldView(result, field), _layers(result, field)
+    snapshots = range(len(field.snapshots) if animate else 0)
+    moving = Layer("pressure", float(np.abs(field.snapshots).max(initial=0)))
+    wanted: dict[int | None, list[Layer]] = {None: [layer for layers in pictures.values() for layer in layers]}
+    if not (images := _render(view, field, wanted | {snapshot: [moving] for snapshot in snapshots}, folder)):
+        return
+
+    def figure(layers: list[Layer], snapshot: int | None) -> Figure:
+        time = result.time[-1] if snapshot is None else field.snapshot_times[snapshot]
+        title = f"pressure at {time_title(time, result.time[-1])}" if layers[0].name == "pressure" else ""
+        return view.figure(layers, [images[snapshot, layer.name] for layer in layers], title)
+
+    for name, layers in pictures.items():
+        _write_png(figure(layers, None), folder / name)
+    if snapshots:
+        _write_gif((figure([moving], snapshot) for snapshot in snapshots), folder / "field.gif")
+
+
+def _render(
+    view: FieldView, field: Field, wanted: dict[int | None, list[Layer]], folder: Path, interactive: bool = False
+) -> dict[tuple[int | None, str], list[Array]]:
+    """Run scene.py on the `wanted` layers of each snapshot, where None stands for the final field and its maps.
+
+    Return the images on the view's planes, by the snapshot and the layer's name. If the renderer fails, return none,
+    log a warning and write it to pictures.txt.
+    """
     with tempfile.TemporaryDirectory() as scratch:
-        job = _scene_job(result, field, scratch, animate) | {"interactive": interactive}
-        Path(scratch, "job.json").write_text(json.dumps(job))
+        for snapshot in wanted:
+            field.to_pyvista(snapshot).save(f"{scratch}/{snapshot}.vtu", compression=None)
+        files = [(f"{scratch}/{key}.vtu", [layer.colouring for layer in layers]) for key, layers in wanted.items()]
+        job = vars(view) | {"files": files, "interactive": interactive}
+        Path(scratch, "job.json").write_text(json.dumps(job, default=np.ndarray.tolist))
         command = [sys.executable, "-m", f"{__package__}.scene", f"{scratch}/job.json"]
         outcome = subprocess.run(
             command, capture_output=True, text=True, errors="replace", stdin=subprocess.DEVNULL, check=False
         )
         if outcome.returncode == 0:
-            for name in set(os.listdir(scratch)) & set(PICTURE_NAMES):
-                with atomic_write(folder / name) as file:
-                    file.write(Path(scratch, name).read_bytes())
-            return
+            planes = range(0 if interactive else len(view.planes))
+            return {
+                (snapshot, layer.name): [np.load(f"{scratch}/{file}-{index}-{plane}.npy") for plane in planes]
+                for file, (snapshot, layers) in enumerate(wanted.items())
+                for index, layer in enumerate(layers)
+            }
     warning = f"The field could not be drawn, but field.vtu and the numbers are sound. {_explain_failure(outcome)}"
     log.warning(warning)
     with atomic_write(folder / "pictures.txt") as file:
         file.write(f"{warning}\n\nThe renderer said:\n{outcome.stderr[-2000:]}".encode())
-
-
-def _scene_job(result: Simulation, field: Field, scratch: str, animate: bool) -> dict[str, Any]:
-    """Write the field and any frames into the folder `scratch`, and return the description that scene.py reads."""
-    per_second, label = si_scale(result.time[-1], "t", "s")
-
-    def title(time: float) -> str:
-        return f"pressure at {label.replace('µ', 'u')} = {per_second * time:.4g}"
-
-    def write(snapshot: int | None) -> str:
-        path = f"{scratch}/{snapshot}.vtu"
-        field.to_pyvista(snapshot).save(path, compression=None)
-        return path
-
-    hydrophones = {name: [position.tolist()] for name, position in result.positions.items()}
-    hydrophones |= {name: profile.positions.tolist() for name, profile in result.scans.items()}
-    first_hydrophone = next((position.tolist() for position in result.positions.values()), None)
-    frame_times = list(field.snapshot_times) if animate else []
-    return {
-        "folder": scratch,
-        "field": write(None),
-        "title": title(result.time[-1]),
-        "frames": [(write(snapshot), title(time)) for snapshot, time in enumerate(frame_times)],
-        "frame_colour_limit": float(np.abs(field.snapshots).max(initial=0)),
-        "dimension": field.points.shape[1],
-        "axisymmetric": field.axisymmetric,
-        "axis": field.axis,
-        "units": {name: unit.replace("²", "^2").replace("³", "^3") for name, unit in field_units().items()},
-        "slice_origin": result.focus.position if result.focus else first_hydrophone,
-        "sensors": hydrophones | {name: curve.points.tolist() for name, curve in result.curves.items()},
-    }
+    return {}
 
 
 def _explain_failure(outcome: "subprocess.CompletedProcess[str]") -> str:

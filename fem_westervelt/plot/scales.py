@@ -17,6 +17,12 @@ def si_scale(maximum: float, quantity: str, unit: str) -> tuple[float, str]:
     return 1000.0**-power, f"{quantity} ({_PREFIXES[power]}{unit})"
 
 
+def time_title(time: float, end: float) -> str:
+    """Return a title such as "t = 26 µs", in a unit that suits the whole run."""
+    per_second, unit = si_scale(end, "", "s")
+    return f"t = {per_second * time:.4g} {unit.strip(' ()')}"
+
+
 def label_axis(set_label: Any, quantity: str, unit: str, *arrays: Array) -> float:
     """Label an axis with an SI prefix that suits the arrays, and return the factor by which to multiply them."""
     factor, label = si_scale(max(float(np.abs(array).max()) for array in arrays), quantity, unit)

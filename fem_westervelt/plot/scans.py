@@ -12,7 +12,6 @@ from ..inverse.observations.fits import ScanFit, rms_along_scan, scans_of_traces
 from ..inverse.result import Fit, Reconstruction
 from ..quantities.scan_layout import coordinate_along, plane_grid
 from ..recorders.results import Simulation
-from ..recorders.scans import ScanProfile
 from .scales import label_axis
 
 # A section of a picture is its height in inches, and the function that draws it into a subfigure.
@@ -23,6 +22,7 @@ _MAX_SECTIONS = 16  # A taller picture is of no use. The tables and the report h
 _MAX_HARMONICS = 3
 _VISIBLE = 1e-3  # A harmonic below this part of the fundamental is not drawn.
 _GAP = 3  # A step that is so many times as long as both its neighbours is a jump.
+_BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}  # A legend there covers no data.
 _TRACE_COLUMNS, _PIXELS_PER_TRACE = 2, 650
 
 
@@ -35,13 +35,23 @@ def stacked(sections: list[Section]) -> Figure:
     return figure
 
 
+def worth_drawing(values: dict[str, Array], result: Simulation) -> dict[str, Array]:
+    """Return a field's or a scan's values, less the higher harmonics if the run was linear and so generated none."""
+    return {
+        name: column
+        for name, column in values.items()
+        if not (result.linear and name.startswith("harmonic_") and name != "harmonic_1")
+    }
+
+
 def profiles(result: Simulation) -> Figure:
     """Draw the beam along each scan: as lines, or as a picture of each quantity if the scan fills a plane."""
-    return stacked([(SECTION_HEIGHT, partial(_profile, name, scan)) for name, scan in result.scans.items()])
+    return stacked([(SECTION_HEIGHT, partial(_profile, result, name)) for name in result.scans])
 
 
-def _profile(name: str, profile: ScanProfile, figure: Any) -> None:
-    values = profile.values
+def _profile(result: Simulation, name: str, figure: Any) -> None:
+    profile = result.scans[name]
+    values = worth_drawing(profile.values, result)
     harmonics = [f"harmonic_{number}" for number in range(1, _MAX_HARMONICS + 1) if f"harmonic_{number}" in values]
     shown = {key: values[key] for key in harmonics if values[key].max() >= _VISIBLE * values["harmonic_1"].max()}
     peaks = {"peak_positive": values["peak_positive"], "|peak_negative|": -values["peak_negative"]}
@@ -60,7 +70,7 @@ def _profile(name: str, profile: ScanProfile, figure: Any) -> None:
         axes.plot(*_broken_at_gaps(x, factor * column[order]), label=quantity.replace("_", " "), marker=marker, **style)
     axes.set_ylim(bottom=0)
     axes.grid(alpha=0.25)
-    axes.legend()
+    axes.legend(**_BESIDE)
 
 
 def _abscissa(axes: Any, points: Array) -> tuple[Array, Array]:
@@ -126,13 +136,13 @@ def _fit_of_values(name: str, fit: ScanFit, residual: Array, noise: float | None
     factor = label_axis(upper.set_ylabel, quantity, fit.unit, fit.data)
     upper.plot(x, factor * fit.data[order], ".", color="k", ms=5, label="data")
     upper.plot(*_broken_at_gaps(x, factor * fit.model[order]), "x-", color="C0", lw=1, ms=3, label="model")
-    upper.legend()
+    upper.legend(**_BESIDE)
     factor = label_axis(lower.set_ylabel, "residual", fit.unit, residual)
     lower.plot(x, factor * residual[order], ".", color="C3", ms=5)
     lower.axhline(0, color="0.5", lw=0.5)
     if noise:
         lower.axhspan(-factor * noise, factor * noise, color="0.5", alpha=0.25, lw=0, label="± noise")
-        lower.legend(loc="upper right")
+        lower.legend(**_BESIDE)
     for axes in (upper, lower):
         axes.grid(alpha=0.25)
 

@@ -1,12 +1,15 @@
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from PIL import Image
 from problems import focused
-from support import ENVIRONMENT, SHAPES, command, run
+from support import ENVIRONMENT, ROOT, SHAPES, command, run
 
 import fem_westervelt as fw
+from fem_westervelt.inverse.result import Fit
+from fem_westervelt.plot import charts, pictures
 
 
 def colours(path):
@@ -54,6 +57,62 @@ def test_pictures_and_an_animation_of_a_2d_field(tmp_path):
     }
     assert min(map(colours, tmp_path.glob("*.png"))) > 100
     assert Image.open(tmp_path / "field.gif").n_frames == 4
+
+
+@pytest.fixture
+def figures(monkeypatch):
+    """The figures that are drawn, by the names of their files."""
+    drawn = {}
+    monkeypatch.setattr(pictures, "_write_png", lambda figure, path: drawn.update({path.name: figure}))
+    return drawn
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_field_lies_where_its_axes_say(tmp_path, figures, dimension):
+    centre, corner = np.array([1.4, 0.3, 0.6][:dimension]), [2, 1, 1][:dimension]
+    bump = " + ".join(f"({axis} - {at})**2" for axis, at in zip("xyz", centre, strict=False))
+    problem = fw.Problem(
+        mesh={"box" if dimension == 3 else "rectangle": [[0] * dimension, corner], "cells": 4, "degree": 4},
+        medium={"sound_speed": 1},
+        initial={"pressure": f"exp(-12 * ({bump}))"},
+        hydrophone={"tip": {"position": centre}},
+        time={"end": 1e-3, "steps": 4},
+        output={"error_estimate": False, "field": True},
+    )
+    fw.save_pictures(fw.simulate(problem), tmp_path)
+    panels = [axes for axes in figures["field.png"].axes if axes.images]
+    assert len(panels) == (3 if dimension == 3 else 1)
+    for axes in panels:
+        plane = ["xyz".index(label[0]) for label in (axes.get_xlabel(), axes.get_ylabel())]
+        left, right, bottom, top = axes.images[0].get_extent()
+        green = np.asarray(axes.images[0].get_array())[..., 1]
+        row, column = (np.argwhere(green < 40).mean(axis=0) + 0.5) / green.shape
+        assert [left + column * (right - left), top - row * (top - bottom)] == pytest.approx(centre[plane], abs=0.02)
+        (marker,) = axes.lines
+        assert marker.get_xydata()[0] == pytest.approx(centre[plane]) and marker.get_markerfacecolor() == "none"
+
+
+@pytest.mark.parametrize(("b_over_a", "harmonics"), [(None, 1), (5, 3)])
+def test_only_a_nonlinear_run_draws_harmonics(tmp_path, b_over_a, harmonics):
+    problem = fw.Problem(
+        mesh={"interval": [0, 0.006]},
+        medium={"sound_speed": 1500, "density": 1000, "b_over_a": b_over_a},
+        transducer={"plate": {"boundary": "left", "frequency": 1e6, "pressure": 1e6, "cycles": 2}},
+        boundary={"right": {"type": "absorbing"}},
+        time={"end": 7e-6},
+    )
+    fw.save_result(fw.simulate(problem), tmp_path)
+    result = fw.load_result(tmp_path)
+    labels = [line.get_label() for line in charts.line_field(result, result.field).axes[0].lines]
+    assert sum(label.startswith("harmonic") for label in labels) == harmonics
+
+
+def test_the_fit_of_32_sensors_shows_them_all():
+    old = fw.load_result(ROOT / "tests/stored/reconstruction_v1.npz")
+    time = np.linspace(0, 1, 50)
+    fits = {f"h{number}": Fit(True, time, np.sin(number + time), np.sin(number + time) + 0.01) for number in range(32)}
+    figure = charts.fits(replace(old, fits=fits))
+    assert {text.get_text().partition(":")[0] for axes in figure.axes for text in axes.texts} == set(fits)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="hides OpenGL the Linux way")
