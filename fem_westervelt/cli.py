@@ -44,7 +44,9 @@ def _parser() -> argparse.ArgumentParser:
         earlier_run.add_argument("--resume", action="store_true", help="carry on from the checkpoint in DIR")
         earlier_run.add_argument("--overwrite", action="store_true", help="replace what an earlier run left in DIR")
         run.add_argument("--no-pictures", action="store_true", help="write the numbers only")
-        run.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+        detail = run.add_mutually_exclusive_group()
+        detail.add_argument("--verbose", action="store_true", help="also print the unknowns and steps of the solver")
+        detail.add_argument("--quiet", action="store_true", help="print only warnings and errors")
         if name == "simulate":
             run.add_argument("--checkpoint-interval", type=float, default=10, metavar="SECONDS", help="default: 10")
             run.add_argument("--animate", action="store_true", help="also write field.gif")

@@ -20,12 +20,12 @@ class _ConsoleHandler(logging.Handler):
 
 
 @contextlib.contextmanager
-def console(is_root: bool, quiet: bool) -> Iterator[Progress | None]:
+def console(is_root: bool, quiet: bool, verbose: bool) -> Iterator[Progress | None]:
     """Print the package's log on the root rank, and yield a function that shows progress there, or None."""
     log = logging.getLogger("fem_westervelt")
     handler = _ConsoleHandler() if is_root else logging.NullHandler()
     log.addHandler(handler)
-    log.setLevel(logging.WARNING if quiet else logging.INFO)
+    log.setLevel(logging.WARNING if quiet else logging.DEBUG if verbose else logging.INFO)
     try:
         if quiet or not is_root:
             yield None

@@ -29,7 +29,7 @@ _ANIMATION_FRAMES = 40  # --animate takes this many snapshots, unless the case s
 
 
 def run(options: Namespace) -> None:
-    with console(WORLD.rank == 0, options.quiet) as progress, contextlib.ExitStack() as stack:
+    with console(WORLD.rank == 0, options.quiet, options.verbose) as progress, contextlib.ExitStack() as stack:
         case = _read_case(options)
         folder, shots = on_root(WORLD, lambda: claim_output_folder(options, case, stack))
         for warning in grouped(case.warnings):

@@ -15,7 +15,7 @@ from ..physics.problem import Problem
 from ..physics.uncertain_numbers import stated_uncertain_numbers
 from ..planning.checks import setup_warnings
 from ..warning_groups import grouped
-from .derivatives import jacobian_bytes
+from .forecast import log_forecast
 from .methods import Method
 from .methods.newton import Newton
 from .reporting.assembly import assemble_result
@@ -27,7 +27,6 @@ from .strategies.protocol import ModelsDisagree
 log = logging.getLogger("fem_westervelt")
 
 _FIRST_CHECKPOINT_WITH_ONE_WAY = 3
-_MODEL_COPIES = 3  # Besides the planned model, a fit holds a coarse one, a perturbed one and a finer one.
 
 
 def reconstruct(
@@ -72,9 +71,8 @@ def reconstruct(
         except NotApplicable as error:
             if requested == "one_way":
                 raise
-            if comm.rank == 0:
-                log.info(f"The fit uses finite elements alone. The one-way model does not apply: {error.reason}.")
-            result = _fit(problem, method, "finite_element", comm, progress, checkpoint)
+            note = f"The fit uses finite elements alone. The one-way model does not apply: {error.reason}."
+            result = _fit(problem, method, "finite_element", comm, progress, checkpoint, note)
             if isinstance(error, ModelsDisagree):
                 warnings = [*result.warnings, *filter(None, [error.correction.warning])]
                 result = replace(result, model_difference=error.correction.difference, warnings=warnings)
@@ -102,11 +100,13 @@ def _fit(
     comm: Communicator,
     progress: Progress | None,
     checkpoint: Checkpoints | None,
+    note: str = "",
 ) -> Reconstruction:
+    """Run the method on one forward model. A `note` is logged after the opening line."""
     experiment, strategy = set_up(problem, method, forward_model, comm, progress=progress, checkpoint=checkpoint)
-    model_bytes = _MODEL_COPIES * sum(info.bytes for info in experiment.models.infos.values()) / comm.size
-    extra_bytes = jacobian_bytes(experiment, method.jacobian_columns()) + model_bytes
-    next(iter(experiment.models.local.values())).announce(extra_bytes, verbose=comm.rank == 0)
+    log_forecast(experiment, method, forward_model, comm)
+    if note and comm.rank == 0:
+        log.info(note)
     state = FitState(experiment, strategy)
     try:
         for new_state in method.iterations(state):

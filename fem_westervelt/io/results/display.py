@@ -102,7 +102,8 @@ def _simulation_rows(result: Simulation) -> list[tuple[str, ...]]:
             quantity = "harmonic_1" if "harmonic_1" in profile.values else "peak_positive"
             strongest = profile.values[quantity].argmax()
             peak, point = _scaled(profile.values[quantity][strongest], "Pa"), _point(profile.points[strongest])
-            rows.append((f"Along {name}", f"{quantity} is greatest at {point}, where it is {peak}"))
+            table = f"All {len(profile.points)} points are in {name}.csv."
+            rows.append((f"Along {name}", f"{quantity} is greatest at {point}, with {peak}. {table}"))
     if result.fronts is not None and result.fronts.region is not None:
         rows.append(("Shock capturing", "acted between {} and {}".format(*map(_point, result.fronts.region))))
     return rows

@@ -1,4 +1,4 @@
-"""The forecast of a run's time and memory, which is logged before it starts."""
+"""The forecast of a run's time and memory, and the account of its resolution."""
 
 import contextlib
 import logging
@@ -14,30 +14,36 @@ from .discrete import DiscreteModel
 
 log = logging.getLogger("fem_westervelt")
 
-_TRIAL_SECONDS = 0.02  # how long to take trial steps for
+_TRIAL_SECONDS = 0.05  # how long to take trial steps for
+_TRIAL_STEPS = 50  # and the most of them
 _SAMPLED_LEVELS = 32  # at which the size of the active region is counted
 
 
-def log_forecast(model: DiscreteModel, extra_bytes: float = 0.0, verbose: bool = True) -> None:
-    """Log the discretisation, the expected memory, and the time of one solve as trial steps predict it. Collective.
+def seconds_per_solve(model: DiscreteModel) -> float:
+    """Return the time of one solve on an otherwise idle machine, as trial steps predict it. Collective."""
+    with contextlib.suppress(ComputationError):  # The run itself will report the failure, with its partial result.
+        return model.steps * model.stepper.run_from_start(model.functions, lambda: _seconds_per_step(model))
+    return 0.0
+
+
+def expected_memory(model: DiscreteModel, extra_bytes: float = 0.0) -> float:
+    """Return the bytes that all ranks need together, if each holds `extra_bytes` besides the solver."""
+    return expected_bytes(model.problem, model.plan, model.comm.size) + model.comm.size * extra_bytes
+
+
+def log_resolution(model: DiscreteModel, verbose: bool = True) -> None:
+    """Log the discretisation for debugging, and what a user should know of it. Collective.
 
     Args:
-        extra_bytes: The memory that each rank will need besides the solver's.
-        verbose: If False, this rank takes part in the trial steps but logs nothing.
+        verbose: If False, this rank takes part but logs nothing.
     """
-    plan, ranks = model.plan, model.comm.size
-    seconds = 0.0
-    with contextlib.suppress(ComputationError):  # The run itself will report the failure, with its partial result.
-        seconds = model.stepper.run_from_start(model.functions, lambda: _seconds_per_step(model))
-    memory = expected_bytes(model.problem, plan, ranks) + ranks * extra_bytes
-    warnings = model.warnings  # Finding them is collective.
+    plan, warnings = model.plan, model.warnings  # Finding the warnings is collective.
     if not verbose or model.comm.rank != 0:
         return
-    log.info(
+    log.debug(
         f"{model.space.dofs:,} unknowns of degree {plan.degree}, "
         f"{model.points_per_wavelength:.1f} points per wavelength at {plan.highest_frequency:.3g} Hz; "
-        f"{model.steps:,} {model.scheme} steps of {model.step:.3g} s. "
-        f"Expected time {seconds * model.steps:,.1f} s for a solve, memory {memory / 1e9:.2f} GB."
+        f"{model.steps:,} {model.scheme} steps of {model.step:.3g} s."
     )
     for warning in warnings:  # The result repeats them, but seeing them now may spare the user the wait.
         log.info(warning)
@@ -52,10 +58,12 @@ def _seconds_per_step(model: DiscreteModel) -> float:
     active = global_sum(model.comm, model.stepper.active_node_counts(levels))
     level = int(levels[np.abs(active - active.mean()).argmin()])
     model.stepper.advance(level)  # The first step is not timed, because it may factorise a matrix.
-    seconds, steps = 0.0, 0
-    start = time.perf_counter()
-    while level + steps + 1 < model.steps and seconds < _TRIAL_SECONDS:
-        steps += 1
-        model.stepper.advance(level + steps)
-        seconds = global_max(model.comm, time.perf_counter() - start)
-    return seconds / max(steps, 1)
+    # CPU time does not depend on what else the machine is doing. The median ignores steps that touch new memory.
+    durations: list[float] = []
+    for later in range(level + 1, model.steps):
+        start = time.thread_time()
+        model.stepper.advance(later)
+        durations.append(global_max(model.comm, time.thread_time() - start))
+        if sum(durations) > _TRIAL_SECONDS or len(durations) == _TRIAL_STEPS:
+            break
+    return float(np.median(durations or 0))

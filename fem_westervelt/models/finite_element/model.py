@@ -24,7 +24,7 @@ from ..records import SensorRecord
 from ..stepping.tables import nodal
 from . import sweeps
 from .discrete import DiscreteModel, SpatialDiscretisation, samplers
-from .forecast import log_forecast
+from .forecast import log_resolution
 from .preparation import with_stable_step
 
 _FRONT_REFINEMENT = 1.5  # With shock capturing, the finer solve has this many times the cells along each axis.
@@ -130,7 +130,7 @@ class FiniteElementModel:
         return model.media_at(model.curves[model.curve_rows[name]])
 
     def announce(self, extra_bytes: float, verbose: bool) -> None:
-        log_forecast(self.nominal, extra_bytes, verbose)
+        log_resolution(self.nominal, verbose)
 
     def _model_at(self, variation: Variation) -> DiscreteModel:
         nominal, changes = self.nominal, without_readout_changes(self.problem, variation.changes)
