@@ -148,6 +148,7 @@ def responses(result: Reconstruction) -> Figure:
             x = frequency * label_axis(axes.set_xlabel, "frequency", "Hz", frequency)
             axes.fill_between(x, value - 1.96 * std, value + 1.96 * std, color="C0", alpha=0.3, lw=0)
             axes.semilogx(x, value, color="C0", lw=1)
+            axes.xaxis.set_major_formatter("{x:g}")
         left.set(title=name, ylabel="true over stated sensitivity")
         right.set(ylabel="true minus stated phase (degrees)")
     return figure

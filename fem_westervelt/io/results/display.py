@@ -49,7 +49,7 @@ def _fitted_rows(result: Reconstruction) -> list[tuple[str, ...]]:
     """Return the row of B/A, and then one for each other number. Every other scalar is among `parameters` too."""
     rows: dict[str, tuple[str, ...]] = {
         path: (path, *_fitted_and_prior(estimate, result.units.get(path) or _usual_unit(path)))
-        for path, estimate in result.parameters.items()
+        for path, estimate in sorted(result.parameters.items(), key=lambda item: item[0].startswith("shot."))
     }
     for name, label in _B_OVER_A_LABELS.items():
         if name in result.scalars:
@@ -87,11 +87,15 @@ def _simulation_rows(result: Simulation) -> list[tuple[str, ...]]:
         rows.append(("Estimated relative error of the records", f"{result.error_estimate:.2g}"))
     exposures = dict(result.exposure)
     if focus := result.focus:
-        widths = " × ".join("?" if width is None else _scaled(width, "m", 3) for width in focus.widths)
-        rows.append(("Focus", f"{_scaled(focus.pressure, 'Pa')} at {_point(focus.position)}, -6 dB widths {widths}"))
+        widths = " × ".join("?" if width is None else format_with_prefix(width, "m", 3) for width in focus.widths)
+        peak = format_with_prefix(focus.pressure, "Pa")
+        rows.append(("Focus", f"{peak} at {_point(focus.position)}, -6 dB widths {widths}"))
         exposures |= {"the focus": focus.exposure} if focus.exposure else {}
     for name, exposure in list(exposures.items())[-_MAX_POINTS:]:
-        figures = [f"p+ {_scaled(exposure.peak_positive, 'Pa')}", f"p- {_scaled(exposure.peak_negative, 'Pa')}"]
+        figures = [
+            f"p+ {format_with_prefix(exposure.peak_positive, 'Pa')}",
+            f"p- {format_with_prefix(exposure.peak_negative, 'Pa')}",
+        ]
         if exposure.mechanical_index is not None:
             if exposure.pulse_intensity_integral is not None:
                 figures.append(f"pulse intensity integral {exposure.pulse_intensity_integral:.4g} J/m²")
@@ -101,7 +105,10 @@ def _simulation_rows(result: Simulation) -> list[tuple[str, ...]]:
         if profile.values:
             quantity = "harmonic_1" if "harmonic_1" in profile.values else "peak_positive"
             strongest = profile.values[quantity].argmax()
-            peak, point = _scaled(profile.values[quantity][strongest], "Pa"), _point(profile.points[strongest])
+            peak, point = (
+                format_with_prefix(profile.values[quantity][strongest], "Pa"),
+                _point(profile.points[strongest]),
+            )
             table = f"All {len(profile.points)} points are in {name}.csv."
             rows.append((f"Along {name}", f"{quantity} is greatest at {point}, with {peak}. {table}"))
     if result.fronts is not None and result.fronts.region is not None:
@@ -109,9 +116,10 @@ def _simulation_rows(result: Simulation) -> list[tuple[str, ...]]:
     return rows
 
 
-def _scaled(value: float, unit: str, digits: int = 4) -> str:
+def format_with_prefix(value: float, unit: str, digits: int = 4) -> str:
+    """Return a value with an SI prefix that suits it, such as "3.03 kPa"."""
     power = min(max(math.floor(math.log10(abs(value)) / 3), -1), 2) if value and math.isfinite(value) else 0
-    return f"{value / 1000.0**power:.{digits}g} {('m', '', 'k', 'M')[power + 1]}{unit}"
+    return f"{float(f'{value / 1000.0**power:.{digits}g}'):g} {('m', '', 'k', 'M')[power + 1]}{unit}"
 
 
 def _point(coordinates: Iterable[float]) -> str:

@@ -11,7 +11,7 @@ from ...arrays import Array, rms
 from ...inverse.observations.fits import ScanFit, rms_along_scan, scans_of_traces, shown_traces, trace_label
 from ...inverse.result import Fit, FittedFunction, Reconstruction
 from ...quantities.scan_layout import coordinate_along
-from .display import headline, result_rows
+from .display import format_with_prefix, headline, result_rows
 from .svg_chart import Line, svg_chart
 
 _STYLE = """
@@ -34,11 +34,11 @@ class _Markup(str):
 
 def html_report(result: Reconstruction, warnings: list[str], versions: dict[str, str], inputs: dict[Path, str]) -> str:
     """Return the whole page. `inputs` holds the SHA-256 of each file that the case read."""
-    outcome = "converged" if result.converged else "did not converge"
+    outcome = f"The method {result.method} {'converged' if result.converged else 'did not converge'}"
     parts = [
         _tag("h1", "Reconstruction of the nonlinearity"),
         _tag("p", headline(result), "headline"),
-        _tag("p", f"{result.method} {outcome}: {result.reason.rstrip('.')}. Relative misfit {result.misfit:.3g}."),
+        _tag("p", f"{outcome}: {result.reason.rstrip('.')}. The relative misfit is {result.misfit:.3g}."),
         *(_tag("p", warning, "warning") for warning in warnings),
         *(_tag("p", assumption) for assumption in result.assumptions),
         *_parameters_section(result),
@@ -80,7 +80,9 @@ def _budget_section(result: Reconstruction) -> list[str]:
     ]
     return [
         _tag("h2", "Uncertainty budget"),
-        _tag("p", "One standard deviation of B/A from each source. Their squares add up to that of the result."),
+        _tag(
+            "p", "One standard deviation of B/A from each source. Their squares add up to the variance of the result."
+        ),
         _table(["Source", "Adds", "Share of the variance"], rows),
     ]
 
@@ -153,9 +155,9 @@ def _response_section(name: str, error: FittedFunction) -> list[str]:
 
 def _fit_section(name: str, fit: Fit, noise: float | None) -> list[str]:
     residual, unit = fit.data - fit.model, fit.unit if isinstance(fit, ScanFit) else "Pa"
-    caption = f"Data in grey, model in blue, residual below: {rms(residual):.3g} {unit} rms."
+    caption = f"Data in grey, model in blue, residual below: {format_with_prefix(rms(residual), unit, 3)} rms."
     if noise:
-        caption += f" Noise of a sample: {noise:.3g} {unit}."
+        caption += f" Noise of a sample: {format_with_prefix(noise, unit, 3)}."
     if fit.averaged > 1:
         caption += f" Each datum is the mean of {fit.averaged:.0f} samples."
     return [_tag("h3", name), _tag("p", caption), *_fit_charts(fit, residual)]
