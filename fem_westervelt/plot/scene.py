@@ -21,7 +21,7 @@ _MAX_POINTS = 600_000  # This is about the number of pixels in an image; more po
 def _surfaces(grid: Any, job: dict[str, Any]) -> list[Any]:
     """Return the surface on each plane of the job: in 2D the field itself, and in 3D a slice of it."""
     if job["dimension"] == 3:
-        return [grid.slice(np.eye(3)[3 - sum(axes)], job["slice_origin"]) for axes in job["planes"]]
+        return [grid.slice(normal="xyz"[3 - sum(axes)], origin=job["slice_origin"]) for axes in job["planes"]]
     points = grid.n_points * (1 if job["radial"] is None else 2)
     # Each further level of subdivision makes four times as many points.
     level = 1 + sum(points * 4**further <= _MAX_POINTS for further in (1, 2, 3))
@@ -54,9 +54,11 @@ def _show(job: dict[str, Any]) -> None:
     per_metre, unit = si_scale(float(np.abs(job["bounds"]).max()), "", "m")
     surface = pyvista.merge(_surfaces(pyvista.read(file), job), merge_points=False).scale(per_metre)
     plotter = pyvista.Plotter()
-    plotter.add_mesh(surface, lighting=False, scalar_bar_args={"title": f"{layer['scalars']} (Pa)"}, **layer)
+    bar = {"title": f"{layer['scalars']} (Pa)", "vertical": True, "position_x": 0.85, "position_y": 0.25, "fmt": "%.3g"}
+    plotter.add_mesh(surface, lighting=False, scalar_bar_args=bar, **layer)
     titles = {f"{axis}title": f"{axis}{unit}" for axis in "xyz"}
-    plotter.show_bounds(location="outer", ticks="outside", fmt="%.3g", use_3d_text=False, **titles)
+    bounds = np.round(surface.bounds, 2) + 0.0  # This keeps rounding errors and -0 out of the labels.
+    plotter.show_bounds(bounds=bounds, location="outer", font_size=12, fmt="%.3g", use_3d_text=False, **titles)
     for name, points in job["sensors"].items():
         points_3d = np.pad(np.array(points) * per_metre, [(0, 0), (0, 3 - job["dimension"])])
         plotter.add_points(points_3d, color="limegreen", point_size=4)

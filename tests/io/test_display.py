@@ -7,7 +7,7 @@ from support import ROOT
 
 import fem_westervelt as fw
 from fem_westervelt.io.instruments.calibration import Capacitance
-from fem_westervelt.io.results.display import result_rows
+from fem_westervelt.io.results.display import format_with_prefix, result_rows
 from fem_westervelt.physics.medium import Celsius, Density
 from fem_westervelt.quantities import units
 from fem_westervelt.quantities.uncertain import with_std_of
@@ -52,6 +52,13 @@ def shown(result, stated, value, std):
 def test_a_fitted_value_is_shown_in_the_unit_of_its_prior(old_result, kind, written, value, std, fitted, prior):
     stated = TypeAdapter(kind).validate_python(written)
     assert shown(old_result, stated, value, std) == (fitted, prior or written)
+
+
+@pytest.mark.parametrize(
+    ("value", "text"), [(3031.4, "3.031 kPa"), (0.999999, "1 Pa"), (-0.0, "0 Pa"), (-2.5e6, "-2.5 MPa")]
+)
+def test_a_figure_gets_the_prefix_of_its_rounded_value(value, text):
+    assert format_with_prefix(value, "Pa") == text
 
 
 def test_the_unit_survives_copies_and_stays_out_of_fingerprints():

@@ -118,8 +118,9 @@ def _simulation_rows(result: Simulation) -> list[tuple[str, ...]]:
 
 def format_with_prefix(value: float, unit: str, digits: int = 4) -> str:
     """Return a value with an SI prefix that suits it, such as "3.03 kPa"."""
+    value = float(f"{value:.{digits}g}")  # It is rounded first, or 0.99999 Pa would be 1000 mPa.
     power = min(max(math.floor(math.log10(abs(value)) / 3), -1), 2) if value and math.isfinite(value) else 0
-    return f"{float(f'{value / 1000.0**power:.{digits}g}'):g} {('m', '', 'k', 'M')[power + 1]}{unit}"
+    return f"{value / 1000.0**power:zg} {('m', '', 'k', 'M')[power + 1]}{unit}"
 
 
 def _point(coordinates: Iterable[float]) -> str:
