@@ -20,6 +20,7 @@ from .boundary import Boundary
 from .influence import ActsOn, trace_delay
 from .medium import Medium, Region
 from .mesh import SHAPE_KEYS, Mesh, side_of
+from .nonlinearity import pieces_of
 from .paths import find_uncertain, flatten_tables, locate_field, with_key
 from .receivers import receivers_of
 from .sensors import Curve, Hydrophone
@@ -195,6 +196,11 @@ class Problem(Description):
     def shots(self) -> dict[str, "Problem"]:
         """Each shot as a complete problem, by name. A problem without shots is its only shot, with an empty name."""
         return {name: shot.problem for name, shot in self.shot.items()} or {"": self}
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether f is 0 in every medium, and there are no weak terms that could be nonlinear."""
+        return not (self.weak_terms or any(pieces_of(medium.f).coefficients.any() for medium in self.media))
 
     @property
     def media(self) -> list[Medium]:

@@ -181,6 +181,7 @@ class Simulation:
         fronts: What shock capturing did, or None if it was off.
         exposure: The exposure figures at each hydrophone.
         scans: The beam along each hydrophone's scan.
+        linear: Whether f was 0 in every medium, so that the run generated no harmonics.
     """
 
     discretisation: Discretisation
@@ -197,6 +198,7 @@ class Simulation:
     fronts: Fronts | None = None
     exposure: dict[str, Exposure] = dataclasses.field(default_factory=dict)
     scans: dict[str, ScanProfile] = dataclasses.field(default_factory=dict)
+    linear: bool = False
 
     def __repr__(self) -> str:
         sensors = [*self.traces, *self.scans, *self.curves]

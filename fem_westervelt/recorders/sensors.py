@@ -40,7 +40,7 @@ def with_sensor_figures(result: Simulation, problem: Problem, sources: SourceTim
     }
     media_of_traces = [int(media[columns[name]]) for name in result.traces]
     exposure = hydrophone_exposure(problem, sources, step, result.traces, media_of_traces)
-    result = replace(result, scans=scans, exposure=exposure)
+    result = replace(result, scans=scans, exposure=exposure, linear=problem.is_linear)
     return replace(result, noisy=_noisy_data(result, problem, impedances))
 
 

@@ -81,6 +81,11 @@ def estimate_error(
     return math.hypot(discretisation_error, power_law_fit_error(problem, plan, wave))
 
 
+def second_solve_cost(model: DiscreteModel) -> float:
+    """Return about how many times as long as the run itself the second solve takes."""
+    return (_FINER if _compares_with_finer(model) else _COARSER) ** (model.problem.mesh.dimension + 1)
+
+
 def _compares_with_finer(model: DiscreteModel) -> bool:
     """Return whether the second solve is the finer one: if that is cheap, or the mesh cannot be coarsened."""
     problem, plan = model.problem, model.plan

@@ -8,13 +8,13 @@ from ..arrays import Array
 from ..errors import InputError
 from ..models.finite_element.checkpoints import SAVED_RANK_COUNT, Checkpoints, has_same_nodes, model_identity
 from ..models.finite_element.discrete import DiscreteModel
-from ..models.finite_element.forecast import log_forecast
 from ..models.progress import Progress, ThrottledProgress
 from ..models.stepping.redistribution import OVER_RANKS, redistributed, with_cell_numbering
 from ..parallel import any_rank
 from ..recorders import RECORDERS, FrontLoss
 from ..recorders.recorder import Recorder, checkpoint_key
 from ..recorders.traces import Traces
+from .forecast import log_forecast
 
 log = logging.getLogger("fem_westervelt")
 

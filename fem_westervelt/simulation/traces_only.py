@@ -22,6 +22,7 @@ from ..recorders.scans import require_measurable
 from ..recorders.sensors import hydrophone_fields, with_sensor_figures
 from ..recorders.traces import band_limited_traces
 from .error_estimate import ESTIMATE_TOLERANCE
+from .forecast import log_traces_only_forecast
 from .output_keys import check_one_way_output
 
 
@@ -31,6 +32,8 @@ def simulate_traces(problem: Problem, comm: Communicator, progress: Progress | N
         raise NotApplicable("a curve needs the whole field at the final time")
     check_one_way_output(problem)
     accuracy, end, sources = problem.mesh.accuracy or DEFAULT_ACCURACY, problem.time.end, SourceTiming(problem)
+    if comm.rank == 0:
+        log_traces_only_forecast(problem)
     model: ForwardModel
     if problem.solver.forward_model == "one_way":
         model, record, error = _solve_one_way(problem, sources, accuracy, comm)

@@ -216,7 +216,7 @@ class OneWayModel:
     def announce(self, extra_bytes: float, verbose: bool) -> None:
         grid = self.resolution.distortion or self.resolution.linear
         if verbose and self._comm.rank == 0:
-            log.info(
+            log.debug(
                 f"The one-way model: {len(self.beam.modes(grid))} transverse mode(s), frequencies up to "
                 f"{PASS_BAND * self.info.highest_frequency:.3g} Hz, and {max(grid.steps, 1)} step(s) along the beam."
             )
