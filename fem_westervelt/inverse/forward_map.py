@@ -10,6 +10,7 @@ from ..errors import InputError, require_type
 from ..parallel import WORLD, Communicator
 from ..physics.nonlinearity import Nonlinearity, as_nonlinearity
 from ..physics.problem import Problem
+from ..quantities.real import require_real
 from . import derivatives
 from .methods.newton import Newton
 from .setup import requested_model, set_up
@@ -24,8 +25,12 @@ class ForwardMap:
     collective and gives the same result on all ranks. An uncertain quantity is taken at its value. It uses finite
     elements, unless `solver.forward_model` is "one_way".
 
+    Where the wave cannot be solved with some coefficients, as when f reaches 1, a method raises `ComputationError` on
+    all ranks. The map stays usable, so an optimiser can catch the error and try a shorter step.
+
     Args:
         basis: "spline", "piecewise_linear" or "sine".
+        basis_size: The number of coefficients.
         region: The region whose f is free. By default it is the background medium.
 
     Attributes:
@@ -39,7 +44,7 @@ class ForwardMap:
         *,
         basis: str = "spline",
         basis_size: int = 20,
-        region: str | None = None,
+        region: str | int | None = None,
         comm: Communicator = WORLD,
     ) -> None:
         require_type(problem, "problem", Problem)
@@ -56,6 +61,7 @@ class ForwardMap:
         return self._f.basis.fit(as_nonlinearity(f)(self._f.basis.grid) - self._f.medium.f(0.0))
 
     def nonlinearity(self, coefficients: ArrayLike) -> Nonlinearity:
+        """Return the f that has these coefficients."""
         return self._f.function(self._checked(coefficients))
 
     def value(self, coefficients: ArrayLike) -> Array:
@@ -99,7 +105,7 @@ class ForwardMap:
 
 
 def _sized(values: ArrayLike, size: int, name: str) -> Array:
-    array = np.asarray(values, dtype=float)
+    array = np.asarray(require_real(values, f"{name}:"), dtype=float)
     if array.shape[:1] != (size,) or not np.isfinite(array).all():
         raise InputError(f"{name}: give {size} finite values, not an array of shape {array.shape}.")
     return array

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 from collections.abc import Buffer, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,10 +27,13 @@ def fingerprint(problem: Problem, *settings: Any) -> str:
     low, high = problem.mesh.corners
     points = low + (high - low) * np.random.default_rng(0).random((64, len(low)))
     times = np.linspace(0, problem.time.end, 1009)
+    radii = np.linalg.norm(high - low) * np.geomspace(1e-3, 1, len(points))
     pressures = np.outer([-1, 1], np.geomspace(1e-6, 1e9, 500)).ravel()
 
     def serialise(value: Any) -> Iterator[Buffer]:
         if isinstance(value, Function):
+            if "r" in value.names:  # An apodisation may depend on the distance from the centre of its face.
+                value = Function(partial(value.evaluate, r=radii), value.names - {"r"})
             value = value.unchecked(points, times)
         elif isinstance(value, Nonlinearity):
             value = pieces_of(value)(pressures)

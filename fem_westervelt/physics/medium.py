@@ -60,6 +60,8 @@ class Medium(Description):
         image: A labelled image from `read_image`. Label 0 is this medium, and every other label needs a `Region`.
     """
 
+    filled_in_keys = ("sound_speed",)
+
     material: Material | None = None
     temperature: Annotated[Celsius | None, _TEMPERATURE] = None
     sound_speed: Annotated[Speed, Positive, Divisor, _SOUND_SPEED]
@@ -142,6 +144,8 @@ class Region(Medium):
         layer: [from, to] along x of a built-in mesh, in metres.
         label: Its label in the main medium's `image`. A region whose name is that number needs none.
     """
+
+    hidden_keys = ("image",)
 
     layer: Annotated[Annotated[tuple[Length, Length], Increasing] | None, _LAYER] = None
     label: Count | None = None

@@ -45,6 +45,10 @@ class Geometry:
     regions: dict[str, Array] = field(default_factory=dict)
     boundaries: dict[str, Array] = field(default_factory=dict)
 
+    def __repr__(self) -> str:
+        names = f"regions {list(self.regions)}, boundaries {list(self.boundaries)}"
+        return f"<Geometry: {len(self.cells)} cells of type {self.cell_type}, {names}>"
+
     @property
     def dimension(self) -> int:
         return self.points.shape[1]
@@ -132,7 +136,7 @@ class Mesh(Description):
             cell_tags: `MeshTags` of cells. Each tag is a region that is named by its number, like "2".
             facet_tags: `MeshTags` of facets, which name the boundaries alike. Without any on the outside, all of the
                 outside is called "boundary".
-            keys: The other keys of a `Mesh`, such as `degree` or `axisymmetric`.
+            keys: `degree`, `max_frequency`, `accuracy`, `axisymmetric` and `axis`, as for any `Mesh`.
         """
         if "unit" in keys:
             raise InputError("unit: DOLFINx's meshes and functions are taken in metres; scale mesh.geometry.x instead.")

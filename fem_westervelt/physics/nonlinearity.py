@@ -1,8 +1,9 @@
 """The nonlinearity f(p)."""
 
+import contextlib
 import inspect
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Annotated, Any
 
 import numpy as np
@@ -12,8 +13,13 @@ from pydantic import BeforeValidator
 from ..arrays import Array
 from ..errors import InputError
 from ..quantities.formula import Formula
+from ..quantities.functions import Constant
 from ..quantities.piecewise import Piecewise, approximate_by_cubics, from_cubics
+from ..quantities.real import require_real
+from ..quantities.signatures import accepts
 from ..quantities.units import split_quantity
+
+_TRIAL_PRESSURE = 1e-6  # In Pa. Any f is defined there, also in a problem without units.
 
 
 class Nonlinearity:
@@ -24,15 +30,15 @@ class Nonlinearity:
     """
 
     def __init__(self, function: str | float | Callable[[Array], Any]) -> None:
+        # None of these is a lambda, so that f can be pickled.
         if isinstance(function, str):
-            formula = Formula(function, ["p"])
-            self._function: Callable[[Array], Any] = lambda pressure: formula(p=pressure)
+            self._function: Callable[[Array], Any] = partial(_formula_at, Formula(function, ["p"]))
         elif callable(function):
             _require_function_of_pressure(function)
-            self._function = function
+            self._function = partial(_python_function_at, function)
         else:
-            constant = split_quantity(function)[0]
-            self._function = lambda pressure: constant
+            self._function = Constant(split_quantity(require_real(function, "f"))[0])
+        self._origin = repr(function)
         self._slope: float | None = None  # It is set if f is a line through 0, for which p - ∫f inverts in closed form.
         self._known_range = (-np.inf, np.inf)
 
@@ -44,7 +50,7 @@ class Nonlinearity:
         """
         from scipy.interpolate import make_interp_spline
 
-        knots, values = np.asarray(pressure, dtype=float), np.asarray(f, dtype=float)
+        knots, values = (np.asarray(require_real(column, "a table of f"), dtype=float) for column in (pressure, f))
         if interpolation not in ("linear", "spline"):
             raise InputError(f"interpolation must be 'linear' or 'spline', not '{interpolation}'.")
         degree = 1 if interpolation == "linear" else 3
@@ -70,9 +76,24 @@ class Nonlinearity:
         except (TypeError, ValueError):  # The function was written for one number at a time.
             return np.vectorize(self._function, otypes=[float])(values)
 
+    def __repr__(self) -> str:
+        return f"Nonlinearity({self._origin})"
+
     @cached_property
     def _pieces(self) -> Piecewise:
         return approximate_by_cubics(self._function)
+
+
+def _formula_at(formula: Formula, pressure: Array) -> Array:
+    return formula(p=pressure)
+
+
+def _python_function_at(function: Callable[[Array], Any], pressure: Array) -> Any:
+    return require_real(function(pressure), "f")
+
+
+def _pieces_at(pieces: Piecewise, pressure: Array) -> Array:
+    return pieces(np.ravel(pressure)).reshape(np.shape(pressure))
 
 
 def _require_function_of_pressure(function: Callable[..., Any]) -> None:
@@ -85,6 +106,13 @@ def _require_function_of_pressure(function: Callable[..., Any]) -> None:
         pass  # A compiled function may have no signature.
     if not takes_one_argument:
         raise InputError("f must take the pressure as its only argument. Fix any others, as in lambda p: f(p, 0.5).")
+    # An f that is complex from the start is refused here, where its key is known. One that turns complex at a higher
+    # pressure ends there, as a root of a negative number does. Any other fault is reported when f is first needed.
+    for pressure in (np.array([-_TRIAL_PRESSURE, _TRIAL_PRESSURE]), _TRIAL_PRESSURE):
+        values = 0.0
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            values = function(pressure)
+        require_real(values, "f")
 
 
 # What follows are functions and not methods, to keep them out of the public interface of `Nonlinearity`.
@@ -106,8 +134,8 @@ def known_range(f: Nonlinearity) -> tuple[float, float]:
 
 
 def from_pieces(pieces: Piecewise) -> Nonlinearity:
-    result = Nonlinearity(lambda pressure: pieces(np.ravel(pressure)).reshape(np.shape(pressure)))
-    result._pieces = pieces
+    result = Nonlinearity(0.0)
+    result._function, result._pieces, result._origin = partial(_pieces_at, pieces), pieces, "<piecewise cubic>"
     return result
 
 
@@ -118,6 +146,7 @@ def straight_line(slope: float) -> Nonlinearity:
     return result
 
 
+@accepts("Nonlinearity | str | float | Callable")
 def as_nonlinearity(given: Any) -> Nonlinearity:
     return given if isinstance(given, Nonlinearity) else Nonlinearity(given)
 

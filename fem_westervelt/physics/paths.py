@@ -124,7 +124,7 @@ def flatten_tables(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any
         if isinstance(value, dict) and value:
             flat |= flatten_tables(value, f"{prefix}{key}.")
         else:
-            flat[prefix + key] = value
+            flat[f"{prefix}{key}"] = value
     return flat
 
 

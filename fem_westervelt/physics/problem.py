@@ -12,9 +12,10 @@ import numpy as np
 from pydantic import BeforeValidator, model_validator
 
 from ..errors import InputError, suggest_known
-from ..quantities.description import Count, Description, one_of, whole_number
+from ..quantities.description import Count, Description, as_name, one_of, whole_number
 from ..quantities.functions import AXES, Function, function_of
 from ..quantities.image import Image
+from ..quantities.signatures import accepts
 from ..quantities.units import Divisor, Frequency, Positive, Seconds
 from .boundary import Boundary
 from .influence import ActsOn, trace_delay
@@ -98,6 +99,7 @@ class Output(Description):
     noise_seed: Annotated[int, BeforeValidator(whole_number(0, 2**63))] | None = None
 
 
+@accepts("dict")
 @dataclass(frozen=True, eq=False)
 class Shot:
     """One of several measurements: its complete `Problem`, and the dotted keys of the common tables it overrides."""
@@ -130,6 +132,7 @@ class Problem(Description):
         medium: The medium outside the regions.
         time: `end`, and optionally `steps` and `scheme`.
         region, boundary, transducer, hydrophone, curve: Any number of each, by name. A boundary has its side's name.
+            A whole number, such as a mesh's tag 2, stands for the name "2".
         initial: `pressure` and `pressure_rate` at t = 0.
         source: `forcing`, the right-hand side of the equation.
         solver: `forward_model`, `shock_capturing` and `petsc_options`.
@@ -139,6 +142,8 @@ class Problem(Description):
         shot: Several measurements by name, each as the keys that it overrides or adds. The other tables need to be
             complete only together with each shot's keys. As attributes, they then show the first shot.
     """
+
+    filled_in_keys = ("mesh", "medium", "time")
 
     mesh: Mesh
     medium: Medium
@@ -158,7 +163,10 @@ class Problem(Description):
     @model_validator(mode="before")
     @classmethod
     def _complete_each_shot(cls, keys: Any) -> Any:
-        if not isinstance(keys, dict) or not isinstance(keys.get("shot"), dict) or not keys["shot"]:
+        if not isinstance(keys, dict):
+            return keys
+        keys = _with_numbers_as_names(keys)
+        if not isinstance(keys.get("shot"), dict) or not keys["shot"]:
             return keys
         common = {key: value for key, value in keys.items() if key != "shot"}
         shots = {}
@@ -187,6 +195,7 @@ class Problem(Description):
         """Return a validated copy with some tables replaced. Each shot keeps the keys that it overrides."""
         if not self.shot:
             return super().replace(**changes)
+        changes = _with_numbers_as_names(changes)
         if "shot" in changes:
             return type(self)(**_common_tables(next(iter(self.shot.values()))) | changes)
         return type(self)(shot={name: _with_common_tables(shot, changes) for name, shot in self.shot.items()})
@@ -395,6 +404,20 @@ class Problem(Description):
                     raise InputError(f"{table}.{name}: another sensor or an output has this name; rename it.")
                 taken.add(name.lower())
         return self
+
+
+def _with_numbers_as_names(tables: dict[str, Any]) -> dict[str, Any]:
+    """Return the tables of a problem, with each whole number that names a region, a boundary and so on as a string."""
+    renamed = {}
+    for key in (*_NAMED_TABLES, "shot"):
+        if isinstance(named := tables.get(key), dict):
+            renamed[key] = {as_name(name): table for name, table in named.items()}
+            for name in named:
+                if not isinstance(as_name(name), str):
+                    raise InputError(f"{key}: a name must be a string or a whole number, not {name!r:.40}.")
+                if not isinstance(name, str) and str(name) in named:
+                    raise InputError(f"{key}.{name}: is given both as a number and as a string; remove one.")
+    return tables | renamed
 
 
 @contextlib.contextmanager

@@ -18,6 +18,7 @@ from pydantic import Field, InstanceOf, PlainValidator, model_validator
 from ..arrays import Array
 from ..errors import InputError
 from ..quantities.description import Description
+from ..quantities.signatures import accepts
 from ..quantities.units import NEPERS_PER_DECIBEL, Number, convert_unit, parse_angle, split_quantity, value_in
 from .influence import ADD_KNOWN_SCALE, ActsOn, Influence
 
@@ -40,6 +41,7 @@ def _parse_phase_uncertainty(value: Any) -> float:
     return parse_angle(_PLUS_MINUS.sub("", value) if isinstance(value, str) else value)
 
 
+@accepts("float | str | Sequence")
 @dataclass(frozen=True, eq=False)
 class UncertaintyBands:
     """An uncertainty in bands of frequency. It is linear between the bands, and beyond them the nearest one holds.
@@ -126,6 +128,7 @@ class ResponseUncertainty(Description):
     """
 
     uncertain_keys = ()
+    hidden_keys = ("trial_error",)
 
     magnitude: _Magnitude | None = None
     phase: _Phase | None = None

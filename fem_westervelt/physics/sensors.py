@@ -10,6 +10,8 @@ from ..arrays import Array
 from ..errors import InputError
 from ..quantities.description import Description, whole_number
 from ..quantities.hydrophone_scan import HydrophoneScan
+from ..quantities.real import require_real
+from ..quantities.signatures import accepts
 from ..quantities.trace import Conversion, Trace
 from ..quantities.units import (
     Angle,
@@ -49,9 +51,12 @@ _SCALE = Influence(ActsOn.READOUT, ADD_KNOWN_SCALE)
 _DATA_DELAY, _DATA_OFFSET = trace_delay(ActsOn.READOUT), KeyInfluence("offset", _RECORDER)
 
 
+@accepts("ArrayLike")
 def _finite_vector(values: Any) -> Array:
     try:
-        array = np.array(values, dtype=float)
+        array = np.array(require_real(values, "the pressures"), dtype=float)
+    except InputError:
+        raise
     except (TypeError, ValueError, OverflowError):
         raise InputError("must be a list of numbers.") from None
     if array.ndim != 1 or not np.isfinite(array).all():
@@ -82,6 +87,7 @@ class _LineScan(Description):
     samples: Annotated[int, BeforeValidator(whole_number(2, 1e5))] = 101
 
 
+@accepts("HydrophoneScan | dict")
 def _as_scan(given: Any) -> HydrophoneScan:
     if isinstance(given, HydrophoneScan):
         for trace in given.traces:
@@ -119,7 +125,7 @@ class Hydrophone(Description):
         samples: How many evenly spaced noisy samples `simulate` writes. The default is one for each time step.
     """
 
-    other_keys = tuple(_ConversionKeys.model_fields)
+    other_keys = _ConversionKeys.model_fields
 
     position: Annotated[Point, _POSITION] = ()
     diameter: Annotated[Size | None, _DIAMETER] = None

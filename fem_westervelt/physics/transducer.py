@@ -9,9 +9,10 @@ from pydantic import InstanceOf, PlainValidator, model_validator
 from ..arrays import Array
 from ..errors import InputError
 from ..quantities.apodisation import Apodisation, as_apodisation
-from ..quantities.description import Count, Description, Increasing
+from ..quantities.description import Count, Description, Increasing, Name
 from ..quantities.fitted_source import FittedSource
 from ..quantities.scan import Scan
+from ..quantities.signatures import accepts
 from ..quantities.trace import Trace
 from ..quantities.uncertain import Uncertain
 from ..quantities.units import (
@@ -50,6 +51,7 @@ _ALTERNATIVES = [
 ]
 
 
+@accepts("Trace | dict")
 def _as_drive(given: Any) -> Trace | Waveform:
     if isinstance(given, dict):
         return as_waveform(given)
@@ -69,7 +71,7 @@ class Transducer(Description):
     Its signal is a sine of `frequency`, or a `drive`. Its amplitude is given as `velocity` or as `pressure`.
 
     Attributes:
-        boundary: The name of the side, which must be "neumann".
+        boundary: The name or the tag of the side, which must be "neumann".
         centre: The centre of the face, or the apex of a bowl. Without it the whole side moves.
         diameter: The diameter of a piston or a bowl.
         radius_of_curvature: It makes the face a bowl, whose baffle lies in the plane of the rim.
@@ -99,7 +101,9 @@ class Transducer(Description):
             approximate centre frequency, and the amplitude is its peak.
     """
 
-    boundary: str
+    filled_in_keys = ("boundary",)
+
+    boundary: Name
     centre: Annotated[Point | None, _POSITION] = None
     diameter: Annotated[Size | None, _APERTURE] = None
     radius_of_curvature: Annotated[Size | None, _CURVATURE] = None

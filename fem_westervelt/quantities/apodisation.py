@@ -9,6 +9,8 @@ from ..arrays import Array
 from ..errors import InputError
 from .description import Description
 from .functions import AXES, Function, function_of
+from .real import require_real
+from .signatures import accepts
 from .units import Length, Number, Seconds
 
 
@@ -68,7 +70,9 @@ class Apodisation:
         variables = dict(zip(AXES, points.T, strict=False)) | {"r": radii}
         try:
             values = self.formula.evaluate(**{name: variables[name] for name in self.formula.names})
-            values = np.broadcast_to(np.asarray(values, dtype=float), radii.shape)
+            values = np.broadcast_to(np.asarray(require_real(values, f"{key}.apodisation:"), dtype=float), radii.shape)
+        except InputError:
+            raise
         except (TypeError, ValueError) as error:
             raise InputError(
                 f"{key}.apodisation: fails on arrays ({error!s:.100}). It must return a real number for each point."
@@ -89,6 +93,7 @@ class _Table(Description):
     delay: tuple[Seconds, ...] | None = None
 
 
+@accepts("str | Callable | dict")
 def as_apodisation(given: Any) -> Apodisation:
     """Read a formula, a Python function, a table like `{ r = […], amplitude = […] }`, or `{ unknown = true }`."""
     if isinstance(given, Apodisation):

@@ -3,13 +3,16 @@
 A validator of a whole table starts its message with ".key: ". The keys of the enclosing tables are put in front.
 """
 
+import inspect
+import numbers
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
 from ..errors import InputError, suggest_known
+from .signatures import ShortHelp, accepts, keyword_parameters, with_inherited_attributes
 from .uncertain import Uncertain
 
 
@@ -37,27 +40,55 @@ else:
     ModelMetaclass = type(BaseModel)
 
 
-class _RaisesInputError(ModelMetaclass):
-    """A metaclass that converts errors in the outermost constructor only, where the whole dotted key is known."""
+class _DescriptionType(ShortHelp, ModelMetaclass):
+    """The metaclass of descriptions, which gives their constructors our errors and a signature."""
 
     def __call__(cls, *arguments: Any, **keys: Any) -> Any:
-        try:
-            return super().__call__(*arguments, **keys)
+        if arguments:
+            raise TypeError(f"{cls.__name__} takes its keys by name: {', '.join(cls.__signature__.parameters)}.")
+        try:  # Only the outermost constructor runs this, and there the whole dotted key is known.
+            return super().__call__(**keys)
         except ValidationError as error:
             raise as_input_error(error) from None
 
+    @property
+    def __signature__(cls: Any) -> inspect.Signature:
+        fields = {
+            key: field for key, field in (cls.model_fields | cls.other_keys).items() if key not in cls.hidden_keys
+        }
+        return inspect.Signature(keyword_parameters(fields, cls.filled_in_keys))
 
-class Description(BaseModel, metaclass=_RaisesInputError):
+    @__signature__.setter
+    def __signature__(cls, signature: Any) -> None:
+        """Ignore the signature that pydantic assigns when it builds the class."""
+
+
+class Description(BaseModel, metaclass=_DescriptionType):
     """An immutable, validated table of a case file. A nested description may be given as a dictionary."""
 
     model_config = ConfigDict(
         frozen=True, extra="forbid", arbitrary_types_allowed=True, allow_inf_nan=False, defer_build=True
     )
 
-    # These keys are accepted although they are not fields, because a validator consumes them.
-    other_keys: typing.ClassVar[tuple[str, ...]] = ()
+    # These keys are accepted although they are not fields, because a validator consumes them. Each has a `FieldInfo`.
+    other_keys: typing.ClassVar[Mapping[str, Any]] = {}
+    # These fields have no default, but may be left out where another key supplies them.
+    filled_in_keys: typing.ClassVar[tuple[str, ...]] = ()
+    # These fields are not for a user to give, so the signature and the docstring leave them out.
+    hidden_keys: typing.ClassVar[tuple[str, ...]] = ()
     # Only these fields may have a ±. None allows it in all.
     uncertain_keys: typing.ClassVar[tuple[str, ...] | None] = None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.__doc__:  # `help` shows no docstring of a base class, so its keys are repeated.
+            cls.__doc__ = with_inherited_attributes(cls.__doc__, cls.__mro__[1].__doc__ or "", cls.hidden_keys)
+
+    def __dir__(self) -> list[str]:
+        return [*type(self).model_fields, *dir(type(self))]
+
+    def __repr_args__(self) -> Iterator[tuple[str, Any]]:
+        return ((key, value) for key, value in self if key in self.model_fields_set)
 
     @model_validator(mode="after")
     def _check_uncertain_keys(self) -> typing.Self:
@@ -99,6 +130,7 @@ class Description(BaseModel, metaclass=_RaisesInputError):
 def one_of(*words: str) -> BeforeValidator:
     """Return a validator that accepts these words, ignoring case and surrounding spaces."""
 
+    @accepts(f"Literal{list(words)}")
     def check(word: Any) -> str:
         if not isinstance(word, str) or word.strip().lower() not in words:
             raise InputError(f"'{word}' is unknown. {suggest_known(str(word), words)}")
@@ -119,11 +151,18 @@ def whole_number(least: int, most: float) -> Callable[[Any], int]:
     return check
 
 
+@accepts("str | int")
+def as_name(given: Any) -> Any:
+    """Return the name for which a whole number stands, as a mesh's tag 2 is named "2". Anything else is kept."""
+    return str(given) if isinstance(given, numbers.Integral) and not isinstance(given, bool) else given
+
+
 def _increasing(pair: tuple[float, float]) -> tuple[float, float]:
     if pair[0] >= pair[1]:
         raise InputError(f"must be [low, high] with low < high, not {list(pair)}.")
     return pair
 
 
+Name = Annotated[str, BeforeValidator(as_name)]
 Increasing = AfterValidator(_increasing)
 Count = Annotated[int, BeforeValidator(whole_number(1, 1e8))]

@@ -63,7 +63,7 @@ class Formula:
     """
 
     def __init__(self, text: str, variables: Sequence[str]) -> None:
-        self._variables = variables
+        self.text, self._variables = text, variables
         self._program: list[Instruction] = []
         pending = [_syntax_tree(text)]
         while pending:  # A long sum is a deep tree, which would exceed the recursion limit.
@@ -72,6 +72,12 @@ class Formula:
             pending += operands
         self._program.reverse()
         self.names = frozenset(instruction for instruction in self._program if isinstance(instruction, str))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Formula, (self.text, self._variables)  # The program holds lambdas, so it is compiled again.
+
+    def __repr__(self) -> str:
+        return f"Formula({self.text!r})"
 
     def __call__(self, **values: Array) -> Array:
         stack: list[Any] = []

@@ -14,10 +14,22 @@ from pydantic import BeforeValidator
 from ..arrays import Array
 from ..errors import InputError
 from .formula import Formula
+from .real import require_real
+from .signatures import accepts
 from .trace import Trace
 from .units import convert_unit, split_quantity
 
 AXES = "xyz"
+
+
+@dataclass(frozen=True)
+class Constant:
+    """A function that has one value whatever its arguments. Unlike a lambda, it can be pickled."""
+
+    value: float
+
+    def __call__(self, *arguments: Array) -> float:
+        return self.value
 
 
 @dataclass(frozen=True)
@@ -33,9 +45,12 @@ class Function:
     names: frozenset[str]
     remedy: str = "check it for a division by zero or a root of a negative number."
 
+    def __repr__(self) -> str:
+        return repr(self.evaluate)
+
     def __call__(self, points: Array, times: Array, key: str) -> Array:
         """Return the values, of shape (times, points). If any is not finite, raise an error that names `key`."""
-        values = self.unchecked(points, times)
+        values = self.unchecked(points, times, key)
         if not np.isfinite(values).all():
             when, where = np.argwhere(~np.isfinite(values))[0]
             raise InputError(
@@ -43,12 +58,13 @@ class Function:
             )
         return values
 
-    def unchecked(self, points: Array, times: Array) -> Array:
+    def unchecked(self, points: Array, times: Array, key: str = "") -> Array:
         """Return the values, of shape (times, points), whether or not they are finite."""
         variables = dict(zip(AXES, points.T[:, None, :], strict=False)) | {"t": times[:, None]}
         try:
-            values = np.asarray(self.evaluate(**{name: variables[name] for name in self.names}), dtype=float)
-            return np.broadcast_to(values, (len(times), len(points)))
+            values = self.evaluate(**{name: variables[name] for name in self.names})
+            values = require_real(values, key or f"the Python function of {', '.join(sorted(self.names)) or 'nothing'}")
+            return np.broadcast_to(np.asarray(values, dtype=float), (len(times), len(points)))
         except InputError:
             raise
         except (TypeError, ValueError) as error:
@@ -61,6 +77,7 @@ class Function:
 def function_of(variables: str, unit: str) -> BeforeValidator:
     """Return a validator that turns the user's input into a `Function` of the one-letter `variables`, in `unit`."""
 
+    @accepts("float | str | Callable" + " | Trace" * ("t" in variables))
     def read(given: Any) -> Function:
         if isinstance(given, Function):
             return given
@@ -76,8 +93,7 @@ def function_of(variables: str, unit: str) -> BeforeValidator:
             formula = Formula(given, list(variables))
             return Function(formula, formula.names)
         number, given_unit = split_quantity(given)
-        constant = convert_unit(number, given_unit or unit, unit)
-        return Function(lambda: constant, frozenset())
+        return Function(Constant(convert_unit(number, given_unit or unit, unit)), frozenset())
 
     return BeforeValidator(read)
 

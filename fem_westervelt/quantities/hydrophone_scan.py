@@ -9,13 +9,15 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from .real import require_real
+from .signatures import ShortHelp
 from .trace import Conversion, Trace
 
 _QUANTITY = re.compile(r"amplitude|phase|harmonic_([2-9]|[1-9]\d)|intensity|peak_positive|peak_negative")
 
 
 @dataclass(frozen=True, eq=False)
-class HydrophoneScan:
+class HydrophoneScan(metaclass=ShortHelp):
     """A scan by one hydrophone. `read_hydrophone_scan` reads one from a file.
 
     It holds a trace for each point, or measured values, or neither if it is only to be simulated.
@@ -40,8 +42,8 @@ class HydrophoneScan:
 
     def __post_init__(self) -> None:
         try:
-            points = np.array(self.points, dtype=float)
-            values = {name: np.array(column, dtype=float) for name, column in self.values.items()}
+            points = np.array(require_real(self.points, "points"), dtype=float)
+            values = {name: np.array(require_real(column, name), dtype=float) for name, column in self.values.items()}
         except (TypeError, ValueError):
             raise InputError("the points and the values of a scan must be arrays of real numbers.") from None
         points = points[:, None] if points.ndim == 1 else points
@@ -64,6 +66,10 @@ class HydrophoneScan:
                 raise InputError(f"give one finite {name} for each of the scan's {len(points)} points.")
         if "phase" in values and "amplitude" not in values:
             raise InputError("the scan has a phase without its amplitude; add that.")
+
+    def __repr__(self) -> str:
+        held = "traces" if self.traces else ", ".join(self.values) or "no data"
+        return f"<HydrophoneScan: {len(self.points)} points with {held}>"
 
     @property
     def has_data(self) -> bool:

@@ -9,6 +9,8 @@ from scipy import fft
 
 from ..arrays import Array
 from ..errors import InputError
+from .real import require_real
+from .signatures import ShortHelp
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +83,7 @@ class Conversion:
 
 
 @dataclass(frozen=True, eq=False)
-class Trace:
+class Trace(metaclass=ShortHelp):
     """A signal sampled in time: the data of a hydrophone, or a recorded drive. `read_trace` reads one from a file.
 
     Call it with times in seconds to interpolate it.
@@ -107,13 +109,17 @@ class Trace:
 
     def __post_init__(self) -> None:
         for name in ("time", "values"):
-            object.__setattr__(self, name, np.array(getattr(self, name), dtype=float))
+            samples = require_real(getattr(self, name), f"the {name} of a trace")
+            object.__setattr__(self, name, np.array(samples, dtype=float))
         if self.time.ndim != 1 or self.time.shape != self.values.shape or len(self.time) < 2:
             raise InputError("a trace needs times and values as two lists of one length, at least 2.")
         if not (np.isfinite(self.time).all() and np.isfinite(self.values).all()):
             raise InputError("the trace holds NaN or infinite values; remove those samples.")
         if (np.diff(self.time) <= 0).any():
             raise InputError("the times of a trace must increase; sort them and remove repeats.")
+
+    def __repr__(self) -> str:
+        return f"<Trace: {len(self.time)} samples in {self.unit or 'no unit'} from {self.time[0]:g} to {self.time[-1]:g} s>"
 
     @property
     def interval(self) -> float:

@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar
 
 from pydantic import BeforeValidator
 
-from ...quantities.description import Count, Description, Increasing, one_of, whole_number
+from ...quantities.description import Count, Description, Increasing, Name, one_of, whole_number
 from ...quantities.units import Number, Positive, in_units
 from ..basis import KINDS, Basis
 from ..state import FitState
@@ -23,6 +23,7 @@ class Method(Description):
         basis, basis_size: The kind and the number of the functions that f is made of.
         bounds: The lowest and highest admissible f.
         max_slope: The largest admissible |f'|, in 1/Pa.
+        max_iterations: Stop after this many iterations at the latest.
         tolerance: Stop when f changes by less than this, relative to its size.
         discrepancy: Stop when the misfit is at most this many times the noise.
     """
@@ -31,7 +32,7 @@ class Method(Description):
     name: ClassVar[str]
     default_size: ClassVar[int]
 
-    region: str | None = None
+    region: Name | None = None
     basis: Annotated[str, one_of(*KINDS)] = "spline"
     basis_size: Annotated[int, BeforeValidator(whole_number(1, 1000))] | None = None
     bounds: Bounds | None = None

@@ -14,6 +14,7 @@ from ...arrays import Array
 from ...errors import InputError
 from ...physics.response_uncertainty import ResponseUncertainty
 from ...quantities.description import Description, Increasing, one_of
+from ...quantities.signatures import takes_keys
 from ...quantities.trace import Response
 from ...quantities.uncertain import Uncertain
 from ...quantities.units import (
@@ -121,12 +122,13 @@ def read_calibration(spec: CalibrationFile) -> Calibration:
         return _calibration_from_table(read_table(spec.file, spec.sheet), spec)
 
 
+@takes_keys(CalibrationFile, ResponseUncertainty, without=("band", "load_capacitance", "capacitance", "trial_error"))
 def read_response_uncertainty(file: str | os.PathLike[str], **keys: Any) -> ResponseUncertainty:
     """Read the columns of uncertainties in a certificate, for `Hydrophone(response_uncertainty=...)`.
 
     Args:
-        keys: `sheet`, `unit` and `frequency_unit` as for a calibration, and any key of `response_uncertainty` that the
-            file does not state.
+        keys: `sheet`, `unit` and `frequency_unit` as for a calibration, and any of `magnitude`, `phase`,
+            `coverage_factor` and `correlation_octaves` that the file does not state.
     """
     spec = CalibrationFile(
         file=file, **{key: keys.pop(key) for key in ("sheet", "unit", "frequency_unit") & keys.keys()}

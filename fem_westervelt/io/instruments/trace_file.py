@@ -14,6 +14,7 @@ from ...errors import InputError
 from ...physics.response_uncertainty import parse_relative_uncertainty
 from ...physics.sensors import parse_offset
 from ...quantities.description import Description, Increasing, whole_number
+from ...quantities.signatures import accepts, takes_keys
 from ...quantities.trace import Conversion, Trace
 from ...quantities.units import Gain, Positive, Seconds, Sensitivity, convert_unit
 from ..tables import headers
@@ -30,6 +31,7 @@ _MAX_CREST_STEP = 4.5  # An unclipped crest is entered in steps of at most so ma
 _MAX_CREST_EXCESS = 5  # Its top level occurs at most so many times as often as the three below it do on average.
 
 
+@accepts("int | Literal['average']")
 def _parse_segment(value: Any) -> int | str:
     if value == "average":
         return "average"
@@ -46,6 +48,7 @@ def _parse_polarity(value: Any) -> int:
     return signs[str(value).lower()]
 
 
+@accepts("str | Path | dict")
 def as_file_keys(value: Any) -> Any:
     """Let a bare path stand for { file = path }."""
     return {"file": value} if isinstance(value, str | os.PathLike) else value
@@ -79,12 +82,17 @@ class TraceFile(Description):
         return self
 
 
+@takes_keys(TraceFile)
 def read_trace(file: str | os.PathLike[str], **keys: Any) -> Trace:
     """Read an oscilloscope export or a table of times and values.
 
+    The trace is polarity · (value - offset) / (gain · sensitivity), at the file's times minus the delay.
+
     Args:
-        keys: As in a case file: channel, segment, sheet, unit, time_unit, interval, delay, window, offset,
-            polarity, gain, sensitivity, calibration and uncertainty.
+        keys: As in a case file. `channel`, `segment` and `sheet` choose a record. `unit`, `time_unit` and the sampling
+            `interval` supply what the file does not state. `delay`, `offset`, `polarity` and `gain` convert the
+            samples, and `window` keeps those within [from, to]. Volts need a `sensitivity`, like "50 nV/Pa", or the
+            file of a `calibration`, whose relative standard `uncertainty` a fit takes into account.
     """
     return load_trace(TraceFile(file=file, **keys))
 

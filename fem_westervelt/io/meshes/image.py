@@ -12,6 +12,7 @@ from ...errors import InputError
 from ...parallel import WORLD, Communicator
 from ...quantities.description import Description
 from ...quantities.image import Image
+from ...quantities.signatures import takes_keys
 from ...quantities.units import Point, Size, as_list
 from ...sharing import concatenate_slabs, share_from_root, slab_slices
 from ..tables.containers import read_arrays
@@ -35,11 +36,12 @@ class ImageFile(Description):
     origin: Point | None = None
 
 
+@takes_keys(ImageFile)
 def read_image(source: str | os.PathLike[str] | Array, comm: Communicator = WORLD, **keys: Any) -> Image:
     """Read a .npy or NIfTI file of labels, or such an array, for `Medium(image=...)`. Collective.
 
     Args:
-        keys: voxel_size, one or one for each axis; origin, the lower corner. A NIfTI file has its own.
+        keys: `voxel_size`, one or one for each axis, and `origin`, the lower corner. A NIfTI file has its own.
     """
     if isinstance(source, np.ndarray):
         return _checked_image(source, ImageFile(**keys))

@@ -10,6 +10,7 @@ from ...errors import InputError
 from ...physics.nonlinearity import Nonlinearity
 from ...physics.sensors import Curve
 from ...quantities.description import Description
+from ...quantities.signatures import takes_keys
 from ..text import reading
 from . import headers
 from .containers import read_table
@@ -59,8 +60,14 @@ def is_nonlinearity(table: Table) -> bool:
     return _find_column(columns, "f") is not None and _find_column(columns, "pressure", "p") is not None
 
 
+@takes_keys(CurveFile)
 def read_curve(file: str | os.PathLike[str], noise: float | None = None, **keys: Any) -> Curve:
-    """Read columns of coordinates and pressure. `keys` are unit, length_unit and sheet."""
+    """Read columns of coordinates and pressure, as a `Curve` with its data.
+
+    Args:
+        noise: The standard deviation of one sample, in Pa.
+        keys: `unit` and `length_unit`, where the file states none, and the `sheet` of a workbook.
+    """
     return Curve(noise=noise, **load_curve_keys(CurveFile(file=file, **keys)))
 
 
@@ -100,8 +107,14 @@ def _refuse_amplitudes(columns: list[Column], pressure_index: int | None) -> Non
             )
 
 
+@takes_keys(NonlinearityFile)
 def read_nonlinearity(file: str | os.PathLike[str], **keys: Any) -> Nonlinearity:
-    """Read columns of pressure and f. `keys` are unit (of the pressure), interpolation and sheet."""
+    """Read columns of pressure and f, for `Medium(nonlinearity=...)`.
+
+    Args:
+        keys: The `unit` of the pressure, where the file states none; `interpolation`, which is "linear" or "spline";
+            and the `sheet` of a workbook.
+    """
     return load_nonlinearity(NonlinearityFile(file=file, **keys))
 
 

@@ -10,6 +10,7 @@ from ...arrays import Array
 from ...errors import InputError
 from ...quantities.description import Description
 from ...quantities.scan import Scan
+from ...quantities.signatures import takes_keys
 from ...quantities.units import Length, NotNegative
 from ..text import reading
 from . import headers
@@ -31,8 +32,14 @@ class ScanFile(Description):
     distance: Annotated[Length, NotNegative] | None = None
 
 
+@takes_keys(ScanFile)
 def read_scan(file: str | os.PathLike[str], **keys: Any) -> Scan:
-    """Read a plane scan for `Transducer(scan=...)`. `keys` are distance, unit, length_unit and sheet."""
+    """Read a plane scan for `Transducer(scan=...)`.
+
+    Args:
+        keys: The `distance` of a scan of pressures from the face; `unit` and `length_unit`, where the file states
+            none; and the `sheet` of a workbook.
+    """
     return load_scan(ScanFile(file=file, **keys))
 
 

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from pydantic import PlainValidator
 
 from ....errors import InputError, suggest_known
+from ....quantities.signatures import accepts
 from ....quantities.units import Frequency
 from ...tables.scan_headings import AMPLITUDE_STAND_INS, RECORD_COLUMNS
 from ...tables.scan_table import Choice
@@ -26,6 +27,7 @@ def _parse_choice(key: str, choice: Any) -> Choice:
     return choice
 
 
+@accepts("Sequence[str | int] | dict[str, str | int]")
 def _parse_axes(given: Any) -> dict[str, Choice]:
     if isinstance(given, list | tuple) and len(given) <= 3:
         given = dict(zip("xyz", given, strict=False))
@@ -37,6 +39,7 @@ def _parse_axes(given: Any) -> dict[str, Choice]:
     return {axis: _parse_choice(axis, choice) for axis, choice in given.items()}
 
 
+@accepts("dict[str, str | int]")
 def _parse_columns(given: Any) -> dict[str, Choice]:
     if not isinstance(given, dict):
         raise InputError(f'must be a table, like {{ peak_negative = "PNP" }}, not {given!r:.40}.')

@@ -11,6 +11,7 @@ import numpy as np
 
 from ....errors import InputError
 from ....quantities.hydrophone_scan import HydrophoneScan
+from ....quantities.signatures import takes_keys
 from ...tables.containers import is_workbook
 from ...tables.data_file import DataFile
 from ...tables.scan_headings import RECORD_COLUMNS, quantity_of
@@ -56,11 +57,12 @@ class LoadedScan:
         return self.scan
 
 
+@takes_keys(HydrophoneScanFile)
 def read_hydrophone_scan(file: str | os.PathLike[str], **keys: Any) -> HydrophoneScan:
     """Read a table of points or an Onda Soniq file, for `Hydrophone(scan=...)`.
 
     Args:
-        keys: As in a case file: axes, columns, folder, length_unit, phase_unit and frequency, and those of
+        keys: As in a case file: `axes`, `columns`, `folder`, `length_unit`, `phase_unit` and `frequency`, and those of
             `read_trace`, which apply to every trace.
     """
     spec = HydrophoneScanFile(file=as_path(file, "file"), **keys)
