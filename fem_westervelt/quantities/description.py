@@ -87,6 +87,9 @@ class Description(BaseModel, metaclass=_DescriptionType):
     def __dir__(self) -> list[str]:
         return [*type(self).model_fields, *dir(type(self))]
 
+    def __str__(self) -> str:
+        return repr(self)
+
     def __repr_args__(self) -> Iterator[tuple[str, Any]]:
         return ((key, value) for key, value in self if key in self.model_fields_set)
 

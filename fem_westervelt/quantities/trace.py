@@ -119,7 +119,8 @@ class Trace(metaclass=ShortHelp):
             raise InputError("the times of a trace must increase; sort them and remove repeats.")
 
     def __repr__(self) -> str:
-        return f"<Trace: {len(self.time)} samples in {self.unit or 'no unit'} from {self.time[0]:g} to {self.time[-1]:g} s>"
+        unit = f" in {self.unit}" if self.unit else ""
+        return f"<Trace: {len(self.time)} samples{unit} from {self.time[0]:g} to {self.time[-1]:g} s>"
 
     @property
     def interval(self) -> float:
