@@ -1,7 +1,9 @@
 """What a reconstruction returns."""
 
+import importlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +12,10 @@ from ..models.records import Discretisation
 from ..physics.nonlinearity import Nonlinearity, as_nonlinearity, from_pieces
 from ..quantities.fitted_source import FittedSource
 from ..quantities.piecewise import Piecewise
+from ..quantities.signatures import ShortHelp
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _DECISIVE = 5.0  # This log Bayes factor gives odds of 150 to 1.
 
@@ -51,7 +57,7 @@ class FittedFunction:
 
 
 @dataclass(frozen=True, eq=False)
-class Reconstruction:
+class Reconstruction(metaclass=ShortHelp):
     """The result of `reconstruct`, whatever the method.
 
     Attributes:
@@ -107,8 +113,31 @@ class Reconstruction:
     fits_f: bool = True
     units: dict[str, str] = field(default_factory=dict)
 
+    def __repr__(self) -> str:
+        outcome = "converged" if self.converged else "not converged"
+        return (
+            f"<Reconstruction: {self.method}, {outcome} at iteration {len(self.history) - 1}, misfit {self.misfit:.2g}>"
+        )
+
+    def _repr_html_(self) -> str:
+        # The layers that show a result import this one, so they are imported only when they are needed.
+        return importlib.import_module("..io.results.notebook", __package__).html_table(self)
+
+    def plot(
+        self, picture: str | None = None, *, truth: Nonlinearity | str | Callable[[Array], Array] | None = None
+    ) -> "Figure":
+        """Return a picture as a Matplotlib figure. A notebook shows it, and in a script it opens no window.
+
+        Args:
+            picture: "nonlinearity", "fit" or "convergence", or "waveform", "face" or "response" if that was fitted.
+                The default is "nonlinearity", or "fit" if f was stated.
+            truth: An f to compare with, in "nonlinearity" and "convergence".
+        """
+        return importlib.import_module("..plot.figures", __package__).of_reconstruction(self, picture, truth)
+
     @property
     def misfit(self) -> float:
+        """The rms of the final residual over that of the data."""
         return float(self.history[-1])
 
     @property

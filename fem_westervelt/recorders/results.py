@@ -1,9 +1,10 @@
 """What a simulation returns. The names of the result classes and of their fields are the format of result.npz."""
 
 import dataclasses
+import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,10 +14,15 @@ from ..fem import reference
 from ..models.records import Discretisation
 from ..parallel import MPI, Communicator, on_each_rank
 from ..quantities.hydrophone_scan import HydrophoneScan
+from ..quantities.signatures import ShortHelp
 from ..quantities.trace import Trace
 from .scans import ScanProfile
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _COMMUNICATOR, _EXPORT = "_communicator", "_export"  # These attributes of a `Simulation` are no fields of it.
+_MAX_NAMES_IN_REPR = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,15 +173,20 @@ def available_field(result: Any) -> Field | None:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Simulation:
+class Simulation(metaclass=ShortHelp):
     """The result of `simulate`.
 
     Attributes:
-        traces: The pressure at each hydrophone, at `time`.
+        discretisation: The scheme, the degree, and the numbers of unknowns and steps that were used.
+        time: The time of each step, in seconds.
+        traces: The pressure at each hydrophone in Pa, at `time`.
         positions: The position of each hydrophone.
+        curves: The `points` of each curve, and the final `pressure` there.
         noisy: With `output.noise_seed`, noisy samples for each sensor that states its noise.
         field: The final field and the maps. Only rank 0 has it, unless `output.parallel` leaves a part on each rank.
             If the run did not keep it (see `output.field`), the first access repeats the run to compute it.
+        focus: The `position`, `pressure` and `widths` of the focus, if the run kept maps.
+        warnings: What casts doubt on the result, as sentences.
         complete: False in the `partial` result of a failed run.
         error_estimate: The relative L2 error of the worst sensor's record, from a second solve.
         fronts: What shock capturing did, or None if it was off.
@@ -200,7 +211,24 @@ class Simulation:
 
     def __repr__(self) -> str:
         sensors = [*self.traces, *self.scans, *self.curves]
-        return f"Simulation({self.discretisation}, sensors={sensors}, complete={self.complete})"
+        listed = f"sensors {sensors}" if 0 < len(sensors) <= _MAX_NAMES_IN_REPR else f"{len(sensors)} sensors"
+        ending = "to" if self.complete else "failed after"
+        return f"<Simulation: {self.discretisation.scheme} scheme, {ending} t = {self.time[-1]:g} s, {listed}>"
+
+    def _repr_html_(self) -> str:
+        # The layers that show a result import this one, so they are imported only when they are needed.
+        return importlib.import_module("..io.results.notebook", __package__).html_table(self)
+
+    def plot(self, picture: str | None = None, *, snapshot: int | None = None) -> "Figure":
+        """Return a picture as a Matplotlib figure. A notebook shows it, and in a script it opens no window.
+
+        Args:
+            picture: "traces", "scans", "curves", or "field" for the final pressure. The default is the first of these
+                that the result has. It may also name a map in `field.values`, such as "harmonic_2". A 3D field is
+                drawn in the three planes through its focus, or else through the first hydrophone.
+            snapshot: The number of a snapshot, from 0, to draw in place of the final pressure.
+        """
+        return importlib.import_module("..plot.figures", __package__).of_simulation(self, picture, snapshot)
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
