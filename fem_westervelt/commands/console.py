@@ -29,7 +29,8 @@ def console(is_root: bool, quiet: bool, verbose: bool) -> Iterator[Progress | No
     try:
         if quiet or not is_root:
             yield None
-        elif sys.stdout.isatty():
+        # Open MPI gives a rank a terminal as its stdout even when the run is logged to a file, but not as its stderr.
+        elif sys.stdout.isatty() and sys.stderr.isatty():
             from rich import progress
 
             with progress.Progress(*progress.Progress.get_default_columns(), transient=True) as bar:

@@ -93,7 +93,7 @@ def source_signals(problem: Problem, times: Array) -> dict[str, Array]:
     low, high = problem.mesh.corners
     for key, function in problem.functions.items():
         if "t" in function.names:
-            values = function.unchecked(low + (high - low) * _SAMPLE_POINTS[:, : len(low)], times)
+            values = function.unchecked(low + (high - low) * _SAMPLE_POINTS[:, : len(low)], times, key)
             by_key[key] = np.nan_to_num(values, posinf=0, neginf=0)
     return by_key
 

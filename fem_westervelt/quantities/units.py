@@ -12,6 +12,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator, Field, WrapValidator
 
 from ..errors import InputError
+from .real import require_real
 from .uncertain import Uncertain, with_std_of
 
 NEPERS_PER_DECIBEL = math.log(10) / 20
@@ -108,7 +109,7 @@ def split_quantity(value: Any) -> tuple[float, str]:
         return float(value.magnitude), f"{value.units:~C}"
     elif hasattr(value, "__float__") and not isinstance(value, bool):
         try:
-            return float(value), ""
+            return float(require_real(value, "a quantity")), ""
         except OverflowError:
             raise InputError("is too large; stay below 1e308.") from None
     raise InputError(f'must be a number in SI units or a string such as "20 mm", not {value!r:.60}.')

@@ -12,7 +12,12 @@ from .picard import Picard
 
 
 class Anderson(Picard):
-    """The fixed-point iteration, accelerated over the last `depth` iterates."""
+    """The fixed-point iteration, with Anderson's acceleration.
+
+    Attributes:
+        depth: How many earlier iterates it extrapolates from.
+        nonnegative_weights: Whether it combines them only with weights that are not negative.
+    """
 
     name = "anderson"
 

@@ -18,13 +18,11 @@ class Linearised(Method):
 
     name = "linearised"
     default_size = 400
+    hidden_keys = ("max_iterations", "tolerance", "discrepancy")
 
     @model_validator(mode="after")
     def _settings_apply(self) -> Self:
-        self._refuse(
-            ["max_iterations", "tolerance", "discrepancy"],
-            "the linearised formula does not iterate; remove it.",
-        )
+        self._refuse(self.hidden_keys, "the linearised formula does not iterate; remove it.")
         return self
 
     def iterations(self, state: FitState) -> Iterator[FitState]:
