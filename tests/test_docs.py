@@ -15,7 +15,8 @@ from fem_westervelt.cli import main
 from fem_westervelt.inverse.methods.method import METHODS
 from fem_westervelt.io.instruments.calibration import CalibrationFile
 from fem_westervelt.io.instruments.trace_file import TraceFile
-from fem_westervelt.physics.problem import Initial, Output, Solver, Source, Time
+from fem_westervelt.physics.problem import Initial, Source
+from fem_westervelt.physics.settings import Output, Solver, Time
 
 README = (ROOT / "README.md").read_text()
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]

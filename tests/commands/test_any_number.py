@@ -60,6 +60,7 @@ PLANE = {
     "time": {"end": 1},
 }
 PLANE["transducer"]["row"]["delays"] = [0, 0.1]
+PLANE["hydrophone"]["line"] = {"scan": {"start": [1, 0], "end": [1.5, 0], "samples": 3}, "tilt": 0.1}
 BOX = {
     "mesh": {"box": [[0, 0, 0], [1, 1, 1]], "cells": 1, "degree": 2},
     "medium": {"sound_speed": 1},
@@ -67,7 +68,7 @@ BOX = {
     "time": {"end": 1},
 }
 BOX["transducer"]["disc"] = BURST | {"boundary": "right", "centre": [1, 0.5, 0.5], "diameter": 0.8, "pressure": 1}
-BOX["transducer"]["disc"]["rings"] = [[0, 0.3], [0.4, 0.8]]
+BOX["transducer"]["disc"] |= {"rings": [[0, 0.3], [0.4, 0.8]], "amplitudes": [1, 0.5], "phases": [0, 0.5]}
 BOX["medium"] |= {"image": "labels.npy", "voxel_size": 0.5, "origin": [0, 0, 0]}
 BOX["region"] = {"slab": {"label": 1, "sound_speed": 1.1}}
 BOX["transducer"]["row"]["focus"] = [0.5, 0.5, 0.5]
@@ -84,6 +85,8 @@ FIT = {
 }
 FIT["hydrophone"]["tip"] |= READING
 NEWTON = FIT | {"reconstruction": {"linear_solver": "cg", "cg_iterations": 1, "truth": 0.1, **SEARCH}}
+RESPONSE = {"magnitude": 0.01, "phase": 0.01, "coverage_factor": 2, "correlation_octaves": 1}
+NEWTON["hydrophone"] = {"tip": FIT["hydrophone"]["tip"] | {"response_uncertainty": RESPONSE}}
 MIXING = {"method": "anderson", "depth": 2, "damping": 1, "rate_bounds": [0.1, 9], **SEARCH}
 CERTIFIED = {"position": [1], "data": "volts.csv", "interval": 0.05, "calibration": {"file": "m.csv", "band": [0.1, 9]}}
 CERTIFIED["calibration"] |= {"load_capacitance": 1e-12, "capacitance": 1e-9}

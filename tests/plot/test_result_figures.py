@@ -5,12 +5,12 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from fem_westervelt.io.results.display import result_rows
 from matplotlib import colormaps
 from support import DIMENSION, distorted, python, ramp_data, ramp_problem, run
 
 import fem_westervelt as fw
 from fem_westervelt.inverse.result import FittedFunction
+from fem_westervelt.io.results.display import result_rows
 from fem_westervelt.plot.slices import plane_triangles, slice_triangles
 
 
