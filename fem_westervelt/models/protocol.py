@@ -4,7 +4,7 @@ import importlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 from ..arrays import Array
 from ..errors import ComputationError, InputError
@@ -161,6 +161,45 @@ class ForwardModel(Protocol):
 
     def announce(self, extra_bytes: float, verbose: bool) -> None:
         """Log the resolution, if `verbose`. `extra_bytes` is the memory that each rank will need besides the model."""
+
+
+@runtime_checkable
+class MapModel(Protocol):
+    """A `ForwardModel` that also has derivatives with respect to maps of B/A and of the sound speed.
+
+    A path names the coefficient of one medium, like "medium.b_over_a" or "region.NAME.sound_speed". The model reads it
+    at fixed points, and the derivatives are with respect to its values there, in SI units. The resolution stays fixed
+    while a map changes, with room for the range of its prior. All methods but the first are collective.
+    """
+
+    def coefficient_points(self, path: str) -> Array:
+        """Return the points at which this rank reads a coefficient, with the shape (n, dimension).
+
+        A point may occur more than once, and on several ranks. A rank may have none.
+        """
+
+    def coefficient_tangent(
+        self, variation: Variation, directions: Mapping[str, Array], tolerance: float, ticker: Ticker
+    ) -> SensorRecord:
+        """Return the derivatives of the record to a relative tolerance, with a last axis for the columns.
+
+        `directions` holds, for each path, the change of the coefficient at its points, with the shape (n, columns).
+        Every path has the same number of columns, and a column changes all of them at once.
+        """
+
+    def coefficient_adjoint(
+        self,
+        variation: Variation,
+        paths: Sequence[str],
+        seeds_for: Callable[[SensorRecord], SensorRecord],
+        tolerance: float,
+        ticker: Ticker,
+    ) -> dict[str, Array]:
+        """Return the derivative of an objective with respect to each coefficient at its points, with the shape (n,).
+
+        This is the rank's share, which is to be summed over the ranks once it has been mapped to pixels. `seeds_for`
+        is as for `ForwardModel.adjoint`.
+        """
 
 
 def plan_named_model(problem: Problem, sought: int | None, comm: Communicator) -> ForwardModel:
