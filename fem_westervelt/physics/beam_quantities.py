@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from .averaging import amplitude_weights, fundamental_frequency, power_weights
+from .local import medium_indices, property_at
 from .problem import Problem
 
 
@@ -107,23 +108,10 @@ def harmonic_number(quantity: str) -> int | None:
     return 1 if quantity == "amplitude" else None
 
 
-def impedances_at(problem: Problem, points: Array) -> Array:
-    """Return ρc at each point, found without a mesh. In a mesh file a point belongs to the nearest cell."""
-    media, geometry, image = np.zeros(len(points), dtype=int), problem.mesh.geometry, problem.medium.image
-    if image is not None:
-        for index, label in enumerate(problem.labels.values(), 1):
-            media[image.at(points) == label] = index
-    elif geometry is None:
-        for index, region in enumerate(problem.region.values(), 1):
-            assert region.layer
-            media[(region.layer[0] <= points[:, 0]) & (points[:, 0] <= region.layer[1])] = index
-    elif problem.region:
-        from scipy.spatial import KDTree  # It is slow to load.
-
-        nearest = KDTree(geometry.points[geometry.cells].mean(axis=1)).query(points)[1]
-        for index, name in enumerate(problem.region, 1):
-            media[np.isin(nearest, geometry.regions[name])] = index
-    return np.array([medium.rho * medium.sound_speed for medium in problem.media])[media]
+def impedances_at(problem: Problem, points: Array, media: Array | None = None) -> Array:
+    """Return the local ρc at each point. `media` may give the index in `problem.media` of each."""
+    media = medium_indices(problem, points) if media is None else media
+    return property_at(problem, "density", points, media) * property_at(problem, "sound_speed", points, media)
 
 
 def intensity_noise(noise: float, intensity: Array, impedances: Array) -> float:

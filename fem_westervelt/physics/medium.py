@@ -1,11 +1,17 @@
 """The medium, and regions of other media within it."""
 
+import functools
+from dataclasses import replace
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import Field, TypeAdapter, ValidationError, model_validator
 
+from ..arrays import Array
 from ..errors import InputError
+from ..quantities.coefficient import PRIOR_RANGE_IN_STDS, UnknownMap, may_vary, values_at, varies
 from ..quantities.description import Count, Description, Increasing, as_input_error, one_of
+from ..quantities.functions import Function
 from ..quantities.image import Image
 from ..quantities.uncertain import Uncertain
 from ..quantities.units import (
@@ -20,13 +26,26 @@ from ..quantities.units import (
     Speed,
     in_units,
 )
+from ..quantities.voxel_field import VoxelField
 from . import materials
 from .influence import ADD_KNOWN_DISTANCE, ActsOn, ArrivalShift, Influence
-from .nonlinearity import AnyNonlinearity, Nonlinearity, straight_line
+from .nonlinearity import AnyNonlinearity, Nonlinearity, from_pieces, pieces_of, straight_line
 
 Material = Annotated[str, one_of(*materials.NAMES)]
 Celsius = Annotated[float, in_units("degC")]
 Density = Annotated[float, in_units("kg/m^3"), Positive, Divisor]
+Diffusivity = Annotated[float, in_units("m^2/s"), NotNegative, Bounded]
+BOverA = Annotated[Number, Field(ge=-2), Bounded]
+# Each key that may vary in space, with the least value that it allows and the value that stands for it if left out.
+_LEAST_AND_DEFAULT = {
+    "sound_speed": (1e-30, np.nan),
+    "density": (1e-30, 1.0),
+    "b_over_a": (-2.0, -2.0),
+    "attenuation": (0.0, 0.0),
+    "diffusivity": (0.0, 0.0),
+}
+COEFFICIENT_KEYS = tuple(_LEAST_AND_DEFAULT)
+_SAMPLES_FOR_BOUNDS = 2**15  # A function is sampled at about so many points of a regular grid.
 _ATTENUATION_KEYS = ("attenuation", "attenuation_frequency", "attenuation_power")
 
 _TEMPERATURE = Influence(
@@ -46,6 +65,11 @@ class Medium(Description):
     Give the loss as `diffusivity` or as `attenuation`, and the nonlinearity as `nonlinearity` or as `b_over_a`. With
     none of them the medium is lossless and linear.
 
+    `sound_speed`, `density`, `b_over_a`, `attenuation` and `diffusivity` may vary in space. Give a formula of x, y and
+    z or a Python function of them in SI units, a DOLFINx `Function`, or an image as a dict of `file` or `values`,
+    `voxel_size`, `origin` and `unit`. `b_over_a` and `sound_speed` may also be a map that a reconstruction fits, as a
+    dict of `unknown=True`, `mean`, `std` and `where`.
+
     Attributes:
         material: "water", "blood", "brain", "fat", "liver" or "muscle". It fills in the keys that are left out.
         temperature: The temperature of water, from 5 to 40 °C. The default is 20 °C.
@@ -55,8 +79,10 @@ class Medium(Description):
         fractional_order: The order α of the time derivative in the damping term, in (0, 1].
         attenuation: The loss at `attenuation_frequency`, in Np/m or as a string such as "0.6 dB/cm".
         attenuation_power: The attenuation grows as this power of the frequency, from 0.5 to 2.
-        nonlinearity: f(p), as a `Nonlinearity` or anything that it accepts. A reconstruction starts from it.
-        b_over_a: B/A, which stands for f(p) = (2 + B/A) p / ρc².
+        nonlinearity: f(p), as a `Nonlinearity` or anything that it accepts. A reconstruction starts from it. It is
+            the same everywhere, even where ρ and c vary.
+        b_over_a: B/A, which stands for f(p) = (2 + B/A) p / ρc² with the local values. One that varies may stand beside
+            `nonlinearity`, which it then scales from point to point to that slope at p = 0.
         image: A labelled image from `read_image`. Label 0 is this medium, and every other label needs a `Region`.
     """
 
@@ -64,15 +90,15 @@ class Medium(Description):
 
     material: Material | None = None
     temperature: Annotated[Celsius | None, _TEMPERATURE] = None
-    sound_speed: Annotated[Speed, Positive, Divisor, _SOUND_SPEED]
-    density: Annotated[Density | None, _DENSITY] = None
-    diffusivity: Annotated[float, in_units("m^2/s"), NotNegative, Bounded] | None = None
+    sound_speed: Annotated[Speed, Positive, Divisor, may_vary("m/s", may_be_unknown=True), _SOUND_SPEED]
+    density: Annotated[Density | None, may_vary("kg/m^3"), _DENSITY] = None
+    diffusivity: Annotated[Diffusivity | None, may_vary("m^2/s")] = None
     fractional_order: Annotated[Number, Field(ge=1e-9, le=1)] = 1.0
-    attenuation: Attenuation | None = None
+    attenuation: Annotated[Attenuation | None, may_vary("Np/m")] = None
     attenuation_frequency: Frequency | None = None
     attenuation_power: Annotated[Number, Field(ge=0.5, le=2)] | None = None
     nonlinearity: AnyNonlinearity | None = None
-    b_over_a: Annotated[Annotated[Number, Field(ge=-2), Bounded] | None, _B_OVER_A] = None
+    b_over_a: Annotated[BOverA | None, may_vary("", may_be_unknown=True), _B_OVER_A] = None
     image: Image | None = None
 
     @model_validator(mode="before")
@@ -95,8 +121,10 @@ class Medium(Description):
     def _check_keys_agree(self) -> Self:
         if self.material is None:
             self._refuse(["temperature"], 'applies only to material = "water"; add that or remove it.')
-        if self.nonlinearity is not None:
+        if self.nonlinearity is not None and not varies(self.b_over_a):
             self._refuse(["b_over_a"], "give either b_over_a or nonlinearity, not both.")
+        elif self.nonlinearity is not None and not abs(self._slope_at_rest) > 0:
+            raise InputError(".b_over_a: scales the slope of nonlinearity at p = 0, and that has none; remove one.")
         if self.b_over_a is not None and self.density is None:
             raise InputError(".density: is missing, and b_over_a needs it; add it.")
         if self.diffusivity is not None:
@@ -130,9 +158,113 @@ class Medium(Description):
     @property
     def f(self) -> Nonlinearity:
         """The nonlinearity f(p), whether it was given as `nonlinearity`, as `b_over_a`, or not at all."""
+        if self.f_varies:
+            raise InputError("b_over_a: makes f vary in space, and one f(p) is needed here; give nonlinearity instead.")
         if self.nonlinearity is not None:
             return self.nonlinearity
         return straight_line(0.0 if self.b_over_a is None else (2 + self.b_over_a) / (self.rho * self.sound_speed**2))
+
+    @property
+    def varying_keys(self) -> tuple[str, ...]:
+        """The keys that vary in space or are unknown maps. Their attributes are no numbers; use `at`."""
+        return tuple(key for key in COEFFICIENT_KEYS if varies(getattr(self, key)))
+
+    @property
+    def f_varies(self) -> bool:
+        """Whether f depends on position, as it does if `b_over_a` is given and it, ρ or c varies."""
+        return self.b_over_a is not None and bool({"b_over_a", "density", "sound_speed"} & set(self.varying_keys))
+
+    @property
+    def f_shape(self) -> Nonlinearity:
+        """The factor of f(x, p) = f_scale(x) f_shape(p) that depends on p. It is `f` unless that varies.
+
+        If B/A alone gives a varying f, it is p itself, and `f_scale` is the slope in 1/Pa.
+        """
+        return (self.nonlinearity or straight_line(1.0)) if self.f_varies else self.f
+
+    def f_scale(self, points: Array) -> Array:
+        """Return the factor of f(x, p) that depends on position, at points of shape (points, dimension)."""
+        if not self.f_varies:
+            return np.ones(len(points))
+        modulus = self.at("density", points) * self.at("sound_speed", points) ** 2
+        return (2 + self.at("b_over_a", points)) / modulus / self._slope_at_rest
+
+    @property
+    def _slope_at_rest(self) -> float:
+        return float(pieces_of(self.f_shape)(np.zeros(1), derivative=2)[0, 0])
+
+    def at(self, key: str, points: Array) -> Array:
+        """Return the values of a key in SI units, at points of shape (points, dimension), whether or not it varies.
+
+        A density that was left out is 1, such a B/A is -2, and such a loss is 0.
+        """
+        value, (least, default) = getattr(self, key), _LEAST_AND_DEFAULT[key]
+        values = values_at(default if value is None else value, points)
+        if isinstance(value, Function) and not (valid := (values >= least) & (values < np.inf)).all():
+            first = np.argmin(valid)
+            allowed = "above 0" if least > 0 else f"at least {least:g}"
+            remedy = f"it must be {allowed}, in SI units." if np.isfinite(values[first]) else value.remedy
+            raise InputError(f"{key}: is {values[first]:g} at {points[first].round(9).tolist()} m; {remedy}")
+        return values
+
+    def local(self, point: Array) -> Self:
+        """Return the uniform medium that has this one's properties at a point. A uniform medium returns itself."""
+        if not self.varying_keys:
+            return self
+        points = np.reshape(point, (1, -1)).astype(float)
+        return self._uniform({key: float(self.at(key, points)[0]) for key in self.varying_keys})
+
+    def extremes(self, corners: Array) -> list[Self]:
+        """Return uniform media that bound this one within a box. A uniform medium returns itself alone.
+
+        The first is the slowest, lightest and least lossy, and the second the opposite. Both have the greatest B/A.
+        """
+        if not self.varying_keys:
+            return [self]
+        if (box := corners.tobytes()) not in self._extremes:
+            bounds = {key: self.bounds(key, corners) for key in self.varying_keys}
+            self._extremes[box] = [
+                self._uniform({key: pair[1 if key == "b_over_a" else end] for key, pair in bounds.items()})
+                for end in (0, 1)
+            ]
+        return self._extremes[box]
+
+    @functools.cached_property
+    def _extremes(self) -> dict[bytes, list[Self]]:
+        return {}
+
+    def _uniform(self, values: dict[str, float]) -> Self:
+        """Return the medium with a number for each of its varying keys."""
+        keys = self.stated() | values
+        if self.f_varies and self.nonlinearity is not None:
+            scale = (2 + keys.pop("b_over_a")) / (keys["density"] * keys["sound_speed"] ** 2) / self._slope_at_rest
+            keys["nonlinearity"] = _scaled(self.nonlinearity, scale)
+        return self.model_construct(**keys)
+
+    def bounds(self, key: str, corners: Array) -> tuple[float, float]:
+        """Return the least and the greatest value of a key within a box, whose corners have the shape (2, dimension).
+
+        A function is sampled, and an unknown map reaches three standard deviations to each side of its mean.
+        """
+        value, (least, default) = getattr(self, key), _LEAST_AND_DEFAULT[key]
+        if isinstance(value, UnknownMap):
+            spread = PRIOR_RANGE_IN_STDS * value.std
+            return max(value.mean - spread, value.mean / 2 if least > 0 else least), value.mean + spread
+        if isinstance(value, VoxelField):
+            values = value.within(corners).values
+        elif isinstance(value, Function):
+            count = round(_SAMPLES_FOR_BOUNDS ** (1 / corners.shape[1])) + 1
+            axes = np.linspace(corners[0], corners[1], count).T
+            points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))
+                -1, corners.shape[1]
+            )
+            # Parts of the box may lie outside this medium, where the function need not be valid.
+            values = values_at(value, points)
+            valid = (values >= least) & (values < np.inf)
+            values = values[valid] if valid.any() else self.at(key, points)
+        else:
+            values = np.array(default if value is None else value)
+        return float(values.min()), float(values.max())
 
 
 class Region(Medium):
@@ -154,6 +286,11 @@ class Region(Medium):
     def _check_no_image(self) -> Self:
         self._refuse(["image"], "belongs to [medium], and a region takes one of its labels; move it.")
         return self
+
+
+def _scaled(f: Nonlinearity, factor: float) -> Nonlinearity:
+    pieces = pieces_of(f)
+    return from_pieces(replace(pieces, coefficients=factor * pieces.coefficients))
 
 
 def _validated(keys: dict[str, Any], key: str, annotation: Any) -> Any:

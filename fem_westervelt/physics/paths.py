@@ -4,6 +4,7 @@ A path continues into a tuple by an index, and into a trace by a key of its `Con
 of a hydrophone's `data` stand directly under the hydrophone: `hydrophone.far.gain`.
 """
 
+import numbers
 from collections.abc import Container, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -67,7 +68,9 @@ def locate_field(description: Description, path: str) -> FieldLocation:
     if isinstance(value, dict):
         name, rest = _split_first_key(subpath, value)
         value = value.get(name)
-    return locate_field(value, rest) if isinstance(value, Description) else FieldLocation(description, field, subpath)
+    if isinstance(value, Description) and rest:
+        return locate_field(value, rest)
+    return FieldLocation(description, field, subpath)
 
 
 def find_uncertain(value: Any, path: str = "") -> Iterator[tuple[str, Uncertain]]:
@@ -90,7 +93,8 @@ def with_values(value: Any, changes: Mapping[str, Any], keep_uncertainty: bool =
     if not changes:
         return value
     if "" in changes:
-        whole = with_std_of(value, changes[""]) if keep_uncertainty else changes[""]
+        is_number = isinstance(changes[""], numbers.Real)
+        whole = with_std_of(value, changes[""]) if keep_uncertainty and is_number else changes[""]
         return with_values(whole, {path: new for path, new in changes.items() if path}, keep_uncertainty)
     children = _children(value)
     changes_by_child: dict[str, dict[str, Any]] = {}

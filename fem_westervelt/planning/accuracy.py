@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
+from ..physics.local import speed_range
 from ..physics.problem import Problem
 from . import line
 from .cost import STEP_COSTS
@@ -191,7 +192,7 @@ class DiscretisationSearch:
         mesh, end = problem.mesh, problem.time.end
         sizes = cell_sizes(mesh, counts)
         steps = problem.time.steps or self._accurate_steps(integrator, degree, sizes)
-        highest_speed = max(medium.sound_speed for medium in problem.media)
+        highest_speed = speed_range(problem)[1]
         highest_omega = highest_speed * line.fastest_mode(degree) * math.hypot(*1 / sizes)
         stable_steps = max(steps, end * highest_omega / (INTEGRATORS[integrator].stability_limit * self.safety))
 

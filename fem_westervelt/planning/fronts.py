@@ -12,6 +12,7 @@ from numpy.polynomial import legendre
 
 from ..arrays import Array
 from ..errors import InputError
+from ..physics.local import bounding_media
 from ..physics.nonlinearity import pieces_of
 from ..physics.problem import Problem
 from ..quantities.trace import Trace
@@ -124,9 +125,11 @@ def choose_capturing(
     peak = max(requirements.front_pressure, wave.peak / PEAK_MARGIN if wave else 0.0) or _peak_of_sources(problem)
     pressures = np.linspace(-1, 1, _PROFILE_SAMPLES) * peak
     # The pieces are those of the integral of f, so their second derivative is f'.
-    slopes = [np.abs(np.nan_to_num(pieces_of(medium.f)(pressures, derivative=2))).max() for medium in problem.media]
+    slopes = [
+        np.abs(np.nan_to_num(pieces_of(medium.f)(pressures, derivative=2))).max() for medium in bounding_media(problem)
+    ]
     if requirements.fits_f and peak:
-        bulk_modulus = min(medium.rho * medium.sound_speed**2 for medium in problem.media)
+        bulk_modulus = min(medium.rho * medium.sound_speed**2 for medium in bounding_media(problem))
         slopes.append(min((2 + SOUGHT_B_OVER_A) / bulk_modulus, _MAX_SOUGHT_F / peak))
     return ShockCapturing(float(max(slopes)), peak) if peak and max(slopes) else None
 

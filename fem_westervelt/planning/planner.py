@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import InputError
+from ..physics.local import bounding_media
 from ..physics.mesh import TENSOR_CELLS, Mesh, SplitMesh
 from ..physics.nonlinearity import pieces_of, slope_of
 from ..physics.problem import Problem
@@ -111,7 +112,7 @@ class _Planner:
         """Return the fraction of the largest stable time step to take."""
         if self.wave and self.wave.peak > 0 and not self.requirements.fits_f:
             pressures = _WEAK_F_PRESSURES * self.wave.peak
-            if all(pieces_of(medium.f)(pressures).max() < _WEAK_F for medium in self.problem.media):
+            if all(pieces_of(medium.f)(pressures).max() < _WEAK_F for medium in bounding_media(self.problem)):
                 return _WEAK_SAFETY
         return _SAFETY
 
@@ -164,7 +165,7 @@ class _Planner:
         return ["leapfrog", "runge_kutta"] if suits_leapfrog else ["runge_kutta"]
 
     def _leapfrog_resolves_loss(self, step: float) -> bool:
-        if not any(medium.diffusivity or medium.attenuation for medium in self.problem.media):
+        if not any(medium.diffusivity or medium.attenuation for medium in bounding_media(self.problem)):
             return True
         if self.wave is None:
             return False
@@ -174,7 +175,7 @@ class _Planner:
 
 def by_frequency(problem: Problem, requirements: Requirements, driven: float | None) -> Resolution:
     """Return the mesh for `max_frequency`, `cells` or the driving frequency `driven`, regardless of any accuracy."""
-    nonlinear = requirements.fits_f or any(slope_of(medium.f) != 0 for medium in problem.media)
+    nonlinear = requirements.fits_f or any(slope_of(medium.f) != 0 for medium in bounding_media(problem))
     return resolution_by_frequency(problem, driven, nonlinear)
 
 
@@ -211,9 +212,9 @@ def _suits_single_precision(problem: Problem, plan: Plan, wave: ExpectedWave | N
     work = plan.steps * dof_count(problem, plan)
     if work <= _SINGLE_PRECISION_WORK or (plan.accuracy or 0) < _SINGLE_PRECISION_ACCURACY:
         return False
-    wavelength = 2 * np.pi * problem.medium.sound_speed / wave.carrier_omega
+    wavelength = 2 * np.pi * bounding_media(problem)[0].sound_speed / wave.carrier_omega
     ranges = [(wave.peak, _SINGLE_PRECISION_PEAKS), (wavelength, _SINGLE_PRECISION_WAVELENGTHS)]
-    for medium in problem.media:
+    for medium in bounding_media(problem):
         ranges += [(medium.sound_speed, _SINGLE_PRECISION_SPEEDS), (medium.rho, _SINGLE_PRECISION_DENSITIES)]
     return all(low < value < high for value, (low, high) in ranges)
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..physics.damping import power_law_wavenumber
+from ..physics.local import bounding_media
 from ..physics.mesh import MAX_DEGREE
 from ..physics.problem import Problem
 from .absorbers import MIN_LAYER_CELLS
@@ -56,7 +57,7 @@ def power_law_fit_error(problem: Problem, plan: Plan, wave: ExpectedWave | None)
         return 0.0
     omega = np.maximum(wave.omega, _LOWEST_FREQUENCY * wave.omega[-1])
     errors = [0.0]
-    for medium in problem.media:
+    for medium in bounding_media(problem):
         if medium.attenuation:
             exact = power_law_wavenumber(medium, omega)
             fitted = plan.loss(medium, problem.time.end).wavenumber(omega, medium.sound_speed)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
+from ..physics.local import speed_range
 from ..physics.mesh import TENSOR_CELLS, Mesh
 from ..physics.problem import Problem
 from .integrators import INTEGRATORS
@@ -95,7 +96,7 @@ def round_up(count: float, tolerance: float = 0.0) -> int:
 
 
 def lowest_speed(problem: Problem) -> float:
-    return min(medium.sound_speed for medium in problem.media)
+    return speed_range(problem)[0]
 
 
 def has_tensor_cells(mesh: Mesh) -> bool:

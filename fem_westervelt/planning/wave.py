@@ -11,6 +11,7 @@ from scipy import fft
 
 from ..arrays import Array
 from ..physics.damping import relaxation
+from ..physics.local import bounding_media, speed_range
 from ..physics.medium import Medium
 from ..physics.nonlinearity import pieces_of
 from ..physics.problem import Problem
@@ -198,7 +199,7 @@ def _beam_path(problem: Problem, requirements: Requirements, frequency: float) -
 
 def _path_length(problem: Problem, requirements: Requirements, face: Face | None) -> float:
     """Return the distance to the farthest required point; if no side lets waves out, as far as they travel."""
-    travelled = max(medium.sound_speed for medium in problem.media) * problem.time.end
+    travelled = speed_range(problem)[1] * problem.time.end
     if not any(side.type in ("absorbing", "impedance") for side in problem.boundary.values()):
         return travelled
     points = sensor_points(problem, requirements.deadlines)[0]
@@ -210,7 +211,7 @@ def _path_length(problem: Problem, requirements: Requirements, face: Face | None
 def _gaussian_beam_gains(problem: Problem, face: Face | None, frequency: float, distances: Array) -> Array:
     if face is None or np.isinf(face.radius):
         return np.ones(len(distances))
-    rayleigh_distance = 2 * np.pi * frequency / problem.medium.sound_speed * face.radius**2 / 2
+    rayleigh_distance = 2 * np.pi * frequency / bounding_media(problem)[0].sound_speed * face.radius**2 / 2
     gains = 1 / np.hypot(1 - distances / face.focal_length, distances / rayleigh_distance)
     is_cylindrical = problem.mesh.dimension == 2 and not problem.mesh.axisymmetric
     return np.sqrt(gains) if is_cylindrical else gains
@@ -221,10 +222,10 @@ def _media_at(problem: Problem, face: Face | None, distance: float) -> list[Medi
     low, high = problem.mesh.corners[:, 0]
     has_plain_layers = problem.mesh.geometry is None and problem.is_layered
     if face is None or face.axis != 0 or not has_plain_layers or distance > high - low:
-        return problem.media
+        return bounding_media(problem)
     x = face.centre[0] + distance * np.sign((low + high) / 2 - face.centre[0])
     layers = [region for region in problem.region.values() if region.layer and region.layer[0] <= x <= region.layer[1]]
-    return [*layers] or [problem.medium]
+    return [extreme for medium in layers or [problem.medium] for extreme in medium.extremes(problem.mesh.corners)]
 
 
 def _march(drive: _Drive, path: _Path, omega: Array, end: float, fits_f: bool) -> tuple[Array, Array]:
