@@ -235,7 +235,7 @@ class Medium(Description):
 
     def _uniform(self, values: dict[str, float]) -> Self:
         """Return the medium with a number for each of its varying keys."""
-        keys = self.stated() | values
+        keys: dict[str, Any] = self.stated() | values
         if self.f_varies and self.nonlinearity is not None:
             scale = (2 + keys.pop("b_over_a")) / (keys["density"] * keys["sound_speed"] ** 2) / self._slope_at_rest
             keys["nonlinearity"] = _scaled(self.nonlinearity, scale)
@@ -256,8 +256,6 @@ class Medium(Description):
             count = round(_SAMPLES_FOR_BOUNDS ** (1 / corners.shape[1])) + 1
             axes = np.linspace(corners[0], corners[1], count).T
             points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))
-                -1, corners.shape[1]
-            )
             # Parts of the box may lie outside this medium, where the function need not be valid.
             values = values_at(value, points)
             valid = (values >= least) & (values < np.inf)

@@ -225,7 +225,7 @@ def _media_at(problem: Problem, face: Face | None, distance: float) -> list[Medi
         return bounding_media(problem)
     x = face.centre[0] + distance * np.sign((low + high) / 2 - face.centre[0])
     layers = [region for region in problem.region.values() if region.layer and region.layer[0] <= x <= region.layer[1]]
-    return [extreme for medium in layers or [problem.medium] for extreme in medium.extremes(problem.mesh.corners)]
+    return [extreme for medium in [*layers] or problem.media[:1] for extreme in medium.extremes(problem.mesh.corners)]
 
 
 def _march(drive: _Drive, path: _Path, omega: Array, end: float, fits_f: bool) -> tuple[Array, Array]:
