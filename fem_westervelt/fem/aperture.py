@@ -48,7 +48,7 @@ class Aperture:
         self._space, self._name = space, name
         self._key = f"transducer.{name}"
         source = problem.transducer[name]
-        facets = space.facets(source.boundary)
+        facets = space.facets(source.side)
         facets = facets[~space.in_layer[facets[:, 0]]]
         self.centre, self.normal = self._centre_and_normal(problem, source, facets)
         self._tangents = _tangents(self.normal)
@@ -68,9 +68,7 @@ class Aperture:
         )
         if load_by_medium.max() <= 0:
             hint = " If that side is the axis, check mesh.axis." if space.domain.axisymmetric else ""
-            raise InputError(
-                f"{self._key}.centre: the face misses the boundary '{source.boundary}'; move it there.{hint}"
-            )
+            raise InputError(f"{self._key}.centre: the face misses the boundary '{source.side}'; move it there.{hint}")
         self.medium = int(load_by_medium.argmax())
 
     def velocities(self, problem: Problem, times: Array) -> Array:
@@ -136,11 +134,11 @@ class Aperture:
         is_axisymmetric_bowl = mesh.axisymmetric and source.radius_of_curvature
         if is_axisymmetric_bowl and (source.centre[mesh.radial] or self.normal[mesh.radial]):
             raise InputError(f"{self._key}.centre: an axisymmetric bowl sits on the axis, and faces along it.")
-        on_side = space.points[space.nodes_on(source.boundary)]
+        on_side = space.points[space.nodes_on(source.side)]
         heights = bounding_box(space.comm, (on_side - self.centre) @ self.normal[:, None])
         tolerance = _CENTRE_TOLERANCE * (source.pitch or 2 * source.half_width)
         if heights.min() > tolerance or heights.max() < -tolerance:
-            raise InputError(f"{self._key}.centre: does not lie on the boundary '{source.boundary}'; move it there.")
+            raise InputError(f"{self._key}.centre: does not lie on the boundary '{source.side}'; move it there.")
 
     def _loads_on(self, source: Transducer, cells: Array, facet: int) -> Sparse:
         """Return the part of `loads` that comes from the same facet of each of some cells."""

@@ -180,10 +180,18 @@ class Problem(Description):
 
     @property
     def source_axes(self) -> set[int]:
-        """The axes along which a transducer or a driven side sends its wave. It is empty for a mesh from a file."""
-        sides = [source.boundary for source in self.transducer.values()]
+        """The axes nearest to the beams of the faces and the driven sides. It is empty for a mesh from a file."""
+        sides = [source.boundary for source in self.transducer.values() if source.boundary is not None]
         sides += [name for name, side in self.boundary.items() if side.pressure is not None]
-        return {side_of(name)[0] for name in sides} if self.mesh.geometry is None else set()
+        if self.mesh.geometry is not None:
+            return set()
+        directions = [source.direction for source in self.transducer.values() if source.direction]
+        return {side_of(name)[0] for name in sides} | {int(np.abs(direction).argmax()) for direction in directions}
+
+    @property
+    def baffled(self) -> dict[str, Transducer]:
+        """The transducers that lie in a boundary, by name."""
+        return {name: source for name, source in self.transducer.items() if not source.is_transparent}
 
     @property
     def sensors(self) -> dict[str, Hydrophone | Curve]:
@@ -247,18 +255,18 @@ class Problem(Description):
     @model_validator(mode="after")
     def _check_sides(self) -> Self:
         used = {f"boundary.{name}": name for name in self.boundary}
-        used |= {f"transducer.{name}.boundary": source.boundary for name, source in self.transducer.items()}
+        used |= {f"transducer.{name}.boundary": source.side for name, source in self.baffled.items()}
         for key, name in used.items():
             if name not in self.mesh.side_names:
                 raise InputError(
                     f"{key}: the mesh has no boundary '{name}'. {suggest_known(name, self.mesh.side_names)}"
                 )
-        for name, source in self.transducer.items():
-            side = self.boundary.get(source.boundary)
+        for name, source in self.baffled.items():
+            side = self.boundary.get(source.side)
             if side is not None and side.type != "neumann":
                 raise InputError(
                     f"transducer.{name}.boundary: a transducer sits in a rigid baffle, but '{source.boundary}' "
-                    f"is {side.type}. Remove [boundary.{source.boundary}]."
+                    f"is {side.type}. Remove [boundary.{source.boundary}], or give a direction in place of boundary."
                 )
         return self
 
@@ -307,12 +315,15 @@ class Problem(Description):
         needed = (
             any(medium.density for medium in self.media)
             or any(side.impedance for side in self.boundary.values())
-            or any(source.velocity is not None for source in self.transducer.values())
+            or any(
+                (source.velocity, source.volume_velocity, source.power) != (None, None, None)
+                for source in self.transducer.values()
+            )
         )
         keys = ["medium", *(f"region.{name}" for name in self.region)]
         for key, medium in zip(keys, self.media, strict=True):
             if needed and medium.density is None:
-                raise InputError(f"{key}.density: is missing. An impedance, a velocity or another density needs it.")
+                raise InputError(f"{key}.density: is missing. An impedance, a velocity, a power or a density needs it.")
         return self
 
     @model_validator(mode="after")
@@ -326,8 +337,10 @@ class Problem(Description):
                 points[f"hydrophone.{name}.position"] = sensor.position
         points |= {f"curve.{name}": tuple(curve.coordinates[0]) for name, curve in self.curve.items()}
         for name, source in self.transducer.items():
-            for key in ("centre", "focus"):
+            for key in ("centre", "focus", "direction", "height_direction"):
                 points[f"transducer.{name}.{key}"] = getattr(source, key)
+            if source.array is not None:
+                points[f"transducer.{name}.array"] = tuple(source.array.positions[0])
         for key, point in points.items():
             if point is not None and len(point) != dimension:
                 raise InputError(

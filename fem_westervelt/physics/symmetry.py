@@ -4,7 +4,7 @@ import numpy as np
 
 from ..quantities.uncertain import Uncertain
 from .mesh import SIDES, side_of
-from .paths import locate_field
+from .paths import find_uncertain, locate_field
 from .problem import Problem
 from .sensors import Hydrophone
 
@@ -45,7 +45,13 @@ def _centre_of_symmetric_beam(problem: Problem, axis: int) -> float | None:
     if len(problem.transducer) != 1 or problem.functions or problem.weak_terms or not problem.is_layered:
         return None
     (source,) = problem.transducer.values()
-    if source.centre is None or source.scan or (problem.region and side_of(source.boundary)[0] != 0):
+    if source.centre is None or source.scan or source.array or (problem.region and axis == 0):
+        return None
+    if source.is_transparent:
+        is_tilted = np.count_nonzero(source.direction or ()) > 1 or np.count_nonzero(source.height_direction or ()) > 1
+        if is_tilted or any(find_uncertain((source.direction, source.height_direction))):
+            return None
+    elif problem.region and side_of(source.side)[0] != 0:
         return None
     centre = source.centre[axis]
     is_lopsided = any(

@@ -77,7 +77,7 @@ def _drive_outside_run(key: str, drive: Trace, end: float) -> Iterator[str]:
 def _face_beyond_mesh(problem: Problem, key: str, source: Transducer) -> Iterator[str]:
     if source.centre is None:
         return
-    box = side_box(problem.mesh, source.boundary)
+    box = side_box(problem.mesh, source.side)
     normal, box_sizes = normal_axis(problem.mesh, box), np.ptp(box, axis=0)
     across = [axis for axis in range(problem.mesh.dimension) if axis != normal]
     for axis, (size_key, face_edges) in zip(across, _face_extents(source), strict=False):
@@ -89,7 +89,7 @@ def _face_beyond_mesh(problem: Problem, key: str, source: Transducer) -> Iterato
             is_mirrored = abs(side_edges[end]) <= tolerance and _may_be_symmetry_plane(problem, axis, end)
             if overhang > tolerance and not is_mirrored:
                 yield (
-                    f"{key}.{size_key}: the face reaches {overhang:.3g} m beyond the boundary '{source.boundary}' "
+                    f"{key}.{size_key}: the face reaches {overhang:.3g} m beyond the boundary '{source.side}' "
                     f"along {AXES[axis]}, so only a part of it radiates. Make the mesh wider, or check the face's "
                     "size and centre."
                 )

@@ -65,7 +65,7 @@ def normal_axis(mesh: Mesh, box: Array) -> int:
 
 def radiating_faces(problem: Problem) -> list[Face]:
     """Return the faces of the transducers, followed by those of the sides with a prescribed pressure."""
-    of_transducers = [_face(problem.mesh, source.boundary, source) for source in problem.transducer.values()]
+    of_transducers = [_face(problem.mesh, source.side, source) for source in problem.transducer.values()]
     of_sides = [_face(problem.mesh, name) for name, side in problem.boundary.items() if side.pressure is not None]
     return of_transducers + of_sides
 
