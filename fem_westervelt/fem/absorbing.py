@@ -7,6 +7,7 @@ revolution the third stretch is that of the radius itself.
 Here the states' equations are sparse matrices. The explicit stepper's kernel can apply the same filters itself.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -69,14 +70,14 @@ class _Filters:
 
 
 def matched_layer(
-    space: Space, cells: Array, lumped: bool, mass: Sparse, density: Array, speed: float, shift: float
+    space: Space, cells: Array, lumped: bool, mass: Sparse | None, density: Callable[[Array, Array], Array], speed: float, shift: float
 ) -> MatchedLayer:
     """Assemble the layer's matrices.
 
     Args:
         cells: All local cells of the layers, or none.
-        mass: The mass matrix, weighted by 1/ρc².
-        density: The density of each medium.
+        mass: The mass matrix, weighted by 1/ρc². With None, the stretch of the mass is left to the caller.
+        density: Returns the density at some positions, given the medium of each.
         speed: The greatest sound speed.
         shift: The frequency shift in 1/s, which keeps the states bounded under a steady flow.
     """
@@ -89,8 +90,9 @@ def matched_layer(
     basis = reference.tabulate(space.element, points)
     for chunk in np.array_split(cells, 1 + len(cells) * basis.size // _ENTRIES_PER_CHUNK):
         inverse, volume = space.metric(chunk, points)
-        volume = (volume * weights / density[space.medium[chunk], None]).ravel()
-        sigma = space.domain.damping(space.positions(chunk, points).reshape(len(volume), -1), speed)
+        positions = space.positions(chunk, points).reshape(-1, space.dimension)
+        volume = (volume * weights).ravel() / density(positions, np.repeat(space.medium[chunk], len(points)))
+        sigma = space.domain.damping(positions, speed)
         damped = np.flatnonzero(sigma.any(axis=1) & (volume > 0))
         for axis in range(space.dimension):
             derivative = np.einsum("cqj,jqn->cqn", inverse[..., axis], basis[1:]).reshape(len(volume), -1)
@@ -102,6 +104,9 @@ def matched_layer(
             product = sigma_j * sigma_k
             corner = np.flatnonzero(product)
             filters.add(np.full(len(corner), shift), sparse.diags_array(product[corner]) @ force[corner], first[corner])
+
+    if mass is None:
+        return filters.as_layer(sparse.csr_array((space.nodes, space.nodes)))
 
     # For the mass, state k is p / zᵏ⁺¹, and the force is minus the sum of term k times that state's rate of change.
     roots = [sparse.diags_array(np.sqrt(term)) for term in stretch_of_mass(space, space.points, speed)]

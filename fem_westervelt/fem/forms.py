@@ -4,7 +4,7 @@ With w = ψ + (b/c²) I^(1-α) p, and for every test function v,
 
     d/dt ∫ Φ(p) v / (ρc²) dx + ∫ ∇w·∇v / ρ dx + ∫ (γ w / ρ + w_t / Z) v ds = ∫ r̃ v / (ρc²) dx.
 
-Φ is applied at the nodes and the materials scale whole blocks, so three forms serve every problem.
+Φ is applied at the nodes and a uniform medium scales a whole block, so three forms serve every problem.
 """
 
 import contextlib
@@ -24,6 +24,7 @@ from ..errors import ComputationError, InputError
 from .compiling.compiler import cache_folder, cache_lock
 from .compiling.toolchain import COMPILER_KILLED, c_compiler
 from .dolfinx_build import dolfinx
+from .quadrature import gauss_degree
 from .space import Space
 
 
@@ -40,33 +41,36 @@ class Forms:
         self._radius = ufl.SpatialCoordinate(space.mesh)[space.domain.radial] if space.domain.axisymmetric else 1
         self._cells = np.arange(len(space.medium), dtype=np.int32)[:, None]
 
-    def stiffness(self) -> Sparse:
-        return self._assemble(ufl.inner(ufl.grad(self._trial), ufl.grad(self._test)), "dx", self._cells)
+    def stiffness(self, weight: Any = 1) -> Sparse:
+        """Return the stiffness with a weight, which is a UFL expression or an array of its values at the nodes."""
+        return self._assemble(ufl.inner(ufl.grad(self._trial), ufl.grad(self._test)), "dx", self._cells, weight)
 
     def mass(self) -> Sparse:
         return self._assemble(self._mass_integrand(), "dx", self._cells)
 
-    def boundary_mass(self, side: str) -> Sparse:
-        return self._assemble(self._mass_integrand(), "ds", self._space.facets(side))
+    def boundary_mass(self, side: str, weight: Any = 1) -> Sparse:
+        return self._assemble(self._mass_integrand(), "ds", self._space.facets(side), weight)
 
     def _mass_integrand(self) -> Any:
         # A diagonal matrix is the vector of its row sums, which is far cheaper to assemble.
         return self._test if self._lumped else self._trial * self._test
 
-    def _assemble(self, integrand: Any, integral_type: str, entities: Array) -> Sparse:
+    def _assemble(self, integrand: Any, integral_type: str, entities: Array, weight: Any = 1) -> Sparse:
         """Integrate over `entities`, which are rows of (cell) for "dx" and of (cell, facet) for "ds"."""
         space = self._space
-        degree = 2 * space.degree
+        rule: dict[str, Any] = {"quadrature_degree": gauss_degree(space)}
         if self._lumped:
-            rule = {"quadrature_rule": "GLL", "quadrature_degree": degree - 1}
-        else:
-            rule = {"quadrature_degree": degree + space.order - 1 + space.domain.axisymmetric}
+            rule = {"quadrature_rule": "GLL", "quadrature_degree": 2 * space.degree - 1}
+        is_nodal = isinstance(weight, np.ndarray)
+        factor = dolfinx.fem.Function(space.function_space) if is_nodal else weight
         blocks = []
         for medium, nodes in enumerate(space.medium_slices):
             in_medium = entities[space.medium[entities[:, 0]] == medium]
             measure = ufl.Measure(integral_type, space.mesh, subdomain_data=[(1, in_medium.ravel())], metadata=rule)
-            form = compile_form(integrand * self._radius * measure(1), space.comm)
+            form = compile_form(factor * integrand * self._radius * measure(1), space.comm)
             dofs = space.dof[nodes]
+            if is_nodal:
+                factor.x.array[dofs] = weight[nodes]
             if form.rank == 1:
                 block = sparse.diags_array(dolfinx.fem.assemble_vector(form).array[dofs]).tocsr()
             else:

@@ -1,18 +1,21 @@
 """The matrices that depend on the mesh alone, which are assembled once and shared by all solves."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
 from ..arrays import Array, Sparse
 from ..errors import InputError
-from ..parallel import global_max
+from ..parallel import global_max, on_each_rank
+from ..physics.local import property_at, speed_range
 from ..physics.problem import Problem
 from .absorbing import MatchedLayer, matched_layer
 from .aperture import apertures
 from .axis import axis_matrix
+from .coefficients import Coefficients, any_varies
 from .forms import Forms
+from .quadrature import Quadrature
 from .sampling import sampling_matrix
 from .space import Space
 
@@ -22,6 +25,7 @@ class Operators:
 
     Attributes:
         compiled_layers: Whether the kernel applies the absorbing layers, so that they need no matrices.
+        coefficients: The properties of the problem's media at the nodes.
         boundary_mass: The mass matrix of each Robin or impedance side.
         axis: The matrix that gives the massless nodes of an axisymmetric mesh from their neighbours.
         layer_speed, layer_shift: The sound speed and the frequency shift of the absorbing layers.
@@ -31,7 +35,8 @@ class Operators:
 
     def __init__(self, space: Space, problem: Problem, lumped: bool, compiled_layers: bool) -> None:
         self.space, self.lumped, self.compiled_layers, self._problem = space, lumped, compiled_layers, problem
-        self.layer_speed = max(medium.sound_speed for medium in problem.media)
+        self.layer_speed = speed_range(problem)[1]
+        self.coefficients = Coefficients(space, problem)
         self.layer_shift = 1 / problem.time.end
         self._forms = Forms(space, lumped)
         self.mass = self._forms.mass()
@@ -69,16 +74,36 @@ class Operators:
             )
 
     @cached_property
+    def quadrature(self) -> Quadrature:
+        return Quadrature(self.space)
+
+    @cached_property
+    def gauss_coefficients(self) -> Coefficients:
+        """The properties of the problem's media at the points of `quadrature`. Its first use is collective."""
+        return Coefficients(self.space, self._problem, self.quadrature)
+
+    @cached_property
     def stiffness(self) -> Sparse:
         """The matrix of ∫ ∇w·∇v / ρ dx."""
-        density = self.space.by_medium([medium.rho for medium in self._problem.media])
-        return sparse.csr_array(sparse.diags_array(1 / density) @ self._forms.stiffness())
+        weight = 1 / self.coefficients["density"]
+        if not any_varies(self._problem, "density"):
+            return sparse.csr_array(sparse.diags_array(weight) @ self._forms.stiffness())
+        if not self.lumped:
+            weight = self.quadrature.function(1 / self.gauss_coefficients["density"])
+        return self._forms.stiffness(weight)
 
-    def matched_layer(self, problem: Problem, mass: Sparse) -> MatchedLayer:
-        """Return the matrices of the absorbing layers, which are empty if the kernel applies them."""
-        density = np.array([medium.rho for medium in problem.media])
-        cells = np.zeros(0, dtype=int) if self.compiled_layers else np.flatnonzero(self.space.in_layer)
-        return matched_layer(self.space, cells, self.lumped, mass, density, self.layer_speed, self.layer_shift)
+    def weighted_boundary_mass(self, side: str, weight: Array, varies: bool) -> Sparse:
+        """Return the mass matrix of a side with a weight at each node, which `varies` within a medium or does not."""
+        if varies and not self.lumped:
+            return self._forms.boundary_mass(side, weight)
+        return scaled_rows(self.boundary_mass[side], weight)
+
+    def matched_layer(self, problem: Problem, mass: Sparse | None) -> MatchedLayer:
+        """Return the matrices of the absorbing layers, which are empty if the kernel applies them. Collective."""
+        space, density = self.space, partial(property_at, problem, "density")
+        cells = np.zeros(0, dtype=int) if self.compiled_layers else np.flatnonzero(space.in_layer)
+        arguments = space, cells, self.lumped, mass, density, self.layer_speed, self.layer_shift
+        return on_each_rank(space.comm, lambda: matched_layer(*arguments))
 
     def eliminate_axis(self, matrix: Sparse) -> Sparse:
         """Move a matrix's columns for the massless nodes on to the nodes that determine them."""
@@ -98,3 +123,9 @@ class Operators:
     def evaluation_points(self, nodes: Array | slice) -> Array:
         """Return where to evaluate the user's functions for some nodes. A layer takes the values at its inner face."""
         return np.clip(self.space.points[nodes], *self._problem.mesh.corners)
+
+
+def scaled_rows(matrix: Sparse, factors: Array) -> Sparse:
+    result = sparse.csr_array(sparse.diags_array(factors) @ matrix)
+    result.eliminate_zeros()
+    return result

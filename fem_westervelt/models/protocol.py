@@ -67,8 +67,9 @@ class Variation:
         return with_values(problem, without_readout_changes(problem, self.changes))
 
     def functions(self, problem: Problem, sought: int | None) -> list[Nonlinearity]:
-        """Return the f of each medium, where `sought` is the index of the one that this f replaces."""
-        return [self.f if self.f and index == sought else medium.f for index, medium in enumerate(problem.media)]
+        """Return the `f_shape` of each medium, where `sought` is the index of the one whose f this f replaces."""
+        media = enumerate(problem.media)
+        return [self.f if self.f and index == sought else medium.f_shape for index, medium in media]
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +170,8 @@ class MapModel(Protocol):
 
     A path names the coefficient of one medium, like "medium.b_over_a" or "region.NAME.sound_speed". The model reads it
     at fixed points, and the derivatives are with respect to its values there, in SI units. The resolution stays fixed
-    while a map changes, with room for the range of its prior. All methods but the first are collective.
+    while a map changes, with room for the range of its prior. In the finite elements, a transducer's velocity and delays
+    and the impedance of a side also stay those of the stated medium. All methods are collective.
     """
 
     def coefficient_points(self, path: str) -> Array:

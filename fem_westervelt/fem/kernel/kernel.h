@@ -48,7 +48,8 @@ enum { GROUP_SIZE = 16 }; /* as in spans.py */
 EXPORTED typedef struct {
     int64_t count;
     NodeIndices indices;
-    const Lanes *factors; /* the geometric factors |J| J⁻¹J⁻ᵀ, times the cell's weight */
+    const Lanes *factors; /* the geometric factors |J| J⁻¹J⁻ᵀ, times the form's coefficient */
+    const Lanes *node_weights; /* for boxes with NODAL_WEIGHTS: that coefficient times the quadrature weight, [batch][node] */
     const Lanes *damping; /* in a layer: σ[batch][node][each reference axis, then the radius] */
     int64_t first_state;  /* in a layer: where its filter states start, [batch][pass][node][axis][term] */
     Spans spans;          /* [batch][lane] */

@@ -5,6 +5,38 @@
  */
 #include "batch.h"
 
+#if NODAL_WEIGHTS
+/* On a right-angled cell G is diagonal, so each line of nodes is done by itself, in the registers. */
+static void subtract_boxes(const Kernel *kernel, Segment segment, int32_t level, const Value *w, Value *force)
+{
+    const Batches *boxes = &kernel->boxes;
+    _Alignas(CACHE_LINE) Lanes values[CELL_NODES], result[CELL_NODES], mask;
+    FOR_ACTIVE_BATCHES(batch, pass, mask, boxes, segment.first, segment.last, level) {
+        const BatchNodes nodes = batch_nodes(&boxes->indices, batch);
+        const Lanes *weights = boxes->node_weights + batch * CELL_NODES;
+        Prefetch prefetch = start_prefetch(&boxes->indices, batch, w, force, 0);
+        gather(nodes, pass, w, values, &prefetch);
+        FOR_AXES(axis) {
+            const Lanes factor = mask * IN_PASS(boxes->factors[batch * DIM + axis], pass);
+            const int stride = STRIDE(axis);
+            const Lanes *next_weights = weights + CELL_NODES;
+            for (int block = 0; block < CELL_NODES; block += N * stride)
+                for (int first = block; first < block + stride; first++) {
+                    Lanes line[N], flux[N];
+                    UNROLLED for (int j = 0; j < N; j++) line[j] = values[first + j * stride];
+                    line_product(kernel->derivative, line, flux, 1, 0, ZERO_ON_CONSTANTS, &prefetch);
+                    UNROLLED for (int j = 0; j < N; j++) flux[j] *= IN_PASS(weights[first + j * stride], pass);
+                    line_product(kernel->derivative_transposed, flux, line, 1, 0, 0, &prefetch);
+                    UNROLLED for (int j = 0; j < N; j++)
+                        store(result + first + j * stride, line[j], &factor, axis > 0 ? ACCUMULATE : 0);
+                    if (axis == DIM - 1 && DIM > 1 && !LANES_ARE_DIRECTIONS)
+                        UNROLLED for (int j = 0; j < N; j++) __builtin_prefetch(next_weights++, 0, LOCALITY);
+                }
+        }
+        scatter_subtract(nodes, pass, result, 0, force, &prefetch);
+    }
+}
+#else
 /* On a right-angled cell G is diagonal and constant, so one line product for each axis is enough. */
 static void subtract_boxes(const Kernel *kernel, Segment segment, int32_t level, const Value *w, Value *force)
 {
@@ -22,6 +54,7 @@ static void subtract_boxes(const Kernel *kernel, Segment segment, int32_t level,
         scatter_subtract(nodes, pass, result, kernel->weights, force, &prefetch);
     }
 }
+#endif
 
 /* Apply the coordinate stretch of a perfectly matched layer, and advance its filters.
  *

@@ -23,7 +23,8 @@ class Kernel:
     """The action of the stiffness form with Gauss–Lobatto quadrature, by sum factorisation.
 
     Args:
-        cell_weight: The coefficient of the form in each cell.
+        density: The coefficient of the form is its inverse. It has a value for each node.
+        varies: Whether it varies within a cell. The library must then be compiled with NODAL_WEIGHTS.
         library: Compiled code that includes stiffness.c, for numbers of type `real`.
 
     Attributes:
@@ -34,8 +35,8 @@ class Kernel:
         struct: The `Kernel` of kernel.h.
     """
 
-    def __init__(self, operators: Operators, cell_weight: Array, library: Library, real: type) -> None:
-        self._operators, self._cell_weight, self._library, self.real = operators, cell_weight, library, real
+    def __init__(self, operators: Operators, density: Array, varies: bool, library: Library, real: type) -> None:
+        self._operators, self.varies, self._library, self.real = operators, varies, library, real
         self._space = space = operators.space
         self.lanes: int = library.lane_count()
         points, weights = reference.cell_rule(space.cell_type, space.degree, lumped=True)
@@ -65,7 +66,7 @@ class Kernel:
         self.struct = struct(
             "Kernel",
             real,
-            **{kind: self._batches_struct(kind) for kind in KINDS},
+            **{kind: self._batches_struct(kind, density) for kind in KINDS},
             segments=struct_table("Segment", kind=schedule.kinds, first=schedule.first_batches, last=last_batches),
             early_segments=schedule.early_count,
             segment_count=len(schedule.kinds),
@@ -120,7 +121,7 @@ class Kernel:
         sigma[..., :dimension] = sigma[..., :dimension] @ np.eye(dimension)[reference_axes]
         return sigma
 
-    def _batches_struct(self, kind: str) -> Pointer:
+    def _batches_struct(self, kind: str, density: Array) -> Pointer:
         """Return the `Batches` of one kind, and add its share to `cells`, `states`, `bytes_read` and the spans."""
         space, lanes, cell_nodes, terms = self._space, self.lanes, len(self._points), _LAYER_TERMS[kind]
         cell_count = len(self._unpadded_cells[kind])
@@ -137,21 +138,28 @@ class Kernel:
         factors_per_cell = space.dimension if kind == "boxes" else cell_nodes * len(on_diagonal)
         factors = aligned_zeros(batch_count, factors_per_cell, lanes, dtype=self.real)
         damping = aligned_zeros(batch_count, 3 * cell_nodes if terms else 0, lanes, dtype=self.real)
+        has_node_weights = self.varies and kind == "boxes"
+        node_weights = aligned_zeros(batch_count, cell_nodes * has_node_weights, lanes, dtype=self.real)
         for positions in space.chunks(np.arange(len(padded))):
             cells, batches = padded[positions], slice(positions[0] // lanes, positions[-1] // lanes + 1)
-            weight = self._cell_weight[cells]
+            weight, point_weights = 1 / density[space.cell_nodes[cells, 0]], self._weights
+            if self.varies:
+                weight = np.ones(len(cells))
+                point_weights = self._weights / density[space.cell_nodes[cells][:, self._tensor_order]]
             if kind == "boxes":
                 factors[batches] = by_lane(space.geometric_factors(cells, self._points[:1], weight)[..., on_diagonal])
             else:
                 factors[batches] = by_lane(
-                    space.geometric_factors(cells, self._points, weight) * self._weights[:, None]
+                    space.geometric_factors(cells, self._points, weight) * point_weights[..., None]
                 )
+            if has_node_weights:
+                node_weights[batches] = by_lane(point_weights)
             if terms:
                 damping[batches] = by_lane(self._damping(cells))
 
         nodes = (by_lane(space.cell_nodes[cells][:, self._tensor_order]) for cells in space.chunks(padded))
         indices, index_bytes = node_indices_struct(nodes, CACHE_LINE // factors.itemsize)
-        self.bytes_read += index_bytes + factors.nbytes + damping.nbytes
+        self.bytes_read += index_bytes + factors.nbytes + node_weights.nbytes + damping.nbytes
         first_state = self.states
         self.states += len(padded) * cell_nodes * space.dimension * terms
         return struct(
@@ -160,6 +168,7 @@ class Kernel:
             count=batch_count,
             indices=indices,
             factors=factors,
+            node_weights=node_weights,
             damping=damping,
             first_state=first_state,
             spans=spans_struct(spans),

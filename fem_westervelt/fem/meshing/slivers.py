@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from ...parallel import global_max
+from ...parallel import global_max, on_each_rank
+from ...physics.local import property_at
+from ...physics.problem import Problem
 from .. import reference
 from .collectives import global_quantile
 from .domain import Domain
@@ -12,7 +14,7 @@ _SLIVER_RATIO, _TYPICAL_QUANTILE = 2.5, 0.95
 _CELLS_PER_CHUNK = 20_000  # This bounds the temporary arrays.
 
 
-def sliver_warning(domain: Domain, speeds: list[float]) -> str | None:
+def sliver_warning(domain: Domain, problem: Problem) -> str | None:
     """Return a warning if one cell's rate c ‖∂X/∂x‖, at its thinnest corner, is far above the others'. Collective."""
     comm, geometry = domain.partition.comm, domain.partition.geometry
     vertices = reference.vertices(geometry.cell_type)
@@ -21,8 +23,10 @@ def sliver_warning(domain: Domain, speeds: list[float]) -> str | None:
     for chunk in np.array_split(cells, 1 + len(cells) // _CELLS_PER_CHUNK):
         jacobians = reference.jacobians(geometry.cell_type, geometry.order, geometry.points[chunk], vertices)
         inverse_widths.append(np.linalg.norm(reference.inverse_and_volume(jacobians)[0], axis=(2, 3)).max(axis=1))
-    rates = np.concatenate(inverse_widths) * np.array(speeds)[domain.medium[~domain.in_layer]]
-    local_worst = (rates.max(), geometry.points[cells[rates.argmax()]].mean(axis=0).tolist()) if len(rates) else (0, [])
+    centres, media = geometry.points[cells].mean(axis=1), domain.medium[~domain.in_layer]
+    speeds = on_each_rank(comm, lambda: property_at(problem, "sound_speed", centres, media))
+    rates = np.concatenate(inverse_widths) * speeds
+    local_worst = (rates.max(), centres[rates.argmax()].tolist()) if len(rates) else (0, [])
     worst_rate, centre = global_max(comm, local_worst)
     ratio = worst_rate / global_quantile(comm, rates, _TYPICAL_QUANTILE)
     if ratio < _SLIVER_RATIO:

@@ -10,6 +10,7 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...parallel import Communicator, global_max, global_sum
+from ...physics.local import varying_paths
 from ...physics.nonlinearity import pieces_of
 from ...physics.problem import Problem
 from ...planning.plan import Plan, Requirements
@@ -60,7 +61,7 @@ class Checkpoints(Protocol):
 
 
 def model_identity(model: DiscreteModel, steps: int) -> dict[str, Array]:
-    """Return the plan, and checksums of f, the initial data, the weak terms and the sources of the first `steps`.
+    """Return the plan, and checksums of f, the varying media, the initial data, the weak terms and the sources of the first `steps`.
 
     The digest is exact, but holds only for this rank and this order of nodes. The signature consists of weighted sums
     over all ranks, so it holds for any order, but only to rounding. It is collective.
@@ -72,19 +73,19 @@ def model_identity(model: DiscreteModel, steps: int) -> dict[str, Array]:
     digest_of_f = digest.hexdigest()
     source_sums = model.stepper.drive.signature(steps)
     term_sums = model.stepper.term_signature(source_sums.shape[1])
-    initial_data = model.stepper.initial_data()
-    for array in (*initial_data, model.stepper.drive.checksums(steps), term_sums):
+    nodal_data = *model.stepper.initial_data(), *model.stepper.system.coefficients.varying_values
+    for array in (*nodal_data, model.stepper.drive.checksums(steps), term_sums):
         digest.update(np.ascontiguousarray(array))
 
     weights = model.space.checksum_weights(slice(None), divided_by_copies=True)
-    initial_sums = global_sum(model.comm, np.array([[data @ weights, np.abs(data) @ weights] for data in initial_data]))
+    nodal_sums = global_sum(model.comm, np.array([[data @ weights, np.abs(data) @ weights] for data in nodal_data]))
     return {
         "plan": np.array(model.plan.to_json()),
         "lanes": np.array(model.space.lanes),
         "digest": np.array(digest.hexdigest()),
         "digested": np.array(steps),
         "functions": np.array(digest_of_f),
-        "signature": np.r_[source_sums, np.tile(initial_sums, source_sums.shape[1] // 2), term_sums],
+        "signature": np.r_[source_sums, np.tile(nodal_sums, source_sums.shape[1] // 2), term_sums],
     }
 
 
@@ -123,6 +124,7 @@ def resumed_model(
         model = checkpoint.build_model(problem, Plan.from_json(str(stored["plan"])), comm)
         if global_max(comm, _has_other_data(model, stored)):
             terms = ", or other weak_terms" if problem.weak_terms else ""
+            terms += ", or with other values in a medium" if varying_paths(problem) else ""
             raise InputError(
                 f"the checkpoint was made with another source, initial state or nonlinearity{terms}; "
                 "restore it, or start afresh."

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from ...arrays import Array, Sparse
 from ...errors import InputError
+from ...fem.coefficients import Coefficients
 from ...fem.kernel.stiffness import Kernel
 from ...fem.meshing.domain import Domain
 from ...fem.meshing.partition import CellGroups, bisect_cells
@@ -62,7 +63,7 @@ class SpatialDiscretisation:
         self.active_region = None if region is None else LocalActiveRegion(region, self.space)
         self.kernel: Kernel | None = None
         if plan.scheme == "explicit":
-            self.kernel = stiffness_kernel(self.operators, [medium.rho for medium in problem.media], plan)
+            self.kernel = stiffness_kernel(self.operators, plan)
 
 
 def _balanced_space(problem: Problem, plan: Plan, domain: Domain, region: ActiveRegion | None) -> Space:
@@ -111,26 +112,33 @@ class DiscreteModel:
 
     Args:
         speed_ratio: The factor by which the sound speeds exceed those for which the active region was made.
+        mapped: The problem with the maps of B/A and c that a fit is trying, if they are not those of `problem`.
 
     Attributes:
-        functions: The nonlinearity f of each medium.
+        functions: The `f_shape` of each medium, which is its f unless that varies in space.
     """
 
-    def __init__(self, problem: Problem, plan: Plan, spatial: SpatialDiscretisation, speed_ratio: float = 1.0) -> None:
+    def __init__(self, problem: Problem, plan: Plan, spatial: SpatialDiscretisation, speed_ratio: float = 1.0, mapped: Problem | None = None) -> None:
+        self.mapped = mapped or problem
         self.problem, self.plan, self.spatial, self._speed_ratio = problem, plan, spatial, speed_ratio
         self.space, self.operators, self.comm = spatial.space, spatial.operators, spatial.space.comm
         self.hydrophones, self.curves = spatial.hydrophones, spatial.curves
         # The UFL model has the integrator of the implicit scheme, and so the same plan.
         self.scheme, self.steps = "ufl" if problem.needs_ufl else plan.scheme, plan.steps
         self.step = problem.time.end / plan.steps
-        self.functions: list[Nonlinearity] = [medium.f for medium in problem.media]
+        self.functions: list[Nonlinearity] = [medium.f_shape for medium in self.mapped.media]
 
     @cached_property
     def stepper(self) -> Stepper:
-        system = System(self.operators, self.problem, self.plan)
+        coefficients, speed_ratio, stated = None, self._speed_ratio, self.operators.coefficients
+        if self.mapped is not self.problem:
+            coefficients = Coefficients(self.space, self.mapped, known=stated)
+            ratios = coefficients["sound_speed"] / stated["sound_speed"]
+            speed_ratio = max(speed_ratio, global_max(self.comm, float(ratios.max(initial=0))))
+        system = System(self.operators, self.problem, self.plan, coefficients)
         require_supported(system, self.plan)
         if (kernel := self.spatial.kernel) is not None:
-            return ExplicitStepper(system, kernel, self.plan, self.spatial.active_region, self._speed_ratio)
+            return ExplicitStepper(system, kernel, self.plan, self.spatial.active_region, speed_ratio)
         # These imports load PETSc, so they wait until they are needed.
         if self.scheme == "ufl":
             from ..ufl.stepper import UflStepper
@@ -168,7 +176,7 @@ class DiscreteModel:
         domain = self.space.domain
         warnings: list[str | None] = [*self.stepper.term_warnings()] if self.problem.weak_terms else []
         if self.scheme == "explicit" and self.problem.mesh.geometry is not None:
-            warnings.append(sliver_warning(domain, [medium.sound_speed for medium in self.problem.media]))
+            warnings.append(sliver_warning(domain, self.problem))
         if domain.mislabelled_fraction > _MISLABELLED_WARNING:
             warnings.append(
                 f"The cells do not follow the image: {domain.mislabelled_fraction:.0%} of its regions is given another "

@@ -20,6 +20,7 @@ from ...planning.memory import fits_in_memory, refuse_if_too_large, refuse_if_to
 from ...planning.plan import Plan, Requirements
 from ...planning.planner import make_plan, wanted_accuracy, with_mesh_for_scheme
 from ...planning.resolution import MIN_STEPS
+from ...quantities.coefficient import UnknownMap
 from ..spectral.explicit.active_region import find_active_region
 from ..spectral.explicit.stability import leapfrog_limit, max_stable_viscosity, runge_kutta_limit
 from ..spectral.explicit.stepper import ExplicitStepper
@@ -85,7 +86,11 @@ def with_stable_step(
 def _longest_stable_step(model: DiscreteModel) -> float:
     assert isinstance(model.stepper, ExplicitStepper)
     measure = leapfrog_limit if model.plan.integrator == "leapfrog" else runge_kutta_limit
-    return measure(model.stepper, np.ptp(model.problem.mesh.corners, axis=0))
+    corners = model.problem.mesh.corners
+    # The operator has the mean of an unknown map of the sound speed, which a fit may raise.
+    unknown = [(medium, c) for medium in model.problem.media if isinstance(c := medium.sound_speed, UnknownMap)]
+    room = max((medium.bounds("sound_speed", corners)[1] / speed.mean for medium, speed in unknown), default=1.0)
+    return measure(model.stepper, np.ptp(corners, axis=0)) / room
 
 
 def _stable_model(

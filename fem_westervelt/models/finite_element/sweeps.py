@@ -14,8 +14,7 @@ from ...parallel import global_max, global_sum
 from ...physics.nonlinearity import Nonlinearity
 from ..records import FINAL_LEVELS, SensorRecord
 from ..stepping.probes import Probe, Probes
-from ..stepping.stepper import Stepper
-from ..stepping.tables.nodal import NodalDirections
+from ..stepping.stepper import AnyDirections, Stepper
 from .discrete import DiscreteModel
 from .revolve import revolve
 
@@ -78,7 +77,7 @@ def run_tangent(
     model: DiscreteModel,
     stepper: Stepper,
     functions: Sequence[Nonlinearity],
-    directions: NodalDirections,
+    directions: AnyDirections,
     tolerance: float,
     progress: Callable[[int], None],
 ) -> SensorRecord:
@@ -86,8 +85,8 @@ def run_tangent(
 
     def sweep() -> SensorRecord:
         derivative = _empty_record(model, directions.count)
-        tape = stepper.new_tape()
         tangent = stepper.tangent(directions, tolerance)
+        tape = stepper.new_tape()
         hydrophones, curves = SparseProduct(model.hydrophones), SparseProduct(model.curves)
         for step in range(model.steps):
             stepper.advance(step, tape)
@@ -105,12 +104,12 @@ def run_adjoint(
     model: DiscreteModel,
     stepper: Stepper,
     functions: Sequence[Nonlinearity],
-    directions: NodalDirections,
+    directions: AnyDirections,
     adjoint_sources: Callable[[SensorRecord], SensorRecord],
     tolerance: float,
     progress: Callable[[int], None],
 ) -> Array:
-    """Return the derivative of an objective J in each direction, from a forward and a backward sweep.
+    """Return this rank's share of the gradient of an objective J, from a forward and a backward sweep.
 
     Args:
         adjoint_sources: Takes the sensor record d of the forward sweep, and returns ∂J/∂d in the same shape.
@@ -144,7 +143,7 @@ def run_adjoint(
         # The sizes are summed because all ranks must follow the same schedule.
         tape_size, state_size = global_sum(model.comm, np.array([stepper.new_tape().size, stepper.snapshot().size]))
         revolve(stepper, advance, step_back, 0, model.steps, _ADJOINT_MEMORY, tape_size / state_size)
-        return global_sum(model.comm, adjoint.gradient())
+        return adjoint.gradient()
 
     return stepper.run_from_start(functions, sweep)
 

@@ -35,7 +35,7 @@ def _needed_features(system: System, plan: Plan) -> list[Feature]:
     nodes, problem = system.space.nodes, system.problem
     among_states = system.coupling[nodes:, 2 * nodes + system.state_offsets[-1] :]
     is_needed = {
-        Feature.COUPLING: system.coupling.count_nonzero(),
+        Feature.COUPLING: system.coupling.count_nonzero() or system.admittance.count_nonzero(),
         Feature.STATE_FEEDBACK: sparse.triu(among_states, 1).count_nonzero(),
         Feature.FULL_MASS: system.linear_mass.count_nonzero() > (system.linear_mass.diagonal() != 0).sum(),
         Feature.STEADY_LOAD: any((problem.source.forcing, problem.initial.pressure, problem.initial.pressure_rate)),

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from ...arrays import Array, Sparse
 from ...fem.aperture import apertures
+from ...fem.operators import scaled_rows
 from ...fem.system import System
 from ...parallel import global_max, global_sum, on_each_rank
 from ...physics.problem import Problem
@@ -66,7 +67,7 @@ class Drive:
         self.nodes = loaded.astype(np.int32) if nodes is None else nodes
         # Each takes the velocities of one transducer's elements to the load at the nodes.
         self._load_matrices = [sparse.csr_array(matrix[:, self.nodes].T) for matrix in matrices]
-        self._lossy_faces = self._split_off_lossy_faces() if system.real_density else []
+        self._lossy_faces = self._split_off_lossy_faces()
 
         self._checksum_steps = self._block_steps = self._steps_that_fit(len(self.nodes) + len(operators.fixed))
         self._zero_pressure: Array | None = None
@@ -88,17 +89,15 @@ class Drive:
         return max(1, min(_MAX_BLOCK_STEPS, _MAX_BLOCK_VALUES // values_per_step))
 
     def _split_off_lossy_faces(self) -> list[tuple[Sparse, FaceLoss]]:
-        """Remove from each load matrix the rows that lie in a lossy medium, and return those with their filters."""
+        """Leave in each load matrix what loss does not change, and return the other parts with their filters."""
         system, faces = self._system, []
-        for medium_nodes, loss in zip(system.space.medium_slices, system.relaxations, strict=True):
-            if not loss.is_lossy:
-                continue
-            inside = (medium_nodes.start <= self.nodes) & (self.nodes < medium_nodes.stop)
-            for transducer, matrix in enumerate(self._load_matrices):
-                part = sparse.csr_array(sparse.diags_array(1.0 * inside) @ matrix)
-                if part.count_nonzero():
-                    self._load_matrices[transducer] = matrix - part
+        (lossless, _), *lossy = system.load_moduli(self.nodes)
+        for transducer, matrix in enumerate(self._load_matrices):
+            for factors, loss in lossy:
+                if (part := scaled_rows(matrix, factors)).nnz:
                     faces.append((part, FaceLoss(loss, system.step, partial(self._velocities_by_step, transducer))))
+            if not lossless.all():
+                self._load_matrices[transducer] = scaled_rows(matrix, lossless)
         return faces
 
     def block_at(self, step: int) -> tuple[DriveBlock, int]:

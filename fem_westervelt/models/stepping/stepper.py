@@ -1,8 +1,9 @@
 """The interface of a time stepper, and of its tangent-linear and adjoint models.
 
 A stepper advances the semi-discrete `System` in equal steps Δt. *Level* n is the time n Δt, and *step* n leads from
-level n to level n + 1. The derivatives are those of the discrete steps, with respect to the f of one medium. A
-*direction* is one perturbation df, and a *tape* holds what the derivatives need to know of one forward step.
+level n to level n + 1. The derivatives are those of the discrete steps, with respect to the f of one medium or to
+maps of B/A and c. A *direction* is one perturbation of those, and a *tape* holds what the derivatives need to know of
+one forward step.
 
 Arrays have a row for each node of this rank (see `fem.space`). A pressure is the same at all copies of a degree of
 freedom. A load, like an adjoint pressure, is a partial sum, whose total is the sum over the copies.
@@ -30,12 +31,14 @@ from ...fem.system import System
 from ...parallel import any_rank, global_max, on_each_rank
 from ...physics.nonlinearity import Nonlinearity, pieces_of
 from .drive import Drive
+from .maps import Map, MapDirections
 from .probes import Probes
 from .tables.nodal import MIN_ONE_MINUS_F, NodalDirections, NodalNonlinearity
 
 if TYPE_CHECKING:
     from ..spectral.explicit.capturing.heat import FrontHeat
 
+type AnyDirections = NodalDirections | MapDirections
 
 _BLOWN_UP = 1e30  # Pa; a larger pressure is reported as not finite
 
@@ -76,7 +79,7 @@ class Adjoint(Protocol):
         """
 
     def gradient(self) -> Array:
-        """Return dJ for each direction, shape (directions,). The caller sums it over the ranks.
+        """Return dJ for each direction, shape (directions,), or by the maps at their points. It is this rank's share.
 
         It is called once, after step 0 has been reversed, and includes the initial state's dependence on f.
         """
@@ -155,22 +158,23 @@ class Stepper(ABC):
         """
 
     @abstractmethod
-    def tangent(self, directions: NodalDirections, tolerance: float) -> Tangent:
+    def tangent(self, directions: AnyDirections, tolerance: float) -> Tangent:
         """Return a new tangent-linear model. The stepper is at level 0.
 
         `tolerance` is the relative accuracy of any iterative solve. Directions may also perturb the transducers: a
-        stepper that cannot differentiate with respect to those must refuse them.
+        stepper that cannot differentiate with respect to those must refuse them. `tape_rows` may change.
         """
 
     @abstractmethod
-    def adjoint(self, directions: NodalDirections, tolerance: float) -> Adjoint:
+    def adjoint(self, directions: AnyDirections, tolerance: float) -> Adjoint:
         """Return a new adjoint model, on the same terms as `tangent`. The forward run has yet to be made."""
 
     def start(self, functions: Sequence[Nonlinearity]) -> None:
         """Begin a run at level 0, with one f for each medium."""
         self.reached_level = 0
+        scale = self.system.coefficients.f_scale
         self.nonlinearity = on_each_rank(
-            self.space.comm, lambda: NodalNonlinearity(functions, self.space.medium_slices)
+            self.space.comm, lambda: NodalNonlinearity(functions, self.space.medium_slices, scale)
         )
         pressure, rate = self.initial_data()
         integral, f = self.nonlinearity(pressure)
@@ -205,6 +209,10 @@ class Stepper(ABC):
         """Return how many of this rank's nodes lie in the active region at each of the levels."""
         return np.full(len(levels), self.space.nodes)
 
+    def coefficient_points(self, changed: Map) -> Array:
+        """Return the points at which this rank reads a map, shape (points, dimension)."""
+        return self.system.operators.evaluation_points(self.space.medium_slices[changed.medium])
+
     def new_tape(self) -> Array:
         return np.empty((self.tape_rows, self.space.nodes))
 
@@ -224,7 +232,7 @@ class Stepper(ABC):
             pressure, rate = self.initial_data()
             nodes = self.space.medium_slices[directions.medium]
             mass = self.system.mass[nodes][:, nodes]
-            derivative[nodes] = -mass @ (rate[nodes, None] * directions.pieces(pressure[nodes]))
+            derivative[nodes] = -mass @ (self._scaled_like_f(rate)[nodes, None] * directions.pieces(pressure[nodes]))
         return derivative
 
     def steady_load_adjoint(self, directions: NodalDirections, weights: Array) -> Array:
@@ -233,7 +241,11 @@ class Stepper(ABC):
             return directions.new_moments()
         pressure, rate = self.initial_data()
         nodes = self.space.medium_slices[directions.medium]
-        return -directions.pieces.evaluation_matrix(pressure[nodes], 1).T @ (rate * (self.system.mass @ weights))[nodes]
+        weights = self._scaled_like_f(rate) * (self.system.mass @ weights)
+        return -directions.pieces.evaluation_matrix(pressure[nodes], 1).T @ weights[nodes]
+
+    def _scaled_like_f(self, values: Array) -> Array:
+        return values if self.nonlinearity.scale is None else self.nonlinearity.scale * values
 
     def term_signature(self, length: int) -> Array:
         """Return rows of so many numbers that identify the problem's `weak_terms` on any ranks. Collective."""

@@ -20,7 +20,8 @@ from ....parallel import Communicator, any_rank, global_sum
 from ....physics.problem import Problem
 from ....planning.plan import Plan
 from ....planning.sources import sensor_points
-from .travel_times import earliest_arrival, minimum_filter
+from .fastest_speeds import FastestSpeeds
+from .travel_times import minimum_filter
 
 _MARGIN_NODES = 14  # The region is this much wider, because a discrete wave runs a little ahead of the true one.
 _DIFFUSION_WIDTHS = 6  # standard deviations that are allowed for a wavefront that viscosity has spread
@@ -79,16 +80,12 @@ def find_active_region(domain: Domain, problem: Problem, plan: Plan) -> ActiveRe
     """Compute the active region from the travel times from the sources and to the required sensors. Collective."""
     partition, end = domain.partition, problem.time.end
     cells = partition.geometry.cells
-    losses = [plan.loss(medium, end) for medium in problem.media]
-    # With dispersion, the highest frequencies are the fastest.
-    speeds = [
-        medium.sound_speed * math.sqrt(loss.weights.sum()) for medium, loss in zip(problem.media, losses, strict=True)
-    ]
+    speeds = FastestSpeeds(domain, problem, plan)
     from_sources = to_sensors = np.zeros(cells.shape)  # at each point of each cell
     if all(key.startswith("boundary") for key in problem.functions):  # Initial data may be anywhere.
-        from_sources = earliest_arrival(domain, speeds, _times_at_sources(partition, problem))[cells]
+        from_sources = speeds.earliest_arrival(_times_at_sources(partition, problem))[cells]
     if not plan.requirements.whole_field:
-        to_sensors = earliest_arrival(domain, speeds, _times_at_sensors(partition, problem, plan))[cells]
+        to_sensors = speeds.earliest_arrival(_times_at_sensors(partition, problem, plan))[cells]
     never = 1e3 * end  # Unreachable cells get a finite time.
     from_sources, to_sensors = np.minimum(from_sources, never), np.minimum(to_sensors, never)
 
@@ -104,7 +101,7 @@ def find_active_region(domain: Domain, problem: Problem, plan: Plan) -> ActiveRe
         time_to_sensors=minimum_filter(partition, to_sensors.min(axis=1), margin_cells),
         invalid_before_end=to_sensors.max(axis=1),
         padding=plan.requirements.time_margin
-        + _DIFFUSION_WIDTHS * math.sqrt(end * max(loss.viscosity for loss in losses)),
+        + _DIFFUSION_WIDTHS * math.sqrt(end * speeds.viscosity),
         end=end,
         arrival_bin=np.floor(binned_times.min(axis=1) / bin_width),
         bin_width=bin_width,

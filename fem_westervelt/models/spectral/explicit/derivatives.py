@@ -7,7 +7,7 @@ import numpy as np
 
 from ....arrays import Array
 from ....fem.compiling.product import SparseProduct
-from ....fem.compiling.structs import aligned_zeros, pointer, real_pointer, struct
+from ....fem.compiling.structs import Pointer, aligned_zeros, pointer, real_pointer, struct
 from ....planning.plan import Plan
 from ...stepping.drive import Drive
 from ...stepping.stepper import Stepper
@@ -15,18 +15,44 @@ from ...stepping.tables.nodal import NodalDirections
 from .layout import Layout, Workspace, step_library
 
 
-class ExplicitTangent:
-    """The `Tangent` of an explicit run, made at t = 0.
+class GroupedTangent:
+    """The part of a `Tangent` that arranges its directions.
 
-    The directions are advanced in groups, with one in each SIMD lane. If they would fill no more than half of the
-    lanes, each makes a group by itself.
+    They are advanced in groups, with one in each SIMD lane. If they would fill no more than half of the lanes, each
+    makes a group by itself. A subclass adds the `Workspace` of each group.
     """
 
+    def __init__(self, layout: Layout, plan: Plan, count: int, by_maps: bool) -> None:
+        self._layout, self._count, lanes = layout, count, layout.kernel.lanes
+        self._group_size = lanes if count > lanes // 2 else 1
+        domain = layout.system.space.domain
+        self._library = step_library(domain, plan, "tangent", layout.variant, self._group_size > 1, by_maps)
+        self._workspaces: list[Workspace] = []
+        self._readers: dict[SparseProduct, list[Callable[[], Array]]] = {}
+
+    def _in_groups(self, columns: Array) -> Array:
+        """Rearrange (rows, directions) as (groups, rows, group size), padded with zeros."""
+        count, size = self._count, self._group_size
+        groups = aligned_zeros(math.ceil(count / size), len(columns), size)
+        for column in range(count):
+            groups[column // size, :, column % size] = columns[:, column]
+        return groups
+
+    def _real_pointer(self, values: Array) -> Pointer:
+        return real_pointer(values, self._layout.kernel.real)
+
+    def sample(self, sampler: SparseProduct) -> Array:
+        if sampler not in self._readers:
+            self._readers[sampler] = [sampler.reader(workspace.pressure) for workspace in self._workspaces]
+        return np.concatenate([read() for read in self._readers[sampler]], axis=1)[:, : self._count]
+
+
+class ExplicitTangent(GroupedTangent):
+    """The `Tangent` of an explicit run by f and by the sources, made at t = 0."""
+
     def __init__(self, stepper: Stepper, layout: Layout, plan: Plan, directions: NodalDirections) -> None:
-        self._layout, self._directions, self._drive = layout, directions, stepper.drive
-        nodes, lanes = stepper.space.nodes, layout.kernel.lanes
-        self._group_size = lanes if directions.count > lanes // 2 else 1
-        self._library = step_library(stepper.space.domain, plan, "tangent", lanes_are_directions=self._group_size > 1)
+        super().__init__(layout, plan, directions.count, by_maps=False)
+        self._directions, self._drive, nodes = directions, stepper.drive, stepper.space.nodes
         mass_share = layout.mass_share(directions.medium)
         self._mass_share = pointer(mass_share)
         taped = layout.stages * nodes
@@ -36,10 +62,9 @@ class ExplicitTangent:
         self._workspaces = [
             Workspace(layout, load) for load in self._in_groups(stepper.steady_load_tangent(directions))
         ]
-        self._readers: dict[SparseProduct, list[Callable[[], Array]]] = {}
 
         coefficients = self._in_groups(directions.pieces.flat_coefficients)
-        self._coefficients = [real_pointer(group, layout.kernel.real) for group in coefficients]
+        self._coefficients = [self._real_pointer(group) for group in coefficients]
         if len(stepper.steady_load):  # The initial pressure is given, so u = p - F(p) changes by -dF(p).
             powers = directions.pieces.evaluation_matrix(stepper.pressure, 0)
             for workspace, group in zip(self._workspaces, coefficients, strict=True):
@@ -52,15 +77,7 @@ class ExplicitTangent:
         self._load_pointers = [pointer(None)] * len(self._workspaces)
         if self._perturbed_drives:
             self._loads = aligned_zeros(len(self._workspaces), 3, len(stepper.drive.nodes), self._group_size)
-            self._load_pointers = [real_pointer(group, layout.kernel.real) for group in self._loads]
-
-    def _in_groups(self, columns: Array) -> Array:
-        """Rearrange (rows, directions) as (groups, rows, group size), padded with zeros."""
-        count, size = self._directions.count, self._group_size
-        groups = aligned_zeros(math.ceil(count / size), len(columns), size)
-        for column in range(count):
-            groups[column // size, :, column % size] = columns[:, column]
-        return groups
+            self._load_pointers = [self._real_pointer(group) for group in self._loads]
 
     def advance(self, step: int, tape: Array) -> None:
         library, layout, taped = self._library, self._layout.struct, pointer(tape)
@@ -70,7 +87,7 @@ class ExplicitTangent:
         for workspace, coefficients, load in zip(
             self._workspaces, self._coefficients, self._load_pointers, strict=True
         ):
-            library.tangent_step(layout, workspace.struct, step, self._lookups, coefficients, taped, load)
+            library.tangent_step(layout, workspace.struct, step, self._lookups, coefficients, taped, load, pointer(None))
 
     def _differentiate_loads(self, step: int) -> None:
         """Set the load of each source tangent in this step, by a forward difference."""
@@ -82,11 +99,6 @@ class ExplicitTangent:
                 drive.block_at(step)[0].load[index] - inputs.load[index]
             ) / difference_step
 
-    def sample(self, sampler: SparseProduct) -> Array:
-        if sampler not in self._readers:
-            self._readers[sampler] = [sampler.reader(workspace.pressure) for workspace in self._workspaces]
-        return np.concatenate([read() for read in self._readers[sampler]], axis=1)[:, : self._directions.count]
-
 
 class ExplicitAdjoint:
     """The `Adjoint` of an explicit run, which is the transpose of `ExplicitTangent` without source tangents."""
@@ -94,14 +106,14 @@ class ExplicitAdjoint:
     def __init__(self, stepper: Stepper, layout: Layout, plan: Plan, directions: NodalDirections) -> None:
         self._stepper, self._layout, self._directions = stepper, layout, directions
         self._mass_share = layout.mass_share(directions.medium)
-        self._library = step_library(stepper.space.domain, plan, "adjoint")
+        self._library = step_library(stepper.space.domain, plan, "adjoint", layout.variant)
         self._workspace = Workspace(layout, np.zeros(len(stepper.steady_load)))
         self._next_stage = np.zeros(stepper.space.nodes + stepper.system.states)
         self._moments = directions.new_moments()
         self.pressure = self._workspace.pressure
 
     def step_back(self, step: int, tape: Array) -> None:
-        arrays = map(pointer, (self._mass_share, tape, self._next_stage, self._moments))
+        arrays = map(pointer, (self._mass_share, tape, self._next_stage, self._moments, None, None))
         self._library.adjoint_step(self._layout.struct, self._workspace.struct, step, self._directions.table, *arrays)
 
     def gradient(self) -> Array:

@@ -44,8 +44,8 @@ EXPORTED typedef struct {
 /* Solve p - F(p) = u by Newton's method, and return a node at which it did not converge, or NO_NODE.
  * Each iteration is a pass over all nodes, so that their work overlaps in the processor.
  */
-static int64_t invert_by_newton(const Table *table, double min_one_minus_f, int64_t count, const Real *restrict u,
-                                Real *restrict result, Real *restrict one_minus_f)
+static int64_t invert_by_newton(const Table *table, double min_one_minus_f, int64_t count, const Real *scale,
+                                const Real *restrict u, Real *restrict result, Real *restrict one_minus_f)
 {
     double p[CHUNK], update[CHUNK], integral[CHUNK], f[CHUNK];
     int32_t pieces[CHUNK];
@@ -57,6 +57,8 @@ static int64_t invert_by_newton(const Table *table, double min_one_minus_f, int6
             if (!previous || !(p[i] >= table->upper_edges[previous - 1] && p[i] < table->upper_edges[previous]))
                 pieces[i] = find_piece(table, p[i]);
             evaluate_piece(table, pieces[i], p[i], integral + i, f + i);
+            if (SCALED_F)
+                integral[i] *= scale[i], f[i] *= scale[i];
         }
         unconverged = 0;
         for (int64_t i = 0; i < count; i++) {
@@ -74,13 +76,13 @@ static int64_t invert_by_newton(const Table *table, double min_one_minus_f, int6
 }
 
 /* Solve p - F(p) = u, in closed form if f is linear. Return a node at which that failed or 1 - f(p) is too small, or
- * NO_NODE.
+ * NO_NODE. With SCALED_F, f is multiplied by `scale`.
  */
-INLINE int64_t invert(const Table *table, Real min_one_minus_f, int64_t count, const Real *restrict u,
-                      Real *restrict p, Real *restrict one_minus_f)
+INLINE int64_t invert(const Table *table, Real min_one_minus_f, int64_t count, const Real *scale,
+                      const Real *restrict u, Real *restrict p, Real *restrict one_minus_f)
 {
     if (!table->is_linear) {
-        const int64_t failed = invert_by_newton(table, min_one_minus_f, count, u, p, one_minus_f);
+        const int64_t failed = invert_by_newton(table, min_one_minus_f, count, scale, u, p, one_minus_f);
         if (failed >= 0)
             return failed;
     } else if (table->slope == 0) {
@@ -88,7 +90,7 @@ INLINE int64_t invert(const Table *table, Real min_one_minus_f, int64_t count, c
     } else {
         const Real slope = table->slope;
         SIMD_FOR(i, count) {
-            one_minus_f[i] = sqrt(1 - 2 * slope * u[i]);
+            one_minus_f[i] = sqrt(1 - 2 * (SCALED_F ? slope * scale[i] : slope) * u[i]);
             p[i] = 2 * u[i] / (1 + one_minus_f[i]);
         }
     }
@@ -150,7 +152,9 @@ INLINE void find_pressure(const Layout *layout, Step *step, int stage, const Chu
 {
     const int64_t first = chunk->first, count = chunk->count;
     _Alignas(CACHE_LINE) Real one_minus_f[CHUNK];
-    const int64_t failed = invert(step->tables + chunk->medium, layout->min_one_minus_f, count, u, p, one_minus_f);
+    const Real *scale = SCALED_F ? layout->f_scales + first : 0;
+    const int64_t failed =
+        invert(step->tables + chunk->medium, layout->min_one_minus_f, count, scale, u, p, one_minus_f);
     if (failed >= 0)
         report_failure(step->failure, first + failed, p[failed]);
 
@@ -179,6 +183,15 @@ INLINE void find_pressure(const Layout *layout, Step *step, int stage, const Chu
     }
 }
 
+INLINE void linearise_force(const Layout *layout, Step *step, int stage, int row, const Chunk *chunk,
+                            const Real *values, Real *force)
+{
+    if (step->tape && layout->force_tape_row) {
+        double *taped = step->tape + force_tape_offset(layout, stage, row, chunk);
+        SIMD_FOR(i, chunk->count) taped[i] = values[i];
+    }
+}
+
 INLINE void add_load(const Layout *layout, const Step *step, const double weights[3], Real *force)
 {
     const int64_t count = layout->loaded.count;
@@ -191,7 +204,7 @@ static void add_capturing(const Layout *layout, const Workspace *work, const Ste
                           Real weight)
 {
     const CapturingCall call = {.nodes = layout->nodes, .level = level, .duration = weight * layout->dt,
-                                .p = work->stage, .in = work->stage, .out = work->rate};
+                                .p = work->stage, .in = work->stage, .out = work->direct};
     subtract_capturing(&layout->kernel, &layout->capturing, &call);
     if (step->tape)
         FOR_ACTIVE_CHUNKS(chunk, layout, level) {

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ....arrays import Array
 from ....fem.absorbing import stretch_of_mass
+from ....fem.coefficients import any_varies
 from ....fem.compiling.compiler import Library, compile_object, load_library
 from ....fem.compiling.structs import Pointer, aligned_zeros, sparse_rows, struct, struct_array, struct_table
 from ....fem.compiling.toolchain import toolchain
@@ -30,22 +32,32 @@ _ALIGNMENT = 16  # Each group of filter states starts at a multiple of this, whi
 _FIRST_STRETCH_ROW, _FIRST_MEMORY_ROW = 1, 4
 
 
-def step_library(domain: Domain, plan: Plan, mode: str, lanes_are_directions: bool = False) -> Library:
-    """Return the compiled "forward", "tangent" or "adjoint" step, with the stiffness kernel. It is collective.
+class Variant(NamedTuple):
+    """What varies from node to node. The step is compiled with no more than that, so uniform media pay nothing."""
 
-    All ranks take the narrowest vectors that any of them has. The tangent puts a direction in each lane, so ranks
-    with different widths would exchange different numbers of messages and wait for each other for ever.
-    """
+    density: bool = False
+    f: bool = False
+    loss_parts: int = 0
+
+
+def step_library(
+    domain: Domain, plan: Plan, mode: str, variant: Variant, lanes_are_directions: bool = False, by_maps: bool = False
+) -> Library:
+    """Return the compiled "forward", "tangent" or "adjoint" step, with the stiffness kernel. It is collective."""
     comm = domain.partition.comm
     number_macros = {
         "SINGLE_PRECISION": int(plan.single_precision),
         "LANES_ARE_DIRECTIONS": int(lanes_are_directions),
-        "VECTOR_BYTES": -global_max(comm, -on_each_rank(comm, toolchain).vector_bytes),
+        "VECTOR_BYTES": _vector_bytes(domain),
     }
     cell_macros = {"DIM": domain.partition.geometry.dimension, "N": plan.degree + 1, **number_macros}
+    cell_macros["NODAL_WEIGHTS"] = int(variant.density)
     step_macros = {
         "LEAPFROG": int(plan.integrator == "leapfrog"),
         "CAPTURING": int(plan.capturing is not None),
+        "SCALED_F": int(variant.f and mode == "forward"),
+        "LOSS_PARTS": variant.loss_parts,
+        "MAPS": int(by_maps),
         "CHUNK": _CHUNK,
         "HANDLE_BYTES": HANDLE_BYTES,
     }
@@ -59,19 +71,57 @@ def step_library(domain: Domain, plan: Plan, mode: str, lanes_are_directions: bo
     return on_each_rank(comm, link)
 
 
+def _vector_bytes(domain: Domain) -> int:
+    """Return the narrowest width of vectors that any rank has, which all of them take.
+
+    The tangent puts a direction in each lane, so ranks with different widths would exchange different numbers of
+    messages and wait for each other for ever.
+    """
+    comm = domain.partition.comm
+    return -global_max(comm, -on_each_rank(comm, toolchain).vector_bytes)
+
+
 def numbering_lanes(domain: Domain, plan: Plan) -> int:
     """Return the SIMD width for which `Space` should number the nodes, or 0 for none. It is collective.
 
     That numbering depends on the processor. Only with compiled layers is a checkpoint independent of the numbering.
     """
-    return step_library(domain, plan, "forward").lane_count() if plan.compiled_layers else 0
+    return _vector_bytes(domain) // (4 if plan.single_precision else 8) if plan.compiled_layers else 0
 
 
-def stiffness_kernel(operators: Operators, densities: list[float], plan: Plan) -> Kernel:
-    """Return the kernel of ∫ ∇w·∇v / ρ, given the density of each medium. It is collective."""
-    space = operators.space
-    real = np.float32 if plan.single_precision else np.float64
-    return Kernel(operators, 1 / np.array(densities)[space.medium], step_library(space.domain, plan, "forward"), real)
+def stiffness_kernel(operators: Operators, plan: Plan) -> Kernel:
+    """Return the kernel of ∫ ∇w·∇v / ρ. It is collective."""
+    problem, real = operators.coefficients.problem, np.float32 if plan.single_precision else np.float64
+    variant = Variant(any_varies(problem, "density"), any(medium.f_varies for medium in problem.media))
+    library = step_library(operators.space.domain, plan, "forward", variant)
+    return Kernel(operators, operators.coefficients["density"], variant.density, library, real)
+
+
+def inverse_mass(system: System) -> Array:
+    """Return the inverse of the lumped mass, added over copies, with 0 at the fixed nodes. It is collective."""
+    mass = system.space.add_copies(system.linear_mass.diagonal())
+    mass[system.operators.fixed] = np.inf
+    return 1 / mass
+
+
+def mass_share(system: System, inverse: Array, medium: int, scale: Array | None) -> Array:
+    """Return the fraction of each node's mass that belongs to a medium, times its `scale` of f. It is collective."""
+    mass, nodes = np.zeros(system.space.nodes), system.space.medium_slices[medium]
+    mass[nodes] = system.mass.diagonal()[nodes] * (1 if scale is None else scale[nodes])
+    return system.space.add_copies(mass) * inverse
+
+
+def mixed_shares(system: System, inverse: Array, mixed: Array) -> Array:
+    """Return the factor on each medium's F in u = p - Σ share F(p), shape (mixed nodes, media). It is collective."""
+    media, scale = range(len(system.problem.media)), system.coefficients.f_scale
+    return np.ascontiguousarray(np.column_stack([mass_share(system, inverse, m, scale)[mixed] for m in media]))
+
+
+def initial_u(system: System, inverse: Array, pressure: Array, integral: Array) -> Array:
+    """Return the stepped variable u from the pressure and from F(p) of each copy. It is collective."""
+    u = pressure - system.space.add_copies(system.mass @ integral) * inverse
+    u[system.operators.fixed] = 0
+    return u
 
 
 def _node_list_struct(nodes: Array) -> Pointer:
@@ -86,6 +136,7 @@ class Layout:
 
     Attributes:
         inverse_mass: The inverse of the lumped mass, added over copies; 0 at the fixed nodes.
+        mixed: The nodes whose mass does not all belong to their medium.
         state_size: The length of y.
         struct: The `Layout` of system.h.
     """
@@ -94,12 +145,13 @@ class Layout:
         self.system, self.kernel = system, kernel
         self.stages = 2 if plan.integrator == "leapfrog" else 4
         space, fixed = system.space, system.operators.fixed
-        mass = space.add_copies(system.linear_mass.diagonal())
-        mass[fixed] = np.inf
-        self.inverse_mass = 1 / mass
-        shares = [self.mass_share(medium) for medium in range(len(space.medium_slices))]
-        share_of_copy = np.concatenate([share[nodes] for share, nodes in zip(shares, space.medium_slices, strict=True)])
-        mixed = np.flatnonzero((share_of_copy < 1 - 1e-14) & (self.inverse_mass > 0))
+        scale, loss = system.coefficients.f_scale, system.varying_loss
+        self.variant = Variant(kernel.varies, scale is not None, len(loss.fields) if loss else 0)
+        self.inverse_mass = inverse_mass(system)
+        share_of_copy = np.concatenate(
+            [mass_share(system, self.inverse_mass, m, None)[nodes] for m, nodes in enumerate(space.medium_slices)]
+        )
+        self.mixed = mixed = np.flatnonzero((share_of_copy < 1 - 1e-14) & (self.inverse_mass > 0))
 
         self._chunk_starts = np.concatenate(
             [np.arange(nodes.start, nodes.stop, _CHUNK) for nodes in space.medium_slices]
@@ -144,6 +196,9 @@ class Layout:
             halo_block_spans=spans_struct(self._halo_block_spans),
             inverse_mass=self.inverse_mass.astype(kernel.real, copy=False),
             stretch_weights=stretch_weights.astype(kernel.real, copy=False),
+            f_scales=None if scale is None else scale.astype(kernel.real, copy=False),
+            loss=self._loss_struct(),
+            force_tape_row=0,
             kernel=kernel.struct,
             capturing=capturing_struct(system, kernel, plan.capturing),
             coupling=sparse_rows(system.coupling),
@@ -152,16 +207,13 @@ class Layout:
             loaded=_node_list_struct(loaded_nodes),
             shared=_node_list_struct(space.shared),
             mixed=_node_list_struct(mixed),
-            mass_shares=np.ascontiguousarray(np.column_stack([share[mixed] for share in shares])),
+            mass_shares=mixed_shares(system, self.inverse_mass, mixed),
             shared_slots=space.halo_rows,
         )
 
     def mass_share(self, medium: int) -> Array:
-        """Return the fraction of each node's mass that belongs to a medium; 0 at the fixed nodes. It is collective."""
-        space = self.system.space
-        mass, nodes = np.zeros(space.nodes), space.medium_slices[medium]
-        mass[nodes] = self.system.mass.diagonal()[nodes]
-        return space.add_copies(mass) * self.inverse_mass
+        """Return the factor on a medium's F(p) in the u of each node; 0 at the fixed nodes. It is collective."""
+        return mass_share(self.system, self.inverse_mass, medium, self.system.coefficients.f_scale)
 
     def restrict(self, cell_spans: Array, node_spans: Array) -> None:
         """Set the active region from the spans of the cells and of the nodes. It is collective."""
@@ -288,6 +340,15 @@ class Layout:
         ]
         return struct_array("Medium", media)
 
+    def _loss_struct(self) -> Pointer:
+        system, loss, real = self.system, self.system.varying_loss, self.kernel.real
+        if loss is None:
+            return struct("VaryingLoss", real, spectra=None, fields=None, admittance=None)
+        has_sides = any(side.type == "impedance" for side in system.problem.boundary.values())
+        admittance = system.space.add_copies(system.admittance.diagonal()).astype(real) if has_sides else None
+        fields = loss.fields.astype(real, copy=False)
+        return struct("VaryingLoss", real, spectra=loss.spectra, fields=fields, admittance=admittance)
+
     def _interfaces_struct(self, offset: int, plan: Plan) -> Pointer:
         system, filters, real = self.system, self.system.interfaces, self.kernel.real
         # The leapfrog's second action carries each medium's `correction_factor` (leapfrog.h). An interface node needs
@@ -330,6 +391,7 @@ class Workspace:
         self.stage = aligned_zeros(nodes + layout.state_size, *columns, dtype=real)
         self.pressure = self.stage[:nodes]
         self._rate = aligned_zeros(nodes + system.states - system.state_offsets[-1], *columns, dtype=real)
+        self._direct = aligned_zeros(nodes, *columns, dtype=real) if layout.variant.loss_parts else self._rate
         self.reset_force()
         self.struct = struct(
             "Workspace",
@@ -338,10 +400,15 @@ class Workspace:
             sum=self.sum,
             stage=self.stage,
             rate=self._rate,
+            direct=self._direct,
             steady=steady_load if len(steady_load) else None,
             halo=system.space.halo.new_struct(math.prod(columns), real),
         )
 
     def reset_force(self) -> None:
         """Copy the steady load to the force, which holds it between steps. Call this whenever that load changes."""
-        self._rate[: len(self.steady_load)] = self.steady_load
+        self._direct[: len(self.steady_load)] = self.steady_load
+
+    def clear_force(self) -> None:
+        """Remove what an interrupted run has left of its loads outside the active region."""
+        self._direct[:] = 0

@@ -4,17 +4,29 @@
  * pressure. The second, on that change, adds the term dt² p_t / 12 that a plain leapfrog leaves out of w.
  * Loss and the layers follow the trapezoidal rule, to second order. The layers stay out of the second action.
  * Shock capturing acts on the pressure at the start of the step.
+ * A varying loss applies the same memory and the same factor to the forces of the two actions, in place of their inputs.
  */
 #pragma once
-#include "system.h"
+#include "varying_loss.h"
 
 /* Return the factor that multiplies the predicted change of the pressure in the second action. */
 INLINE Real correction_factor(const Layout *layout, const Medium *medium)
 {
+    if (LOSS_PARTS)
+        return 1;
     double weights = 0;
     for (int64_t term = 0; term < medium->terms; term++)
         weights += medium->weights[term];
     return layout->dt / 12 * weights + medium->viscosity / 2;
+}
+
+/* Return what a part of a varying loss adds to that factor, which is dt / 12 without loss. */
+INLINE Real part_correction(const Layout *layout, int part)
+{
+    double weights = 0;
+    for (int64_t term = 0; term < layout->media->terms; term++)
+        weights += part_weight(layout, part, term);
+    return layout->dt / 12 * weights + part_viscosity(layout, part) / 2;
 }
 
 /* A trapezoidal step of ξ' = p - rate ξ is ξ ← memory_decay · ξ + memory_gain · p. */
@@ -59,6 +71,51 @@ static void damp_in_layer(const Layout *layout, const Workspace *work, const Chu
 }
 
 #if !BACKWARDS
+/* Advance the memory of a varying loss by the first action's force, and replace that by all that the nodes feel. */
+INLINE void apply_varying_loss(const Layout *layout, const Workspace *work, Step *step, const Chunk *chunk)
+{
+    const Medium *medium = layout->media;
+    const int64_t count = chunk->count;
+    const Real dt = layout->dt;
+    Value *restrict force = work->rate + chunk->first, *restrict direct = work->direct + chunk->first;
+    Value *restrict undamped = work->y + memory_index(layout, chunk, 0);
+    _Alignas(CACHE_LINE) Value parts[PART_ROWS][CHUNK];
+    Real weights[PART_ROWS], viscosities[PART_ROWS];
+    for (int part = 0; part < LOSS_PARTS; part++)
+        weights[part] = part_weight(layout, part, 0), viscosities[part] = part_viscosity(layout, part);
+    SIMD_FOR(i, count) {
+        undamped[i] += dt * force[i];
+        UNROLLED for (int part = 0; part < LOSS_PARTS; part++)
+            parts[part][i] = viscosities[part] * force[i] + weights[part] * undamped[i];
+    }
+    for (int64_t term = 1; term < medium->terms; term++) {
+        Value *restrict memory = work->y + memory_index(layout, chunk, term);
+        const Real decay = memory_decay(layout->dt, medium->rates[term]);
+        const Real gain = memory_gain(layout->dt, medium->rates[term]);
+        for (int part = 0; part < LOSS_PARTS; part++)
+            weights[part] = part_weight(layout, part, term);
+        SIMD_FOR(i, count) {
+            memory[i] = decay * memory[i] + gain * force[i];
+            UNROLLED for (int part = 0; part < LOSS_PARTS; part++) parts[part][i] += weights[part] * memory[i];
+        }
+    }
+    SIMD_FOR(i, count) force[i] = direct[i] + undamped[i], direct[i] = (Value){0};
+    add_loss_parts(layout, step, 0, chunk, parts, force);
+}
+
+/* Multiply the second action's force by the correction factor of each node. */
+INLINE void correct_varying_loss(const Layout *layout, Step *step, const Chunk *chunk, const Real *corrections,
+                                 Value *restrict force)
+{
+    const Real lossless = layout->dt / 12;
+    _Alignas(CACHE_LINE) Value parts[PART_ROWS][CHUNK];
+    SIMD_FOR(i, chunk->count) {
+        UNROLLED for (int part = 0; part < LOSS_PARTS; part++) parts[part][i] = corrections[part] * force[i];
+        force[i] *= lossless;
+    }
+    add_loss_parts(layout, step, 1, chunk, parts, force);
+}
+
 /* Take the first action, and set w to the input of the second. */
 static void predict(const Layout *layout, const Workspace *work, int32_t level, Step *step)
 {
@@ -72,6 +129,9 @@ static void predict(const Layout *layout, const Workspace *work, int32_t level, 
         const Real *inverse_mass = active_inverse_mass(layout, chunk, level, scratch);
         Value *restrict force = work->rate + first, *restrict change = work->sum + first, *restrict u = work->y + first;
         Value *restrict p = work->stage + first, *restrict w = p + layout->nodes;
+        if (LOSS_PARTS)
+            apply_varying_loss(layout, work, step, chunk);
+        linearise_force(layout, step, 0, 0, chunk, force, force);
         SIMD_FOR(i, count) {
             change[i] = dt * inverse_mass[i] * force[i];
             predicted_u[i] = u[i] + change[i];
@@ -88,6 +148,9 @@ static void finish_stage(const Layout *layout, const Workspace *work, int32_t le
     const Real dt = layout->dt;
     const int advances = stage > NO_STAGE;
     _Alignas(CACHE_LINE) Real scratch[CHUNK];
+    Real corrections[PART_ROWS];
+    for (int part = 0; part < LOSS_PARTS; part++)
+        corrections[part] = part_correction(layout, part);
     FOR_CHUNKS_AFTER_STIFFNESS(chunk, layout, work, level, 0) {
         const Medium *medium = layout->media + chunk->medium;
         const int64_t first = chunk->first, count = chunk->count;
@@ -95,15 +158,18 @@ static void finish_stage(const Layout *layout, const Workspace *work, int32_t le
         Value *restrict force = work->rate + first, *restrict change = work->sum + first, *restrict u = work->y + first;
         Value *restrict p = work->stage + first, *restrict w = p + layout->nodes;
         if (advances) {
+            if (LOSS_PARTS)
+                correct_varying_loss(layout, step, chunk, corrections, force);
+            linearise_force(layout, step, 1, 0, chunk, force, force);
             SIMD_FOR(i, count) change[i] += dt * inverse_mass[i] * force[i];
             if (chunk->stretch_terms)
                 damp_in_layer(layout, work, chunk, p, change);
             SIMD_FOR(i, count) u[i] += change[i];
         }
         find_pressure(layout, step, stage, chunk, u, p);
-        const Real viscosity = medium->viscosity;
+        const Real viscosity = LOSS_PARTS ? 1 : medium->viscosity;
         SIMD_FOR(i, count) w[i] = viscosity * p[i], force[i] = (Value){0};
-        for (int64_t term = 0; term < medium->terms; term++) {
+        for (int64_t term = 0; !LOSS_PARTS && term < medium->terms; term++) {
             Value *restrict memory = work->y + memory_index(layout, chunk, term);
             const Real decay = advances ? memory_decay(layout->dt, medium->rates[term]) : 1;
             const Real gain = advances ? memory_gain(layout->dt, medium->rates[term]) : 0;
@@ -115,11 +181,11 @@ static void finish_stage(const Layout *layout, const Workspace *work, int32_t le
 
 static void run_stage(const Layout *layout, const Workspace *work, int32_t level, int stage, Step *step)
 {
-    static const double SIMPSON_WEIGHTS[3] = {1. / 6, 4. / 6, 1. / 6};
     if (stage == 0) {
-        add_load(layout, step, SIMPSON_WEIGHTS, work->rate);
+        add_load(layout, step, SIMPSON_WEIGHTS, work->direct);
         if (CAPTURING)
             add_capturing(layout, work, step, level, 0, 1);
+        add_direct_copies(layout, work, level);
         predict(layout, work, level, step);
     } else {
         finish_stage(layout, work, level, stage, step);

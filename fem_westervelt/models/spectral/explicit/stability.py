@@ -14,6 +14,7 @@ _STABLE_RADIUS = 2.6  # of the half disc in the left half plane that fits inside
 _POWER_ITERATIONS, _AVERAGED_ITERATIONS = 30, 8  # The growth is averaged over the last few.
 _LANCZOS_ITERATIONS = 16
 _LANCZOS_SAFETY = 1.04  # Lanczos approaches the largest eigenvalue from below.
+_NOTABLE_STIFFENING = 1.1  # A loss that raises the eigenvalue by less is not worth a second iteration.
 _VISCOUS_SAFETY = 0.6  # This allows for f, and for the growth of the artificial viscosity with the pressure.
 
 
@@ -46,21 +47,29 @@ def runge_kutta_limit(stepper: ExplicitStepper, extent: Array) -> float:
 def leapfrog_limit(stepper: ExplicitStepper, extent: Array) -> float:
     """Return the longest stable leapfrog step in seconds. Collective.
 
-    It solves λ Δt (Σ weights Δt + 6 viscosity) = 12, where λ is the largest eigenvalue of M⁻¹K.
+    It solves λ Δt (Σ weights Δt + 6 viscosity) = 12, where λ is the largest eigenvalue of M⁻¹K. If the loss varies, the
+    bracket scales the rows of that matrix, since the strongest loss need not lie in the stiffest cells.
     """
-    eigenvalue = _LANCZOS_SAFETY * _largest_eigenvalue(stepper, extent)
+    eigenvalue = _LANCZOS_SAFETY * _largest_eigenvalue(stepper, extent, 1.0)
     if not eigenvalue:
         return math.inf
-    losses = stepper.system.relaxations
+    losses, varying, comm = stepper.system.relaxations, stepper.system.varying_loss, stepper.space.comm
     weights = max(loss.weights.sum() for loss in losses)
     viscosity = max(loss.viscosity for loss in losses)
-    return 12 / eigenvalue / (3 * viscosity + math.sqrt(9 * viscosity**2 + 12 * weights / eigenvalue))
+    if varying:
+        weights, viscosity = (global_max(comm, each.max(initial=0)) for each in (varying.unrelaxed, varying.viscosity))
+    limit = 12 / eigenvalue / (3 * viscosity + math.sqrt(9 * viscosity**2 + 12 * weights / eigenvalue))
+    if not varying or weights + 6 * viscosity / limit < _NOTABLE_STIFFENING:
+        return limit
+    # The true limit is no shorter, so these factors are no smaller than the true ones.
+    factors = varying.unrelaxed + 6 * varying.viscosity / limit
+    return max(limit, math.sqrt(12 / (_LANCZOS_SAFETY * _largest_eigenvalue(stepper, extent, factors))))
 
 
-def _largest_eigenvalue(stepper: ExplicitStepper, extent: Array) -> float:
-    """Estimate the largest eigenvalue of M^(-1/2) K M^(-1/2) by Lanczos iteration. It is 0 if no node is free."""
+def _largest_eigenvalue(stepper: ExplicitStepper, extent: Array, factors: Array | float) -> float:
+    """Estimate the largest eigenvalue of diag(factors) M⁻¹K by Lanczos iteration. It is 0 if no node is free."""
     space = stepper.space
-    scale = np.sqrt(stepper.layout.inverse_mass)
+    scale = np.sqrt(factors * stepper.layout.inverse_mass)
     copies = space.add_copies(np.ones(space.nodes))
 
     def dot(a: Array, b: Array) -> float:

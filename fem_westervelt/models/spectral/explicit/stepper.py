@@ -14,14 +14,16 @@ from ....fem.system import System
 from ....parallel import any_rank, global_max
 from ....physics.nonlinearity import Nonlinearity, pieces_of, straight_line
 from ....planning.plan import Plan
+from ...stepping.maps import MapDirections
 from ...stepping.probes import Probes
 from ...stepping.redistribution import AT_NODES, IN_LAYERS, OVER_COPIES
-from ...stepping.stepper import Stepper
-from ...stepping.tables.nodal import MIN_ONE_MINUS_F, NodalDirections, NodalNonlinearity
+from ...stepping.stepper import Adjoint, AnyDirections, Stepper, Tangent
+from ...stepping.tables.nodal import MIN_ONE_MINUS_F, NodalNonlinearity
 from .active_region import LocalActiveRegion
 from .capturing.heat import FrontHeat
 from .derivatives import ExplicitAdjoint, ExplicitTangent
-from .layout import Layout, Workspace, step_library
+from .layout import Layout, Workspace, initial_u, step_library
+from .maps import ExplicitMapAdjoint, ExplicitMapTangent
 
 # The factors by which an active region may let a wave exceed its linear speed. They are few, so that a small change
 # of f keeps the same region.
@@ -56,22 +58,38 @@ class ExplicitStepper(Stepper):
         super().__init__(system)
         self.kernel, self._plan, self._active_region, self._speed_ratio = kernel, plan, active_region, speed_ratio
         self.layout = Layout(system, kernel, self.drive.nodes, plan)
-        self.tape_rows = 2 * self.layout.stages
-        if plan.capturing:
-            self.tape_rows += 1 if plan.integrator == "leapfrog" else 4
+        self._tape_forces(False)
         self.steady_load = self.steady_load.astype(kernel.real, copy=False)
-        self._library = step_library(system.space.domain, plan, "forward")
+        self._library = step_library(system.space.domain, plan, "forward", self.layout.variant)
         self._workspace = Workspace(self.layout, self.steady_load)
         self._failure = struct("Failure", node=-1, step=0, pressure=0.0)
         self.pressure = self._workspace.pressure
         self._set_speed_margin(math.inf)
 
+    def _tape_forces(self, is_wanted: bool) -> None:
+        """Lay out the tape, with or without the forces that the derivative by a map of the sound speed needs."""
+        layout, plan = self.layout, self._plan
+        self.tape_rows = 2 * layout.stages
+        if plan.capturing:
+            self.tape_rows += 1 if plan.integrator == "leapfrog" else 4
+        layout.struct.force_tape_row = self.tape_rows * is_wanted
+        self.tape_rows += layout.stages * (1 + layout.variant.loss_parts) * is_wanted
+
+    def _largest_f(self, functions: Sequence[Nonlinearity]) -> float:
+        """Return the greatest f anywhere, for pressures up to the expected peak."""
+        pressures, scale = np.linspace(-1, 1, 21) * self._plan.peak_pressure, self.system.coefficients.f_scale
+        values = [np.nan_to_num(pieces_of(f)(pressures)) for f in functions]
+        if scale is None:
+            return max(float(in_medium.max()) for in_medium in values)
+        scales = [scale[nodes] for nodes in self.space.medium_slices]
+        products = [f * [s.min(initial=0), s.max(initial=0)] for f, s in zip(values, scales, strict=True)]
+        return global_max(self.space.comm, float(np.max(products)))
+
     def run_from_start[T](
         self, functions: Sequence[Nonlinearity], work: Callable[[], T], speed_margin: float = 1.0
     ) -> T:
         # A wave travels at c / √(1 - f(p)), so skip the margins that the expected pressures would exceed.
-        pressures = np.linspace(-1, 1, 21) * self._plan.peak_pressure
-        largest_f = max(float(np.nan_to_num(pieces_of(f)(pressures)).max()) for f in functions)
+        largest_f = self._largest_f(functions)
         needed = max(speed_margin, self._speed_ratio / math.sqrt(max(1 - largest_f, MIN_ONE_MINUS_F)))
         for margin in _SPEED_MARGINS:
             if self._active_region and margin >= needed:
@@ -116,15 +134,24 @@ class ExplicitStepper(Stepper):
 
     def _set_initial_state(self, pressure: Array, integral: Array) -> None:
         space, system, y = self.space, self.system, self._workspace.y
-        u = pressure - space.add_copies(system.mass @ integral) * self.layout.inverse_mass
-        u[system.operators.fixed] = 0
+        u = initial_u(system, self.layout.inverse_mass, pressure, integral)
         y[:] = 0
         y[: len(u)] = u
-        if self._plan.integrator == "leapfrog":  # Its memory variables are half a step ahead, and start with ξ' = p.
-            media = zip(space.medium_slices, system.relaxations, strict=True)
-            rates = np.concatenate([np.tile(pressure[nodes], len(loss.rates)) for nodes, loss in media])
-            y[len(u) : len(u) + len(rates)] = system.step / 2 * rates
+        if self._plan.integrator == "leapfrog" and system.varying_loss:  # Its memory variables are half a step behind.
+            self._set_memory(system.step / 2 * space.add_copies(self.stiffness(pressure).astype(float)))
+        elif self._plan.integrator == "leapfrog":  # They are half a step ahead, and start with ξ' = p.
+            self._set_memory(system.step / 2 * pressure)
+        elif system.varying_loss:  # The initial pressure sends nothing through an impedance side.
+            self._set_memory(space.add_copies(system.admittance @ pressure))
         self._initialise_stage_at(0)
+
+    def _set_memory(self, values: Array) -> None:
+        """Give all the memory variables of each node the same value."""
+        start = len(values)
+        for in_medium, loss in zip(self.space.medium_slices, self.system.relaxations, strict=True):
+            for _ in loss.rates:
+                end = start + in_medium.stop - in_medium.start
+                self._workspace.y[start:end], start = values[in_medium], end
 
     def _initialise_stage_at(self, step: int) -> None:
         inputs, index = self.drive.block_at(step)
@@ -133,6 +160,7 @@ class ExplicitStepper(Stepper):
     def _initialise_stage(self, nonlinearity: NodalNonlinearity, fixed_pressures: Array) -> None:
         """Compute the pressure and the other stage values from the state y."""
         workspace, nodes = self._workspace, self.space.nodes
+        workspace.clear_force()
         if self._plan.integrator == "runge_kutta":
             first_filter = nodes + self.system.states
             workspace.stage[nodes + first_filter :] = workspace.y[first_filter:]
@@ -246,10 +274,16 @@ class ExplicitStepper(Stepper):
             joined[inside] = load[inside] + add_copies(load * ~inside)[inside] / add_copies(1.0 * inside)[inside]
         return joined
 
-    def tangent(self, directions: NodalDirections, tolerance: float) -> ExplicitTangent:
+    def tangent(self, directions: AnyDirections, tolerance: float) -> Tangent:
+        self._tape_forces(isinstance(directions, MapDirections) and directions.has_speed)
+        if isinstance(directions, MapDirections):
+            return ExplicitMapTangent(self, self.layout, self._plan, directions)
         return ExplicitTangent(self, self.layout, self._plan, directions)
 
-    def adjoint(self, directions: NodalDirections, tolerance: float) -> ExplicitAdjoint:
+    def adjoint(self, directions: AnyDirections, tolerance: float) -> Adjoint:
+        self._tape_forces(isinstance(directions, MapDirections) and directions.has_speed)
+        if isinstance(directions, MapDirections):
+            return ExplicitMapAdjoint(self, self.layout, self._plan, directions)
         directions.refuse_source_tangents("the adjoint")
         return ExplicitAdjoint(self, self.layout, self._plan, directions)
 

@@ -5,6 +5,7 @@
  *
  * A tape holds what the derivatives need to know of one step. It is [p, dp/du][stage][node], for the inner stages and
  * the end of the step. With shock capturing, the pressure at each evaluation of that term follows.
+ * For a map of the sound speed, the force on each node and each part of its loss follow, [stage][1 + part][node].
  * Only the entries of the active region are read or written.
  */
 #pragma once
@@ -14,6 +15,10 @@
 
 enum { STAGES = LEAPFROG ? 2 : 4 };
 enum { NO_LEVEL = -1 }; /* In place of a time level, this selects every node and applies no force. */
+
+/* The weights of the loads at the start, the middle and the end of a step: in the leapfrog, and in each stage. */
+static const double SIMPSON_WEIGHTS[3] = {1. / 6, 4. / 6, 1. / 6};
+static const double RK_LOAD_WEIGHTS[4][3] = {{1, 0, 0}, {0, 1, 0}, {0, 1, 0}, {0, 0, 1}};
 
 /* A medium's nodes and its loss: w = viscosity p + Σ weightⱼ ξⱼ, with the memory variables ξⱼ' = p - rateⱼ ξⱼ. */
 EXPORTED typedef struct {
@@ -45,6 +50,23 @@ EXPORTED typedef struct {
     const Real *correction_gains;          /* These replace the filter in the leapfrog's second stiffness action. */
 } Interfaces;
 
+/* The loss of fem/varying_loss.py, μ = 1 + Σ fieldₖ partₖ, if the macro LOSS_PARTS is not 0. See varying_loss.h. */
+EXPORTED typedef struct {
+    const double *spectra;  /* [part][the weight of each term, and then the viscosity] */
+    const Real *fields;     /* [part][node] */
+    const Real *admittance; /* of the impedance sides at each node, added over copies; or NULL */
+} VaryingLoss;
+
+/* A change of the maps of B/A and c, as it enters a step; or the derivative of an objective by that. Only the
+ * derivatives that are compiled with MAPS read it.
+ */
+EXPORTED typedef struct {
+    const Table *tables; /* f of each medium */
+    Value *f_scales;     /* [node]; the mixed nodes have none */
+    Value *mass_shares;  /* [mixed node][medium] */
+    Value *of_forces;    /* [the logarithm of the inverse mass, and then each field of the loss][node]; or NULL */
+} MapTerms;
+
 /* The discrete system, arranged for stepping. */
 EXPORTED typedef struct {
     int64_t nodes;
@@ -61,13 +83,16 @@ EXPORTED typedef struct {
     GroupedSpans chunk_order_spans, shared_spans;
     Spans halo_block_spans;
     const Real *inverse_mass, *stretch_weights;
+    const Real *f_scales; /* with SCALED_F, the factor on its medium's f at each node */
+    VaryingLoss loss;
+    int64_t force_tape_row; /* where the forces start on a tape; 0 if they are not taped */
     Kernel kernel;
     Capturing capturing;
     SparseRows coupling;
     Interfaces interfaces;
     NodeList fixed, loaded; /* the nodes with a prescribed pressure, and those with a load */
     NodeList shared, mixed; /* the nodes with other copies, and those whose mass belongs to several media */
-    const double *mass_shares;   /* [mixed node][medium]: there u = p - Σ share F(p) */
+    const double *mass_shares;   /* [mixed node][medium]: there u = p - Σ share F(p), with f's scale */
     const int32_t *shared_slots; /* the index of each shared node in `Halo.sums` */
 } Layout;
 
@@ -77,6 +102,7 @@ EXPORTED typedef struct {
     Value *sum;    /* Runge-Kutta's sum over the stages; the leapfrog keeps the change of u here */
     Value *stage;  /* [p, w, s, filters] at the current stage */
     Value *rate;   /* [force, rates of the linear states after the ξ] */
+    Value *direct; /* the force of the loads and of capturing; it is `rate` itself, unless the loss varies */
     Value *steady; /* the part of the load that lasts, from which each stage's force starts; or NULL */
     Halo halo;
 } Workspace;
@@ -172,22 +198,49 @@ static void filter_interfaces(const Layout *layout, const Workspace *work, int32
 /* Return where a tape has the pressure at which a stage evaluated shock capturing. */
 INLINE int64_t capturing_tape_offset(const Layout *layout, int stage) { return (2 * STAGES + stage) * layout->nodes; }
 
+/* Return where a tape has a stage's force at the nodes of a chunk, for `row` 0, or else a part of their loss. */
+INLINE int64_t force_tape_offset(const Layout *layout, int stage, int row, const Chunk *chunk)
+{
+    return (layout->force_tape_row + stage * (1 + LOSS_PARTS) + row) * layout->nodes + chunk->first;
+}
+
+/* Set `integral` to F(p). Where f is not defined it is 0, since a medium's f need not hold beyond that medium. */
+INLINE void integrals_of_f(const Table *table, int64_t count, const double *p, double *integral)
+{
+    if (table->is_linear)
+        SIMD_FOR(i, count) integral[i] = table->slope / 2 * p[i] * p[i];
+    for (int64_t i = 0; !table->is_linear && i < count; i++) {
+        double f;
+        evaluate_table(table, p[i], integral + i, &f);
+        integral[i] = isfinite(integral[i]) ? integral[i] : 0;
+    }
+}
+
 /* Add the forces over this rank's copies of each shared node, and send the sums. `finish_adding_copies` must follow. */
-static void start_adding_copies(const Layout *layout, const Workspace *work, int32_t level)
+static void start_adding_copies(const Layout *layout, const Workspace *work, int32_t level, const Value *force)
 {
     const int32_t *slots = layout->shared_slots, *nodes = layout->shared.nodes;
-    Value *sums = work->halo.sums, *force = work->rate;
+    Value *sums = work->halo.sums;
     memset(sums, 0, work->halo.count * sizeof(Value));
     FOR_ACTIVE_MEMBERS(k, layout->shared_spans, level) sums[slots[k]] += force[nodes[k]];
     start_exchange(&work->halo, layout->halo_block_spans, level);
 }
 
-static void finish_adding_copies(const Layout *layout, const Workspace *work, int32_t level)
+static void finish_adding_copies(const Layout *layout, const Workspace *work, int32_t level, Value *force)
 {
     const int32_t *slots = layout->shared_slots, *nodes = layout->shared.nodes;
-    Value *sums = work->halo.sums, *force = work->rate;
+    const Value *sums = work->halo.sums;
     finish_exchange(&work->halo, layout->halo_block_spans, level);
     FOR_ACTIVE_MEMBERS(k, layout->shared_spans, level) force[nodes[k]] = sums[slots[k]];
+}
+
+/* Add the direct force over the copies, if it is kept apart. */
+INLINE void add_direct_copies(const Layout *layout, const Workspace *work, int32_t level)
+{
+    if (LOSS_PARTS) {
+        start_adding_copies(layout, work, level, work->direct);
+        finish_adding_copies(layout, work, level, work->direct);
+    }
 }
 
 enum { SEGMENTS_BETWEEN_POLLS = 8 };
@@ -221,7 +274,7 @@ static Action start_action(const Layout *layout, const Workspace *work, int32_t 
         return (Action){.segment = kernel->segment_count + 1, .ready = layout->chunk_count};
     subtract_early_segments(kernel, level, filters, work->stage + layout->nodes, work->rate);
     filter_interfaces(layout, work, level, filters);
-    start_adding_copies(layout, work, level);
+    start_adding_copies(layout, work, level, work->rate);
     return (Action){filters, kernel->early_segments, .ready = layout->ready_counts[kernel->early_segments]};
 }
 
@@ -242,7 +295,7 @@ static const Chunk *next_complete_chunk(const Layout *layout, const Workspace *w
         if (action->segment > layout->kernel.segment_count)
             return 0;
         if (action->segment == layout->kernel.segment_count)
-            finish_adding_copies(layout, work, level);
+            finish_adding_copies(layout, work, level, work->rate);
         else
             subtract_late_segment(layout, work, action->segment, level, action->filters, work->stage + layout->nodes,
                                   work->rate, &action->halo_arrived);
@@ -261,6 +314,12 @@ typedef struct Step Step;
 /* Compute the pressure of a chunk from its u. */
 INLINE void find_pressure(const Layout *layout, Step *step, int stage, const Chunk *chunk, const Value *restrict u,
                           Value *restrict p);
+
+/* Take note of a chunk's force, or of a part of its loss, for the maps (see `force_tape_offset`). The forward step
+ * tapes the `values`, and the tangent adds to `force` what the change of their factor makes of the taped ones.
+ */
+INLINE void linearise_force(const Layout *layout, Step *step, int stage, int row, const Chunk *chunk,
+                            const Value *values, Value *force);
 
 /* Add a weighted sum of the loads at the start, the middle and the end of the step. */
 INLINE void add_load(const Layout *layout, const Step *step, const double weights[3], Value *force);

@@ -1,5 +1,6 @@
 """Evaluate nonlinearities f, and perturbations df of them, at the nodes, through the tables of table.h."""
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 
@@ -46,16 +47,23 @@ class NodalNonlinearity:
     """The nonlinearity at every node, given the f and the range of nodes of each medium.
 
     Attributes:
-        tables: A C array with the `Table` of each medium.
+        scale: The factor on f at each node, or None for 1.
+        tables: A C array with the `Table` of each medium, without that factor.
     """
 
-    def __init__(self, functions: Sequence[Nonlinearity], node_ranges: list[slice]) -> None:
-        self.functions = functions
+    def __init__(self, functions: Sequence[Nonlinearity], node_ranges: list[slice], scale: Array | None = None) -> None:
+        self.functions, self.scale = functions, scale
         self.tables = struct_array("Table", [_table_struct(pieces_of(f), slope_of(f)) for f in functions])
         ranges = np.array([(nodes.start, nodes.stop) for nodes in node_ranges], dtype=np.int64)
         self._evaluate = functools.partial(
             _pointwise_library().evaluate_media, len(ranges), self.tables, pointer(ranges)
         )
+
+    def scaled(self, scale: Array | None) -> "NodalNonlinearity":
+        """Return a copy with another `scale`."""
+        result = copy.copy(self)
+        result.scale = scale
+        return result
 
     def __call__(self, pressure: Array) -> Array:
         """Return F(p) and f(p), shape (2, nodes)."""
@@ -65,7 +73,15 @@ class NodalNonlinearity:
 
     def bind(self, pressure: Array, result: Array) -> Callable[[], None]:
         """Return a function that sets the two rows of `result` to F and f of the current contents of `pressure`."""
-        return functools.partial(self._evaluate, pointer(pressure), pointer(result[0]), pointer(result[1]))
+        evaluate = functools.partial(self._evaluate, pointer(pressure), pointer(result[0]), pointer(result[1]))
+        if (scale := self.scale) is None:
+            return evaluate
+
+        def evaluate_and_scale() -> None:
+            evaluate()
+            np.multiply(result, scale, out=result)
+
+        return evaluate_and_scale
 
 
 class NodalDirections:

@@ -69,6 +69,8 @@ INLINE void add_heat(const Capturing *capturing, const CapturingCall *call, Batc
 /* Return the geometric factor of L at a node, with its quadrature weight. */
 INLINE Lanes axis_factor(const Kernel *kernel, int is_box, int64_t batch, int node, int axis)
 {
+    if (is_box && NODAL_WEIGHTS)
+        return kernel->boxes.node_weights[batch * CELL_NODES + node] * kernel->boxes.factors[batch * DIM + axis];
     if (is_box)
         return kernel->weights[node] * kernel->boxes.factors[batch * DIM + axis];
     return kernel->general.factors[(batch * CELL_NODES + node) * NODE_FACTORS + symmetric_entry(axis, axis)];

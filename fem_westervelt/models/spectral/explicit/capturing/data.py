@@ -18,11 +18,11 @@ def capturing_struct(system: System, kernel: Kernel, capturing: ShockCapturing |
     if capturing is None:
         return c_interface().new("Capturing *")
     space = system.space
-    speeds = np.array([medium.sound_speed for medium in system.problem.media])
+    speeds = system.stated["sound_speed"]  # Like f, the maps that a fit is trying leave the viscosity as it is.
 
     def gains(cells: Array) -> Array:
         lengths = np.linalg.norm(space.jacobians(cells, np.full((1, space.dimension), 0.5))[:, 0], axis=1)
-        times_between_nodes = lengths / space.degree / speeds[space.medium[cells], None]
+        times_between_nodes = lengths / space.degree / speeds[space.cell_nodes[cells]].min(axis=1, keepdims=True)
         by_lane = times_between_nodes.reshape(-1, kernel.lanes, space.dimension).swapaxes(1, 2)
         result = aligned_zeros(*by_lane.shape, dtype=kernel.real)
         result[:] = fronts.VISCOSITY_GAIN * capturing.slope * by_lane
