@@ -39,7 +39,7 @@ _NAMES_BY_MODULE = {
     "io.tables.curve_and_nonlinearity": ["read_curve", "read_nonlinearity"],
     "io.tables.sources": ["read_source"],
     "io.tables.scan": ["read_scan"],
-    "io.meshes.image": ["read_image"],
+    "io.meshes.image": ["read_field", "read_image"],
     "io.meshes.reading": ["read_mesh"],
     "io.results.checkpoint": ["Checkpoint"],
     "io.results.folder": ["save_result"],

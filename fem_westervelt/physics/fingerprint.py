@@ -8,8 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
+from ..quantities.coefficient import UnknownMap, sample_grid, values_at
 from ..quantities.description import Description
+from ..quantities.formula import Formula
 from ..quantities.functions import Function
+from ..quantities.voxel_field import VoxelField
+from .medium import Medium
 from .nonlinearity import Nonlinearity, pieces_of
 from .paths import find_uncertain
 from .problem import Problem
@@ -31,6 +36,8 @@ def fingerprint(problem: Problem, *settings: Any) -> str:
     pressures = np.outer([-1, 1], np.geomspace(1e-6, 1e9, 500)).ravel()
 
     def serialise(value: Any) -> Iterator[Buffer]:
+        if isinstance(value, Medium | UnknownMap):
+            value = [(key, _identity(member, problem.mesh.corners)) for key, member in _members(value) or ()]
         if isinstance(value, Function):
             if "r" in value.names:  # An apodisation may depend on the distance from the centre of its face.
                 value = Function(partial(value.evaluate, r=radii), value.names - {"r"})
@@ -50,6 +57,17 @@ def fingerprint(problem: Problem, *settings: Any) -> str:
     for chunk in serialise([problem, *settings, *uncertain]):
         digest.update(chunk)
     return digest.hexdigest()
+
+
+def _identity(value: Any, corners: Array) -> Any:
+    """Return what stands for one key of a medium. A few samples would miss a small inclusion in one that varies."""
+    if isinstance(value, VoxelField):
+        return [value.values.shape, value]
+    if not isinstance(value, Function):
+        return value
+    if isinstance(value.evaluate, Formula) or dataclasses.is_dataclass(value.evaluate):
+        return value.evaluate
+    return values_at(value, sample_grid(corners))
 
 
 def _members(value: Any) -> list[Any] | None:

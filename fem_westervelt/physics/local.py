@@ -1,11 +1,23 @@
 """The properties of a problem's media at points and over its whole domain, found without a mesh or communication."""
 
+import contextlib
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from .medium import Medium
+from ..quantities.coefficient import SAMPLE_COUNT, sample_grid
+from ..quantities.voxel_field import VoxelField
+from .medium import Medium, Region
 from .problem import Problem
+
+# These limits, in SI units, only tell a wrong unit.
+_GAS_DENSITY, _GAS_SPEED = (
+    25,
+    1400,
+)  # A medium that is lighter than the first is a gas, which is slower than the second.
+_LEAST_SPEED, _ULTRASOUND = 10, 2e4  # No medium is slower than the first, but a problem without units may be.
 
 
 def medium_paths(problem: Problem) -> list[str]:
@@ -33,9 +45,15 @@ def medium_indices(problem: Problem, points: Array) -> Array:
     elif problem.region:
         from scipy.spatial import KDTree  # It is slow to load.
 
-        nearest = KDTree(geometry.points[geometry.cells].mean(axis=1)).query(points)[1]
-        for index, name in enumerate(problem.region, 1):
-            media[np.isin(nearest, geometry.regions[name])] = index
+        media = _media_of_cells(problem, KDTree(geometry.points[geometry.cells].mean(axis=1)).query(points)[1])
+    return media
+
+
+def _media_of_cells(problem: Problem, cells: Array) -> Array:
+    assert problem.mesh.geometry
+    media = np.zeros(len(cells), dtype=int)
+    for index, name in enumerate(problem.region, 1):
+        media[np.isin(cells, problem.mesh.geometry.regions[name])] = index
     return media
 
 
@@ -52,10 +70,8 @@ def property_at(problem: Problem, key: str, points: Array, media: Array | None =
     values = np.empty(len(points))
     for index, (path, medium) in enumerate(zip(medium_paths(problem), problem.media, strict=True)):
         if (chosen := media == index).any():
-            try:
+            with _errors_under(path):
                 values[chosen] = medium.f_scale(points[chosen]) if key == "f_scale" else medium.at(key, points[chosen])
-            except InputError as error:
-                raise InputError(f"{path}.{error}") from None
     return values
 
 
@@ -63,19 +79,88 @@ def local_medium(problem: Problem, point: Array) -> Medium:
     """Return the uniform medium that has the problem's properties at a point."""
     points = np.clip(np.reshape(point, (1, -1)), *problem.mesh.corners)
     index = medium_indices(problem, points)[0]
-    try:
+    with _errors_under(medium_paths(problem)[index]):
         return problem.media[index].local(points[0])
-    except InputError as error:
-        raise InputError(f"{medium_paths(problem)[index]}.{error}") from None
 
 
 def bounding_media(problem: Problem) -> list[Medium]:
     """Return uniform media between which all properties in the domain lie; in a uniform problem, its own media."""
-    corners = problem.mesh.corners
-    return [extreme for medium in problem.media for extreme in medium.extremes(corners)]
+    return [extreme for extremes in extremes_by_medium(problem) for extreme in extremes]
+
+
+def extremes_by_medium(problem: Problem) -> list[list[Medium]]:
+    """Return `Medium.extremes` of each medium, within the part of the domain that it fills."""
+    if not varying_paths(problem):
+        return [[medium] for medium in problem.media]
+    if "_extremes" not in vars(problem):  # A plan asks many times.
+        extremes = []
+        for index, (path, medium) in enumerate(zip(medium_paths(problem), problem.media, strict=True)):
+            with _errors_under(path):
+                extremes.append(medium.extremes(*_box_and_samples(problem, index)) if medium.varying_keys else [medium])
+        vars(problem)["_extremes"] = extremes
+    return vars(problem)["_extremes"]
+
+
+def _box_and_samples(problem: Problem, index: int) -> tuple[Array, Array | None]:
+    """Return a box around one of the media and points throughout it, or None if none were found."""
+    corners, geometry, medium = problem.mesh.corners, problem.mesh.geometry, problem.media[index]
+    if isinstance(medium, Region) and medium.layer:
+        corners[:, 0] = medium.layer
+        return corners, sample_grid(corners)
+    if geometry is None:
+        samples = sample_grid(corners)
+        samples = samples[medium_indices(problem, samples) == index]
+    else:
+        random = np.random.default_rng(0)
+        cells = random.integers(len(geometry.cells), size=SAMPLE_COUNT)
+        weights = random.dirichlet(np.full(geometry.cells.shape[1], 0.5), SAMPLE_COUNT)
+        samples = np.einsum("sn,sni->si", weights, geometry.points[geometry.cells[cells]])
+        has_labels = problem.medium.image is not None
+        samples = samples[
+            (medium_indices(problem, samples) if has_labels else _media_of_cells(problem, cells)) == index
+        ]
+    return corners, samples if len(samples) else None
 
 
 def speed_range(problem: Problem) -> tuple[float, float]:
     """Return the lowest and the highest sound speed in the domain, with room for the prior of an unknown map."""
     speeds = [medium.sound_speed for medium in bounding_media(problem)]
     return min(speeds), max(speeds)
+
+
+def coefficient_warnings(problem: Problem) -> list[str]:
+    """Return a warning for each image or function that seems to be in the wrong place or the wrong unit."""
+    warnings, (low, high) = [], problem.mesh.corners
+    for path, medium, extremes in zip(medium_paths(problem), problem.media, extremes_by_medium(problem), strict=True):
+        for key in medium.varying_keys:
+            if not isinstance(image := getattr(medium, key), VoxelField):
+                continue
+            misses = (image.corners[0] >= high).any() or (image.corners[1] <= low).any()
+            if misses or ((image.voxel > high - low) & (np.array(image.values.shape) > 1)).all():
+                warnings.append(
+                    f"{path}.{key}: the mesh lies {'outside the image' if misses else 'within one voxel of the image'}, "
+                    f"which reaches from {image.corners[0].round(9).tolist()} to {image.corners[1].round(9).tolist()} "
+                    'm. Check origin and voxel_size, and write lengths like "0.5 mm".'
+                )
+        slowest, fastest = extremes[0], extremes[-1]
+        if "density" in medium.varying_keys and fastest.rho < _GAS_DENSITY and slowest.sound_speed > _GAS_SPEED:
+            warnings.append(
+                f"{path}.density: is at most {fastest.rho:.3g} kg/m³, as in a gas. Give it in kg/m³, or give its "
+                'image unit = "g/cm^3".'
+            )
+        is_ultrasound = any((source.frequency or 0) > _ULTRASOUND for source in problem.transducer.values())
+        if "sound_speed" in medium.varying_keys and fastest.sound_speed < _LEAST_SPEED and is_ultrasound:
+            warnings.append(
+                f"{path}.sound_speed: is at most {fastest.sound_speed:.3g} m/s. Give it in m/s, or give its image "
+                'unit = "mm/us".'
+            )
+    return warnings
+
+
+@contextlib.contextmanager
+def _errors_under(path: str) -> Iterator[None]:
+    """Prefix the path of a medium to an `InputError` that starts with one of its keys."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}.{error}") from None

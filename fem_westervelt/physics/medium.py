@@ -1,6 +1,5 @@
 """The medium, and regions of other media within it."""
 
-import functools
 from dataclasses import replace
 from typing import Annotated, Any, Self
 
@@ -9,9 +8,9 @@ from pydantic import Field, TypeAdapter, ValidationError, model_validator
 
 from ..arrays import Array
 from ..errors import InputError
-from ..quantities.coefficient import PRIOR_RANGE_IN_STDS, UnknownMap, may_vary, values_at, varies
+from ..quantities.coefficient import PRIOR_RANGE_IN_STDS, UnknownMap, may_vary, sample_grid, values_at, varies
 from ..quantities.description import Count, Description, Increasing, as_input_error, one_of
-from ..quantities.functions import Function
+from ..quantities.functions import AXES, Function
 from ..quantities.image import Image
 from ..quantities.uncertain import Uncertain
 from ..quantities.units import (
@@ -45,7 +44,6 @@ _LEAST_AND_DEFAULT = {
     "diffusivity": (0.0, 0.0),
 }
 COEFFICIENT_KEYS = tuple(_LEAST_AND_DEFAULT)
-_SAMPLES_FOR_BOUNDS = 2**15  # A function is sampled at about so many points of a regular grid.
 _ATTENUATION_KEYS = ("attenuation", "attenuation_frequency", "attenuation_power")
 
 _TEMPERATURE = Influence(
@@ -90,15 +88,15 @@ class Medium(Description):
 
     material: Material | None = None
     temperature: Annotated[Celsius | None, _TEMPERATURE] = None
-    sound_speed: Annotated[Speed, Positive, Divisor, may_vary("m/s", may_be_unknown=True), _SOUND_SPEED]
-    density: Annotated[Density | None, may_vary("kg/m^3"), _DENSITY] = None
-    diffusivity: Annotated[Diffusivity | None, may_vary("m^2/s")] = None
+    sound_speed: Annotated[Speed, Positive, Divisor, may_vary(may_be_unknown=True), _SOUND_SPEED]
+    density: Annotated[Density | None, may_vary(), _DENSITY] = None
+    diffusivity: Annotated[Diffusivity | None, may_vary()] = None
     fractional_order: Annotated[Number, Field(ge=1e-9, le=1)] = 1.0
-    attenuation: Annotated[Attenuation | None, may_vary("Np/m")] = None
+    attenuation: Annotated[Attenuation | None, may_vary()] = None
     attenuation_frequency: Frequency | None = None
     attenuation_power: Annotated[Number, Field(ge=0.5, le=2)] | None = None
     nonlinearity: AnyNonlinearity | None = None
-    b_over_a: Annotated[BOverA | None, may_vary("", may_be_unknown=True), _B_OVER_A] = None
+    b_over_a: Annotated[BOverA | None, may_vary(may_be_unknown=True), _B_OVER_A] = None
     image: Image | None = None
 
     @model_validator(mode="before")
@@ -199,7 +197,10 @@ class Medium(Description):
         A density that was left out is 1, such a B/A is -2, and such a loss is 0.
         """
         value, (least, default) = getattr(self, key), _LEAST_AND_DEFAULT[key]
-        values = values_at(default if value is None else value, points)
+        try:
+            values = values_at(default if value is None else value, points)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
         if isinstance(value, Function) and not (valid := (values >= least) & (values < np.inf)).all():
             first = np.argmin(valid)
             allowed = "above 0" if least > 0 else f"at least {least:g}"
@@ -214,24 +215,18 @@ class Medium(Description):
         points = np.reshape(point, (1, -1)).astype(float)
         return self._uniform({key: float(self.at(key, points)[0]) for key in self.varying_keys})
 
-    def extremes(self, corners: Array) -> list[Self]:
-        """Return uniform media that bound this one within a box. A uniform medium returns itself alone.
+    def extremes(self, corners: Array, samples: Array | None = None) -> list[Self]:
+        """Return uniform media that bound this one, with the arguments of `bounds`. A uniform medium returns itself.
 
         The first is the slowest, lightest and least lossy, and the second the opposite. Both have the greatest B/A.
         """
         if not self.varying_keys:
             return [self]
-        if (box := corners.tobytes()) not in self._extremes:
-            bounds = {key: self.bounds(key, corners) for key in self.varying_keys}
-            self._extremes[box] = [
-                self._uniform({key: pair[1 if key == "b_over_a" else end] for key, pair in bounds.items()})
-                for end in (0, 1)
-            ]
-        return self._extremes[box]
-
-    @functools.cached_property
-    def _extremes(self) -> dict[bytes, list[Self]]:
-        return {}
+        bounds = {key: self.bounds(key, corners, samples) for key in self.varying_keys}
+        return [
+            self._uniform({key: pair[1 if key == "b_over_a" else end] for key, pair in bounds.items()})
+            for end in (0, 1)
+        ]
 
     def _uniform(self, values: dict[str, float]) -> Self:
         """Return the medium with a number for each of its varying keys."""
@@ -241,28 +236,40 @@ class Medium(Description):
             keys["nonlinearity"] = _scaled(self.nonlinearity, scale)
         return self.model_construct(**keys)
 
-    def bounds(self, key: str, corners: Array) -> tuple[float, float]:
+    def bounds(self, key: str, corners: Array, samples: Array | None = None) -> tuple[float, float]:
         """Return the least and the greatest value of a key within a box, whose corners have the shape (2, dimension).
 
-        A function is sampled, and an unknown map reaches three standard deviations to each side of its mean.
+        An unknown map reaches three standard deviations to each side of its mean. A function is evaluated at the
+        `samples`, which lie in this medium, or else wherever it is valid on a grid over the box.
         """
         value, (least, default) = getattr(self, key), _LEAST_AND_DEFAULT[key]
         if isinstance(value, UnknownMap):
             spread = PRIOR_RANGE_IN_STDS * value.std
             return max(value.mean - spread, value.mean / 2 if least > 0 else least), value.mean + spread
         if isinstance(value, VoxelField):
-            values = value.within(corners).values
-        elif isinstance(value, Function):
-            count = round(_SAMPLES_FOR_BOUNDS ** (1 / corners.shape[1])) + 1
-            axes = np.linspace(corners[0], corners[1], count).T
-            points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))
-            # Parts of the box may lie outside this medium, where the function need not be valid.
-            values = values_at(value, points)
-            valid = (values >= least) & (values < np.inf)
-            values = values[valid] if valid.any() else self.at(key, points)
-        else:
-            values = np.array(default if value is None else value)
+            return value.within(corners).extremes
+        if not isinstance(value, Function):
+            return (default, default) if value is None else (float(value), float(value))
+        if samples is None:
+            samples = sample_grid(corners)
+            values = values_at(value, samples)
+            if (valid := (values >= least) & (values < np.inf)).any():
+                samples = samples[valid]
+        values = self.at(key, samples)
         return float(values.min()), float(values.max())
+
+    def check_fits(self, dimension: int, path: str) -> None:
+        """Refuse an image or a function that does not suit the mesh's dimension. `path` names this medium."""
+        for key in self.varying_keys:
+            value = getattr(self, key)
+            if isinstance(value, VoxelField) and value.dimension != dimension:
+                raise InputError(
+                    f"{path}.{key}: the image is {value.dimension}D and the mesh {dimension}D; match them."
+                )
+            if isinstance(value, UnknownMap):
+                key, value = f"{key}.where", value.where
+            if isinstance(value, Function) and (extra := value.names - set(AXES[:dimension])):
+                raise InputError(f"{path}.{key}: uses {min(extra)}, but the mesh is {dimension}D; remove it.")
 
 
 class Region(Medium):
@@ -284,6 +291,15 @@ class Region(Medium):
     def _check_no_image(self) -> Self:
         self._refuse(["image"], "belongs to [medium], and a region takes one of its labels; move it.")
         return self
+
+
+def read_coefficient(key: str, given: Any) -> Any:
+    """Return what a medium would hold for one of `COEFFICIENT_KEYS`. An error starts with that key."""
+    field = Medium.model_fields[key]
+    try:
+        return TypeAdapter(Annotated[field.annotation, *field.metadata]).validate_python(given)
+    except ValidationError as error:
+        raise as_input_error(error, key) from None
 
 
 def _scaled(f: Nonlinearity, factor: float) -> Nonlinearity:

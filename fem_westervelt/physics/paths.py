@@ -14,6 +14,7 @@ from ..quantities.functions import Function
 from ..quantities.hydrophone_scan import HydrophoneScan
 from ..quantities.trace import Trace
 from ..quantities.uncertain import Uncertain, with_std_of
+from .medium import COEFFICIENT_KEYS
 
 # Under these keys, a bare file name is short for the table {file = name}.
 FILE_SHORTHAND_KEYS = ("data", "calibration", "drive", "scan")
@@ -143,6 +144,8 @@ def with_key(table: Any, path: str, value: Any) -> dict[str, Any]:
         inner = table.get(key, {})
         if isinstance(inner, str) and key in FILE_SHORTHAND_KEYS:
             inner = {"file": inner}
+        elif key in COEFFICIENT_KEYS and not isinstance(inner, dict | Description):
+            inner = {}  # An image or an unknown map takes the place of the value.
         return table | {key: with_key(inner, rest, value)}
     if value is None:
         return {name: entry for name, entry in table.items() if name != key}

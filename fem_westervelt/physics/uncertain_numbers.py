@@ -8,6 +8,7 @@ from typing import Any
 from ..errors import InputError
 from ..quantities.description import Description
 from .influence import DEFAULT_INFLUENCE, ActsOn, ArrivalShift, Influence, KeyInfluence
+from .local import speed_range, varying_paths
 from .paths import find_uncertain, locate_field, value_at, with_values
 from .problem import Problem
 from .sensors import Hydrophone
@@ -65,7 +66,7 @@ class UncertainNumber:
             case ArrivalShift.TIME:
                 return self.search_radius
             case ArrivalShift.DISTANCE:
-                return self.search_radius / min(medium.sound_speed for medium in problem.media)
+                return self.search_radius / speed_range(problem)[0]
             case ArrivalShift.SOUND_SPEED:
                 return problem.time.end * self.search_radius / self.start
             case ArrivalShift.TEMPERATURE:
@@ -174,6 +175,11 @@ def also_fit_numbers(problem: Problem, region: str | None, words: tuple[str, ...
         }
         if not paths_by_shot:
             raise InputError("reconstruction.also_fit: delay and gain belong to hydrophones, and none has data.")
+        for shot_name, path in sorted(_pairs(paths_by_shot)):
+            if path in varying_paths(problem.shots[shot_name]):
+                raise InputError(
+                    f"reconstruction.also_fit: {path} varies in space, so it is not one number to fit; remove {word}."
+                )
         if conflicts := stated & _pairs(paths_by_shot):
             shot_name, path = min(conflicts)
             where = f" in shot {shot_name}" if shot_name else ""

@@ -11,7 +11,7 @@ from scipy import fft
 
 from ..arrays import Array
 from ..physics.damping import relaxation
-from ..physics.local import bounding_media, speed_range
+from ..physics.local import bounding_media, extremes_by_medium, speed_range
 from ..physics.medium import Medium
 from ..physics.nonlinearity import pieces_of
 from ..physics.problem import Problem
@@ -224,8 +224,9 @@ def _media_at(problem: Problem, face: Face | None, distance: float) -> list[Medi
     if face is None or face.axis != 0 or not has_plain_layers or distance > high - low:
         return bounding_media(problem)
     x = face.centre[0] + distance * np.sign((low + high) / 2 - face.centre[0])
-    layers = [region for region in problem.region.values() if region.layer and region.layer[0] <= x <= region.layer[1]]
-    return [extreme for medium in [*layers] or problem.media[:1] for extreme in medium.extremes(problem.mesh.corners)]
+    layers = [region.layer or (np.inf, np.inf) for region in problem.region.values()]
+    indices = [index for index, (first, last) in enumerate(layers, 1) if first <= x <= last] or [0]
+    return [extreme for index in indices for extreme in extremes_by_medium(problem)[index]]
 
 
 def _march(drive: _Drive, path: _Path, omega: Array, end: float, fits_f: bool) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ so code that needs one number fails on them, and cannot go on with a wrong one.
 """
 
 import importlib
+import os
 import re
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -16,15 +17,18 @@ from ..arrays import Array
 from ..errors import InputError
 from .description import Description, as_input_error, one_of
 from .functions import AXES, Function, function_of, is_ufl_expression
+from .image import Image
 from .signatures import accepts
 from .uncertain import Uncertain
 from .units import Positive, Size
 from .voxel_field import VoxelField
 
 PRIOR_RANGE_IN_STDS = 3  # A mesh and a time step have room for an unknown map to move so far from its mean.
+SAMPLE_COUNT = 2**15  # The range of a function is found from so many points.
 
 _COORDINATE = re.compile(r"\b[xyz]\b")
 _ARITHMETIC = re.compile(r"^[\d.eE\s()+-]*\*|\w\(")  # This matches a product that starts with a number, or a call.
+_FILE_NAME = re.compile(r"\.(np[yz]|mat|h5|nii(\.gz)?)$", re.IGNORECASE)
 _read_function = function_of(AXES, "").func
 
 
@@ -78,24 +82,33 @@ def values_at(value: float | Varying, points: Array) -> Array:
     return np.full(len(points), value.mean if isinstance(value, UnknownMap) else value, dtype=float)
 
 
-def may_vary(unit: str, may_be_unknown: bool = False) -> WrapValidator:
-    """Return a validator that lets a quantity in `unit` vary in space. The validators before it check any number."""
+def sample_grid(corners: Array) -> Array:
+    """Return about `SAMPLE_COUNT` points of a regular grid over a box, shape (points, dimension)."""
+    axes = np.linspace(corners[0], corners[1], round(SAMPLE_COUNT ** (1 / corners.shape[1])) + 1).T
+    return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))
 
-    @accepts("float | str | Callable | dict | None")
+
+def may_vary(may_be_unknown: bool = False) -> WrapValidator:
+    """Return a validator that lets a quantity vary in space. The validators before it check any number."""
+
+    @accepts("float | str | Callable | dict")
     def read(given: Any, as_number: Callable[[Any], Any]) -> Any:
         if isinstance(given, UnknownMap) or (isinstance(given, dict) and given.keys() & {"unknown", "mean", "std"}):
             if not may_be_unknown:
                 raise InputError("cannot be an unknown map, as b_over_a and sound_speed can; give its values.")
             return given if isinstance(given, UnknownMap) else _unknown_map(given, as_number)
         if isinstance(given, dict):
-            # Descriptions load without the readers of files, so that one is imported only when it is needed.
-            given = importlib.import_module("..io.meshes.field_image", __package__).read_field(given, unit)
+            given = _image(given, as_number)
         if isinstance(given, VoxelField):
-            for extreme in given.values.min(), given.values.max():
-                _as_part(as_number, float(extreme), f"the image holds the value {extreme:g}, but every value ")
+            for extreme in given.extremes:
+                _as_part(as_number, extreme, "a voxel of the image: ")
             return given
         if isinstance(given, np.ndarray) and given.size > 1:
             raise InputError('an array needs its place: give {"values": array, "voxel_size": ..., "origin": ...}.')
+        if isinstance(given, os.PathLike) or (isinstance(given, str) and _FILE_NAME.search(given)):
+            raise InputError(f'give an image as a table: {{ file = "{given}", voxel_size = "0.5 mm" }}.')
+        if isinstance(given, Image):
+            raise InputError("is an image of labels, which belongs to the key image. Use read_field for values.")
         if not (callable(given) or is_ufl_expression(given) or _is_formula(given)):
             return as_number(given)
         function = _read_function(given)  # type: ignore[call-arg]
@@ -115,6 +128,17 @@ def _as_part(as_number: Callable[[Any], Any], given: Any, subject: str) -> Any:
         return as_number(given)
     except ValidationError as error:
         raise InputError(subject + str(as_input_error(error))) from None
+
+
+def _image(keys: dict[str, Any], as_number: Callable[[Any], Any]) -> VoxelField:
+    """Return the image that a table describes, in SI units."""
+    keys = dict(keys)
+    factor = _as_part(as_number, f"1 {keys.pop('unit')}", ".unit: ") if "unit" in keys else 1.0
+    try:
+        # Descriptions load without the readers of files, so this one is imported only when it is needed.
+        return importlib.import_module("..io.meshes.image", __package__).load_field(keys, float(factor))
+    except InputError as error:
+        raise InputError(f".{error}" if re.match(r"[a-z_]+: ", str(error)) else str(error)) from None
 
 
 def _unknown_map(keys: dict[str, Any], as_number: Callable[[Any], Any]) -> UnknownMap:

@@ -3,13 +3,12 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
-
-_POINTS_PER_CHUNK = 2**16  # This bounds the temporary arrays.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +30,12 @@ class VoxelField:
 
     def __repr__(self) -> str:
         size = " × ".join(map(str, self.values.shape))
-        return f"<image of {size} voxels, from {self.values.min():.6g} to {self.values.max():.6g}>"
+        return f"<image of {size} voxels, from {self.extremes[0]:.6g} to {self.extremes[1]:.6g}>"
+
+    @cached_property
+    def extremes(self) -> tuple[float, float]:
+        """The least and the greatest value."""
+        return float(self.values.min()), float(self.values.max())
 
     @property
     def dimension(self) -> int:
@@ -47,12 +51,9 @@ class VoxelField:
 
     def at(self, points: Array) -> Array:
         """Return the values at points of shape (points, dimension)."""
-        values = np.zeros(len(points))
-        for first in range(0, len(points), _POINTS_PER_CHUNK):
-            chunk = slice(first, first + _POINTS_PER_CHUNK)
-            for indices, weights in self._neighbours(points[chunk]):
-                values[chunk] += weights * self.values[indices]
-        return values
+        from scipy import ndimage
+
+        return ndimage.map_coordinates(self.values, self._fractional_indices(points).T, float, order=1, mode="nearest")
 
     def interpolation_matrix(self, points: Array) -> Any:
         """Return the sparse matrix, of shape (points, voxels), that takes `values.ravel()` to `at(points)`."""

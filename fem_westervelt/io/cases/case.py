@@ -15,7 +15,7 @@ from typing import Any
 from ...errors import InputError, suggest_known
 from ...inverse.methods import METHODS, Method
 from ...parallel import WORLD
-from ...physics.medium import Medium
+from ...physics.medium import COEFFICIENT_KEYS, Medium, read_coefficient
 from ...physics.mesh import Geometry, Mesh
 from ...physics.nonlinearity import Nonlinearity
 from ...physics.paths import flatten_tables
@@ -93,7 +93,7 @@ def read_case(file: str | os.PathLike[str], overrides: Mapping[str, Any] | None 
         truth = _read_nonlinearity(settings.pop("truth")) if "truth" in settings else None
     method = _read_method(settings)
     load = _load_problem_with_shots if "shot" in tables else _load_problem
-    problem = load(tables, warnings, inputs)
+    problem = load(tables, warnings, inputs, {})
     checksums = {file: _checksum(file) for file in dict.fromkeys((path.resolve(), *inputs))}
     return Case(problem, method, truth, keys, list(dict.fromkeys(warnings)), checksums)
 
@@ -103,8 +103,12 @@ def _checksum(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _load_problem(tables: Keys, warnings: list[str], inputs: list[Path]) -> Problem:
-    """Return the problem of the tables. Add to `warnings`, and add the files that a scan lists to `inputs`."""
+def _load_problem(tables: Keys, warnings: list[str], inputs: list[Path], images: Keys) -> Problem:
+    """Return the problem of the tables. Add to `warnings`, and add the files that a scan lists to `inputs`.
+
+    `images` holds those that have been read, so that the shots share them.
+    """
+    _load_media(tables, images)
     _load_files(tables, warnings)
     scans = _load_scans(tables)
     try:
@@ -119,7 +123,7 @@ def _load_problem(tables: Keys, warnings: list[str], inputs: list[Path]) -> Prob
     return problem
 
 
-def _load_problem_with_shots(tables: Keys, warnings: list[str], inputs: list[Path]) -> Problem:
+def _load_problem_with_shots(tables: Keys, warnings: list[str], inputs: list[Path], images: Keys) -> Problem:
     overrides_by_shot = tables.pop("shot")
     if not isinstance(overrides_by_shot, dict) or not overrides_by_shot:
         raise InputError("shot: must hold tables, each headed like [shot.low].")
@@ -133,7 +137,7 @@ def _load_problem_with_shots(tables: Keys, warnings: list[str], inputs: list[Pat
     for name, overrides in overrides_by_shot.items():
         with within_shot(name):
             keys = copy.deepcopy(shot_tables(tables, overrides), dict(memo))
-            shots[name] = Shot(_load_problem(keys, warnings, inputs), tuple(flatten_tables(overrides)))
+            shots[name] = Shot(_load_problem(keys, warnings, inputs, images), tuple(flatten_tables(overrides)))
     return Problem(shot=shots)
 
 
@@ -254,15 +258,19 @@ def _load_trace(keys: Keys, warnings: list[str], assumed_unit: str | None = None
 
 
 def _load_files(tables: Keys, warnings: list[str]) -> None:
-    """Replace each reference to a file in the tables, in place, by the file's contents, and add to `warnings`."""
-    _load_media(tables)
+    """Replace the files of the sources, the sensors and the mesh, in place, by their contents. Add to `warnings`."""
     _load_sources(tables, warnings)
     _load_sensors(tables, warnings)
     if isinstance(tables.get("mesh"), dict):
         _load_mesh(tables["mesh"])
 
 
-def _load_media(tables: Keys) -> None:
+def _load_media(tables: Keys, images: Keys) -> None:
+    def shared(read: partial[Any]) -> Any:
+        if (arguments := repr(read.args)) not in images:
+            images[arguments] = share_from_root(WORLD, read)
+        return images[arguments]
+
     main_medium = [("medium", tables["medium"])] if isinstance(tables.get("medium"), dict) else []
     for key, table in [*main_medium, *_named_tables(tables, "region")]:
         if isinstance(table.get("nonlinearity"), dict):
@@ -271,7 +279,11 @@ def _load_media(tables: Keys) -> None:
         if key == "medium" and "image" in table:
             with _errors_under("medium.image"):
                 image_file = ImageFile(**_pop_file_keys(table, "image", ImageFile, Medium))
-                table["image"] = share_from_root(WORLD, partial(load_image, image_file))
+                table["image"] = shared(partial(load_image, image_file))
+        for name in COEFFICIENT_KEYS:
+            if isinstance(table.get(name), dict) and "file" in table[name]:
+                with _errors_under(key):
+                    table[name] = shared(partial(read_coefficient, name, table[name]))
 
 
 def _load_sources(tables: Keys, warnings: list[str]) -> None:
