@@ -10,21 +10,26 @@ from ..arrays import Array
 from ..errors import InputError
 from ..quantities.waveform import Waveform
 from .problem import Problem
+from .steady import STEADY_PERIODS as STEADY_PERIODS
+from .steady import fundamental_frequency as fundamental_frequency
 from .transducer import Transducer
-
-STEADY_PERIODS = 3  # A continuous wave is averaged over this many final periods.
-
-
-def fundamental_frequency(problem: Problem) -> float | None:
-    """Return the frequency in Hz whose harmonics are taken: the output's, or else the first of a transducer."""
-    frequencies = [problem.output.frequency, *(source.frequency for source in problem.transducer.values())]
-    return next(filter(None, frequencies), None)
 
 
 def is_steady(problem: Problem) -> bool:
     """Return whether the wave is treated as continuous: it has a frequency, and the first source sends no pulse."""
     source = next(iter(problem.transducer.values()), None)
     return bool(fundamental_frequency(problem)) and not (source and (source.drive is not None or source.cycles))
+
+
+def first_settled_level(problem: Problem, steps: int) -> int:
+    """Return the first time level that counts towards a peak pressure or an error, in a run of so many steps.
+
+    With `time.end = "steady"` that is the start of the final periods, so that the onset of the wave does not count.
+    """
+    if not problem.time.is_steady:
+        return 0
+    periods = problem.time.end * (fundamental_frequency(problem) or 0)
+    return max(round(steps * (1 - STEADY_PERIODS / periods)), 0)
 
 
 def amplitude_weights(problem: Problem, times: Array) -> Array:

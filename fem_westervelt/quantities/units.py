@@ -9,9 +9,10 @@ import re
 from collections.abc import Callable
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator, Field, WrapValidator
+from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, ValidationError, WrapValidator
 
 from ..errors import InputError
+from .description import as_input_error
 from .real import require_real
 from .uncertain import Uncertain, with_std_of
 
@@ -209,7 +210,7 @@ def _parse_attenuation(value: Any) -> float:
     """Return an attenuation such as "0.5 dB/cm" in Np/m."""
     number, unit = split_quantity(value)
     if "Hz" in unit:
-        raise InputError('give the loss at one frequency, like "0.5 dB/cm", with attenuation_frequency.')
+        raise InputError('cannot read this unit. Write it like "0.5 dB/cm", "0.5 dB/cm/MHz" or "0.5 dB/(MHz^y cm)".')
     if unit.strip() in ("dB", "Np"):
         raise InputError(f'needs a length, as in "{number:g} {unit}/cm".')
     if unit.startswith("dB"):
@@ -279,3 +280,11 @@ def as_list(value: Any) -> Any:
 
 
 Point = Annotated[tuple[Length, ...], BeforeValidator(as_list), Field(min_length=1, max_length=3)]
+
+
+def validated_key(keys: dict[str, Any], key: str, annotation: Any) -> Any:
+    """Return the value of one key, validated ahead of the rest of its table."""
+    try:
+        return TypeAdapter(annotation).validate_python(keys.get(key))
+    except ValidationError as error:
+        raise InputError(f".{as_input_error(error, key)}") from None
