@@ -115,10 +115,8 @@ def _box_and_samples(problem: Problem, index: int) -> tuple[Array, Array | None]
         cells = random.integers(len(geometry.cells), size=SAMPLE_COUNT)
         weights = random.dirichlet(np.full(geometry.cells.shape[1], 0.5), SAMPLE_COUNT)
         samples = np.einsum("sn,sni->si", weights, geometry.points[geometry.cells[cells]])
-        has_labels = problem.medium.image is not None
-        samples = samples[
-            (medium_indices(problem, samples) if has_labels else _media_of_cells(problem, cells)) == index
-        ]
+        media = medium_indices(problem, samples) if problem.medium.image else _media_of_cells(problem, cells)
+        samples = samples[media == index]
     return corners, samples if len(samples) else None
 
 
@@ -138,7 +136,7 @@ def coefficient_warnings(problem: Problem) -> list[str]:
             misses = (image.corners[0] >= high).any() or (image.corners[1] <= low).any()
             if misses or ((image.voxel > high - low) & (np.array(image.values.shape) > 1)).all():
                 warnings.append(
-                    f"{path}.{key}: the mesh lies {'outside the image' if misses else 'within one voxel of the image'}, "
+                    f"{path}.{key}: the mesh lies {'outside the image' if misses else 'in one voxel of the image'}, "
                     f"which reaches from {image.corners[0].round(9).tolist()} to {image.corners[1].round(9).tolist()} "
                     'm. Check origin and voxel_size, and write lengths like "0.5 mm".'
                 )

@@ -4,12 +4,12 @@ from dataclasses import replace
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, TypeAdapter, ValidationError, model_validator
+from pydantic import Field, model_validator
 
 from ..arrays import Array
 from ..errors import InputError
 from ..quantities.coefficient import PRIOR_RANGE_IN_STDS, UnknownMap, may_vary, sample_grid, values_at, varies
-from ..quantities.description import Count, Description, Increasing, as_input_error, one_of
+from ..quantities.description import Count, Description, Increasing, one_of
 from ..quantities.functions import AXES, Function
 from ..quantities.image import Image
 from ..quantities.uncertain import Uncertain
@@ -24,9 +24,11 @@ from ..quantities.units import (
     Positive,
     Speed,
     in_units,
+    validated_key,
 )
 from ..quantities.voxel_field import VoxelField
 from . import materials
+from .attenuation_units import with_loss_at_one_frequency
 from .influence import ADD_KNOWN_DISTANCE, ActsOn, ArrivalShift, Influence
 from .nonlinearity import AnyNonlinearity, Nonlinearity, from_pieces, pieces_of, straight_line
 
@@ -69,13 +71,15 @@ class Medium(Description):
     dict of `unknown=True`, `mean`, `std` and `where`.
 
     Attributes:
-        material: "water", "blood", "brain", "fat", "liver" or "muscle". It fills in the keys that are left out.
+        material: "water", "air", "blood", "brain", "cortical_bone", "fat", "liver", "muscle", "skin" or
+            "trabecular_bone". It fills in the keys that are left out. Skin and bone have no B/A, and so are linear.
         temperature: The temperature of water, from 5 to 40 °C. The default is 20 °C.
         sound_speed: c in m/s. With `attenuation`, it is the phase speed at `attenuation_frequency`.
         density: ρ in kg/m³. It may be left out if nothing depends on it.
         diffusivity: The coefficient b of the damping term, in m²/s if `fractional_order` is 1.
         fractional_order: The order α of the time derivative in the damping term, in (0, 1].
-        attenuation: The loss at `attenuation_frequency`, in Np/m or as a string such as "0.6 dB/cm".
+        attenuation: The loss at `attenuation_frequency`, in Np/m or as a string such as "0.6 dB/cm". It may also be the
+            coefficient of the power law, as in "0.5 dB/(MHz^1.1 cm)", which needs no `attenuation_frequency`.
         attenuation_power: The attenuation grows as this power of the frequency, from 0.5 to 2.
         nonlinearity: f(p), as a `Nonlinearity` or anything that it accepts. A reconstruction starts from it. It is
             the same everywhere, even where ρ and c vary.
@@ -102,18 +106,7 @@ class Medium(Description):
     @model_validator(mode="before")
     @classmethod
     def _fill_in_material(cls, keys: Any) -> Any:
-        if not isinstance(keys, dict) or keys.get("material") is None:
-            return keys
-        defaults = materials.properties(
-            _validated(keys, "material", Material), _validated(keys, "temperature", Celsius | None)
-        )
-        if keys.get("nonlinearity") is not None:
-            del defaults["b_over_a"]
-        if keys.get("diffusivity") is not None:
-            defaults = {key: value for key, value in defaults.items() if key not in _ATTENUATION_KEYS}
-        elif "attenuation_frequency" in keys and "attenuation" not in keys:
-            raise InputError(".attenuation_frequency: give attenuation with it, or remove it.")
-        return defaults | keys
+        return with_material(keys) if isinstance(keys, dict) else keys
 
     @model_validator(mode="after")
     def _check_keys_agree(self) -> Self:
@@ -263,13 +256,14 @@ class Medium(Description):
         for key in self.varying_keys:
             value = getattr(self, key)
             if isinstance(value, VoxelField) and value.dimension != dimension:
-                raise InputError(
-                    f"{path}.{key}: the image is {value.dimension}D and the mesh {dimension}D; match them."
-                )
+                raise InputError(f"{path}.{key}: is a {value.dimension}D image in a {dimension}D mesh; match them.")
+            parts = {key: value}
             if isinstance(value, UnknownMap):
-                key, value = f"{key}.where", value.where
-            if isinstance(value, Function) and (extra := value.names - set(AXES[:dimension])):
-                raise InputError(f"{path}.{key}: uses {min(extra)}, but the mesh is {dimension}D; remove it.")
+                parts = {f"{key}.regions.{name}": region for name, region in value.regions.items()}
+                parts[f"{key}.where"] = value.where
+            for name, function in parts.items():
+                if isinstance(function, Function) and (extra := function.names - set(AXES[:dimension])):
+                    raise InputError(f"{path}.{name}: uses {min(extra)}, but the mesh is {dimension}D; remove it.")
 
 
 class Region(Medium):
@@ -293,23 +287,28 @@ class Region(Medium):
         return self
 
 
+def with_material(keys: dict[str, Any]) -> dict[str, Any]:
+    """Return the keys of a medium with those of its material filled in, and its loss stated at one frequency."""
+    if keys.get("material") is None:
+        return with_loss_at_one_frequency(keys)
+    defaults = materials.properties(
+        validated_key(keys, "material", Material), validated_key(keys, "temperature", Celsius | None)
+    )
+    if keys.get("nonlinearity") is not None:
+        defaults.pop("b_over_a", None)
+    if keys.get("diffusivity") is not None:
+        defaults = {key: value for key, value in defaults.items() if key not in _ATTENUATION_KEYS}
+    elif "attenuation_frequency" in keys and "attenuation" not in keys:
+        raise InputError(".attenuation_frequency: give attenuation with it, or remove it.")
+    return defaults | with_loss_at_one_frequency(keys, defaults.get("attenuation_power"))
+
+
 def read_coefficient(key: str, given: Any) -> Any:
-    """Return what a medium would hold for one of `COEFFICIENT_KEYS`. An error starts with that key."""
+    """Return what a medium would hold for one of `COEFFICIENT_KEYS`."""
     field = Medium.model_fields[key]
-    try:
-        return TypeAdapter(Annotated[field.annotation, *field.metadata]).validate_python(given)
-    except ValidationError as error:
-        raise as_input_error(error, key) from None
+    return validated_key({key: given}, key, Annotated[field.annotation, *field.metadata])
 
 
 def _scaled(f: Nonlinearity, factor: float) -> Nonlinearity:
     pieces = pieces_of(f)
     return from_pieces(replace(pieces, coefficients=factor * pieces.coefficients))
-
-
-def _validated(keys: dict[str, Any], key: str, annotation: Any) -> Any:
-    """Return the value of one key, validated ahead of the rest of its table."""
-    try:
-        return TypeAdapter(annotation).validate_python(keys.get(key))
-    except ValidationError as error:
-        raise InputError(f".{as_input_error(error, key)}") from None

@@ -8,10 +8,10 @@ import importlib
 import os
 import re
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, ValidationError, WrapValidator
+from pydantic import BeforeValidator, ValidationError, WrapValidator, model_validator
 
 from ..arrays import Array
 from ..errors import InputError
@@ -49,6 +49,7 @@ class UnknownMap(Description):
         pixel_size: The spacing of the grid on which it is fitted, in metres.
         prior: "smooth", or "edges" for one that allows sharp steps.
         correlation_length: The length in metres over which the prior lets it change. By default the data choose it.
+        regions: Formulas like `where`, by name. The map's mean over each is reported.
     """
 
     uncertain_keys = ()
@@ -60,10 +61,17 @@ class UnknownMap(Description):
     pixel_size: Size | None = None
     prior: Annotated[str, one_of("smooth", "edges")] = "smooth"
     correlation_length: Size | None = None
+    regions: dict[str, Annotated[Function, function_of(AXES, "")]] = {}  # noqa: RUF012
+
+    @model_validator(mode="after")
+    def _check_prior(self) -> Self:
+        if self.prior == "edges":
+            self._refuse(["correlation_length"], 'applies only to prior = "smooth"; remove one of the two.')
+        return self
 
     def is_fitted_at(self, points: Array) -> Array:
         """Return whether `where` is true at each of the points, which have the shape (points, dimension)."""
-        return np.ones(len(points), bool) if self.where is None else values_at(self.where, points) > 0
+        return np.ones(len(points), bool) if self.where is None else is_true_at(self.where, points)
 
 
 type Varying = Function | VoxelField | UnknownMap
@@ -80,6 +88,14 @@ def values_at(value: float | Varying, points: Array) -> Array:
     if isinstance(value, Function):
         return np.array(value.unchecked(points, np.zeros(1))[0])
     return np.full(len(points), value.mean if isinstance(value, UnknownMap) else value, dtype=float)
+
+
+def is_true_at(condition: Any, points: Array) -> Array:
+    """Return whether a formula or a Python function of position is true at points of shape (points, dimension)."""
+    function = _read_function(condition)  # type: ignore[call-arg]
+    if extra := function.names - set(AXES[: points.shape[1]]):
+        raise InputError(f"the condition uses {min(extra)}, but the mesh is {points.shape[1]}D; remove it.")
+    return values_at(function, points) > 0
 
 
 def sample_grid(corners: Array) -> Array:

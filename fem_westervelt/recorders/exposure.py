@@ -9,7 +9,7 @@ from ..arrays import Array
 from ..models.finite_element.discrete import DiscreteModel
 from ..models.interpolation import time_interpolation
 from ..parallel import global_sum
-from ..physics.averaging import is_steady, power_weights
+from ..physics.averaging import first_settled_level, is_steady, power_weights
 from ..physics.problem import Problem
 from ..planning.emission import SourceTiming
 from ..planning.sources import radiating_faces
@@ -21,21 +21,22 @@ _DERATING = 0.3e-4  # In dB/(m Hz), which is 0.3 dB/cm at 1 MHz.
 
 
 def hydrophone_exposure(
-    problem: Problem, sources: SourceTiming, step: float, traces: dict[str, Array], media: Iterable[int]
+    problem: Problem, sources: SourceTiming, step: float, traces: dict[str, Array], impedances: Iterable[float]
 ) -> dict[str, Exposure]:
     """Return the figures of each hydrophone.
 
-    `step` is the time between the samples of `traces`, and `media` holds the index of each hydrophone's medium.
+    `step` is the time between the samples of `traces`, and `impedances` holds ρc at each hydrophone.
     """
     exposure = {}
-    for (name, trace), index in zip(traces.items(), media, strict=True):
-        medium, position = problem.media[index], problem.receivers[name].position
+    for (name, trace), impedance in zip(traces.items(), impedances, strict=True):
+        position = problem.receivers[name].position
         integral = frequency = None
         if has_arrived(problem, sources, name, trace):
             frequency = working_frequency(trace, step)
-            if medium.density and not sources.continuous:
-                integral = float(np.trapezoid(trace**2, dx=step)) / (medium.rho * medium.sound_speed)
-        peaks = _interpolated_maximum(trace), -_interpolated_maximum(-trace)
+            if problem.medium.density and not sources.continuous:
+                integral = float(np.trapezoid(trace**2, dx=step)) / impedance
+        first = first_settled_level(problem, len(trace) - 1)
+        peaks = _interpolated_maximum(trace, first), -_interpolated_maximum(-trace, first)
         exposure[name] = _with_indices(problem, position, *peaks, integral, frequency)
     return exposure
 
@@ -54,9 +55,9 @@ def focal_exposure(
     return _with_indices(model.problem, position, *peaks, integral, frequency)
 
 
-def _interpolated_maximum(trace: Array) -> float:
+def _interpolated_maximum(trace: Array, first_level: int) -> float:
     steps = len(trace) - 1
-    levels = trace.argmax() + np.linspace(-1, 1, 41)
+    levels = first_level + trace[first_level:].argmax() + np.linspace(-1, 1, 41)
     return float((time_interpolation(steps, steps, levels) @ trace).max())
 
 

@@ -9,6 +9,7 @@ from ..models.finite_element.discrete import DiscreteModel
 from ..models.spectral.explicit.stepper import ExplicitStepper
 from ..models.stepping.redistribution import OVER_COPIES
 from ..parallel import global_max, global_sum
+from ..physics.local import bounding_media
 from ..physics.problem import Problem
 from ..planning.fronts import RISE_TIME_IN_WIDTHS, captured_front_width
 from .results import Fronts
@@ -50,7 +51,7 @@ class FrontLoss:
         return Fronts(rise_time, self._bounding_box(), energy)
 
     def _bounding_box(self) -> list[list[float]] | None:
-        model, medium = self._model, self._model.problem.medium
+        model, medium = self._model, bounding_media(self._model.problem)[0]
         assert model.plan.capturing
         loss = self._heat.densities()[0]
         threshold = max(

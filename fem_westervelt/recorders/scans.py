@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..physics.averaging import amplitude_weights, fundamental_frequency
+from ..physics.averaging import amplitude_weights, first_settled_level, fundamental_frequency
 from ..physics.beam_quantities import BeamQuantities, intensity_noise, peak
 from ..physics.problem import Problem
 from ..planning.sources import highest_scanned_frequency, scan_positions
@@ -61,7 +61,8 @@ def scan_values(problem: Problem, pressure: Array, impedances: Array) -> dict[st
             is_resolved = harmonic <= beam.highest_harmonic
             values[f"harmonic_{harmonic}"] = np.abs(beam.harmonic(pressure, harmonic)) * is_resolved
         phase["phase"] = np.angle(beam.harmonic(pressure, 1))
-    values |= {"peak_positive": peak(pressure), "peak_negative": -peak(-pressure), **phase}
+    settled = pressure[first_settled_level(problem, len(pressure) - 1) :]
+    values |= {"peak_positive": peak(settled), "peak_negative": -peak(-settled), **phase}
     if problem.medium.density is not None:
         values["intensity"] = beam.mean_square(pressure) / impedances
     return values

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..models.interpolation import time_interpolation
+from ..physics.beam_quantities import impedances_at
 from ..physics.problem import Problem
 from ..planning.emission import SourceTiming
 from ..planning.sources import receiver_columns
@@ -33,13 +34,14 @@ def with_sensor_figures(result: Simulation, problem: Problem, sources: SourceTim
     `media` holds the index of the medium at each of the problem's receivers.
     """
     columns, step = receiver_columns(problem), result.discretisation.step
-    impedances = np.array([medium.rho * medium.sound_speed for medium in problem.media])[media]
+    positions = np.reshape([receiver.position for receiver in problem.receivers.values()], (-1, problem.mesh.dimension))
+    impedances = impedances_at(problem, positions, np.asarray(media))
     scans = {
         name: replace(profile, values=scan_values(problem, profile.traces.T, impedances[columns[name]]))
         for name, profile in result.scans.items()
     }
-    media_of_traces = [int(media[columns[name]]) for name in result.traces]
-    exposure = hydrophone_exposure(problem, sources, step, result.traces, media_of_traces)
+    at_hydrophones = [float(impedances[columns[name]]) for name in result.traces]
+    exposure = hydrophone_exposure(problem, sources, step, result.traces, at_hydrophones)
     result = replace(result, scans=scans, exposure=exposure, linear=problem.is_linear)
     return replace(result, noisy=_noisy_data(result, problem, impedances))
 

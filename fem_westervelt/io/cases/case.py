@@ -15,7 +15,7 @@ from typing import Any
 from ...errors import InputError, suggest_known
 from ...inverse.methods import METHODS, Method
 from ...parallel import WORLD
-from ...physics.medium import COEFFICIENT_KEYS, Medium, read_coefficient
+from ...physics.medium import COEFFICIENT_KEYS, Medium, read_coefficient, with_material
 from ...physics.mesh import Geometry, Mesh
 from ...physics.nonlinearity import Nonlinearity
 from ...physics.paths import flatten_tables
@@ -196,8 +196,9 @@ def _errors_under(key: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        starts_with_key = re.match(r"[a-z_.]+: ", str(error))
-        raise InputError(f"{key}.{error}" if starts_with_key else f"{key}: {error}") from None
+        message = str(error).removeprefix(".")
+        starts_with_key = re.match(r"[a-z_.]+: ", message)
+        raise InputError(f"{key}.{message}" if starts_with_key else f"{key}: {message}") from None
 
 
 def _read_method(settings: Keys) -> Method:
@@ -283,6 +284,8 @@ def _load_media(tables: Keys, images: Keys) -> None:
         for name in COEFFICIENT_KEYS:
             if isinstance(table.get(name), dict) and "file" in table[name]:
                 with _errors_under(key):
+                    if name == "attenuation":  # Its unit may state the power law.
+                        table |= {key: value for key, value in with_material(table).items() if key.startswith(name)}
                     table[name] = shared(partial(read_coefficient, name, table[name]))
 
 
