@@ -27,6 +27,7 @@ from .resolution import (
     round_up,
     stated_counts,
 )
+from .roughness import Roughness, roughness_by_axis
 from .wave import ExpectedWave
 
 # All of these constants are heuristics. The first group belongs to the error model.
@@ -58,11 +59,13 @@ class ErrorModel:
     Attributes:
         slownesses: Shape (axes, bands): the wavenumber along each axis, divided by the angular frequency.
         travel_fractions: Shape (axes, bands): the fraction of a band's travel time that it spends along each axis.
+        roughness: The detail of the media along each axis. It is empty if each medium is uniform.
     """
 
     wave: ExpectedWave
     slownesses: Array
     travel_fractions: Array
+    roughness: list[Roughness]
 
     def spatial_errors(self, degree: int, axis: int, cell_size: float) -> tuple[Array, Array]:
         """Return the phase error, shape (segments, bands), and the shape error, shape (bands,), along one axis."""
@@ -70,7 +73,11 @@ class ErrorModel:
         cell_phase = wave.omega * self.slownesses[axis] * cell_size
         wavenumber_error = line.wavenumber_error(degree, cell_phase)
         phase_error = wavenumber_error * wave.omega * wave.travel_times * self.travel_fractions[axis]
-        return phase_error, _SHAPE_ERROR_FACTOR * line.shape_error(degree, cell_phase)
+        shape_error = _SHAPE_ERROR_FACTOR * line.shape_error(degree, cell_phase)
+        if self.roughness:
+            wavenumbers = wave.omega * self.slownesses.max(axis=0)
+            shape_error = np.hypot(shape_error, self.roughness[axis].error(degree, cell_size, wavenumbers))
+        return phase_error, shape_error
 
     def temporal_error(self, integrator: Integrator, step: float) -> Array:
         order, error_divisor, _ = INTEGRATORS[integrator]
@@ -100,7 +107,9 @@ def error_model(problem: Problem, requirements: Requirements, wave: ExpectedWave
     # Across the beam, a wave travels no farther than the width of the domain.
     across = np.minimum(1, np.ptp(mesh.corners, axis=0)[:, None] / (speed * wave.travel_times.max())) * fractions
     stretch = 1 if has_tensor_cells(mesh) else _SIMPLEX_STRETCH
-    return ErrorModel(wave, stretch * fractions / speed, np.where(harmonics == 1, 1.0, across))
+    return ErrorModel(
+        wave, stretch * fractions / speed, np.where(harmonics == 1, 1.0, across), roughness_by_axis(problem)
+    )
 
 
 @dataclass(frozen=True)
