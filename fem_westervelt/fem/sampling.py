@@ -19,6 +19,19 @@ def sampling_matrix(space: Space, points: Array) -> tuple[Sparse, Array]:
 
     Exactly one rank has a non-zero row for each such point, so the ranks' results add up. Collective.
     """
+    found, indices, cells, coordinates = locate(space, points)
+    rows = space.point_matrix(cells, reference.tabulate(space.element, coordinates)[0])
+    count = len(indices)
+    placement = sparse.csr_array((np.ones(count), (indices, np.arange(count))), (len(points), count))
+    return placement @ rows, found
+
+
+def locate(space: Space, points: Array) -> tuple[Array, Array, Array, Array]:
+    """Find each point in one cell of one rank, outside the absorbing layers. Collective.
+
+    Return a mask of the points that any rank has found, and for those of this rank their indices, their cells and
+    their reference coordinates.
+    """
     point, cell = _candidates(space, points)
     coordinates = reference.pull_back(space.cell_type, space.order, space.geometry_nodes(cell), points[point])
     distance = reference.distance_outside(space.cell_type, coordinates)
@@ -30,10 +43,7 @@ def sampling_matrix(space: Space, points: Array) -> tuple[Sparse, Array]:
     np.minimum.at(best, point[near], keys)
     global_minimum(space.comm, best)
     chosen = near[keys == best[point[near]]]
-    rows = space.point_matrix(cell[chosen], reference.tabulate(space.element, coordinates[chosen])[0])
-    count = len(chosen)
-    placement = sparse.csr_array((np.ones(count), (point[chosen], np.arange(count))), (len(points), count))
-    return placement @ rows, best < not_found
+    return best < not_found, point[chosen], cell[chosen], coordinates[chosen]
 
 
 def _candidates(space: Space, points: Array) -> tuple[Array, Array]:

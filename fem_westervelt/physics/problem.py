@@ -17,6 +17,7 @@ from ..quantities.functions import AXES, Function, function_of
 from ..quantities.image import Image
 from ..quantities.signatures import accepts
 from .boundary import Boundary
+from .faces import check_fits_mesh
 from .influence import ActsOn, trace_delay
 from .medium import Medium, Region
 from .mesh import SHAPE_KEYS, Mesh, side_of
@@ -156,7 +157,7 @@ class Problem(Description):
     @property
     def is_linear(self) -> bool:
         """Whether f is 0 in every medium, and there are no weak terms that could be nonlinear."""
-        return not (self.weak_terms or any(pieces_of(medium.f).coefficients.any() for medium in self.media))
+        return not (self.weak_terms or any(pieces_of(medium.f_shape).coefficients.any() for medium in self.media))
 
     @property
     def media(self) -> list[Medium]:
@@ -354,6 +355,16 @@ class Problem(Description):
             if source.apodisation:
                 source.apodisation.check_fits(dimension, self.mesh.axisymmetric, f"transducer.{name}.apodisation")
         _ = self.receivers  # This refuses a scan that leaves the mesh's dimensions.
+        return self
+
+    @model_validator(mode="after")
+    def _check_transparent_sources(self) -> Self:
+        for name, source in self.transducer.items():
+            if source.is_transparent:
+                try:
+                    check_fits_mesh(source, self.mesh)
+                except InputError as error:
+                    raise InputError(f"transducer.{name}{error}") from None
         return self
 
     @model_validator(mode="after")

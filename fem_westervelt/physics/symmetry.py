@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..quantities.uncertain import Uncertain
+from .local import varying_paths
 from .mesh import SIDES, side_of
 from .paths import find_uncertain, locate_field
 from .problem import Problem
@@ -42,7 +43,8 @@ def mirror_plane(problem: Problem, path: str) -> tuple[float, int] | None:
 
 def _centre_of_symmetric_beam(problem: Problem, axis: int) -> float | None:
     """Return the coordinate along `axis` about which the only source and the media are symmetric, if it is certain."""
-    if len(problem.transducer) != 1 or problem.functions or problem.weak_terms or not problem.is_layered:
+    has_other_sources = len(problem.transducer) != 1 or problem.functions or problem.weak_terms
+    if has_other_sources or not problem.is_layered or varying_paths(problem):
         return None
     (source,) = problem.transducer.values()
     if source.centre is None or source.scan or source.array or (problem.region and axis == 0):

@@ -248,22 +248,29 @@ class Transducer(Description):
         has_direction = self.direction is not None or (self.array is not None and self.array.directions is not None)
         return self.is_transparent and not has_direction
 
-    def frame(self, normal: Array | None = None) -> tuple[Array, Array]:
+    @property
+    def aligned_axis(self) -> int | None:
+        """The coordinate axis to which `direction` is parallel, if there is one."""
+        axes = np.flatnonzero(self.direction or ())
+        return int(axes[0]) if len(axes) == 1 else None
+
+    def frame(self, directions: Array | None = None) -> tuple[Array, Array]:
         """Return the unit normal of a transparent face, and its unit tangents, shape (dimension - 1, dimension).
 
         The first tangent runs along the width, and points to the left of the beam. In 3D the second runs along the
-        height. `normal` stands in for `direction`, for an element of an `array`.
+        height. Rows of `directions` stand in for `direction`, and give both results a first axis.
         """
-        normal = np.array(self.direction if normal is None else normal, dtype=float)
-        normal /= np.linalg.norm(normal)
-        if len(normal) < 3:
-            return normal, np.array([[-normal[1], normal[0]]]) if len(normal) == 2 else np.zeros((0, 1))
-        upwards = np.array(self.height_direction or np.eye(3)[1 if abs(normal[2]) > _STEEP_COSINE else 2])
+        normal = np.array(self.direction if directions is None else directions, dtype=float)
+        normal /= np.linalg.norm(normal, axis=-1, keepdims=True)
+        if (dimension := normal.shape[-1]) < 3:
+            to_left = normal[..., ::-1] * [-1, 1][:dimension]
+            return normal, to_left[..., None, :][..., : dimension - 1, :]
+        upwards = np.array(self.height_direction or np.where(abs(normal[..., 2:]) > _STEEP_COSINE, *np.eye(3)[1:]))
         along_width = np.cross(upwards, normal)
-        if np.linalg.norm(along_width) <= 1e-6 * np.linalg.norm(upwards):
+        sines = np.linalg.norm(along_width, axis=-1, keepdims=True)
+        if sines.min() <= 1e-6 * np.abs(upwards).max():
             raise InputError(".height_direction: must not be 0, or parallel to the direction in which the face looks.")
-        along_width /= np.linalg.norm(along_width)
-        return normal, np.array([along_width, np.cross(normal, along_width)])
+        return normal, np.stack([along_width, np.cross(normal, along_width)], axis=-2) / sines[..., None]
 
     @property
     def parts(self) -> int:

@@ -1,10 +1,12 @@
 """Warnings about a set-up that can be solved, but is unlikely to be the one that was meant."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from ..arrays import Array
+from ..physics.faces import outline, placement_of
 from ..physics.mesh import SIDES
 from ..physics.problem import Problem
 from ..physics.transducer import Transducer
@@ -22,7 +24,8 @@ def setup_warnings(problem: Problem, fitting: bool = True) -> list[str]:
     """Return the warnings that need no solve, for a problem of one shot."""
     warnings = list(_frequencies_without_a_period(problem))
     for name, source in problem.transducer.items():
-        warnings += _face_beyond_mesh(problem, f"transducer.{name}", source)
+        check = _transparent_warnings if source.is_transparent else _face_beyond_mesh
+        warnings += check(problem, f"transducer.{name}", source)
         if isinstance(source.drive, Trace):
             warnings += _drive_outside_run(f"transducer.{name}.drive", source.drive, problem.time.end)
     for name, side in problem.boundary.items():
@@ -94,6 +97,35 @@ def _face_beyond_mesh(problem: Problem, key: str, source: Transducer) -> Iterato
                     "size and centre."
                 )
                 return
+
+
+def _transparent_warnings(problem: Problem, key: str, source: Transducer) -> Iterator[str]:
+    """Warn of a source that reaches beyond the mesh, other than at a plane of symmetry, or that lies in a wall."""
+    mesh = problem.mesh
+    corners, placement = mesh.corners, placement_of(source)
+    points = placement.centres if source.is_point else outline(source, corners)
+    centre, has_size = placement.centres.mean(axis=0), source.is_point or source.half_width < np.inf
+    tolerance = max(_OVERHANG_TOLERANCE * np.ptp(points, axis=0).max() * has_size, 1e-9 * np.ptp(corners, axis=0).max())
+    for axis, end in itertools.product(range(mesh.dimension), (0, 1)):
+        heights = (points[:, axis] - corners[end, axis]) * (1, -1)[end]
+        is_axis = mesh.axisymmetric and axis == mesh.radial and corners[end, axis] == 0
+        passes_centre = abs(centre[axis] - corners[end, axis]) <= tolerance
+        is_mirror = passes_centre and _may_be_symmetry_plane(problem, axis, end)
+        if source.aligned_axis == axis and is_mirror and np.abs(heights).max() <= tolerance:
+            yield (
+                f"{key}.centre: the face lies in the side at {AXES[axis]} = {corners[end, axis]:g} m. If that is rigid, "
+                "it reflects the backward wave and doubles the pressure. Give boundary in place of direction, or make "
+                "the side absorbing."
+            )
+        is_symmetric = is_mirror and abs(heights.max() + heights.min()) <= 2 * tolerance
+        is_symmetric &= source.array is not None or not placement.normals[0, axis]
+        if has_size and -heights.min() > tolerance and not (is_symmetric or is_axis):
+            yield (
+                f"{key}: the source reaches {-heights.min():.3g} m beyond the mesh along {AXES[axis]}, so only a part "
+                "of it radiates. Absorbing layers lie outside the mesh too. Make the mesh larger, or check the "
+                "source's size and place."
+            )
+            return
 
 
 def _face_extents(source: Transducer) -> list[tuple[str, Array]]:

@@ -10,6 +10,7 @@ from ..arrays import Array
 from ..physics.mesh import Mesh
 from ..physics.problem import Problem
 from ..physics.transducer import Transducer
+from ..quantities.functions import AXES, Function
 from .plan import Requirements
 from .resolution import TINY
 from .sources import Face, driving_frequency, normal_axis, radiating_faces, sensor_points, side_box
@@ -24,14 +25,19 @@ _PLANE_WAVE_SINE = 0.01  # stands for 0, which would make the cells across a pla
 def wavenumber_fractions(problem: Problem, requirements: Requirements) -> tuple[Array, Array]:
     """Return the largest fraction of the wavenumber along each axis, for the fundamental and for the harmonics.
 
-    All are 1 unless one transducer is the only source, and the media are layers across its beam.
+    All are 1 unless one face is the only source, and the media are layers across its beam.
     """
     mesh = problem.mesh
     fundamental, harmonics = np.ones((2, mesh.dimension))
     if len(problem.transducer) != 1 or problem.functions or not problem.is_layered:
         return fundamental, harmonics
-    (face,) = radiating_faces(problem)
-    if problem.region and face.axis != 0:
+    (face,), (source,) = radiating_faces(problem), problem.transducer.values()
+    if source.is_point or source.array or (problem.region and face.axis != 0) or _bends_rays(problem, face):
+        return fundamental, harmonics
+    if not face.is_aligned:
+        if face.normal is not None and np.isfinite(face.radius) and not problem.region and mesh.geometry is None:
+            spread = np.arcsin(min(1, _focusing_sine(mesh, source, face) + _HARMONIC_MARGIN))
+            harmonics = np.sin(np.minimum(np.arcsin(np.abs(face.normal)) + spread, np.pi / 2))
         return fundamental, harmonics
     across = np.arange(mesh.dimension) != face.axis
     if np.isinf(face.radius):
@@ -39,16 +45,15 @@ def wavenumber_fractions(problem: Problem, requirements: Requirements) -> tuple[
             fundamental[across] = harmonics[across] = _PLANE_WAVE_SINE
         return fundamental, harmonics
 
-    (source,) = problem.transducer.values()
     focusing = _focusing_sine(mesh, source, face)
     harmonics[across] = min(1, focusing + _HARMONIC_MARGIN)
     if not (requirements.whole_field or _has_reflecting_walls(problem, face)):
         rim = face.rim
         if mesh.axisymmetric:  # Rays also come from the other side of the axis.
             rim = np.r_[rim, rim * np.where(np.arange(2) == mesh.radial, -1, 1)]
-        sensors = sensor_points(problem, requirements.deadlines)[0]
-        direct = max(_steepest_sine(rim, sensors, face.axis), focusing)
-        echo = _steepest_sine(_image_sources(problem, face), sensors, face.axis)
+        sensors, beam = sensor_points(problem, requirements.deadlines)[0], np.eye(mesh.dimension)[face.axis]
+        direct = max(_steepest_sine(rim, sensors, beam), focusing)
+        echo = _steepest_sine(_image_sources(problem, face), sensors, beam)
         fundamental[across] = min(1, max(direct + _DIRECT_MARGIN, echo + _ECHO_MARGIN))
     return fundamental, harmonics
 
@@ -69,10 +74,21 @@ def _focusing_sine(mesh: Mesh, source: Transducer, face: Face) -> float:
     if source.radius_of_curvature and not source.rings:
         return face.radius / source.radius_of_curvature
     if source.focus is not None and not source.radius_of_curvature:
-        return _steepest_sine(face.rim, np.array([source.focus]), face.axis)
+        assert face.normal is not None
+        return _steepest_sine(face.rim, np.array([source.focus]), face.normal)
     if source.delays or source.scan or source.radius_of_curvature or mesh.geometry is not None:
         return 1.0  # The beam may be steered in any direction, or the mesh file may curve the face.
     return 0.0
+
+
+def _bends_rays(problem: Problem, face: Face) -> bool:
+    """Return whether the sound speed or the density varies in space, other than by a formula along the beam."""
+    along_beam = {AXES[face.axis]} if face.is_aligned else set()
+    return any(
+        not (isinstance(value := getattr(medium, key), Function) and value.names <= along_beam)
+        for medium in problem.media
+        for key in {"sound_speed", "density"} & set(medium.varying_keys)
+    )
 
 
 def _has_reflecting_walls(problem: Problem, face: Face) -> bool:
@@ -100,8 +116,8 @@ def _normal_of(mesh: Mesh, side: str) -> int:
     return normal_axis(mesh, side_box(mesh, side))
 
 
-def _steepest_sine(origins: Array, targets: Array, axis: int) -> float:
-    """Return the sine of the largest angle between an axis and a ray from any origin to any target."""
+def _steepest_sine(origins: Array, targets: Array, beam: Array) -> float:
+    """Return the sine of the largest angle between the unit vector `beam` and a ray from any origin to any target."""
     rays = targets[:, None] - origins
-    sines = np.linalg.norm(np.delete(rays, axis, axis=-1), axis=-1) / (np.linalg.norm(rays, axis=-1) + TINY)
+    sines = np.linalg.norm(rays - (rays @ beam)[..., None] * beam, axis=-1) / (np.linalg.norm(rays, axis=-1) + TINY)
     return float(sines.max(initial=0))

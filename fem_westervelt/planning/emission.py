@@ -10,6 +10,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..physics.averaging import STEADY_PERIODS
+from ..physics.faces import depth_at, placement_of
+from ..physics.local import speed_range
 from ..physics.problem import Problem
 from ..physics.transducer import Transducer
 from ..quantities.trace import Trace
@@ -34,6 +36,7 @@ class Emission:
         start: The time before which the source is silent.
         transient_end: The time at which a pulse is over, or a continuous wave has its full amplitude; 0 if unknown.
         bowl_depth: The distance along the axis from a bowl's centre to the plane of its rim.
+        spread: The distance from the centre of a face to its rim, or the root mean square of that to its elements.
     """
 
     face: Face | None
@@ -41,6 +44,7 @@ class Emission:
     start: float = 0.0
     transient_end: float = 0.0
     bowl_depth: float = 0.0
+    spread: float = np.inf
 
 
 class SourceTiming:
@@ -56,8 +60,9 @@ class SourceTiming:
         self._problem = problem
         frequency = driving_frequency(problem)
         self.frequency = frequency if frequency and frequency * problem.time.end >= 1 else None
-        speeds = [medium.sound_speed for medium in problem.media]
-        self._lowest_speed, self._highest_speed = min(speeds), max(speeds)
+        self._lowest_speed, self._highest_speed = speed_range(problem)
+        corners = problem.mesh.corners
+        self._top_speeds = [max(each.sound_speed for each in medium.extremes(corners)) for medium in problem.media]
         self._emissions = _emissions(problem, self.frequency)
         self.continuous = self.frequency is not None and any(emission.continuous for emission in self._emissions)
         self.last_pulse_end = max(
@@ -73,9 +78,9 @@ class SourceTiming:
         times = [0.0]
         for emission in self._emissions:
             travel_time, face = self._travel_time(emission, point), emission.face
-            if emission.continuous and face is not None and np.isfinite(face.radius):
+            if emission.continuous and face is not None and np.isfinite(emission.spread):
                 # The wave from the rim counts too. Of two opposite points on it, one is at least this far.
-                to_rim = np.hypot(np.linalg.norm(point - face.centre), face.radius) - emission.bowl_depth
+                to_rim = np.hypot(np.linalg.norm(point - face.centre), emission.spread) - emission.bowl_depth
                 travel_time = max(travel_time, to_rim / self._highest_speed)
             times.append(emission.transient_end + travel_time)
         return max(times)
@@ -109,10 +114,11 @@ class SourceTiming:
         if not problem.is_layered:
             return 0.0
         low, high = sorted((first_x, second_x))
-        time = (high - low) / problem.medium.sound_speed
-        for region in problem.region.values():
+        main_speed, *region_speeds = self._top_speeds
+        time = (high - low) / main_speed
+        for region, speed in zip(problem.region.values(), region_speeds, strict=True):
             thickness = float(np.ptp(np.clip(region.layer or (low, low), low, high)))
-            time += thickness * (1 / region.sound_speed - 1 / problem.medium.sound_speed)
+            time += thickness * (1 / speed - 1 / main_speed)
         return time
 
 
@@ -137,11 +143,13 @@ def _transducer_emission(source: Transducer, face: Face) -> Emission:
     else:
         assert source.frequency
         start, transient_end = 0.0, (source.cycles or source.ramp or 0) / source.frequency
-    radius = source.radius_of_curvature
-    bowl_depth = radius - np.sqrt(radius**2 - source.half_width**2) if radius else 0.0
+    bowl_depth, spread = float(depth_at(source, source.half_width)), source.half_width
+    delays = np.array(source.delays or 0.0)
+    if source.array is not None:
+        spread = float(np.sqrt(placement_of(source).centres.var(axis=0).sum()))
+        delays = delays + source.array.delays
     continuous = source.drive is None and source.cycles is None
-    delays = source.delays or (0.0,)
-    return Emission(face, continuous, max(start, 0.0) + min(delays), transient_end + max(delays), bowl_depth)
+    return Emission(face, continuous, max(start, 0.0) + delays.min(), transient_end + delays.max(), bowl_depth, spread)
 
 
 def signal_interval(trace: Trace) -> tuple[float, float] | None:

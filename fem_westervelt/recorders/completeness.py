@@ -144,9 +144,13 @@ def _warn_if_pulse_remains(
     physical = physical_nodes(space)
     in_exit_zone = np.zeros(space.nodes, dtype=bool)
     if source_faces := radiating_faces(problem):
-        axis, centre = source_faces[0].axis, source_faces[0].centre
-        length = np.abs(problem.mesh.corners[:, axis] - centre[axis]).max()
-        in_exit_zone = np.abs(space.points[:, axis] - centre[axis]) > (1 - _EXIT_ZONE) * length
+        face, corners = source_faces[0], problem.mesh.corners
+        if any(source.is_transparent for source in problem.transducer.values()):  # Their pulses leave by every side.
+            zones = _EXIT_ZONE * np.abs(corners - face.centre)
+            in_exit_zone = ((space.points < corners[0] + zones[0]) | (space.points > corners[1] - zones[1])).any(axis=1)
+        else:
+            length = np.abs(corners[:, face.axis] - face.centre[face.axis]).max()
+            in_exit_zone = np.abs(space.points[:, face.axis] - face.centre[face.axis]) > (1 - _EXIT_ZONE) * length
     peaks = np.maximum(maps["peak_positive"], -maps["peak_negative"])
     peak = global_max(model.comm, float(peaks[physical & ~in_exit_zone].max(initial=0)))
     magnitude = np.abs(model.operators.with_axis(model.stepper.pressure)) * physical

@@ -1,13 +1,13 @@
 """Checking a scan that was read from a file against the rest of its case: the beam's direction and its frequency."""
 
-from typing import Any
-
 from ...errors import InputError
+from ...physics.faces import placement_of
 from ...physics.mesh import SIDES
 from ...physics.problem import Problem
 from ..instruments.scans.scan_file import LoadedScan
 
 _FREQUENCY_TOLERANCE = 0.1  # A hydrophone's sensitivity changes little within this fraction of the frequency.
+_ALONG_COSINE = 1 - 1e-6  # A beam runs along an axis if it is within a tenth of a degree of it.
 
 
 def scan_warnings(name: str, loaded: LoadedScan, problem: Problem) -> list[str]:
@@ -35,5 +35,8 @@ def _beam_runs_along_x(problem: Problem) -> bool:
     """Return False if the first transducer is known to look another way than along +x."""
     if problem.mesh.axisymmetric and problem.mesh.axis != "x":
         return False
-    source: dict[str, Any] = dict(next(iter(problem.transducer.values()), {}))
-    return source.get("boundary") not in {side for pair in SIDES for side in pair} - {"left"}
+    source = next(iter(problem.transducer.values()), None)
+    if source is not None and source.is_transparent:
+        direction = placement_of(source).beam_direction
+        return direction is not None and direction[0] > _ALONG_COSINE
+    return source is None or source.side not in {side for pair in SIDES for side in pair} - {"left"}

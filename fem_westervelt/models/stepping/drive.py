@@ -9,9 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from ...arrays import Array, Sparse
-from ...fem.aperture import apertures
+from ...errors import InputError
+from ...fem.aperture import apertures, follows_local_impedance
 from ...fem.system import System
-from ...parallel import global_max, global_sum, on_each_rank
+from ...parallel import any_rank, global_max, global_sum, on_each_rank
 from ...physics.problem import Problem
 from .face_loss import FaceLoss
 
@@ -52,18 +53,30 @@ class Drive:
         space, operators, problem = system.space, system.operators, perturbed or system.problem
         self._system, self._problem, self._forcing = system, problem, problem.source.forcing
         # The operators may have been made for another apodisation, or for another sound speed or frequency, on which a
-        # scan's velocities depend.
-        if perturbed or any(source.scan or source.apodisation for source in problem.transducer.values()):
-            self._apertures = apertures(space, problem)
+        # scan's velocities and the local impedance depend.
+        sources = problem.transducer.values()
+        if perturbed or any(
+            each.scan or each.apodisation or follows_local_impedance(problem, each) for each in sources
+        ):
+            faces = apertures(space, problem)
         else:
-            self._apertures = operators.apertures
-        matrices = [operators.eliminate_axis(aperture.loads) for aperture in self._apertures]
+            faces = operators.apertures
+        self._velocities = [face.velocities(problem) for face in faces]
+        matrices = [operators.eliminate_axis(face.loads) for face in faces]
         if self._forcing is None:
-            loaded = np.unique(np.concatenate([np.zeros(0), *(matrix.indices for matrix in matrices)]))
+            spare = [np.setdiff1d(face.spare_nodes, operators.fixed) for face in faces]
+            loaded = np.unique(np.concatenate([np.zeros(0), *(matrix.indices for matrix in matrices), *spare]))
         else:
             loaded = np.arange(space.nodes)
             self._points = operators.evaluation_points(slice(None))
         self.nodes = loaded.astype(np.int32) if nodes is None else nodes
+        for name, source, matrix in zip(problem.transducer, sources, matrices, strict=True):
+            if nodes is not None and source.is_transparent:
+                beyond = np.setdiff1d(matrix.indices, np.r_[nodes, operators.fixed])
+                if any_rank(space.comm, len(beyond)):
+                    raise InputError(
+                        f"transducer.{name}: its place or size is too uncertain for the cells; lower the ±."
+                    )
         # Each takes the velocities of one transducer's elements to the load at the nodes.
         self._load_matrices = [sparse.csr_array(matrix[:, self.nodes].T) for matrix in matrices]
         self._lossy_faces = self._split_off_lossy_faces() if system.real_density else []
@@ -157,12 +170,9 @@ class Drive:
         times = np.minimum(half_steps * self._system.step / 2, self._problem.time.end)
         return times, 2 * np.arange(self._block_steps)[:, None] + np.arange(3)
 
-    def _velocities(self, transducer: int, times: Array) -> Array:
-        return self._apertures[transducer].velocities(self._problem, times)
-
     def _velocities_by_step(self, transducer: int, index: int) -> Array:
         times, by_step = self._times(index)
-        return self._velocities(transducer, times).T[by_step]
+        return self._velocities[transducer](times).T[by_step]
 
     def _evaluate(self, index: int) -> DriveBlock:
         times, by_step = self._times(index)
@@ -170,7 +180,7 @@ class Drive:
         load = np.zeros((len(times), len(self.nodes)))
         for transducer, matrix in enumerate(self._load_matrices):
             if matrix.nnz:
-                load += (matrix @ self._velocities(transducer, times)).T
+                load += (matrix @ self._velocities[transducer](times)).T
         load = load[by_step]
         for matrix, face_loss in self._lossy_faces:
             load += (matrix @ face_loss(index).reshape(by_step.size, -1).T).T.reshape(load.shape)

@@ -1,0 +1,16 @@
+"""The loads that transducers put on the nodes, from a boundary or from within the medium."""
+
+from ...physics.problem import Problem
+from ..space import Space
+from .baffled import BaffledAperture
+from .signals import Aperture, follows_local_impedance
+from .transparent import TransparentAperture, cells_near_source
+
+__all__ = ["Aperture", "apertures", "cells_near_source", "follows_local_impedance"]
+
+
+def apertures(space: Space, problem: Problem) -> list[Aperture]:
+    return [
+        (TransparentAperture if source.is_transparent else BaffledAperture)(space, problem, name)
+        for name, source in problem.transducer.items()
+    ]
