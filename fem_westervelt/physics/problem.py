@@ -26,6 +26,7 @@ from .paths import find_uncertain, flatten_tables, locate_field, with_key
 from .receivers import receivers_of
 from .sensors import Curve, Hydrophone
 from .settings import Output, Solver, Time
+from .steady import with_forecast_end
 from .transducer import Transducer
 
 # The name of a sensor or a shot becomes the name of a file or a folder, and a column heading.
@@ -365,6 +366,12 @@ class Problem(Description):
                     check_fits_mesh(source, self.mesh)
                 except InputError as error:
                     raise InputError(f"transducer.{name}{error}") from None
+        return self
+
+    @model_validator(mode="after")
+    def _forecast_steady_end(self) -> Self:
+        if self.time.is_steady:
+            vars(self)["time"] = with_forecast_end(self)
         return self
 
     @model_validator(mode="after")

@@ -26,6 +26,11 @@ def setup_warnings(problem: Problem, fitting: bool = True) -> list[str]:
     for name, source in problem.transducer.items():
         check = _transparent_warnings if source.is_transparent else _face_beyond_mesh
         warnings += check(problem, f"transducer.{name}", source)
+        if source.array is not None and (latest := source.array.delays.max()) >= problem.time.end:
+            warnings.append(
+                f"transducer.{name}.array: an element fires at {latest:.3g} s, after time.end. Check the unit of the "
+                "delays, or raise time.end."
+            )
         if isinstance(source.drive, Trace):
             warnings += _drive_outside_run(f"transducer.{name}.drive", source.drive, problem.time.end)
     for name, side in problem.boundary.items():
@@ -111,10 +116,11 @@ def _transparent_warnings(problem: Problem, key: str, source: Transducer) -> Ite
         is_axis = mesh.axisymmetric and axis == mesh.radial and corners[end, axis] == 0
         passes_centre = abs(centre[axis] - corners[end, axis]) <= tolerance
         is_mirror = passes_centre and _may_be_symmetry_plane(problem, axis, end)
-        if source.aligned_axis == axis and is_mirror and np.abs(heights).max() <= tolerance:
+        is_rigid = is_mirror and (mesh.geometry is None or not problem.boundary)
+        if source.aligned_axis == axis and is_rigid and np.abs(heights).max() <= tolerance:
             yield (
-                f"{key}.centre: the face lies in the side at {AXES[axis]} = {corners[end, axis]:g} m. If that is rigid, "
-                "it reflects the backward wave and doubles the pressure. Give boundary in place of direction, or make "
+                f"{key}.centre: the face lies in the side at {AXES[axis]} = {corners[end, axis]:g} m. A rigid side "
+                "reflects the backward wave and doubles the pressure. Give boundary in place of direction, or make "
                 "the side absorbing."
             )
         is_symmetric = is_mirror and abs(heights.max() + heights.min()) <= 2 * tolerance

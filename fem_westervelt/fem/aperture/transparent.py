@@ -1,8 +1,8 @@
 """The load of a source within the medium, which echoes pass through.
 
 A sheet that emits the volume 2v for each unit of area and of time sends to either side the wave of a baffled face of
-velocity v. Its load is 2 ∫ v φ ds, for each basis function φ. The integral is taken over the face itself, by a rule that
-knows nothing of the cells. By reciprocity the radiated wave is then as accurate as a hydrophone's record at those
+velocity v. Its load is 2 ∫ v φ ds, for each basis function φ. The integral is taken over the face itself, by a rule
+that knows nothing of the cells. By reciprocity the radiated wave is then as accurate as a hydrophone's record at those
 points would be. Only within the cells that the face cuts can the elements not follow the kink in the pressure.
 """
 
@@ -94,11 +94,8 @@ class TransparentAperture(Aperture):
                 rule, indices, cells, _ = located(panel / min(affordable, _MAX_REFINEMENT))
         order = np.argsort(cells, kind="stable")
         rule, cells = rule.subset(indices[order]), cells[order]
-        return (
-            rule,
-            cells,
-            reference.pull_back(space.cell_type, space.order, space.geometry_nodes(cells), rule.positions),
-        )
+        shapes = space.geometry_nodes(cells)
+        return rule, cells, reference.pull_back(space.cell_type, space.order, shapes, rule.positions)
 
     def _loads(self, problem: Problem, rule: FaceRule, weights: Array, cells: Array, coordinates: Array) -> Sparse:
         space, source = self._space, problem.transducer[self._name]
@@ -126,7 +123,7 @@ class TransparentAperture(Aperture):
 
 
 def cells_near_source(problem: Problem, name: str, comm: Communicator, cell_points: Array) -> Array:
-    """Return a mask that holds every cell that a transparent source loads, even after it has moved a little. Collective.
+    """Return a mask that holds every cell that a transparent source loads, even once it has moved a little. Collective.
 
     `cell_points` are those that define the shapes of the cells, shape (cells, points, dimension).
     """

@@ -4,6 +4,7 @@ from ...errors import InputError
 from ...physics.faces import placement_of
 from ...physics.mesh import SIDES
 from ...physics.problem import Problem
+from ...planning.sources import radiating_faces, scan_positions
 from ..instruments.scans.scan_file import LoadedScan
 
 _FREQUENCY_TOLERANCE = 0.1  # A hydrophone's sensitivity changes little within this fraction of the frequency.
@@ -20,7 +21,7 @@ def scan_warnings(name: str, loaded: LoadedScan, problem: Problem) -> list[str]:
             f"hydrophone.{name}.axes: the scan's coordinates are named after the beam, which does not run along +x. "
             f'Name the column along each of the mesh\'s axes, like axes = {{ y = "{example}" }}.'
         )
-    if loaded.coordinates.doubt and is_along_x:
+    if loaded.coordinates.doubt and is_along_x and not _lies_before_transparent_face(problem, name):
         warnings.append(f"hydrophone.{name}.scan: {loaded.coordinates.doubt}")
     driven = [source.frequency for source in problem.transducer.values() if source.frequency]
     if loaded.frequency and driven and all(abs(loaded.frequency / f - 1) > _FREQUENCY_TOLERANCE for f in driven):
@@ -29,6 +30,14 @@ def scan_warnings(name: str, loaded: LoadedScan, problem: Problem) -> list[str]:
             f"{driven[0] / 1e6:.3g} MHz. Give the scan the key frequency, or mend it."
         )
     return warnings
+
+
+def _lies_before_transparent_face(problem: Problem, name: str) -> bool:
+    """Return whether all of a scan is in front of a transparent face at x < 0, which explains an x about 0."""
+    source = next(iter(problem.transducer.values()), None)
+    if source is None or not source.is_transparent:
+        return False
+    return bool(radiating_faces(problem)[0].centre[0] < min(scan_positions(problem, name)[:, 0].min(), 0))
 
 
 def _beam_runs_along_x(problem: Problem) -> bool:

@@ -167,7 +167,8 @@ class Drive:
     def _times(self, index: int) -> tuple[Array, Array]:
         """Return a block's times at every half step, and the indices that arrange them in the shape (steps, 3)."""
         half_steps = 2 * index * self._block_steps + np.arange(2 * self._block_steps + 1)
-        times = np.minimum(half_steps * self._system.step / 2, self._problem.time.end)
+        time = self._problem.time  # A steady run goes on beyond the end that it was planned for.
+        times = np.minimum(half_steps * self._system.step / 2, np.inf if time.is_steady else time.end)
         return times, 2 * np.arange(self._block_steps)[:, None] + np.arange(3)
 
     def _velocities_by_step(self, transducer: int, index: int) -> Array:
