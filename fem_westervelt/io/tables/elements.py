@@ -46,7 +46,7 @@ def load_elements(spec: ElementFile) -> ElementArray:
             key = next((key for key, pattern in _HEADINGS.items() if re.fullmatch(pattern, heading)), None)
             if key is None or key in columns:
                 raise InputError(
-                    f"has a column '{column.name:.40}' that is unknown or repeated. Head them {_EXPECTED}."
+                    f"has a column '{column.name:.40}' that is unknown or repeated. Use {_EXPECTED}."
                 )
             columns[key] = values * _factor(key, column, spec)
         axes = [axis for axis in AXES if axis in columns]
