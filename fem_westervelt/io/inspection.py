@@ -250,7 +250,9 @@ def _case_facts(path: Path, overrides: dict[str, Any]) -> Facts:
         "points_per_wavelength": model.points_per_wavelength,
         "expected_bytes": round(expected_bytes(problem, model.plan, WORLD.size)),
         "media": {
-            name: {key: value for key, value in medium if isinstance(value, float | str)} for name, medium in media
+            name: {key: value for key, value in medium if isinstance(value, float | str)}
+            | {key: repr(getattr(medium, key)) for key in medium.varying_keys}
+            for name, medium in media
         },
         "boundaries": {
             name: getattr(problem.boundary.get(name), "type", "neumann") for name in problem.mesh.side_names

@@ -355,6 +355,8 @@ class Problem(Description):
         for name, source in self.transducer.items():
             if source.apodisation:
                 source.apodisation.check_fits(dimension, self.mesh.axisymmetric, f"transducer.{name}.apodisation")
+        for key, medium in zip(["medium", *(f"region.{name}" for name in self.region)], self.media, strict=True):
+            medium.check_fits(dimension, key)
         _ = self.receivers  # This refuses a scan that leaves the mesh's dimensions.
         return self
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..physics.faces import outline, placement_of
+from ..physics.local import coefficient_warnings
 from ..physics.mesh import SIDES
 from ..physics.problem import Problem
 from ..physics.transducer import Transducer
@@ -22,7 +23,7 @@ _SCAN_EDGE_LEVEL = 0.1  # of a scan's greatest amplitude; its weaker margin need
 
 def setup_warnings(problem: Problem, fitting: bool = True) -> list[str]:
     """Return the warnings that need no solve, for a problem of one shot."""
-    warnings = list(_frequencies_without_a_period(problem))
+    warnings = [*_frequencies_without_a_period(problem), *coefficient_warnings(problem)]
     for name, source in problem.transducer.items():
         check = _transparent_warnings if source.is_transparent else _face_beyond_mesh
         warnings += check(problem, f"transducer.{name}", source)
