@@ -17,7 +17,7 @@ from ..quantities.uncertain import Uncertain, with_std_of
 from .medium import COEFFICIENT_KEYS
 
 # Under these keys, a bare file name is short for the table {file = name}.
-FILE_SHORTHAND_KEYS = ("data", "calibration", "drive", "scan")
+FILE_SHORTHAND_KEYS = ("data", "calibration", "drive", "scan", "array")
 
 
 def _children(value: Any) -> Mapping[str, Any]:

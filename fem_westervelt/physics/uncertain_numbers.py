@@ -91,7 +91,10 @@ def influence_of(problem: Problem, path: str) -> Influence:
     description, field, subpath = locate_field(problem, path)
     influence = _declared_influence(type(description), field, subpath)
     if isinstance(description, Transducer):
-        moves_cells = influence.needs_reassembly and description.radius_of_curvature is not None
+        shapes_side = description.radius_of_curvature is not None and not description.is_transparent
+        if influence.acts_on == ActsOn.MESH and not shapes_side:  # A transparent bowl leaves the cells as they are.
+            influence = replace(influence, acts_on=ActsOn.LOAD)
+        moves_cells = influence.needs_reassembly and shapes_side
     else:
         moves_cells = (
             isinstance(description, Hydrophone)

@@ -221,9 +221,9 @@ def _media_at(problem: Problem, face: Face | None, distance: float) -> list[Medi
     """Return the media that the beam may be in at a distance from its face: all, unless it crosses layers along x."""
     low, high = problem.mesh.corners[:, 0]
     has_plain_layers = problem.mesh.geometry is None and problem.is_layered
-    if face is None or face.axis != 0 or not has_plain_layers or distance > high - low:
+    if face is None or face.normal is None or abs(face.normal[0]) < 1 or not has_plain_layers or distance > high - low:
         return bounding_media(problem)
-    x = face.centre[0] + distance * np.sign((low + high) / 2 - face.centre[0])
+    x = face.centre[0] + distance * face.normal[0]
     layers = [region.layer or (np.inf, np.inf) for region in problem.region.values()]
     indices = [index for index, (first, last) in enumerate(layers, 1) if first <= x <= last] or [0]
     return [extreme for index in indices for extreme in extremes_by_medium(problem)[index]]

@@ -73,7 +73,6 @@ def _with_indices(
     if frequency:
         mechanical_index = max(-peak_negative, 0) / 1e6 / math.sqrt(frequency / 1e6)
         if source_faces := radiating_faces(problem):
-            face = source_faces[0]
-            depth = float(abs(position[face.axis] - face.centre[face.axis]))
+            depth = source_faces[0].depth(np.array(position))
             derated_index = mechanical_index * 10 ** (-_DERATING * frequency * depth / 20)
     return Exposure(peak_positive, peak_negative, integral, frequency, mechanical_index, derated_index)

@@ -30,6 +30,7 @@ from ..instruments.scans.scan_file import LoadedScan, load_hydrophone_scan
 from ..instruments.trace_file import TraceFile, as_file_keys, load_trace
 from ..meshes.image import ImageFile, load_image
 from ..tables.curve_and_nonlinearity import CurveFile, NonlinearityFile, load_curve_keys, load_nonlinearity
+from ..tables.elements import ElementFile, load_elements
 from ..tables.scan import ScanFile, load_scan
 from ..tables.sources import ApodisationFile, load_apodisation, read_source
 from ..text import as_path, decode, prefixing_errors, reading
@@ -41,8 +42,8 @@ MAX_CASE_BYTES = 10_000_000
 
 type Keys = dict[str, Any]
 
-_PATH_KEYS = ("file", "boundary_file", "data", "calibration", "drive", "scan", "image")
-_WINDOWS_PATH = re.compile(r'\b((?:file|data|calibration|drive|scan|image|folder)\s*=\s*")([^"\n]*\\[^"\n]*)"')
+_PATH_KEYS = ("file", "boundary_file", "data", "calibration", "drive", "scan", "image", "array")
+_WINDOWS_PATH = re.compile(r'\b((?:file|data|calibration|drive|scan|image|array|folder)\s*=\s*")([^"\n]*\\[^"\n]*)"')
 
 
 @dataclass(frozen=True, eq=False)
@@ -309,6 +310,9 @@ def _load_sources(tables: Keys, warnings: list[str]) -> None:
         if isinstance(apodisation := table.get("apodisation"), dict) and "file" in apodisation:
             with _errors_under(f"{key}.apodisation"):
                 table["apodisation"] = load_apodisation(ApodisationFile(**apodisation))
+        if isinstance(array := as_file_keys(table.get("array")), dict) and "file" in array:
+            with _errors_under(f"{key}.array"):
+                table["array"] = load_elements(ElementFile(**array))
         if isinstance(table.get("calibration"), str):
             with _errors_under(f"{key}.calibration"):
                 table["calibration"] = read_source(table["calibration"])
