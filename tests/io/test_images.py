@@ -2,7 +2,6 @@ import re
 import tomllib
 
 import nibabel
-import nibabel.processing
 import numpy as np
 import pytest
 from support import WATER, relative_error
@@ -139,13 +138,18 @@ def test_a_volume_without_an_orientation_is_not_mirrored(tmp_path):
     assert_image_equals(fw.read_image(tmp_path / "a.nii"), LABELS, [1e-3, 2e-3, 3e-3])
 
 
-@pytest.mark.parametrize(("shape", "tilt"), [((5, 4, 3), 3), ((400, 2, 2), 0.2)])
-def test_an_oblique_volume_is_read_once_it_is_resampled_as_advised(tmp_path, shape, tilt):
-    path = nifti(tmp_path, np.resize(LABELS, shape), tilt=tilt)
-    with pytest.raises(fw.InputError, match=f"oblique, by {tilt}°.*resample_to_output"):
-        fw.read_image(path)
-    nibabel.save(nibabel.processing.resample_to_output(nibabel.load(path), 1, order=0), tmp_path / "b.nii")
-    assert fw.read_image(tmp_path / "b.nii").voxel == pytest.approx([1e-3] * 3)
+@pytest.mark.parametrize(("shape", "tilt"), [((15, 14, 3), 20), ((9, 8, 1), 130), ((400, 2, 2), 0.2)])
+def test_an_oblique_volume_takes_the_label_of_the_nearest_voxel(tmp_path, shape, tilt):
+    labels = np.random.default_rng(0).integers(1, 9, shape)
+    path = nifti(tmp_path, labels, tilt=tilt)
+    image = fw.read_image(path)
+    indices = np.indices(image.labels.shape).reshape(image.labels.ndim, -1).T
+    centres = np.full((len(indices), 3), 0.5)  # in mm
+    centres[:, : image.labels.ndim] = 1e3 * (image.origin + (indices + 0.5) * image.voxel)
+    nearest = np.rint(nibabel.affines.apply_affine(np.linalg.inv(nibabel.load(path).affine), centres)).astype(int)
+    expected = np.pad(labels, 1)[tuple(np.clip(nearest + 1, 0, np.add(shape, 1)).T)]
+    assert np.array_equal(image.labels.ravel(), expected)
+    assert np.count_nonzero(image.labels) == pytest.approx(labels.size, rel=0.06)
 
 
 @pytest.mark.parametrize(
