@@ -45,9 +45,7 @@ def load_elements(spec: ElementFile) -> ElementArray:
             heading = re.sub(r"[\s_.]", "", column.lower_name)
             key = next((key for key, pattern in _HEADINGS.items() if re.fullmatch(pattern, heading)), None)
             if key is None or key in columns:
-                raise InputError(
-                    f"has a column '{column.name:.40}' that is unknown or repeated. Use {_EXPECTED}."
-                )
+                raise InputError(f"has a column '{column.name:.40}' that is unknown or repeated. Use {_EXPECTED}.")
             columns[key] = values * _factor(key, column, spec)
         axes = [axis for axis in AXES if axis in columns]
         normals = [axis for axis in AXES if f"n{axis}" in columns]
