@@ -8,7 +8,7 @@ from ..fem.compiling.compiler import Library, load_library
 from ..fem.compiling.structs import Pointer, pointer, sparse_rows, struct, struct_table
 from ..models.finite_element.discrete import DiscreteModel
 from ..parallel import on_each_rank
-from ..physics.averaging import amplitude_weights, fundamental_frequency
+from ..physics.averaging import amplitude_weights, first_settled_level, fundamental_frequency
 from ..physics.problem import Problem
 from .averaging import node_blocks
 
@@ -34,6 +34,7 @@ class Maps:
                 "output.harmonics: the steps cannot resolve so many; lower it or raise mesh.max_frequency."
             )
         self._weights = amplitude_weights(model.problem, model.times) if frequency else np.zeros(model.steps + 1)
+        self._first_level = first_settled_level(model.problem, model.steps)
         self._exponents_per_step = -2j * np.pi * (frequency or 0) * self._harmonics * model.step
         self.arrays = np.zeros((_FIRST_FOURIER_ROW + 2 * len(self._harmonics), model.space.nodes), pressure.dtype)
         blocks = node_block_structs(model)
@@ -59,7 +60,7 @@ class Maps:
         return output.maps
 
     def record(self, level: int) -> None:
-        if level == 0:
+        if level == self._first_level:
             self.arrays[:_FIRST_FOURIER_ROW] = self._model.operators.with_axis(self._model.stepper.pressure)
         weight = self._weights[level]
         phases = (weight * np.exp(self._exponents_per_step * level)).view(np.float64)

@@ -69,7 +69,9 @@ class Monitors:
         self.sampler, self.in_mesh = model.operators.sampler(self.points)
         self._media = model.media_at(self.sampler)
         steps_per_sample = 1 / (_SAMPLES_PER_PERIOD * model.cutoff_frequencies.max() * model.step)
-        self.stride = int(np.clip(steps_per_sample, 1, 1 + model.steps // 1000))
+        # The samples of a steady run have to stay valid as its end moves.
+        longest_stride = 1 if model.problem.time.is_steady else 1 + model.steps // 1000
+        self.stride = int(np.clip(steps_per_sample, 1, longest_stride))
         self._interval = self.stride * model.step
 
     def diagnose(self, samples: Array) -> Diagnosis:

@@ -12,6 +12,7 @@ from ..models.finite_element import sweeps
 from ..models.finite_element.discrete import DiscreteModel
 from ..models.finite_element.preparation import with_stable_step
 from ..models.interpolation import resampled
+from ..physics.averaging import first_settled_level
 from ..planning.cost import IMPLICIT_STEP_COST
 from ..planning.emission import SourceTiming
 from ..planning.fronts import captured_front_width, front_bandwidth
@@ -50,12 +51,16 @@ def estimate_error(
 
     # Each pair holds a sensor's record from this run and from the second solve, on the coarser of their time grids.
     # A scan is one record, so that the relative error at a null of the beam cannot ask for a finer mesh.
+    steps = model.steps if is_finer else second.steps
+    first_level = first_settled_level(problem, steps)
     pairs = [(curves[name].pressure, record.curves[-1, rows]) for name, rows in second.curve_rows.items()]
     for name, other in band_limited_traces(problem, record.traces.T, second.step).items():
-        if is_finer:
-            pairs.append((traces[name], resampled(other, model.steps)))
-        else:
-            pairs.append((resampled(traces[name], second.steps), other))
+        pair = (
+            (traces[name], resampled(other, model.steps))
+            if is_finer
+            else (resampled(traces[name], second.steps), other)
+        )
+        pairs.append((pair[0][first_level:], pair[1][first_level:]))
     differences = [values - other for values, other in pairs]
     norms = np.array([_scaled_rms(values) for values, _ in pairs])
     if not norms.any():
@@ -64,7 +69,7 @@ def estimate_error(
 
     if has_fronts:
         band = front_bandwidth(captured_front_width(problem, plan.degree, plan.cell_counts))
-        resolved_cycles = [0.0] * len(curves) + [band * problem.time.end] * len(traces)
+        resolved_cycles = [0.0] * len(curves) + [band * problem.time.end * (1 - first_level / steps)] * len(traces)
         errors = [
             _error_with_fronts(difference, factor, cycles)
             for difference, cycles in zip(differences, resolved_cycles, strict=True)

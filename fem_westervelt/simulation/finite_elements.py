@@ -11,6 +11,7 @@ from ..parallel import MPI, Communicator
 from ..physics.problem import Problem
 from ..recorders.results import Deferred, Field, Simulation
 from .error_estimate import ESTIMATE_TOLERANCE
+from .forecast import log_forecast
 from .output_keys import check_finite_element_output
 from .postprocessing import complete_result, partial_result
 from .refinement import model_with_shock_capturing, refined_model, shock_capturing_acted
@@ -29,6 +30,7 @@ def simulate_finite_elements(
     model = resumed_model(problem, lambda: simulation_requirements(problem, comm), comm, checkpoint, state)
     while True:
         run = Run(model, progress, checkpoint)
+        log_forecast(model := run.planned)
         try:
             run.solve(state)
         except ComputationError as error:

@@ -1,5 +1,6 @@
 """The `Simulation` that a finite-element run returns, with its error estimate, exposure and focus. Collective."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -54,6 +55,8 @@ def complete_result(run: Run, diagnosis: Diagnosis) -> Simulation:
             estimate = estimate_error(model, traces, curves, shock_capturing_acted(fronts), progress)
         except (InputError, ComputationError) as error:
             warnings.append(f"There is no error estimate, because the second solve failed: {error}")
+        if estimate is not None and run.settling:
+            estimate = math.hypot(estimate, run.settling.remaining_change)
 
     maps = {name: values for recorder in run.recorders for name, values in recorder.at_nodes().items()}
     field = None

@@ -39,7 +39,7 @@ def simulation_requirements(problem: Problem, comm: Communicator) -> Requirement
 
 
 def _is_nonlinear(problem: Problem) -> bool:
-    return any(slope_of(medium.f) != 0 for medium in problem.media)
+    return any(slope_of(medium.f_shape) != 0 for medium in problem.media)
 
 
 def _field_is_too_costly(problem: Problem, sensors_only: Requirements, comm: Communicator) -> bool:

@@ -14,6 +14,7 @@ from ..quantities.waveform import Waveform
 from ..recorders.results import Simulation, remember_ranks
 from ..warning_groups import grouped
 from .finite_elements import simulate_finite_elements
+from .steady_end import with_forecast_end
 from .traces_only import simulate_traces
 
 log = logging.getLogger("fem_westervelt")
@@ -60,6 +61,8 @@ def simulate(
     # predates version 3, which must resume with the same edge.
     if checkpoint is None or not checkpoint.predates(3):
         problem = without_uncertainty(problem)
+    if problem.time.is_steady:
+        problem = with_forecast_end(problem)
     if problem.solver.forward_model in ("auto", "finite_element"):
         result = simulate_finite_elements(problem, comm, progress, checkpoint)
     else:

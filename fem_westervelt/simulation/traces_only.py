@@ -24,6 +24,7 @@ from ..recorders.traces import band_limited_traces
 from .error_estimate import ESTIMATE_TOLERANCE
 from .forecast import log_traces_only_forecast
 from .output_keys import check_one_way_output
+from .steady_end import last_change, with_one_way_end
 
 
 def simulate_traces(problem: Problem, comm: Communicator, progress: Progress | None) -> Simulation:
@@ -31,6 +32,10 @@ def simulate_traces(problem: Problem, comm: Communicator, progress: Progress | N
     if problem.curve:
         raise NotApplicable("a curve needs the whole field at the final time")
     check_one_way_output(problem)
+    if problem.time.is_steady:
+        if problem.solver.forward_model != "one_way":
+            raise NotApplicable('it cannot tell when a wave is "steady"')
+        problem = with_one_way_end(problem)
     accuracy, end, sources = problem.mesh.accuracy or DEFAULT_ACCURACY, problem.time.end, SourceTiming(problem)
     if comm.rank == 0:
         log_traces_only_forecast(problem)
@@ -48,6 +53,8 @@ def simulate_traces(problem: Problem, comm: Communicator, progress: Progress | N
     require_measurable(problem, discretisation.steps)
     traces = band_limited_traces(problem, record.traces.T, discretisation.step)
     warnings = sensor_warnings(problem, sources, traces)
+    if problem.time.is_steady and (change := last_change(problem, record.traces)) > accuracy:
+        raise NotApplicable(f"its amplitudes still change by {change:.2g} after the last arrival")
     if error and error > ESTIMATE_TOLERANCE * accuracy:
         warnings.append(
             f"The estimated error is {error:.2g}, where mesh.accuracy is {accuracy:g}. The one-way model cannot do "
