@@ -51,19 +51,62 @@ class Relaxation:
         return omega / (speed * np.sqrt(self.modulus(omega)))
 
 
+@dataclass(frozen=True)
+class StrongLoss:
+    """How loss is represented if some medium has as much as bone.
+
+    Every medium's modulus is then exact at the angular frequency `omega`. A viscosity τ shortens an explicit step as
+    the square of the cell size, because it makes the modulus grow without bound. A relaxation at the rate r absorbs as
+    much well below r, and raises the modulus by only τr.
+
+    Attributes:
+        rate: That rate in 1/s, or 0 to keep the viscosity.
+        viscosity: So much of a viscosity, in seconds, is kept in any case.
+    """
+
+    omega: float
+    rate: float = 0.0
+    viscosity: float = 0.0
+
+
 def relaxation(
-    medium: Medium, duration: float, step: float, max_frequency: float, fits_phase: bool = True
+    medium: Medium,
+    duration: float,
+    step: float,
+    max_frequency: float,
+    fits_phase: bool = True,
+    strong: StrongLoss | None = None,
 ) -> Relaxation:
     """Return the relaxation processes that represent a medium's loss in a run of the given duration and time step.
 
     A power law is fitted up to `max_frequency`, in Hz. With `fits_phase`, so is the dispersion that goes with it.
     """
+    if strong and (medium.attenuation or (medium.diffusivity and medium.fractional_order == 1)):
+        # A power of 2 needs only the viscosity that `_matched` gives it, however wide the band is.
+        band = strong.omega / (2 * np.pi) if medium.attenuation_power == 2 else max_frequency
+        return _matched(relaxation(medium, duration, step, band, fits_phase), medium, strong)
     if medium.attenuation:
         return _fit_power_law(medium, 2 * np.pi * max_frequency, step, fits_phase)
     strength = (medium.diffusivity or 0.0) / medium.sound_speed**2
     if strength == 0 or medium.fractional_order == 1:
         return Relaxation(np.zeros(1), np.ones(1), strength)
     return _fractional_quadrature(strength, medium.fractional_order, slowest=0.05 / duration, fastest=1 / step)
+
+
+def _matched(loss: Relaxation, medium: Medium, strong: StrongLoss) -> Relaxation:
+    """Return the loss with a relaxation in place of all but a harmless viscosity, and exact at one frequency."""
+    omega, rate = np.array([strong.omega]), strong.rate
+    rates, weights, viscosity = loss.rates[1:], loss.weights[1:], loss.viscosity
+    if rate and (excess := viscosity - strong.viscosity) > 0:
+        rates, weights = np.r_[rates, rate], np.r_[weights, excess * (rate + strong.omega**2 / rate)]
+        viscosity -= excess
+    exact = ((omega / (medium.sound_speed * exact_wavenumber(medium, omega))) ** 2)[0]
+    lossy_part = Relaxation(rates, weights, viscosity).modulus(omega)[0]
+    scale = exact.imag / lossy_part.imag
+    static_weight = exact.real - scale * lossy_part.real
+    if not static_weight > 0:
+        raise InputError("the loss stops the wave within about a wavelength. Check its unit, or lower the frequency.")
+    return Relaxation(np.r_[0, rates], np.r_[static_weight, scale * weights], scale * viscosity)
 
 
 def _fractional_quadrature(strength: float, order: float, slowest: float, fastest: float) -> Relaxation:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import InputError
 from .settings import SteadyEnd, Time
+from .transducer import Transducer
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -31,7 +32,7 @@ def with_forecast_end(problem: "Problem") -> Time:
     frequency = _repetition_frequency(problem)
     _require_an_outlet(problem)
     sources, corners = problem.transducer.values(), problem.mesh.corners
-    onset = max((max(source.delays or [0]) + (source.ramp or 0) / frequency for source in sources), default=0)
+    onset = max((_time_to_full_amplitude(source) for source in sources), default=0)
     speeds = [medium.bounds("sound_speed", corners)[0] for medium in problem.media]
     crossing = float(np.linalg.norm(np.ptp(corners, axis=0))) / min(speeds)
     periods = math.ceil((onset + crossing) * frequency) + 3 * STEADY_PERIODS
@@ -41,6 +42,11 @@ def with_forecast_end(problem: "Problem") -> Time:
 def ending_at(problem: "Problem", end: float) -> "Problem":
     """Return a steady problem with another number of seconds for its end; with 0, it is forecast anew."""
     return problem.replace(time=problem.time.replace(end=SteadyEnd(end)))
+
+
+def _time_to_full_amplitude(source: Transducer) -> float:
+    delays = [*(source.delays or [0.0]), *([] if source.array is None else source.array.delays)]
+    return max(delays) + (source.ramp or 0) / (source.frequency or math.inf)
 
 
 def _repetition_frequency(problem: "Problem") -> float:

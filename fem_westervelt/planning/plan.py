@@ -4,7 +4,7 @@ import json
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Literal
 
-from ..physics.damping import Relaxation, relaxation
+from ..physics.damping import Relaxation, StrongLoss, relaxation
 from ..physics.medium import Medium
 
 type Integrator = Literal["leapfrog", "runge_kutta", "crank_nicolson"]
@@ -99,6 +99,7 @@ class Plan:
         capturing: The settings of shock capturing, if that is on.
         real_density: Whether loss acts on the compressibility. It is false only for a checkpoint from the time when
             loss acted on the density, which is finished as it was begun.
+        strong_loss: How a loss as strong as that of bone is represented, or None if no medium has one.
     """
 
     requirements: Requirements
@@ -118,14 +119,16 @@ class Plan:
     refinements: int = 0
     capturing: ShockCapturing | None = None
     real_density: bool = True
+    strong_loss: StrongLoss | None = None
 
     @property
     def scheme(self) -> str:
         return "implicit" if self.integrator == "crank_nicolson" else "explicit"
 
     def loss(self, medium: Medium, end: float) -> Relaxation:
-        """Return the sum of exponentials that stands for a medium's loss, in a run that lasts until `end`."""
-        return relaxation(medium, end, end / self.steps, self.highest_frequency, not self.simple_approximations)
+        """Return the sum of exponentials that stands for a uniform medium's loss, in a run that lasts until `end`."""
+        fits_phase = not self.simple_approximations
+        return relaxation(medium, end, end / self.steps, self.highest_frequency, fits_phase, self.strong_loss)
 
     def to_json(self) -> str:
         return json.dumps(asdict(self, dict_factory=lambda items: {_stored_name(name): value for name, value in items}))
@@ -138,6 +141,8 @@ class Plan:
         plan["absorbers"] = {side: Absorber(**_arguments(Absorber, keys)) for side, keys in plan["absorbers"].items()}
         if plan.get("capturing"):
             plan["capturing"] = ShockCapturing(**_arguments(ShockCapturing, plan["capturing"]))
+        if plan.get("strong_loss"):
+            plan["strong_loss"] = StrongLoss(**plan["strong_loss"])
         return Plan(**plan)
 
 

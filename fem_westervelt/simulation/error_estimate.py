@@ -19,6 +19,7 @@ from ..planning.fronts import captured_front_width, front_bandwidth
 from ..planning.memory import dof_count
 from ..planning.rescaling import error_ratio, power_law_fit_error, rescaled
 from ..planning.sources import driving_frequency
+from ..planning.strong_loss import strong_loss_error
 from ..planning.wave import expected_wave
 from ..recorders.results import Profile
 from ..recorders.traces import band_limited_traces
@@ -83,7 +84,16 @@ def estimate_error(
     else:
         ratio = float(np.clip(error_ratio(problem, wave, second.plan, plan), *_ERROR_RATIO_BOUNDS))
         discretisation_error = worst_difference / (ratio - 1)
-    return math.hypot(discretisation_error, power_law_fit_error(problem, plan, wave))
+    loss_error = strong_loss_error if plan.strong_loss else power_law_fit_error
+    return math.hypot(discretisation_error, loss_error(problem, plan, wave))
+
+
+def irreducible_error(model: DiscreteModel) -> float:
+    """Return the part of the estimate that comes from representing a strong loss, and stays on any mesh."""
+    problem, plan = model.problem, model.plan
+    if plan.strong_loss is None:
+        return 0.0
+    return strong_loss_error(problem, plan, expected_wave(problem, plan.requirements, driving_frequency(problem)))
 
 
 def second_solve_cost(model: DiscreteModel) -> float:

@@ -10,7 +10,7 @@ from ..models.progress import Progress
 from ..parallel import MPI, Communicator
 from ..physics.problem import Problem
 from ..recorders.results import Deferred, Field, Simulation
-from .error_estimate import ESTIMATE_TOLERANCE
+from .error_estimate import ESTIMATE_TOLERANCE, irreducible_error
 from .forecast import log_forecast
 from .output_keys import check_finite_element_output
 from .postprocessing import complete_result, partial_result
@@ -45,10 +45,13 @@ def simulate_finite_elements(
 
     accuracy, estimate = model.plan.accuracy, result.error_estimate
     if accuracy and estimate and estimate > ESTIMATE_TOLERANCE * accuracy and not shock_capturing_acted(result.fronts):
-        result.warnings.append(
-            f"The estimated error is {estimate:.2g}, where mesh.accuracy is {accuracy:g}. Ask for a smaller "
-            "mesh.accuracy, leave cells, degree and steps open, or smooth the source."
-        )
+        remedy = "Ask for a smaller mesh.accuracy, leave cells, degree and steps open, or smooth the source."
+        if irreducible_error(model) > accuracy:
+            remedy = (
+                "No mesh can mend that: no causal medium has so strong an attenuation with this power over the whole "
+                'band. Use a longer burst or time.end = "steady", a lower attenuation_power, or a diffusivity.'
+            )
+        result.warnings.append(f"The estimated error is {estimate:.2g}, where mesh.accuracy is {accuracy:g}. {remedy}")
     if not model.plan.requirements.whole_field and problem.output.field is None and comm.rank == 0:
         return replace(result, field=Deferred(partial(_final_field, model.problem)))  # type: ignore[arg-type]
     return result

@@ -1,6 +1,7 @@
 """The decision to repeat a run, with shock capturing or on a finer mesh. The functions that do so are collective."""
 
 import logging
+import math
 from dataclasses import replace
 
 from ..errors import InputError
@@ -11,6 +12,7 @@ from ..planning.memory import dof_count, fits_in_memory
 from ..planning.rescaling import refined
 from ..recorders.monitors import UncapturedFront
 from ..recorders.results import Fronts, Simulation
+from .error_estimate import irreducible_error
 
 log = logging.getLogger("fem_westervelt")
 
@@ -43,6 +45,9 @@ def refined_model(model: DiscreteModel, result: Simulation) -> DiscreteModel | N
     """Return a finer model if the run missed its accuracy, or None if it did not or refinement is not possible."""
     problem, plan, estimate = model.problem, model.plan, result.error_estimate
     if not (plan.accuracy and estimate and estimate > plan.accuracy) or plan.refinements == _MAX_REFINEMENTS:
+        return None
+    irreducible = irreducible_error(model)
+    if (estimate := math.sqrt(max(estimate**2 - irreducible**2, 0))) <= max(plan.accuracy, irreducible):
         return None
     # No mesh makes a jump accurate in L², so the accuracy then refers to the low harmonics, and nothing is refined.
     if shock_capturing_acted(result.fronts):

@@ -34,7 +34,7 @@ class Run:
     fixes its end, and records the last periods.
 
     Attributes:
-        planned: The model up to the end that it was planned for, which a checkpoint stores and a refinement starts from.
+        planned: The model up to the end that it was planned for. Checkpoints and refinements start from it.
         model: The same model up to the run's own end.
         settling: What has measured a steady run's wave; otherwise None.
         level: The time level that has been reached.

@@ -2,7 +2,10 @@
 
 A period holds a whole number of steps. So in a steady state, every window of `STEADY_PERIODS` periods gives exactly the
 same mean waveform at every node. The changes from window to window that are still to come add up to the distance from
-that state, and their decay so far gives that sum. The whole field is watched, so an echo counts long before it arrives.
+that state, and their decay so far bounds that sum. A faint mode that rings on at another frequency makes that bound far
+too large, since its changes cancel. So the drift over the last quarter of the run is measured too, and either will do.
+
+The whole field is watched, so an echo counts long before it reaches a sensor.
 """
 
 import copy
@@ -28,10 +31,12 @@ from ..recorders.averaging import physical_nodes
 # All of these constants are heuristics.
 SETTLED_FRACTION = 0.5  # of the accuracy is allowed to the distance from the steady state
 _MAX_LENGTH = 100  # A run may last so many times as long as its forecast.
-_PATIENCE = 4  # After so many forecasts, a run ends if its decay shows that it cannot settle within that length.
-_MAX_WINDOWS_TO_COME = 200  # A change that does not decay, such as rounding noise, is counted so many times.
+_PATIENCE = 8  # After so many forecasts, a run ends if its decay shows that it cannot settle within that length.
+_DRIFT_SPAN = 4 / 3  # The drift is measured from one time to this multiple of it, and over a round trip at least.
 _WEAK_SENSOR = 0.01  # The change at a sensor below this fraction of the field is taken relative to that level.
 _WEAK_SENSOR_FOR_ECHOES = 0.1  # The same, for the change elsewhere in the field that may yet reach the sensor.
+
+_CHANGE, _DRIFT, _SIZE = range(3)
 _WAVEFORMS_KEY, _HISTORY_KEY = f"{AT_NODES}settling", "settling"
 
 
@@ -77,10 +82,11 @@ class Settling:
         samples = STEADY_PERIODS * self._phases
         self._offsets = np.rint(np.arange(1, samples + 1) * self.window / samples).astype(int)
         self._weights = 2 / STEADY_PERIODS * np.sin(np.pi * self._offsets / self.window) ** 2  # This is Hann's window.
-        # These are the waveforms of the current window and of the one before it.
-        self._waveforms = np.zeros((2, self._phases, space.nodes), model.stepper.pressure.dtype)
-        # A row for each window holds the rms change of each record, and the size against which that is judged.
-        self._history = np.zeros((0, 2, 1 + len(problem.hydrophone)))
+        # These are the waveforms of the current window, of the one before it, and of the start of the drift.
+        self._waveforms = np.zeros((3, self._phases, space.nodes), model.stepper.pressure.dtype)
+        # For each window, this holds the rms change and drift of the field and of each record, and the size against
+        # which they are judged. The drift is infinite where it is not due.
+        self._history = np.zeros((0, 3, 1 + len(problem.hydrophone)))
 
         counts = (space.add_copies(physical_nodes(space).astype(float)) > 0) / space.add_copies(np.ones(space.nodes))
         counts[model.operators.fixed] = 0
@@ -133,20 +139,27 @@ class Settling:
 
     def state(self) -> dict[str, Array]:
         """Return what a checkpoint has to keep."""
-        return {_WAVEFORMS_KEY: self._waveforms.reshape(2 * self._phases, -1), _HISTORY_KEY: self._history}
+        return {
+            _WAVEFORMS_KEY: self._waveforms.reshape(3 * self._phases, self._model.space.nodes),
+            _HISTORY_KEY: self._history,
+        }
 
     def restore(self, state: dict[str, Array]) -> None:
         self._waveforms[:] = state[_WAVEFORMS_KEY].reshape(self._waveforms.shape)
         self._history = state[_HISTORY_KEY]
 
     def _close_window(self) -> None:
-        current, previous = self._waveforms
+        current, previous, anchor = self._waveforms
         current -= current.mean(axis=0)  # A mean pressure is no part of any amplitude.
         changes, sizes = self._norms(current - previous), self._norms(current)
         field = sizes[0]
         sizes[0] = max(sizes.min(), _WEAK_SENSOR_FOR_ECHOES * field)
         sizes = np.maximum(sizes, _WEAK_SENSOR * field)
-        self._history = np.r_[self._history, [[changes, sizes]]]
+        drifts, number = np.full(len(sizes), np.inf), len(self._history) + 1
+        anchored = np.flatnonzero(np.isfinite(self._history[:, _DRIFT, 0])).max(initial=-1) + 1
+        if number >= max(_DRIFT_SPAN * anchored, anchored + 2 * self._crossing_windows):
+            drifts, anchor[:] = self._norms(current - anchor), current
+        self._history = np.r_[self._history, [[changes, drifts, sizes]]]
         previous[:], current[:] = current, 0
 
     def _norms(self, waveforms: Array) -> Array:
@@ -161,14 +174,17 @@ class Settling:
         model, history = self._model, self._history
         if self.level < _PATIENCE * model.steps or self.is_settled:
             return
-        decay = _decay_per_window(history[:, 0, 0], len(history) // 2)
+        quarter = len(history) // 4
+        earlier, later = (rms(history[first:][:quarter, _CHANGE, 0]) for first in (-2 * quarter, -quarter))
+        # The decay gets the benefit of the doubt, and is taken to be twice as fast.
+        decay = min(later / (earlier or 1), 1) ** (2 / quarter)
+        change = later / (history[-1, _SIZE].max() or 1)
         windows_left = (_MAX_LENGTH * model.steps - self.level) / self.window
-        if windows_left > 0 and self.remaining_change * decay**windows_left <= self._tolerance:
+        if windows_left > 0 and change * decay**windows_left <= self._tolerance:
             return
-        changes, sizes = history[-1]
         raise ComputationError(
-            f'time.end: the wave is not "steady" after {self.level * model.step:.3g} s, and is far from becoming so: '
-            f"its amplitudes still change by {100 * (changes / sizes).max():.2g} % in {STEADY_PERIODS} periods. Either "
+            f'time.end: the wave is not "steady" after {self.level * model.step:.3g} s, and will not be for long: '
+            f"its amplitudes still change by {100 * change:.2g} % in {STEADY_PERIODS} periods. Either "
             "too little absorbs it, or a source does not repeat at the fundamental frequency. Let it leave through "
             "absorbing sides, raise mesh.accuracy, or give time.end in seconds."
         )
