@@ -70,7 +70,13 @@ class _Filters:
 
 
 def matched_layer(
-    space: Space, cells: Array, lumped: bool, mass: Sparse | None, density: Callable[[Array, Array], Array], speed: float, shift: float
+    space: Space,
+    cells: Array,
+    lumped: bool,
+    mass: Sparse | None,
+    density: Callable[[Array, Array], Array],
+    speed: float,
+    shift: float,
 ) -> MatchedLayer:
     """Assemble the layer's matrices.
 

@@ -142,7 +142,9 @@ class System:
         side, density = self.problem.boundary[name], self.stated["density"]
         if side.gamma is not None:
             return side.gamma / density
-        return np.full(len(density), 1 / side.impedance) if side.impedance else 1 / (density * self.stated["sound_speed"])
+        return (
+            np.full(len(density), 1 / side.impedance) if side.impedance else 1 / (density * self.stated["sound_speed"])
+        )
 
     def _boundary_matrices(self) -> tuple[Sparse, Sparse]:
         """Return the matrices of ∫ γ u v / ρ ds over the Robin sides, and of ∫ u v / Z ds over the impedance sides."""

@@ -92,7 +92,7 @@ class LossModel:
                 continue
             strongest = medium.extremes(problem.mesh.corners)[-1 if key == "attenuation" else 0]
             strongest = strongest.model_copy(update={key: greatest})
-            fractions = [1.0, _WEAK] if strongest.attenuation or getattr(plan, "loss_limit", None) else [1.0]
+            fractions = [1.0, _WEAK] if strongest.attenuation else [1.0]
             for t in fractions:
                 weakened = strongest.model_copy(update={key: t * greatest})
                 secants.append((plan.loss(weakened, problem.time.end), t))

@@ -63,7 +63,10 @@ def through_slices(times, centres, properties, position):
     for speed, density, diffusivity in zip(speeds, densities, diffusivities, strict=True):
         speed = np.sqrt(speed**2 + diffusivity * s)
         cosh, sinh, impedance = np.cosh(s * edges[-2] / speed), np.sinh(s * edges[-2] / speed), density * speed
-        pressure, velocity = cosh * pressure + sinh * impedance * velocity, cosh * velocity + sinh * pressure / impedance
+        pressure, velocity = (
+            cosh * pressure + sinh * impedance * velocity,
+            cosh * velocity + sinh * pressure / impedance,
+        )
     return (fft.irfft(spectrum[in_band] / pressure, len(times)) * np.exp(damping * times))[: len(times) // 4]
 
 

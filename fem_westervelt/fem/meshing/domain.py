@@ -68,7 +68,7 @@ def physical_partition(problem: Problem, plan: Plan, comm: Communicator, like: P
     if problem.mesh.geometry is None:
         partition = built_in_partition(problem, plan.cell_counts, comm, like, fits_bowl=not plan.simple_approximations)
     else:
-        for name, source in problem.transducer.items():
+        for name, source in problem.baffled.items():
             if source.radius_of_curvature:
                 raise InputError(
                     f"transducer.{name}.radius_of_curvature: a mesh file cannot be reshaped. Draw the bowl in it "

@@ -30,7 +30,7 @@ def built_in_partition(
         like: Take this other problem's cells, and stretch them to follow the layers, bowl and hydrophones of `problem`.
         fits_bowl: Approximate a 3D bowl by least squares, and not by interpolation.
     """
-    bowls = [name for name, source in problem.transducer.items() if source.radius_of_curvature]
+    bowls = [name for name, source in problem.baffled.items() if source.radius_of_curvature]
     if len(bowls) > 1:
         raise InputError("transducer: a built-in mesh takes one bowl; draw more in Gmsh.")
     cell_type = problem.mesh.kind_of_cell
@@ -77,7 +77,11 @@ def _grid_lines(problem: Problem, axis: int, count: int) -> Array:
         if len(planes) < count:
             wanted += [(plane, 0.0) for plane in planes]
     for source in problem.transducer.values():
-        if source.diameter and source.centre and side_of(source.boundary)[0] != axis:
+        # The pressure has a kink across a transparent face, which the elements can follow only at a cell's side.
+        if source.centre and source.aligned_axis == axis and not (source.radius_of_curvature or source.array):
+            wanted.append((source.centre[axis], _RIM_CLEARANCE * size))
+    for source in problem.baffled.values():
+        if source.diameter and source.centre and side_of(source.side)[0] != axis:
             wanted += [(source.centre[axis] + sign * source.diameter / 2, _RIM_CLEARANCE * size) for sign in (-1, 1)]
     breaks = [low, high]
     for position, clearance in wanted:
@@ -115,7 +119,7 @@ def _with_bowl(problem: Problem, name: str, points: Array, coordinates: list[Arr
     """
     bowl = problem.transducer[name]
     assert bowl.centre and bowl.diameter and bowl.radius_of_curvature
-    axis, end = side_of(bowl.boundary)
+    axis, end = side_of(bowl.side)
     face, opposite = coordinates[axis][[-end, end - 1]]
     free_depth = min(abs(plane - face) for plane in [opposite, *layer_faces(problem, axis)])
     radius, rim = bowl.radius_of_curvature, bowl.diameter / 2

@@ -34,8 +34,8 @@ def layer_faces(problem: Problem, axis: int) -> list[float]:
 def _features(problem: Problem, axis: int) -> list[float]:
     """Return the coordinates on which cell faces have to stay: interfaces, and the rim of a bowl."""
     features = layer_faces(problem, axis)
-    for bowl in problem.transducer.values():
-        if bowl.radius_of_curvature and bowl.centre and bowl.diameter and side_of(bowl.boundary)[0] != axis:
+    for bowl in problem.baffled.values():
+        if bowl.radius_of_curvature and bowl.centre and bowl.diameter and side_of(bowl.side)[0] != axis:
             features += [bowl.centre[axis] + sign * bowl.diameter / 2 for sign in (-1, 1)]
     return features
 

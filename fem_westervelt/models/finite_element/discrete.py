@@ -118,7 +118,14 @@ class DiscreteModel:
         functions: The `f_shape` of each medium, which is its f unless that varies in space.
     """
 
-    def __init__(self, problem: Problem, plan: Plan, spatial: SpatialDiscretisation, speed_ratio: float = 1.0, mapped: Problem | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        plan: Plan,
+        spatial: SpatialDiscretisation,
+        speed_ratio: float = 1.0,
+        mapped: Problem | None = None,
+    ) -> None:
         self.mapped = mapped or problem
         self.problem, self.plan, self.spatial, self._speed_ratio = problem, plan, spatial, speed_ratio
         self.space, self.operators, self.comm = spatial.space, spatial.operators, spatial.space.comm

@@ -93,9 +93,7 @@ class FiniteElementModel:
     def tangent(self, variation: Variation, directions: Directions, tolerance: float, ticker: Ticker) -> SensorRecord:
         model = self._model_at(variation)
         with as_failure():
-            perturbed_problems = [
-                (self._without_maps(moved), step) for moved, step in directions.source_perturbations
-            ]
+            perturbed_problems = [(self._without_maps(moved), step) for moved, step in directions.source_perturbations]
         # Each source parameter gets a column too, in which f does not change.
         f_directions, count = directions.f_directions or pieces_of(straight_line(0.0)), directions.f_count
         padded = f_directions.combined(np.eye(f_directions.flat_coefficients.shape[1], count + len(perturbed_problems)))

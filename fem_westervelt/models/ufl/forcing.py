@@ -29,6 +29,7 @@ class Forcing:
 
     def _evaluate(self, index: int) -> Array:
         dt, half_steps = self._system.step, 2 * index * self._block_steps + np.arange(2 * self._block_steps + 1)
-        times = np.minimum(half_steps * dt / 2, self._system.problem.time.end)
+        time = self._system.problem.time  # A steady run goes on beyond the end that it was planned for.
+        times = np.minimum(half_steps * dt / 2, np.inf if time.is_steady else time.end)
         values = self._function(self._points, times, "source.forcing")
         return dt / 6 * (values[:-1:2] + 4 * values[1::2] + values[2::2])

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ....arrays import Array
+from ....fem.aperture import cells_near_source
 from ....fem.kernel.spans import NEVER
 from ....fem.meshing.collectives import global_minimum, global_quantile
 from ....fem.meshing.domain import Domain
@@ -100,8 +101,7 @@ def find_active_region(domain: Domain, problem: Problem, plan: Plan) -> ActiveRe
         neighbour_arrival=minimum_filter(partition, arrival, 1),
         time_to_sensors=minimum_filter(partition, to_sensors.min(axis=1), margin_cells),
         invalid_before_end=to_sensors.max(axis=1),
-        padding=plan.requirements.time_margin
-        + _DIFFUSION_WIDTHS * math.sqrt(end * speeds.viscosity),
+        padding=plan.requirements.time_margin + _DIFFUSION_WIDTHS * math.sqrt(end * speeds.viscosity),
         end=end,
         arrival_bin=np.floor(binned_times.min(axis=1) / bin_width),
         bin_width=bin_width,
@@ -115,8 +115,11 @@ def _times_at_sources(partition: LocalPartition, problem: Problem) -> Array:
     for name, side in problem.boundary.items():
         if side.pressure is not None:
             times[geometry.cells[geometry.boundaries[name][:, 0]]] = 0
-    for source in problem.transducer.values():
-        cells = geometry.cells[geometry.boundaries[source.boundary][:, 0]]
+    for name, source in problem.transducer.items():
+        if source.is_transparent:
+            times[geometry.cells[cells_near_source(problem, name, partition.comm, geometry.points[geometry.cells])]] = 0
+            continue
+        cells = geometry.cells[geometry.boundaries[source.side][:, 0]]
         if source.centre is not None and source.diameter and problem.mesh.geometry is None:
             corners = geometry.points[cells] - source.centre
             gaps = np.maximum(np.maximum(corners.min(axis=1), -corners.max(axis=1)), 0)

@@ -87,7 +87,9 @@ class ExplicitTangent(GroupedTangent):
         for workspace, coefficients, load in zip(
             self._workspaces, self._coefficients, self._load_pointers, strict=True
         ):
-            library.tangent_step(layout, workspace.struct, step, self._lookups, coefficients, taped, load, pointer(None))
+            library.tangent_step(
+                layout, workspace.struct, step, self._lookups, coefficients, taped, load, pointer(None)
+            )
 
     def _differentiate_loads(self, step: int) -> None:
         """Set the load of each source tangent in this step, by a forward difference."""

@@ -51,7 +51,9 @@ class FastestSpeeds:
         speeds, size = np.empty(len(geometry.cells)), max(1, _POINTS_PER_CHUNK // len(nodes))
         for first in range(0, len(speeds), size):
             cells = slice(first, first + size)
-            points = reference.positions(geometry.cell_type, geometry.order, geometry.points[geometry.cells[cells]], nodes)
+            points = reference.positions(
+                geometry.cell_type, geometry.order, geometry.points[geometry.cells[cells]], nodes
+            )
             points, media = points.reshape(-1, geometry.dimension), np.repeat(self._domain.medium[cells], len(nodes))
             squares = property_at(problem, "sound_speed", points, media) ** 2
             squares += per_loss[media] * sum(property_at(problem, key, points, media) for key in loss_keys)
