@@ -46,7 +46,7 @@ class System:
         loss_model: What gives the loss of all media if that varies in space, or else None.
         has_point_inertia: Whether the stepper applies the mass by `models.stepping.inertia`, with its loss and its
             stretch in the absorbing layers.
-        admittance: The matrix of ∫ u v / Z ds. With a varying loss, the explicit stepper applies it by itself.
+        robin, admittance: The matrices of the sides. With a varying loss, the explicit stepper applies the second.
         states: The number of linear states.
         state_offsets: Where each medium's ξ start among the states, and then where the layer's do. A medium's have the
             shape (terms, its nodes).
@@ -79,7 +79,7 @@ class System:
 
         # An impedance acts on w_t = viscosity p_t + Σ weightⱼ (p - rateⱼ ξⱼ).
         robin, admittance = self._boundary_matrices()
-        self.admittance = admittance
+        self.robin, self.admittance = robin, admittance
         viscous = self._scaled(admittance, [loss.viscosity for loss in losses])
         if self._filters_forces and self.varying_loss:
             viscous, admittance = scaled_rows(admittance, self.varying_loss.viscosity), 0 * admittance

@@ -4,7 +4,7 @@ The complex modulus of `physics.damping` becomes
 
     μ(x, s) = 1 + Σ fieldₖ(x) partₖ(s),
 
-where all parts have the same rates. So a point has the memory variables of a uniform medium, and stores only the fields.
+where all parts have the same rates. So a point has the memory variables of a uniform medium, and adds only the fields.
 
 A medium's modulus depends on its loss through one *strength*: αc for an attenuation α, and b/c² for a diffusivity b.
 Let t be that strength over its greatest value. The modulus is linear in t for a diffusivity. For an attenuation it is

@@ -170,8 +170,8 @@ class MapModel(Protocol):
 
     A path names the coefficient of one medium, like "medium.b_over_a" or "region.NAME.sound_speed". The model reads it
     at fixed points, and the derivatives are with respect to its values there, in SI units. The resolution stays fixed
-    while a map changes, with room for the range of its prior. In the finite elements, a transducer's velocity and delays
-    and the impedance of a side also stay those of the stated medium. All methods are collective.
+    while a map changes, with room for the range of its prior. In the finite elements, a transducer's velocity and
+    delays, and the impedance of a side, also stay those of the stated medium. All methods are collective.
     """
 
     def coefficient_points(self, path: str) -> Array:

@@ -61,7 +61,7 @@ class Checkpoints(Protocol):
 
 
 def model_identity(model: DiscreteModel, steps: int) -> dict[str, Array]:
-    """Return the plan, and checksums of f, the varying media, the initial data, the weak terms and the sources of the first `steps`.
+    """Return the plan, and checksums of the media, the initial data, the weak terms and the sources up to `steps`.
 
     The digest is exact, but holds only for this rank and this order of nodes. The signature consists of weighted sums
     over all ranks, so it holds for any order, but only to rounding. It is collective.

@@ -15,6 +15,7 @@ from ...fem.meshing.slivers import sliver_warning
 from ...fem.operators import Operators
 from ...fem.space import Space
 from ...fem.system import System
+from ...fem.varying_loss import speed_or_loss_varies
 from ...parallel import global_max, global_sum
 from ...physics.mesh import TENSOR_CELLS
 from ...physics.nonlinearity import Nonlinearity
@@ -56,6 +57,8 @@ class SpatialDiscretisation:
         self.space = space or _balanced_space(problem, plan, domain, region)
         # Crank–Nicolson would ring at the massless nodes of the axis, so there it keeps the full mass.
         lumped = self.space.cell_type in TENSOR_CELLS and not (problem.mesh.axisymmetric and plan.scheme == "implicit")
+        # So does the UFL model where the media vary, since it then starts a run with these matrices.
+        lumped = lumped and not (problem.needs_ufl and speed_or_loss_varies(problem))
         self.operators = Operators(self.space, problem, lumped, plan.compiled_layers)
         self.hydrophones, self.curves = samplers(self.operators, problem)
         self.domain_active_region = region

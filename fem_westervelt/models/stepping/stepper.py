@@ -30,6 +30,7 @@ from ...fem.compiling.product import SparseProduct
 from ...fem.system import System
 from ...parallel import any_rank, global_max, on_each_rank
 from ...physics.nonlinearity import Nonlinearity, pieces_of
+from .changes import Changes
 from .drive import Drive
 from .maps import Map, MapDirections
 from .probes import Probes
@@ -225,27 +226,18 @@ class Stepper(ABC):
         pressure[self.system.operators.fixed] = first_block.fixed_pressure[0, 0]
         return pressure, rate
 
-    def steady_load_tangent(self, directions: NodalDirections) -> Array:
+    def steady_load_tangent(self, changes: Changes) -> Array:
         """Return the derivative -M df(p) ∂p/∂t of `steady_load` at t = 0, with a column for each direction."""
-        derivative = np.zeros((len(self.steady_load), directions.count))
+        if not self.has_steady_load:
+            return np.zeros((0, changes.count))
+        pressure, rate = self.initial_data()
+        return -self.system.mass @ (rate[:, None] * changes.of_f(pressure))
+
+    def steady_load_adjoint(self, changes: Changes, weights: Array) -> None:
+        """Add the gradient of `weights · steady_load` to that of `changes`."""
         if self.has_steady_load:
             pressure, rate = self.initial_data()
-            nodes = self.space.medium_slices[directions.medium]
-            mass = self.system.mass[nodes][:, nodes]
-            derivative[nodes] = -mass @ (self._scaled_like_f(rate)[nodes, None] * directions.pieces(pressure[nodes]))
-        return derivative
-
-    def steady_load_adjoint(self, directions: NodalDirections, weights: Array) -> Array:
-        """Return the gradient of `weights · steady_load` with respect to the polynomial coefficients of df."""
-        if not self.has_steady_load:
-            return directions.new_moments()
-        pressure, rate = self.initial_data()
-        nodes = self.space.medium_slices[directions.medium]
-        weights = self._scaled_like_f(rate) * (self.system.mass @ weights)
-        return -directions.pieces.evaluation_matrix(pressure[nodes], 1).T @ weights[nodes]
-
-    def _scaled_like_f(self, values: Array) -> Array:
-        return values if self.nonlinearity.scale is None else self.nonlinearity.scale * values
+            changes.add_of_f(pressure, -rate * (self.system.mass @ weights))
 
     def term_signature(self, length: int) -> Array:
         """Return rows of so many numbers that identify the problem's `weak_terms` on any ranks. Collective."""

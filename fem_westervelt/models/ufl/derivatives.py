@@ -5,6 +5,7 @@ With R the residual of a step and u the fields that it takes from the states, th
     ∂R/∂p dp = -Σ ∂R/∂u du - ∂R/∂r̃ dr̃.
 
 A change df acts as the source dr̃ = (dF(p) - dF(p_old)) / Δt - df(p) p_t, whose last term is taken at t = 0.
+So does a change of a map, and all but the first term pass through the filters of `stepping.inertia`, if there are any.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -18,11 +19,15 @@ from ...arrays import Array
 from ...fem.compiling.product import SparseProduct
 from ...fem.dolfinx_build import dolfinx
 from ...fem.forms import compile_form
-from ..stepping.tables.nodal import NodalDirections
+from ..stepping.changes import Changes
+from ..stepping.inertia import InertiaFilters
 from .memory import POTENTIAL, PRESSURE, weighted_sum
 
 if TYPE_CHECKING:
     from .stepper import UflStepper
+
+# A tape holds the pressure and the potential before the step, the pressure after it, and then any `source_by_speed`.
+STATE_ROWS = 3
 
 
 class _PartialDerivative:
@@ -93,7 +98,7 @@ class Linearisation:
 
     def at(self, step: int, tape: Array) -> None:
         """Set the form to a recorded step, and assemble the other derivatives there."""
-        self._stepper.set_pressures(step, *tape)
+        self._stepper.set_pressures(step, *tape[:STATE_ROWS])
         for partial in self._all:
             if partial.varies:
                 partial.assemble()
@@ -102,25 +107,24 @@ class Linearisation:
 class UflTangent:
     """The linearised step, for all directions at once."""
 
-    def __init__(self, stepper: "UflStepper", directions: NodalDirections, tolerance: float) -> None:
-        self._stepper, self._directions, self._tolerance = stepper, directions, tolerance
+    def __init__(self, stepper: "UflStepper", changes: Changes, tolerance: float) -> None:
+        self._stepper, self._changes, self._tolerance = stepper, changes, tolerance
         stepper.linearisation.start()
-        memory, quadrature = stepper.form.memory, stepper.form.quadrature
-        self._points = points = quadrature.medium_slices[directions.medium]
-        self._states = memory.at_rest(directions.count)
-        self._interface_states = memory.at_rest(directions.count * stepper.has_interfaces)
-        self._integral = directions.integrals(points, stepper.pressure_at_start)
-        self._initial_source = np.zeros_like(self._integral)
-        initial_f = directions.pieces(stepper.pressure_at_start[points])
-        self._initial_source[points] = -stepper.rate_at_start[points, None] * initial_f
+        memory, inertia = stepper.form.memory, stepper.form.inertia
+        self._states = memory.at_rest(changes.count)
+        self._interface_states = memory.at_rest(changes.count * stepper.has_interfaces)
+        self._filters = InertiaFilters(inertia, changes.count) if inertia else None
+        self._integral = changes.of_integral(stepper.pressure_at_start)
+        self._initial_source = -stepper.rate_at_start[:, None] * changes.of_f(stepper.pressure_at_start)
 
     def advance(self, step: int, tape: Array) -> None:
-        stepper, states = self._stepper, self._states
+        stepper, states, filters = self._stepper, self._states, self._filters
         form, linearisation = stepper.form, stepper.linearisation
         linearisation.at(step, tape)
-        integral = self._directions.integrals(self._points, form.quadrature.from_nodes(tape[2]))
-        source = (integral - self._integral) / stepper.system.step + self._initial_source
-        self._integral = integral
+        integral = self._changes.of_integral(form.quadrature.from_nodes(tape[2]))
+        integral_rate, self._integral = (integral - self._integral) / stepper.system.step, integral
+        source = self._initial_source + self._changes.of_source(tape[STATE_ROWS:].ravel())
+        source = integral_rate + (filters.effective_source(source) if filters else source)
         residual = linearisation.by_source.matrix @ source
         for weights, partial in linearisation.by_state:
             residual += partial.matrix @ weighted_sum(weights, states)
@@ -129,6 +133,10 @@ class UflTangent:
         pressure = stepper.solver.solve_linearised(-residual, self._tolerance)
         if stepper.has_interfaces:
             form.memory.advance(self._interface_states, residual + linearisation.by_pressure.matrix @ pressure)
+        if filters:
+            before, after = (filters.inertia.to_points @ each for each in (states[PRESSURE], pressure))
+            change = (1 - form.F.at_points[2, :, None]) * after - (1 - form.F_old.at_points[2, :, None]) * before
+            filters.advance(change / stepper.system.step - integral_rate, (before + after) / 2)
         form.memory.advance(states, (states[PRESSURE] + pressure) / 2)
 
     def sample(self, sampler: SparseProduct) -> Array:
@@ -138,21 +146,24 @@ class UflTangent:
 class UflAdjoint:
     """The transpose of `UflTangent`. Each array is the objective's derivative with respect to its namesake."""
 
-    def __init__(self, stepper: "UflStepper", directions: NodalDirections, tolerance: float) -> None:
-        self._stepper, self._directions, self._tolerance = stepper, directions, tolerance
+    def __init__(self, stepper: "UflStepper", changes: Changes, tolerance: float) -> None:
+        self._stepper, self._changes, self._tolerance = stepper, changes, tolerance
         stepper.linearisation.start()
-        self._points = stepper.form.quadrature.medium_slices[directions.medium]
         self._states, self._interface_states = stepper.form.memory.at_rest(), stepper.form.memory.at_rest()
+        self._filters = InertiaFilters(stepper.form.inertia) if stepper.form.inertia else None
         self.pressure = self._states[PRESSURE]
         self._initial_source = np.zeros(len(stepper.pressure_at_start))
-        self._coefficients = directions.new_moments()  # of the piecewise polynomial df
 
     def step_back(self, step: int, tape: Array) -> None:
-        stepper, states = self._stepper, self._states
+        stepper, states, filters, dt = self._stepper, self._states, self._filters, self._stepper.system.step
         form, linearisation = stepper.form, stepper.linearisation
         linearisation.at(step, tape)
         pressure = form.memory.step_back(states) / 2
         states[PRESSURE] += pressure
+        if filters:  # This model has no absorbing layers, so only Φ enters them.
+            change = filters.begin_step_back()[0][:, 0]
+            pressure += filters.inertia.to_nodes @ ((1 - form.F.at_points[2]) * change / dt)
+            states[PRESSURE] -= filters.inertia.to_nodes @ ((1 - form.F_old.at_points[2]) * change / dt)
         residual = np.zeros(len(pressure))
         if stepper.has_interfaces:
             residual = form.memory.step_back(self._interface_states)
@@ -162,14 +173,15 @@ class UflAdjoint:
             self._interface_states -= stepper.interface_load_transposed(stepper.weight * residual)
         for weights, partial in linearisation.by_state:
             states += weights * (partial.transposed @ residual)
-        source = linearisation.by_source.transposed @ residual
+        source = integral_rate = linearisation.by_source.transposed @ residual
+        if filters:
+            source, integral_rate = filters.finish_step_back(source[:, None])[:, 0], integral_rate - change
         self._initial_source += source
+        self._changes.add_of_source(tape[STATE_ROWS:].ravel(), source)
         for level, sign in ((tape[2], 1), (tape[0], -1)):
-            integral = sign / stepper.system.step * source
-            self._directions.add_moments(self._points, form.quadrature.from_nodes(level), integral, self._coefficients)
+            self._changes.add_of_integral(form.quadrature.from_nodes(level), sign / dt * integral_rate)
 
     def gradient(self) -> Array:
-        stepper, pieces, points = self._stepper, self._directions.pieces, self._points
-        initial_f = -(stepper.rate_at_start * self._initial_source)[points]
-        at_start = pieces.evaluation_matrix(stepper.pressure_at_start[points], 1).T @ initial_f
-        return (self._coefficients + at_start) @ pieces.flat_coefficients
+        stepper = self._stepper
+        self._changes.add_of_f(stepper.pressure_at_start, -stepper.rate_at_start * self._initial_source)
+        return self._changes.gradient()

@@ -8,44 +8,15 @@ import numpy as np
 import ufl
 
 from ...arrays import Array
-from ...fem import reference
+from ...fem.coefficients import any_varies
 from ...fem.dolfinx_build import dolfinx
-from ...fem.space import Space
+from ...fem.quadrature import Quadrature
 from ...fem.system import System
 from ...physics.nonlinearity import Nonlinearity
+from ..stepping.inertia import PointInertia
 from ..stepping.tables.nodal import NodalNonlinearity
 from .measures import named_measures, weighted
 from .memory import Memory
-
-
-class Quadrature:
-    """The Gauss points of this rank's cells, in an order that keeps those of each medium together.
-
-    Attributes:
-        degree: The polynomial degree that the rule integrates exactly. It is that of the mass matrix.
-        function_space: The space of values at the points, in which they have the degrees of freedom `dofs`.
-        medium_slices: The points of each medium.
-    """
-
-    def __init__(self, space: Space) -> None:
-        self.degree = 2 * space.degree + space.order - 1 + space.domain.axisymmetric
-        element = basix.ufl.quadrature_element(space.cell_type, degree=self.degree)
-        self.function_space = dolfinx.fem.functionspace(space.mesh, element)
-        self.dofs = self.function_space.dofmap.list[space.cell_order].ravel().astype(np.intp)
-        points = element.custom_quadrature()[0]
-        self._space, self._points = space, points
-        self._basis = reference.tabulate(space.element, points)[0].T.copy()
-        self._cell_nodes = space.cell_nodes[space.cell_order].astype(np.intp)
-        ends = len(points) * np.cumsum(np.bincount(space.medium, minlength=len(space.medium_slices)))
-        self.medium_slices = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
-
-    def positions(self) -> Array:
-        space = self._space
-        return space.positions(space.cell_order, self._points).reshape(-1, space.dimension)
-
-    def from_nodes(self, values: Array) -> Array:
-        """Return at the points the finite element function that has these values at the nodes."""
-        return (values[self._cell_nodes] @ self._basis).ravel()
 
 
 class IntegralOfF:
@@ -62,6 +33,11 @@ class IntegralOfF:
 
     def __call__(self, pressure: Any) -> Any:
         return self.intercept + self.f * pressure
+
+    @property
+    def at_points(self) -> Array:
+        """The rows p, F(p) and f(p) of the latest `update`, in the order of the quadrature's points."""
+        return self._values
 
     def set_nonlinearity(self, nonlinearity: NodalNonlinearity) -> None:
         self._values = np.zeros((3, len(self._slopes)))  # p, F(p) and f(p)
@@ -98,13 +74,17 @@ class StepFields:
         F, F_old: The integral of f, at `p` and at `p_old`.
         w_memory, w_t_memory, w_gain, w_t_gain: The parts of w and of w_t; see `memory`.
         source: r̃ at the middle of the step, at the quadrature points.
-        gamma, impedance: γ of each Robin side, and Z of each impedance side.
+        robin, admittance: γ / ρ of each Robin side, and 1 / Z of each impedance side.
+        coefficients: The media at the quadrature points.
+        inertia: What applies the loss, if that or the sound speed varies in space.
     """
 
     def __init__(self, system: System) -> None:
         space, problem, media = system.space, system.problem, system.problem.media
         self._space, self.mesh, self.function_space = space, space.mesh, space.function_space
-        self.quadrature, self.memory = Quadrature(space), Memory(system)
+        self.quadrature, self.memory = system.operators.quadrature, Memory(system)
+        self.coefficients = system.gauss_coefficients
+        self.inertia = PointInertia(system, at_nodes=False) if system.has_point_inertia else None
         self.dx, self.ds = named_measures(space, self.quadrature.degree)
         self.x, self.v = ufl.SpatialCoordinate(self.mesh), ufl.TestFunction(self.function_space)
         self.t, self.dt = _Time(self.mesh, system.step / 2), dolfinx.fem.Constant(self.mesh, system.step)
@@ -126,16 +106,22 @@ class StepFields:
         self.F, self.F_old = IntegralOfF(self.quadrature), IntegralOfF(self.quadrature)
         self.source = dolfinx.fem.Function(self.quadrature.function_space, name="source")
         self._cell_space = dolfinx.fem.functionspace(self.mesh, ("DG", 0))
-        self.rho = self.by_medium([medium.rho for medium in media])
-        self.c = self.by_medium([medium.sound_speed for medium in media])
+        self.rho, self.c = self._coefficient("density"), self._coefficient("sound_speed")
+        if self.inertia:  # Within a step, the loss makes the medium stiffer.
+            self.c = self.quadrature.function(self.coefficients["sound_speed"] * np.sqrt(self.inertia.gain))
         self.w_gain, self.w_t_gain = self.by_medium(self.memory.w_gain), self.by_medium(self.memory.w_t_gain)
-        sides = problem.boundary.items()
-        self.gamma = {name: self.by_medium([side.gamma] * len(media)) for name, side in sides if side.type == "robin"}
-        self.impedance = {
-            name: self.by_medium([side.impedance or medium.rho * medium.sound_speed for medium in media])
-            for name, side in sides
-            if side.type == "impedance"
-        }
+        self.robin: dict[str, Any] = {}
+        self.admittance: dict[str, Any] = {}
+        for name in system.operators.boundary_mass:
+            sides = self.robin if problem.boundary[name].type == "robin" else self.admittance
+            sides[name] = dolfinx.fem.Function(self.node_space)
+            self.assign(sides[name], system.side_weight(name))
+
+    def _coefficient(self, key: str) -> Any:
+        problem = self.coefficients.problem
+        if any_varies(problem, key):
+            return self.quadrature.function(self.coefficients[key])
+        return self.by_medium([medium.at(key, problem.mesh.corners)[0] for medium in problem.media])
 
     def by_medium(self, values: Any) -> Any:
         """Return the function that has one value in each medium."""
@@ -150,7 +136,7 @@ class StepFields:
 
     def set_nonlinearity(self, functions: Sequence[Nonlinearity]) -> None:
         """Set the f of each medium."""
-        self.nonlinearity = NodalNonlinearity(functions, self.quadrature.medium_slices)
+        self.nonlinearity = NodalNonlinearity(functions, self.quadrature.medium_slices, self.coefficients.f_scale)
         self.F.set_nonlinearity(self.nonlinearity)
         self.F_old.set_nonlinearity(self.nonlinearity)
 

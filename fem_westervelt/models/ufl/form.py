@@ -5,6 +5,7 @@ With ψ the velocity potential, p = ψ_t, Φ(p) = p - ∫₀ᵖ f and w = ψ + (
     d/dt ∫ Φ(p) v / (ρc²) dx + ∫ ∇w·∇v / ρ dx + ∫ (γ w / ρ + w_t / Z) v ds + weak_terms = ∫ r̃ v / (ρc²) dx.
 
 A step leads from `p_old` to the unknown `p`. It takes a difference of Φ, and all other terms at its middle.
+Where the loss varies in space, w is ψ, and the loss enters through c and r̃ instead (see `stepping.inertia`).
 """
 
 import ufl
@@ -35,10 +36,10 @@ class WeakForm(StepFields):
         Phi_t = ((self.p - self.F(self.p)) - (self.p_old - self.F_old(self.p_old))) / dt
 
         residual = (Phi_t - self.source) * v / (rho * c**2) * dx + inner(grad(w), grad(v)) / rho * dx
-        for side, gamma in self.gamma.items():
-            residual += gamma * w / rho * v * ds(side)
-        for side, Z in self.impedance.items():
-            residual += w_t / Z * v * ds(side)
+        for side, gamma_over_rho in self.robin.items():
+            residual += gamma_over_rho * w * v * ds(side)
+        for side, admittance in self.admittance.items():
+            residual += admittance * w_t * v * ds(side)
 
         symbols = Symbols(p, (self.p - self.p_old) / dt, psi, v, self.x, self.t, dx, ds, self.mesh)
         self.weak_terms = WeakTerms(system, symbols)

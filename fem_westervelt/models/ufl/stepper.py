@@ -18,11 +18,13 @@ from ...fem.forms import compile_form
 from ...fem.system import System
 from ...parallel import any_rank, global_max, global_sum
 from ...physics.nonlinearity import Nonlinearity
+from ..stepping.changes import Changes, ChangesOfF, ChangesOfMaps
 from ..stepping.drive import Drive
-from ..stepping.stepper import Stepper
-from ..stepping.tables.nodal import NodalDirections
-from .derivatives import Linearisation, UflAdjoint, UflTangent
-from .forcing import Forcing
+from ..stepping.forcing import Forcing
+from ..stepping.inertia import InertiaFilters, tape_rows_for
+from ..stepping.maps import Map, MapDirections
+from ..stepping.stepper import AnyDirections, Stepper
+from .derivatives import STATE_ROWS, Linearisation, UflAdjoint, UflTangent
 from .form import WeakForm
 from .measures import weighted
 from .memory import POTENTIAL, PRESSURE, weighted_sum
@@ -42,7 +44,7 @@ class UflStepper(Stepper):
         pressure_at_start, rate_at_start: The initial data at the quadrature points.
     """
 
-    tape_rows = 3  # the pressure and the potential before the step, and the pressure after it
+    tape_rows = STATE_ROWS
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
@@ -57,7 +59,7 @@ class UflStepper(Stepper):
         self.solver = StepSolver(system, form, self.residual)
         # The forcing is a term of the form, so the drive must not add it to the load.
         forcing = problem.source.forcing
-        self._forcing = Forcing(system, forcing, form.quadrature) if forcing else None
+        self._forcing = Forcing(system, forcing, form.quadrature.positions()) if forcing else None
         self._boundary_drive = Drive(system, problem.replace(source={})) if forcing else self.drive
 
         # All of the state is one vector. It ends with the integral of the forcing so far, at the quadrature points.
@@ -68,6 +70,8 @@ class UflStepper(Stepper):
         at_nodes = at_nodes.reshape(ends[-1], space.nodes)
         self._states, self._interface_states, self._recent = np.split(at_nodes, ends[:-1])
         self.pressure = self._states[PRESSURE]
+        self._filters = InertiaFilters(form.inertia) if form.inertia else None
+        self._filter_states = self._filters.states[:, 0] if self._filters else np.zeros(0)
 
     def start(self, functions: Sequence[Nonlinearity]) -> None:
         self.form.set_nonlinearity(functions)
@@ -79,6 +83,8 @@ class UflStepper(Stepper):
         form, losses, media = self.form, self.system.relaxations, self.system.problem.media
         self.pressure_at_start, self.rate_at_start = map(form.quadrature.from_nodes, (pressure, rate))
         self._initial_source = (1 - form.nonlinearity(self.pressure_at_start)[1]) * self.rate_at_start
+        if form.inertia:
+            self._initial_source += form.inertia.initial_source(pressure, rate)
         # The rest of it is given by the values of w and w_t at t = 0, which every step subtracts from these. The
         # memory of a fractional derivative starts empty, so it has no part in them.
         has_loss_at_start = self.space.by_medium([medium.fractional_order == 1 for medium in media])
@@ -87,7 +93,7 @@ class UflStepper(Stepper):
         self._initial_w, self._initial_w_t = viscosity * pressure, viscosity * rate + modulus * pressure
 
     def _set_initial_state(self, pressure: Array, integral: Array) -> None:
-        self._state[:] = 0
+        self._state[:] = self._filter_states[:] = 0
         self.pressure[:] = self._recent[0] = pressure
         self._set_fields(0, pressure)
         self.solver.start()
@@ -106,10 +112,13 @@ class UflStepper(Stepper):
         form, memory, states = self.form, self.form.memory, self._states
         self.set_pressures(step, states[PRESSURE], states[POTENTIAL], guess)
         form.assign(form.w_memory, weighted_sum(memory.to_w, states) - self._initial_w)
-        if form.impedance:
+        if form.admittance:
             form.assign(form.w_t_memory, weighted_sum(memory.to_w_t, states) - self._initial_w_t)
         forced = self._forcing_integral + self._forcing.integral(step) / 2 if self._forcing else 0
-        form.source.x.array[form.quadrature.dofs] = self._initial_source + forced
+        source = self._initial_source + forced
+        if self._filters:
+            source = self._filters.effective_source(source[:, None])[:, 0]
+        form.source.x.array[form.quadrature.dofs] = source
 
     def advance(self, step: int, tape: Array | None = None) -> None:
         form, space, states = self.form, self.space, self._states
@@ -135,6 +144,13 @@ class UflStepper(Stepper):
 
         if tape is not None:
             tape[0], tape[1], tape[2] = states[PRESSURE], states[POTENTIAL], pressure
+        if self._filters:
+            form.update(old=False)
+            (before, integral_before, _), (after, integral, _) = form.F_old.at_points, form.F.at_points
+            change = (after - integral - (before - integral_before)) / self.system.step
+            self._filters.advance(change[:, None], (before + after)[:, None] / 2)
+            if tape is not None and len(tape) > STATE_ROWS:
+                tape[STATE_ROWS:].ravel()[: len(change)] = self._filters.source_by_speed()
         if self.has_interfaces:
             form.update(old=False)
             form.memory.advance(self._interface_states, form.assemble_at_nodes(self._residual_by_node) - load)
@@ -156,22 +172,33 @@ class UflStepper(Stepper):
         return compile_form(self.form.by_node(self.residual), self.space.comm)
 
     def snapshot(self) -> Array:
-        return self._state.copy()
+        return np.r_[self._state, self._filter_states]
 
     def restore(self, snapshot: Array, step: int) -> None:
-        self._state[:] = snapshot
+        self._state[:], self._filter_states[:] = np.split(snapshot, [len(self._state)])
 
     @cached_property
     def linearisation(self) -> Linearisation:
         return Linearisation(self)
 
-    def tangent(self, directions: NodalDirections, tolerance: float) -> UflTangent:
-        directions.refuse_source_tangents("the UFL model's tangent")
-        return UflTangent(self, directions, tolerance)
+    def coefficient_points(self, changed: Map) -> Array:
+        points = self.form.quadrature.positions()[self.form.quadrature.medium_slices[changed.medium]]
+        return np.clip(points, *self.system.problem.mesh.corners)
 
-    def adjoint(self, directions: NodalDirections, tolerance: float) -> UflAdjoint:
-        directions.refuse_source_tangents("the adjoint")
-        return UflAdjoint(self, directions, tolerance)
+    def _changes(self, directions: AnyDirections, sweep: str) -> Changes:
+        """Return the directions as changes to the terms, and lay out the tape for them."""
+        self.tape_rows, form = STATE_ROWS, self.form
+        if not isinstance(directions, MapDirections):
+            directions.refuse_source_tangents(sweep)
+            return ChangesOfF(directions, form.coefficients)
+        self.tape_rows += directions.has_speed * tape_rows_for(len(form.quadrature.dofs), self.space.nodes)
+        return ChangesOfMaps(directions, self.system, form.nonlinearity, form.coefficients, form.coefficients)
+
+    def tangent(self, directions: AnyDirections, tolerance: float) -> UflTangent:
+        return UflTangent(self, self._changes(directions, "the UFL model's tangent"), tolerance)
+
+    def adjoint(self, directions: AnyDirections, tolerance: float) -> UflAdjoint:
+        return UflAdjoint(self, self._changes(directions, "the adjoint"), tolerance)
 
     def term_signature(self, length: int) -> Array:
         return signature_of_terms(self.system, self.form, length)

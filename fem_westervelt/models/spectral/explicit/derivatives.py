@@ -9,6 +9,7 @@ from ....arrays import Array
 from ....fem.compiling.product import SparseProduct
 from ....fem.compiling.structs import Pointer, aligned_zeros, pointer, real_pointer, struct
 from ....planning.plan import Plan
+from ...stepping.changes import ChangesOfF
 from ...stepping.drive import Drive
 from ...stepping.stepper import Stepper
 from ...stepping.tables.nodal import NodalDirections
@@ -59,9 +60,8 @@ class ExplicitTangent(GroupedTangent):
         self._lookups = struct(
             "TableLookups", piece=np.zeros(taped, dtype=np.int32), offset=np.zeros(taped), weight=np.zeros(taped)
         )
-        self._workspaces = [
-            Workspace(layout, load) for load in self._in_groups(stepper.steady_load_tangent(directions))
-        ]
+        steady_loads = stepper.steady_load_tangent(ChangesOfF(directions, stepper.system.coefficients))
+        self._workspaces = [Workspace(layout, load) for load in self._in_groups(steady_loads)]
 
         coefficients = self._in_groups(directions.pieces.flat_coefficients)
         self._coefficients = [self._real_pointer(group) for group in coefficients]
@@ -111,17 +111,17 @@ class ExplicitAdjoint:
         self._library = step_library(stepper.space.domain, plan, "adjoint", layout.variant)
         self._workspace = Workspace(layout, np.zeros(len(stepper.steady_load)))
         self._next_stage = np.zeros(stepper.space.nodes + stepper.system.states)
-        self._moments = directions.new_moments()
+        self._changes = ChangesOfF(directions, stepper.system.coefficients)
         self.pressure = self._workspace.pressure
 
     def step_back(self, step: int, tape: Array) -> None:
-        arrays = map(pointer, (self._mass_share, tape, self._next_stage, self._moments, None, None))
+        arrays = map(pointer, (self._mass_share, tape, self._next_stage, self._changes.moments, None, None))
         self._library.adjoint_step(self._layout.struct, self._workspace.struct, step, self._directions.table, *arrays)
 
     def gradient(self) -> Array:
         stepper, directions, nodes = self._stepper, self._directions, self._stepper.space.nodes
         # The steady load and the initial u = p - F(p) depend on f as well.
-        moments = self._moments + stepper.steady_load_adjoint(directions, self._workspace.steady_load)
+        stepper.steady_load_adjoint(self._changes, self._workspace.steady_load)
         weights = -self._mass_share * self._workspace.y[:nodes]
-        directions.add_moments(slice(0, nodes), stepper.initial_data()[0], weights, moments)
-        return moments @ directions.pieces.flat_coefficients
+        directions.add_moments(slice(0, nodes), stepper.initial_data()[0], weights, self._changes.moments)
+        return self._changes.gradient()

@@ -345,8 +345,10 @@ class Layout:
         if loss is None:
             return struct("VaryingLoss", real, spectra=None, fields=None, admittance=None)
         has_sides = any(side.type == "impedance" for side in system.problem.boundary.values())
-        admittance = system.space.add_copies(system.admittance.diagonal()).astype(real) if has_sides else None
-        fields = loss.fields.astype(real, copy=False)
+        admittance: Array | None = (
+            system.space.add_copies(system.admittance.diagonal()).astype(real) if has_sides else None
+        )
+        fields: Array = loss.fields.astype(real, copy=False)
         return struct("VaryingLoss", real, spectra=loss.spectra, fields=fields, admittance=admittance)
 
     def _interfaces_struct(self, offset: int, plan: Plan) -> Pointer:

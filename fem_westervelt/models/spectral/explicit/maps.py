@@ -7,7 +7,7 @@ belongs to one node and depends on the coefficient there alone. The chain rule i
 import numpy as np
 
 from ....arrays import Array
-from ....fem.compiling.structs import Pointer, pointer, struct
+from ....fem.compiling.structs import Pointer, aligned_zeros, pointer, struct
 from ....fem.system import System
 from ....planning.plan import Plan
 from ...stepping.drive import Drive
@@ -118,8 +118,10 @@ class ExplicitMapTangent(GroupedTangent):
         ]
         self._maps = []
         for group in range(len(self._changes[0])):
-            pairs = zip(chain.derivatives, self._changes, strict=True)
-            maps, u, steady_load = chain.split(sum(by[:, None] * change[group, chain.nodes] for by, change in pairs))
+            terms = aligned_zeros(len(chain.nodes), self._group_size)
+            for derivative, change in zip(chain.derivatives, self._changes, strict=True):
+                terms += derivative[:, None] * change[group, chain.nodes]
+            maps, u, steady_load = chain.split(terms)
             self._maps.append(maps)
             self._workspaces.append(Workspace(layout, steady_load))
             self._workspaces[-1].y[: len(u)] = u

@@ -8,6 +8,7 @@ from scipy import sparse
 from ....arrays import Sparse
 from ....fem.compiling.product import SparseProduct
 from ....fem.system import System
+from ...stepping.inertia import PointInertia
 
 
 class StepMatrices:
@@ -18,10 +19,12 @@ class StepMatrices:
         s₁ = update [p₀ + p₁, s₀]
 
     Here v is the part of Δt w at mid-step that does not depend on p₁. Forming it first applies the stiffness only once,
-    however many terms the loss has.
+    however many terms the loss has. With an `inertia`, the masses are those of one of its steps.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, inertia: PointInertia | None) -> None:
+        mass = inertia.matrix() if inertia else system.mass
+        linear_mass = mass if inertia else system.linear_mass
         nodes, half_step, losses = system.space.nodes, system.step / 2, system.relaxations
         memory_states = system.state_offsets[-1]
         identity = sparse.eye_array(nodes, format="csr")
@@ -48,17 +51,19 @@ class StepMatrices:
         response = half_step * resolvent @ excitation
         w_from_pressure = viscosity + w_from_states @ response
         pressure_force = half_step * (from_pressure[:nodes] + from_states[:nodes] @ response)
+        if inertia:
+            pressure_force = pressure_force - half_step * inertia.matrix(inertia.stretch_gain)
         state_force = system.step * from_states[:nodes] @ resolvent
 
         stiffness, zero = system.operators.stiffness, sparse.csr_array((nodes, nodes))
-        self.left_side = sparse.csr_array(system.linear_mass - pressure_force + half_step * stiffness @ w_from_pressure)
+        self.left_side = sparse.csr_array(linear_mass - pressure_force + half_step * stiffness @ w_from_pressure)
         self._matrices = (
             sparse.hstack([half_step * w_from_pressure, zero, system.step * w_from_states @ resolvent], format="csr"),
-            sparse.hstack([system.linear_mass + pressure_force, -system.mass, state_force, -stiffness], format="csr"),
+            sparse.hstack([linear_mass + pressure_force, -mass, state_force, -stiffness], format="csr"),
             sparse.hstack([response, 2 * resolvent - sparse.eye_array(system.states)], format="csr"),
         )
         self.to_potential, self.right_side, self.update = map(SparseProduct, self._matrices)
-        self.interfaces = InterfaceStep(system, self.left_side)
+        self.interfaces = InterfaceStep(system, self.left_side, mass)
 
     @cached_property
     def transposed(self) -> list[SparseProduct]:
@@ -80,9 +85,9 @@ class InterfaceStep:
         left_side, mass: The unfiltered matrices, with each row scaled by its filter's gain within one step.
     """
 
-    def __init__(self, system: System, left_side: Sparse) -> None:
+    def __init__(self, system: System, left_side: Sparse, mass: Sparse) -> None:
         filters, nodes, half_step = system.interfaces, system.space.nodes, system.step / 2
-        self.states, self.left_side, self.mass = filters.rates.size, left_side, system.mass
+        self.states, self.left_side, self.mass = filters.rates.size, left_side, mass
         if not self.states:
             return
         resolvent = 1 / (1 + half_step * filters.rates)
@@ -93,10 +98,10 @@ class InterfaceStep:
         gains = np.ones(nodes)
         gains[filters.nodes] = filters.direct + half_step * (resolvent * filters.residues).sum(axis=0)
         gain = sparse.diags_array(gains)
-        self.left_side, self.mass = sparse.csr_array(gain @ left_side), sparse.csr_array(gain @ system.mass)
+        self.left_side, self.mass = sparse.csr_array(gain @ left_side), sparse.csr_array(gain @ mass)
         self._matrices = (
             sparse.hstack([gain, -output.T], format="csr"),
-            sparse.hstack([-response, decay, response @ left_side, -response @ system.mass], format="csr"),
+            sparse.hstack([-response, decay, response @ left_side, -response @ mass], format="csr"),
         )
         self.right_side, self.update = map(SparseProduct, self._matrices)
 

@@ -1,4 +1,4 @@
-"""The forcing r, integrated over each step at the quadrature points."""
+"""The forcing r, integrated over each step at the points of a quadrature."""
 
 import numpy as np
 
@@ -6,7 +6,6 @@ from ...arrays import Array
 from ...fem.system import System
 from ...parallel import global_max, on_each_rank
 from ...quantities.functions import Function
-from .fields import Quadrature
 
 _MAX_BLOCK_VALUES, _MAX_BLOCK_STEPS = 2**17, 256  # A call of the user's function serves a block of steps.
 
@@ -14,8 +13,8 @@ _MAX_BLOCK_VALUES, _MAX_BLOCK_STEPS = 2**17, 256  # A call of the user's functio
 class Forcing:
     """The integrals of a forcing over the steps, by Simpson's rule. Construction and `integral` are collective."""
 
-    def __init__(self, system: System, function: Function, quadrature: Quadrature) -> None:
-        self._system, self._function, self._points = system, function, quadrature.positions()
+    def __init__(self, system: System, function: Function, points: Array) -> None:
+        self._system, self._function, self._points = system, function, points
         values_per_step = 2 * global_max(system.space.comm, len(self._points))
         self._block_steps = int(np.clip(_MAX_BLOCK_VALUES // values_per_step, 1, _MAX_BLOCK_STEPS))
         self._block_index, self._block = -1, np.zeros(0)
