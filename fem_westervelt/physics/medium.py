@@ -46,6 +46,7 @@ _LEAST_AND_DEFAULT = {
     "diffusivity": (0.0, 0.0),
 }
 COEFFICIENT_KEYS = tuple(_LEAST_AND_DEFAULT)
+_SMALL_PRESSURE = 1e-6  # In Pa. Up to here, any f that has a slope at 0 follows its tangent.
 _ATTENUATION_KEYS = ("attenuation", "attenuation_frequency", "attenuation_power")
 
 _TEMPERATURE = Influence(
@@ -114,8 +115,13 @@ class Medium(Description):
             self._refuse(["temperature"], 'applies only to material = "water"; add that or remove it.')
         if self.nonlinearity is not None and not varies(self.b_over_a):
             self._refuse(["b_over_a"], "give either b_over_a or nonlinearity, not both.")
-        elif self.nonlinearity is not None and not abs(self._slope_at_rest) > 0:
-            raise InputError(".b_over_a: scales the slope of nonlinearity at p = 0, and that has none; remove one.")
+        if self.nonlinearity is not None and self.f_varies:
+            tangent = self._slope_at_rest * _SMALL_PRESSURE
+            if not abs(self.nonlinearity(_SMALL_PRESSURE) - tangent) < 1e-3 * abs(tangent):
+                raise InputError(
+                    ".b_over_a: scales the slope of nonlinearity at p = 0, which needs f(0) = 0 and f'(0) ≠ 0; "
+                    "remove one of the two keys."
+                )
         if self.b_over_a is not None and self.density is None:
             raise InputError(".density: is missing, and b_over_a needs it; add it.")
         if self.diffusivity is not None:
