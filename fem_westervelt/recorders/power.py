@@ -34,11 +34,14 @@ class Power:
         frequency, pressure = fundamental_frequency(model.problem), model.stepper.pressure
         self.weights = power_weights(model.problem, model.times)
         self._first_level = int(np.argmax(self.weights > 0)) - 1
-        losses = model.stepper.system.relaxations
+        varying = model.stepper.system.varying_loss
+        losses = model.stepper.system.relaxations if varying is None else varying.parts
         loss_rows = max(len(loss.rates) for loss in losses) if any(loss.is_lossy for loss in losses) else 0
         self.arrays = np.zeros((2 + loss_rows, model.space.nodes), pressure.dtype)
         blocks = node_block_structs(model)
-        loss_structs = [_loss_struct(loss, model.step, frequency or 0, model.plan.real_density) for loss in losses]
+        # A loss that varies has another modulus at each node, so `at_nodes` divides by that.
+        exponent = 0 if varying is not None else 2 if model.plan.real_density else 1
+        loss_structs = [_loss_struct(loss, model.step, frequency or 0, exponent) for loss in losses]
         self._struct = struct(
             "Power",
             pressure.dtype.type,
@@ -46,6 +49,8 @@ class Power:
             block_count=len(blocks),
             blocks=blocks,
             losses=struct_array("Loss", loss_structs),
+            parts=0 if varying is None else len(losses),
+            fields=None if varying is None else np.ascontiguousarray(varying.fields, pressure.dtype),
             dt=model.step,
             p=pressure,
             rows=self.arrays,
@@ -63,22 +68,25 @@ class Power:
             self._library.update_power(self._struct, level, self.weights[level] if level > 0 else 0.0)
 
     def at_nodes(self) -> dict[str, Array]:
-        model, media = self._model, self._model.problem.media
-        impedance = model.space.by_medium([medium.rho * medium.sound_speed for medium in media])
-        speed = model.space.by_medium([medium.sound_speed for medium in media])
+        model, system = self._model, self._model.stepper.system
+        speed = system.coefficients["sound_speed"]
+        impedance = system.coefficients["density"] * speed
         squares, absorbed = (np.maximum(model.operators.with_axis(row.astype(float)), 0) for row in self.arrays[:2])
+        if system.varying_loss is not None and (frequency := fundamental_frequency(model.problem)):
+            absorbed /= np.abs(system.varying_loss.modulus(2 * np.pi * frequency)) ** 2
         front_heat = model.stepper.front_heat
         at_fronts = 0 if front_heat is None else front_heat.densities()[1]
         return {"intensity": squares / impedance, "absorbed_power": absorbed / (impedance * speed) + at_fronts}
 
 
-def _loss_struct(loss: Relaxation, step: float, frequency: float, real_density: bool) -> Pointer:
+def _loss_struct(loss: Relaxation, step: float, frequency: float, exponent: int) -> Pointer:
     """Return the `Loss` of power.c, without the first memory variable, which does not decay and absorbs nothing.
 
     The finite difference over a step and the magnitude of the complex modulus are corrected at the given frequency.
+    The power is divided by that magnitude to the `exponent`.
     """
     modulus = float(abs(loss.modulus(np.array([2 * np.pi * frequency]))[0])) if frequency else 1.0
-    divisor = modulus**2 if real_density else modulus
+    divisor = modulus**exponent
     return struct(
         "Loss",
         terms=len(loss.rates) - 1,
