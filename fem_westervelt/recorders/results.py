@@ -58,6 +58,8 @@ class Exposure:
 class Focus:
     """The point where the fundamental's amplitude is greatest; without a frequency, where the peak pressure is.
 
+    It is sought in `output.focus_region`. Without that, a maximum on a transducer yields to one away from it.
+
     Attributes:
         widths: The full width at half maximum (-6 dB) along each axis in m, or None where it leaves the domain.
     """

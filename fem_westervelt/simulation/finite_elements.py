@@ -12,7 +12,7 @@ from ..physics.problem import Problem
 from ..recorders.results import Deferred, Field, Simulation
 from .error_estimate import ESTIMATE_TOLERANCE, irreducible_error
 from .forecast import log_forecast
-from .output_keys import check_finite_element_output
+from .output_keys import check_finite_element_output, check_focus_region
 from .postprocessing import complete_result, partial_result
 from .refinement import model_with_shock_capturing, refined_model, shock_capturing_acted
 from .requirements import simulation_requirements
@@ -28,6 +28,7 @@ def simulate_finite_elements(
     check_finite_element_output(problem)
     state = checkpoint.load("state") if checkpoint else None
     model = resumed_model(problem, lambda: simulation_requirements(problem, comm), comm, checkpoint, state)
+    check_focus_region(model)
     while True:
         run = Run(model, progress, checkpoint)
         log_forecast(model := run.planned)

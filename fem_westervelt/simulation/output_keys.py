@@ -1,11 +1,14 @@
 """Checks that refuse keys of [output] which contradict each other, or which the forward model cannot honour."""
 
 from ..errors import InputError
+from ..models.finite_element.discrete import DiscreteModel
+from ..parallel import any_rank
 from ..physics.averaging import fundamental_frequency
 from ..physics.problem import Problem
-from ..recorders import RECORDERS
+from ..recorders import RECORDERS, Maps
+from ..recorders.focus import nodes_in, region_of_focus
 
-_FIELD_KEYS = ("maps", "field", "parallel", "frequency", "harmonics", "snapshots")
+_FIELD_KEYS = ("maps", "field", "parallel", "frequency", "harmonics", "snapshots", "focus_region")
 
 
 def check_finite_element_output(problem: Problem) -> None:
@@ -13,6 +16,13 @@ def check_finite_element_output(problem: Problem) -> None:
     if output.maps is False and {"frequency", "harmonics"} & stated:
         raise InputError("output.maps: is false, so frequency and harmonics have no effect; remove them.")
     _require_fundamental(problem)
+    if region_of_focus(problem) is not None:
+        if problem.mesh.dimension == 1:
+            raise InputError("output.focus_region: a 1D wave has no focus; remove the key.")
+        if not Maps.wanted(problem):
+            raise InputError("output.focus_region: the focus is found from the maps; set output.maps = true.")
+        if problem.mesh.dimension == 2 and "z" in getattr(output.focus_region, "names", ()):
+            raise InputError("output.focus_region: uses z, but the mesh is 2D; remove it.")
     if output.field is False:
         if output.parallel:
             raise InputError("output.parallel: says how the field is written, and output.field is false; remove one.")
@@ -20,6 +30,13 @@ def check_finite_element_output(problem: Problem) -> None:
             raise InputError("output.field: is false, but maps and snapshots are part of the field; remove one.")
         if not problem.sensors:
             raise InputError("output.field: is false, and there is no sensor, so nothing would be kept; add one.")
+
+
+def check_focus_region(model: DiscreteModel) -> None:
+    """Refuse a region for the focus that holds no node. Collective."""
+    zone = region_of_focus(model.problem)
+    if zone is not None and not any_rank(model.comm, nodes_in(model, zone).any()):
+        raise InputError("output.focus_region: holds no part of the mesh. In a condition, x, y and z are in metres.")
 
 
 def check_one_way_output(problem: Problem) -> None:

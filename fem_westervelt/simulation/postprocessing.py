@@ -85,8 +85,8 @@ def complete_result(run: Run, diagnosis: Diagnosis) -> Simulation:
 
 
 def _focus_with_exposure(run: Run, beam: Array, maps: dict[str, Array], warnings: list[str]) -> Focus | None:
-    """Return the focus, if there is one. Append to `warnings` if its working frequency cannot be found."""
-    if (focus := find_focus(run.model, beam)) is None:
+    """Return the focus, if there is one. Append to `warnings` what is doubtful about it."""
+    if (focus := find_focus(run.model, beam, warnings)) is None:
         return None
     progress = partial(run.report_second_solve, "recording at the focus")
     frequency = None
