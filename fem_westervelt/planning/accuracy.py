@@ -28,6 +28,7 @@ from .resolution import (
     stated_counts,
 )
 from .roughness import Roughness, roughness_by_axis
+from .strong_loss import LossOptions
 from .wave import ExpectedWave
 
 # All of these constants are heuristics. The first group belongs to the error model.
@@ -131,6 +132,7 @@ class DiscretisationSearch:
     Attributes:
         required_frequency: A frequency in Hz that has to be resolved whatever the expected wave holds, or 0.
         safety: The fraction of the largest stable time step that may be taken.
+        losses: The ways to represent a strong loss, which then decides the stable step.
     """
 
     problem: Problem
@@ -138,6 +140,7 @@ class DiscretisationSearch:
     accuracy: float
     required_frequency: float
     safety: float
+    losses: LossOptions | None = None
 
     @property
     def target_error(self) -> float:
@@ -204,6 +207,8 @@ class DiscretisationSearch:
         highest_speed = speed_range(problem)[1]
         highest_omega = highest_speed * line.fastest_mode(degree) * math.hypot(*1 / sizes)
         stable_steps = max(steps, end * highest_omega / (INTEGRATORS[integrator].stability_limit * self.safety))
+        if self.losses:
+            stable_steps = max(steps, end / (self.losses.best(integrator, degree, sizes)[1] * self.safety))
 
         layers_per_axis = sum(side.type == "absorbing" for side in problem.boundary.values()) / mesh.dimension
         nodes_per_axis = np.ptp(mesh.corners, axis=0) / sizes * degree + layers_per_axis * _LAYER_NODES

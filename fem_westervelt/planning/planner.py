@@ -19,6 +19,7 @@ from .memory import dof_count
 from .plan import Integrator, Plan, Requirements
 from .resolution import Resolution, cell_sizes, lowest_speed, resolution_by_frequency
 from .sources import driving_frequency
+from .strong_loss import LossOptions, loss_options
 from .wave import ExpectedWave, expected_wave
 
 DEFAULT_ACCURACY = 3e-3  # the relative L² error that is aimed at if the case states no accuracy, cells or max_frequency
@@ -56,7 +57,8 @@ def make_plan(problem: Problem, requirements: Requirements, accuracy: float | No
     problem = with_mesh_for_scheme(problem, scheme)
     drive_frequency = driving_frequency(problem)
     wave = expected_wave(problem, requirements, drive_frequency)
-    planner = _Planner(problem, requirements, scheme, drive_frequency, wave)
+    losses = loss_options(problem, requirements, wave, accuracy or DEFAULT_ACCURACY)
+    planner = _Planner(problem, requirements, scheme, drive_frequency, wave, losses)
     chosen = planner.discretisation(accuracy)
     degree, counts = chosen.degree, chosen.cell_counts
     _refuse_if_unresolved(problem, degree, counts)
@@ -77,6 +79,7 @@ def make_plan(problem: Problem, requirements: Requirements, accuracy: float | No
         has_active_region=explicit and problem.source.forcing is None,
         compiled_layers=explicit,
         capturing=fronts.choose_capturing(problem, requirements, wave, scheme, degree, counts),
+        strong_loss=losses.best(chosen.integrator, degree, cell_sizes(problem.mesh, counts))[0] if losses else None,
     )
     return replace(plan, single_precision=_suits_single_precision(problem, plan, wave))
 
@@ -99,6 +102,7 @@ class _Planner:
     scheme: str
     drive_frequency: float | None
     wave: ExpectedWave | None
+    losses: LossOptions | None
 
     def discretisation(self, accuracy: float | None) -> _Discretisation:
         mesh = self.problem.mesh
@@ -122,7 +126,7 @@ class _Planner:
         problem, max_frequency = self.problem, self.problem.mesh.max_frequency
         required_frequency = max(max_frequency or 0, self.requirements.map_frequency)
         model = error_model(problem, self.requirements, self.wave)
-        search = DiscretisationSearch(problem, model, accuracy, required_frequency, self.safety())
+        search = DiscretisationSearch(problem, model, accuracy, required_frequency, self.safety(), self.losses)
         best = search.cheapest(self._integrators())
         highest = max_frequency or max(self.wave.bandwidth(accuracy), required_frequency)
         return _Discretisation(best.integrator, best.degree, best.cell_counts, best.steps, highest)
