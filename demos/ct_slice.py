@@ -77,14 +77,19 @@ def report(hounsfield, beams):
     axes = figure.subplots(2, 2, sharex=True, sharey=True).ravel()
     x, y = 1e3 * (ORIGIN[:, None, None] + VOXEL * (np.indices(SHAPE) + 0.5))
     figure.colorbar(axes[0].pcolormesh(x, y, hounsfield, cmap="gray"), label="CT (HU)")
-    amplitudes = np.linspace(0, 1e-3 * max(beam.maps["harmonic_1"].max() for beam in beams.values()), 33)
+    amplitudes = np.linspace(0, 1e-3 * max(beam.field.values["harmonic_1"].max() for beam in beams.values()), 33)
     panels = [
-        (beams["skull"], 1e-6 * beams["skull"].maps["absorbed_power"], 32, "absorbed power (W/cm³)"),
-        (beams["water"], 1e-3 * beams["water"].maps["harmonic_1"], amplitudes, "amplitude in water (kPa)"),
-        (beams["skull"], 1e-3 * beams["skull"].maps["harmonic_1"], amplitudes, "amplitude with the skull (kPa)"),
+        (beams["skull"], 1e-6 * beams["skull"].field.values["absorbed_power"], 32, "absorbed power (W/cm³)"),
+        (beams["water"], 1e-3 * beams["water"].field.values["harmonic_1"], amplitudes, "amplitude in water (kPa)"),
+        (
+            beams["skull"],
+            1e-3 * beams["skull"].field.values["harmonic_1"],
+            amplitudes,
+            "amplitude with the skull (kPa)",
+        ),
     ]
     for panel, (beam, values, levels, label) in zip(axes[1:], panels, strict=True):
-        contours = panel.tricontourf(*(1e3 * beam.points.T), values, levels, cmap="magma")
+        contours = panel.tricontourf(*(1e3 * beam.field.points.T), values, levels, cmap="magma")
         figure.colorbar(contours, label=label, format="%.3g", ticks=MaxNLocator(5))
         if beam is beams["skull"]:
             panel.contour(x, y, hounsfield, [300], colors="cyan", linewidths=0.6)
@@ -95,8 +100,8 @@ def report(hounsfield, beams):
     figure.savefig("results/ct_slice/ct_slice.png")
 
     for name, beam in beams.items():
-        behind_skull = np.where(beam.points[:, 0] > 0.028, beam.maps["harmonic_1"], 0)
-        x_peak, y_peak = 1e3 * beam.points[behind_skull.argmax()]
+        behind_skull = np.where(beam.field.points[:, 0] > 0.028, beam.field.values["harmonic_1"], 0)
+        x_peak, y_peak = 1e3 * beam.field.points[behind_skull.argmax()]
         print(f"{name}: peak in kPa = {behind_skull.max() / 1e3:.0f}")
         print(f"{name}: its x in mm = {x_peak:.1f}\n{name}: its y in mm = {y_peak:.1f}")
 

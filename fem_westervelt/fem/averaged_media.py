@@ -1,19 +1,22 @@
-"""The effective properties at the nodes, where a medium changes faster than the nodes can follow.
+"""The effective properties of a medium that changes faster than the nodes can follow.
 
 Sampling a sharp image at the nodes aliases: a layer of bone becomes thicker or thinner by up to their spacing. A
 spectral element integrates a property q times a smooth field as Σ wᵢ qᵢ fieldᵢ. With
 
     qᵢ = ∫ q φᵢ / wᵢ,
 
-that sum is exact for every polynomial of the element, however rough q is. The properties that are averaged so are those
-which multiply a continuous field: the compressibility 1 / ρc², its lossy part, and the density. The density multiplies
-the velocity, which is continuous across a layer but not along it, so waves that cross a layer gain the most.
+that sum is exact for every polynomial of the element, however rough q is. At Gauss points, the L² projection of q on to
+those polynomials does the same.
+
+The properties that are averaged so are those which multiply a continuous field: the compressibility 1 / ρc², its lossy
+part, and the density. The density multiplies the velocity, which is continuous across a layer but not along it, so
+waves that cross a layer gain the most.
 """
 
 import functools
-import itertools
 from collections.abc import Collection, Mapping
 
+import basix
 import numpy as np
 
 from ..arrays import Array
@@ -23,41 +26,49 @@ from ..physics.mesh import TENSOR_CELLS
 from ..physics.problem import Problem
 from ..quantities.voxel_field import VoxelField
 from . import reference
+from .quadrature import Quadrature
 from .space import Space
 
 # A loss enters the compressibility as its value over ρ and this power of c.
 _SPEED_POWERS = {"attenuation": 1, "diffusivity": 4}
+AVERAGED_KEYS = frozenset({"sound_speed", "density", *_SPEED_POWERS})
 
-# These are heuristics. The first two are relative differences between a cell's averages and its values at the nodes.
-_SMOOTH = 1e-4  # Below this, a cell keeps the values at its nodes.
-_SHARP = 5e-3  # Above this, it is integrated again with more points.
-_POINTS_PER_VOXEL, _SHARP_POINTS_PER_VOXEL = 1.5, {1: 64, 2: 4, 3: 2}  # along an axis, by dimension
-_MAX_POINTS_PER_NODE = {1: 64, 2: 4, 3: 2}  # along an axis, by dimension
+# These are heuristics. The first two are relative differences between a cell's averages and its samples.
+_SMOOTH = 1e-4  # Below this, a cell keeps its samples.
+_SHARP = {1: 1e-4, 2: 3e-3, 3: 1e-2}  # Above this, by dimension, it is integrated again with more points.
+_POINTS_PER_VOXEL, _SHARP_POINTS_PER_VOXEL = 1.5, {1: 32, 2: 4, 3: 2}  # along an axis, by dimension
+_MAX_POINTS_PER_NODE = {1: 32, 2: 4, 3: 2}  # along an axis, by dimension
 _FLOOR = 0.5  # of a cell's least value; an average that undershot further would shorten the time step
 _POINTS_PER_CHUNK = 2**15  # This bounds the temporary arrays.
 
 
-def average_over_cells(space: Space, problem: Problem, nodal: dict[str, Array], media: Collection[int]) -> None:
-    """Replace the values at the nodes by effective ones, in place, wherever some media are not smooth. Collective.
+def average_over_cells(
+    space: Space, quadrature: Quadrature | None, problem: Problem, values: dict[str, Array], media: Collection[int]
+) -> None:
+    """Replace the samples of some media by effective values, in place, wherever they are not smooth. Collective.
 
     Args:
-        nodal: The values at the nodes of each key that varies in any medium.
+        values: The samples of each key that varies in any medium, at the points of `quadrature` or else at the nodes.
         media: The indices in `problem.media` of the media to average.
     """
-    if space.cell_type not in TENSOR_CELLS:
+    if quadrature is None and space.cell_type not in TENSOR_CELLS:  # The nodes of a simplex are no quadrature rule.
         return
-    for index in media:
-        if set(problem.media[index].varying_keys) - {"b_over_a"}:
-            _MediumAverage(space, problem, index, nodal).apply()
+    for index in sorted(media):
+        _MediumAverage(space, quadrature, problem, index, values).apply()
 
 
 class _MediumAverage:
     """The averaging of one medium. A *quantity* is the compressibility, the density, or a varying loss as above."""
 
-    def __init__(self, space: Space, problem: Problem, index: int, nodal: dict[str, Array]) -> None:
-        self._space, self._problem, self._index, self._nodal = space, problem, index, nodal
+    def __init__(
+        self, space: Space, quadrature: Quadrature | None, problem: Problem, index: int, values: dict[str, Array]
+    ) -> None:
+        self._space, self._problem, self._index, self._values = space, problem, index, values
+        self._gauss_degree = quadrature.degree if quadrature else None
+        self._cells = space.cell_order[space.medium[space.cell_order] == index]
+        self._slice = (quadrature or space).medium_slices[index]
         self._medium = medium = problem.media[index]
-        self._keys = [key for key in medium.varying_keys if key != "b_over_a"]
+        self._keys = [key for key in medium.varying_keys if key in AVERAGED_KEYS]
         self._losses = [key for key in self._keys if key in _SPEED_POWERS]
         images = [value for key in self._keys if isinstance(value := getattr(medium, key), VoxelField)]
         self._voxel = min((float(image.voxel.min()) for image in images), default=np.inf)
@@ -65,53 +76,53 @@ class _MediumAverage:
 
     def apply(self) -> None:
         space = self._space
-        nodes, changes = on_each_rank(space.comm, self._changes_by_cell)
-        if not any_rank(space.comm, len(nodes) > 0):
-            return
-        # A node between cells takes the mean of theirs, by volume. Only this medium's nodes contribute to the sums.
-        cells = np.flatnonzero(space.medium == self._index)
-        volumes = np.zeros(space.nodes)
-        for chunk in space.chunks(cells):
-            np.add.at(volumes, space.cell_nodes[chunk], self._volumes(chunk)[:, None])
-        volumes = space.add_copies(volumes)
-        has_changed = space.add_copies(np.bincount(nodes, minlength=space.nodes).astype(float)) > 0
-        in_medium = space.medium_slices[self._index]
-        changed = in_medium.start + np.flatnonzero(has_changed[in_medium])
-        quantities = self._at_nodes(changed)
-        for quantity, change in zip(quantities, changes, strict=True):
-            quantity += (
-                space.add_copies(np.bincount(nodes, change, space.nodes).astype(float))[changed] / volumes[changed]
-            )
-        self._store(changed, quantities)
+        cells, points, changes = on_each_rank(space.comm, self._changes_in_rough_cells)
+        if self._gauss_degree is not None:
+            self._store(points, self._at(points) + changes)
+        elif any_rank(space.comm, len(cells) > 0):
+            # A node between cells takes the mean of theirs, by volume. Only this medium's nodes add to these sums.
+            volumes = self._sum_at_nodes(space.cell_nodes[self._cells], self._volumes(self._cells))
+            rough_volumes = self._volumes(cells)
+            changed = self._slice.start + np.flatnonzero(self._sum_at_nodes(points, rough_volumes)[self._slice])
+            totals = np.array([self._sum_at_nodes(points, change * rough_volumes)[changed] for change in changes])
+            self._store(changed, self._at(changed) + totals / volumes[changed])
 
-    def _changes_by_cell(self) -> tuple[Array, Array]:
-        """Return the nodes of each rough cell, and the change of each quantity there times the cell's volume."""
-        space = self._space
-        found_nodes, found_changes = [np.zeros(0, np.int32)], [np.zeros((2 + len(self._losses), 0))]
-        for cells in space.chunks(np.flatnonzero(space.medium == self._index)):
-            nodes = space.cell_nodes[cells]
-            at_nodes = self._at_nodes(nodes)
-            scales = np.concatenate([at_nodes[:2].max(axis=2), np.tile(self._loss_scales[:, None], len(cells))])
-            averages = self._averages(cells, is_sharp=False)
-            roughness = (np.abs(averages - at_nodes).max(axis=2) / scales).max(axis=0)
-            averages[:, roughness > _SHARP] = self._averages(cells[roughness > _SHARP], is_sharp=True)
-            rough = roughness > _SMOOTH
-            found_nodes.append(nodes[rough].ravel())
-            changes = (averages - at_nodes)[:, rough] * self._volumes(cells)[rough, None]
-            found_changes.append(changes.reshape(len(changes), -1))
-        return np.concatenate(found_nodes), np.concatenate(found_changes, axis=1)
+    def _sum_at_nodes(self, nodes: Array, terms: Array) -> Array:
+        sums = np.zeros(self._space.nodes)
+        np.add.at(sums, nodes, terms)
+        return self._space.add_copies(sums)
 
-    def _averages(self, cells: Array, is_sharp: bool) -> Array:
-        """Return each quantity's averages in some cells, shape (quantities, cells, nodes per cell)."""
+    def _changes_in_rough_cells(self) -> tuple[Array, Array, Array]:
+        """Return the rough cells, the points of each, and the changes there, of shape (quantities, cells, points)."""
+        space, first = self._space, self._slice.start
+        per_cell = len(_averaging_rule(space.cell_type, space.degree, self._gauss_degree, space.degree + 1)[2])
+        found = [(self._cells[:0], np.zeros((0, per_cell), int), np.zeros((2 + len(self._losses), 0, per_cell)))]
+        for cells in space.chunks(self._cells):
+            if self._gauss_degree is None:
+                points = space.cell_nodes[cells]
+            else:
+                points = first + np.arange(len(cells) * per_cell).reshape(-1, per_cell)
+                first += points.size
+            samples, averages = self._at(points), self._averages(cells, per_cell, is_sharp=False)
+            scales = np.concatenate([samples[:2].max(axis=2), np.tile(self._loss_scales[:, None], len(cells))])
+            roughness = (np.abs(averages - samples).max(axis=2) / scales).max(axis=0)
+            rough, sharp = roughness > _SMOOTH, roughness > _SHARP[space.dimension]
+            averages[:, sharp] = self._averages(cells[sharp], per_cell, is_sharp=True)
+            found.append((cells[rough], points[rough], (averages - samples)[:, rough]))
+        rough_cells, rough_points, changes = zip(*found, strict=True)
+        return np.concatenate(rough_cells), np.concatenate(rough_points), np.concatenate(changes, axis=1)
+
+    def _averages(self, cells: Array, per_cell: int, is_sharp: bool) -> Array:
+        """Return each quantity's averages in some cells, shape (quantities, cells, `per_cell` points)."""
         space, dimension = self._space, self._space.dimension
-        averages = np.empty((2 + len(self._losses), len(cells), space.element.dim))
+        averages = np.empty((2 + len(self._losses), len(cells), per_cell))
         voxels = np.ptp(space.geometry_nodes(cells), axis=1).max(axis=1) / self._voxel
         wanted = np.ceil(voxels * (_SHARP_POINTS_PER_VOXEL[dimension] if is_sharp else _POINTS_PER_VOXEL) - 1e-6)
         most = _MAX_POINTS_PER_NODE[dimension] * (space.degree + 1)
         fewest = (most if self._has_function else 2 * (space.degree + 1)) if is_sharp else space.degree + 1
         counts = np.clip(wanted, fewest, most).astype(int)
         for count in np.unique(counts).tolist():
-            points, matrix, weights = _averaging_rule(space.cell_type, space.degree, count)
+            points, matrix, weights = _averaging_rule(space.cell_type, space.degree, self._gauss_degree, count)
             chosen, size = np.flatnonzero(counts == count), max(1, _POINTS_PER_CHUNK // len(points))
             for part in np.split(chosen, range(size, len(chosen), size)):
                 positions = space.positions(cells[part], points).reshape(-1, dimension)
@@ -122,11 +133,12 @@ class _MediumAverage:
         return averages
 
     def _volumes(self, cells: Array) -> Array:
+        """Return about the volume of each cell, shape (cells, 1)."""
         centre = np.full((1, self._space.dimension), 0.5)
-        return reference.inverse_and_volume(self._space.jacobians(cells, centre))[1][:, 0]
+        return reference.inverse_and_volume(self._space.jacobians(cells, centre))[1]
 
-    def _at_nodes(self, nodes: Array) -> Array:
-        return self._quantities({key: self._nodal[key][nodes] for key in self._keys})
+    def _at(self, points: Array) -> Array:
+        return self._quantities({key: self._values[key][points] for key in self._keys})
 
     def _quantities(self, values: Mapping[str, Array]) -> Array:
         """Return the quantities along a new first axis, given the values of the keys that vary."""
@@ -141,7 +153,7 @@ class _MediumAverage:
         scales = self._quantities({key: np.array(getattr(strongest, key)) for key in self._keys})[2:]
         return np.where(scales > 0, scales, np.inf)
 
-    def _store(self, nodes: Array, quantities: Array) -> None:
+    def _store(self, points: Array, quantities: Array) -> None:
         """Set the keys that vary from the quantities. If c is uniform, it stays so, and ρ gives the right impedance."""
         compressibility, density, *losses = quantities
         speed = 1 / np.sqrt(density * compressibility) if "sound_speed" in self._keys else self._medium.sound_speed
@@ -150,20 +162,26 @@ class _MediumAverage:
         for key, loss in zip(self._losses, losses, strict=True):
             values[key] = np.maximum(loss, 0) * density * speed ** _SPEED_POWERS[key]
         for key in self._keys:
-            self._nodal[key][nodes] = values[key]
+            self._values[key][points] = values[key]
 
 
 @functools.cache
-def _averaging_rule(cell_type: str, degree: int, count: int) -> tuple[Array, Array, Array]:
-    """Return Gauss's points with `count` along each axis, the matrix from values there to averages, and the wᵢ."""
-    element = reference.lagrange(cell_type, degree)
-    abscissae, line_weights = np.polynomial.legendre.leggauss(count)
-    indices = np.array(list(itertools.product(range(count), repeat=element.points.shape[1])))
-    points = (abscissae[indices] + 1) / 2
-    basis = reference.tabulate(element, points, with_derivatives=False)[0]
-    moments = (line_weights[indices] / 2).prod(axis=1)[:, None] * basis
-    weights = moments.sum(axis=0)
-    return points, moments / weights, weights
+def _averaging_rule(cell_type: str, degree: int, gauss_degree: int | None, count: int) -> tuple[Array, Array, Array]:
+    """Return `count` Gauss points along each axis, the matrix from values there to averages, and the averages' weights.
+
+    The averages belong to the points of the rule of `gauss_degree`, or to the nodes if that is None.
+    """
+    cell = basix.CellType[cell_type]
+    points, weights = map(np.asarray, basix.make_quadrature(cell, 2 * count - 1, basix.QuadratureType.gauss_jacobi))
+    if gauss_degree is None:
+        moments = weights[:, None] * reference.tabulate(reference.lagrange(cell_type, degree), points, False)[0]
+        return points, moments / moments.sum(axis=0), moments.sum(axis=0)
+    targets, target_weights = map(np.asarray, basix.make_quadrature(cell, gauss_degree))
+    at_points, at_targets = (
+        np.asarray(basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, where))
+        for where in (points, targets)
+    )
+    return points, (weights * at_points).T @ at_targets, target_weights
 
 
 def _above(floor: Array, averages: Array, weights: Array) -> Array:

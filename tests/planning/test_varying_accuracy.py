@@ -63,7 +63,10 @@ def through_slices(times, centres, properties, position):
     for speed, density, diffusivity in zip(speeds, densities, diffusivities, strict=True):
         speed = np.sqrt(speed**2 + diffusivity * s)
         cosh, sinh, impedance = np.cosh(s * edges[-2] / speed), np.sinh(s * edges[-2] / speed), density * speed
-        pressure, velocity = cosh * pressure + sinh * impedance * velocity, cosh * velocity + sinh * pressure / impedance
+        pressure, velocity = (
+            cosh * pressure + sinh * impedance * velocity,
+            cosh * velocity + sinh * pressure / impedance,
+        )
     return (fft.irfft(spectrum[in_band] / pressure, len(times)) * np.exp(damping * times))[: len(times) // 4]
 
 
@@ -99,7 +102,7 @@ def test_intensity_and_absorbed_power_are_local(power):
     def intensity(x):
         return 1e6 / (2 * 1.5e6) * np.exp(-2 * (5 * x + 500 * x**2))
 
-    scan, x = result.scans["line"], result.points[:, 0]
+    scan, x = result.scans["line"], result.field.points[:, 0]
     assert scan.values["intensity"] == pytest.approx(intensity(scan.positions[:, 0]), rel=0.01)
-    assert result.maps["intensity"] == pytest.approx(intensity(x), rel=0.01)
-    assert result.maps["absorbed_power"] == pytest.approx(2 * (5 + 1000 * x) * intensity(x), rel=0.02)
+    assert result.field.values["intensity"] == pytest.approx(intensity(x), rel=0.01)
+    assert result.field.values["absorbed_power"] == pytest.approx(2 * (5 + 1000 * x) * intensity(x), rel=0.02)
