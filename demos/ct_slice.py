@@ -1,4 +1,4 @@
-"""A focused strip fires through a skull, whose sound speed, density and loss come from a synthetic CT slice."""
+"""A curved transducer fires through a skull, whose sound speed, density and loss come from a synthetic CT slice."""
 
 from pathlib import Path
 
@@ -14,7 +14,7 @@ VOXEL = 0.5e-3  # m
 ORIGIN = np.array([-4e-3, -24e-3])  # the lower corner of the slice, in m
 SHAPE = (128, 96)
 FREQUENCY = 500e3  # Hz
-FOCAL_LENGTH, WIDTH = 40e-3, 36e-3  # m
+FOCAL_LENGTH, DIAMETER = 40e-3, 36e-3  # m
 
 
 def synthetic_slice():
@@ -43,11 +43,11 @@ def acoustic_properties(hounsfield):
 
 
 def beam_through(medium):
-    strip = {"width": WIDTH, "focus": [FOCAL_LENGTH, 0], "pressure": "60 kPa", "frequency": FREQUENCY}
+    arc = {"diameter": DIAMETER, "radius_of_curvature": FOCAL_LENGTH, "pressure": "60 kPa", "frequency": FREQUENCY}
     problem = fw.Problem(
         mesh=fw.Mesh(rectangle=[ORIGIN, ORIGIN + VOXEL * np.array(SHAPE)], accuracy=0.02),
         medium=medium,
-        transducer={"strip": fw.Transducer(centre=[0, 0], direction=[1, 0], **strip)},
+        transducer={"arc": fw.Transducer(centre=[0, 0], direction=[1, 0], **arc)},
         boundary={side: fw.Boundary(type="absorbing") for side in ("left", "right", "bottom", "top")},
         time={"end": "steady"},
         output={"harmonics": 1},
@@ -77,16 +77,12 @@ def report(hounsfield, beams):
     axes = figure.subplots(2, 2, sharex=True, sharey=True).ravel()
     x, y = 1e3 * (ORIGIN[:, None, None] + VOXEL * (np.indices(SHAPE) + 0.5))
     figure.colorbar(axes[0].pcolormesh(x, y, hounsfield, cmap="gray"), label="CT (HU)")
-    amplitudes = np.linspace(0, 1e-3 * max(beam.field.values["harmonic_1"].max() for beam in beams.values()), 33)
+    amplitudes = {name: 1e-3 * beam.field.values["harmonic_1"] for name, beam in beams.items()}
+    scale = np.linspace(0, max(values.max() for values in amplitudes.values()), 33)
     panels = [
         (beams["skull"], 1e-6 * beams["skull"].field.values["absorbed_power"], 32, "absorbed power (W/cm³)"),
-        (beams["water"], 1e-3 * beams["water"].field.values["harmonic_1"], amplitudes, "amplitude in water (kPa)"),
-        (
-            beams["skull"],
-            1e-3 * beams["skull"].field.values["harmonic_1"],
-            amplitudes,
-            "amplitude with the skull (kPa)",
-        ),
+        (beams["water"], amplitudes["water"], scale, "amplitude in water (kPa)"),
+        (beams["skull"], amplitudes["skull"], scale, "amplitude with the skull (kPa)"),
     ]
     for panel, (beam, values, levels, label) in zip(axes[1:], panels, strict=True):
         contours = panel.tricontourf(*(1e3 * beam.field.points.T), values, levels, cmap="magma")
@@ -100,9 +96,9 @@ def report(hounsfield, beams):
     figure.savefig("results/ct_slice/ct_slice.png")
 
     for name, beam in beams.items():
-        behind_skull = np.where(beam.field.points[:, 0] > 0.028, beam.field.values["harmonic_1"], 0)
+        behind_skull = np.where(beam.field.points[:, 0] > 0.028, amplitudes[name], 0)
         x_peak, y_peak = 1e3 * beam.field.points[behind_skull.argmax()]
-        print(f"{name}: peak in kPa = {behind_skull.max() / 1e3:.0f}")
+        print(f"{name}: peak in kPa = {behind_skull.max():.0f}")
         print(f"{name}: its x in mm = {x_peak:.1f}\n{name}: its y in mm = {y_peak:.1f}")
 
 

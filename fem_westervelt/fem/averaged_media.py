@@ -36,8 +36,8 @@ AVERAGED_KEYS = frozenset({"sound_speed", "density", *_SPEED_POWERS})
 # These are heuristics. The first two are relative differences between a cell's averages and its samples.
 _SMOOTH = 1e-4  # Below this, a cell keeps its samples.
 _SHARP = {1: 1e-4, 2: 3e-3, 3: 1e-2}  # Above this, by dimension, it is integrated again with more points.
-_POINTS_PER_VOXEL, _SHARP_POINTS_PER_VOXEL = 1.5, {1: 32, 2: 4, 3: 2}  # along an axis, by dimension
-_MAX_POINTS_PER_NODE = {1: 32, 2: 4, 3: 2}  # along an axis, by dimension
+_POINTS_PER_VOXEL, _SHARP_POINTS_PER_VOXEL = 1.5, {1: 100, 2: 4, 3: 2}  # along an axis, by dimension
+_MAX_POINTS_PER_NODE = {1: 64, 2: 4, 3: 2}  # along an axis, by dimension
 _FLOOR = 0.5  # of a cell's least value; an average that undershot further would shorten the time step
 _POINTS_PER_CHUNK = 2**15  # This bounds the temporary arrays.
 
