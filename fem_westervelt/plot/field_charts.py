@@ -9,6 +9,7 @@ from ..recorders import field_units
 from ..recorders.results import Field, Simulation
 from . import charts
 from .fields import FieldView, Layer
+from .outlines import mark_line
 from .scales import label_axis, time_title
 from .slices import plane_triangles, slice_triangles
 
@@ -33,7 +34,9 @@ def _line_map(field: Field, name: str) -> Figure:
     axes, order = figure.subplots(), np.argsort(field.points[:, 0])
     x, values = field.points[order, 0], field.values[name][order]
     factor = label_axis(axes.set_ylabel, name.replace("_", " "), field_units().get(name, "Pa"), values)
-    axes.plot(x * label_axis(axes.set_xlabel, "x", "m", x), factor * values)
+    per_metre = label_axis(axes.set_xlabel, "x", "m", x)
+    axes.plot(per_metre * x, factor * values)
+    mark_line(axes, field, per_metre)
     axes.grid(alpha=0.25)
     return figure
 

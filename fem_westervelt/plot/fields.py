@@ -14,6 +14,7 @@ from ..arrays import Array
 from ..quantities.scan_layout import plane_grid
 from ..recorders import field_units
 from ..recorders.results import Field, Simulation
+from .outlines import outlines
 from .scales import label_axis, si_scale
 
 # A colour scale is its range in units of the greatest magnitude, and the name of its colour map.
@@ -52,6 +53,7 @@ class FieldView:
         radial: The axis along which an axisymmetric field is mirrored, or None.
         bounds: The lower and the upper corner of what is shown.
         sensors: The points of each hydrophone, scan and curve, of shape (points, dimension).
+        outlines: The interfaces, the contours of a varying medium, and the transparent sources.
     """
 
     def __init__(self, result: Simulation, field: Field) -> None:
@@ -67,6 +69,7 @@ class FieldView:
         self.sensors = {name: position[None] for name, position in result.positions.items()}
         self.sensors |= {name: scan.positions for name, scan in result.scans.items()}
         self.sensors |= {name: curve.points for name, curve in result.curves.items()}
+        self.outlines = outlines(field, self.planes, self.slice_origin, self.radial)
 
     def figure(self, layers: list[Layer], images: list[list[Array]], title: str = "") -> Figure:
         """Return a figure with a panel for each layer, given its image on each plane."""
@@ -76,7 +79,8 @@ class FieldView:
         height = min((8.5 if columns == 1 else 5) / sum(shapes), 5.5 if len(layers) == 1 else 3.6)
         panel_width = height * sum(shapes) + _BESIDE_PLANE * len(shapes) + _BESIDE_BAR
         row_height = height + _BELOW_PLANE + _LINE * (self.dimension - 1)
-        legend_rows = math.ceil(len(self.sensors) / _LEGEND_COLUMNS) if len(self.sensors) <= _MAX_NAMED_SENSORS else 1
+        entries = len(self.outlines) + (len(self.sensors) if len(self.sensors) <= _MAX_NAMED_SENSORS else 1)
+        legend_rows = math.ceil(entries / _LEGEND_COLUMNS)
         inches = np.array([max(columns * panel_width, 6), rows * row_height + _LINE * legend_rows + 0.1])
         figure = Figure(figsize=tuple(inches), dpi=110)
 
@@ -110,6 +114,8 @@ class FieldView:
             per_metre = label_axis(set_label, "xyz"[axis], "m", self.bounds)
         axes.imshow(image, extent=per_metre * self.bounds[:, plane].T.ravel(), aspect="auto")
         axes.autoscale(False)
+        for outline in self.outlines:
+            outline.draw(axes, self.planes.index(plane), per_metre)
         sensors = self.sensors
         if self.dimension == 3:
             normal, unit = 3 - sum(plane), si_scale(np.abs(self.bounds).max(), "", "m")[1].strip(" ()")

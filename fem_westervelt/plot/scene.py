@@ -63,6 +63,12 @@ def _show(job: dict[str, Any]) -> None:
         points_3d = np.pad(np.array(points) * per_metre, [(0, 0), (0, 3 - job["dimension"])])
         plotter.add_points(points_3d, color="limegreen", point_size=4)
         plotter.add_point_labels(points_3d[-1:], [name], show_points=False, always_visible=True, shape_opacity=0.3)
+    for _, style, by_plane in job["outlines"]:
+        for axes, segments in zip(job["planes"], by_plane, strict=True):
+            if segments and style["lw"]:
+                ends = np.tile(job["slice_origin"] if job["dimension"] == 3 else [0.0] * 3, (2 * len(segments), 1))
+                ends[:, axes] = np.reshape(segments, (-1, 2))
+                plotter.add_lines(per_metre * ends, color=style["color"], width=max(1, round(2 * style["lw"])))
     if job["dimension"] == 2:
         plotter.view_xy()
         plotter.enable_parallel_projection()

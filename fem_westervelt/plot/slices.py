@@ -18,6 +18,7 @@ from ..recorders.results import Field
 # points. It is divided less finely than its nodes only beyond the second, which is more than a picture has pixels.
 _OVERSAMPLING, _SMOOTH_POINTS, _MAX_POINTS = 3, 60_000, 500_000
 _MAX_DIVISIONS_3D = 16  # The work grows as the cube of the divisions, although only a plane is drawn.
+_FACET_DIVISIONS = {2: 6, 3: 3}  # by dimension
 _CELLS_PER_CHUNK = 64  # This bounds the memory for the tetrahedra.
 # A plane is moved by this part of the domain, since rounding would leave holes in one that lies along faces of cells.
 _OFF_THE_FACES = 1e-9
@@ -59,6 +60,20 @@ def slice_triangles(field: Field, values: Array, axis: int, level: float) -> tup
             corners.append(lower + fraction[:, None] * (upper - lower))
     rows = np.delete(np.concatenate(corners), axis, axis=1)
     return rows, np.arange(len(rows)).reshape(-1, 3)
+
+
+def facet_simplices(field: Field, facets: Array) -> Array:
+    """Return segments in 2D, or triangles in 3D, that follow the curved facets given as rows of (cell, its facet).
+
+    Their shape is (simplices, dimension, dimension).
+    """
+    dimension = field.points.shape[1]
+    lattice, simplices = _lattice(field.cell_type, dimension - 1, _FACET_DIVISIONS[dimension])
+    pieces = []
+    for facet, corners in enumerate(reference.vertices(field.cell_type)[reference.facet_vertices(field.cell_type)]):
+        basis = _basis_at(field, corners[0] + lattice @ (corners[1:dimension] - corners[0]))
+        pieces.append((basis @ field.points[field.cells[facets[facets[:, 1] == facet, 0]]])[:, simplices])
+    return np.concatenate(pieces).reshape(-1, dimension, dimension)
 
 
 def _divisions(degree: int, cells: int) -> int:

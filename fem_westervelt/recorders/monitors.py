@@ -8,6 +8,7 @@ from scipy import fft
 
 from ..arrays import Array
 from ..models.finite_element.discrete import DiscreteModel
+from ..physics.medium import Medium
 from ..physics.nonlinearity import known_range, pieces_of
 from ..planning.directions import mesh_frequency_limit
 from ..planning.fronts import RISE_TIME_IN_WIDTHS, captured_front_width
@@ -151,12 +152,12 @@ class Monitors:
         mesh_width = captured_front_width(model.problem, model.plan.degree, model.plan.cell_counts)
         steep = []
         for monitor, trace in _significant(traces, peak):
-            medium = self._media[monitor]
-            f = pieces_of(model.functions[medium])(trace)[:, 0]
+            medium = self._medium_at(monitor)
+            f = pieces_of(medium.f)(trace)[:, 0]
             rate = np.diff(f) / self._interval
             arrival = np.argmax(np.abs(trace) > _SIGNIFICANT_FRACTION * np.abs(trace).max())
             travel_time = self._interval * (rate.argmax() if model.stepper.has_steady_load else arrival)
-            loss = model.stepper.system.relaxations[medium]
+            loss = model.plan.loss(medium, model.problem.time.end)
             thinner_than_mesh = len(loss.rates) == 1 and 4 * loss.viscosity < np.ptp(f) * mesh_width
             # A plane wave breaks after a further 2 / (∂f/∂t). It counts as steep once that is under half the time
             # for which it has travelled.
@@ -165,6 +166,11 @@ class Monitors:
                     return monitor
                 steep.append(monitor)
         return steep[0] if len(steep) >= _MONITOR_COUNT / 2 else None
+
+    def _medium_at(self, monitor: int) -> Medium:
+        """Return the uniform medium that has the properties at a monitor."""
+        problem = self._model.problem
+        return problem.media[self._media[monitor]].local(np.clip(self.points[monitor], *problem.mesh.corners))
 
     def _period(self, traces: list[Array], peak: float) -> float:
         """Estimate the wave's period as 2π std(p) / std(∂p/∂t), at the first three monitors that it reaches."""

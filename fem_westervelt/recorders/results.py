@@ -98,6 +98,10 @@ class Field:
         mesh_points, mesh_cells, mesh_order: The shape of the same cells, as in a `Geometry`. The nodes alone would not
             give it exactly if `degree` is below that order. Older results lack it.
         mesh_point_numbers: A number for each of `mesh_points`, which its copies on other ranks share.
+        media: The index of each cell's medium, if there are regions: 0 for the main one, 1 for the first region.
+        varying: At the nodes, the sound speed if it varies in space, or else another property that does, by its key.
+            It is NaN in the media where it is uniform.
+        faces: The transparent sources as points, segments or triangles, of shape (simplices, dimension, dimension).
     """
 
     points: Array
@@ -114,6 +118,9 @@ class Field:
     mesh_cells: Array | None = None
     mesh_point_numbers: Array | None = None
     mesh_order: int = 1
+    media: Array | None = None
+    varying: dict[str, Array] = dataclasses.field(default_factory=dict)
+    faces: Array | None = None
 
     def to_pyvista(self, snapshot: int | None = None) -> Any:
         """Return a `pyvista.UnstructuredGrid` of Lagrange cells, with `values` or with one snapshot."""

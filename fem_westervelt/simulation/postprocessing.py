@@ -6,12 +6,14 @@ from functools import partial
 
 from ..arrays import Array
 from ..errors import ComputationError, InputError
+from ..parallel import on_each_rank
 from ..planning.emission import SourceTiming
 from ..recorders import Maps, Snapshots
 from ..recorders.completeness import map_warnings, sensor_warnings
 from ..recorders.exposure import focal_exposure
 from ..recorders.field import gather_field
 from ..recorders.focus import find_focus
+from ..recorders.landmarks import MEDIUM_INDEX, with_landmarks
 from ..recorders.monitors import Diagnosis
 from ..recorders.recorder import find_recorder
 from ..recorders.results import Focus, Simulation
@@ -61,7 +63,9 @@ def complete_result(run: Run, diagnosis: Diagnosis) -> Simulation:
     maps = {name: values for recorder in run.recorders for name, values in recorder.at_nodes().items()}
     field = None
     if model.plan.requirements.whole_field:
-        field = gather_field(model, maps, find_recorder(run.recorders, Snapshots))
+        media = {MEDIUM_INDEX: model.space.by_medium(list(range(len(problem.media))))}
+        field = gather_field(model, maps | media, find_recorder(run.recorders, Snapshots))
+        field = on_each_rank(model.comm, lambda: field and with_landmarks(field, problem))
 
     sources = SourceTiming(problem)
     warnings += sensor_warnings(problem, sources, traces, diagnosis.resolved)
