@@ -120,7 +120,7 @@ def face_rule(source: Transducer, key: str, placement: Placement, panel: float, 
     else:
         if source.elements:
             edges[0] = np.array([-0.5, 0.5]) * (source.width or source.pitch)
-        lines, weights = zip(*(_line_rule(low, high, panel) for low, high in edges), strict=True)
+        lines, weights = zip(*(line_rule(low, high, panel) for low, high in edges), strict=True)
         grid = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, dimension - 1)
         areas = math.prod(np.meshgrid(*weights, indexing="ij"), start=np.ones(1)).ravel()
         offsets = source.offsets if source.elements else [0.0]
@@ -201,7 +201,8 @@ def scanned_velocity(source: Transducer, medium: Medium, key: str) -> Callable[[
     return RegularGridInterpolator(grid, velocity, bounds_error=False, fill_value=0)
 
 
-def _line_rule(low: float, high: float, panel: float) -> tuple[Array, Array]:
+def line_rule(low: float, high: float, panel: float) -> tuple[Array, Array]:
+    """Return the points and weights on an interval, whose panels end at the multiples of `panel`."""
     breaks = np.clip(panel * np.arange(math.floor(low / panel), math.ceil(high / panel) + 1), low, high)
     halves = np.diff(breaks)[:, None] / 2
     return (breaks[:-1, None] + halves * (1 + _GAUSS_POINTS)).ravel(), (halves * _GAUSS_WEIGHTS).ravel()
@@ -209,7 +210,7 @@ def _line_rule(low: float, high: float, panel: float) -> tuple[Array, Array]:
 
 def _ring_rule(inner: float, outer: float, panel: float, dimension: int) -> tuple[Array, Array]:
     """Return the lateral coordinates and the weights on an annulus, or in 2D on its two cuts."""
-    radii, weights = _line_rule(inner, outer, panel)
+    radii, weights = line_rule(inner, outer, panel)
     if dimension == 2:
         return np.r_[-radii, radii][:, None], np.r_[weights, weights]
     # Each quarter of a circle has a midpoint rule of its own, so a plane of symmetry cuts the rule exactly.

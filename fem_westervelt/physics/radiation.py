@@ -73,13 +73,18 @@ def _power_at_unit_amplitude(
         raise InputError(f"{key}.power: in an axisymmetric mesh it needs a face that looks along the axis.")
     if dimension == 3 and not (source.is_point or source.diameter or source.height or source.scan):
         raise InputError(f"{key}.power: needs the height of the face; add it, or give velocity.")
+    delays = source.firing_delays(key, placement.normals[0], placement.tangents[0, 0], medium.sound_speed)
+    is_round = source.diameter and source.array is None and (source.apodisation is None or source.apodisation.is_radial)
+    if dimension == 3 and is_round:  # As a body of revolution it costs a thousand times less.
+        dimension, radial, forwards = 2, 1, np.eye(2)[0]
+        placement = Placement(np.zeros((1, 2)), np.eye(2)[:1], np.eye(2)[None, 1:])
     panel = _PANEL_WAVELENGTHS * 2 * np.pi / wavenumber
     if source.apodisation is not None and source.parts == 1:
         panel = min(panel, source.half_width / _MIN_PANELS)
     rule = face_rule(source, key, placement, panel, np.zeros((2, dimension)))
     if radial is not None and not source.is_point:
         rule = rule.subset(rule.positions[:, radial] > 0)
-    strengths = rule.areas * _complex_velocities(source, key, medium, placement, rule)
+    strengths = rule.areas * _complex_velocities(source, key, medium, delays, rule)
     if source.is_point:
         strengths = strengths / 2
     elif radial is not None:
@@ -107,11 +112,10 @@ def _power_at_unit_amplitude(
     return float(medium.rho * medium.sound_speed * factor * integral)
 
 
-def _complex_velocities(source: Transducer, key: str, medium: Medium, placement: Placement, rule: FaceRule) -> Array:
+def _complex_velocities(source: Transducer, key: str, medium: Medium, delays: Array, rule: FaceRule) -> Array:
     """Return the relative velocity v at each point of the rule, which stands for the signal |v| sin(ωt + arg v)."""
     assert source.frequency
     omega = 2 * np.pi * source.frequency
-    delays = source.firing_delays(key, placement.normals[0], placement.tangents[0, 0], medium.sound_speed)
     velocities = (source.element_amplitudes * np.exp(1j * (source.element_phases - omega * delays)))[rule.parts]
     if source.scan is not None:
         velocities = velocities * scanned_velocity(source, medium, key)(rule.lateral)

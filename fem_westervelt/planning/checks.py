@@ -6,18 +6,20 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays import Array
-from ..physics.faces import outline, placement_of
-from ..physics.local import coefficient_warnings
+from ..physics.faces import face_rule, outline, placement_of
+from ..physics.local import coefficient_warnings, local_medium
 from ..physics.mesh import SIDES
 from ..physics.problem import Problem
 from ..physics.transducer import Transducer
 from ..quantities.functions import AXES
 from ..quantities.trace import Trace
+from ..warning_groups import listed
 from .emission import SourceTiming, signal_interval
-from .sources import normal_axis, scan_positions, side_box
+from .sources import driving_frequency, normal_axis, scan_positions, side_box
 
 # These are heuristics.
 _OVERHANG_TOLERANCE = 0.01  # of a face's width; a smaller overhang may come from rounding a stated size
+_CUT_CELL_WAVELENGTHS = 0.75  # The cells that a transparent source cuts reach about this far from it.
 _SCAN_EDGE_LEVEL = 0.1  # of a scan's greatest amplitude; its weaker margin need not fit on the mesh
 
 
@@ -27,6 +29,8 @@ def setup_warnings(problem: Problem, fitting: bool = True) -> list[str]:
     for name, source in problem.transducer.items():
         check = _transparent_warnings if source.is_transparent else _face_beyond_mesh
         warnings += check(problem, f"transducer.{name}", source)
+        if source.is_transparent:
+            warnings += _sensors_at_source(problem, f"transducer.{name}", source)
         if source.array is not None and (latest := source.array.delays.max()) >= problem.time.end:
             warnings.append(
                 f"transducer.{name}.array: an element fires at {latest:.3g} s, after time.end. Check the unit of the "
@@ -133,6 +137,26 @@ def _transparent_warnings(problem: Problem, key: str, source: Transducer) -> Ite
                 "source's size and place."
             )
             return
+
+
+def _sensors_at_source(problem: Problem, key: str, source: Transducer) -> Iterator[str]:
+    """Warn of hydrophones in the cells that a source cuts. A built-in mesh has cell sides on a flat, aligned face."""
+    is_flat_and_aligned = source.aligned_axis is not None and not (source.radius_of_curvature or source.array)
+    if (is_flat_and_aligned and problem.mesh.geometry is None) or not problem.receivers:
+        return
+    if not (frequency := driving_frequency(problem)) or frequency * problem.time.end < 1:
+        return
+    from scipy.spatial import KDTree  # It is slow to load.
+
+    placement = placement_of(source)
+    reach = _CUT_CELL_WAVELENGTHS * local_medium(problem, placement.centres[0]).sound_speed / frequency
+    rule = face_rule(source, key, placement, 2 * reach, problem.mesh.corners)
+    distances = KDTree(rule.positions).query([sensor.position for sensor in problem.receivers.values()])[0]
+    if near := [f"hydrophone.{name}" for name, gap in zip(problem.receivers, distances, strict=True) if gap < reach]:
+        yield (
+            f"{listed(near)}: within {reach:.2g} m of {key} the cells cannot follow the sharp peak of the pressure at "
+            "the source. While the source is on, the record may be wrong by 20 % or more; keep that far away."
+        )
 
 
 def _face_extents(source: Transducer) -> list[tuple[str, Array]]:

@@ -7,13 +7,13 @@ points would be. Only within the cells that the face cuts can the elements not f
 """
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 from scipy.spatial import KDTree
 
 from ...arrays import Array, Sparse
 from ...errors import InputError
-from ...parallel import Communicator, global_sum, on_each_rank
-from ...physics.faces import FaceRule, face_rule, placement_of
+from ...parallel import Communicator, global_max, global_sum, on_each_rank
+from ...physics.faces import FaceRule, face_rule, line_rule, placement_of
 from ...physics.mesh import Mesh
 from ...physics.paths import find_uncertain
 from ...physics.problem import Problem
@@ -31,6 +31,8 @@ _PANEL_SPACINGS = {1: 1.0, 2: 0.25, 3: 2.5}
 _MAX_REFINEMENT, _MAX_REFINED_POINTS = 16, 1e5
 _NUDGE = 1e-7  # of a cell; a face on an interface is moved by this much, so that it belongs to the medium in front.
 _CELL_REACH = 1.3  # times a cell's radius leaves room for its curvature, and for a finite difference to move the face.
+# A point on an axis of revolution is spread with this order m, this σ in spacings of the nodes, and up to so many σ.
+_SPREAD_ORDER, _SPREAD_SPACINGS, _SPREAD_REACH = 8, 2.4, 8
 _VALUES_PER_CHUNK = 2**21  # This bounds the temporary arrays of basis functions.
 
 
@@ -88,6 +90,8 @@ class TransparentAperture(Aperture):
 
         panel = _PANEL_SPACINGS[space.dimension] * cell_size / space.degree
         rule, indices, cells, is_cut = located(panel)
+        if mesh.axisymmetric and source.is_point and not is_cut:
+            rule, indices, cells = self._spread_over_radius(mesh, rule, indices, cells)
         if is_cut and space.dimension > 1 and not source.is_point:
             affordable = int((_MAX_REFINED_POINTS / max(len(rule.areas), 1)) ** (1 / (space.dimension - 1)))
             if affordable > 1 and len(rule.areas):
@@ -96,6 +100,34 @@ class TransparentAperture(Aperture):
         rule, cells = rule.subset(indices[order]), cells[order]
         shapes = space.geometry_nodes(cells)
         return rule, cells, reference.pull_back(space.cell_type, space.order, shapes, rule.positions)
+
+    def _spread_over_radius(
+        self, mesh: Mesh, points: FaceRule, indices: Array, cells: Array
+    ) -> tuple[FaceRule, Array, Array]:
+        """Replace points on the axis by discs that radiate alike, if those fit in the mesh and in the points' media.
+
+        The cells guide a spurious wave along the axis, two nodes in radial wavelength, which does not spread. A point
+        would excite it so strongly that records on the axis were wrong by several per cent. The disc's profile is a
+        Laguerre–Gauss function. Its Hankel transform is exp(-u) Σ uʲ/j! over j < m, with u = (kσ)²/2. That is 1 to
+        order k²ᵐ for resolved waves, and 0 for the spurious one.
+        """
+        space = self._space
+        size = global_max(space.comm, np.ptp(space.geometry_nodes(cells)[..., mesh.radial], axis=1).max(initial=0))
+        if not size:
+            return points, indices, cells
+        width = _SPREAD_SPACINGS * size / space.degree
+        radii, weights = line_rule(0.0, _SPREAD_REACH * width, width / 4)
+        u = np.square(radii / width) / 2
+        shares = weights * radii * np.exp(-u) * special.eval_genlaguerre(_SPREAD_ORDER - 1, 1, u)
+        owners = np.repeat(np.arange(len(points.areas)), len(radii))
+        positions = points.positions[owners]
+        positions[:, mesh.radial] = np.tile(radii, len(points.areas))
+        found, disc_indices, disc_cells, _ = locate(space, positions)
+        media = global_sum(space.comm, np.bincount(disc_indices, space.medium[disc_cells], len(owners)).astype(float))
+        if not found.all() or np.ptp(media.reshape(-1, len(radii)), axis=1).any():
+            return points, indices, cells
+        areas = np.tile(shares / shares.sum(), len(points.areas))
+        return FaceRule(positions, areas, points.lateral[owners], points.parts[owners]), disc_indices, disc_cells
 
     def _loads(self, problem: Problem, rule: FaceRule, weights: Array, cells: Array, coordinates: Array) -> Sparse:
         space, source = self._space, problem.transducer[self._name]
@@ -131,8 +163,12 @@ def cells_near_source(problem: Problem, name: str, comm: Communicator, cell_poin
     radii = np.linalg.norm(cell_points - centres[:, None], axis=-1).max(axis=1)
     panel = global_quantile(comm, radii, 0.5)
     rule = face_rule(source, f"transducer.{name}", placement_of(source), panel, problem.mesh.corners)
+    points = rule.positions
+    if problem.mesh.axisymmetric and source.is_point:  # It is spread over the radius.
+        line = np.arange(0, problem.mesh.corners[1, problem.mesh.radial], panel / 2)
+        points = (points[:, None] + np.outer(line, np.eye(2)[problem.mesh.radial])).reshape(-1, 2)
     reach = _CELL_REACH * radii + panel / 4  # No part of the face is farther than that from a point of the rule.
-    return KDTree(rule.positions).query(centres, distance_upper_bound=reach.max(initial=0))[0] <= reach
+    return KDTree(points).query(centres, distance_upper_bound=reach.max(initial=0))[0] <= reach
 
 
 def _mean_cell_size(space: Space) -> float:
