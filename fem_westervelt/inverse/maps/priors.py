@@ -1,0 +1,131 @@
+"""The Gaussian priors of a map about its mean. Each applies its covariance K without forming it."""
+
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import fft, sparse
+
+from ...arrays import Array, Sparse
+from ..parameters.map import PixelGrid
+
+_PADDING_IN_LENGTHS = 3  # Across so many correlation lengths, the correlation falls to a few per cent.
+_VALUES_AT_ONCE = 2**21  # This bounds the temporary arrays.
+
+
+class MapPrior(Protocol):
+    """A Gaussian with the mean 0 on the fitted points of a grid."""
+
+    @property
+    def variance(self) -> Array:
+        """The diagonal of K."""
+
+    def times(self, vectors: Array) -> Array:
+        """Return K @ vectors, for a matrix of the shape (pixels, columns)."""
+
+    def draws(self, generator: np.random.Generator, count: int) -> Array:
+        """Return independent samples as the columns of a matrix."""
+
+
+class SmoothPrior:
+    """A stationary Matérn process, whose covariance is a convolution on a larger, periodic grid.
+
+    Its order is ν = 2 - dimension / 2, so that its power spectrum is proportional to 1 / (2ν + k² length²)².
+
+    Attributes:
+        length: The correlation length in metres.
+        strength: The standard deviation at each point.
+    """
+
+    def __init__(self, grid: PixelGrid, length: float, strength: float) -> None:
+        self.length, self.strength = length, strength
+        padding = int(_PADDING_IN_LENGTHS * min(length, grid.extent) / grid.spacing)
+        self._shape = [fft.next_fast_len(count + padding, real=True) for count in grid.is_fitted.shape]
+        self._axes = tuple(range(1, 1 + len(self._shape)))
+        self._fitted = np.ravel_multi_index(np.nonzero(grid.is_fitted), self._shape)
+        wavenumbers = np.ix_(*(2 * np.pi * fft.fftfreq(count, grid.spacing) for count in self._shape))
+        spectrum = (4 - len(self._shape) + sum((length * k) ** 2 for k in wavenumbers)) ** -2.0
+        self._spectrum = (strength**2 * spectrum / np.mean(spectrum))[..., : self._shape[-1] // 2 + 1]
+
+    @property
+    def variance(self) -> Array:
+        return np.full(len(self._fitted), self.strength**2)
+
+    def times(self, vectors: Array) -> Array:
+        products = np.empty(vectors.shape[::-1])
+        for batch in _batches(vectors.shape[1], int(np.prod(self._shape))):
+            images = np.zeros((len(products[batch]), np.prod(self._shape)))
+            images[:, self._fitted] = vectors.T[batch]
+            products[batch] = self._filtered(images, self._spectrum)
+        return products.T
+
+    def draws(self, generator: np.random.Generator, count: int) -> Array:
+        draws, size = np.empty((count, len(self._fitted))), int(np.prod(self._shape))
+        for batch in _batches(count, size):
+            draws[batch] = self._filtered(generator.standard_normal((len(draws[batch]), size)), np.sqrt(self._spectrum))
+        return draws.T
+
+    def _filtered(self, images: Array, gain: Array) -> Array:
+        spectra = fft.rfftn(images.reshape(-1, *self._shape), axes=self._axes)
+        return fft.irfftn(spectra * gain, self._shape, self._axes).reshape(images.shape)[:, self._fitted]
+
+
+class EdgePrior:
+    """A Markov random field whose differences between neighbours are small, except across the edges that it knows.
+
+    Its precision is K⁻¹ = I / pixel_std² + Dᵀ diag(1 / step_variances) D, for the matrix D of `Steps.differences`.
+    """
+
+    def __init__(self, differences: Sparse, step_variances: Array, pixel_std: float) -> None:
+        from scipy.sparse.linalg import splu  # It is slow to load, and few fits need it.
+
+        self._size = differences.shape[1]
+        weighted = sparse.diags_array(step_variances**-0.5) @ differences
+        self._root = sparse.vstack([sparse.eye_array(self._size) / pixel_std, weighted], format="csr")
+        precision = sparse.csc_matrix(self._root.T @ self._root)
+        self._factor = splu(precision, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+    @cached_property
+    def variance(self) -> Array:
+        variance = np.empty(self._size)
+        for batch in _batches(self._size, self._size):
+            variance[batch] = np.diag(self.times(np.eye(self._size, len(variance[batch]), -batch.start))[batch])
+        return variance
+
+    def times(self, vectors: Array) -> Array:
+        return self._factor.solve(np.asarray(vectors, dtype=float))
+
+    def draws(self, generator: np.random.Generator, count: int) -> Array:
+        return self.times(self._root.T @ generator.standard_normal((self._root.shape[0], count)))
+
+
+class Steps:
+    """The steps of a map between neighbouring points of its grid, including those to the fixed points around it.
+
+    Attributes:
+        differences: The matrix from a map's departure from its mean to the steps, with the shape (steps, pixels).
+    """
+
+    def __init__(self, grid: PixelGrid) -> None:
+        is_fitted = grid.is_fitted.ravel()
+        numbers, identity = np.arange(is_fitted.size).reshape(grid.is_fitted.shape), sparse.eye_array(is_fitted.size)
+        along_axes = []
+        for axis in range(numbers.ndim):
+            before, after = (np.delete(numbers, end, axis).ravel() for end in (-1, 0))
+            kept = is_fitted[before] | is_fitted[after]
+            along_axes.append(identity.tocsr()[after[kept]] - identity.tocsr()[before[kept]])
+        on_grid = sparse.vstack(along_axes, format="csr")
+        self.differences, self._midpoints = on_grid[:, np.flatnonzero(is_fitted)], abs(on_grid) / 2
+        axes = np.repeat(np.arange(numbers.ndim), [matrix.shape[0] for matrix in along_axes])
+        self._is_along = axes[:, None] == np.arange(numbers.ndim)
+
+    def gradient_norms(self, departure: Array) -> Array:
+        """Return the norm of the gradient at each step, per pixel. Its other components are those of nearby steps."""
+        squares = (self.differences @ departure) ** 2
+        nearby = self._midpoints @ (self._midpoints.T @ (squares[:, None] * self._is_along))
+        return np.sqrt(squares + np.sum(nearby * ~self._is_along, axis=1))
+
+
+def _batches(count: int, size_of_each: int) -> list[slice]:
+    step = max(1, _VALUES_AT_ONCE // size_of_each)
+    return [slice(first, first + step) for first in range(0, count, step)]
