@@ -15,6 +15,10 @@ from ..physics.uncertain_numbers import ActsOn
 from ..quantities.piecewise import Piecewise
 from .experiment import Experiment, ForwardSolution
 
+type Weights = Array | Callable[[slice, Array], Array]
+# Given a shot's name, model and variation, and the `seeds_for` of its adjoint, this returns a gradient.
+type Gradient = Callable[[str, ForwardModel, Variation, Callable[[SensorRecord], SensorRecord], Ticker], Array]
+
 _TANGENT_BYTES = 5e8  # The directions that share a sweep may take this much memory on each rank.
 _BYTES_PER_ENTRY = 64  # An entry of the Jacobian takes this much, with the copies that solving with it makes.
 
@@ -166,7 +170,7 @@ def adjoint(
     experiment: Experiment,
     values: Array,
     f_directions: Piecewise,
-    weights: Array | Callable[[slice, Array], Array],
+    weights: Weights,
     tolerance: float,
 ) -> tuple[Array, Array]:
     """Return (Jᵀw, w), where J is the Jacobian of the prediction along `f_directions`.
@@ -174,6 +178,18 @@ def adjoint(
     `weights` is the vector w, with an entry for each datum. It may also be a function that is given some rows and
     their prediction, and returns that part of w. The gradient of a misfit then needs no forward solve of its own.
     """
+
+    def gradient(shot: str, model: ForwardModel, variation: Variation, seeds_for: Callable, ticker: Ticker) -> Array:
+        return model.adjoint(variation, f_directions, seeds_for, tolerance, ticker)
+
+    shares, weights = adjoint_sweeps(experiment, "adjoint", values, gradient, weights)
+    return np.sum(list(shares.values()), axis=0), weights
+
+
+def adjoint_sweeps(
+    experiment: Experiment, kind: str, values: Array, gradient: Gradient, weights: Weights
+) -> tuple[dict[str, Array], Array]:
+    """Return the `gradient` of each shot for the weights of `adjoint`, and the vector w."""
 
     def solve(shot: str, model: ForwardModel, variation: Variation, ticker: Ticker) -> list[Array]:
         rows, used = experiment.rows_of(shot), np.zeros(len(experiment.data))
@@ -189,13 +205,13 @@ def adjoint(
                 linearised.add_transpose(used[observation.rows], variation.changes, seeds)
             return seeds
 
-        return [model.adjoint(variation, f_directions, seeds_for, tolerance, ticker), used[rows]]
+        return [gradient(shot, model, variation, seeds_for, ticker), used[rows]]
 
     shots, inputs = experiment.problem.shots, () if callable(weights) else (weights,)
     experiment.solver.counts["adjoint"] += len(shots)
-    solved = experiment.solve_shots("adjoint", values, shots, solve, *inputs).values()
-    gradient = np.sum([arrays[0] for arrays in solved], axis=0)
-    return gradient, np.concatenate([arrays[1] for arrays in solved]) if callable(weights) else weights
+    solved = experiment.solve_shots(kind, values, shots, solve, *inputs)
+    shares = {shot: arrays[0] for shot, arrays in solved.items()}
+    return shares, np.concatenate([arrays[1] for arrays in solved.values()]) if callable(weights) else weights
 
 
 def jacobian_bytes(experiment: Experiment, columns: int) -> float:

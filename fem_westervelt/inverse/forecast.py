@@ -30,6 +30,7 @@ _SPREAD = 3  # The range reaches this factor to either side of the estimate.
 _ITERATIONS = 6
 _COLUMN_COST = 0.1  # A column of a tangent sweep takes this part of a solve.
 _COARSE_TO_WORKING = 3  # A one-way fit is timed on its coarse models, and its average solve takes this much longer.
+_MAP_SOLVES = {"one_way": 5, "finite_element": 50}  # The Jacobian of the maps takes so many solves an iteration.
 _SECONDS_PER_WORK = 3e-9  # A correction by finite elements takes this long for each degree of freedom and step.
 
 
@@ -43,7 +44,7 @@ def log_forecast(experiment: Experiment, method: Method, forward_model: str, com
     infos, group = experiment.models.infos, experiment.solver.groups.comm
     seconds = _seconds_per_solve(experiment, name, model) * sum(info.work for info in infos.values()) / infos[name].work
     seconds *= _ITERATIONS * _solves_per_iteration(experiment, method)
-    if forward_model in ("auto", "one_way"):
+    if forward_model in ("auto", "one_way") and not experiment.parameters.maps:
         seconds *= _COARSE_TO_WORKING
     if forward_model == "auto":
         seconds += _SECONDS_PER_WORK * _correction_work(experiment) / group.size
@@ -71,6 +72,7 @@ def _describe_unknowns(experiment: Experiment) -> str:
     unknowns = ["B/A" if basis.kind == "line" else "f(p)"] if basis.size else []
     unknowns += [_count(numbers, "uncertain number")] if numbers else []
     unknowns += [_count(len(parameters.functions), "unknown function")] if parameters.functions else []
+    unknowns += [f"a map of {each.name} in {each.size:,} pixels" for each in parameters.maps]
     return " and ".join(filter(None, [", ".join(unknowns[:-1]), unknowns[-1]]))
 
 
@@ -97,6 +99,8 @@ def _solves_per_iteration(experiment: Experiment, method: Method) -> float:
             columns += share
         elif parameter.acts_on not in (ActsOn.READOUT, ActsOn.SAMPLING):
             differences += share
+    if experiment.parameters.maps:
+        differences += _MAP_SOLVES[next(iter(experiment.models.infos.values())).discretisation.forward_model]
     return 1 + differences + (1 + _COLUMN_COST * columns if columns else 0)
 
 

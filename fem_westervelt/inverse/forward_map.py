@@ -12,6 +12,8 @@ from ..physics.nonlinearity import Nonlinearity, as_nonlinearity
 from ..physics.problem import Problem
 from ..quantities.real import require_real
 from . import derivatives
+from .maps.derivatives import map_adjoint, map_tangent
+from .parameters.map import map_parameters
 from .methods.newton import Newton
 from .setup import requested_model, set_up
 
@@ -25,6 +27,9 @@ class ForwardMap:
     collective and gives the same result on all ranks. An uncertain quantity is taken at its value. It uses finite
     elements, unless `solver.forward_model` is "one_way".
 
+    If the problem has unknown maps, f stays as it is stated. The coefficients are then the maps' values at their fitted
+    points, in SI units, one map after another.
+
     Where the wave cannot be solved with some coefficients, as when f reaches 1, a method raises `ComputationError` on
     all ranks. The map stays usable, so an optimiser can catch the error and try a shorter step.
 
@@ -36,6 +41,8 @@ class ForwardMap:
     Attributes:
         data: All measurements: the traces, the values of scans and then the curves, shot after shot.
         rows: Each sensor's slice of `data`.
+        start: The coefficients of the medium's own f, or the means of the maps' priors.
+        maps, points: Each unknown map's slice of the coefficients, and the coordinates of those, by its path.
     """
 
     def __init__(
@@ -49,19 +56,28 @@ class ForwardMap:
     ) -> None:
         require_type(problem, "problem", Problem)
         settings = Newton(basis=basis, basis_size=basis_size, region=region)
+        if map_parameters(problem):
+            if (basis, basis_size, region) != ("spline", 20, None):
+                raise InputError("basis, basis_size and region: apply to f, and the problem has unknown maps; remove them.")
+            settings = Newton(model="stated")
         requested = requested_model(problem)
         forward_model = "finite_element" if requested == "auto" else requested
         self._experiment, _ = set_up(problem, settings, forward_model, comm, only_f=True)
-        self._f = self._experiment.parameters.nonlinearity
-        self.basis_size, self.data = basis_size, self._experiment.data
+        parameters = self._experiment.parameters
+        self._f, self.start = parameters.nonlinearity, parameters.start.copy()
+        self.basis_size, self.data = len(self.start), self._experiment.data
+        self.maps = {each.name: part for each, part in parameters.maps.items()}
+        self.points = {each.name: each.grid.points[each.grid.is_fitted.ravel()] for each in parameters.maps}
         self.rows = {observation.name: observation.rows for observation in self._experiment.observations}
 
     def coefficients(self, f: Nonlinearity | str | Callable[[Array], Array]) -> Array:
         """Return the coefficients of the member of the basis that is nearest to a function."""
+        self._refuse_maps()
         return self._f.basis.fit(as_nonlinearity(f)(self._f.basis.grid) - self._f.medium.f(0.0))
 
     def nonlinearity(self, coefficients: ArrayLike) -> Nonlinearity:
         """Return the f that has these coefficients."""
+        self._refuse_maps()
         return self._f.function(self._checked(coefficients))
 
     def value(self, coefficients: ArrayLike) -> Array:
@@ -71,8 +87,13 @@ class ForwardMap:
     def tangent(self, coefficients: ArrayLike, directions: ArrayLike) -> Array:
         """Return J @ directions, for one direction or a matrix of them. The identity gives the Jacobian."""
         directions = _sized(directions, self.basis_size, "directions")
-        f_directions = self._f.basis.pieces.combined(directions)
-        columns = derivatives.tangent(self._experiment, self._checked(coefficients), f_directions, _TOLERANCE)
+        experiment, values = self._experiment, self._checked(coefficients)
+        if self.maps:
+            is_linear = all(observation.is_linear for observation in experiment.observations)
+            solution = None if is_linear else experiment.predict(values)
+            columns = map_tangent(experiment, values, solution, directions.reshape(len(directions), -1), _TOLERANCE)
+        else:
+            columns = derivatives.tangent(experiment, values, self._f.basis.pieces.combined(directions), _TOLERANCE)
         return columns.reshape(-1, *directions.shape[1:])
 
     def adjoint(self, coefficients: ArrayLike, weights: ArrayLike) -> Array:
@@ -93,12 +114,17 @@ class ForwardMap:
         gradient, weighted = self._adjoint(coefficients, weights)
         return float(np.sum((weighted * noise) ** 2) / 2), gradient
 
-    def _adjoint(
-        self, coefficients: ArrayLike, weights: Array | Callable[[slice, Array], Array]
-    ) -> tuple[Array, Array]:
+    def _adjoint(self, coefficients: ArrayLike, weights: derivatives.Weights) -> tuple[Array, Array]:
+        if self.maps:
+            shares, weights = map_adjoint(self._experiment, self._checked(coefficients), weights, _TOLERANCE)
+            return np.sum(list(shares.values()), axis=0), weights
         return derivatives.adjoint(
             self._experiment, self._checked(coefficients), self._f.basis.pieces, weights, _TOLERANCE
         )
+
+    def _refuse_maps(self) -> None:
+        if self.maps:
+            raise InputError("the coefficients are those of the unknown maps, and not of f; see maps, points and start.")
 
     def _checked(self, coefficients: ArrayLike) -> Array:
         return _sized(coefficients, self.basis_size, "coefficients")

@@ -22,7 +22,7 @@ from .reporting.assembly import assemble_result
 from .result import Reconstruction
 from .setup import requested_model, set_up
 from .state import FitState
-from .strategies.protocol import ModelsDisagree
+from .strategies.protocol import ModelsDisagree, sought_index
 
 log = logging.getLogger("fem_westervelt")
 
@@ -37,7 +37,7 @@ def reconstruct(
     progress: Progress | None = None,
     checkpoint: Checkpoints | None = None,
 ) -> Reconstruction:
-    """Recover f from the sensors' data, starting from the medium's own f. All ranks of `comm` call it.
+    """Recover f, or maps, from the sensors' data, starting from the medium's own. All ranks of `comm` call it.
 
     Args:
         method: `Newton()` (the default), `FrozenNewton()`, `Picard()`, `Anderson()` or `Linearised()`.
@@ -52,6 +52,7 @@ def reconstruct(
     method = Newton() if method is None else method
     if not isinstance(method, Method):
         raise InputError(f"method: give an object such as Newton() or Anderson(), not {method!r:.40}.")
+    method = _with_default_model(method, problem)
     if method.further_parameters() is None:
         keys = ["shot"] if problem.shot else [number.name for number in stated_uncertain_numbers(problem)]
         if keys:
@@ -82,6 +83,17 @@ def reconstruct(
         for warning in result.warnings:
             log.warning(warning)
     return result
+
+
+def _with_default_model(method: Method, problem: Problem) -> Method:
+    """Keep f as it is stated if the sought medium's B/A is a map, unless the method has settings for f."""
+    settings_for_f = {"model", "basis", "basis_size", "bounds", "max_slope", "tolerance", "linear_solver"}
+    if not isinstance(method, Newton) or method.model_fields_set & settings_for_f:
+        return method
+    media = [
+        shot.media[index] for shot in problem.shots.values() if (index := sought_index(shot, method.region)) is not None
+    ]
+    return method.replace(model="stated") if any("b_over_a" in medium.varying_keys for medium in media) else method
 
 
 def _first_forward_model(requested: str, method: Method, checkpoint: Checkpoints | None) -> str:

@@ -8,6 +8,7 @@ from ..arrays import Array, rms
 from ..physics.nonlinearity import Nonlinearity
 from .basis import Basis
 from .experiment import Experiment, ForwardSolution
+from .maps.uncertainty import MapUncertainty
 from .parameters import Parameters
 from .result import FittedFunction
 from .strategies.protocol import Correction, Strategy
@@ -38,7 +39,8 @@ class Findings:
 
     Attributes:
         f_std: The standard deviation of f at `FitState.pressure`.
-        covariance: The posterior covariance of the values of all parameters.
+        covariance: The posterior covariance of the values of all parameters but the maps.
+        maps: The posterior of the maps, which is costly to evaluate, and so is left for the result.
     """
 
     noise: dict[str, float] = field(default_factory=dict)
@@ -50,6 +52,7 @@ class Findings:
     budget: dict[str, float] = field(default_factory=dict)
     fields: dict[str, FittedFunction] = field(default_factory=dict)
     covariance: Array | None = None
+    maps: MapUncertainty | None = None
     assumptions: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 

@@ -11,7 +11,7 @@ from ..errors import InputError, suggest_known
 from ..inverse.result import Reconstruction
 from ..physics.nonlinearity import as_nonlinearity
 from ..recorders.results import Simulation, available_field
-from . import charts, scans
+from . import charts, maps, scans
 from .field_charts import field_quantity
 from .fonts import fallback_fonts
 
@@ -54,6 +54,8 @@ def _field(result: Simulation, name: str, snapshot: int | None) -> Figure:
 def of_reconstruction(result: Reconstruction, picture: str | None, truth: Any) -> Figure:
     truth = None if truth is None else as_nonlinearity(truth)
     pictures: dict[str, Callable[[], Figure]] = {}
+    if result.maps and (truth is None or picture == "map"):
+        pictures["map"] = partial(maps.fitted_maps, result)
     if result.fits_f:
         pictures["nonlinearity"] = partial(charts.nonlinearity, result, truth)
     pictures["fit"] = partial(charts.fits, result)

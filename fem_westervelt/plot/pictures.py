@@ -28,7 +28,7 @@ from ..parallel import WORLD, Communicator, on_root
 from ..physics.nonlinearity import Nonlinearity, as_nonlinearity
 from ..recorders import field_units
 from ..recorders.results import Field, Simulation, available_field
-from . import charts, scans
+from . import charts, maps, scans
 from .fields import FieldView, Layer
 from .fonts import fallback_fonts
 from .scales import time_title
@@ -83,6 +83,8 @@ def draw(result: Result, folder: Path, truth: Nonlinearity | None, animate: bool
 def _draw_reconstruction(result: Reconstruction, folder: Path, truth: Nonlinearity | None) -> None:
     if result.fits_f:
         _write_png(charts.nonlinearity(result, truth), folder / "nonlinearity.png")
+    if result.maps:
+        _write_png(maps.fitted_maps(result), folder / "map.png")
     _write_png(charts.fits(result), folder / "fit.png")
     if result.functions_of("r"):
         _write_png(charts.faces(result), folder / "face.png")
@@ -138,14 +140,14 @@ def _write_gif(figures: Iterable[Figure], path: Path) -> None:
 
 def _layers(result: Simulation, field: Field) -> dict[str, list[Layer]]:
     """Return what each picture of a 2D or 3D field shows. A map that is 0 everywhere is left out."""
-    final, *maps = (
+    final, *others = (
         Layer(name, float(np.abs(field.values[name]).max()))
         for name in dict.fromkeys(["pressure", *scans.worth_drawing(field.values, result)])
     )
     pictures = {
         "field.png": [final],
-        "maps.png": [layer for layer in maps if layer.limit and layer.name not in field_units()][:_MAX_PRESSURE_MAPS],
-        "power.png": [layer for layer in maps if layer.limit and layer.name in field_units()],
+        "maps.png": [layer for layer in others if layer.limit and layer.name not in field_units()][:_MAX_PRESSURE_MAPS],
+        "power.png": [layer for layer in others if layer.limit and layer.name in field_units()],
     }
     return {name: layers for name, layers in pictures.items() if layers}
 

@@ -1,5 +1,6 @@
 """Pictures of scans: the beam profile of a simulation, and the fit of a scan's values or of many traces."""
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -7,8 +8,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..arrays import Array, min_max_indices
-from ..inverse.observations.fits import ScanFit, rms_along_scan, scans_of_traces, shown_traces, trace_label
+from ..arrays import Array, min_max_indices, rms
+from ..inverse.observations.fits import FEW_SCANS, ScanFit, rms_along_scan, scans_of_traces, shown_traces, trace_label
 from ..inverse.result import Fit, Reconstruction
 from ..quantities.scan_layout import coordinate_along, plane_grid
 from ..recorders.results import Simulation
@@ -24,6 +25,7 @@ _VISIBLE = 1e-3  # A harmonic below this part of the fundamental is not drawn.
 _GAP = 3  # A step that is so many times as long as both its neighbours is a jump.
 _BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}  # A legend there covers no data.
 _TRACE_COLUMNS, _PIXELS_PER_TRACE = 2, 650
+_GATHERS_IN_A_ROW, _GATHER_HEIGHT, _GATHER_SAMPLES = 4, 3.6, 600
 
 
 def stacked(sections: list[Section]) -> Figure:
@@ -116,10 +118,36 @@ def fit_sections(result: Reconstruction) -> list[Section]:
         for name, fit in result.fits.items()
         if isinstance(fit, ScanFit) and not fit.in_time
     ]
-    for name, traces in scans_of_traces(result.fits).items():
+    of_traces = scans_of_traces(result.fits)
+    if len(of_traces) > FEW_SCANS:
+        rows = itertools.batched(of_traces.items(), _GATHERS_IN_A_ROW)
+        return sections + [(_GATHER_HEIGHT, partial(_gathers, dict(row))) for row in rows]
+    for name, traces in of_traces.items():
         sections += [(SECTION_HEIGHT, partial(_fit_of_values, name, *rms_along_scan(traces), None))]
         sections += [traces_section(traces)]
     return sections
+
+
+def _gathers(of_traces: dict[str, dict[str, ScanFit]], figure: Any) -> None:
+    """Draw each scan of traces as an image of its data over time and the points, above one of its residual."""
+    grid = figure.subplots(2, _GATHERS_IN_A_ROW, sharex="col", sharey="col")
+    for axes in grid[:, len(of_traces) :].flat:
+        axes.set_axis_off()
+    for (upper, lower), (name, traces) in zip(grid.T, of_traces.items(), strict=False):
+        fits = list(traces.values())
+        times = np.concatenate([fit.abscissa for fit in fits])
+        times = np.linspace(times.min(), times.max(), min(len(times) // len(fits), _GATHER_SAMPLES))
+        data = np.array([np.interp(times, fit.abscissa, fit.data, 0, 0) for fit in fits])
+        residual = data - [np.interp(times, fit.abscissa, fit.model, 0, 0) for fit in fits]
+        times = times * label_axis(lower.set_xlabel, "time", "s", times)
+        for axes, values, quantity in ((upper, data, "data"), (lower, residual, "residual")):
+            mesh = axes.pcolormesh(times, np.arange(len(fits)), values, shading="nearest", cmap="RdBu_r")
+            bar = figure.colorbar(mesh, ax=axes)
+            values = values * label_axis(bar.set_label, quantity, "Pa", values)
+            mesh.set(array=values, clim=(-np.abs(values).max(), np.abs(values).max()))
+        upper.set_title(f"{name}: misfit {rms(residual) / (rms(data) or 1):.1%}", fontsize=10)
+    for axes in grid[:, 0]:
+        axes.set_ylabel("point")
 
 
 def _fit_of_values(name: str, fit: ScanFit, residual: Array, noise: float | None, figure: Any) -> None:

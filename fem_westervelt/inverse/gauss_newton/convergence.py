@@ -24,16 +24,22 @@ def is_near_minimum(state: FitState, step: GaussNewtonStep) -> bool:
 def convergence_reason(state: FitState, step: GaussNewtonStep, tolerance: float) -> str | None:
     """Return why this step is not worth taking, or None if it is."""
     size, covariance = state.basis.size, step.posterior.covariance
-    change, negligible = step.values - state.latest.values, _NEGLIGIBLE**2 * np.diag(covariance)
+    change, negligible = (step.values - state.latest.values)[: len(covariance)], _NEGLIGIBLE**2 * np.diag(covariance)
+    if step.posterior.maps:
+        return (
+            "the step is far smaller than the uncertainty"
+            if _is_negligible_with_functions(state, step, change)
+            else None
+        )
     f_change_squared = change[:size] @ change[:size]
-    if step.posterior.confounded:
+    if step.posterior.confounded and not step.posterior.maps:
         # The minimum then lies in a flat and curved valley, along which further steps would crawl and tell nothing.
         is_flat = step.misfit(step.predicted_residual) > _FLAT_VALLEY * step.misfit(state.latest.residual)
         if is_flat and f_change_squared <= np.trace(covariance[:size, :size]):
             return "the data cannot fix f any more closely"
     if _is_negligible_with_functions(state, step, change):
         return "the step is far smaller than the uncertainty"
-    if (change[size:] ** 2 > negligible[size:]).any():
+    if step.posterior.maps or (change[size:] ** 2 > negligible[size:]).any():
         return None
     if size and state.relative_change(step.values[:size]) <= tolerance:
         return "f stopped changing"
@@ -43,7 +49,7 @@ def convergence_reason(state: FitState, step: GaussNewtonStep, tolerance: float)
 
 
 def _is_negligible_with_functions(state: FitState, step: GaussNewtonStep, change: Array) -> bool:
-    """Judge the change of the unknown functions, and of the numbers that trade against their timing, as a whole.
+    """Judge the change of the unknown functions and maps, and of the numbers that trade with their timing, as a whole.
 
     Among hundreds of values, the noise keeps some moving by more than a tenth of their standard deviation. So these
     are judged by their effect on the data, and only the other parameters one by one.
@@ -52,6 +58,8 @@ def _is_negligible_with_functions(state: FitState, step: GaussNewtonStep, change
     timing = [number for number, _ in parameters.of_kind(NumberParameter) if number.shifts_arrival]
     is_small = change**2 <= limit * np.diag(step.posterior.covariance)
     functions = [function for function in parameters.functions if function.is_free]
-    others = [part for parameter, part in parameters.slices.items() if parameter not in (*functions, *timing)]
-    function_values = sum(function.size for function in functions)
+    others = [parameters.slices[parameter] for parameter in parameters.all if parameter not in (*functions, *timing)]
+    function_values: float = sum(function.size for function in functions)
+    if maps := step.posterior.maps:
+        function_values += max(maps.conditional.effective_size, 1)
     return step.data_change**2 < limit * function_values and all(is_small[part].all() for part in others)

@@ -13,12 +13,18 @@ from .step import GaussNewtonStep, gauss_newton_step
 # Jacobian (a second-order correction), before shorter steps are tried.
 _SECOND_ORDER_CORRECTIONS = 2
 _STEP_LENGTHS = (0.5, 0.25, 0.1, 0.03)
+_CONTRACTION, _TOLERATED_RISE = (
+    0.1,
+    1.05,
+)  # With maps, a full step shortens the next by this part, and may raise the cost so.
 
 
 def line_search(state: FitState, linearisation: Linearisation, step: GaussNewtonStep, history: int) -> Iterate | None:
     """Return the first trial point whose cost is acceptable, or None if there is none.
 
     The cost is compared with the highest of the last `history` iterates, so the search is non-monotone for history > 1.
+    With maps, the cost lacks their priors and the Jacobian is approximate. The next step then has to be shorter than
+    this one, which is Deuflhard's natural monotonicity test.
     """
     latest = state.latest
     reference = max(step.cost(iterate.residual, iterate.values) for iterate in state.iterates[-history:])
@@ -29,8 +35,14 @@ def line_search(state: FitState, linearisation: Linearisation, step: GaussNewton
         )
         # A shortened step has to achieve half of its predicted decrease (Armijo's rule), or the iteration would creep.
         acceptable = max(reference, predicted + 1) if length == 1 else (reference + predicted) / 2
-        if step.cost(trial.residual, trial.values) <= acceptable:
-            return trial
+        cost = step.cost(trial.residual, trial.values)
+        if not linearisation.map_fit:
+            if cost <= acceptable:
+                return trial
+        elif cost <= _TOLERATED_RISE * max(reference, predicted + 1):
+            following = gauss_newton_step(state, linearisation, trial)
+            if following.data_change <= (1 - _CONTRACTION * length) * step.data_change:
+                return trial
     return None
 
 

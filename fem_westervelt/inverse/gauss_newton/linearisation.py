@@ -7,6 +7,8 @@ import numpy as np
 from ...arrays import Array
 from ...errors import ComputationError, InputError
 from ..derivatives import jacobian
+from ..maps.elimination import MapFit
+from ..maps.jacobian import MapJacobian, map_jacobian
 from ..state import FitState, Iterate
 from .subspace import Subspace
 
@@ -20,7 +22,8 @@ class Linearisation:
     Attributes:
         iterate_count: The number of iterates when the Jacobian was computed.
         f_columns: The Jacobian along the directions of the subspace, shape (data, directions).
-        other_columns: The Jacobian with respect to the values of the other parameters.
+        other_columns: The Jacobian with respect to the values of the other parameters, but for the maps.
+        map_jacobian, map_fit: That with respect to any maps, and the latest choice of their priors.
         model_error: A finer model's prediction minus this model's, once that has been measured.
         enrichments: How often the subspace has been enriched.
         warnings: Warnings for the result, by their subject.
@@ -31,6 +34,8 @@ class Linearisation:
     subspace: Subspace
     f_columns: Array
     other_columns: Array
+    map_jacobian: MapJacobian | None = None
+    map_fit: MapFit | None = None
     model_error: Array | None = None
     enrichments: int = 0
     warnings: dict[str, str] = field(default_factory=dict)
@@ -46,14 +51,17 @@ def linearise(state: FitState, subspace: Subspace) -> Linearisation:
     iterate, cheaper = state.latest, state.jacobian_experiment
     solution = cheaper.predict(iterate.values) if cheaper else iterate.solution
     f_directions = state.basis.pieces.combined(subspace.directions) if state.basis.size else None
-    others = range(state.basis.size, len(iterate.values))
+    others = range(state.basis.size, state.parameters.dense_size)
     columns = jacobian(cheaper or state.experiment, iterate.values, solution, f_directions, others, TANGENT_TOLERANCE)
-    return Linearisation(iterate, len(state.iterates), subspace, *columns)
+    of_maps = map_jacobian(cheaper or state.experiment, iterate.values, solution) if state.parameters.maps else None
+    return Linearisation(iterate, len(state.iterates), subspace, *columns, of_maps)
 
 
 def with_new_jacobian(state: FitState, old: Linearisation) -> Linearisation:
     new = linearise(state, old.subspace)
-    return replace(new, model_error=old.model_error, enrichments=old.enrichments, warnings=old.warnings)
+    return replace(
+        new, map_fit=old.map_fit, model_error=old.model_error, enrichments=old.enrichments, warnings=old.warnings
+    )
 
 
 def with_model_error(state: FitState, linearisation: Linearisation) -> Linearisation:

@@ -5,15 +5,19 @@ estimated discretisation error, and ε ~ N(0, 1) is fitted too, so that the erro
 
 The regression is solved for latent variables z, with  x = prior mean + L z.  In their order, they are the independent
 components of each parameter's prior, then ε, and then the coefficients of f's departure from a straight line,
-which has a Gaussian-process prior.
+which has a Gaussian-process prior. Any unknown maps are eliminated first, and follow from z.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from ...arrays import Array, rms
+from ..maps.elimination import Elimination
+from ..maps.uncertainty import MapUncertainty
 from ..parameters import Parameter, Parameters
 from ..projection import nearest_feasible
 from ..state import FitState, Iterate
@@ -24,7 +28,7 @@ from ..statistics.noise_estimation import NoiseEstimate, estimate_noise
 from ..statistics.regression import Regression, solve_regression, with_likeliest_priors
 from .linearisation import Linearisation
 
-_LINEARISATION_ERROR = 0.03  # The error of the linearisation is treated as noise of this part of the residual.
+LINEARISATION_ERROR = 0.03  # The error of the linearisation is treated as noise of this part of the residual.
 _LEAST_NOISE = 1e-10  # No noise below this part of the data is believed, since rounding leaves that much.
 _MIN_RESIDUAL_FOR_COLOUR = 1e-4  # A smaller relative residual is numerical error, and gets no noise spectrum.
 _CONFOUNDED = 3  # If a narrower prior cuts the deviation of f's slope by more than this, the data did not fix it.
@@ -57,12 +61,27 @@ class GaussNewtonStep:
         return float(np.linalg.norm(self.whitening(residual)))
 
     def cost(self, residual: Array, values: Array) -> float:
-        """Return the merit function. It leaves out the prior of f, which changes as the data choose its kernel."""
-        return self.misfit(residual) ** 2 + float(np.sum((self.precision_root @ (values - self.prior_mean)) ** 2))
+        """Return the merit function. It leaves out the priors of f and of the maps, which change as the data choose."""
+        departure = values[: len(self.prior_mean)] - self.prior_mean
+        return self.misfit(residual) ** 2 + float(np.sum((self.precision_root @ departure) ** 2))
 
 
-def gauss_newton_step(state: FitState, linearisation: Linearisation, origin: Iterate) -> GaussNewtonStep:
-    """Return the step from `origin`, which need not be the iterate at which the Jacobian was computed."""
+class LinearProblem(NamedTuple):
+    """The regression of a step, for all parameters but the maps.
+
+    Attributes:
+        jacobian: The derivatives of the prediction with respect to their values.
+        latent_to_values: The matrix L.
+        model_error: The vector e.
+    """
+
+    regression: Regression
+    jacobian: Array
+    latent_to_values: Array
+    model_error: Array
+
+
+def linear_problem(state: FitState, linearisation: Linearisation, origin: Iterate) -> LinearProblem:
     parameters, subspace, f_size = state.parameters, linearisation.subspace, state.basis.size
     jacobian = np.c_[linearisation.f_columns @ subspace.directions.T, linearisation.other_columns]
     model_error = np.zeros(len(origin.residual)) if linearisation.model_error is None else linearisation.model_error
@@ -75,38 +94,68 @@ def gauss_newton_step(state: FitState, linearisation: Linearisation, origin: Ite
     ]
     design = jacobian @ latent_to_values
     design[:, epsilon_index] = model_error
-    pseudo = [parameter.pseudo_observations(origin.values[part]) for parameter, part in parameters.slices.items()]
+    pseudo = [each.pseudo_observations(origin.values[parameters.slices[each]]) for each in parameters.all]
     regression = Regression(
         design,
-        origin.residual + jacobian @ (origin.values - parameters.prior_mean),
+        origin.residual + jacobian @ (origin.values[:value_count] - parameters.prior_mean),
         np.concatenate([*(parameter.prior.std for parameter in parameters.all), [1.0]]),
         subspace.kernel_roots,
         *_in_latent_variables(pseudo, parameters, latent_to_values),
     )
+    return LinearProblem(regression, jacobian, latent_to_values, model_error)
 
-    colours, fit = _fit_with_noise(state, regression, origin.residual, model_error)
-    slope = parameters.nonlinearity.mean_slope @ latent_to_values[:f_size]
-    prior_std, fit, confounded = _with_adapted_priors(state, regression.whitened(colours), fit, slope)
+
+def gauss_newton_step(state: FitState, linearisation: Linearisation, origin: Iterate) -> GaussNewtonStep:
+    """Return the step from `origin`, which need not be the iterate at which the Jacobian was computed."""
+    parameters, maps = state.parameters, linearisation.map_fit
+    regression, jacobian, latent_to_values, model_error = linear_problem(state, linearisation, origin)
+    if maps:
+        elimination = Elimination(maps.measurements, regression, parameters.map_departure(origin.values))
+        marginal = elimination.marginal(maps.posterior)
+        colours, fit = maps.colours, replace(maps.noise, posterior=solve_regression(marginal))
+    else:
+        colours, fit = fit_with_noise(state, regression, origin.residual, model_error)
+
+    def with_unit_noise() -> Regression:
+        weights = Whitening.of_levels(colours.groups, fit.effective_noise)
+        return marginal if maps else regression.whitened(colours).whitened(weights)
+
+    slope = parameters.nonlinearity.mean_slope @ latent_to_values[: state.basis.size]
+    prior_std, fit, confounded = _with_adapted_priors(state, regression.prior_std, with_unit_noise, fit, slope)
     constraints = _in_latent_variables(
         [parameter.inequalities() for parameter in parameters.all], parameters, latent_to_values
     )
     latent = nearest_feasible(fit.posterior.mean, _balanced_square_root(fit.posterior.covariance), *constraints)
     values = parameters.prior_mean + latent_to_values @ latent
+    change, design, of_maps = jacobian @ (values - origin.values[: len(values)]), regression.design, None
+    if maps:
+        values = np.r_[values, parameters.start[len(values) :] + maps.posterior.mean(elimination.measured(latent))]
+        change += elimination.data_change(maps.posterior, latent)
+        design = elimination.marginal_design(maps.posterior)
+        of_maps = MapUncertainty(
+            maps.posterior, maps.rungs, elimination.coupling, fit.posterior.covariance, prior_std, latent_to_values
+        )
 
     posterior = _laplace_posterior(
-        state, linearisation, replace(regression, prior_std=prior_std), latent_to_values, colours, fit
+        state,
+        linearisation,
+        replace(regression, design=design, prior_std=prior_std),
+        latent_to_values,
+        model_error,
+        colours,
+        fit,
     )
-    whitening, change = colours.with_levels(fit.floored_noise), jacobian @ (values - origin.values)
-    others = slice(parameters.components[parameters.nonlinearity].stop, epsilon_index)
+    whitening = colours.with_levels(fit.floored_noise)
+    others = slice(parameters.components[parameters.nonlinearity].stop, len(prior_std) - 1)
     return GaussNewtonStep(
         values=values,
-        posterior=replace(posterior, confounded=confounded),
+        posterior=replace(posterior, confounded=confounded, maps=of_maps),
         kernel_weights=fit.posterior.kernel_weights,
         predicted_residual=origin.residual - change,
         whitening=whitening,
         data_change=float(np.linalg.norm(whitening(change))),
         prior_mean=parameters.prior_mean,
-        precision_root=(prior_directions[:, others] / prior_std[others]).T,
+        precision_root=(latent_to_values[:, others] / prior_std[others]).T,
     )
 
 
@@ -115,6 +164,7 @@ def _laplace_posterior(
     linearisation: Linearisation,
     regression: Regression,
     latent_to_values: Array,
+    model_error: Array,
     colours: Whitening,
     fit: NoiseEstimate,
 ) -> LaplacePosterior:
@@ -131,7 +181,7 @@ def _laplace_posterior(
         of_prior = cross_covariance[part] / regression.prior_std[part, None]
         prior_roots[parameter] = np.r_[of_prior, pseudo_rows[pseudo_rows[:, part].any(axis=1)] @ cross_covariance]
 
-    whitened_error = colours.split(colours(regression.design[:, epsilon_index]))
+    whitened_error = colours.split(colours(model_error))
     return LaplacePosterior(
         covariance=covariance,
         prior_roots=prior_roots,
@@ -155,10 +205,13 @@ def _in_latent_variables(
     return matrix @ latent_to_values, np.concatenate(right_sides) - matrix @ parameters.prior_mean
 
 
-def _fit_with_noise(
-    state: FitState, regression: Regression, residual: Array, model_error: Array
+def fit_with_noise(
+    state: FitState, regression: Regression, residual: Array, model_error: Array, least_floors: Array | float = 0.0
 ) -> tuple[Whitening, NoiseEstimate]:
-    """Solve the regression for white noise, and again if that leaves coloured noise. Return the colours and the fit."""
+    """Solve the regression for white noise, and again if that leaves coloured noise. Return the colours and the fit.
+
+    No observation is weighted by a lower level than its entry in `least_floors`.
+    """
     observations, least_noise = state.experiment.observations, _LEAST_NOISE * rms(state.experiment.data)
     groups = [observation.rows for observation in observations]
     with_drive_noise = [group for group, observation in enumerate(observations) if observation.drive_noise is not None]
@@ -174,7 +227,8 @@ def _fit_with_noise(
 
     def fit_for(colours: Whitening, coloured_rms: dict[int, float]) -> NoiseEstimate:
         pairs = zip(colours.split(colours(residual)), colours.split(colours(model_error)), strict=True)
-        floors = np.array([max(_LINEARISATION_ERROR * rms(part), rms(error), least_noise) for part, error in pairs])
+        floors = np.array([max(LINEARISATION_ERROR * rms(part), rms(error), least_noise) for part, error in pairs])
+        floors = np.maximum(floors, least_floors)
         levels = [coloured_rms.get(group, observation.noise) for group, observation in enumerate(observations)]
         return estimate_noise(
             regression.whitened(colours), groups, levels, floors, with_drive_noise, coloured_rms, pools
@@ -197,7 +251,7 @@ def _fit_with_noise(
 
 
 def _with_adapted_priors(
-    state: FitState, regression: Regression, fit: NoiseEstimate, slope: Array
+    state: FitState, prior_std: Array, with_unit_noise: Callable[[], Regression], fit: NoiseEstimate, slope: Array
 ) -> tuple[Array, NoiseEstimate, list[Parameter]]:
     """Let the data narrow the priors that allow it (empirical Bayes).
 
@@ -215,12 +269,11 @@ def _with_adapted_priors(
         if sum(observation.shot in parameter.shots for observation in observations) > 1
     ]
     if pools:
-        weights = Whitening.of_levels([observation.rows for observation in observations], fit.effective_noise)
-        narrowed = with_likeliest_priors(regression.whitened(weights).reduced(), pools)
+        narrowed = with_likeliest_priors(with_unit_noise().reduced(), pools)
         narrow = solve_regression(narrowed)
         if slope @ fit.posterior.covariance @ slope < _CONFOUNDED**2 * (slope @ narrow.covariance @ slope):
             return narrowed.prior_std, replace(fit, posterior=narrow), []
-    return regression.prior_std, fit, adaptive
+    return prior_std, fit, adaptive
 
 
 def _balanced_square_root(covariance: Array) -> Array:

@@ -16,15 +16,20 @@ from ..experiment import Experiment, ForwardSolution
 
 
 def map_tangent(
-    experiment: Experiment, values: Array, solution: ForwardSolution, directions: Array, tolerance: float
+    experiment: Experiment, values: Array, solution: ForwardSolution | None, directions: Array, tolerance: float
 ) -> Array:
-    """Return J @ directions, for directions of the shape (pixels, columns). `solution` is that at `values`."""
+    """Return J @ directions, for directions of the shape (pixels, columns). 
+
+    `solution` is the one at `values`. It may be None if all observations are linear.
+    """
 
     def solve(shot: str, model: ForwardModel, variation: Variation, ticker: Ticker) -> list[Array]:
         assert isinstance(model, MapModel)
         at_points = {path: matrix @ directions[part] for path, (part, matrix) in maps_in(experiment, shot).items()}
         record, changes = model.coefficient_tangent(variation, at_points, tolerance, ticker), variation.changes
-        observations = [each.linearised(solution.records[shot], changes) for each in experiment.observations_in(shot)]
+        observations = experiment.observations_in(shot)
+        if solution:
+            observations = [observation.linearised(solution.records[shot], changes) for observation in observations]
         return [np.concatenate([observation.sample(record, changes) for observation in observations])]
 
     columns = np.zeros((len(experiment.data), directions.shape[1]))

@@ -14,7 +14,7 @@ from ...arrays import Array, rms
 from ...models.one_way.model import OneWayModel
 from ...models.protocol import ForwardModel, Ticker, Variation
 from ..experiment import Experiment, ForwardSolution
-from ..observations import Observation
+from ..observations import Observation, ScanObservation, TraceObservation
 from ..statistics.noise import white_noise_level
 from .derivatives import map_adjoint, map_tangent, maps_in
 
@@ -36,8 +36,9 @@ class MapJacobian:
     Attributes:
         levels: A rough noise level of each datum, which stays the same throughout a fit.
         bases, rows: The matrices Q, of the shape (data of the shot, rank), and R, of the shape (rank, pixels).
-        is_whole: Nothing that matters has been left out.
-        rounds: The number of Lanczos rounds that it is made of.
+        is_whole: It was compressed from the whole Jacobian.
+        rounds: Otherwise, the number of Lanczos rounds that it is made of.
+        is_saturated: The latest rounds have added next to no information.
     """
 
     levels: Array
@@ -45,6 +46,7 @@ class MapJacobian:
     rows: dict[str, Array]
     is_whole: bool
     rounds: int = 0
+    is_saturated: bool = False
 
 
 def map_jacobian(experiment: Experiment, values: Array, solution: ForwardSolution) -> MapJacobian:
@@ -66,14 +68,15 @@ def map_jacobian(experiment: Experiment, values: Array, solution: ForwardSolutio
         for observation in experiment.observations_in(shot):
             linearised = observation.linearised(solution.records[shot], variation.changes)
             sampled = linearised.sample(waveforms, variation.changes) / levels[observation.rows, None]
-            blocks += _factors_by_receiver(observation, sampled, weights)
-        basis, local_rows = _compressed(blocks, np.concatenate(scales)[pixels], len(levels[experiment.rows_of(shot)]))
+            blocks.append(_factored(observation, sampled, weights))
+        basis, local_rows = _compressed(blocks, np.concatenate(scales)[pixels])
         rows = np.zeros((len(local_rows), parameters.pixel_count), np.float32)
         rows[:, pixels] = local_rows
         return [basis, rows]
 
     solved = experiment.solve_shots("map Jacobian", values, shots, solve)
-    return MapJacobian(levels, *({shot: pair[index] for shot, pair in solved.items()} for index in (0, 1)), True)
+    bases, rows = ({shot: pair[index] for shot, pair in solved.items()} for index in (0, 1))
+    return MapJacobian(levels, bases, rows, is_whole=True)
 
 
 def _noise_levels(experiment: Experiment) -> Array:
@@ -86,18 +89,22 @@ def _noise_levels(experiment: Experiment) -> Array:
     return levels
 
 
-def _factors_by_receiver(observation: Observation, sampled: Array, weights: Array) -> list[tuple[Array, Array]]:
-    """Return an observation's rows of J as an orthonormal basis and its coefficients, for `_compressed`."""
-    receivers = observation.receivers
-    if len(receivers) == 1:
+def _factored(observation: Observation, sampled: Array, weights: Array) -> tuple[Array, Array]:
+    """Return an observation's rows of J as an orthonormal basis and its coefficients, for `_compressed`.
+
+    `sampled` holds the data of each of the one-way model's waveforms, and `weights` their amplitudes at each receiver.
+    """
+    if isinstance(observation, TraceObservation):
         left, singular, right = np.linalg.svd(sampled, full_matrices=False)
         kept = singular > _NEGLECTED_SENSITIVITY**2 * singular[0]
-        return [(left[:, kept], (singular[kept, None] * right[kept]).astype(np.float32) @ weights[receivers[0]])]
+        return left[:, kept], (singular[kept, None] * right[kept]).astype(np.float32) @ weights[observation.column]
+    assert isinstance(observation, ScanObservation)
+    receivers = np.arange(len(weights))[observation.columns]
     rows = [row @ weights[receiver] for row, receiver in zip(sampled, np.resize(receivers, len(sampled)), strict=True)]
-    return [(np.eye(len(sampled)), np.array(rows, np.float32))]
+    return np.eye(len(sampled)), np.array(rows, np.float32)
 
 
-def _compressed(blocks: list[tuple[Array, Array]], scales: Array, data_count: int) -> tuple[Array, Array]:
+def _compressed(blocks: list[tuple[Array, Array]], scales: Array) -> tuple[Array, Array]:
     """Return Q and R for a shot, by a randomised singular value decomposition that stops at negligible signals."""
     matrix = np.concatenate([coefficients for _, coefficients in blocks])
     matrix *= scales.astype(np.float32)
@@ -115,7 +122,6 @@ def _compressed(blocks: list[tuple[Array, Array]], scales: Array, data_count: in
     rotation = rotation[:, squared_signals > _NEGLIGIBLE_SIGNAL**2]
     parts = np.split(basis @ rotation, np.cumsum([len(coefficients) for _, coefficients in blocks[:-1]], dtype=int))
     of_data = np.concatenate([left @ part for (left, _), part in zip(blocks, parts, strict=True)])
-    assert len(of_data) == data_count
     return of_data.astype(np.float32), rotation.T @ rows / scales
 
 
@@ -133,6 +139,7 @@ def with_lanczos_round(
     experiment: Experiment,
     values: Array,
     solution: ForwardSolution,
+    residual: Array,
     jacobian: MapJacobian,
     direction: Array,
 ) -> tuple[MapJacobian, Array]:
@@ -151,9 +158,8 @@ def with_lanczos_round(
         change *= 1 / np.linalg.norm(change) if np.linalg.norm(change) > _INDEPENDENT * size else 0
     new_rows, _ = map_adjoint(experiment, values, changes / jacobian.levels, SWEEP_TOLERANCE)
     bases, rows, explained = dict(jacobian.bases), dict(jacobian.rows), np.zeros(len(direction))
-    residual = (experiment.data - solution.prediction) / jacobian.levels
     for shot in bases:
         if (column := changes[part := experiment.rows_of(shot)]).any():
             bases[shot], rows[shot] = np.c_[bases[shot], column], np.vstack([rows[shot], new_rows[shot]])
-            explained += (column @ residual[part]) * new_rows[shot]
+            explained += (column @ (residual / jacobian.levels)[part]) * new_rows[shot]
     return replace(jacobian, bases=bases, rows=rows, rounds=jacobian.rounds + 1), explained

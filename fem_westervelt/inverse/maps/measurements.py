@@ -58,7 +58,8 @@ class Measurements:
 def _within(whitening: Whitening, rows: slice) -> Whitening:
     """Return the whitening of some consecutive groups of the data by themselves."""
     chosen = [index for index, group in enumerate(whitening.groups) if rows.start <= group.start < rows.stop]
-    groups = [slice(group.start - rows.start, group.stop - rows.start) for group in map(whitening.groups.__getitem__, chosen)]
+    groups = [whitening.groups[index] for index in chosen]
+    groups = [slice(group.start - rows.start, group.stop - rows.start) for group in groups]
     colours = [whitening.colours[index] for index in chosen]
     return replace(whitening, groups=groups, colours=colours, levels=whitening.levels[chosen])
 

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -41,9 +42,19 @@ def smooth_prior(parameter: MapParameter, rungs: Rungs) -> SmoothPrior:
 
 
 def likeliest_posterior(
-    rows: Array, parts: dict[MapParameter, slice], measured: Array, start: dict[MapParameter, Rungs]
-) -> tuple[dict[MapParameter, Rungs], MapPosterior]:
-    """Climb to the smooth priors of the greatest marginal likelihood, and then find the edges where that is asked."""
+    rows: Array,
+    parts: dict[MapParameter, slice],
+    measured_given: Callable[[MapPosterior], Array],
+    start: dict[MapParameter, Rungs],
+) -> tuple[dict[MapParameter, Rungs], MapPosterior, Array]:
+    """Climb to the smooth priors of the greatest marginal likelihood, and then find the edges where that is asked.
+
+    Args:
+        measured_given: It returns the measurements less what the other parameters explain, which depends on the priors.
+
+    Returns:
+        The smooth priors, the posterior, and the measurements for which it was chosen.
+    """
 
     @functools.lru_cache(len(parts) + 1)
     def at_stated_strength(parameter: MapParameter, length: int) -> Array:
@@ -52,27 +63,33 @@ def likeliest_posterior(
     def covariance(parameter: MapParameter, rungs: Rungs) -> Array:
         return _STRENGTH_RATIO ** (2 * rungs.strength) * at_stated_strength(parameter, rungs.length)
 
-    def rated(choice: dict[MapParameter, Rungs]) -> tuple[float, MapPosterior]:
+    def posterior_for(choice: dict[MapParameter, Rungs]) -> MapPosterior:
         priors: dict[MapParameter, MapPrior] = {each: smooth_prior(each, rungs) for each, rungs in choice.items()}
-        posterior = MapPosterior(rows, parts, priors, itertools.starmap(covariance, choice.items()))
+        return MapPosterior(rows, parts, priors, itertools.starmap(covariance, choice.items()))
+
+    def rated(choice: dict[MapParameter, Rungs], posterior: MapPosterior) -> tuple[float, MapPosterior]:
         logs = np.array(list(choice.values())) * np.log([_LENGTH_RATIO, _STRENGTH_RATIO])
         return posterior.log_likelihood(measured) - np.sum((logs / _LOG_STD) ** 2) / 2, posterior
 
     best, tried, has_moved = start, [start], True
-    score, posterior = rated(best)
+    posterior = posterior_for(best)
+    measured = measured_given(posterior)
+    score, _ = rated(best, posterior)
     while has_moved:
         has_moved = False
         for parameter, move in itertools.product(parts, _MOVES):
             while (trial := best | {parameter: Rungs(*np.add(best[parameter], move).tolist())}) not in tried:
                 tried.append(trial)
-                if not _is_allowed(parameter, trial[parameter]) or (rating := rated(trial))[0] < score + _WORTHWHILE:
+                if not _is_allowed(parameter, trial[parameter]):
+                    break
+                if (rating := rated(trial, posterior_for(trial)))[0] < score + _WORTHWHILE:
                     break
                 best, (score, posterior), has_moved = trial, rating, True
     if with_edges := [each for each in parts if each.stated.prior == "edges"]:
         covariances = {each: covariance(each, rungs) for each, rungs in best.items()}
         for parameter in with_edges:
             posterior = _with_edges(posterior, covariances, parameter, measured)
-    return best, posterior
+    return best, posterior, measured
 
 
 def _is_allowed(parameter: MapParameter, rungs: Rungs) -> bool:

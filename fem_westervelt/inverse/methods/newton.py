@@ -20,8 +20,10 @@ from ..gauss_newton.convergence import convergence_reason, is_near_minimum
 from ..gauss_newton.enrichment import enriched
 from ..gauss_newton.line_search import line_search
 from ..gauss_newton.linearisation import Linearisation, linearise, with_model_error, with_new_jacobian
+from ..gauss_newton.map_fitting import with_fitted_maps
 from ..gauss_newton.step import GaussNewtonStep, gauss_newton_step
 from ..gauss_newton.subspace import Subspace
+from ..gauss_newton.travel_times import with_matched_arrivals
 from ..phase_search import with_searched_phases
 from ..reporting.findings import findings_from
 from ..stages import corrected, on_coarse_models, on_working_models
@@ -33,6 +35,7 @@ _LARGE_BASIS = 64  # Beyond this size, the whole Jacobian costs more than conjug
 _MAX_F_CHANGE = 0.1  # The Jacobian is renewed if a step changes f by more than this part of itself,
 _MAX_PREDICTION_ERROR = 0.1  # or if it mispredicted the step's effect on the data by more than this part.
 _UNNOTICED_ERROR = 0.3  # The Jacobian is kept, though, if the norm of that whitened error is below this.
+_MAX_WAVE_CHANGE = 0.05  # With maps, it is renewed instead when the prediction has moved by this part of the data.
 _STALLED_MISFIT_RATIO = 0.7  # A rejected step counts as convergence if predicted/present misfit exceeds this.
 _MAX_CORRECTIONS = 4
 # The gap between the models lies in the high harmonics, which change this much faster than the record as a whole.
@@ -49,6 +52,8 @@ class Newton(Method):
         linear_solver: "direct" forms the whole Jacobian, and "cg" only its columns along a subspace that grows. By
             default it is chosen by the size of the basis.
         cg_iterations: How often in the whole fit "cg" may enrich its subspace, each time by one adjoint solve.
+        map_iterations: With finite elements alone, the most rounds of a tangent and an adjoint solve that go into one
+            Jacobian of the unknown maps.
     """
 
     name = "newton"
@@ -62,6 +67,7 @@ class Newton(Method):
     ] = ()
     linear_solver: Annotated[str, one_of("direct", "cg")] | None = None
     cg_iterations: Count = 1
+    map_iterations: Count = 60
 
     @model_validator(mode="after")
     def _settings_apply(self) -> Self:
@@ -132,6 +138,8 @@ class Newton(Method):
         yield (state := state.with_iterate(state.evaluate(first_guess)))
         if (iterate := aligned(state)) is not state.latest:
             yield (state := state.with_iterate(iterate))
+        yield from (matched := list(with_matched_arrivals(state, subspace, self.map_iterations)))
+        state = matched[-1] if matched else state
         if coarse is None:
             return state, linearise(state, subspace).with_warning("phases", rival_phases)
 
@@ -167,6 +175,12 @@ class Newton(Method):
                     f"no convergence in {self.max_iterations} iterations. Raise max_iterations, or improve the first "
                     "guess."
                 )
+            if (
+                linearisation.map_fit
+                and convergence_reason(state, step, self.tolerance)
+                and linearisation.model_error is not None
+            ):
+                continue  # Only the deviations of the maps still change, as their Jacobian grows.
             if accepted := line_search(state, linearisation, step, self.line_search_history):
                 yield (state := state.with_iterate(accepted))
                 if self._is_outdated(state, linearisation, step):
@@ -185,6 +199,10 @@ class Newton(Method):
         self, state: FitState, linearisation: Linearisation, is_first: bool
     ) -> tuple[Linearisation, GaussNewtonStep]:
         """Return the step from the latest iterate, after completing the linearisation as far as is useful by now."""
+        if state.parameters.maps:
+            if linearisation.model_error is None and not is_first:
+                linearisation = with_model_error(state, linearisation)
+            linearisation = with_fitted_maps(state, linearisation, self.map_iterations)
         step = gauss_newton_step(state, linearisation, state.latest)
         is_near = is_near_minimum(state, step)
         # The discretisation error depends on f, so it is not measured at a first guess that is far off.
@@ -199,12 +217,18 @@ class Newton(Method):
     def _stop_reason(self, state: FitState, linearisation: Linearisation, step: GaussNewtonStep) -> str | None:
         if self.discrepancy is not None and state.discrepancy(step.posterior.noise) <= self.discrepancy:
             return "the misfit reached the noise"
+        of_maps = linearisation.map_jacobian
+        if of_maps and not (of_maps.is_whole or of_maps.is_saturated or of_maps.rounds == self.map_iterations):
+            return None
         return None if linearisation.model_error is None else convergence_reason(state, step, self.tolerance)
 
     def _is_outdated(self, state: FitState, linearisation: Linearisation, step: GaussNewtonStep) -> bool:
         """Return whether the Jacobian should be renewed, now that `step` has led to the latest iterate."""
         before, after = state.iterates[-2:]
         f_change = state.relative_change(step.values[: state.basis.size], before)
+        if state.parameters.maps:  # Their Jacobian is costly, and mispredicts a little even when it is new.
+            wave_change = rms(after.residual - linearisation.iterate.residual) / rms(state.experiment.data)
+            return f_change > _MAX_F_CHANGE or wave_change > _MAX_WAVE_CHANGE
         data_change = step.misfit(after.residual - before.residual)
         prediction_error = step.misfit(after.residual - step.predicted_residual)
         return f_change > _MAX_F_CHANGE or prediction_error > max(_MAX_PREDICTION_ERROR * data_change, _UNNOTICED_ERROR)
@@ -217,13 +241,14 @@ def _correction_holds(latest: Iterate, corrected_at: Iterate, step: GaussNewtonS
     """Return whether f stayed within its uncertainty, or the correction would change by less than the noise.
 
     That change is estimated from the models' relative `difference`, times the whitened change of the prediction.
+    Maps spread it over all the values that the data determine.
     """
     f_change, size = latest.coefficients - corrected_at.coefficients, len(latest.coefficients)
     data_change = step.misfit(latest.residual - corrected_at.residual)
-    return (
-        f_change @ f_change <= np.trace(step.posterior.covariance[:size, :size])
-        or _GAP_SENSITIVITY * difference * data_change < 1
-    )
+    stayed = f_change @ f_change <= np.trace(step.posterior.covariance[:size, :size])
+    if maps := step.posterior.maps:
+        stayed &= (_GAP_SENSITIVITY * difference * data_change) ** 2 <= maps.conditional.effective_size
+    return stayed or _GAP_SENSITIVITY * difference * data_change < 1
 
 
 def _reason_for_failed_step(step: GaussNewtonStep, origin: Iterate) -> str:

@@ -13,6 +13,7 @@ from .protocol import Observation
 from .scan import ScanObservation
 
 _MAX_SHOWN_TRACES = 60  # More traces than this cannot be told apart on a page.
+FEW_SCANS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +79,15 @@ def rms_along_scan(traces: dict[str, ScanFit]) -> tuple[ScanFit, Array]:
     return ScanFit(False, coordinate_along(points)[1], data, model, points=points, quantity="rms pressure"), residual
 
 
-def shown_traces[T: Fit](traces: dict[str, T]) -> dict[str, T]:
-    """Return all traces if a page can show them, and otherwise those with the largest residuals, in their order."""
+def shown_traces[T: Fit](traces: dict[str, T], scan_count: int = 1) -> dict[str, T]:
+    """Return all traces if a page can show them, and otherwise those with the largest residuals, in their order.
+
+    If the page has more than a few scans, these share the room.
+    """
     by_residual = sorted(traces, key=lambda name: -rms(traces[name].data - traces[name].model))
-    shown = set(by_residual[:_MAX_SHOWN_TRACES])
+    shown = set(
+        by_residual[: _MAX_SHOWN_TRACES if scan_count <= FEW_SCANS else max(_MAX_SHOWN_TRACES // scan_count, 2)]
+    )
     return {name: fit for name, fit in traces.items() if name in shown}
 
 

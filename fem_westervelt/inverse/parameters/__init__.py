@@ -11,6 +11,7 @@ from ...physics.problem import Problem
 from ...physics.uncertain_numbers import ActsOn
 from .calibrated import calibration_parameters
 from .face import face_parameters
+from .map import MapParameter
 from .nonlinearity import NonlinearityParameter
 from .protocol import FunctionParameter, Parameter
 from .response import response_parameters
@@ -29,27 +30,43 @@ def function_parameters(problem: Problem) -> list[FunctionParameter]:
     return [function for find in FUNCTION_KINDS for function in find(problem)]
 
 
+def _consecutive_slices[T](lengths: dict[T, int]) -> dict[T, slice]:
+    ends = itertools.pairwise(itertools.accumulate(lengths.values(), initial=0))
+    return {key: slice(*pair) for key, pair in zip(lengths, ends, strict=True)}
+
+
 class Parameters:
-    """All the parameters of a fit, as one vector of `values`: the coefficients of f, and then each of `others`.
+    """All the parameters of a fit, as one vector of `values`: the coefficients of f, each of `others`, and any maps.
 
     Attributes:
+        all: The parameters but for the maps. Dense matrices, such as the covariance, cover their `dense_size` values.
+        maps: The position of each map among the `pixel_count` values that follow those.
         functions: Those of `others` that are unknown functions.
         slices: The position of each parameter among the values.
         components: The position of each parameter among the independent components of all the priors.
     """
 
-    def __init__(self, nonlinearity: NonlinearityParameter, others: Sequence[Parameter]) -> None:
+    def __init__(
+        self, nonlinearity: NonlinearityParameter, others: Sequence[Parameter], maps: Sequence[MapParameter] = ()
+    ) -> None:
         self.nonlinearity, self.others = nonlinearity, list(others)
         self.all: list[Parameter] = [nonlinearity, *others]
         self.functions = [parameter for parameter in others if isinstance(parameter, FunctionParameter)]
-        self.slices = self._consecutive_slices([parameter.size for parameter in self.all])
-        self.components = self._consecutive_slices([len(parameter.prior.std) for parameter in self.all])
-        self.start = np.concatenate([parameter.start for parameter in self.all])
+        self.slices = _consecutive_slices({parameter: parameter.size for parameter in (*self.all, *maps)})
+        self.components = _consecutive_slices({parameter: len(parameter.prior.std) for parameter in self.all})
+        self.maps = _consecutive_slices({parameter: parameter.size for parameter in maps})
+        self.start = np.concatenate([parameter.start for parameter in self.slices])
         self.prior_mean = np.concatenate([parameter.prior.mean for parameter in self.all])
+        self.dense_size, self.pixel_count = len(self.prior_mean), len(self.start) - len(self.prior_mean)
 
-    def _consecutive_slices(self, lengths: list[int]) -> dict[Parameter, slice]:
-        ends = itertools.pairwise(itertools.accumulate(lengths, initial=0))
-        return {parameter: slice(*pair) for parameter, pair in zip(self.all, ends, strict=True)}
+    @property
+    def mapped_shots(self) -> list[str]:
+        """The shots that have an unknown map."""
+        return list(dict.fromkeys(shot for parameter in self.maps for shot in parameter.shots))
+
+    def map_departure(self, values: Array) -> Array:
+        """Return the maps less the means of their priors, which are where they start."""
+        return (values - self.start)[self.dense_size :]
 
     def indices_acting_on(self, effect: ActsOn, shot: str) -> list[int]:
         """Return the indices of the values that have this effect on a shot."""

@@ -64,6 +64,8 @@ class Face:
         frequency = source.frequency or driving_frequency(shot)
         if not frequency:
             raise InputError(f"transducer.{transducer}.frequency: an unknown apodisation needs it; add it.")
+        if source.array is not None:
+            raise InputError(f"{self.path}: cannot be fitted for the elements of a table; give their amplitudes a ±.")
         if mesh.dimension == 1 or (mesh.dimension == 3 and not source.diameter):
             raise InputError(f"{self.path}: can be fitted only in 2D, or for a round face in 3D; state it.")
         if mesh.axisymmetric and (face.axis == mesh.radial or face.centre[mesh.radial]):
@@ -73,8 +75,8 @@ class Face:
             source.half_width,
             mesh.axisymmetric or mesh.dimension == 3,
         )
-        low, high = 0.0, self.radius
-        if not self.is_round:
+        low, high = 0.0 if self.is_round else -self.radius, self.radius
+        if not self.is_round and not source.is_transparent:
             across = 1 - face.axis
             low, high = np.clip([-self.radius, self.radius], *(mesh.corners[:, across] - face.centre[across]))
         self.offsets = np.linspace(low, high, _TABLE_POINTS)
@@ -87,8 +89,10 @@ class Face:
             [each.position for shot in shots.values() for each in shot.receivers.values()] or [tuple(face.centre)]
         )
         to_receivers = positions - face.centre
-        lateral = np.linalg.norm(np.delete(to_receivers, face.axis, axis=1), axis=1) + self.radius
-        sine = (lateral / np.hypot(lateral, to_receivers[:, face.axis])).max()
+        assert face.normal is not None
+        depths = to_receivers @ face.normal
+        lateral = np.linalg.norm(to_receivers - np.outer(depths, face.normal), axis=1) + self.radius
+        sine = (lateral / np.hypot(lateral, depths)).max()
         half_waves = 2 * frequency / lowest_speed(shot) * sine * (high - low)
         self.mode_count = int(np.clip(math.ceil(half_waves) + _SPARE_MODES, _FEWEST_MODES, _MOST_MODES))
 

@@ -13,7 +13,7 @@ from ...physics.paths import value_at
 from ...physics.problem import Problem
 from ...physics.uncertain_numbers import ActsOn
 from ...planning.sources import driving_frequency
-from ...quantities.coefficient import UnknownMap
+from ...quantities.coefficient import UnknownMap, is_true_at
 from ...quantities.voxel_field import VoxelField
 from .protocol import GaussianPrior, Parameter
 
@@ -21,6 +21,7 @@ from .protocol import GaussianPrior, Parameter
 _PIXELS_PER_WAVELENGTH = {"b_over_a": 2, "sound_speed": 3}
 _FEWEST_PIXELS_ACROSS = {1: 100, 2: 24, 3: 12}  # By the dimension. They serve where the waves are long.
 _MOST_DEFAULT_PIXELS, _MOST_PIXELS = 30_000, 1_000_000
+_MOST_PIXELS_WITH_EDGES = 40_000  # That prior's deviations take a sparse solve for each pixel.
 _SEARCH_POINTS = 250_000  # The box around the fitted part is found from so many samples of the domain.
 
 
@@ -79,6 +80,11 @@ class MapParameter(Parameter):
         self.stated: UnknownMap = value_at(shot, path)
         self.grid = _pixel_grid(self, list(shots.values()))
         self.size = int(self.grid.is_fitted.sum())
+        if self.stated.prior == "edges" and self.size > _MOST_PIXELS_WITH_EDGES:
+            raise InputError(f'{name}.prior: "edges" takes at most {_MOST_PIXELS_WITH_EDGES:,} pixels; raise pixel_size.')
+        for region, where in self.stated.regions.items():
+            if not is_true_at(where, self.grid.points[self.grid.is_fitted.ravel()]).any():
+                raise InputError(f"{name}.regions.{region}: holds no fitted pixel. Its x, y and z are in metres; check it.")
         self.start = np.full(self.size, self.stated.mean)
         self.prior = GaussianPrior(self.start, np.zeros((self.size, 0)), np.zeros(0))
         low, high = value_at(shot, medium_path).bounds(self.key, shot.mesh.corners)
@@ -130,7 +136,7 @@ def _pixel_grid(parameter: MapParameter, shots: list[Problem]) -> PixelGrid:
         spacing = float(f"{max(spacing, (volume / _MOST_DEFAULT_PIXELS) ** (1 / dimension)):.2g}")
     if np.prod(np.maximum((high - low) / spacing, 1)) > _MOST_PIXELS:
         raise InputError(f"{name}.pixel_size: gives more than {_MOST_PIXELS:,} pixels; raise it, or check its unit.")
-    # The points are whole multiples of the spacing. Those at the box's faces are left out of `where` or lie on a wall.
+    # The points are whole multiples of the spacing. There is one more at each end, unless that is a wall of the mesh.
     first, last = np.floor(low / spacing + 1e-6), np.ceil(high / spacing - 1e-6)
     first = first - (first * spacing > corners[0] + 1e-6 * spacing)
     last = last + (last * spacing < corners[1] - 1e-6 * spacing)

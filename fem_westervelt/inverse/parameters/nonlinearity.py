@@ -6,8 +6,10 @@ import numpy as np
 
 from ...arrays import Array
 from ...models.protocol import Variation
+from ...physics.local import medium_indices
 from ...physics.medium import Medium
 from ...physics.nonlinearity import Nonlinearity, pieces_of
+from ...physics.problem import Problem
 from ...physics.uncertain_numbers import ActsOn, UncertainNumber
 from ..basis import Basis
 from ..projection import AdmissibleSet
@@ -15,6 +17,18 @@ from .protocol import GaussianPrior, Parameter
 
 # The prior deviation of the straight line, as f at the highest pressure. It is so wide that it never biases B/A.
 _WIDE = 1.0
+_SAMPLES_ACROSS = 15
+
+
+def central_medium(problem: Problem, index: int) -> Medium:
+    """Return one of the problem's media. If it varies, return the uniform one that it is at its most central point."""
+    medium, (low, high) = problem.media[index], problem.mesh.corners
+    if not medium.varying_keys:
+        return medium
+    fractions = (np.argwhere(np.ones([_SAMPLES_ACROSS] * len(low))) + 0.5) / _SAMPLES_ACROSS
+    points = low + fractions[np.argsort(np.linalg.norm(fractions - 0.5, axis=1))] * (high - low)
+    inside = points[medium_indices(problem, points) == index]
+    return medium.local(inside[0]) if len(inside) else medium.extremes(problem.mesh.corners)[0]
 
 
 class NonlinearityParameter(Parameter):
@@ -25,7 +39,8 @@ class NonlinearityParameter(Parameter):
 
     Attributes:
         path: The dotted path of the medium whose f is sought.
-        medium: That medium as it was stated.
+        medium: That medium as it was stated, or its `central_medium`.
+        has_b_over_a: Whether ρc² is known and uniform, so that a slope of f stands for one B/A.
         stated_b_over_a: The medium's B/A, if it was given with a ±. It is then the prior of the line.
     """
 
@@ -34,13 +49,18 @@ class NonlinearityParameter(Parameter):
     def __init__(
         self,
         path: str,
-        medium: Medium,
+        shot: Problem,
+        index: int,
         shots: Collection[str],
         basis: Basis,
         bounds: tuple[float, float] | None,
         max_slope: float | None,
         stated_b_over_a: UncertainNumber | None,
     ) -> None:
+        medium = central_medium(shot, index)
+        self.has_b_over_a = medium.density is not None and not {"density", "sound_speed"} & {
+            *shot.media[index].varying_keys
+        }
         self.path, self.medium, self.basis, self.stated_b_over_a = path, medium, basis, stated_b_over_a
         self.name, self.size, self.shots = f"{path}.nonlinearity", basis.size, shots
         self.bounds = bounds

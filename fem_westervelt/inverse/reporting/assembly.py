@@ -9,8 +9,9 @@ from ...physics.uncertain_numbers import UncertainNumber
 from ...quantities.uncertain import Uncertain
 from ..observations.fits import fits_of
 from ..parameters.number import NumberParameter
-from ..result import Reconstruction
+from ..result import FittedMap, Reconstruction
 from ..state import FitState
+from .maps import fitted_maps
 from .sources import fitted_sources
 
 _Z_95 = 1.96  # This many standard deviations to each side hold 95 % of a Gaussian.
@@ -33,6 +34,12 @@ def assemble_result(state: FitState, method: str, failure: str | None = None) ->
     if findings.covariance is not None and failure is None:
         sources = fitted_sources(experiment.problem, state.parameters, latest.values, findings.covariance)
     numbers = _fitted_numbers(state)
+    maps: dict[str, FittedMap] = {}
+    budget, subject = findings.budget, "B/A"
+    if findings.maps:
+        maps, budget_of_mean = fitted_maps(state.parameters, latest.values, findings.maps)
+        if not budget:
+            budget, subject = budget_of_mean, f"the mean of {next(iter(maps))}"
     return Reconstruction(
         method=method,
         converged=failure is None,
@@ -56,9 +63,10 @@ def assemble_result(state: FitState, method: str, failure: str | None = None) ->
         _pieces=pieces_of(latest.f),
         parameters={name: fitted | {"prior_mean": numbers[name].start} for name, fitted in findings.parameters.items()},
         units={name: _written_unit(experiment.problem, numbers[name]) for name in findings.parameters},
-        budget=findings.budget,
+        budget=budget,
+        budget_subject=subject,
         shots={shot: used for shot, used in discretisations.items() if shot},
-        fields=findings.fields,
+        fields=findings.fields | maps,
         sources=sources,
         fits_f=state.basis.size > 0,
         assumptions=findings.assumptions,

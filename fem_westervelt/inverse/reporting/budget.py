@@ -6,6 +6,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...physics.paths import with_values
+from ...quantities.coefficient import varies
 from ..parameters import Parameter, Parameters
 from ..parameters.number import NumberParameter
 from ..statistics.laplace import LaplacePosterior, conditional_covariance
@@ -18,11 +19,11 @@ def b_over_a(parameters: Parameters, values: Array) -> tuple[float, Array]:
     def bulk_modulus(values: Array) -> float:
         changes, prefix = parameters.variation(next(iter(f.shots)), values).changes, f"{f.path}."
         of_medium = {path.removeprefix(prefix): value for path, value in changes.items() if path.startswith(prefix)}
-        medium = with_values(f.medium, of_medium)
+        medium = with_values(f.medium, {key: value for key, value in of_medium.items() if not varies(value)})
         return medium.rho * medium.sound_speed**2
 
     slope, modulus = float(f.mean_slope @ values[: f.size]), bulk_modulus(values)
-    gradient = np.zeros(len(values))
+    gradient = np.zeros(parameters.dense_size)
     gradient[: f.size] = f.mean_slope * modulus
     for parameter, index in parameters.of_kind(NumberParameter):
         if parameter.number.changes_modulus:
@@ -44,6 +45,8 @@ def uncertainty_budget(
     names: dict[Parameter, str] = {f: f.stated_b_over_a.reported_name} if f.stated_b_over_a else {}
     names |= {parameter: parameter.name for parameter in parameters.others}
     budget = {name: float(np.linalg.norm(posterior.prior_roots[each] @ gradient)) for each, name in names.items()}
+    if posterior.maps:
+        budget |= posterior.maps.shares(gradient, np.zeros(parameters.pixel_count)).of_maps
     calibrations = [each for each, _ in parameters.of_kind(NumberParameter) if each.number.is_calibration]
     budget["calibration"] = math.hypot(*[budget.pop(calibration.name) for calibration in calibrations])
     # Where the discretisation error exceeds the noise, it takes the noise's place in the weights.

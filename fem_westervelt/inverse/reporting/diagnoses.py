@@ -64,6 +64,18 @@ def prior_warnings(state: FitState) -> list[str]:
     return warnings
 
 
+def map_warnings(state: FitState) -> list[str]:
+    """Warn of each map that the fit holds at an end of its range."""
+    warnings = []
+    for parameter in state.parameters.maps:
+        if count := np.isin(state.latest.values[state.parameters.slices[parameter]], parameter.limits).sum():
+            remedy = "Check the set-up against the data."
+            if parameter.key == "sound_speed":
+                remedy = "That range follows from its mean and its std; correct those."
+            warnings.append(f"The fit holds {parameter.name} at an end of its range in {count} pixel(s). {remedy}")
+    return warnings
+
+
 def assumptions(problem: Problem) -> list[str]:
     """Return a sentence for each transducer whose face the fit takes for granted."""
     sentences = {}

@@ -7,7 +7,7 @@ from ..parameters.number import NumberParameter
 from ..state import Findings, FitState
 from ..statistics.laplace import LaplacePosterior
 from .budget import b_over_a, uncertainty_budget
-from .diagnoses import assumptions, correlation_warnings, function_warnings, prior_warnings
+from .diagnoses import assumptions, correlation_warnings, function_warnings, map_warnings, prior_warnings
 from .residuals import judge_residuals, misfit_warnings
 
 _NOTABLE_SHARE = 0.1  # A finer mesh is advised only if the discretisation adds this part of the deviation of B/A.
@@ -39,7 +39,7 @@ def findings_from(
     true_noise = np.array([each.noise for each in verdicts]) if any(each.is_misfit for each in verdicts) else None
     value, gradient = b_over_a(parameters, values)
     std = float(np.sqrt(gradient @ covariance @ gradient))
-    if basis.size and parameters.nonlinearity.medium.density is not None:
+    if basis.size and parameters.nonlinearity.has_b_over_a:
         name = "b_over_a" if basis.kind == "line" else "mean_b_over_a"
         scalars[name], scalar_std[name] = value, std
         budget = uncertainty_budget(parameters, posterior, gradient, true_noise)
@@ -64,10 +64,12 @@ def findings_from(
         budget=budget,
         fields={name: function for name, function in fields.items() if function},
         covariance=covariance,
-        assumptions=assumptions(state.experiment.problem) if basis.size else [],
+        maps=posterior.maps,
+        assumptions=assumptions(state.experiment.problem) if basis.size or parameters.maps else [],
         warnings=[
             *misfit_warnings(state, verdicts, (value + 2) / std if std else 0.0, mesh_matters),
             *prior_warnings(state),
+            *map_warnings(state),
             *function_warnings(state, posterior, subject),
             *correlation_warnings(list(numbers), subject, functionals @ covariance @ functionals.T),
             *warnings,

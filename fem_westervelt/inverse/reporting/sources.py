@@ -38,8 +38,10 @@ def fitted_sources(
 
 def can_be_stored(source: Transducer) -> bool:
     """Return whether a transducer is made of numbers and tables alone. A formula of r can be tabulated."""
-    return source.scan is None and not (
-        source.apodisation and source.apodisation.formula and not source.apodisation.is_radial
+    return (
+        source.scan is None
+        and source.array is None
+        and not (source.apodisation and source.apodisation.formula and not source.apodisation.is_radial)
     )
 
 

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array
+from ..maps.uncertainty import MapUncertainty
 from ..parameters import Parameter
 
 
 @dataclass(frozen=True, eq=False)
 class LaplacePosterior:
-    """The covariance of all parameters, and the part that each source of uncertainty has in it.
+    """The covariance of all parameters but the maps, and the part that each source of uncertainty has in it.
 
     A source's part is given as a matrix R. It adds ‖R g‖² to the variance of the linear functional g · values.
 
@@ -25,6 +26,7 @@ class LaplacePosterior:
         is_coloured: Whether each observation's noise was found to be coloured.
         evidence: The log Bayes factor for a free f against a straight line, if f is free.
         confounded: The unknown functions that the data cannot tell from f.
+        maps: The posterior of any unknown maps.
     """
 
     covariance: Array
@@ -37,6 +39,7 @@ class LaplacePosterior:
     is_coloured: list[bool]
     evidence: float | None
     confounded: list[Parameter]
+    maps: MapUncertainty | None = None
 
     def std_from_data(self, gradient: Array, variances: Array) -> float:
         """Return the deviation that errors in the data add to gradient · values, given one variance per observation."""

@@ -41,7 +41,7 @@ class FiniteElementStrategy(Strategy):
             info.work > EXPENSIVE_WORK and (info.discretisation.accuracy or 1) < _COARSE_ACCURACY / 4
             for info in self.initial_models.infos.values()
         )
-        if is_stated or not is_expensive:
+        if is_stated or not is_expensive or self._fit.maps:  # A map would take up the errors of a coarse mesh.
             return None
         shots = {
             name: shot.replace(mesh=shot.mesh.replace(accuracy=_COARSE_ACCURACY)) for name, shot in self._shots.items()

@@ -23,6 +23,7 @@ from ...planning.planner import DEFAULT_ACCURACY
 from ...planning.sources import highest_scanned_frequency, source_signals
 from ...quantities.trace import Trace
 from ..experiment import Experiment
+from ..parameters.nonlinearity import central_medium
 from ..shot_solver import ShotModels, ShotSolver
 from ..statistics.noise import denoised
 from .correction import finite_element_correction
@@ -67,7 +68,8 @@ class OneWayStrategy(Strategy):
             self._slacks[name] = sum(number.max_time_shift(shot) for number in acting)
             if fit_requirements(shot).front_pressure:
                 raise NotApplicable("the data show a shock")
-        self._starts_coarse = starts_coarse
+        # A map would take up the errors of coarse models, and planning again costs more than all their solves.
+        self._starts_coarse = starts_coarse and not fit.maps
         self.initial_models = self._planned_from_priors()
 
     def coarse_models(self) -> ShotModels | None:
@@ -106,7 +108,7 @@ class OneWayStrategy(Strategy):
     def _guess_of_f(self, shot: Problem) -> float:
         """Return the steepest slope of the first guess over the data's pressures, or else a typical one."""
         index = sought_index(shot, self._region)
-        medium = shot.media[index or 0]
+        medium = central_medium(shot, index or 0)
         peak = max([0.0, *(np.abs(trace.values).max() for each in shot.hydrophone.values() for trace in each.traces)])
         peak = peak or max(np.abs(signal).max() for signal in _sampled_signals(shot)) or 1
         slopes = pieces_of(medium.f)(np.linspace(-peak, peak, 9), derivative=2)
@@ -191,7 +193,10 @@ def _with_denoised_drive(shot: Problem) -> Problem:
 
 def _extended_beyond_hydrophones(shot: Problem, numbers: list[UncertainNumber], name: str) -> Problem:
     """Return the shot with an absorbing far side moved back, if the fit may take a hydrophone beyond it."""
-    axis, end = side_of(beam_geometry(shot).side)
+    geometry = beam_geometry(shot)
+    if geometry.transducer and shot.transducer[geometry.transducer].direction:
+        return shot
+    axis, end = side_of(geometry.side)
     corners, outwards = shot.mesh.corners.copy(), 1 - 2 * end
     far_side = corners[1 - end, axis]
     overshoots = []

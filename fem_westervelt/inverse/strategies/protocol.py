@@ -9,6 +9,7 @@ from ...physics.problem import Problem
 from ...physics.uncertain_numbers import UncertainNumber
 from ..experiment import Experiment
 from ..parameters import FunctionParameter
+from ..parameters.map import MapParameter
 from ..shot_solver import ShotModels
 
 
@@ -26,6 +27,7 @@ class FitSetup:
     fits_f: bool
     numbers: list[UncertainNumber]
     functions: list[FunctionParameter]
+    maps: list[MapParameter]
 
     def numbers_in(self, shot: str) -> list[UncertainNumber]:
         return [number for number in self.numbers if shot in number.paths_by_shot]

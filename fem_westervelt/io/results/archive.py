@@ -4,7 +4,7 @@ import os
 from typing import Any, BinaryIO
 
 from ...inverse.observations.fits import ScanFit
-from ...inverse.result import Fit, FittedFunction, Reconstruction
+from ...inverse.result import Fit, FittedFunction, FittedMap, Reconstruction
 from ...models.records import Discretisation
 from ...quantities.hydrophone_scan import HydrophoneScan
 from ...quantities.piecewise import Piecewise
@@ -20,7 +20,7 @@ ARCHIVE = "result.npz"
 
 # The names and fields of these classes are the stored format. A new field needs a default, and a rename a migration.
 _STORED_CLASSES = (
-    *(Conversion, Fit, FittedFunction, Piecewise, Reconstruction, Trace, *SOURCE_KINDS),
+    *(Conversion, Fit, FittedFunction, FittedMap, Piecewise, Reconstruction, Trace, *SOURCE_KINDS),
     *(Discretisation, Exposure, Field, Focus, Fronts, Profile, Simulation, HydrophoneScan, ScanFit, ScanProfile),
 )
 

@@ -19,7 +19,7 @@ def result_rows(result: Simulation | Reconstruction) -> list[tuple[str, ...]]:
     """Return a table of what was fitted, or of a simulation's headline figures. The first row is its header."""
     if isinstance(result, Simulation):
         return [("Quantity", "Value"), *_simulation_rows(result)]
-    return [("Quantity", "Fitted", "Prior"), *_fitted_rows(result)]
+    return [("Quantity", "Fitted", "Prior"), *_fitted_rows(result), *_map_rows(result)]
 
 
 def headline(result: Reconstruction) -> str:
@@ -27,6 +27,9 @@ def headline(result: Reconstruction) -> str:
     scalars = {name: format_with_std(value, result.scalar_std[name]) for name, value in result.scalars.items()}
     if "b_over_a" in scalars:
         return f"B/A = {scalars['b_over_a']}"
+    if result.maps and not result.fits_f:
+        quantities = " and of ".join(dict.fromkeys(fitted.quantity for fitted in result.maps.values()))
+        return f"{'A map' if len(result.maps) == 1 else 'Maps'} of {quantities}"
     if result.b_over_a_rejected is None:
         return "A free f" if result.fits_f else "The set-up, fitted with f as it was stated"
     verdict = f"A plain B/A {'does not explain' if result.b_over_a_rejected else 'explains'} the data"
@@ -59,6 +62,21 @@ def _fitted_rows(result: Reconstruction) -> list[tuple[str, ...]]:
             prior = rows.pop(stated[0])[-1] if stated else ""
             return [(label, format_with_std(value, result.scalar_std[name]), prior), *rows.values()]
     return list(rows.values())
+
+
+def _map_rows(result: Reconstruction) -> list[tuple[str, ...]]:
+    """Return a row for the mean of each map, and one for that of each of its regions."""
+    rows: list[tuple[str, ...]] = []
+    for name, fitted in result.maps.items():
+        prior = _with_unit(f"{fitted.prior_mean:g} ± {fitted.prior_std:g}", fitted.unit)
+        rows.append(
+            (f"mean of {name}", _with_unit(format_with_std(*fitted.mean_over()), fitted.unit), f"{prior} at a point")
+        )
+        for region, mean in fitted.regions.items():
+            rows.append(
+                (f"{name} in {region}", _with_unit(format_with_std(mean["value"], mean["std"]), fitted.unit), "")
+            )
+    return rows
 
 
 def _usual_unit(path: str) -> str:

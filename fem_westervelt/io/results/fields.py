@@ -6,6 +6,7 @@ import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -132,8 +133,12 @@ def _write_vtk_xml(path: Path, kind: str, lines: list[str]) -> None:
 
 
 def _write_vtu(field: Field, snapshot: int | None, path: Path) -> None:
+    write_vtk(field.to_pyvista(snapshot), path)
+
+
+def write_vtk(grid: Any, path: Path) -> None:
+    """Save a pyvista grid in the XML format that the path's suffix names."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    grid = field.to_pyvista(snapshot)
     try:
         grid.save(path)
     finally:

@@ -16,7 +16,8 @@ from ... import __version__
 from ...arrays import Array
 from ...inverse.observations.fits import ScanFit
 from ...inverse.parameters import function_parameters
-from ...inverse.result import Reconstruction
+from ...inverse.parameters.map import map_parameters
+from ...inverse.result import FittedMap, Reconstruction
 from ...parallel import WORLD
 from ...physics.problem import Problem
 from ...quantities.hydrophone_scan import HydrophoneScan
@@ -30,7 +31,7 @@ from ..cases.case import FORMAT_VERSION as CASE_VERSION
 from ..cases.case import Case
 from ..tables.sources import write_source
 from .archive import ARCHIVE, write_archive
-from .fields import field_file_names, write_fields
+from .fields import field_file_names, write_fields, write_vtk
 from .report import html_report
 from .scan_tables import noisy_scan_tables, noisy_trace_paths, profile_columns, write_text_csv
 
@@ -57,6 +58,8 @@ def write_files(result: Result, folder: Path, case: Case | None) -> None:
     if isinstance(result, Simulation) and (field := if_computed(result, "field")) is not None:
         write_fields(field, folder)
     if isinstance(result, Reconstruction):
+        for name, fitted in result.maps.items():
+            write_vtk(fitted.to_pyvista(), folder / "fields" / f"{name}.vti")
         for name, source in result.sources.items():
             with atomic_write(folder / "sources" / f"{name}.npz") as file:
                 write_source(source, file)
@@ -93,6 +96,7 @@ def possible_file_names(problem: Problem, fitting: bool) -> list[str]:
             names += [
                 f"sources/{shot_name}.{name}.npz" if shot_name else f"sources/{name}.npz" for name in shot.transducer
             ]
+        names += [f"fields/{each.name}.{suffix}" for each in map_parameters(problem) for suffix in ("csv", "vti")]
         return names + [f"fields/{function.name}.csv" for function in function_parameters(problem)]
     output = problem.output
     names += ["traces.csv", *(f"{name}.csv" for name in problem.curve)]
@@ -180,7 +184,9 @@ def _reconstruction_summary(result: Reconstruction, case: Case | None) -> dict[s
     if result.assumptions:
         entries["assumptions"] = result.assumptions
     if result.budget:
-        entries["budget"] = result.budget
+        entries |= {"budget": result.budget, "budget_subject": result.budget_subject}
+    if result.maps:
+        entries["maps"] = {name: _map_summary(fitted) for name, fitted in result.maps.items()}
     if result.shots:
         entries["shots"] = {name: dataclasses.asdict(discretisation) for name, discretisation in result.shots.items()}
     if result.b_over_a_evidence is not None:
@@ -189,6 +195,15 @@ def _reconstruction_summary(result: Reconstruction, case: Case | None) -> dict[s
         error = result.error(case.truth)
         entries["error"] = error if np.isfinite(error) else None
     return entries
+
+
+def _map_summary(fitted: FittedMap) -> dict[str, Any]:
+    copied = ("shape", "pixel_size", "prior", "correlation_length", "strength", "regions")
+    return {
+        **{key: getattr(fitted, key) for key in copied},
+        "mean": dict(zip(("value", "std"), fitted.mean_over(), strict=True)),
+        "median_std": float(np.median(fitted.std[fitted.is_fitted])),
+    }
 
 
 def _warnings(result: Result, case: Case | None) -> list[str]:

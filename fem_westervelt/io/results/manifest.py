@@ -15,6 +15,7 @@ from .files import SUMMARY
 
 PICTURE_NAMES = (
     "nonlinearity.png",
+    "map.png",
     "fit.png",
     "waveform.png",
     "face.png",

@@ -9,10 +9,11 @@ import numpy as np
 
 from ...arrays import Array, rms
 from ...inverse.observations.fits import ScanFit, rms_along_scan, scans_of_traces, shown_traces, trace_label
-from ...inverse.result import Fit, FittedFunction, Reconstruction
+from ...inverse.result import Fit, FittedFunction, FittedMap, Reconstruction
 from ...quantities.scan_layout import coordinate_along
 from .display import format_with_prefix, headline, result_rows
-from .svg_chart import Line, svg_chart
+from .map_sections import UNSEEN, sections, value_range
+from .svg_chart import Line, svg_chart, svg_image
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2330; max-width: 58rem; margin: 2rem auto; padding: 0 1rem }
@@ -42,6 +43,7 @@ def html_report(result: Reconstruction, warnings: list[str], versions: dict[str,
         *(_tag("p", warning, "warning") for warning in warnings),
         *(_tag("p", assumption) for assumption in result.assumptions),
         *_parameters_section(result),
+        *(part for name, fitted in result.maps.items() for part in _map_section(name, fitted)),
         *_budget_section(result),
         *(_nonlinearity_section(result) if result.fits_f else []),
         *(part for name, waveform in result.functions_of("time").items() for part in _waveform_section(name, waveform)),
@@ -81,7 +83,9 @@ def _budget_section(result: Reconstruction) -> list[str]:
     return [
         _tag("h2", "Uncertainty budget"),
         _tag(
-            "p", "One standard deviation of B/A from each source. Their squares add up to the variance of the result."
+            "p",
+            f"One standard deviation of {result.budget_subject} from each source. Their squares add up to the variance "
+            "of the result.",
         ),
         _table(["Source", "Adds", "Share of the variance"], rows),
     ]
@@ -99,6 +103,44 @@ def _nonlinearity_section(result: Reconstruction) -> list[str]:
         heading += ", with its 95 % band"
         lines.insert(0, _band(result.pressure, result.lower, result.upper))
     return [_tag("h2", heading), svg_chart(lines, ("pressure", "Pa"), ("f", ""), height=280)]
+
+
+def _map_section(name: str, fitted: FittedMap) -> list[str]:
+    unit = f" {fitted.unit}".rstrip()
+    prior = (
+        f"The data chose a correlation length of {format_with_prefix(fitted.correlation_length, 'm', 2)} and a "
+        f"strength of {fitted.strength:.2g}{unit}"
+        + (", and the edges were found from there." if fitted.prior == "edges" else " for the prior.")
+    )
+    unseen = np.mean(fitted.coverage[fitted.is_fitted] < UNSEEN)
+    caption = (
+        f"{fitted.is_fitted.sum():,} pixels of {format_with_prefix(fitted.pixel_size, 'm', 2)}, with a median "
+        f"deviation of {np.median(fitted.std[fitted.is_fitted]):.2g}{unit}. {prior}"
+    )
+    if unseen:
+        caption += f" The data say little of {unseen:.0%} of it, where it stays near its prior."
+    parts: list[str] = [_tag("h2", name), _tag("p", caption)]
+    if len(fitted.shape) == 1:
+        x, value, half_width = fitted.coordinates["x"], fitted.value, 1.96 * fitted.std
+        lines = [_band(x, value - half_width, value + half_width), Line(x, value, _BLUE)]
+        return [*parts, svg_chart(lines, ("x", "m"), (f"{fitted.quantity}{unit}, with its 95 % band", ""), height=280)]
+    for section in sections(fitted):
+        title = ", ".join(filter(None, [f"{fitted.quantity}{unit and ' in' + unit}", section.place]))
+        panels = (
+            (
+                title + "; grey where unseen" * section.is_unseen.any().item(),
+                section.value,
+                section.is_unseen,
+                value_range(fitted),
+            ),
+            ("Its standard deviation", section.std, np.zeros_like(section.is_unseen), (0, fitted.std.max())),
+        )
+        cells = [
+            _tag("div", _Markup(_tag("p", label) + svg_image(values, is_greyed, section.axes, limits)))
+            for label, values, is_greyed, limits in panels
+        ]
+        parts.append(_tag("div", _Markup("".join(cells)), "traces"))
+    return parts
 
 
 def _band(abscissa: Array, lower: Array, upper: Array) -> Line:
@@ -120,8 +162,9 @@ def _fits_sections(result: Reconstruction) -> list[str]:
     for name, fit in result.fits.items():
         if not (isinstance(fit, ScanFit) and fit.in_time):
             parts += _fit_section(name, fit, result.noise.get(name))
-    for name, traces in scans_of_traces(result.fits).items():
-        parts += _scan_of_traces_section(name, traces)
+    scans = scans_of_traces(result.fits)
+    for name, traces in scans.items():
+        parts += _scan_of_traces_section(name, traces, len(scans))
     return parts
 
 
@@ -175,9 +218,9 @@ def _fit_charts(fit: Fit, residual: Array) -> list[str]:
     ]
 
 
-def _scan_of_traces_section(name: str, traces: dict[str, ScanFit]) -> list[str]:
+def _scan_of_traces_section(name: str, traces: dict[str, ScanFit], scan_count: int) -> list[str]:
     """Show the rms along the scan, and then a small chart of each trace."""
-    shown, cells = shown_traces(traces), []
+    shown, cells = shown_traces(traces, scan_count), []
     for point, fit in shown.items():
         styles = (fit.data, _GREY, 2.5), (fit.model, _BLUE, 0.9), (fit.data - fit.model, _RED, 0.7)
         lines = [Line(fit.abscissa, *style) for style in styles]

@@ -1,5 +1,7 @@
-"""A line chart as inline SVG. Matplotlib would add seconds to a run that asked for no pictures."""
+"""Line charts and images as inline SVG. Matplotlib would add seconds to a run that asked for no pictures."""
 
+import base64
+import io
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +10,8 @@ from ...arrays import Array, min_max_indices
 
 _WIDTH, _LEFT_MARGIN, _RIGHT_MARGIN, _TOP_MARGIN, _BOTTOM_MARGIN = 900, 72, 20, 10, 38  # pixels
 _SI_PREFIXES = {-9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M", 9: "G"}
+_COLOURS = np.array([(40, 20, 90), (45, 100, 150), (35, 165, 135), (150, 210, 75), (250, 235, 60)])  # from low to high
+_BAR_MARGIN, _BAR_WIDTH = 80, 14  # pixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +60,7 @@ def svg_chart(
     grid += "".join(f"M{left} {y:.1f}H{right}" for y, _ in y_axis.ticks)
     parts = [
         f'<path d="{grid}" stroke="#e3e7ee"/>',
-        *(f'<text x="{x:.1f}" y="{bottom + 15}" text-anchor="middle">{text}</text>' for x, text in x_axis.ticks),
-        *(f'<text x="{left - 6}" y="{y + 4:.1f}" text-anchor="end">{text}</text>' for y, text in y_axis.ticks),
-        f'<text x="{(left + right) / 2}" y="{height - 6}" text-anchor="middle">{x_axis.label}</text>',
-        f'<text transform="translate(12 {bottom / 2}) rotate(-90)" text-anchor="middle">{y_axis.label}</text>',
+        *_labels(x_axis, y_axis, left, right, bottom),
     ]
     for line in lines:
         drawn = min_max_indices(line.y, width)
@@ -68,3 +69,56 @@ def svg_chart(
         paint = f'fill="{line.colour if line.filled else "none"}" stroke="{line.colour}" stroke-width="{line.width}"'
         parts.append(f'<polyline points="{points}" {paint} stroke-linejoin="round"/>')
     return f'<svg viewBox="0 0 {width} {height}" role="img" aria-label="{y_axis.label}">{"".join(parts)}</svg>'
+
+
+def svg_image(values: Array, is_greyed: Array, axes: dict[str, Array], limits: tuple[float, float]) -> str:
+    """Return an <svg> element, half a page wide, that shows values in colour between the `limits`, with a colour bar.
+
+    Args:
+        values: They are indexed by the two `axes`, which hold equally spaced metres. A NaN is left blank.
+    """
+    width, ((x_name, x), (y_name, y)) = _WIDTH // 2, axes.items()
+    x, y = (np.array([along[0], along[-1]]) + np.array([-0.5, 0.5]) * (along[1] - along[0]) for along in (x, y))
+    left, right, top = _LEFT_MARGIN, width - _BAR_MARGIN, _TOP_MARGIN
+    bottom = top + int((right - left) * np.clip(np.ptp(y) / np.ptp(x), 0.25, 2))
+    x_axis = _Axis([x], (x_name, "m"), (left, right), 6)
+    y_axis, bar = (
+        _Axis([ends], quantity, (bottom, top), max((bottom - top) // 35, 3))
+        for ends, quantity in ((y, (y_name, "m")), (np.array(limits), ("", "")))
+    )
+    ramp = np.linspace(0, 1, 64)[None]
+    images = (
+        (left, right - left, _png((values - limits[0]) / (np.ptp(limits) or 1), is_greyed)),
+        (right + 10, _BAR_WIDTH, _png(ramp, np.zeros(ramp.shape, bool))),
+    )
+    parts = [
+        *(
+            f'<image x="{start}" y="{top}" width="{size}" height="{bottom - top}" preserveAspectRatio="none" '
+            f'style="image-rendering: pixelated" href="data:image/png;base64,{png}"/>'
+            for start, size, png in images
+        ),
+        *(f'<text x="{right + 14 + _BAR_WIDTH}" y="{at + 4:.1f}">{text}</text>' for at, text in bar.ticks),
+        *_labels(x_axis, y_axis, left, right, bottom),
+    ]
+    return f'<svg viewBox="0 0 {width} {bottom + _BOTTOM_MARGIN}" role="img" aria-label="map">{"".join(parts)}</svg>'
+
+
+def _labels(x_axis: _Axis, y_axis: _Axis, left: int, right: int, bottom: int) -> list[str]:
+    return [
+        *(f'<text x="{x:.1f}" y="{bottom + 15}" text-anchor="middle">{text}</text>' for x, text in x_axis.ticks),
+        *(f'<text x="{left - 6}" y="{y + 4:.1f}" text-anchor="end">{text}</text>' for y, text in y_axis.ticks),
+        f'<text x="{(left + right) / 2}" y="{bottom + _BOTTOM_MARGIN - 6}" text-anchor="middle">{x_axis.label}</text>',
+        f'<text transform="translate(12 {bottom / 2}) rotate(-90)" text-anchor="middle">{y_axis.label}</text>',
+    ]
+
+
+def _png(fractions: Array, is_greyed: Array) -> str:
+    """Return an image of numbers from 0 to 1, which are indexed by x and y, in base 64."""
+    from PIL import Image
+
+    stops = np.linspace(0, 1, len(_COLOURS))
+    colours = np.stack([np.interp(np.nan_to_num(fractions), stops, channel) for channel in _COLOURS.T], axis=-1)
+    colours[is_greyed] = 190
+    pixels = np.dstack([colours, 255 * ~np.isnan(fractions)]).astype(np.uint8)
+    Image.fromarray(np.rot90(pixels).copy()).save(file := io.BytesIO(), format="png")
+    return base64.b64encode(file.getvalue()).decode()

@@ -1,0 +1,138 @@
+"""Preparing the steps of a fit with unknown maps: their Jacobian, the noise of the data, and their priors."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ...arrays import Array, rms
+from ..maps.elimination import Elimination, MapFit
+from ..maps.jacobian import MapJacobian, unexplained_gradient, with_lanczos_round
+from ..maps.measurements import Measurements
+from ..maps.posterior import MapPosterior
+from ..maps.prior_choice import Rungs, likeliest_posterior, smooth_prior
+from ..parameters.map import MapParameter
+from ..state import FitState
+from ..statistics.noise import Whitening
+from ..statistics.regression import solve_regression
+from .linearisation import Linearisation
+from .step import LINEARISATION_ERROR, fit_with_noise, linear_problem
+
+_ROUNDS_PER_STEP = 8  # So many Lanczos rounds find most of a step. More would be wasted if the Jacobian is renewed.
+_LITTLE_INFORMATION = 0.01  # The rounds end when two in a row each add less than this part of the information.
+_NOISE_ROUNDS = 3
+_SAME_NOISE = 0.1  # Levels that differ by less than this part, as their rms, weight the data alike.
+_SAME_DATA = 0.3  # The priors stay while the measurements move by less than this, as an rms over the effective size.
+# A wrong speed shifts the phase by about the relative misfit, and the linearisation is wrong by its square. That error
+# is alike in neighbouring samples, so it counts as this many times as much noise.
+_PHASE_ERROR_WEIGHT = 3
+_LEAST_FREEDOM = 0.1  # At least this part of the data count as degrees of freedom of the residual.
+
+
+def with_fitted_maps(state: FitState, linearisation: Linearisation, max_rounds: int) -> Linearisation:
+    """Return the linearisation with a `MapFit` for the latest iterate. Only what is out of date is computed again.
+
+    The noise, the priors and the other parameters depend on each other, so they are estimated in turn.
+    """
+    experiment, parameters, origin, fit = state.experiment, state.parameters, state.latest, linearisation.map_fit
+    jacobian, rungs = linearisation.map_jacobian, fit.rungs if fit else dict.fromkeys(parameters.maps, Rungs())
+    assert jacobian is not None
+    floors, groups = _noise_floors(state), [observation.rows for observation in experiment.observations]
+    if fit and fit.jacobian is jacobian:
+        colours, levels = fit.colours, fit.noise.effective_noise
+    else:
+        colours = fit.colours if fit else Whitening.of_levels(groups, np.ones(len(groups)))
+        levels = np.maximum(fit.noise.noise if fit else jacobian.levels[[rows.start for rows in groups]], floors)
+    if not jacobian.is_whole:
+        jacobian, warning = _with_more_rounds(state, jacobian, colours.with_levels(levels), rungs, max_rounds)
+        linearisation = replace(linearisation, map_jacobian=jacobian).with_warning("rank", warning)
+
+    problem, departure = linear_problem(state, linearisation, origin), parameters.map_departure(origin.values)
+    regression, kept = problem.regression, fit if fit and fit.jacobian is jacobian else None
+    for _ in range(_NOISE_ROUNDS):
+        measurements = kept.measurements if kept else Measurements(experiment, jacobian, colours.with_levels(levels))
+        elimination = Elimination(measurements, regression, departure)
+        if kept and _still_holds(kept, _measured(elimination, kept.posterior)):
+            posterior, measured = kept.posterior, kept.chosen_for
+        else:
+            given = partial(_measured, elimination)
+            rungs, posterior, measured = likeliest_posterior(measurements.rows, parameters.maps, given, rungs)
+
+        latent = solve_regression(elimination.marginal(posterior)).mean
+        of_others = regression.design @ latent
+        remainder = regression.data - of_others - elimination.data_change(posterior, latent)
+        # The maps have taken up a part of the noise.
+        remainder /= np.sqrt(max(1 - posterior.effective_size / len(remainder), _LEAST_FREEDOM))
+        without_maps = replace(regression, data=of_others + remainder)
+        found, noise = fit_with_noise(state, without_maps, origin.residual, problem.model_error, floors)
+        used = replace(noise, effective_noise=levels)
+        fit = MapFit(jacobian, measurements, rungs, posterior, colours, used, measured)
+        recoloured = np.mean(
+            [(old is None) != (new is None) for old, new in zip(colours.colours, found.colours, strict=True)]
+        )
+        if max(rms(np.log(noise.effective_noise / levels)), recoloured) < _SAME_NOISE:
+            break
+        colours, levels, kept = found, noise.effective_noise, None
+    return replace(linearisation, map_fit=fit)
+
+
+def _measured(elimination: Elimination, posterior: MapPosterior) -> Array:
+    return elimination.measured(solve_regression(elimination.marginal(posterior)).mean)
+
+
+def _still_holds(fit: MapFit, measured: Array) -> bool:
+    return bool(np.sum((measured - fit.chosen_for) ** 2) <= _SAME_DATA**2 * fit.posterior.effective_size)
+
+
+def _noise_floors(state: FitState) -> Array:
+    """Return the error of the linearisation in each observation. A map spreads it over all sensors of a shot."""
+    experiment, residual, floors = state.experiment, state.latest.residual, []
+    sizes = {}
+    for observation in experiment.observations:
+        if (key := (observation.shot, observation.unit)) not in sizes:
+            alike = [each for each in experiment.observations_in(observation.shot) if each.unit == observation.unit]
+            rows = np.r_[*(each.rows for each in alike)]
+            sizes[key] = rms(residual[rows]), rms(experiment.data[rows])
+        of_residual, of_data = sizes[key]
+        part = LINEARISATION_ERROR
+        if any(each.key == "sound_speed" and observation.shot in each.shots for each in state.parameters.maps):
+            part = float(np.clip(_PHASE_ERROR_WEIGHT * of_residual / (of_data or 1), part, 1))
+        floors.append(part * of_residual)
+    return np.array(floors)
+
+
+def _with_more_rounds(
+    state: FitState, jacobian: MapJacobian, whitening: Whitening, rungs: dict[MapParameter, Rungs], max_rounds: int
+) -> tuple[MapJacobian, str | None]:
+    """Take the Lanczos rounds of one step. Return the Jacobian, and a warning if the last that is allowed still told.
+
+    Each round follows the gradient of the misfit that is still unexplained, preconditioned by the prior.
+    """
+    experiment, iterate, parts = state.experiment, state.latest, state.parameters.maps
+    warning = (
+        f"The data hold more of the maps than {max_rounds} round(s) of adjoint solves have found, and the deviations "
+        "allow for that. For a sharper map, raise reconstruction.map_iterations."
+    )
+    if jacobian.rounds == max_rounds:
+        return jacobian, None if jacobian.is_saturated else warning
+
+    def posterior_of(jacobian: MapJacobian) -> MapPosterior:
+        rows = Measurements(experiment, jacobian, whitening).rows
+        return MapPosterior(rows, parts, {each: smooth_prior(each, rungs[each]) for each in parts})
+
+    gradient, posterior = (
+        unexplained_gradient(experiment, iterate.values, jacobian, iterate.residual),
+        posterior_of(jacobian),
+    )
+    told_little = jacobian.is_saturated
+    for _ in range(min(_ROUNDS_PER_STEP, max_rounds - jacobian.rounds)):
+        direction, before = posterior.prior_times(gradient), posterior.information
+        jacobian, explained = with_lanczos_round(
+            experiment, iterate.values, iterate.solution, iterate.residual, jacobian, direction
+        )
+        gradient, posterior = gradient - explained, posterior_of(jacobian)
+        tells_little = posterior.information - before <= _LITTLE_INFORMATION * max(posterior.information, 1)
+        jacobian, told_little = replace(jacobian, is_saturated=told_little and tells_little), tells_little
+        if jacobian.is_saturated:
+            break
+    return jacobian, warning if jacobian.rounds == max_rounds and not jacobian.is_saturated else None
