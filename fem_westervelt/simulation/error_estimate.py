@@ -12,12 +12,14 @@ from ..models.finite_element import sweeps
 from ..models.finite_element.discrete import DiscreteModel
 from ..models.finite_element.preparation import with_stable_step
 from ..models.interpolation import resampled
+from ..physics.averaging import first_settled_level
 from ..planning.cost import IMPLICIT_STEP_COST
 from ..planning.emission import SourceTiming
 from ..planning.fronts import captured_front_width, front_bandwidth
 from ..planning.memory import dof_count
 from ..planning.rescaling import error_ratio, power_law_fit_error, rescaled
 from ..planning.sources import driving_frequency
+from ..planning.strong_loss import strong_loss_error
 from ..planning.wave import expected_wave
 from ..recorders.results import Profile
 from ..recorders.traces import band_limited_traces
@@ -50,12 +52,16 @@ def estimate_error(
 
     # Each pair holds a sensor's record from this run and from the second solve, on the coarser of their time grids.
     # A scan is one record, so that the relative error at a null of the beam cannot ask for a finer mesh.
+    steps = model.steps if is_finer else second.steps
+    first_level = first_settled_level(problem, steps)
     pairs = [(curves[name].pressure, record.curves[-1, rows]) for name, rows in second.curve_rows.items()]
     for name, other in band_limited_traces(problem, record.traces.T, second.step).items():
-        if is_finer:
-            pairs.append((traces[name], resampled(other, model.steps)))
-        else:
-            pairs.append((resampled(traces[name], second.steps), other))
+        pair = (
+            (traces[name], resampled(other, model.steps))
+            if is_finer
+            else (resampled(traces[name], second.steps), other)
+        )
+        pairs.append((pair[0][first_level:], pair[1][first_level:]))
     differences = [values - other for values, other in pairs]
     norms = np.array([_scaled_rms(values) for values, _ in pairs])
     if not norms.any():
@@ -64,7 +70,7 @@ def estimate_error(
 
     if has_fronts:
         band = front_bandwidth(captured_front_width(problem, plan.degree, plan.cell_counts))
-        resolved_cycles = [0.0] * len(curves) + [band * problem.time.end] * len(traces)
+        resolved_cycles = [0.0] * len(curves) + [band * problem.time.end * (1 - first_level / steps)] * len(traces)
         errors = [
             _error_with_fronts(difference, factor, cycles)
             for difference, cycles in zip(differences, resolved_cycles, strict=True)
@@ -78,7 +84,16 @@ def estimate_error(
     else:
         ratio = float(np.clip(error_ratio(problem, wave, second.plan, plan), *_ERROR_RATIO_BOUNDS))
         discretisation_error = worst_difference / (ratio - 1)
-    return math.hypot(discretisation_error, power_law_fit_error(problem, plan, wave))
+    loss_error = strong_loss_error if plan.strong_loss else power_law_fit_error
+    return math.hypot(discretisation_error, loss_error(problem, plan, wave))
+
+
+def irreducible_error(model: DiscreteModel) -> float:
+    """Return the part of the estimate that comes from representing a strong loss, and stays on any mesh."""
+    problem, plan = model.problem, model.plan
+    if plan.strong_loss is None:
+        return 0.0
+    return strong_loss_error(problem, plan, expected_wave(problem, plan.requirements, driving_frequency(problem)))
 
 
 def second_solve_cost(model: DiscreteModel) -> float:
