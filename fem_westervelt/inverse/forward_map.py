@@ -13,8 +13,8 @@ from ..physics.problem import Problem
 from ..quantities.real import require_real
 from . import derivatives
 from .maps.derivatives import map_adjoint, map_tangent
-from .parameters.map import map_parameters
 from .methods.newton import Newton
+from .parameters.map import map_parameters
 from .setup import requested_model, set_up
 
 _TOLERANCE = 1e-13  # Iterative solves are this tight, so that a user's Taylor and dot-product tests hold.
@@ -58,7 +58,9 @@ class ForwardMap:
         settings = Newton(basis=basis, basis_size=basis_size, region=region)
         if map_parameters(problem):
             if (basis, basis_size, region) != ("spline", 20, None):
-                raise InputError("basis, basis_size and region: apply to f, and the problem has unknown maps; remove them.")
+                raise InputError(
+                    "basis, basis_size and region: apply to f, and the problem has unknown maps; remove them."
+                )
             settings = Newton(model="stated")
         requested = requested_model(problem)
         forward_model = "finite_element" if requested == "auto" else requested
@@ -124,7 +126,9 @@ class ForwardMap:
 
     def _refuse_maps(self) -> None:
         if self.maps:
-            raise InputError("the coefficients are those of the unknown maps, and not of f; see maps, points and start.")
+            raise InputError(
+                "the coefficients are those of the unknown maps, and not of f; see maps, points and start."
+            )
 
     def _checked(self, coefficients: ArrayLike) -> Array:
         return _sized(coefficients, self.basis_size, "coefficients")

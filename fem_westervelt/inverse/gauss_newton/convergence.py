@@ -25,12 +25,6 @@ def convergence_reason(state: FitState, step: GaussNewtonStep, tolerance: float)
     """Return why this step is not worth taking, or None if it is."""
     size, covariance = state.basis.size, step.posterior.covariance
     change, negligible = (step.values - state.latest.values)[: len(covariance)], _NEGLIGIBLE**2 * np.diag(covariance)
-    if step.posterior.maps:
-        return (
-            "the step is far smaller than the uncertainty"
-            if _is_negligible_with_functions(state, step, change)
-            else None
-        )
     f_change_squared = change[:size] @ change[:size]
     if step.posterior.confounded and not step.posterior.maps:
         # The minimum then lies in a flat and curved valley, along which further steps would crawl and tell nothing.

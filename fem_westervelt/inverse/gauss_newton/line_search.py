@@ -13,10 +13,8 @@ from .step import GaussNewtonStep, gauss_newton_step
 # Jacobian (a second-order correction), before shorter steps are tried.
 _SECOND_ORDER_CORRECTIONS = 2
 _STEP_LENGTHS = (0.5, 0.25, 0.1, 0.03)
-_CONTRACTION, _TOLERATED_RISE = (
-    0.1,
-    1.05,
-)  # With maps, a full step shortens the next by this part, and may raise the cost so.
+# With maps, a full step has to shorten the next by this part, and may raise the cost by this factor.
+_CONTRACTION, _TOLERATED_RISE = 0.1, 1.05
 
 
 def line_search(state: FitState, linearisation: Linearisation, step: GaussNewtonStep, history: int) -> Iterate | None:

@@ -18,7 +18,7 @@ from ..experiment import Experiment, ForwardSolution
 def map_tangent(
     experiment: Experiment, values: Array, solution: ForwardSolution | None, directions: Array, tolerance: float
 ) -> Array:
-    """Return J @ directions, for directions of the shape (pixels, columns). 
+    """Return J @ directions, for directions of the shape (pixels, columns).
 
     `solution` is the one at `values`. It may be None if all observations are linear.
     """

@@ -81,10 +81,14 @@ class MapParameter(Parameter):
         self.grid = _pixel_grid(self, list(shots.values()))
         self.size = int(self.grid.is_fitted.sum())
         if self.stated.prior == "edges" and self.size > _MOST_PIXELS_WITH_EDGES:
-            raise InputError(f'{name}.prior: "edges" takes at most {_MOST_PIXELS_WITH_EDGES:,} pixels; raise pixel_size.')
+            raise InputError(
+                f'{name}.prior: "edges" takes at most {_MOST_PIXELS_WITH_EDGES:,} pixels; raise pixel_size.'
+            )
         for region, where in self.stated.regions.items():
             if not is_true_at(where, self.grid.points[self.grid.is_fitted.ravel()]).any():
-                raise InputError(f"{name}.regions.{region}: holds no fitted pixel. Its x, y and z are in metres; check it.")
+                raise InputError(
+                    f"{name}.regions.{region}: holds no fitted pixel. Its x, y and z are in metres; check it."
+                )
         self.start = np.full(self.size, self.stated.mean)
         self.prior = GaussianPrior(self.start, np.zeros((self.size, 0)), np.zeros(0))
         low, high = value_at(shot, medium_path).bounds(self.key, shot.mesh.corners)
