@@ -23,12 +23,11 @@ def rod(b_over_a, cells, data=None):
     return fw.Problem(
         mesh=fw.Mesh(interval=[0, 1], cells=cells, degree=4),
         medium=fw.Medium(sound_speed=1, density=1, diffusivity=0.002, b_over_a=b_over_a),
-        # The pressure at the left end rises to 0.35 and stays there. The front's echo from the right end is what tells
+        # The pressure at the left end rises to 0.2 and stays there. The front's echo from the right end is what tells
         # where the nonlinearity lies.
-        boundary={"left": fw.Boundary(type="dirichlet", pressure="0.35 * sin(pi/2 * min(t/0.3, 1))**2")},
+        boundary={"left": fw.Boundary(type="dirichlet", pressure="0.2 * sin(pi/2 * min(t/0.3, 1))**2")},
         time={"end": 3},
         hydrophone={"end": fw.Hydrophone(position=[1], data=data)},
-        solver={"forward_model": "finite_element"},
         output={"maps": False},
     )
 
