@@ -6,7 +6,8 @@ import numpy as np
 
 from ...arrays import Array
 from ...physics.transducer import Transducer
-from .geometry import BeamGeometry, Element
+from .geometry import BeamGeometry
+from .parts import Element
 
 # An excitation takes an element and lateral coordinates on it. It returns the transfer function from the signal to the
 # velocity there, shape (..., points, frequencies). The points are one if the element moves as a whole.

@@ -4,25 +4,30 @@ import copy
 import functools
 import itertools
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array
-from ...errors import ComputationError
+from ...arrays import Array, Sparse
+from ...errors import ComputationError, InputError
 from ...parallel import Communicator
+from ...physics.local import medium_paths
 from ...physics.paths import with_values
 from ...physics.problem import Problem
 from ...physics.transducer import Transducer
 from ...physics.uncertain_numbers import ActsOn, influence_of
+from ...quantities.coefficient import UnknownMap, varies
 from ...quantities.piecewise import Piecewise
 from ..protocol import Directions, ModelInfo, Ticker, Variation, as_failure
 from ..records import FINAL_LEVELS, Discretisation, SensorRecord
 from .excitation import Excitation
-from .geometry import BeamGeometry, Element, Receiver, beam_geometry
+from .geometry import BeamGeometry, beam_geometry
 from .marching import Marcher, Stage
+from .parts import Element, Receiver
 from .resolution import Resolution
+from .screens import MAP_KEYS, Map
+from .sensitivity import TraceJacobian, born_weights
 from .solver import Beam
 from .window import PASS_BAND, RecordSampler, add_spectra
 
@@ -48,8 +53,17 @@ class _Operators:
     drive: Array
 
 
+def varied_problem(problem: Problem, variation: Variation, sought: int | None) -> Problem:
+    """Return the problem with a variation applied. An f that the variation gives is the same everywhere."""
+    varied = variation.applied_to(problem)
+    if variation.f and sought is not None and varied.media[sought].f_varies:
+        path = medium_paths(varied)[sought]
+        return with_values(varied, {f"{path}.b_over_a": None, f"{path}.nonlinearity": variation.f})
+    return varied
+
+
 class OneWayModel:
-    """See `ForwardModel`. Every rank solves the whole beam, and the ranks share out the tangent columns.
+    """See `ForwardModel` and `MapModel`. Every rank solves the whole beam, and the ranks share out the tangent columns.
 
     Args:
         problem: The problem that variations refer to. `beam` may have been planned for a variation of it.
@@ -173,8 +187,7 @@ class OneWayModel:
 
         stages: list[Stage] = []
         self._solve(operators, variation, stages.append)
-        single = tolerance >= _SINGLE_TOLERANCE and beam.suits_single
-        marcher = operators.marcher.in_single_precision() if single else operators.marcher
+        marcher = operators.marcher.in_single_precision() if self._allows_single(tolerance) else operators.marcher
         driven = min(marcher.frequency_count, len(operators.drive))
 
         def excitations(batch: slice) -> Excitation:
@@ -196,13 +209,91 @@ class OneWayModel:
         operators, stages = self._operators(variation), list[Stage]()
         assert operators.marcher is not None
         seeds = seeds_for(self._record(operators.samplers, self._solve(operators, variation, stages.append)))
-        weights = [
-            sampler.transpose(seeds.traces[:, column], operators.marcher.frequency_count)
-            for sampler, column in zip(operators.samplers, self._columns, strict=True)
-        ]
-        gradient = operators.marcher.adjoint(stages, self.sought, f_directions, np.array(weights))
+        weights = self._transposed(operators.samplers, seeds, operators.marcher.frequency_count)
+        gradient = operators.marcher.adjoint(stages, self.sought, f_directions, weights)
         ticker(1)(1)
         return gradient
+
+    def coefficient_points(self, path: str, variation: Variation | None = None) -> Array:
+        """The points are the same on every rank. They move with the face, if a `variation` moves that."""
+        with as_failure():
+            geometry = self._geometry(variation) if variation else self.beam.geometry
+        (medium, _), grid = self._map(path), self.resolution.distortion
+        assert grid
+        return self.beam.lattice(grid).points(geometry, medium).reshape(-1, self.problem.mesh.dimension)
+
+    def coefficient_tangent(
+        self, variation: Variation, directions: Mapping[str, Array], tolerance: float, ticker: Ticker
+    ) -> SensorRecord:
+        operators, marcher, stages, _ = self._solve_for_maps(variation, directions)
+        count, comm = next(iter(directions.values())).shape[1], self._comm
+        columns = np.array_split(np.arange(count), comm.size)[comm.rank]
+        spectra = np.zeros((len(operators.receivers), 0, marcher.frequency_count), dtype=complex)
+        if len(columns):
+            marcher = marcher.in_single_precision() if self._allows_single(tolerance) else marcher
+            of_maps = {self._map(path): direction[:, columns] for path, direction in directions.items()}
+            spectra = marcher.map_tangent(stages, of_maps, ticker(len(columns)))
+        return self._record(operators.samplers, np.concatenate(comm.allgather(spectra), axis=1))
+
+    def coefficient_adjoint(
+        self,
+        variation: Variation,
+        paths: Sequence[str],
+        seeds_for: Callable[[SensorRecord], SensorRecord],
+        tolerance: float,
+        ticker: Ticker,
+    ) -> dict[str, Array]:
+        operators, marcher, stages, spectra = self._solve_for_maps(variation, paths)
+        seeds = seeds_for(self._record(operators.samplers, spectra))
+        weights = self._transposed(operators.samplers, seeds, marcher.frequency_count)
+        gradients = marcher.map_adjoint(stages, [self._map(path) for path in paths], weights)
+        ticker(1)(1)
+        return {path: gradient / self._comm.size for path, gradient in zip(paths, gradients, strict=True)}
+
+    def coefficient_jacobian(
+        self, variation: Variation, pixels: Mapping[str, Sparse], tolerance: float, ticker: Ticker
+    ) -> TraceJacobian:
+        """Return an approximation to the derivatives of all traces with respect to all pixels; see `sensitivity`.
+
+        Args:
+            pixels: For each path, the matrix from its pixels to its `coefficient_points`.
+            tolerance: The part of the sensitivity that may be left out with the highest frequencies.
+        """
+        operators, marcher, stages, _ = self._solve_for_maps(variation, pixels)
+        of_maps = {self._map(path): matrix for path, matrix in pixels.items()}
+        spectra, of_sensors = born_weights(marcher, stages, of_maps, tolerance)
+        weights = of_sensors
+        if self._columns != list(range(len(self.problem.receivers))):
+            weights = np.zeros((len(self.problem.receivers), *of_sensors.shape[1:]), dtype=of_sensors.dtype)
+            weights[self._columns] = of_sensors
+        ticker(1)(1)
+        return TraceJacobian(self._record(operators.samplers, np.array([spectra] * len(of_sensors))), weights)
+
+    def _map(self, path: str) -> Map:
+        owner, _, key = path.rpartition(".")
+        if key not in MAP_KEYS or owner not in medium_paths(self.problem) or not self.beam.geometry.varies:
+            raise InputError(f"{path}: is no map of b_over_a or sound_speed that the one-way model was planned for.")
+        return medium_paths(self.problem).index(owner), key
+
+    def _solve_for_maps(
+        self, variation: Variation, paths: Iterable[str]
+    ) -> tuple[_Operators, Marcher, list[Stage], Array]:
+        """Solve with each of these coefficients as a map, even if it is one number. Return the stages and spectra."""
+        for path in paths:
+            medium, key = self._map(path)
+            if not varies(value := variation.changes.get(path, getattr(self.problem.media[medium], key))):
+                variation = variation.with_changes({path: UnknownMap(mean=-2 if value is None else value, std=1)})
+        operators, stages = self._operators(variation), list[Stage]()
+        assert operators.marcher
+        return operators, operators.marcher, stages, self._solve(operators, variation, stages.append)
+
+    def _allows_single(self, tolerance: float) -> bool:
+        return tolerance >= _SINGLE_TOLERANCE and self.beam.suits_single
+
+    def _transposed(self, samplers: Sequence[RecordSampler], seeds: SensorRecord, count: int) -> Array:
+        """Return the transpose of `_record` at the first `count` frequencies."""
+        pairs = zip(samplers, self._columns, strict=True)
+        return np.array([sampler.transpose(seeds.traces[:, column], count) for sampler, column in pairs])
 
     def predict_finer(self, variation: Variation, ticker: Ticker) -> SensorRecord:
         finer = copy.copy(self)
@@ -232,14 +323,17 @@ class OneWayModel:
             parts.append(operators.marcher.solve(operators.drive, functions, note))
         return add_spectra(parts)
 
+    def _geometry(self, variation: Variation) -> BeamGeometry:
+        return beam_geometry(varied_problem(self.problem, variation, self.sought), self.beam.geometry)
+
     def _operators(self, variation: Variation, moved_sensors: Sequence[Variation] = ()) -> _Operators:
         beam, linear, distortion = self.beam, self.resolution.linear, self.resolution.distortion
         with as_failure():
-            geometries = [beam_geometry(each.applied_to(self.problem)) for each in (variation, *moved_sensors)]
+            geometries = [self._geometry(each) for each in (variation, *moved_sensors)]
             geometry = geometries[0]
             drive = beam.drive_spectrum(beam.drive_signal(geometry), linear)
-        if [layer.index for layer in geometry.layers] != [layer.index for layer in beam.geometry.layers]:
-            raise ComputationError("the fit left the physical range: a layer has vanished.")
+        if geometry.varies and not beam.geometry.varies:
+            raise InputError("the one-way model was planned for uniform media; state the map in the problem itself.")
         sought = [layer for layer in geometry.layers if layer.index == self.sought]
         if variation.f and any(abs(variation.f(0.0) - layer.f_at_rest) > 1e-12 for layer in sought):
             raise ComputationError("the one-way model cannot change f(0). Give a first guess of f that is 0 at p = 0.")

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from ...arrays import Array
-from .geometry import Receiver
+from .parts import Receiver
 from .window import low_pass
 
 

@@ -10,11 +10,14 @@ from ...arrays import Array
 from ...errors import InputError
 from ...parallel import Communicator
 from ...physics.problem import Problem
+from ...quantities.coefficient import UnknownMap
+from ...quantities.uncertain import Uncertain
 from ..protocol import Variation
 from .echoes import last_arrival, neglected_echoes
-from .geometry import BeamGeometry, beam_geometry
-from .model import OneWayModel
+from .geometry import BeamGeometry, beam_geometry, with_reference_layers
+from .model import OneWayModel, varied_problem
 from .resolution import Resolution, choose_resolution, relative_tails
+from .screens import MAP_KEYS
 from .solver import Beam
 from .window import TimeWindow
 
@@ -63,19 +66,22 @@ def plan_one_way(
     Raises:
         NotApplicable: With the reason.
     """
-    varied = variation.applied_to(problem) if variation else problem
-    geometry = beam_geometry(varied)
+    varied = varied_problem(problem, variation or Variation(), sought)
+    may_turn = any(isinstance(part, Uncertain) for each in problem.transducer.values() for part in each.direction or ())
+    geometry = with_reference_layers(beam_geometry(varied, may_turn=may_turn), problem)
     of_echoes = neglected_echoes(geometry, deadlines, echo_tolerance or accuracy)
     functions = (variation or Variation()).functions(varied, sought)
     least_frequency = max(least_frequency, problem.mesh.max_frequency or 0)
     head_start = max(slack - geometry.fitted_drive.start, 0.0) if geometry.fitted_drive else 0.0
+    has_maps = any(isinstance(getattr(medium, key), UnknownMap) for medium in problem.media for key in MAP_KEYS)
+    for_a_fit, for_maps = bool(variation and variation.f), has_maps and variation is not None
 
     def planned(ends: Mapping[str, float]) -> tuple[Beam, Resolution, Array]:
         ends = {name: min(time + slack, problem.time.end) for name, time in ends.items()}
         cut = [name for name, time in deadlines.items() if ends[name] < time]
-        beam = Beam(geometry, TimeWindow.covering(geometry, ends, accuracy, head_start), ends, cut)
+        beam = Beam(geometry, TimeWindow.covering(geometry, ends, accuracy, head_start), ends, cut, slack)
         harmonics = least_frequency * beam.window.period
-        return beam, *choose_resolution(beam, functions, accuracy, harmonics, for_a_fit=bool(variation and variation.f))
+        return beam, *choose_resolution(beam, functions, accuracy, harmonics, for_a_fit, for_maps)
 
     # Records that outlast a burst need not be computed to their end, unless loss gives it a long tail.
     silent = _silent_times(geometry, deadlines, accuracy)
@@ -90,7 +96,7 @@ def plan_one_way(
 def _error_of_bowl(beam: Beam) -> float:
     """Return the error that is left because the terms for a bowl's curvature assume that it moves as a whole."""
     bowl, source = beam.geometry.bowl, beam.geometry.source
-    if bowl and source and (source.apodisation or source.amplitudes or source.phases):
+    if bowl and source and not source.is_transparent and (source.apodisation or source.amplitudes or source.phases):
         return _UNEVEN_BOWL / (beam.carrier_wavenumber * bowl.radius_of_curvature)
     return 0.0
 

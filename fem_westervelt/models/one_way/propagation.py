@@ -9,8 +9,9 @@ from scipy import special
 
 from ...arrays import Array
 from .excitation import Excitation
-from .geometry import BeamGeometry, Bowl, Element, Receiver
+from .geometry import BeamGeometry
 from .modes import Modes
+from .parts import Bowl, Element, Receiver
 
 _RADIANS_PER_POINT, _SPARE_POINTS = 3.0, 8  # They set the Gauss rule on the face, whose integrand oscillates.
 _INSIDE_RIM = 1 - 1e-9  # A formula for the apodisation need not be defined on the rim itself.
@@ -53,6 +54,8 @@ class Propagator:
     def transmission(self, layer: int) -> Array:
         """Return the pressure transmission coefficient into a layer from the one before it."""
         before, after = self._admittance(layer - 1), self._admittance(layer)
+        if self.geometry.layers[layer - 1].index == self.geometry.layers[layer].index:
+            return np.sqrt(before / after)  # A medium that changes smoothly passes on all of the energy.
         return 2 * before / (before + after)
 
     def coupling(self, layer: int) -> Array:
@@ -88,7 +91,7 @@ class Propagator:
         """
         geometry, modes = self.geometry, self.modes
         if excitation is None:
-            return np.ones((1, len(self._s[self._driven])), dtype=complex)
+            return np.outer(modes.wavenumbers == 0, np.ones_like(self._s[self._driven]))
         if not (geometry.source and geometry.source.apodisation):
             parts = [self._uniform(each, depth) * excitation(each, np.array([each.low])) for each in geometry.elements]
         elif bowl := geometry.bowl:
@@ -122,6 +125,7 @@ class Propagator:
 
         Rayleigh's integral is exact only on a plane. Two terms correct it to first order in the wavelength: one for
         the curvature of the face, and one for the wedge that it makes with the baffle (Ufimtsev's fringe wave).
+        A transparent bowl is a layer of monopoles, for which the integral is exact.
         """
         geometry, modes, radius = self.geometry, self.modes, bowl.radius_of_curvature
         kappa, gamma = self._kappa[0][self._driven], self._gamma[0][:, self._driven]
@@ -141,9 +145,9 @@ class Propagator:
         for point, (values, height) in enumerate(zip(modes.at(lateral) * areas[:, None], heights, strict=True)):
             total += values[:, None] * np.exp((height - depth) * gamma) * velocities[..., [point], :]
 
-        mean_curvature = (1 if geometry.problem.mesh.axisymmetric else 0.5) / radius
-        total *= 1 + mean_curvature / kappa
-        if at_baffle:
+        if not geometry.is_transparent:
+            total *= 1 + (1 if geometry.is_round else 0.5) / radius / kappa  # This has the mean curvature.
+        if at_baffle and not geometry.is_transparent:
             wedge = np.pi / (np.pi + np.arcsin(bowl.rim_radius / radius))
             for rim in np.array([[low], [high]]):
                 if np.isclose(abs(rim[0] - bowl.centre) / bowl.rim_radius, 1):

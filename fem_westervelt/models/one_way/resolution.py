@@ -31,6 +31,11 @@ _STRONG_HARMONICS = 0.4  # the part of the band whose waves from the rim still s
 _MOST_STEPS = 2000
 _SINGLE_ACCURACY = 1e-3  # the finest that single precision is trusted with, since the window magnifies rounding
 _STABLE_PHASE = 1.5  # radians by which f may advance the highest frequency in a step; the rule's limit is 2.8
+_STABLE_SCREEN = 2.0  # the same for a screen, whose extremes are known and seldom reached
+_FIRST_SAMPLES, _MOST_REFINED_SAMPLES = 6, 7  # of a medium in each wavelength, and the factor by which they may grow
+# The least transverse wavenumber over the carrier's, and the longest step in wavelengths. A map needs the second
+# harmonic up to 30° from the axis, since the data hold more than any one record shows.
+_ROOM_FOR_SCATTERING, _ROOM_FOR_MAPS = (0.5, 4.0), (1.0, 1.5)
 _SAMPLES_PER_HARMONIC = 5  # in each period of a record, so that it can be interpolated
 
 
@@ -66,7 +71,7 @@ class Resolution:
 
 
 def choose_resolution(
-    beam: Beam, functions: Sequence[Nonlinearity], accuracy: float, least_harmonics: float, for_a_fit: bool
+    beam: Beam, functions: Sequence[Nonlinearity], accuracy: float, least_harmonics: float, for_a_fit: bool, for_maps: bool
 ) -> tuple[Resolution, Array]:
     """Return the coarsest grids that meet an accuracy, and the spectra that they give at the hydrophones.
 
@@ -74,6 +79,7 @@ def choose_resolution(
         least_harmonics: The band that must pass unfiltered, whatever the present drive holds.
         for_a_fit: Plan the distortion even if it is weak or absent, since it is what a fit of f looks at. Also take
             the time to coarsen its grid, since many solves will follow.
+        for_maps: Leave room for what the data can tell of unknown maps, however smooth those are at present.
     """
     geometry, tolerance = beam.geometry, _SHARE_OF_AN_AXIS * accuracy
     band_above = _band_of(beam, beam.signal)
@@ -86,7 +92,8 @@ def choose_resolution(
 
     first = Grid(harmonics, beam.first_wavenumber(band_above(10 * tolerance)))
     linear, errors = _converged(functools.partial(_change, beam, linear_part, lambda part: [part]), first, tolerance)
-    if not for_a_fit and all(slope_of(functions[layer.index]) == 0 for layer in geometry.layers):
+    is_linear = all(slope_of(functions[layer.index]) == 0 for layer in geometry.layers)
+    if is_linear and not (for_a_fit or geometry.varies):
         return Resolution(linear, None, math.hypot(*errors)), linear_part(linear)
 
     strongest_f: dict[Grid, float] = {}
@@ -102,13 +109,18 @@ def choose_resolution(
 
     phase = _nonlinear_phase(beam, functions)
     first = _first_distortion_grid(beam, max(strong_band, least_harmonics / 2), phase, accuracy)
+    if geometry.varies:
+        first = _with_room_for_variations(beam, replace(first, harmonics=harmonics) if is_linear and not for_a_fit else first, for_maps)
+
+    def stable_steps(harmonics: float) -> int:
+        return math.ceil(harmonics * phase / _STABLE_PHASE + _phase_of_screens(beam, harmonics) / _STABLE_SCREEN)
 
     def references(part: Array) -> list[Array]:
         return [add_spectra([linear_part(linear), part]), *([part / _WEAK_DISTORTION] if for_a_fit else [])]
 
     change = functools.partial(_change, beam, distortion, references)
-    grid, more = _converged(change, first, tolerance, phase)
-    if for_a_fit and distortion(grid).any():
+    grid, more = _converged(change, first, tolerance, stable_steps)
+    if for_a_fit and not for_maps and distortion(grid).any():
         grid, of_coarsening = _coarsened(change, grid, _COARSENING * accuracy)
         more.append(of_coarsening)
     # The backward wave is kept only to first order in f, which leaves f/4 of the distortion.
@@ -133,8 +145,29 @@ def _nonlinear_phase(beam: Beam, functions: Sequence[Nonlinearity]) -> float:
     for layer in beam.geometry.layers:
         inside = (layer.start <= depths) & (depths <= layer.end)
         f = pieces_of(functions[layer.index])(pressures[inside].ravel()).reshape(-1, 4) - layer.f_at_rest
+        f *= layer.f_scale
         rates[inside] = np.abs(np.nan_to_num(f)).max(axis=1, initial=0) * layer.slowness / 2
     return float(min(2 * np.pi / beam.window.period * rates.mean() * beam.depth, 3))
+
+
+def _phase_of_screens(beam: Beam, harmonics: float) -> float:
+    """Return the radians and nepers by which the screens could change a frequency, if all were the strongest."""
+    s = np.array([2j * np.pi * harmonics / beam.window.period])
+    constants = [layer.extreme_constants(s) for layer in beam.geometry.layers if layer.start <= beam.depth]
+    return beam.depth * max(float(np.abs(each - each[0]).max()) for each in constants)
+
+
+def _with_room_for_variations(beam: Beam, grid: Grid, for_maps: bool) -> Grid:
+    """Return a first grid for a medium that varies, from that for its reference."""
+    grid = replace(grid, samples=_FIRST_SAMPLES / beam.wavelength)
+    if beam.geometry.problem.mesh.dimension == 1:
+        return grid
+    wavenumber, step = _ROOM_FOR_MAPS if for_maps else _ROOM_FOR_SCATTERING
+    return replace(
+        grid,
+        wavenumber=max(grid.wavenumber, wavenumber * beam.carrier_wavenumber / PASS_BAND),
+        steps=max(grid.steps, math.ceil(beam.depth / (step * beam.wavelength))),
+    )
 
 
 def _first_distortion_grid(beam: Beam, drive_band: float, phase: float, accuracy: float) -> Grid:
@@ -185,16 +218,17 @@ def _coarsened(change: Callable[[Grid, Grid], float], fine: Grid, tolerance: flo
 
 
 def _converged(
-    change: Callable[[Grid, Grid], float], grid: Grid, tolerance: float, phase: float = 0.0
+    change: Callable[[Grid, Grid], float], grid: Grid, tolerance: float, stable_steps: Callable[[float], int] = lambda harmonics: 0
 ) -> tuple[Grid, list[float]]:
     """Refine a grid until refining no axis changes the records by more than a tolerance. Return those changes too.
 
-    `phase` is that of `_nonlinear_phase`. It sets the steps that each band needs in order to be stable.
+    `stable_steps` gives the steps that a number of harmonics needs in order to be stable.
     """
 
     def stable(grid: Grid) -> Grid:
-        return replace(grid, steps=max(grid.steps, math.ceil(grid.harmonics * phase / _STABLE_PHASE)))
+        return replace(grid, steps=max(grid.steps, stable_steps(grid.harmonics)))
 
+    first_samples = grid.samples
     while True:
         grid = stable(grid)
         errors = {axis: change(grid, stable(_refined(grid, axis))) for axis in _axes(grid)}
@@ -205,6 +239,8 @@ def _converged(
             raise NotApplicable(
                 "the wave forms a shock, or needs more harmonics or steps for mesh.accuracy than it can take"
             )
+        if "samples" in coarse and grid.samples > _MOST_REFINED_SAMPLES * first_samples:
+            raise NotApplicable("the medium is too rough for mesh.accuracy")
         if exhausted:  # The drive is not smooth, and the error estimate will show that.
             coarse.remove("harmonics")
         if not coarse:
@@ -213,7 +249,7 @@ def _converged(
 
 
 def _axes(grid: Grid) -> list[str]:
-    return [axis for axis in ("harmonics", "wavenumber", "steps", "margin", "planes") if getattr(grid, axis)]
+    return [axis for axis in ("harmonics", "wavenumber", "steps", "margin", "planes", "samples") if getattr(grid, axis)]
 
 
 def _refined(grid: Grid, axis: str) -> Grid:

@@ -12,10 +12,13 @@ from ...arrays import Array
 from ...physics.transducer import Transducer
 from .echoes import echo_free_walls, lateral_reach
 from .excitation import Excitation, excitation_of
-from .geometry import BeamGeometry, Receiver
+from .geometry import BeamGeometry
 from .marching import Marcher
 from .modes import BesselModes, CosineModes, Modes
+from .parts import Receiver
 from .propagation import Propagator
+from .screens import Lattice, Screens
+from .steps import distinct_planes, lay_out_segments
 from .window import PASS_BAND, TimeWindow, add_spectra, low_pass
 
 _DRIVE_SAMPLES_PER_PERIOD = 256  # so many that neither a kink nor the noise of a recorded drive aliases much
@@ -23,6 +26,7 @@ _WAVEFORM_SAMPLES_PER_PERIOD = 64  # a fitted drive is band-limited, and is samp
 _WALL_MARGIN = 3  # shortest transverse wavelengths, by which the low-pass filter blurs the face and the hydrophone
 _LOWEST_FREQUENCY = 0.7  # times the carrier; lower frequencies hardly feed the distortion
 _MOST_EXACT_PLANES, _FIRST_PLANES = 32, 12  # Each plane ends a step, so beyond so many it pays to interpolate.
+_PLANE_BLUR = 1e-3  # wavelengths; hydrophones whose depths differ by less share two planes
 _GAIN_SAMPLES = 257
 _SINGLE_PEAKS = (1e-4, 1e8)  # in Pa; between them the fourth power of a pressure fits in single precision
 
@@ -38,6 +42,7 @@ class Grid:
         margin: How far to the side of the face and the hydrophones F is evaluated, in metres; 0 for everywhere.
         planes: The number of planes between which the distortion along a long scan is interpolated. With 0, every
             hydrophone has a plane of its own.
+        samples: The number of points in each metre at which a medium that varies is read; 0 if none does.
     """
 
     harmonics: float
@@ -45,6 +50,7 @@ class Grid:
     steps: int = 0
     margin: float = 0.0
     planes: int = 0
+    samples: float = 0.0
 
 
 class Beam:
@@ -53,6 +59,7 @@ class Beam:
     Args:
         deadlines: The last time that is wanted from each hydrophone whose record is wanted at all. It then fades out.
         cut: The hydrophones whose deadline comes before their last time that is looked at, so that the fade shows.
+        slack: The seconds by which a fit may change the travel times.
 
     Attributes:
         signal, peak: The planned drive in the window, and the highest pressure in Pa that it makes on the face.
@@ -61,7 +68,7 @@ class Beam:
     """
 
     def __init__(
-        self, geometry: BeamGeometry, window: TimeWindow, deadlines: Mapping[str, float], cut: Collection[str] = ()
+        self, geometry: BeamGeometry, window: TimeWindow, deadlines: Mapping[str, float], cut: Collection[str] = (), slack: float = 0.0
     ) -> None:
         self.geometry, self.window, self.sensors = geometry, window, list(deadlines)
         self.deadlines = dict(deadlines)
@@ -70,6 +77,10 @@ class Beam:
         self.receivers = [geometry.receivers[name] for name in self.sensors]
         self.depth = max(receiver.depth for receiver in self.receivers)
         self.carrier_wavenumber = 2 * np.pi / window.period * geometry.layers[0].slowness
+        self.wavelength = 2 * np.pi / self.carrier_wavenumber
+        self._blur = _PLANE_BLUR * self.wavelength * geometry.is_transparent
+        self._lattice_depth = self.depth + self.wavelength + slack / min(layer.slowness for layer in geometry.layers)
+        self.lattice = functools.lru_cache(2)(self._lattice_for)
         samples = _WAVEFORM_SAMPLES_PER_PERIOD if geometry.fitted_drive else _DRIVE_SAMPLES_PER_PERIOD
         times = window.times(fft.next_fast_len(samples * window.periods, real=True))
         self._drive_times, self._drive_weights = (
@@ -128,7 +139,15 @@ class Beam:
         low, high = self._lateral_extent
         points = propagator.modes.points
         active = (low - grid.margin <= points) & (points <= high + grid.margin) | (grid.margin == 0)
-        return Marcher(propagator, self.window, count, active, self._step_fractions(grid.steps), grid.planes, receivers)
+        fractions = self._step_fractions(grid.steps)
+        segments = list(lay_out_segments(propagator, fractions, grid.planes, receivers, self._blur))
+        s = self.window.laplace_variable(count)
+        screens = Screens(geometry, self.lattice(grid), segments, s) if grid.samples else None
+        return Marcher(propagator, self.window, count, active, segments, len(receivers), screens)
+
+    def _lattice_for(self, grid: Grid) -> Lattice:
+        is_1d = self.geometry.problem.mesh.dimension == 1
+        return Lattice(self._lattice_depth, self.walls(grid), self.modes(grid), grid.samples, is_1d)
 
     @functools.cached_property
     def _lateral_extent(self) -> tuple[float, float]:
@@ -137,12 +156,12 @@ class Beam:
         return min(*self.geometry.rims, *sides), max(*self.geometry.rims, *sides)
 
     def first_planes(self) -> int:
-        is_long_scan = len({receiver.depth for receiver in self.receivers}) > _MOST_EXACT_PLANES
-        return _FIRST_PLANES if is_long_scan else 0
+        planes = distinct_planes(np.array([receiver.depth for receiver in self.receivers]), self._blur)
+        return _FIRST_PLANES if len(planes) > _MOST_EXACT_PLANES else 0
 
     def first_margin(self) -> float:
         """Return about the width of a Fresnel zone, or that of the far field if it is wider."""
-        if self.geometry.is_plane_wave:
+        if self.geometry.is_plane_wave or self.geometry.varies:  # A screen acts on the weakest field too.
             return 0.0
         area = 2 * np.pi / self.carrier_wavenumber * self.depth
         return max(math.sqrt(area), min(area / self.geometry.half_width, self.depth)) / 2
@@ -152,7 +171,7 @@ class Beam:
 
     def _modes_for(self, grid: Grid) -> Modes:
         low, high = self.walls(grid)
-        if self.geometry.problem.mesh.axisymmetric:
+        if self.geometry.is_round:
             return BesselModes(high, grid.wavenumber)
         return CosineModes(low, high, grid.wavenumber)
 
@@ -182,7 +201,7 @@ class Beam:
     @property
     def _speed_ratio(self) -> float:
         """The highest sound speed over that at the source."""
-        return self.geometry.layers[0].slowness / min(layer.slowness for layer in self.geometry.layers)
+        return self.geometry.layers[0].slowness / min(layer.slowness_range[0] for layer in self.geometry.layers)
 
     def gain(self, depths: Array) -> Array:
         """Return the amplitude on the axis of the Gaussian beam that resembles this one, over that at the source."""
@@ -191,7 +210,7 @@ class Beam:
             return np.ones_like(depths)
         rayleigh_distance = self.carrier_wavenumber * geometry.half_width**2 / 2
         gain = 1 / np.hypot(1 - depths / geometry.focal_length, depths / rayleigh_distance)
-        return gain if geometry.problem.mesh.axisymmetric else np.sqrt(gain)
+        return gain if geometry.is_round else np.sqrt(gain)
 
     def _step_fractions(self, steps: int) -> list[Array]:
         """Share out the steps, more densely where the beam is focused. See `Marcher` for the result."""

@@ -104,9 +104,9 @@ class TimeWindow:
 
 
 def _precursor_time(geometry: BeamGeometry, depth: float, period: float) -> float:
-    """Return how far dispersion can bring a signal ahead of the travel time, by Chernoff's bound."""
+    """Return how far dispersion or a faster medium can bring a signal ahead of the travel time, by Chernoff's bound."""
     rates = _PRECURSOR_RATES / period
-    gains = [rates * layer.slowness - layer.propagation_constant(rates).real for layer in geometry.layers]
+    gains = [rates * layer.slowness - layer.extreme_constants(rates).real.min(axis=0) for layer in geometry.layers]
     nepers = np.maximum(geometry.thicknesses(depth) @ np.array(gains), 0)
     return float(((_PRECURSOR_NEPERS + nepers) / rates).min())
 
