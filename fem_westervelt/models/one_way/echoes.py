@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...arrays import Array
 from ...physics.local import speed_range
 from ...physics.mesh import SIDES, side_of
 from ..protocol import NotApplicable
@@ -148,7 +149,9 @@ def _echoes_from_behind(geometry: BeamGeometry) -> Iterator[tuple[float, float, 
     behind = stated_layers(problem, backwards, sum(geometry.aperture) / 2)
     # The medium before the face comes first, since the face may lie on an interface or on the side.
     layers = [replace(geometry.layers[0], end=0.0), *behind]
-    layers = [replace(each, extremes=tuple(problem.media[each.index].extremes(problem.mesh.corners))) for each in layers]
+    layers = [
+        replace(each, extremes=tuple(problem.media[each.index].extremes(problem.mesh.corners))) for each in layers
+    ]
     end = greatest_depth(problem, backwards)
     angle = max(np.arctan2(geometry.farthest_rim(each), 2 * end + each.depth) for each in geometry.receivers.values())
     side = end, _reflection(geometry, geometry.side, layers[-1], s, angle), f"the side '{geometry.side}'"

@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...arrays import Array
+from ...physics.faces import Placement, placement_of
 from ...physics.local import varying_paths
 from ...physics.mesh import side_of
 from ...physics.problem import Problem
+from ...physics.radiation import with_velocity
 from ...physics.transducer import Transducer
 from ...planning.sources import driving_frequency
 from ...quantities.waveform import Waveform
@@ -150,7 +152,7 @@ class BeamGeometry:
         start = -np.inf if self.fitted_drive else 0.0
         inside = np.clip(times, start, problem.time.end)
         if self.transducer is not None:
-            transducer = transducer or problem.transducer[self.transducer]
+            transducer = self._with_velocity(transducer or problem.transducer[self.transducer])
             values = transducer.face_velocity(inside, medium.rho * medium.sound_speed, phase)
         else:
             pressure = problem.boundary[self.side].pressure
@@ -158,6 +160,18 @@ class BeamGeometry:
             corner = problem.mesh.corners[[side_of(self.side)[1]]]
             values = pressure(corner, inside, f"boundary.{self.side}.pressure")[:, 0]
         return values * np.heaviside(times - start, 0.5)
+
+    def _with_velocity(self, source: Transducer) -> Transducer:
+        """Return a transducer with this face, and with a velocity in place of any power."""
+        if source.power is None:
+            return source
+        low, high = self.aperture
+        area = np.pi * high**2 if self.is_round else high - low
+        centre = np.array(source.centre or self.frame.points(0.0, (low + high) / 2), dtype=float)
+        placement = Placement(centre[None], self.frame.normal[None], self.frame.tangent[None, None])
+        placement = placement_of(source) if source.is_transparent else placement
+        key = f"transducer.{self.transducer}"
+        return with_velocity(source, key, self.problem.mesh, self.layers[0].medium, placement, area)
 
 
 def beam_geometry(problem: Problem, planned: BeamGeometry | None = None, may_turn: bool = False) -> BeamGeometry:

@@ -158,7 +158,9 @@ class Marcher:
         real, faded_f = self._fade.dtype, self._faded_f(stages)
         parts = [np.zeros((self.receiver_count, 0, self.frequency_count), dtype=complex)]
 
-        def march(batch: slice, linear: Iterator[Array] | None, signals: Array, forcing: Iterator[Forcing] | None) -> None:
+        def march(
+            batch: slice, linear: Iterator[Array] | None, signals: Array, forcing: Iterator[Forcing] | None
+        ) -> None:
             parts.append(self._march_tangent(faded_f, batch, linear, signals, forcing))
             tick(sum(part.shape[1] for part in parts))
 
@@ -264,7 +266,9 @@ class Marcher:
 
         return self._march((batch.stop - batch.start,), source_term)
 
-    def _march_adjoint(self, stages: list[Stage], weights: Array, collect: Callable[[Stage, Array, Array], None]) -> None:
+    def _march_adjoint(
+        self, stages: list[Stage], weights: Array, collect: Callable[[Stage, Array, Array], None]
+    ) -> None:
         """March backwards. `collect` gets each stage with the adjoint of F at the points, as a spectrum and in time."""
         remaining = list(stages)
 
@@ -395,5 +399,3 @@ def _evaluator(f: Nonlinearity, size: int) -> Callable[[Array], tuple[Array, Arr
         return integral - at_rest * pressure, values - at_rest
 
     return evaluate
-
-

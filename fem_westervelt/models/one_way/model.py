@@ -88,7 +88,10 @@ class OneWayModel:
         grid, steps = resolution.distortion or resolution.linear, window.run_periods * resolution.samples_per_period
         values = len(beam.modes(grid)) * window.frequency_count(grid.harmonics)
         work = values * (_STAGES_PER_STEP * grid.steps + 1)
-        has_phases = beam.geometry.source is not None and beam.geometry.source.phases is not None
+        # The cosine that a phase brings in does not follow a change of the sine's frequency or envelope. With a stated
+        # power, the velocity does not follow a change of the excitation.
+        source = beam.geometry.source
+        follows = {ActsOn.DRIVE: not (source and source.phases), ActsOn.EXCITATION: not (source and source.power)}
         used = Discretisation(
             scheme="one_way",
             dofs=values,
@@ -108,8 +111,7 @@ class OneWayModel:
             has_sought_medium=any(layer.index == self.sought for layer in beam.geometry.layers),
             bytes=_BYTES_PER_STAGE_VALUE * work,
             bytes_per_direction=16 * steps * len(self.problem.receivers),
-            # The cosine that a phase brings in does not follow a change of the sine's frequency or envelope.
-            tangent_effects=frozenset({ActsOn.EXCITATION} if has_phases else {ActsOn.DRIVE, ActsOn.EXCITATION}),
+            tangent_effects=frozenset(effect for effect, is_exact in follows.items() if is_exact),
         )
 
     def predict(

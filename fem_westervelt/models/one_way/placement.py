@@ -120,7 +120,10 @@ def face_of(
 
     # About an axis of revolution the radius may grow against the order in which the elements are counted.
     along = source.frame()[1][0] if source.is_transparent else frame.tangent
-    centre, delays = float(frame.laterals(middle)), source.firing_delays(f"transducer.{name}", frame.normal, along, sound_speed)
+    centre, delays = (
+        float(frame.laterals(middle)),
+        source.firing_delays(f"transducer.{name}", frame.normal, along, sound_speed),
+    )
     if source.diameter:
         rings = np.array(source.rings or [(0, source.diameter)]) / 2
         spans = [(*span, index) for index, ring in enumerate(rings) for span in _crossings(*ring)]

@@ -71,7 +71,12 @@ class Resolution:
 
 
 def choose_resolution(
-    beam: Beam, functions: Sequence[Nonlinearity], accuracy: float, least_harmonics: float, for_a_fit: bool, for_maps: bool
+    beam: Beam,
+    functions: Sequence[Nonlinearity],
+    accuracy: float,
+    least_harmonics: float,
+    for_a_fit: bool,
+    for_maps: bool,
 ) -> tuple[Resolution, Array]:
     """Return the coarsest grids that meet an accuracy, and the spectra that they give at the hydrophones.
 
@@ -110,7 +115,9 @@ def choose_resolution(
     phase = _nonlinear_phase(beam, functions)
     first = _first_distortion_grid(beam, max(strong_band, least_harmonics / 2), phase, accuracy)
     if geometry.varies:
-        first = _with_room_for_variations(beam, replace(first, harmonics=harmonics) if is_linear and not for_a_fit else first, for_maps)
+        first = _with_room_for_variations(
+            beam, replace(first, harmonics=harmonics) if is_linear and not for_a_fit else first, for_maps
+        )
 
     def stable_steps(harmonics: float) -> int:
         return math.ceil(harmonics * phase / _STABLE_PHASE + _phase_of_screens(beam, harmonics) / _STABLE_SCREEN)
@@ -218,7 +225,10 @@ def _coarsened(change: Callable[[Grid, Grid], float], fine: Grid, tolerance: flo
 
 
 def _converged(
-    change: Callable[[Grid, Grid], float], grid: Grid, tolerance: float, stable_steps: Callable[[float], int] = lambda harmonics: 0
+    change: Callable[[Grid, Grid], float],
+    grid: Grid,
+    tolerance: float,
+    stable_steps: Callable[[float], int] = lambda harmonics: 0,
 ) -> tuple[Grid, list[float]]:
     """Refine a grid until refining no axis changes the records by more than a tolerance. Return those changes too.
 

@@ -23,6 +23,7 @@ from scipy import sparse
 
 from ...arrays import Array, Sparse
 from ...errors import ComputationError
+from ...physics.nonlinearity import pieces_of
 from .geometry import BeamGeometry
 from .layers import sampled
 from .modes import Modes
@@ -216,7 +217,7 @@ class Screens:
         values["f_scale"] = np.ones(points.shape[:-1])
         if medium.f_varies:
             modulus = values["density"] * values["sound_speed"] ** 2
-            values["f_scale_per_b_over_a"] = 1 / (modulus * medium.slope_at_rest)
+            values["f_scale_per_b_over_a"] = 1 / (modulus * pieces_of(medium.f_shape)(np.zeros(1), derivative=2)[0, 0])
             values["f_scale"] = (2 + values.get("b_over_a", medium.b_over_a)) * values["f_scale_per_b_over_a"]
         return values
 
@@ -252,7 +253,9 @@ class Screens:
         if is_first and geometry.source and geometry.source.is_in_pascals:
             bound_signs[len(planes)] = -1
         kappa, stiffness = layer.propagation_constant(s), 1 - layer.f_at_rest
-        per_change = -2 * stiffness**1.5 / kappa  # It turns a change of κ, without the factor that f(0) gives it, into G.
+        per_change = (
+            -2 * stiffness**1.5 / kappa
+        )  # It turns a change of κ, without the factor that f(0) gives it, into G.
         terms = [
             _Term(local, *of_gain),
             _Term(averaged + sparse.diags_array(1.0 * is_bound) @ local, strength, of_strength),
@@ -263,7 +266,10 @@ class Screens:
 
         medium = geometry.problem.media[layer.index]
         if "attenuation" in values:
-            unit, none = (replace(layer, f_at_rest=0.0, medium=reference.model_copy(update={"attenuation": each})) for each in (1.0, 0.0))
+            unit, none = (
+                replace(layer, f_at_rest=0.0, medium=reference.model_copy(update={"attenuation": each}))
+                for each in (1.0, 0.0)
+            )
             terms.append(_Term(averaged, values["attenuation"] - reference.attenuation, {}))
             spectra.append(per_change * (unit.propagation_constant(s) - none.propagation_constant(s)))
         elif medium.diffusivity:  # To first order in b, κ = s/c - b s^(1+α) / (2c³).

@@ -139,7 +139,9 @@ class _Projection:
         used = (rows[:, None] * laterals + columns).ravel()
         self._along = term.along[: len(slab.planes)][:, rows].T.toarray().astype(np.float32)
         self._across = across[:, columns].T.astype(np.float32)
-        self.matrix = sparse.csr_array((sparse.diags_array(derivative.ravel()[used]) @ within[used]).T, dtype=np.float32)
+        self.matrix = sparse.csr_array(
+            (sparse.diags_array(derivative.ravel()[used]) @ within[used]).T, dtype=np.float32
+        )
 
     def __call__(self, values: Array) -> Array:
         """Take shape (planes, points, columns) to shape (pixels, columns)."""

@@ -68,7 +68,12 @@ class Beam:
     """
 
     def __init__(
-        self, geometry: BeamGeometry, window: TimeWindow, deadlines: Mapping[str, float], cut: Collection[str] = (), slack: float = 0.0
+        self,
+        geometry: BeamGeometry,
+        window: TimeWindow,
+        deadlines: Mapping[str, float],
+        cut: Collection[str] = (),
+        slack: float = 0.0,
     ) -> None:
         self.geometry, self.window, self.sensors = geometry, window, list(deadlines)
         self.deadlines = dict(deadlines)
@@ -115,7 +120,7 @@ class Beam:
             return None
         quadrature = None
         if source.phases is not None:
-            unit_source = source.replace(velocity=1, pressure=None)
+            unit_source = source.replace(velocity=1, pressure=None, power=None)
             signals = [geometry.drive(self._drive_times, unit_source, phase) for phase in (0, np.pi / 2)]
             sine, cosine = add_spectra([fft.rfft(signals * self._drive_weights)[:, :count], np.zeros(count)])
             quadrature = np.divide(cosine, sine, out=np.zeros_like(sine), where=sine != 0)

@@ -115,5 +115,3 @@ def _sampled_planes(depths: Array, count: int, blur: float) -> tuple[Array, Arra
     # The weights of a piecewise polynomial in time serve just as well along the beam.
     weights = time_interpolation(distinct[-1] - distinct[0], count - 1, depths - distinct[0])
     return np.linspace(distinct[0], distinct[-1], count), weights.toarray()
-
-
