@@ -263,7 +263,7 @@ class OneWayModel:
         """
         operators, marcher, stages, _ = self._solve_for_maps(variation, pixels)
         of_maps = {self._map(path): matrix for path, matrix in pixels.items()}
-        spectra, of_sensors = born_weights(marcher, stages, of_maps, tolerance)
+        spectra, of_sensors = born_weights(marcher, self.beam.window, stages, of_maps, tolerance)
         weights = of_sensors
         if self._columns != list(range(len(self.problem.receivers))):
             weights = np.zeros((len(self.problem.receivers), *of_sensors.shape[1:]), dtype=of_sensors.dtype)

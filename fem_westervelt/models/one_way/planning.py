@@ -17,6 +17,7 @@ from .echoes import last_arrival, neglected_echoes
 from .geometry import BeamGeometry, beam_geometry, with_reference_layers
 from .model import OneWayModel, varied_problem
 from .resolution import Resolution, choose_resolution, relative_tails
+from .scattering import error_of_screens
 from .screens import MAP_KEYS
 from .solver import Beam
 from .window import TimeWindow
@@ -89,7 +90,8 @@ def plan_one_way(
     cut = [name for name, time in deadlines.items() if beam.deadlines[name] < time]
     if cut and relative_tails(beam, spectra)[[beam.sensors.index(name) for name in cut]].max() > _LONG_TAIL * accuracy:
         beam, resolution, spectra = planned(deadlines)
-    resolution = replace(resolution, error=math.hypot(resolution.error, of_echoes, _error_of_bowl(beam)))
+    of_screens = error_of_screens(beam, resolution.linear, deadlines, echo_tolerance or accuracy)
+    resolution = replace(resolution, error=math.hypot(resolution.error, of_echoes, of_screens, _error_of_bowl(beam)))
     return OneWayModel(problem, sought, beam, resolution, accuracy, comm), spectra
 
 

@@ -62,6 +62,10 @@ class Propagator:
         """Return κ²/(2γ), the rate at which F feeds the forward wave."""
         return self._kappa[layer] ** 2 / (2 * (1 - self.geometry.layers[layer].f_at_rest) * self._gamma[layer])
 
+    def squared_tangents(self) -> Array:
+        """Return tan² of the angle between each mode's wave and the axis in the first layer, where it is driven."""
+        return -np.square(self.modes.wavenumbers[:, None] / self._gamma[0][:, self._driven])
+
     def _admittance(self, layer: int) -> Array:
         return self._gamma[layer] / self.geometry.layers[layer].inertia(self._s)
 

@@ -132,7 +132,7 @@ def choose_resolution(
         more.append(of_coarsening)
     # The backward wave is kept only to first order in f, which leaves f/4 of the distortion.
     total = add_spectra([linear_part(linear), distortion(grid)])
-    of_one_way = strongest_f[grid] / 4 * _relative_sizes(beam, distortion(grid), total).max()
+    of_one_way = strongest_f[grid] / 4 * relative_sizes(beam, distortion(grid), total).max()
     return Resolution(linear, grid, math.hypot(*errors, *more, of_one_way)), total
 
 
@@ -193,7 +193,7 @@ def _first_distortion_grid(beam: Beam, drive_band: float, phase: float, accuracy
 
 def relative_tails(beam: Beam, spectra: Array) -> Array:
     """Return the part of each record's norm that lies in the last period before its deadline."""
-    return _relative_sizes(beam, spectra, spectra, beam.window.period)
+    return relative_sizes(beam, spectra, spectra, beam.window.period)
 
 
 def _change(
@@ -207,7 +207,7 @@ def _change(
     except ComputationError:
         return np.inf
     return max(
-        float(_relative_sizes(beam, add_spectra([after, -before]), reference).max()) for reference in references(after)
+        float(relative_sizes(beam, add_spectra([after, -before]), reference).max()) for reference in references(after)
     )
 
 
@@ -267,7 +267,7 @@ def _refined(grid: Grid, axis: str) -> Grid:
     return replace(grid, **{axis: math.ceil(value) if axis in _COUNTS else value})
 
 
-def _relative_sizes(beam: Beam, part: Array, whole: Array, span: float = np.inf) -> Array:
+def relative_sizes(beam: Beam, part: Array, whole: Array, span: float = np.inf) -> Array:
     """Return the ratio of the norms that two spectra have in each record, for `part` in its last `span` seconds."""
     window = beam.window
     times = window.times(fft.next_fast_len(2 * max(part.shape[-1], whole.shape[-1]) + 2, real=True))

@@ -150,6 +150,7 @@ class Slab:
     """
 
     medium: int
+    slowness: float
     planes: Array
     depths: slice
     terms: list[_Term]
@@ -286,4 +287,4 @@ class Screens:
             slope = [-1 / lattice.depths[1], 1 / lattice.depths[1]], ([len(planes)] * 2, [0, 1])
             terms.append(_Term(sparse.csr_array(slope, local.shape), *of_gain))
             spectra.append(1 / (BOUND_WAVE * kappa))
-        return Slab(layer.index, planes, depths, terms, np.array(spectra), stage_slots)
+        return Slab(layer.index, layer.slowness, planes, depths, terms, np.array(spectra), stage_slots)

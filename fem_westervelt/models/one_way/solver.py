@@ -141,7 +141,7 @@ class Beam:
 
     def marcher(self, geometry: BeamGeometry, receivers: Sequence[Receiver], grid: Grid, linear: Grid) -> Marcher:
         propagator, count = self.propagator(geometry, grid, linear), self.window.frequency_count(grid.harmonics)
-        low, high = self._lateral_extent
+        low, high = self.lateral_extent
         points = propagator.modes.points
         active = (low - grid.margin <= points) & (points <= high + grid.margin) | (grid.margin == 0)
         fractions = self._step_fractions(grid.steps)
@@ -155,7 +155,7 @@ class Beam:
         return Lattice(self._lattice_depth, self.walls(grid), self.modes(grid), grid.samples, is_1d)
 
     @functools.cached_property
-    def _lateral_extent(self) -> tuple[float, float]:
+    def lateral_extent(self) -> tuple[float, float]:
         """Of the face, its mirror image and the hydrophones."""
         sides = [receiver.lateral + sign * receiver.radius for receiver in self.receivers for sign in (-1, 1)]
         return min(*self.geometry.rims, *sides), max(*self.geometry.rims, *sides)
@@ -194,7 +194,7 @@ class Beam:
                 for receiver, reach in zip(self.receivers, self.reaches, strict=True)
             ]
         )
-        lateral = self._lateral_extent
+        lateral = self.lateral_extent
         margin = _WALL_MARGIN * np.pi / grid.wavenumber
         low, high = min(*silent[:, 0], *lateral) - margin, max(*silent[:, 1], *lateral) + margin
         lower_is_rigid, upper_is_rigid = map(geometry.is_rigid, geometry.wall_sides)
