@@ -27,6 +27,8 @@ from .resolution import (
     round_up,
     stated_counts,
 )
+from .roughness import Roughness, roughness_by_axis
+from .strong_loss import LossOptions
 from .wave import ExpectedWave
 
 # All of these constants are heuristics. The first group belongs to the error model.
@@ -58,11 +60,13 @@ class ErrorModel:
     Attributes:
         slownesses: Shape (axes, bands): the wavenumber along each axis, divided by the angular frequency.
         travel_fractions: Shape (axes, bands): the fraction of a band's travel time that it spends along each axis.
+        roughness: The detail of the media along each axis. It is empty if each medium is uniform.
     """
 
     wave: ExpectedWave
     slownesses: Array
     travel_fractions: Array
+    roughness: list[Roughness]
 
     def spatial_errors(self, degree: int, axis: int, cell_size: float) -> tuple[Array, Array]:
         """Return the phase error, shape (segments, bands), and the shape error, shape (bands,), along one axis."""
@@ -70,7 +74,11 @@ class ErrorModel:
         cell_phase = wave.omega * self.slownesses[axis] * cell_size
         wavenumber_error = line.wavenumber_error(degree, cell_phase)
         phase_error = wavenumber_error * wave.omega * wave.travel_times * self.travel_fractions[axis]
-        return phase_error, _SHAPE_ERROR_FACTOR * line.shape_error(degree, cell_phase)
+        shape_error = _SHAPE_ERROR_FACTOR * line.shape_error(degree, cell_phase)
+        if self.roughness:
+            wavenumbers = wave.omega * self.slownesses.max(axis=0)
+            shape_error = np.hypot(shape_error, self.roughness[axis].error(degree, cell_size, wavenumbers))
+        return phase_error, shape_error
 
     def temporal_error(self, integrator: Integrator, step: float) -> Array:
         order, error_divisor, _ = INTEGRATORS[integrator]
@@ -100,7 +108,9 @@ def error_model(problem: Problem, requirements: Requirements, wave: ExpectedWave
     # Across the beam, a wave travels no farther than the width of the domain.
     across = np.minimum(1, np.ptp(mesh.corners, axis=0)[:, None] / (speed * wave.travel_times.max())) * fractions
     stretch = 1 if has_tensor_cells(mesh) else _SIMPLEX_STRETCH
-    return ErrorModel(wave, stretch * fractions / speed, np.where(harmonics == 1, 1.0, across))
+    return ErrorModel(
+        wave, stretch * fractions / speed, np.where(harmonics == 1, 1.0, across), roughness_by_axis(problem)
+    )
 
 
 @dataclass(frozen=True)
@@ -122,6 +132,7 @@ class DiscretisationSearch:
     Attributes:
         required_frequency: A frequency in Hz that has to be resolved whatever the expected wave holds, or 0.
         safety: The fraction of the largest stable time step that may be taken.
+        losses: The ways to represent a strong loss, which then decides the stable step.
     """
 
     problem: Problem
@@ -129,6 +140,7 @@ class DiscretisationSearch:
     accuracy: float
     required_frequency: float
     safety: float
+    losses: LossOptions | None = None
 
     @property
     def target_error(self) -> float:
@@ -195,6 +207,8 @@ class DiscretisationSearch:
         highest_speed = speed_range(problem)[1]
         highest_omega = highest_speed * line.fastest_mode(degree) * math.hypot(*1 / sizes)
         stable_steps = max(steps, end * highest_omega / (INTEGRATORS[integrator].stability_limit * self.safety))
+        if self.losses:
+            stable_steps = max(steps, end / (self.losses.best(integrator, degree, sizes)[1] * self.safety))
 
         layers_per_axis = sum(side.type == "absorbing" for side in problem.boundary.values()) / mesh.dimension
         nodes_per_axis = np.ptp(mesh.corners, axis=0) / sizes * degree + layers_per_axis * _LAYER_NODES
