@@ -102,7 +102,7 @@ def test_intensity_and_absorbed_power_are_local(power):
     def intensity(x):
         return 1e6 / (2 * 1.5e6) * np.exp(-2 * (5 * x + 500 * x**2))
 
-    scan, x = result.scans["line"], result.points[:, 0]
+    scan, x = result.scans["line"], result.field.points[:, 0]
     assert scan.values["intensity"] == pytest.approx(intensity(scan.positions[:, 0]), rel=0.01)
-    assert result.maps["intensity"] == pytest.approx(intensity(x), rel=0.01)
-    assert result.maps["absorbed_power"] == pytest.approx(2 * (5 + 1000 * x) * intensity(x), rel=0.02)
+    assert result.field.values["intensity"] == pytest.approx(intensity(x), rel=0.01)
+    assert result.field.values["absorbed_power"] == pytest.approx(2 * (5 + 1000 * x) * intensity(x), rel=0.02)
