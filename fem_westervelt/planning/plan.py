@@ -100,6 +100,8 @@ class Plan:
         real_density: Whether loss acts on the compressibility. It is false only for a checkpoint from the time when
             loss acted on the density, which is finished as it was begun.
         strong_loss: How a loss as strong as that of bone is represented, or None if no medium has one.
+        splits_layers: Whether a thin layer gets further cells if the accuracy needs them. It is false only for a
+            checkpoint from before that rule.
     """
 
     requirements: Requirements
@@ -120,6 +122,7 @@ class Plan:
     capturing: ShockCapturing | None = None
     real_density: bool = True
     strong_loss: StrongLoss | None = None
+    splits_layers: bool = True
 
     @property
     def scheme(self) -> str:
@@ -137,6 +140,7 @@ class Plan:
     def from_json(text: str) -> "Plan":
         plan = _arguments(Plan, json.loads(text))
         plan.setdefault("real_density", False)
+        plan.setdefault("splits_layers", False)
         plan["requirements"] = Requirements(**_arguments(Requirements, plan["requirements"]))
         plan["absorbers"] = {side: Absorber(**_arguments(Absorber, keys)) for side, keys in plan["absorbers"].items()}
         if plan.get("capturing"):
