@@ -14,10 +14,12 @@ waves that cross a layer gain the most.
 """
 
 import functools
+import itertools
 from collections.abc import Collection, Mapping
 
 import basix
 import numpy as np
+from scipy import special
 
 from ..arrays import Array
 from ..parallel import any_rank, on_each_rank
@@ -35,9 +37,10 @@ AVERAGED_KEYS = frozenset({"sound_speed", "density", *_SPEED_POWERS})
 
 # These are heuristics. The first two are relative differences between a cell's averages and its samples.
 _SMOOTH = 1e-4  # Below this, a cell keeps its samples.
-_SHARP = {1: 1e-4, 2: 3e-3, 3: 1e-2}  # Above this, by dimension, it is integrated again with more points.
-_POINTS_PER_VOXEL, _SHARP_POINTS_PER_VOXEL = 1.5, {1: 100, 2: 4, 3: 2}  # along an axis, by dimension
-_MAX_POINTS_PER_NODE = {1: 64, 2: 4, 3: 2}  # along an axis, by dimension
+_SHARP = {1: 1e-4, 2: 1e-2, 3: 1e-2}  # Above this, by dimension, it is integrated again with more points.
+_POINTS_PER_VOXEL, _MAX_POINTS_PER_NODE = 1.5, 4  # along an axis, the first time
+_SHARP_POINTS = {1: 64, 2: 8, 3: 8}  # The second time has this many times the points, by dimension,
+_FLAT = 0.02  # and adds none along an axis with less than this fraction of the cell's greatest change.
 _FLOOR = 0.5  # of a cell's least value; an average that undershot further would shorten the time step
 _POINTS_PER_CHUNK = 2**15  # This bounds the temporary arrays.
 
@@ -72,7 +75,6 @@ class _MediumAverage:
         self._losses = [key for key in self._keys if key in _SPEED_POWERS]
         images = [value for key in self._keys if isinstance(value := getattr(medium, key), VoxelField)]
         self._voxel = min((float(image.voxel.min()) for image in images), default=np.inf)
-        self._has_function = len(images) < len(self._keys)
 
     def apply(self) -> None:
         space = self._space
@@ -95,7 +97,7 @@ class _MediumAverage:
     def _changes_in_rough_cells(self) -> tuple[Array, Array, Array]:
         """Return the rough cells, the points of each, and the changes there, of shape (quantities, cells, points)."""
         space, first = self._space, self._slice.start
-        per_cell = len(_averaging_rule(space.cell_type, space.degree, self._gauss_degree, space.degree + 1)[2])
+        per_cell = len(_averaging_rule(space.cell_type, space.degree, self._gauss_degree, (space.degree + 1,) * space.dimension)[2])
         found = [(self._cells[:0], np.zeros((0, per_cell), int), np.zeros((2 + len(self._losses), 0, per_cell)))]
         for cells in space.chunks(self._cells):
             if self._gauss_degree is None:
@@ -103,34 +105,43 @@ class _MediumAverage:
             else:
                 points = first + np.arange(len(cells) * per_cell).reshape(-1, per_cell)
                 first += points.size
-            samples, averages = self._at(points), self._averages(cells, per_cell, is_sharp=False)
+            voxels = np.ptp(space.geometry_nodes(cells), axis=1).max(axis=1) / self._voxel
+            wanted = np.ceil(_POINTS_PER_VOXEL * voxels - 1e-6)
+            counts = np.clip(wanted, space.degree + 1, _MAX_POINTS_PER_NODE * (space.degree + 1)).astype(int)
+            counts = np.tile(counts[:, None], space.dimension)
+            samples, (averages, changes_along) = self._at(points), self._averages(cells, per_cell, counts)
             scales = np.concatenate([samples[:2].max(axis=2), np.tile(self._loss_scales[:, None], len(cells))])
             roughness = (np.abs(averages - samples).max(axis=2) / scales).max(axis=0)
             rough, sharp = roughness > _SMOOTH, roughness > _SHARP[space.dimension]
-            averages[:, sharp] = self._averages(cells[sharp], per_cell, is_sharp=True)
+            # The errors of a flat layer are the same in all of its cells and add up, so it needs the most points.
+            factors = _SHARP_POINTS[space.dimension] ** (changes_along / changes_along.sum(axis=1, keepdims=True))
+            averages[:, sharp] = self._averages(cells[sharp], per_cell, np.rint(counts * factors).astype(int)[sharp])[0]
             found.append((cells[rough], points[rough], (averages - samples)[:, rough]))
         rough_cells, rough_points, changes = zip(*found, strict=True)
         return np.concatenate(rough_cells), np.concatenate(rough_points), np.concatenate(changes, axis=1)
 
-    def _averages(self, cells: Array, per_cell: int, is_sharp: bool) -> Array:
-        """Return each quantity's averages in some cells, shape (quantities, cells, `per_cell` points)."""
+    def _averages(self, cells: Array, per_cell: int, counts: Array) -> tuple[Array, Array]:
+        """Integrate some cells with `counts` points along their axes, which has the shape (cells, dimension).
+
+        Return the averages, shape (quantities, cells, `per_cell` points), and along which axes ρc² changes.
+        """
         space, dimension = self._space, self._space.dimension
-        averages = np.empty((2 + len(self._losses), len(cells), per_cell))
-        voxels = np.ptp(space.geometry_nodes(cells), axis=1).max(axis=1) / self._voxel
-        wanted = np.ceil(voxels * (_SHARP_POINTS_PER_VOXEL[dimension] if is_sharp else _POINTS_PER_VOXEL) - 1e-6)
-        most = _MAX_POINTS_PER_NODE[dimension] * (space.degree + 1)
-        fewest = (most if self._has_function else 2 * (space.degree + 1)) if is_sharp else space.degree + 1
-        counts = np.clip(wanted, fewest, most).astype(int)
-        for count in np.unique(counts).tolist():
-            points, matrix, weights = _averaging_rule(space.cell_type, space.degree, self._gauss_degree, count)
-            chosen, size = np.flatnonzero(counts == count), max(1, _POINTS_PER_CHUNK // len(points))
+        averages, changes_along = np.empty((2 + len(self._losses), len(cells), per_cell)), np.ones(counts.shape, bool)
+        for shape in map(tuple, np.unique(counts, axis=0).tolist()):
+            points, matrix, weights = _averaging_rule(space.cell_type, space.degree, self._gauss_degree, shape)
+            chosen, size = np.flatnonzero((counts == shape).all(axis=1)), max(1, _POINTS_PER_CHUNK // len(points))
             for part in np.split(chosen, range(size, len(chosen), size)):
                 positions = space.positions(cells[part], points).reshape(-1, dimension)
                 media = np.full(len(positions), self._index)
                 values = {key: property_at(self._problem, key, positions, media) for key in self._keys}
                 samples = self._quantities(values).reshape(len(averages), len(part), -1)
                 averages[:, part] = _above(_FLOOR * samples.min(axis=2, keepdims=True), samples @ matrix, weights)
-        return averages
+                if space.cell_type in TENSOR_CELLS:
+                    grid = samples[0].reshape(-1, *shape)
+                    steps = [np.diff(grid, axis=1 + axis).reshape(len(part), -1) for axis in range(dimension)]
+                    change = np.column_stack([np.abs(step).max(axis=1) for step in steps])
+                    changes_along[part] = change >= _FLAT * change.max(axis=1, keepdims=True)
+        return averages, changes_along
 
     def _volumes(self, cells: Array) -> Array:
         """Return about the volume of each cell, shape (cells, 1)."""
@@ -165,14 +176,20 @@ class _MediumAverage:
             self._values[key][points] = values[key]
 
 
-@functools.cache
-def _averaging_rule(cell_type: str, degree: int, gauss_degree: int | None, count: int) -> tuple[Array, Array, Array]:
-    """Return `count` Gauss points along each axis, the matrix from values there to averages, and the averages' weights.
+@functools.lru_cache(maxsize=16)
+def _averaging_rule(cell_type: str, degree: int, gauss_degree: int | None, counts: tuple[int, ...]) -> tuple[Array, Array, Array]:
+    """Return Gauss points in these `counts`, the matrix from values there to averages, and the averages' weights.
 
     The averages belong to the points of the rule of `gauss_degree`, or to the nodes if that is None.
     """
     cell = basix.CellType[cell_type]
-    points, weights = map(np.asarray, basix.make_quadrature(cell, 2 * count - 1, basix.QuadratureType.gauss_jacobi))
+    if cell_type in TENSOR_CELLS:
+        abscissae, line_weights = zip(*map(special.roots_legendre, counts), strict=True)
+        points = (np.array(list(itertools.product(*abscissae))) + 1) / 2
+        weights = np.prod(np.array(list(itertools.product(*line_weights))) / 2, axis=1)
+    else:
+        rule = basix.make_quadrature(cell, 2 * counts[0] - 1, basix.QuadratureType.gauss_jacobi)
+        points, weights = map(np.asarray, rule)
     if gauss_degree is None:
         moments = weights[:, None] * reference.tabulate(reference.lagrange(cell_type, degree), points, False)[0]
         return points, moments / moments.sum(axis=0), moments.sum(axis=0)

@@ -26,9 +26,7 @@ def line_problem(medium, positions, length, end, accuracy, **tables):
     )
 
 
-@pytest.mark.parametrize("given_as", ["formula", "image"])
-@pytest.mark.parametrize(("scale", "accuracy"), [(0.06, 3e-3), (-0.2, 1e-4)])
-def test_the_exact_wave_in_a_quadratic_speed(given_as, scale, accuracy):
+def error_in_quadratic_speed(given_as, scale, accuracy):
     """With c = c₀s² and s = 1 + x/L, the wave s g(t - x/(c₀s)) is exact. The run ends before any echo is back."""
     centres = (np.arange(1202) - 0.5) * 1e-4
     speed = {
@@ -37,9 +35,14 @@ def test_the_exact_wave_in_a_quadratic_speed(given_as, scale, accuracy):
     }[given_as]
     positions = [0.011, 0.04]
     result = fw.simulate(line_problem({"sound_speed": speed}, positions, 0.12, 38e-6 if scale > 0 else 48e-6, accuracy))
-    for x, trace in zip(positions, result.traces.values(), strict=True):
-        s = 1 + x / scale
-        assert relative_error(trace, s * burst(result.time - x / (1500 * s))) < accuracy
+    waves = [(1 + x / scale) * burst(result.time - x / (1500 * (1 + x / scale))) for x in positions]
+    return max(map(relative_error, result.traces.values(), waves))
+
+
+@pytest.mark.parametrize("given_as", ["formula", "image"])
+@pytest.mark.parametrize(("scale", "accuracy"), [(0.06, 3e-3), (-0.2, 1e-4)])
+def test_the_exact_wave_in_a_quadratic_speed(given_as, scale, accuracy):
+    assert error_in_quadratic_speed(given_as, scale, accuracy) < accuracy
 
 
 def skull(voxel, blur, seed):
