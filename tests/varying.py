@@ -98,15 +98,15 @@ def derivative_errors(name, columns=1):
     """Return the tangent, its error against a central difference, and that of the adjoint against the tangent."""
     build, paths = PROBLEMS[name]
     problem = build()
-    model, size = map_model(problem), 1e-5
+    model, size, base = map_model(problem), 1e-5, moved(problem, paths, 0)
     above, below = (model.predict(moved(problem, paths, sign * size), no_ticks)[0] for sign in (1, -1))
     directions = {
         path: np.column_stack([pattern(model.coefficient_points(path), index + 7 * k) for k in range(columns)])
         for index, path in enumerate(paths)
     }
-    tangent = flat(model.coefficient_tangent(Variation(), directions, 1e-12, no_ticks))
+    tangent = flat(model.coefficient_tangent(base, directions, 1e-12, no_ticks))
     seeds = SensorRecord(*(np.random.default_rng(0).standard_normal(part.shape) for part in above))
-    gradients = model.coefficient_adjoint(Variation(), paths, lambda record: seeds, 1e-12, no_ticks)
+    gradients = model.coefficient_adjoint(base, paths, lambda record: seeds, 1e-12, no_ticks)
     by_adjoint = global_sum(WORLD, sum(gradients[path] @ directions[path] for path in paths))
     difference = (flat(above) - flat(below)) / (2 * size)
     return tangent, relative_error(tangent[:, 0], difference), relative_error(by_adjoint, flat(seeds) @ tangent)

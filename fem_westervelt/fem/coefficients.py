@@ -12,6 +12,8 @@ from ..physics.local import property_at
 from ..physics.medium import COEFFICIENT_KEYS
 from ..physics.nonlinearity import pieces_of
 from ..physics.problem import Problem
+from ..quantities.coefficient import UnknownMap, varies
+from .averaged_media import AVERAGED_KEYS, average_over_cells
 from .quadrature import Quadrature
 from .space import Space
 
@@ -40,11 +42,18 @@ class Coefficients:
         self.problem, self.medium_slices = problem, (quadrature or space).medium_slices
         points = quadrature.positions() if quadrature else space.points
 
-        def values(key: str) -> Array:
-            return known[key] if known and _is_same(key, problem, known.problem) else self._sample(key, points)
-
         varying = [key for key in COEFFICIENT_KEYS if any_varies(problem, key)]
+        changed = {key for key in COEFFICIENT_KEYS if not (known and _is_same(key, problem, known.problem))}
+        self._averaged_media: set[int] = _media_to_average(problem, known)
+        if known and known._averaged_media and changed & AVERAGED_KEYS:  # Their averages depend on each other.
+            changed |= AVERAGED_KEYS
+
+        def values(key: str) -> Array:
+            return known[key] if known and key not in changed else self._sample(key, points)
+
         self._varying = on_each_rank(space.comm, lambda: {key: values(key) for key in varying})
+        if changed & AVERAGED_KEYS:
+            average_over_cells(space, quadrature, problem, self._varying, self._averaged_media)
 
     def _sample(self, key: str, points: Array) -> Array:
         values = np.empty(len(points))
@@ -89,6 +98,17 @@ class Coefficients:
         result._varying = self._varying | {key: values}
         vars(result).pop("f_scale", None)
         return result
+
+
+def _media_to_average(problem: Problem, known: Coefficients | None) -> set[int]:
+    """Return the media that may be rough. One whose map of c is fitted is left out: its derivatives are by samples."""
+    media = {index for index, medium in enumerate(problem.media) if AVERAGED_KEYS & set(medium.varying_keys)}
+    speeds = [medium.sound_speed for medium in problem.media]
+    if known is None:
+        return {index for index in media if not isinstance(speeds[index], UnknownMap)}
+    before = [medium.sound_speed for medium in known.problem.media]
+    fitted = {index for index in media if varies(speeds[index]) and speeds[index] != before[index]}
+    return known._averaged_media & media - fitted
 
 
 def _is_same(key: str, problem: Problem, other: Problem) -> bool:

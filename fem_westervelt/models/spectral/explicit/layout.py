@@ -344,10 +344,9 @@ class Layout:
         system, loss, real = self.system, self.system.varying_loss, self.kernel.real
         if loss is None:
             return struct("VaryingLoss", real, spectra=None, fields=None, admittance=None)
-        has_sides = any(side.type == "impedance" for side in system.problem.boundary.values())
-        admittance: Array | None = (
-            system.space.add_copies(system.admittance.diagonal()).astype(real) if has_sides else None
-        )
+        admittance: Array | None = None
+        if any(side.type == "impedance" for side in system.problem.boundary.values()):
+            admittance = system.space.add_copies(system.admittance.diagonal()).astype(real)
         fields: Array = loss.fields.astype(real, copy=False)
         return struct("VaryingLoss", real, spectra=loss.spectra, fields=fields, admittance=admittance)
 
