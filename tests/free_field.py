@@ -1,4 +1,4 @@
-"""Exact fields of faces and points in an unbounded medium, from Rayleigh's integral. It shares no code with the product."""
+"""Exact fields of faces and points in an unbounded medium, from Rayleigh's integral."""
 
 import numpy as np
 from scipy import special
@@ -60,8 +60,3 @@ def trace(face, position, time, signal=burst, wavenumber=None):
     omega = 2 * np.pi * np.arange(count // 2) / period - 1j * damping
     spectrum *= transfer(face, position, omega, wavenumber and wavenumber(omega))
     return (np.exp(1j * np.outer(time, omega)) @ spectrum).real
-
-
-def oneil_focus(diameter, curvature, velocity):
-    """Return the amplitude at a bowl's centre of curvature, ρωvh for the depth h (O'Neil, JASA 21:516, 1949)."""
-    return DENSITY * 2 * np.pi * FREQUENCY * velocity * (curvature - np.sqrt(curvature**2 - diameter**2 / 4))

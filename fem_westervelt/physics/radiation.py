@@ -48,16 +48,30 @@ def with_velocity(
         return source.model_copy(update={"pressure": None, "distance": None, "volume_velocity": volume_velocity})
     if source.power is None:
         return source
+    check_power(source, key, mesh, placement)
     if source.is_point or source.half_width < np.inf:
         unit_power = _power_at_unit_amplitude(
             source, key, medium, placement, mesh.radial if mesh.axisymmetric else None
         )
-    elif source.apodisation is None:
-        unit_power = medium.rho * medium.sound_speed * area / 2
     else:
-        raise InputError(f"{key}.power: needs the size of a face that has an apodisation; add it, or give velocity.")
+        unit_power = medium.rho * medium.sound_speed * area / 2
     amplitude = math.sqrt(source.power / unit_power)
     return source.model_copy(update={"power": None, "volume_velocity" if source.is_point else "velocity": amplitude})
+
+
+def check_power(source: Transducer, key: str, mesh: Mesh, placement: Placement) -> None:
+    """Refuse a `power` for a face that has no forward direction, or no size to go with it."""
+    if source.power is None or source.is_point:
+        return
+    if source.half_width == np.inf:
+        if source.apodisation is not None:
+            raise InputError(f"{key}.power: needs the size of a face with an apodisation; add it, or give velocity.")
+    elif placement.beam_direction is None:
+        raise InputError(f"{key}.power: the elements look in opposite ways, so none is forwards; give velocity.")
+    elif mesh.axisymmetric and placement.normals[:, mesh.radial].any():
+        raise InputError(f"{key}.power: needs a face that looks along the axis of revolution; give velocity.")
+    elif mesh.dimension == 3 and not (source.diameter or source.height or source.scan):
+        raise InputError(f"{key}.power: needs the height of the face; add it, or give velocity.")
 
 
 def _power_at_unit_amplitude(
@@ -67,12 +81,6 @@ def _power_at_unit_amplitude(
     assert source.frequency
     dimension, forwards = placement.centres.shape[1], placement.beam_direction
     wavenumber = 2 * np.pi * source.frequency / medium.sound_speed
-    if forwards is None and not source.is_point:
-        raise InputError(f"{key}.power: the elements look in opposite ways, so none is forwards; give velocity.")
-    if radial is not None and placement.normals[:, radial].any():
-        raise InputError(f"{key}.power: in an axisymmetric mesh it needs a face that looks along the axis.")
-    if dimension == 3 and not (source.is_point or source.diameter or source.height or source.scan):
-        raise InputError(f"{key}.power: needs the height of the face; add it, or give velocity.")
     delays = source.firing_delays(key, placement.normals[0], placement.tangents[0, 0], medium.sound_speed)
     is_round = source.diameter and source.array is None and (source.apodisation is None or source.apodisation.is_radial)
     if dimension == 3 and is_round:  # As a body of revolution it costs a thousand times less.

@@ -3,10 +3,10 @@
 from ...physics.problem import Problem
 from ..space import Space
 from .baffled import BaffledAperture
-from .signals import Aperture, follows_local_impedance
+from .signals import Aperture
 from .transparent import TransparentAperture, cells_near_source
 
-__all__ = ["Aperture", "apertures", "cells_near_source", "follows_local_impedance"]
+__all__ = ["Aperture", "apertures", "cells_near_source"]
 
 
 def apertures(space: Space, problem: Problem) -> list[Aperture]:

@@ -16,6 +16,7 @@ from ...parallel import global_sum, on_each_rank
 from ...physics.faces import Placement
 from ...physics.paths import find_uncertain
 from ...physics.problem import Problem
+from ...physics.radiation import check_power
 from ...physics.transducer import Transducer
 from .. import reference
 from ..meshing.collectives import bounding_box
@@ -40,6 +41,7 @@ class BaffledAperture(Aperture):
         self._tangents = _tangents(self.normal)
         self._check_placement(problem, source)
         self._placement = Placement(self.centre[None], self.normal[None], self._tangents[None])
+        check_power(source, self._key, problem.mesh, self._placement)
         facets_by_medium = np.bincount(space.medium[facets[:, 0]], minlength=len(problem.media))
         self.medium = int(global_sum(space.comm, facets_by_medium).argmax())
         self._scan = self._scanned_velocity(problem, self.medium) if source.scan else None

@@ -43,11 +43,20 @@ class Aperture:
     _area: float  # This is that of the part within the mesh, and counts only for a face that has no size.
 
     def __init__(self, space: Space, problem: Problem, name: str) -> None:
-        self._space, self._name, self._key = space, name, f"transducer.{name}"
+        self._space, self._problem, self._name, self._key = space, problem, name, f"transducer.{name}"
         source = problem.transducer[name]
         self._face_delays = _face_delays(problem, source)
         self._signals_per_part = 2 if source.scan else len(self._face_delays)
         self.spare_nodes = np.zeros(0, dtype=int)
+
+    def serves(self, problem: Problem) -> bool:
+        """Return whether `loads` hold for a problem whose faces have the same sizes and places.
+
+        It may have another apodisation, or another sound speed or frequency, on which a scan's velocities depend.
+        """
+        source = problem.transducer[self._name]
+        is_plain = not (source.scan or source.apodisation or follows_local_impedance(problem, source))
+        return is_plain or problem is self._problem
 
     def velocities(self, problem: Problem) -> Callable[[Array], Array]:
         """Return a function of times that gives each signal's velocity in m/s, shape (signals, times).

@@ -17,6 +17,7 @@ from ...physics.faces import FaceRule, face_rule, line_rule, placement_of
 from ...physics.mesh import Mesh
 from ...physics.paths import find_uncertain
 from ...physics.problem import Problem
+from ...physics.radiation import check_power
 from ...physics.transducer import Transducer
 from ...physics.uncertain_numbers import influence_of
 from .. import reference
@@ -43,6 +44,7 @@ class TransparentAperture(Aperture):
         super().__init__(space, problem, name)
         source, mesh = problem.transducer[name], problem.mesh
         self._placement = placement_of(source)
+        check_power(source, self._key, mesh, self._placement)
         self.centre = self._placement.centres.mean(axis=0)
         self.normal = self._beam_direction(mesh)
         cell_size = _mean_cell_size(space)

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ...arrays import Array, Sparse
 from ...errors import InputError
-from ...fem.aperture import apertures, follows_local_impedance
+from ...fem.aperture import apertures
 from ...fem.operators import scaled_rows
 from ...fem.system import System
 from ...parallel import any_rank, global_max, global_sum, on_each_rank
@@ -53,15 +53,9 @@ class Drive:
     def __init__(self, system: System, perturbed: Problem | None = None, nodes: Array | None = None) -> None:
         space, operators, problem = system.space, system.operators, perturbed or system.problem
         self._system, self._problem, self._forcing = system, problem, problem.source.forcing
-        # The operators may have been made for another apodisation, or for another sound speed or frequency, on which a
-        # scan's velocities and the local impedance depend.
-        sources = problem.transducer.values()
-        if perturbed or any(
-            each.scan or each.apodisation or follows_local_impedance(problem, each) for each in sources
-        ):
+        faces = operators.apertures
+        if perturbed or not all(face.serves(problem) for face in faces):
             faces = apertures(space, problem)
-        else:
-            faces = operators.apertures
         self._velocities = [face.velocities(problem) for face in faces]
         matrices = [operators.eliminate_axis(face.loads) for face in faces]
         if self._forcing is None:
@@ -71,13 +65,8 @@ class Drive:
             loaded = np.arange(space.nodes)
             self._points = operators.evaluation_points(slice(None))
         self.nodes = loaded.astype(np.int32) if nodes is None else nodes
-        for name, source, matrix in zip(problem.transducer, sources, matrices, strict=True):
-            if nodes is not None and source.is_transparent:
-                beyond = np.setdiff1d(matrix.indices, np.r_[nodes, operators.fixed])
-                if any_rank(space.comm, len(beyond)):
-                    raise InputError(
-                        f"transducer.{name}: its place or size is too uncertain for the cells; lower the ±."
-                    )
+        if nodes is not None:
+            self._require_within_nodes(matrices)
         # Each takes the velocities of one transducer's elements to the load at the nodes.
         self._load_matrices = [sparse.csr_array(matrix[:, self.nodes].T) for matrix in matrices]
         self._lossy_faces = self._split_off_lossy_faces()
@@ -96,6 +85,13 @@ class Drive:
         self._block_sums: dict[int, tuple[list[int], Array]] = {}
         self._load_weights = space.checksum_weights(self.nodes)
         self._fixed_weights = space.checksum_weights(operators.fixed, divided_by_copies=True)
+
+    def _require_within_nodes(self, loads: list[Sparse]) -> None:
+        """Refuse a transparent source that a finite difference has moved on to other nodes than those given."""
+        known = np.r_[self.nodes, self._system.operators.fixed]
+        for (name, source), load in zip(self._problem.transducer.items(), loads, strict=True):
+            if source.is_transparent and any_rank(self._system.space.comm, len(np.setdiff1d(load.indices, known))):
+                raise InputError(f"transducer.{name}: its place or size is too uncertain for the cells; lower the ±.")
 
     def _steps_that_fit(self, nodes: int) -> int:
         values_per_step = 3 * global_max(self._system.space.comm, nodes) + 1
