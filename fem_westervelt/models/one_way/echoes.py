@@ -29,8 +29,8 @@ def neglected_echoes(geometry: BeamGeometry, deadlines: Mapping[str, float], acc
     for name, deadline in deadlines.items():
         receiver = geometry.receivers[name]
         direct = geometry.travel_time_range(receiver.depth)[0]
-        echoes = [*_axial_echoes(geometry, receiver), *((direct + delay, *rest) for delay, *rest in from_behind)]
-        echoes = [echo for echo in echoes if echo[0] < deadline]
+        backward = [(direct + delay, amplitude, cause) for delay, amplitude, cause in from_behind]
+        echoes = [echo for echo in [*_axial_echoes(geometry, receiver), *backward] if echo[0] < deadline]
         largest = max(largest, size := float(np.linalg.norm([amplitude for _, amplitude, _ in echoes])))
         if size > _NEGLIGIBLE_ECHO * accuracy:
             time, _, reflector = max(echoes, key=lambda echo: echo[1])

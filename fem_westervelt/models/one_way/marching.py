@@ -26,7 +26,7 @@ from ...arrays import Array
 from ...errors import ComputationError
 from ...physics.nonlinearity import Nonlinearity, slope_of
 from ...quantities.piecewise import Piecewise
-from ..stepping.tables.nodal import NodalNonlinearity
+from ..stepping.tables.nodal import MIN_ONE_MINUS_F, NodalNonlinearity
 from .excitation import Excitation
 from .propagation import Propagator
 from .screens import GAIN, STRENGTH, Map, Screen, Screens
@@ -34,6 +34,7 @@ from .steps import BOUND_WAVE, Segment, Step
 from .window import TimeWindow, low_pass
 
 _SAMPLES_PER_FREQUENCY = 2.2  # more than 2, so that the little which aliases falls outside the pass band
+BROKE_DOWN = "the one-way model broke down: f is too strong, or the wave has formed a shock."
 _OVERFLOW = 1e100
 _NOTHING = np.zeros(0)
 _BATCH_BYTES = 2**19  # of each array of tangent columns, so that a stage's arrays stay in the second-level cache
@@ -120,20 +121,24 @@ class Marcher:
             field = real_product(self.synthesis, _with_linear_field(distortion, next(unit_fields), drive))
             pressure, screen = self.to_times(field), next(screens, None)
             pressure *= self._growth
-            if screen is None:
-                integral, f = evaluators[medium](pressure)
-                note(Stage(medium, pressure, f))
-                return real_product(self.analysis, self.to_spectrum(integral * self.decay))
-            pressure *= screen.gain
+            if screen:
+                pressure *= screen.gain
             integral, f = evaluators[medium](pressure)
-            note(Stage(medium, pressure, f * (screen.gain * screen.strength), screen, integral, field))
-            spectrum = self.to_spectrum(integral * self.decay) * screen.strength + screen.factor() * field
+            spectrum = self.to_spectrum(integral * self.decay)
+            if screen:
+                stage = Stage(medium, pressure, f * (screen.gain * screen.strength), screen, integral, field)
+                spectrum = spectrum * screen.strength + screen.factor() * field
+            else:
+                stage = Stage(medium, pressure, f)
+            if not stage.f.max() < 1 - MIN_ONE_MINUS_F:  # The equation degenerates, or the march is unstable.
+                raise ComputationError(BROKE_DOWN)
+            note(stage)
             return real_product(self.analysis, spectrum)
 
         with np.errstate(all="ignore"):
             spectra = self._march((), source_term)
         if not (np.abs(spectra) < _OVERFLOW).all():
-            raise ComputationError("the one-way model broke down: f is too strong, or the wave has formed a shock.")
+            raise ComputationError(BROKE_DOWN)
         return spectra
 
     def tangent(

@@ -25,7 +25,7 @@ from .excitation import Excitation
 from .geometry import BeamGeometry, beam_geometry
 from .marching import Marcher, Stage
 from .parts import Element, Receiver
-from .resolution import Resolution
+from .resolution import Resolution, require_resolved
 from .screens import MAP_KEYS, Map
 from .sensitivity import TraceJacobian, born_weights
 from .solver import Beam
@@ -319,11 +319,13 @@ class OneWayModel:
         return self._record(self._samplers(self.beam.geometry, self.beam.receivers), spectra)
 
     def _solve(self, operators: _Operators, variation: Variation, note: Callable[[Stage], None]) -> Array:
-        parts = [operators.transfer * operators.drive]
-        if operators.marcher is not None:
-            functions = variation.functions(operators.geometry.problem, self.sought)
-            parts.append(operators.marcher.solve(operators.drive, functions, note))
-        return add_spectra(parts)
+        linear = operators.transfer * operators.drive
+        if operators.marcher is None:
+            return linear
+        functions = variation.functions(operators.geometry.problem, self.sought)
+        distortion = operators.marcher.solve(operators.drive, functions, note)
+        require_resolved(self.beam, distortion, total := add_spectra([linear, distortion]), self._accuracy)
+        return total
 
     def _geometry(self, variation: Variation) -> BeamGeometry:
         return beam_geometry(varied_problem(self.problem, variation, self.sought), self.beam.geometry)

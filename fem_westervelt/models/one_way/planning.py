@@ -82,7 +82,9 @@ def plan_one_way(
         cut = [name for name, time in deadlines.items() if ends[name] < time]
         beam = Beam(geometry, TimeWindow.covering(geometry, ends, accuracy, head_start), ends, cut, slack)
         harmonics = least_frequency * beam.window.period
-        return beam, *choose_resolution(beam, functions, accuracy, harmonics, for_a_fit, for_maps)
+        of_screens = error_of_screens(beam, deadlines, echo_tolerance or accuracy)
+        resolution, spectra = choose_resolution(beam, functions, accuracy, harmonics, for_a_fit, for_maps)
+        return beam, replace(resolution, error=math.hypot(resolution.error, of_screens)), spectra
 
     # Records that outlast a burst need not be computed to their end, unless loss gives it a long tail.
     silent = _silent_times(geometry, deadlines, accuracy)
@@ -90,8 +92,7 @@ def plan_one_way(
     cut = [name for name, time in deadlines.items() if beam.deadlines[name] < time]
     if cut and relative_tails(beam, spectra)[[beam.sensors.index(name) for name in cut]].max() > _LONG_TAIL * accuracy:
         beam, resolution, spectra = planned(deadlines)
-    of_screens = error_of_screens(beam, resolution.linear, deadlines, echo_tolerance or accuracy)
-    resolution = replace(resolution, error=math.hypot(resolution.error, of_echoes, of_screens, _error_of_bowl(beam)))
+    resolution = replace(resolution, error=math.hypot(resolution.error, of_echoes, _error_of_bowl(beam)))
     return OneWayModel(problem, sought, beam, resolution, accuracy, comm), spectra
 
 

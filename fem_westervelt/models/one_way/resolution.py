@@ -12,9 +12,9 @@ from ...arrays import Array
 from ...errors import ComputationError
 from ...physics.nonlinearity import Nonlinearity, pieces_of, slope_of
 from ..protocol import NotApplicable
-from .marching import Stage
+from .marching import BROKE_DOWN, Stage
 from .solver import Beam, Grid
-from .window import PASS_BAND, add_spectra
+from .window import PASS_BAND, add_spectra, low_pass
 
 REFINEMENT = 1.4
 _SHARE_OF_AN_AXIS = 0.3  # of the accuracy; the errors of the six axes are nearly independent
@@ -36,6 +36,8 @@ _FIRST_SAMPLES, _MOST_REFINED_SAMPLES = 6, 7  # of a medium in each wavelength, 
 # The least transverse wavenumber over the carrier's, and the longest step in wavelengths. A map needs the second
 # harmonic up to 30° from the axis, since the data hold more than any one record shows.
 _ROOM_FOR_SCATTERING, _ROOM_FOR_MAPS = (0.5, 4.0), (1.0, 1.5)
+# A record may hold this part, or this multiple of the accuracy, in the filtered band. Its error is then 10 % or more.
+_MOST_AT_TOP, _TOP_PER_ACCURACY = 0.02, 1.5
 _SAMPLES_PER_HARMONIC = 5  # in each period of a record, so that it can be interpolated
 
 
@@ -189,6 +191,18 @@ def _first_distortion_grid(beam: Beam, drive_band: float, phase: float, accuracy
         beam.first_margin(),
         beam.first_planes(),
     )
+
+
+def require_resolved(beam: Beam, distortion: Array, total: Array, accuracy: float) -> None:
+    """Raise `ComputationError` if the distortion at the hydrophones has outgrown the grid that was planned for it.
+
+    Both a shock and an unstable march fill the band that the low-pass filter should find empty.
+    """
+    at_top, planned = distortion * (1 - low_pass(distortion.shape[-1])), slice(len(beam.sensors))
+    if not relative_sizes(beam, at_top[planned], total[planned]).max() <= max(
+        _MOST_AT_TOP, _TOP_PER_ACCURACY * accuracy
+    ):
+        raise ComputationError(BROKE_DOWN)
 
 
 def relative_tails(beam: Beam, spectra: Array) -> Array:

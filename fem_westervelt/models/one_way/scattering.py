@@ -7,24 +7,28 @@ import numpy as np
 from scipy import fft
 
 from ...arrays import Array
+from ...physics.damping import exact_wavenumber
 from ...physics.local import medium_indices, property_at
 from ..protocol import NotApplicable
 from .layers import greatest_depth
 from .resolution import relative_sizes
 from .solver import Beam, Grid
+from .window import PASS_BAND
 
 _SAMPLES_PER_WAVELENGTH = 10  # along the beam; an echo comes from what changes within half a wavelength
 _MOST_DEPTHS, _LINES = 2**14, 33
-_ECHO_FREQUENCIES, _WEAK_POWER = 24, 1e-4  # Frequencies with less than this part of the drive's peak power are left out.
+_ECHO_FREQUENCIES = 24
+_WEAK_POWER = 1e-4  # Frequencies with less than this part of the drive's peak power are left out.
+_ROUGH_HARMONICS = 2.5  # suffice to tell the angles of a beam
 _STRONGEST_CONTRAST = 0.2  # of c or ρ against the reference, beyond which no estimate of the error is trusted
 
 
-def error_of_screens(beam: Beam, linear: Grid, deadlines: Mapping[str, float], tolerance: float) -> float:
+def error_of_screens(beam: Beam, deadlines: Mapping[str, float], tolerance: float) -> float:
     """Return the relative error of the worst record, or raise `NotApplicable` if that exceeds the tolerance."""
     if not beam.geometry.varies:
         return 0.0
     survey = _Survey(beam, max(deadlines.values()))
-    of_contrast, of_echoes = survey.error_of_contrast(_squared_tangent(beam, linear)), survey.echoes(deadlines)
+    of_contrast, of_echoes = survey.error_of_contrast(_squared_tangent(beam)), survey.echoes(deadlines)
     for error, reason in [
         (of_echoes, "changes so abruptly that it echoes"),
         (of_contrast, "varies too strongly"),
@@ -35,9 +39,9 @@ def error_of_screens(beam: Beam, linear: Grid, deadlines: Mapping[str, float], t
     return math.hypot(of_contrast, of_echoes)
 
 
-def _squared_tangent(beam: Beam, grid: Grid) -> float:
+def _squared_tangent(beam: Beam) -> float:
     """Return tan² of the angles at which the linear field arrives, weighted by its amplitude, for the worst record."""
-    geometry = beam.geometry
+    geometry, grid = beam.geometry, Grid(_ROUGH_HARMONICS, beam.first_wavenumber(PASS_BAND * _ROUGH_HARMONICS))
     propagator, drive = beam.propagator(geometry, grid, grid), beam.drive_spectrum(beam.signal, grid)
     radiated = propagator.radiated_to(geometry.rim_depth, propagator.excitation) * drive
     both = propagator.to_receivers(np.array([radiated * propagator.squared_tangents(), radiated]), beam.receivers)
@@ -133,16 +137,18 @@ class _Survey:
             bending = np.cumsum(np.gradient(contrast, self._laterals, axis=1), axis=0) * self._spacing
             refraction = np.minimum(np.square(bending).max(axis=0), 2 * np.ptp(contrast, axis=1).max())
         phases = (wavenumbers * contrast**2).sum(axis=0) * self._spacing / 2
-        ends = np.unique([0, *np.searchsorted(self._depths[rows], [each.depth for each in beam.receivers]).clip(max=len(rows) - 1)])
+        ends = np.unique(
+            [0, *np.searchsorted(self._depths[rows], [each.depth for each in beam.receivers]).clip(max=len(rows) - 1)]
+        )
         of_angle = (squared_tangent + refraction.max()) * math.hypot(phases.max(), np.abs(contrast[ends]).max() / 2)
 
-        carrier = 1 / beam.window.period
-        rates = [[(carrier / (each.medium.attenuation_frequency or carrier)) ** (each.medium.attenuation_power or 1)] for each in references]
-        orders = of_references("fractional_order")
-        nepers = (self._attenuation[rows] - of_references("attenuation")) * rates + (
-            self._diffusivity[rows] - of_references("diffusivity")
-        ) * (2 * np.pi * carrier) ** (1 + orders) / (2 * self._speed[rows] ** 3)
-        of_loss = np.abs(nepers * is_same / (2 * wavenumbers))[ends].max()
+        omega, of_loss = np.array([2 * np.pi / beam.window.period]), 0.0
+        for end in ends:
+            reference = references[end].medium
+            for key, values in [("attenuation", self._attenuation), ("diffusivity", self._diffusivity)]:
+                for value in np.percentile(values[rows[end]], [0, 100]) if is_same[end].all() and values.any() else ():
+                    local = exact_wavenumber(reference.model_copy(update={key: value}), omega)
+                    of_loss = max(of_loss, abs(local / exact_wavenumber(reference, omega) - 1)[0] / 2)
         # A bowl radiates as if it lay in the reference medium.
         in_bowl = self._depths[rows] < geometry.rim_depth
         of_bowl = np.abs(contrast - of_density)[in_bowl].max(initial=0) / 2

@@ -23,15 +23,19 @@ from scipy import sparse
 
 from ...arrays import Array, Sparse
 from ...errors import ComputationError
+from ...physics.damping import exact_wavenumber
 from ...physics.nonlinearity import pieces_of
 from .geometry import BeamGeometry
 from .layers import sampled
 from .modes import Modes
 from .parts import Layer
 from .steps import BOUND_WAVE, Segment
+from .window import TimeWindow
 
 MAP_KEYS = ("sound_speed", "b_over_a")
 GAIN, STRENGTH, DELAY = range(3)  # the first rows of a screen: a - 1, the factor of F, and the change of slowness
+_MOST_PHASE = 3.5  # radians in a step at the highest frequency; with the low-pass filter the march is then still stable
+_SPARE_PERIODS = 0.5  # of the window must precede the earliest wave
 _GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
 
 type Map = tuple[int, str]  # the index of a medium, and one of `MAP_KEYS`
@@ -163,23 +167,35 @@ class Slab:
 
 
 class Screens:
-    """The screens of all stages of a march at the Laplace variables `s`.
+    """The screens of all stages of a march in a time window.
 
     Attributes:
         of_stages: The screen of each stage in turn.
     """
 
-    def __init__(self, geometry: BeamGeometry, lattice: Lattice, segments: Sequence[Segment], s: Array) -> None:
+    def __init__(
+        self, geometry: BeamGeometry, lattice: Lattice, segments: Sequence[Segment], window: TimeWindow
+    ) -> None:
         if segments[-1].steps[-1].end > lattice.depths[-1]:
             raise ComputationError("the fit left the physical range: a hydrophone has moved too far from the source.")
-        self.lattice, self._geometry, self._s = lattice, geometry, s
+        self.lattice, self._geometry, self._s = (
+            lattice,
+            geometry,
+            window.laplace_variable(segments[0].coupling.shape[1]),
+        )
         properties = {index: self._properties(index) for index in {segment.medium for segment in segments}}
         pairs = zip(geometry.layers, segments, strict=False)
         self.slabs = [self._slab(layer, segment, properties[layer.index]) for layer, segment in pairs]
         self.of_stages: list[Screen] = []
+        leads = np.zeros((1, len(lattice.across)))
         for place, slab in enumerate(self.slabs):
             rows = np.stack([term.along @ term.values @ lattice.across.T for term in slab.terms], axis=1)
             self.of_stages += [Screen(rows[slot], slab.spectra, place, slot) for slot in slab.stage_slots]
+            slowness = rows[: len(slab.planes), DELAY]
+            leads = leads[-1] - np.cumsum(simpson_weights(slab.planes)[:, None] * slowness, axis=0)
+            phases = np.diff(slab.planes[::2]) * np.abs(slowness[1::2]).max(axis=1) * abs(self._s[-1])
+            if phases.max() > _MOST_PHASE or leads.max() > window.lead - _SPARE_PERIODS * window.period:
+                raise ComputationError("the sound speed has left the range for which the one-way model was planned.")
 
     def tangent(self, directions: Mapping[Map, Array]) -> Iterator[Array]:
         """Yield the change of each stage's rows, shape (columns, terms, points), for changes (lattice, columns)."""
@@ -211,15 +227,14 @@ class Screens:
     def _properties(self, index: int) -> dict[str, Array]:
         """Return the keys of a medium on the lattice, and its `f_scale`, also for each unit of B/A if that varies."""
         problem, points = self._geometry.problem, self.lattice.points(self._geometry, index)
-        medium, uniform = problem.media[index], next(each for each in self._geometry.layers if each.index == index)
-        values = {key: sampled(problem, index, key, points) for key in medium.varying_keys}
-        values.setdefault("sound_speed", np.full(points.shape[:-1], uniform.medium.sound_speed))
-        values.setdefault("density", np.full(points.shape[:-1], uniform.medium.rho))
+        medium = problem.media[index]
+        keys = {"sound_speed", "density", "b_over_a", *medium.varying_keys}
+        values = {key: sampled(problem, index, key, points) for key in keys}
         values["f_scale"] = np.ones(points.shape[:-1])
         if medium.f_varies:
             modulus = values["density"] * values["sound_speed"] ** 2
             values["f_scale_per_b_over_a"] = 1 / (modulus * pieces_of(medium.f_shape)(np.zeros(1), derivative=2)[0, 0])
-            values["f_scale"] = (2 + values.get("b_over_a", medium.b_over_a)) * values["f_scale_per_b_over_a"]
+            values["f_scale"] = (2 + values["b_over_a"]) * values["f_scale_per_b_over_a"]
         return values
 
     def _slab(self, layer: Layer, segment: Segment, properties: Mapping[str, Array]) -> Slab:
@@ -254,9 +269,8 @@ class Screens:
         if is_first and geometry.source and geometry.source.is_in_pascals:
             bound_signs[len(planes)] = -1
         kappa, stiffness = layer.propagation_constant(s), 1 - layer.f_at_rest
-        per_change = (
-            -2 * stiffness**1.5 / kappa
-        )  # It turns a change of κ, without the factor that f(0) gives it, into G.
+        # This turns a change of κ, without the factor that f(0) gives it, into the factor of w.
+        per_change = -2 * stiffness**1.5 / kappa
         terms = [
             _Term(local, *of_gain),
             _Term(averaged + sparse.diags_array(1.0 * is_bound) @ local, strength, of_strength),
@@ -267,12 +281,9 @@ class Screens:
 
         medium = geometry.problem.media[layer.index]
         if "attenuation" in values:
-            unit, none = (
-                replace(layer, f_at_rest=0.0, medium=reference.model_copy(update={"attenuation": each}))
-                for each in (1.0, 0.0)
-            )
+            unit = exact_wavenumber(reference.model_copy(update={"attenuation": 1.0}), -1j * s)
             terms.append(_Term(averaged, values["attenuation"] - reference.attenuation, {}))
-            spectra.append(per_change * (unit.propagation_constant(s) - none.propagation_constant(s)))
+            spectra.append(per_change * (1j * unit - s / reference.sound_speed))
         elif medium.diffusivity:  # To first order in b, κ = s/c - b s^(1+α) / (2c³).
             loss = values.get("diffusivity", reference.diffusivity) / speed**3
             of_reference = (reference.diffusivity or 0.0) / reference.sound_speed**3

@@ -102,10 +102,11 @@ def _points_that_matter(marcher: Marcher, planes: list[list[Stage]], pixels: Map
     """Return a mask of the collocation points that lie on a pixel or on a screen."""
     assert marcher.screens
     lattice = marcher.screens.lattice
-    used = sum(abs(matrix).sum(axis=1) for matrix in pixels.values()).reshape(len(lattice.depths), -1).any(axis=0)
+    used = abs(sparse.hstack(list(pixels.values()), format="csr")).sum(axis=1)
+    used = np.asarray(used).reshape(len(lattice.depths), -1).any(axis=0)
     on_pixels = np.zeros(len(lattice.across), dtype=bool)
     on_pixels[lattice.across[:, used].argmax(axis=0)] = True
-    phases = sum(np.abs(exponents).sum(axis=0) for _, exponents in _exponents(marcher, planes)).max(axis=1)
+    phases = np.sum([np.abs(each).sum(axis=0) for _, each in _exponents(marcher, planes)], axis=0).max(axis=1)
     return ndimage.binary_dilation(on_pixels, iterations=_SPARE_POINTS) | (phases > _FAINT_PHASE)
 
 

@@ -146,8 +146,7 @@ class Beam:
         active = (low - grid.margin <= points) & (points <= high + grid.margin) | (grid.margin == 0)
         fractions = self._step_fractions(grid.steps)
         segments = list(lay_out_segments(propagator, fractions, grid.planes, receivers, self._blur))
-        s = self.window.laplace_variable(count)
-        screens = Screens(geometry, self.lattice(grid), segments, s) if grid.samples else None
+        screens = Screens(geometry, self.lattice(grid), segments, self.window) if grid.samples else None
         return Marcher(propagator, self.window, count, active, segments, len(receivers), screens)
 
     def _lattice_for(self, grid: Grid) -> Lattice:
