@@ -4,7 +4,7 @@ The complex modulus of `physics.damping` becomes
 
     μ(x, s) = 1 + Σ fieldₖ(x) partₖ(s),
 
-where all parts have the same rates. So a point has the memory variables of a uniform medium, and stores only the fields.
+where all parts have the same rates. So a point has the memory variables of a uniform medium, and adds only the fields.
 
 A medium's modulus depends on its loss through one *strength*: αc for an attenuation α, and b/c² for a diffusivity b.
 Let t be that strength over its greatest value. The modulus is linear in t for a diffusivity. For an attenuation it is
@@ -92,7 +92,7 @@ class LossModel:
                 continue
             strongest = medium.extremes(problem.mesh.corners)[-1 if key == "attenuation" else 0]
             strongest = strongest.model_copy(update={key: greatest})
-            fractions = [1.0, _WEAK] if strongest.attenuation or getattr(plan, "loss_limit", None) else [1.0]
+            fractions = [1.0, _WEAK] if strongest.attenuation else [1.0]
             for t in fractions:
                 weakened = strongest.model_copy(update={key: t * greatest})
                 secants.append((plan.loss(weakened, problem.time.end), t))
