@@ -42,8 +42,6 @@ def stated_layers(problem: Problem, frame: Frame, lateral: float) -> tuple[Layer
         medium = problem.media[index]
         if not (f_at_rest := float(medium.f_shape(0.0))) < 1:
             raise NotApplicable("f(0) is not below 1")
-        if f_at_rest and medium.f_varies:
-            raise NotApplicable("b_over_a scales an f that is not 0 at p = 0")
         try:
             local = medium.local(np.clip(frame.points(start, lateral), *corners))
         except InputError as error:

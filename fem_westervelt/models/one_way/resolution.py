@@ -124,8 +124,10 @@ def choose_resolution(
     def stable_steps(harmonics: float) -> int:
         return math.ceil(harmonics * phase / _STABLE_PHASE + _phase_of_screens(beam, harmonics) / _STABLE_SCREEN)
 
+    seeks_distortion = for_a_fit or (for_maps and not is_linear)
+
     def references(part: Array) -> list[Array]:
-        return [add_spectra([linear_part(linear), part]), *([part / _WEAK_DISTORTION] if for_a_fit else [])]
+        return [add_spectra([linear_part(linear), part]), *([part / _WEAK_DISTORTION] if seeks_distortion else [])]
 
     change = functools.partial(_change, beam, distortion, references)
     grid, more = _converged(change, first, tolerance, stable_steps)
@@ -134,7 +136,8 @@ def choose_resolution(
         more.append(of_coarsening)
     # The backward wave is kept only to first order in f, which leaves f/4 of the distortion.
     total = add_spectra([linear_part(linear), distortion(grid)])
-    of_one_way = strongest_f[grid] / 4 * relative_sizes(beam, distortion(grid), total).max()
+    size = relative_sizes(beam, distortion(grid), total).max()
+    of_one_way = strongest_f[grid] / 4 * (min(size, phase) if geometry.varies else size)  # The rest was scattered.
     return Resolution(linear, grid, math.hypot(*errors, *more, of_one_way)), total
 
 

@@ -5,7 +5,7 @@ conserves the flux of energy. To first order in the contrast, w obeys the layer'
 
     G = (c₀/c) F(x, a w) / a - (2 δκ/κ + V/κ²) w.
 
-δκ is the change of the propagation constant, and V = √ρ ∂²(1/√ρ)/∂y² scatters at changes of density across the beam.
+δκ is the change of the propagation constant, and V = √ρ Δ(1/√ρ) scatters at changes of density.
 Along the axis that gives the exact phase and loss at any contrast. At an angle it gives Born's approximation for
 every forward direction, and the march sums the multiple scattering.
 
@@ -178,11 +178,8 @@ class Screens:
     ) -> None:
         if segments[-1].steps[-1].end > lattice.depths[-1]:
             raise ComputationError("the fit left the physical range: a hydrophone has moved too far from the source.")
-        self.lattice, self._geometry, self._s = (
-            lattice,
-            geometry,
-            window.laplace_variable(segments[0].coupling.shape[1]),
-        )
+        self.lattice, self._geometry = lattice, geometry
+        self._s = window.laplace_variable(segments[0].coupling.shape[1])
         properties = {index: self._properties(index) for index in {segment.medium for segment in segments}}
         pairs = zip(geometry.layers, segments, strict=False)
         self.slabs = [self._slab(layer, segment, properties[layer.index]) for layer, segment in pairs]
@@ -290,8 +287,10 @@ class Screens:
             terms.append(_Term(averaged, loss - of_reference, {"sound_speed": -3 * loss / speed}))
             spectra.append(per_change * -(s ** (1 + medium.fractional_order)) / 2)
         if "density" in medium.varying_keys and len(lattice.laterals) > 1:
-            root = np.pad(density**-0.5, [(0, 0), (1, 1)], mode="edge")
-            terms.append(_Term(averaged, np.diff(root, 2) / root[:, 1:-1] / lattice.spacing**2, {}))
+            root = properties["density"] ** -0.5
+            across = np.diff(np.pad(root, [(0, 0), (1, 1)], mode="edge"), 2) / lattice.spacing**2
+            along = np.pad(np.diff(root, 2, axis=0), [(1, 1), (0, 0)]) / lattice.depths[1] ** 2
+            terms.append(_Term(averaged, ((across + along) / root)[depths], {}))
             spectra.append(-stiffness / kappa**2)
         if is_first and geometry.source and not geometry.is_transparent:
             # On a rigid face -∂p/∂x is (κ - a'/a) p, which raises the pressure by the part a'/(aκ).

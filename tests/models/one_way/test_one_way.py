@@ -10,7 +10,9 @@ import fem_westervelt as fw
 from fem_westervelt.cli import main
 from fem_westervelt.models.one_way.planning import plan_one_way
 from fem_westervelt.models.one_way.solver import Grid
+from fem_westervelt.models.protocol import Variation
 from fem_westervelt.parallel import WORLD
+from fem_westervelt.physics.nonlinearity import slope_of, straight_line
 from fem_westervelt.quantities.trace import Response
 
 SHORT = (14, 18)  # wavelengths
@@ -189,3 +191,20 @@ def test_the_command_and_its_resolved_case(tmp_path):
     assert summary(tmp_path / "a")["forward_model"] == "one_way"
     first, second = (fw.load_result(tmp_path / name).traces["needle"] for name in "ab")
     assert np.array_equal(first, second)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("name", ["plane_wave", "beam"])
+def test_an_f_that_outgrows_the_resolution_fails_and_never_gives_huge_values(name):
+    problem = example(name).problem.replace(output={})
+    deadlines, slope = dict.fromkeys(problem.receivers, problem.time.end), slope_of(problem.medium.f)
+    model, _ = plan_one_way(problem, deadlines, 3e-3, WORLD, sought=0, variation=Variation(problem.medium.f))
+
+    def peak(factor):
+        record, _ = model.predict(Variation(straight_line(factor * slope)), lambda steps: lambda done: None)
+        return np.abs(record.traces).max()
+
+    assert peak(2) < 1.5 * peak(1)
+    for factor in (5, 7, 10, 15, 30, 100, 1e4, -10, -100):
+        with pytest.raises(fw.ComputationError, match="f is too strong"):
+            peak(factor)
