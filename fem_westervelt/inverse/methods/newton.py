@@ -200,7 +200,9 @@ class Newton(Method):
     ) -> tuple[Linearisation, GaussNewtonStep]:
         """Return the step from the latest iterate, after completing the linearisation as far as is useful by now."""
         if state.parameters.maps:
-            if linearisation.model_error is None and not is_first:
+            if linearisation.model_error is None and state.strategy.corrects:  # The correction will measure it.
+                linearisation = replace(linearisation, model_error=np.zeros(len(state.experiment.data)))
+            elif linearisation.model_error is None and not is_first:
                 linearisation = with_model_error(state, linearisation)
             linearisation = with_fitted_maps(state, linearisation, self.map_iterations)
         step = gauss_newton_step(state, linearisation, state.latest)

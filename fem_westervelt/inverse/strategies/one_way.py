@@ -56,7 +56,7 @@ class OneWayStrategy(Strategy):
     def __init__(self, fit: FitSetup, solver: ShotSolver, corrected: bool, starts_coarse: bool) -> None:
         self._region, self._fits_f = fit.region, fit.fits_f
         self._functions = [function for function in fit.functions if function.is_free]
-        self._solver, self._corrected = solver, corrected
+        self._solver, self.corrects = solver, corrected
         self._shots, self._slacks = {}, {}
         for name, shot in fit.problem.shots.items():
             acting = fit.numbers_in(name)
@@ -87,7 +87,7 @@ class OneWayStrategy(Strategy):
         return self._planned_at(experiment, values, "replanned one-way", _COARSE_ACCURACY) if self._functions else None
 
     def correction(self, experiment: Experiment, values: Array, prediction: Array) -> Correction | None:
-        return finite_element_correction(experiment, self._region, values, prediction) if self._corrected else None
+        return finite_element_correction(experiment, self._region, values, prediction) if self.corrects else None
 
     def _planned_from_priors(self) -> ShotModels:
         """Plan for the first guess of f, or for a typical fluid if that is linear. The fit may prove it weaker."""
@@ -131,7 +131,7 @@ class OneWayStrategy(Strategy):
 
         def plan(name: str) -> ModelInfo:
             shot, variation = self._shots[name], variations[name]
-            accuracy = max(shot.mesh.accuracy or DEFAULT_ACCURACY, _FINEST_CORRECTED * self._corrected)
+            accuracy = max(shot.mesh.accuracy or DEFAULT_ACCURACY, _FINEST_CORRECTED * self.corrects)
             sensors = with_values(shot, variation.changes).receivers
             bands = [function.highest_frequency for function in self._functions if name in function.shots]
             local[name], _ = plan_one_way(
@@ -149,7 +149,7 @@ class OneWayStrategy(Strategy):
                 least_frequency=max([*bands, highest_scanned_frequency(shot, measured=True)]),
                 echo_tolerance=accuracy,
             )
-            if self._corrected and local[name].info.bytes > _MOST_BYTES:
+            if self.corrects and local[name].info.bytes > _MOST_BYTES:
                 raise NotApplicable("the records are so long that finite elements need less memory")
             return local[name].info
 

@@ -68,11 +68,13 @@ class Strategy:
         forward_model: The name of the model that the fit iterates on.
         initial_models: Models that are planned from the priors alone.
         coarse_iterations: The most iterations that are worth spending on the coarse models.
+        corrects: Whether `correction` makes one.
     """
 
     forward_model: str
     initial_models: ShotModels
     coarse_iterations = 0
+    corrects = False
 
     def coarse_models(self) -> ShotModels | None:
         """Return the models for the first iterations, or None if the working ones are cheap enough."""
