@@ -22,9 +22,9 @@ SWEEP_TOLERANCE = 1e-7
 _LEAST_LEVEL = 1e-4  # No model is right to less than this part of a shot's data, however clean they are.
 _LEVEL_OF_VALUES = 1e-3  # Values along a scan do not show their noise, so this part of them is allowed for.
 _NEGLECTED_SENSITIVITY = 0.03  # The one-way Jacobian may leave out this part, at its highest frequencies.
-# A combination of data is dropped if a change of the map by its stated deviation, over a patch of so many pixels along
-# each axis, changes it by less than this part of its noise. Smoother changes lie within the combinations that are kept.
-_PATCH, _NEGLIGIBLE_SIGNAL = 3, 0.15
+# A combination of data is dropped if a random change of each pixel by its stated deviation changes it by less than this
+# part of its noise. Smooth changes may be larger, but they lie within the combinations that are kept.
+_NEGLIGIBLE_SIGNAL = 0.15
 _PROBES = 96  # The range of a whole Jacobian is sampled by so many random maps at a time.
 _INDEPENDENT = 1e-6  # A new column is dropped if less than this part of it lies outside the others.
 
@@ -56,7 +56,7 @@ def map_jacobian(experiment: Experiment, values: Array, solution: ForwardSolutio
     if any(info.discretisation.forward_model != "one_way" for info in experiment.models.infos.values()):
         bases = {shot: np.zeros((len(levels[experiment.rows_of(shot)]), 0)) for shot in shots}
         return MapJacobian(levels, bases, dict.fromkeys(shots, np.zeros((0, parameters.pixel_count))), False)
-    scales = [np.full(each.size, each.stated.std * _PATCH ** (len(each.grid.first) / 2)) for each in parameters.maps]
+    scales = [np.full(each.size, each.stated.std) for each in parameters.maps]
 
     def solve(shot: str, model: ForwardModel, variation: Variation, ticker: Ticker) -> list[Array]:
         assert isinstance(model, OneWayModel)

@@ -10,7 +10,7 @@ from ..experiment import Experiment
 from ..statistics.noise import Whitening
 from .jacobian import MapJacobian
 
-_NEGLIGIBLE_INFORMATION = 1e-4  # This is the squared signal-to-noise ratio of one pixel at its stated deviation.
+_NEGLIGIBLE_INFORMATION = 3e-3  # This is the squared signal-to-noise ratio of one pixel at its stated deviation.
 _ROUNDING = 1e-14
 
 

@@ -61,10 +61,6 @@ class MapPosterior:
         inverse = linalg.lapack.dtrtri(self._root, lower=True)[0] if len(self.rows) else self._root
         return len(self.rows) - float(np.sum(inverse**2))
 
-    def log_likelihood(self, measured: Array) -> float:
-        """Return the logarithm of the marginal likelihood of the priors, up to a constant."""
-        return -self.information - float(np.sum(self.whitened(measured) ** 2)) / 2
-
     def whitened(self, measured: Array) -> Array:
         """Return L⁻¹ @ measured, where L Lᵀ = S."""
         return linalg.solve_triangular(self._root, measured, lower=True, check_finite=False)
@@ -87,12 +83,9 @@ class MapPosterior:
         """Return the posterior variance of each pixel."""
         variances = []
         for each, part in self.parts.items():
-            removed = np.zeros(each.size)
-            for first in range(0, len(self.rows), _ROWS_AT_ONCE):
-                # These columns of Rᵀ L⁻ᵀ are formed first, so that K need not be applied to all of R at once.
-                unit = np.eye(len(self.rows), min(_ROWS_AT_ONCE, len(self.rows) - first), -first)
-                columns = self.rows[:, part].T @ linalg.solve_triangular(self._root, unit, "T", lower=True)
-                removed += np.sum(self.priors[each].times(columns) ** 2, axis=1)
+            removed, whitened = np.zeros(each.size), self.whitened(self.rows[:, part])
+            for first in range(0, len(whitened), _ROWS_AT_ONCE):
+                removed += np.sum(self.priors[each].times(whitened[first : first + _ROWS_AT_ONCE].T) ** 2, axis=1)
             variances.append(np.maximum(self.priors[each].variance - removed, 0))
         return np.concatenate(variances)
 

@@ -1,7 +1,5 @@
 """Letting the data choose the priors of the maps (empirical Bayes)."""
 
-import functools
-import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,16 +9,16 @@ import numpy as np
 from ...arrays import Array, rms
 from ..parameters.map import MapParameter
 from .posterior import MapPosterior, signal_covariance
-from .priors import EdgePrior, MapPrior, SmoothPrior, Steps
+from .priors import EdgePrior, SmoothPrior, Steps
 
 # The length and the strength are sought among powers of these ratios. Finer steps would not change a map visibly.
 _LENGTH_RATIO, _STRENGTH_RATIO = 2**0.5, 2**0.25
 # The length starts at an eighth of the map's extent, and may double. With a longer one, what the beams have seen would
 # be extrapolated far beyond them.
-_FIRST_LENGTH, _LONGEST_RUNG = 1 / 8, 2
+_FIRST_LENGTH, _LENGTH_RUNGS = 1 / 8, range(-12, 3)
+_STRENGTH_RUNGS = range(-24, 17)
 _LOG_STD = math.log(3)  # Before the data, the length and the strength are uncertain by a factor of 3.
-_WORTHWHILE = 0.3  # A smaller gain in the log likelihood is not pursued.
-_MOVES = ((0, 1), (0, -1), (1, 1), (-1, -1), (1, 0), (-1, 0))  # A longer prior fits alike if it is stronger too.
+_MAX_UPDATES = 6
 
 _EDGE_ITERATIONS = 14
 _ROUNDED_CORNER = 0.1  # The total variation is quadratic in gradients below this part of their rms.
@@ -47,7 +45,7 @@ def likeliest_posterior(
     measured_given: Callable[[MapPosterior], Array],
     start: dict[MapParameter, Rungs],
 ) -> tuple[dict[MapParameter, Rungs], MapPosterior, Array]:
-    """Climb to the smooth priors of the greatest marginal likelihood, and then find the edges where that is asked.
+    """Find the smooth priors of the greatest marginal likelihood, and then the edges where that is asked.
 
     Args:
         measured_given: It returns the measurements less what the other parameters explain, which depends on the priors.
@@ -56,46 +54,47 @@ def likeliest_posterior(
         The smooth priors, the posterior, and the measurements for which it was chosen.
     """
 
-    @functools.lru_cache(len(parts) + 1)
-    def at_stated_strength(parameter: MapParameter, length: int) -> Array:
-        return signal_covariance(rows[:, parts[parameter]], smooth_prior(parameter, Rungs(length)))
-
-    def covariance(parameter: MapParameter, rungs: Rungs) -> Array:
-        return _STRENGTH_RATIO ** (2 * rungs.strength) * at_stated_strength(parameter, rungs.length)
-
-    def posterior_for(choice: dict[MapParameter, Rungs]) -> MapPosterior:
-        priors: dict[MapParameter, MapPrior] = {each: smooth_prior(each, rungs) for each, rungs in choice.items()}
-        return MapPosterior(rows, parts, priors, itertools.starmap(covariance, choice.items()))
-
-    def rated(choice: dict[MapParameter, Rungs], posterior: MapPosterior) -> tuple[float, MapPosterior]:
-        logs = np.array(list(choice.values())) * np.log([_LENGTH_RATIO, _STRENGTH_RATIO])
-        return posterior.log_likelihood(measured) - np.sum((logs / _LOG_STD) ** 2) / 2, posterior
-
-    best, tried, has_moved = start, [start], True
-    posterior = posterior_for(best)
-    measured = measured_given(posterior)
-    score, _ = rated(best, posterior)
-    while has_moved:
-        has_moved = False
-        for parameter, move in itertools.product(parts, _MOVES):
-            while (trial := best | {parameter: Rungs(*np.add(best[parameter], move).tolist())}) not in tried:
-                tried.append(trial)
-                if not _is_allowed(parameter, trial[parameter]):
-                    break
-                if (rating := rated(trial, posterior_for(trial)))[0] < score + _WORTHWHILE:
-                    break
-                best, (score, posterior), has_moved = trial, rating, True
-    if with_edges := [each for each in parts if each.stated.prior == "edges"]:
-        covariances = {each: covariance(each, rungs) for each, rungs in best.items()}
-        for parameter in with_edges:
+    choice, tried = start, list[dict[MapParameter, Rungs]]()
+    covariances: dict[MapParameter, Array] = {}
+    while True:
+        priors = {each: smooth_prior(each, rungs) for each, rungs in choice.items()}
+        for each in parts:
+            if not tried or choice[each] != tried[-1][each]:
+                covariances[each] = signal_covariance(rows[:, parts[each]], priors[each])
+        posterior = MapPosterior(rows, parts, dict(priors), covariances.values())
+        measured, tried = measured_given(posterior), [*tried, choice]
+        dual = posterior.unexplained(measured) @ rows
+        following = {
+            each: _mackay_update(each, priors[each], posterior.whitened(rows[:, part]), dual[part])
+            for each, part in parts.items()
+        }
+        if following in tried or len(tried) == _MAX_UPDATES:
+            break
+        choice = following
+    for parameter in parts:
+        if parameter.stated.prior == "edges":
             posterior = _with_edges(posterior, covariances, parameter, measured)
-    return best, posterior, measured
+    return choice, posterior, measured
 
 
-def _is_allowed(parameter: MapParameter, rungs: Rungs) -> bool:
-    if parameter.stated.correlation_length:
-        return rungs.length == 0
-    return rungs.length <= _LONGEST_RUNG and smooth_prior(parameter, rungs).length >= parameter.grid.spacing
+def _mackay_update(parameter: MapParameter, prior: SmoothPrior, whitened_rows: Array, dual: Array) -> Rungs:
+    """Return a likelier prior, by MacKay's fixed-point iteration for the marginal likelihood.
+
+    The data determine a part of each Fourier mode of the prior. The new spectrum is fitted by Whittle's likelihood to
+    the power of the posterior mean, which is K @ dual, with each mode weighted by that part.
+    """
+    determined, power = prior.spectrum * prior.power(whitened_rows), prior.spectrum**2 * prior.power(dual[None])
+    strengths, costs = np.array(_STRENGTH_RUNGS), {}
+    for length in [0] if parameter.stated.correlation_length else _LENGTH_RUNGS:
+        trial = smooth_prior(parameter, Rungs(length))
+        if length < 0 and trial.length < parameter.grid.spacing:
+            continue
+        logs = strengths * math.log(_STRENGTH_RATIO)
+        whittle = np.sum(determined * np.log(trial.spectrum)) + 2 * logs * determined.sum()
+        whittle += np.sum(power / trial.spectrum) * np.exp(-2 * logs)
+        total = whittle + (logs**2 + (length * math.log(_LENGTH_RATIO)) ** 2) / _LOG_STD**2
+        costs[Rungs(length, int(strengths[total.argmin()]))] = total.min()
+    return min(costs, key=costs.__getitem__)
 
 
 def _with_edges(

@@ -9,8 +9,8 @@ from scipy import fft, sparse
 from ...arrays import Array, Sparse
 from ..parameters.map import PixelGrid
 
-_PADDING_IN_LENGTHS = 3  # Across so many correlation lengths, the correlation falls to a few per cent.
-_VALUES_AT_ONCE = 2**21  # This bounds the temporary arrays.
+_PADDING = 0.75  # Across this part of a map's extent, the longest prior that the data may choose decays to 3 %.
+_VALUES_AT_ONCE = 2**19  # This bounds the temporary arrays.
 
 
 class MapPrior(Protocol):
@@ -35,17 +35,18 @@ class SmoothPrior:
     Attributes:
         length: The correlation length in metres.
         strength: The standard deviation at each point.
+        spectrum: The variance of each Fourier mode, for half of the wavenumbers along the last axis.
     """
 
     def __init__(self, grid: PixelGrid, length: float, strength: float) -> None:
         self.length, self.strength = length, strength
-        padding = int(_PADDING_IN_LENGTHS * min(length, grid.extent) / grid.spacing)
+        padding = int(_PADDING * np.clip(round(4 * length / grid.extent), 1, 4) * grid.extent / grid.spacing)
         self._shape = [fft.next_fast_len(count + padding, real=True) for count in grid.is_fitted.shape]
-        self._axes = tuple(range(1, 1 + len(self._shape)))
+        self._axes, self._size = tuple(range(1, 1 + len(self._shape))), int(np.prod(self._shape))
         self._fitted = np.ravel_multi_index(np.nonzero(grid.is_fitted), self._shape)
         wavenumbers = np.ix_(*(2 * np.pi * fft.fftfreq(count, grid.spacing) for count in self._shape))
         spectrum = (4 - len(self._shape) + sum((length * k) ** 2 for k in wavenumbers)) ** -2.0
-        self._spectrum = (strength**2 * spectrum / np.mean(spectrum))[..., : self._shape[-1] // 2 + 1]
+        self.spectrum = (strength**2 * spectrum / np.mean(spectrum))[..., : self._shape[-1] // 2 + 1]
 
     @property
     def variance(self) -> Array:
@@ -53,21 +54,32 @@ class SmoothPrior:
 
     def times(self, vectors: Array) -> Array:
         products = np.empty(vectors.shape[::-1])
-        for batch in _batches(vectors.shape[1], int(np.prod(self._shape))):
-            images = np.zeros((len(products[batch]), np.prod(self._shape)))
-            images[:, self._fitted] = vectors.T[batch]
-            products[batch] = self._filtered(images, self._spectrum)
+        for batch in _batches(vectors.shape[1], self._size):
+            products[batch] = self._at_pixels(self._transformed(vectors.T[batch]) * self.spectrum)
         return products.T
 
+    def power(self, rows: Array) -> Array:
+        """Return the power of some rows in each mode, such that the trace of rows K rowsᵀ is Σ spectrum · power."""
+        power = np.zeros(self.spectrum.shape)
+        for batch in _batches(len(rows), self._size):
+            power += np.sum(np.abs(self._transformed(rows[batch].astype(np.float32))) ** 2, axis=0)
+        power[..., 1 : (self._shape[-1] + 1) // 2] *= 2  # These modes stand for their mirror images too.
+        return power
+
     def draws(self, generator: np.random.Generator, count: int) -> Array:
-        draws, size = np.empty((count, len(self._fitted))), int(np.prod(self._shape))
-        for batch in _batches(count, size):
-            draws[batch] = self._filtered(generator.standard_normal((len(draws[batch]), size)), np.sqrt(self._spectrum))
+        draws = np.empty((count, len(self._fitted)))
+        for batch in _batches(count, self._size):
+            white = generator.standard_normal((len(draws[batch]), *self._shape))
+            draws[batch] = self._at_pixels(fft.rfftn(white, axes=self._axes, norm="ortho") * np.sqrt(self.spectrum))
         return draws.T
 
-    def _filtered(self, images: Array, gain: Array) -> Array:
-        spectra = fft.rfftn(images.reshape(-1, *self._shape), axes=self._axes)
-        return fft.irfftn(spectra * gain, self._shape, self._axes).reshape(images.shape)[:, self._fitted]
+    def _transformed(self, rows: Array) -> Array:
+        images = np.zeros((len(rows), self._size), rows.dtype)
+        images[:, self._fitted] = rows
+        return fft.rfftn(images.reshape(-1, *self._shape), axes=self._axes, norm="ortho")
+
+    def _at_pixels(self, spectra: Array) -> Array:
+        return fft.irfftn(spectra, self._shape, self._axes, "ortho").reshape(-1, self._size)[:, self._fitted]
 
 
 class EdgePrior:
