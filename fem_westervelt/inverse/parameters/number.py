@@ -1,6 +1,7 @@
 """An uncertain number, like "12.7 ± 0.3 mm", as a `Parameter`."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ...physics.paths import value_at
 from ...physics.problem import Problem
 from ...physics.symmetry import mirror_plane
 from ...physics.uncertain_numbers import UncertainNumber
+from ...physics.valid_range import valid_range
 from .protocol import GaussianPrior, Parameter
 
 _MAX_SHRINK = 10  # A positive number falls by at most this factor in one step.
@@ -36,6 +38,7 @@ class NumberParameter(Parameter):
         )
         self.shifts_arrival, self.start = number.influence.shifts_arrival, np.array([number.start])
         self.prior = GaussianPrior(self.start, np.eye(1), np.array([number.std]))
+        self._problem = problem
         self._stated = {
             shot: {path: value_at(problem.shots[shot], path) for path in paths}
             for shot, paths in number.paths_by_shot.items()
@@ -59,10 +62,25 @@ class NumberParameter(Parameter):
         return variation.with_changes(changes)
 
     def difference_step(self, values: Array) -> float:
-        return max(super().difference_step(values), 1e-8 * abs(self.start[0]))
+        """Return the step, which is negative at the upper end of the number's range."""
+        step = max(super().difference_step(values), 1e-8 * abs(self.start[0]))
+        return step if values[0] + step <= self.limits[1] else -step
 
     def limit_step(self, values: Array, target: Array) -> Array:
+        target = np.clip(target, *self.limits)
         return np.maximum(target, values / _MAX_SHRINK) if self.number.positive else target
+
+    @cached_property
+    def limits(self) -> tuple[float, float]:
+        """The ends of the range in which the problem accepts the number, such as 0.5 and 2 for a power of loss."""
+        if self.number.from_also_fit or self.number.is_calibration:
+            return -np.inf, np.inf
+        shot, (path, *tied) = next(iter(self.number.paths_by_shot.items()))
+        return (-np.inf, np.inf) if tied else valid_range(self._problem.shots[shot], path, self.number.std)
+
+    def inequalities(self) -> tuple[Array, Array]:
+        signs, is_finite = np.array([-1.0, 1.0]), np.isfinite(self.limits)
+        return signs[is_finite, None], (signs * self.limits)[is_finite]
 
 
 class SquaredDistanceParameter(NumberParameter):
@@ -78,6 +96,7 @@ class SquaredDistanceParameter(NumberParameter):
     def __init__(self, number: UncertainNumber, problem: Problem, axis: float, side: int) -> None:
         super().__init__(number, problem)
         self._axis, self._side, distance = axis, side, abs(number.start - axis)
+        self.limits = 0.0, np.inf
         self.shifts_arrival, self.start = False, np.array([distance**2])
         self.prior = GaussianPrior(self.start, np.eye(1), np.array([2 * number.std * (distance + number.std)]))
 
@@ -93,9 +112,6 @@ class SquaredDistanceParameter(NumberParameter):
 
     def limit_step(self, values: Array, target: Array) -> Array:
         return np.maximum(target, 0)
-
-    def inequalities(self) -> tuple[Array, Array]:
-        return -np.eye(1), np.zeros(1)
 
 
 def number_parameter(number: UncertainNumber, problem: Problem) -> NumberParameter:
