@@ -13,6 +13,7 @@ nav:
   - How-to:
       - how-to/install.md
       - how-to/choose-a-method.md
+      - how-to/measure-a-sample.md
       - how-to/unknown-drive.md
       - how-to/scans.md
       - how-to/characterise-a-transducer.md

@@ -75,7 +75,7 @@ def test_the_first_simulation(follow):
     assert f"a focus of {focus['pressure'] / 1e6:.1f} MPa at a depth of {focus['position'][0] * 1e3:.1f} mm" in text
     assert burst["error_estimate"] < 1e-3
     for facts in (burst, strong):
-        peak, trough = (facts["exposure"]["focus"][key] / 1e6 for key in ("peak_positive", "peak_negative"))
+        peak, trough = (facts["exposure"]["needle"][key] / 1e6 for key in ("peak_positive", "peak_negative"))
         assert re.search(rf"reach {peak:.1f} MPa[ ,a-z]+{trough:.1f} MPa", text)
         assert facts["warnings"] == []
     assert {"traces.csv", "maps.csv", "field.vtu"} <= set(burst["paths"])
