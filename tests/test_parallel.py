@@ -21,7 +21,7 @@ def test_one_and_two_ranks_agree(tmp_path):
     ("setting", "status", "message"),
     [
         ("source.forcing=sqrt(0.9 - x)", 2, "source.forcing is not finite"),
-        ("medium.nonlinearity=2*p", 3, "What it had"),
+        ("medium.nonlinearity=2*p", 3, "The partial result"),
         ("hydrophone.tip.position=[2]", 2, "hydrophone.tip"),
     ],
 )

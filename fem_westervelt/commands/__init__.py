@@ -38,29 +38,15 @@ def _overrides(options: Namespace) -> dict[str, Any]:
     return dict(map(parse_assignment, options.set))
 
 
-def _shown(value: Any) -> Any:
-    return f"{value:.9g}" if isinstance(value, float) else value or "none"
-
-
 def inspect(options: Namespace) -> None:
     from ..io.inspection import inspect_file
+    from .facts import describe_facts
 
     facts = inspect_file(options.file, _overrides(options))
     if options.json:
         print(json.dumps(facts, indent=2))
         return
-    for key, value in facts.items():
-        if key == "commands":
-            print("commands:", *value, sep="\n    ")
-        elif key == "scans":
-            for name, scan in value.items():
-                print(
-                    f"scan {name}:", *(f"{fact + ':':<19}{_shown(entry)}" for fact, entry in scan.items()), sep="\n    "
-                )
-        elif key != "warnings":
-            print(f"{key + ':':<23}{_shown(value)}")
-    for warning in facts.get("warnings", ()):
-        print(f"warning: {warning}")
+    print(*describe_facts(facts), sep="\n")
 
 
 @_on_root_only

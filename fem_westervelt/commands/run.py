@@ -59,7 +59,7 @@ def _compute_and_save(options: Namespace, case: Case, folder: Path, progress: Pr
         partial = error.partial
         saved_in = on_root(WORLD, lambda: _save(partial, folder, case, options))
         earlier_result = "" if saved_in == folder else f", and the earlier result is still in {folder}"
-        raise ComputationError(f"{error} What it had is in {saved_in}{earlier_result}.") from None
+        raise ComputationError(f"{error} The partial result is in {saved_in}{earlier_result}.") from None
 
     def finish() -> None:
         saved_in = _save(result, folder, case, options)

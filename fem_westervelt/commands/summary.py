@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..inverse.result import Reconstruction
 from ..io.cases.case import Case
-from ..io.results.display import result_rows
+from ..io.results.display import linearity_verdict, result_rows
 from ..io.results.files import Result, summary_entries
 
 log = logging.getLogger("fem_westervelt")
@@ -35,8 +35,7 @@ def _print_reconstruction(result: Reconstruction, case: Case) -> None:
     for assumption in result.assumptions:
         log.info(assumption)
     if result.b_over_a_rejected is not None:
-        verdict = "does not explain" if result.b_over_a_rejected else "explains"
-        log.info(f"A plain B/A {verdict} the data as well as a free f.")
+        log.info(f"{linearity_verdict(result)} as well as a free f.")
     for path in result.fields:
         log.info(f"{path} is in fields/{path}.csv.")
     for name in result.sources:

@@ -78,6 +78,7 @@ class Reconstruction(metaclass=ShortHelp):
         model_difference: The relative L2 gap between the two models at the one-way result, if both were solved.
         sources: Each transducer of which something was fitted, for `Transducer(calibration=…)` in another problem.
         assumptions: What the error bars take for granted, as sentences.
+        sought_medium: "medium" or "region.NAME", if the problem has several media.
         fits_f: It is false if f stayed as it was stated.
         units: The unit in which the user wrote each of `parameters`, for display. The values are in SI units.
     """
@@ -110,14 +111,16 @@ class Reconstruction(metaclass=ShortHelp):
     model_difference: float | None = None
     sources: dict[str, FittedSource] = field(default_factory=dict)
     assumptions: list[str] = field(default_factory=list)
+    sought_medium: str = ""
     fits_f: bool = True
     units: dict[str, str] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         outcome = "converged" if self.converged else "not converged"
-        return (
-            f"<Reconstruction: {self.method}, {outcome} at iteration {len(self.history) - 1}, misfit {self.misfit:.2g}>"
-        )
+        facts = f"{self.method}, {outcome} at iteration {len(self.history) - 1}, misfit {self.misfit:.2g}"
+        if self.converged and "b_over_a" in self.scalars:
+            facts += f", B/A = {self.scalars['b_over_a']:.4g} ± {self.scalar_std['b_over_a']:.2g}"
+        return f"<Reconstruction: {facts}>"
 
     def _repr_html_(self) -> str:
         # The layers that show a result import this one, so they are imported only when they are needed.

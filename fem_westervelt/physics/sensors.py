@@ -120,7 +120,8 @@ class Hydrophone(Description):
         diameter: The diameter of its disc, which faces the first source's beam. Without it the sensor is a point.
         bandwidth: The -3 dB frequency of the recorder, which is modelled as a first-order low-pass filter.
         data: The measured `Trace`, which `reconstruct` fits.
-        noise: The standard deviation of one sample, in Pa. If it is left out, `reconstruct` estimates it.
+        noise: The standard deviation of one sample, in Pa, or in volts if the data were. If it is left out,
+            `reconstruct` estimates it.
         response_uncertainty: How well its frequency response is known; see `ResponseUncertainty`.
         samples: How many evenly spaced noisy samples `simulate` writes. The default is one for each time step.
     """
@@ -171,7 +172,11 @@ class Hydrophone(Description):
     @model_validator(mode="before")
     @classmethod
     def _convert_data(cls, keys: Any) -> Any:
-        given = {key: keys[key] for key in cls.other_keys if key in keys} if isinstance(keys, dict) else {}
+        return _with_noise_in_pascals(cls._with_converted_data(keys)) if isinstance(keys, dict) else keys
+
+    @classmethod
+    def _with_converted_data(cls, keys: dict[str, Any]) -> dict[str, Any]:
+        given = {key: keys[key] for key in cls.other_keys if key in keys}
         if not given:
             return keys
         trace, scan = keys.get("data"), keys.get("scan")
@@ -186,6 +191,22 @@ class Hydrophone(Description):
             return others | {"data": _converted(trace, changes)}
         assert isinstance(scan, HydrophoneScan)
         return others | {"scan": _converted_scan(scan, changes)}
+
+
+def _with_noise_in_pascals(keys: dict[str, Any]) -> dict[str, Any]:
+    """Convert a `noise` that is given in volts, as the oscilloscope shows it, by the scale of the data."""
+    noise, scan = keys.get("noise"), keys.get("scan")
+    if not (isinstance(noise, str) and noise.rstrip().endswith("V")):
+        return keys
+    traces = scan.traces if isinstance(scan, HydrophoneScan) else [keys.get("data")]
+    trace = next((trace for trace in traces if isinstance(trace, Trace)), None)
+    # Only data that were read in volts have a sensitivity or a certificate.
+    if not (trace and trace.conversion and (trace.conversion.sensitivity != 1 or trace.response)):
+        raise InputError(".noise: can be in volts only beside data in volts with their sensitivity; give it in Pa.")
+    try:
+        return keys | {"noise": value_in(noise, "V") * abs(trace.conversion.scale)}
+    except InputError as error:
+        raise InputError(f".noise: {error}") from None
 
 
 def _converted_scan(scan: HydrophoneScan, changes: dict[str, Any]) -> HydrophoneScan:

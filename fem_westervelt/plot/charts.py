@@ -53,12 +53,12 @@ def nonlinearity(result: Reconstruction, truth: Nonlinearity | None) -> Figure:
         axes.plot(pressure, truth(result.pressure), "k--", lw=1.2, label=label, zorder=4)
     axes.margins(y=0.2)
     axes.set_ylim(axes.get_ylim())  # The limits are frozen here, so that a wild early iterate cannot set the scale.
-    earlier = result.iterates[:-1]
+    # The iterates of a straight line would only cover its band.
+    earlier = result.iterates[: 0 if "b_over_a" in result.scalars else -1]
     for number, iterate in enumerate(earlier):
         colour = colormaps["Oranges"](0.35 + 0.5 * number / len(earlier))
         axes.plot(pressure, iterate, color=colour, lw=0.8, label="iterates" if number == len(earlier) // 2 else None)
-    method = result.method if result.converged else f"{result.method}, not converged"
-    axes.set_title(f"{headline(result)} ({method})", fontsize=11, wrap=True)
+    axes.set_title(f"{headline(result)} ({result.method})", fontsize=11, wrap=True)
     axes.set_ylabel("f(p)")
     figure.legend(loc="outside lower center", ncols=4, frameon=False)
     return figure
@@ -114,8 +114,7 @@ def waveforms(result: Reconstruction) -> Figure:
         x = time * label_axis(left.set_xlabel, "time", "s", time)
         left.fill_between(x, value - half_width, value + half_width, color="C0", alpha=0.3, lw=0)
         left.plot(x, value, color="C0", lw=1, label="fitted, with the 95 % band of its shape")
-        left.plot(x, 10 * half_width, color="C3", lw=0.8, label="ten times the band's half width")
-        left.set(title=name, ylabel="face velocity over its peak")
+        left.set(title=name, ylabel="face velocity / its peak")
         frequency, (spectrum,) = _spectra(value[None], 8 * len(value), time[1] - time[0])
         right.plot(frequency * label_axis(right.set_xlabel, "frequency", "Hz", frequency), spectrum, lw=1)
         right.set(ylabel="spectrum (dB)", ylim=(-80, 3))

@@ -53,6 +53,10 @@ def _field(result: Simulation, name: str, snapshot: int | None) -> Figure:
 
 def of_reconstruction(result: Reconstruction, picture: str | None, truth: Any) -> Figure:
     truth = None if truth is None else as_nonlinearity(truth)
+    if truth is not None and truth(result.pressure).min() >= 1:  # No wave can travel where f reaches 1.
+        raise InputError(
+            "truth: is the function f, which stays below 1. For a B/A, give Medium(b_over_a=…, density=…, …).f."
+        )
     pictures: dict[str, Callable[[], Figure]] = {}
     if result.fits_f:
         pictures["nonlinearity"] = partial(charts.nonlinearity, result, truth)

@@ -17,10 +17,11 @@ from .scales import label_axis
 # A section of a picture is its height in inches, and the function that draws it into a subfigure.
 type Section = tuple[float, Callable[[Any], None]]
 
-_WIDTH, SECTION_HEIGHT, _TRACE_HEIGHT = 12, 3.8, 0.62  # inches
+_WIDTH, SECTION_HEIGHT, _TRACE_HEIGHT = 12, 3.8, 0.85  # inches
 _MAX_SECTIONS = 16  # A taller picture is of no use. The tables and the report have every scan.
 _MAX_HARMONICS = 3
 _VISIBLE = 1e-3  # A harmonic below this part of the fundamental is not drawn.
+_MAGNIFICATIONS = (5, 10, 20, 50, 100, 200, 500)
 _GAP = 3  # A step that is so many times as long as both its neighbours is a jump.
 _BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}  # A legend there covers no data.
 _TRACE_COLUMNS, _PIXELS_PER_TRACE = 2, 650
@@ -67,7 +68,11 @@ def _profile(result: Simulation, name: str, figure: Any) -> None:
     for quantity, column in (shown | peaks).items():
         style = {"ls": "--", "lw": 0.9} if quantity in peaks else {"lw": 1.6}
         marker = "." if len(x) < 20 else None
-        axes.plot(*_broken_at_gaps(x, factor * column[order]), label=quantity.replace("_", " "), marker=marker, **style)
+        # A weak harmonic would lie along the bottom of the picture, so it is magnified by a round factor.
+        room = values["peak_positive"].max() / (column.max() or np.inf)
+        gain = max((each for each in _MAGNIFICATIONS if each < room), default=1)
+        label = quantity.replace("_", " ") + (f" × {gain}" if gain > 1 else "")
+        axes.plot(*_broken_at_gaps(x, gain * factor * column[order]), label=label, marker=marker, **style)
     axes.set_ylim(bottom=0)
     axes.grid(alpha=0.25)
     axes.legend(**_BESIDE)
@@ -155,19 +160,21 @@ def traces_section[T: Fit](traces: dict[str, T]) -> Section:
     def draw(figure: Any) -> None:
         which = "" if len(shown) == len(traces) else f" These are the worst {len(shown)} of {len(traces)}."
         figure.suptitle(
-            "Data (grey), model (blue) and residual (red), scaled to each record's peak, with the relative misfit."
-            + which,
+            "Data (grey) and model (blue), scaled to each record's peak, with the relative misfit. "
+            f"Below each is its residual (red), enlarged to a fixed height.{which}",
             fontsize=10,
         )
         duration = np.array(max(np.ptp(fit.abscissa) for _, fit in shown))
         for column, axes in enumerate(figure.subplots(1, _TRACE_COLUMNS, sharex=True)):
             per_second = label_axis(axes.set_xlabel, "time from the start of each record", "s", duration)
             for row, (name, fit) in enumerate(shown[column * rows : (column + 1) * rows]):
-                time, height = per_second * (fit.abscissa - fit.abscissa[0]), 2.7 * (np.abs(fit.data).max() or 1)
-                lines = (fit.data, "0.65", 2), (fit.model, "C0", 0.7), (fit.data - fit.model, "C3", 0.5)
-                for values, colour, width in lines:
+                time, residual = per_second * (fit.abscissa - fit.abscissa[0]), fit.data - fit.model
+                # A row is 1 high. The record takes its upper part, and the residual its lower.
+                data, model = 0.1 + 0.3 * np.array([fit.data, fit.model]) / (np.abs(fit.data).max() or 1)
+                residual = -0.36 + 0.11 * residual / (np.abs(residual).max() or 1)
+                for values, colour, width in (data, "0.65", 2), (model, "C0", 0.7), (residual, "C3", 0.5):
                     drawn = min_max_indices(values, _PIXELS_PER_TRACE)
-                    axes.plot(time[drawn], values[drawn] / height - row, color=colour, lw=width)
+                    axes.plot(time[drawn], values[drawn] - row, color=colour, lw=width)
                 axes.text(0.005, 0.38 - row, trace_label(name, fit), fontsize=8, transform=axes.get_yaxis_transform())
             axes.set(ylim=(0.5 - rows, 0.65), yticks=[])
 

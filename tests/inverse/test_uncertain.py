@@ -257,3 +257,10 @@ def test_a_scopes_bandwidth():
     forward, weights = fw.ForwardMap(problem, basis_size=2), np.cos(np.arange(len(TIME)))
     point = forward.coefficients("3e-9 * p")
     assert relative_error(forward.adjoint(point, weights), weights @ forward.tangent(point, np.eye(2))) < 1e-10
+
+
+def test_noise_in_volts_follows_the_scale_of_the_data():
+    volts = {"position": [0], "data": fw.Trace([0, 1], [0, 1], "V"), "sensitivity": "500 nV/Pa", "gain": 10}
+    assert fw.Hydrophone(noise="2 mV", **volts).noise == pytest.approx(400)
+    with pytest.raises(fw.InputError, match="noise: can be in volts only beside data in volts"):
+        fw.Hydrophone(position=[0], data=fw.Trace([0, 1], [0, 1]), noise="2 mV")

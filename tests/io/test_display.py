@@ -6,10 +6,12 @@ from pydantic import TypeAdapter
 from support import ROOT
 
 import fem_westervelt as fw
+from fem_westervelt.cli import main
 from fem_westervelt.io.instruments.calibration import Capacitance
-from fem_westervelt.io.results.display import format_with_prefix, result_rows
+from fem_westervelt.io.results.display import headline, result_rows
 from fem_westervelt.physics.medium import Celsius, Density
 from fem_westervelt.quantities import units
+from fem_westervelt.quantities.prefixes import format_with_prefix
 from fem_westervelt.quantities.uncertain import with_std_of
 
 pytestmark = pytest.mark.quick
@@ -79,3 +81,16 @@ def test_a_stated_b_over_a_has_one_row_with_its_prior(old_result):
     scalars = {"scalars": {"b_over_a": 5.472991}, "scalar_std": {"b_over_a": 0.063}}
     rows = result_rows(replace(old_result, parameters={"medium.b_over_a": estimate}, **scalars))
     assert rows == [("Quantity", "Fitted", "Prior"), ("B/A", "5.47 ± 0.06", "5 ± 1")]
+
+
+def test_the_headline_names_the_medium_and_gives_no_number_for_a_failed_fit(old_result):
+    scalars = {"scalars": {"b_over_a": 9.86}, "scalar_std": {"b_over_a": 0.03}}
+    result = replace(old_result, sought_medium="region.oil", **scalars)
+    assert headline(result) == "B/A of region.oil = 9.86 ± 0.03"
+    assert "9.86" not in headline(replace(result, converged=False))
+
+
+def test_inspect_prints_units(capsys):
+    assert main(["inspect", str(fw.example("scope") / "far.csv")]) == 0
+    facts = dict(map(str.strip, line.split(":")) for line in capsys.readouterr().out.splitlines())
+    assert (facts["start"], facts["interval"], facts["max"]) == ("18.5 µs", "10 ns", "799 mV")

@@ -118,6 +118,7 @@ def test_every_picture_of_a_reconstruction_also_after_loading(tmp_path):
     for attempt in (
         lambda: result.plot("waveform"),
         lambda: result.plot("fit", truth="p"),
+        lambda: result.plot(truth=10.5),
         lambda: source.plot(truth="p"),
     ):
         with pytest.raises(fw.InputError):

@@ -62,6 +62,7 @@ def assemble_result(state: FitState, method: str, failure: str | None = None) ->
         sources=sources,
         fits_f=state.basis.size > 0,
         assumptions=findings.assumptions,
+        sought_medium=state.parameters.nonlinearity.path if _has_regions(experiment.problem) else "",
         forward_model=state.strategy.forward_model,
         model_difference=state.correction.difference if state.correction else None,
     )
@@ -71,6 +72,10 @@ def _fitted_numbers(state: FitState) -> dict[str, UncertainNumber]:
     numbers = [parameter.number for parameter, _ in state.parameters.of_kind(NumberParameter)]
     stated_b_over_a = state.parameters.nonlinearity.stated_b_over_a
     return {number.reported_name: number for number in (*numbers, stated_b_over_a) if number}
+
+
+def _has_regions(problem: Problem) -> bool:
+    return any(shot.region for shot in problem.shots.values())
 
 
 def _written_unit(problem: Problem, number: UncertainNumber) -> str:

@@ -73,8 +73,8 @@ def assumptions(problem: Problem) -> list[str]:
                 motion = "as its stated profile says" if source.apodisation or source.scan else "as an ideal piston"
                 sentences[name] = (
                     f"The error bars rest on the assumption that {'each element of ' if source.parts > 1 else ''}"
-                    f"transducer.{name} moves {motion}. A real face can shift B/A by a tenth. To allow for that, scan "
-                    "the beam and set apodisation = { unknown = true }."
+                    f"transducer.{name} moves {motion}. A real face can shift B/A by about 10 %. To allow for that, "
+                    "scan the beam and set apodisation = { unknown = true }."
                 )
     return list(sentences.values())
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 
 from ...inverse.result import Reconstruction
+from ...quantities.prefixes import format_with_prefix
 from ...quantities.units import express_in
 from ...recorders.results import Simulation
 
@@ -24,13 +25,25 @@ def result_rows(result: Simulation | Reconstruction) -> list[tuple[str, ...]]:
 
 def headline(result: Reconstruction) -> str:
     """Return the finding of a reconstruction in one line, such as "B/A = 5.47 ± 0.06"."""
+    if not result.converged:
+        return "The fit did not converge"
     scalars = {name: format_with_std(value, result.scalar_std[name]) for name, value in result.scalars.items()}
     if "b_over_a" in scalars:
-        return f"B/A = {scalars['b_over_a']}"
+        return f"B/A{_of_medium(result)} = {scalars['b_over_a']}"
     if result.b_over_a_rejected is None:
         return "A free f" if result.fits_f else "The set-up, fitted with f as it was stated"
-    verdict = f"A plain B/A {'does not explain' if result.b_over_a_rejected else 'explains'} the data"
-    return f"{verdict}; mean B/A = {scalars['mean_b_over_a']}" if "mean_b_over_a" in scalars else verdict
+    mean = f"; mean B/A{_of_medium(result)} = {scalars['mean_b_over_a']}" if "mean_b_over_a" in scalars else ""
+    return linearity_verdict(result) + mean
+
+
+def linearity_verdict(result: Reconstruction) -> str:
+    """Return whether a straight line explains the data. Only with a density is its slope a B/A."""
+    subject = "A plain B/A" if "mean_b_over_a" in result.scalars else "A linear f"
+    return f"{subject} {'does not explain' if result.b_over_a_rejected else 'explains'} the data"
+
+
+def _of_medium(result: Reconstruction) -> str:
+    return f" of {result.sought_medium}" if result.sought_medium else ""
 
 
 def format_with_std(value: float, std: float) -> str:
@@ -57,7 +70,10 @@ def _fitted_rows(result: Reconstruction) -> list[tuple[str, ...]]:
             # A B/A that was stated with a ± is listed under its path as well, which is where its prior is.
             stated = [path for path in rows if path.endswith(".b_over_a") and result.parameters[path]["value"] == value]
             prior = rows.pop(stated[0])[-1] if stated else ""
-            return [(label, format_with_std(value, result.scalar_std[name]), prior), *rows.values()]
+            return [
+                (label + _of_medium(result), format_with_std(value, result.scalar_std[name]), prior),
+                *rows.values(),
+            ]
     return list(rows.values())
 
 
@@ -85,7 +101,7 @@ def _simulation_rows(result: Simulation) -> list[tuple[str, ...]]:
     rows: list[tuple[str, ...]] = []
     if result.error_estimate is not None:
         rows.append(("Estimated relative error of the records", f"{result.error_estimate:.2g}"))
-    exposures = dict(result.exposure)
+    exposures = {f"hydrophone.{name}": exposure for name, exposure in result.exposure.items()}
     if focus := result.focus:
         widths = " × ".join("?" if width is None else format_with_prefix(width, "m", 3) for width in focus.widths)
         peak = format_with_prefix(focus.pressure, "Pa")
@@ -114,13 +130,6 @@ def _simulation_rows(result: Simulation) -> list[tuple[str, ...]]:
     if result.fronts is not None and result.fronts.region is not None:
         rows.append(("Shock capturing", "acted between {} and {}".format(*map(_point, result.fronts.region))))
     return rows
-
-
-def format_with_prefix(value: float, unit: str, digits: int = 4) -> str:
-    """Return a value with an SI prefix that suits it, such as "3.03 kPa"."""
-    value = float(f"{value:.{digits}g}")  # It is rounded first, or 0.99999 Pa would be 1000 mPa.
-    power = min(max(math.floor(math.log10(abs(value)) / 3), -1), 2) if value and math.isfinite(value) else 0
-    return f"{value / 1000.0**power:zg} {('m', '', 'k', 'M')[power + 1]}{unit}"
 
 
 def _point(coordinates: Iterable[float]) -> str:

@@ -10,8 +10,9 @@ import numpy as np
 from ...arrays import Array, rms
 from ...inverse.observations.fits import ScanFit, rms_along_scan, scans_of_traces, shown_traces, trace_label
 from ...inverse.result import Fit, FittedFunction, Reconstruction
+from ...quantities.prefixes import format_with_prefix
 from ...quantities.scan_layout import coordinate_along
-from .display import format_with_prefix, headline, result_rows
+from .display import headline, result_rows
 from .svg_chart import Line, svg_chart
 
 _STYLE = """
@@ -26,6 +27,10 @@ td { border-top: 1px solid #e8ebf0; font-variant-numeric: tabular-nums } meter {
 svg { width: 100%; display: block; break-inside: avoid } svg text { font-size: 12px; fill: #465063 }
 """
 _GREY, _BLUE, _LIGHT_BLUE, _RED = "#9aa3b2", "#1f63b8", "#b9d2f2", "#c0442e"
+_NOT_CONVERGED = (
+    "This page shows the last iterate, which is no measurement. Its error bars do not hold, and what the warnings "
+    "below see in the residual may only be the unfinished fit."
+)
 
 
 class _Markup(str):
@@ -39,6 +44,7 @@ def html_report(result: Reconstruction, warnings: list[str], versions: dict[str,
         _tag("h1", "Reconstruction of the nonlinearity"),
         _tag("p", headline(result), "headline"),
         _tag("p", f"{outcome}: {result.reason.rstrip('.')}. The relative misfit is {result.misfit:.3g}."),
+        *([] if result.converged else [_tag("p", _NOT_CONVERGED, "warning")]),
         *(_tag("p", warning, "warning") for warning in warnings),
         *(_tag("p", assumption) for assumption in result.assumptions),
         *_parameters_section(result),
@@ -109,8 +115,8 @@ def _waveform_section(name: str, waveform: FittedFunction) -> list[str]:
     time, value, half_width = waveform.coordinates["time"], waveform.value, 1.96 * waveform.shape_std
     lines = [_band(time, value - half_width, value + half_width), Line(time, value, _BLUE)]
     caption = (
-        f"The velocity of the face over its peak. The 95 % band of its shape is ± {np.median(half_width):.2g} on "
-        "average. It leaves out a shift in time, which is as uncertain as the distances and the delays."
+        f"The velocity of the face, divided by its peak. The 95 % band of its shape is ± {np.median(half_width):.2g} "
+        "on average. It leaves out a shift in time, which is as uncertain as the distances and the delays."
     )
     return [_tag("h2", name), _tag("p", caption), svg_chart(lines, ("time", "s"), ("waveform", ""), height=240)]
 
