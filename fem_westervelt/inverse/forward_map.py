@@ -11,6 +11,7 @@ from ..parallel import WORLD, Communicator
 from ..physics.nonlinearity import Nonlinearity, as_nonlinearity
 from ..physics.problem import Problem
 from ..quantities.real import require_real
+from ..simulation.steady_end import with_settled_ends
 from . import derivatives
 from .maps.derivatives import map_adjoint, map_tangent
 from .methods.newton import Newton
@@ -64,7 +65,7 @@ class ForwardMap:
             settings = Newton(model="stated")
         requested = requested_model(problem)
         forward_model = "finite_element" if requested == "auto" else requested
-        self._experiment, _ = set_up(problem, settings, forward_model, comm, only_f=True)
+        self._experiment, _ = set_up(with_settled_ends(problem, comm), settings, forward_model, comm, only_f=True)
         parameters = self._experiment.parameters
         self._f, self.start = parameters.nonlinearity, parameters.start.copy()
         self.basis_size, self.data = len(self.start), self._experiment.data

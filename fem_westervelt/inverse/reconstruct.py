@@ -14,6 +14,7 @@ from ..physics.fingerprint import fingerprint
 from ..physics.problem import Problem
 from ..physics.uncertain_numbers import stated_uncertain_numbers
 from ..planning.checks import setup_warnings
+from ..simulation.steady_end import with_settled_ends
 from ..warning_groups import grouped
 from .forecast import log_forecast
 from .methods import Method
@@ -61,6 +62,7 @@ def reconstruct(
             )
     if checkpoint is not None:
         checkpoint.open(fingerprint(problem, method.name, method.region), comm)
+    problem = with_settled_ends(problem, comm, progress)
     requested = requested_model(problem)
     if any(shot.needs_ufl for shot in problem.shots.values()):
         requested = "finite_element"

@@ -17,6 +17,7 @@ from ..physics.nonlinearity import Nonlinearity
 from ..recorders import field_units
 from ..recorders.results import Field, Simulation
 from . import scans
+from .outlines import mark_line
 from .scales import label_axis, time_title
 
 _MAX_TRACES = 10  # Only the first so many hydrophones of a simulation are drawn, as there are no more colours.
@@ -219,6 +220,7 @@ def line_field(result: Simulation, field: Field, snapshot: int | None = None) ->
     per_metre = label_axis(axes.set_xlabel, "x", "m", field.points)
     for name, values in shown.items():
         axes.plot(per_metre * field.points[order, 0], factor * values[order], lw=0.9, label=name.replace("_", " "))
+    mark_line(axes, field, per_metre)
     for name, position in result.positions.items():
         x = per_metre * position[0]
         axes.plot(x, 1, "v", color="0.3", ms=5, clip_on=False, transform=axes.get_xaxis_transform())

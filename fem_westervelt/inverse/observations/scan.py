@@ -11,7 +11,7 @@ from ...arrays import Array
 from ...errors import InputError
 from ...models.interpolation import LowPass
 from ...models.records import SensorRecord
-from ...physics.averaging import fundamental_frequency
+from ...physics.averaging import first_settled_level, fundamental_frequency
 from ...physics.beam_quantities import (
     BeamQuantities,
     harmonic_number,
@@ -118,7 +118,8 @@ class ScanObservation(Observation):
         elif self.quantity == "intensity":
             values = beam.mean_square(pressure) / impedances
         else:
-            values = peak(pressure if self.quantity == "peak_positive" else -pressure)
+            settled = pressure[first_settled_level(self._problem, len(pressure) - 1) :]
+            values = peak(settled if self.quantity == "peak_positive" else -settled)
         return self._scale(changes) * values
 
     def linearised(self, record: SensorRecord, changes: Changes) -> Self:
@@ -132,7 +133,9 @@ class ScanObservation(Observation):
         elif self.quantity == "intensity":
             parts = [beam.mean_square_gradient(pressure) / impedances]
         else:
-            parts = [peak_gradient(pressure) if self.quantity == "peak_positive" else -peak_gradient(-pressure)]
+            first = first_settled_level(self._problem, len(pressure) - 1)
+            sign = 1 if self.quantity == "peak_positive" else -1
+            parts = [np.pad(sign * peak_gradient(sign * pressure[first:]), [(first, 0), (0, 0)])]
         if recorder := self._recorder(len(pressure) - 1, changes):
             parts = [recorder.transposed(part) for part in parts]
         linearised = copy.copy(self)
