@@ -349,6 +349,8 @@ class Transducer(Description):
     @model_validator(mode="after")
     def _check_amplitude(self) -> Self:
         stated = [key for key in _AMPLITUDE_KEYS if getattr(self, key) is not None]
+        if any(isinstance(phase, Uncertain) for phase in self.phases or ()):
+            self._refuse(["power"], "depends on the phases, so it cannot go with their ±; give a velocity.")
         if self.is_point:
             if len(stated) != 1 or self.velocity is not None or (self.pressure is None) != (self.distance is None):
                 raise InputError(
@@ -366,6 +368,11 @@ class Transducer(Description):
         if self.drive is not None or (self.apodisation and self.apodisation.is_unknown):
             self._refuse(["power"], "needs a sine and a known face. Give velocity or pressure instead.")
         return self
+
+    @property
+    def amplitude_key(self) -> str:
+        """The key that gives the amplitude. It is "velocity" if a scan or a recorded drive gives that instead."""
+        return next((key for key in _AMPLITUDE_KEYS if getattr(self, key) is not None), "velocity")
 
     @property
     def _drive_has_unit(self) -> bool:

@@ -239,3 +239,11 @@ def test_bad_sources_are_refused(source, mesh, message):
 def test_doubtful_sources_draw_a_warning(source, message):
     warnings = setup_warnings(tank(source, [[0.005, 0.005]], SQUARE, END, boundary={}))
     assert [message in warning for warning in warnings] == ([True] if message else [])
+
+
+def test_elements_beyond_a_drawn_wall_draw_a_warning():
+    geometry = distorted("quadrilateral", 4)
+    sheared = replace(geometry, points=0.01 * geometry.points @ [[1, 0], [1, 1]])
+    points = {"array": {"positions": [[0.01, 0.005], [0.001, 0.009]]}, "volume_velocity": 1}
+    (aperture,) = model_of(tank(points, [[0.01, 0.001]], {"geometry": sheared}, END, boundary={})).operators.apertures
+    assert "50% of the source lies beyond a wall" in aperture.warnings[0]

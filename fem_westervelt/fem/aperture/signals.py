@@ -48,6 +48,7 @@ class Aperture:
         self._face_delays = _face_delays(problem, source)
         self._signals_per_part = 2 if source.scan else len(self._face_delays)
         self.spare_nodes = np.zeros(0, dtype=int)
+        self.warnings: list[str] = []
 
     def serves(self, problem: Problem) -> bool:
         """Return whether `loads` hold for a problem whose faces have the same sizes and places.

@@ -30,6 +30,7 @@ from .signals import Aperture, follows_local_impedance
 _PANEL_SPACINGS = {1: 1.0, 2: 0.25, 3: 2.5}
 # A wall that ends a face cuts through its panels. They are then divided by up to this factor, for up to so many points.
 _MAX_REFINEMENT, _MAX_REFINED_POINTS = 16, 1e5
+_LOST_TOLERANCE = 0.01  # of a source may lie outside a drawn mesh without a warning.
 _NUDGE = 1e-7  # of a cell; a face on an interface is moved by this much, so that it belongs to the medium in front.
 _CELL_REACH = 1.3  # times a cell's radius leaves room for its curvature, and for a finite difference to move the face.
 # A point on an axis of revolution is spread with this order m, this σ in spacings of the nodes, and up to so many σ.
@@ -48,8 +49,14 @@ class TransparentAperture(Aperture):
         self.centre = self._placement.centres.mean(axis=0)
         self.normal = self._beam_direction(mesh)
         cell_size = _mean_cell_size(space)
-        rule, cells, coordinates = self._located_rule(source, mesh, cell_size)
+        rule, cells, within_box = self._located_rule(source, mesh, cell_size)
 
+        inside = float(global_sum(space.comm, np.array([rule.areas.sum()]))[0])
+        if (source.is_point or source.half_width < np.inf) and inside < (1 - _LOST_TOLERANCE) * within_box:
+            self.warnings.append(
+                f"{self._key}: {1 - inside / within_box:.0%} of the source lies beyond a wall of the mesh, and does "
+                "not radiate. Unless that wall is a plane of symmetry, check the source's size and place."
+            )
         weights = rule.areas * (1 if source.is_point else 2)
         if mesh.axisymmetric:  # The weak form is integrated over one radian.
             weights = weights / (2 * np.pi) if source.is_point else weights * rule.positions[:, mesh.radial]
@@ -63,7 +70,7 @@ class TransparentAperture(Aperture):
         self._area = total / 2 * (2 * np.pi if mesh.axisymmetric else 1)
         by_medium = np.bincount(space.medium[cells], weights, len(problem.media)).astype(float)
         self.medium = int(global_sum(space.comm, by_medium).argmax())
-        self.loads = on_each_rank(space.comm, lambda: self._loads(problem, rule, weights, cells, coordinates))
+        self.loads = on_each_rank(space.comm, lambda: self._loads(problem, rule, weights, cells))
         if any(influence_of(problem, path).needs_reassembly for path, _ in find_uncertain(source, self._key)):
             physical = np.flatnonzero(~space.in_layer)
             is_near = cells_near_source(problem, name, space.comm, space.geometry_nodes(physical))
@@ -77,8 +84,8 @@ class TransparentAperture(Aperture):
         to_corner = offsets[np.abs(offsets).argmax(axis=0), np.arange(mesh.dimension)]
         return to_corner / np.linalg.norm(to_corner)
 
-    def _located_rule(self, source: Transducer, mesh: Mesh, cell_size: float) -> tuple[FaceRule, Array, Array]:
-        """Return this rank's part of a rule over the face, with the cell and the reference point of each point."""
+    def _located_rule(self, source: Transducer, mesh: Mesh, cell_size: float) -> tuple[FaceRule, Array, float]:
+        """Return this rank's part of a rule over the face, the cell of each point, and the area in the mesh's box."""
         space = self._space
 
         def located(panel: float) -> tuple[FaceRule, Array, Array, bool]:
@@ -99,9 +106,7 @@ class TransparentAperture(Aperture):
             if affordable > 1 and len(rule.areas):
                 rule, indices, cells, _ = located(panel / min(affordable, _MAX_REFINEMENT))
         order = np.argsort(cells, kind="stable")
-        rule, cells = rule.subset(indices[order]), cells[order]
-        shapes = space.geometry_nodes(cells)
-        return rule, cells, reference.pull_back(space.cell_type, space.order, shapes, rule.positions)
+        return rule.subset(indices[order]), cells[order], float(rule.areas.sum())
 
     def _spread_over_radius(
         self, mesh: Mesh, points: FaceRule, indices: Array, cells: Array
@@ -131,7 +136,7 @@ class TransparentAperture(Aperture):
         areas = np.tile(shares / shares.sum(), len(points.areas))
         return FaceRule(positions, areas, points.lateral[owners], points.parts[owners]), disc_indices, disc_cells
 
-    def _loads(self, problem: Problem, rule: FaceRule, weights: Array, cells: Array, coordinates: Array) -> Sparse:
+    def _loads(self, problem: Problem, rule: FaceRule, weights: Array, cells: Array) -> Sparse:
         space, source = self._space, problem.transducer[self._name]
         if follows_local_impedance(problem, source):
             weights = weights * self._admittance_ratios(problem, self.medium, cells, rule.positions)
@@ -150,7 +155,9 @@ class TransparentAperture(Aperture):
         size = _VALUES_PER_CHUNK // space.element.dim
         for first in range(0, len(weights), size):
             chunk = slice(first, first + size)
-            basis = reference.tabulate(space.element, coordinates[chunk], with_derivatives=False)[0]
+            shapes = space.geometry_nodes(cells[chunk])
+            coordinates = reference.pull_back(space.cell_type, space.order, shapes, rule.positions[chunk])
+            basis = reference.tabulate(space.element, coordinates, with_derivatives=False)[0]
             loads = loads + by_point[:, chunk].tocsr() @ space.point_matrix(cells[chunk], basis)
         loads.sort_indices()
         return loads
