@@ -147,7 +147,7 @@ class Transducer(Description):
     cycles: Annotated[Annotated[Cycles, Positive] | None, _SIGNAL] = None
     ramp: Annotated[Annotated[Cycles, NotNegative] | None, _SIGNAL] = None
     drive: Annotated[Drive | None, _SIGNAL, trace_delay(ActsOn.DRIVE)] = None
-    amplitudes: Annotated[tuple[Number, ...] | None, _EXCITATION] = None
+    amplitudes: Annotated[tuple[Annotated[Number, Bounded], ...] | None, _EXCITATION] = None
     phases: Annotated[tuple[Angle, ...] | None, _EXCITATION] = None
     apodisation: Annotated[Annotated[Apodisation, PlainValidator(as_apodisation)] | None, _EXCITATION] = None
     calibration: InstanceOf[FittedSource] | None = None
