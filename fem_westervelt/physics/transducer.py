@@ -1,7 +1,7 @@
 """Transducers: faces that move with a given normal velocity, in a rigid baffle or within the medium, and points."""
 
 import itertools
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, InstanceOf, PlainValidator, model_validator
@@ -122,6 +122,11 @@ class Transducer(Description):
             With `{"unknown": True, "duration": …}` a reconstruction fits the waveform; `frequency` is then its
             approximate centre frequency, and the amplitude is its peak.
     """
+
+    internal_members: ClassVar = (
+        *("aligned_axis", "amplitude_key", "element_amplitudes", "element_phases", "frame"),
+        *("is_in_pascals", "is_point", "is_transparent", "side"),
+    )
 
     boundary: Name | None = None
     direction: Annotated[Vector | None, _POSITION] = None
