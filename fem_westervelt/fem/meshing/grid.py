@@ -9,6 +9,7 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...parallel import Communicator
+from ...physics.local import medium_indices
 from ...physics.mesh import SIDES, TENSOR_CELLS, Geometry, side_of
 from ...physics.problem import Problem
 from .. import reference
@@ -17,11 +18,17 @@ from .local_partition import LocalPartition
 from .stretching import layer_faces, stretched_lines
 
 _BOWL_SAMPLES_PER_EDGE = 12  # The least-squares fit of a bowl samples each cell at this many points along each axis.
+_MAX_OVERSIZE = 1.25  # A cell in a layer may span this many times the wavelengths that were planned for a cell.
 _RIM_CLEARANCE = 0.7  # A grid line follows a rim only if no other is within so many cells, which would leave a sliver.
 
 
 def built_in_partition(
-    problem: Problem, counts: list[int], comm: Communicator, like: Problem | None = None, fits_bowl: bool = True
+    problem: Problem,
+    counts: list[int],
+    comm: Communicator,
+    like: Problem | None = None,
+    fits_bowl: bool = True,
+    splits_layers: bool = False,
 ) -> LocalPartition:
     """Return this rank's block of cells of the problem's interval, rectangle or box.
 
@@ -29,13 +36,14 @@ def built_in_partition(
         counts: The number of cells along each axis.
         like: Take this other problem's cells, and stretch them to follow the layers, bowl and hydrophones of `problem`.
         fits_bowl: Approximate a 3D bowl by least squares, and not by interpolation.
+        splits_layers: Add cells to a thin layer whose share of `counts` would leave its cells too long for the wave.
     """
     bowls = [name for name, source in problem.baffled.items() if source.radius_of_curvature]
     if len(bowls) > 1:
         raise InputError("transducer: a built-in mesh takes one bowl; draw more in Gmsh.")
     cell_type = problem.mesh.kind_of_cell
     order = 2 if bowls else 1
-    grid_lines = [_grid_lines(like or problem, axis, count) for axis, count in enumerate(counts)]
+    grid_lines = [_grid_lines(like or problem, axis, count, splits_layers) for axis, count in enumerate(counts)]
     coordinates = [
         np.interp(np.arange(order * (len(lines) - 1) + 1) / order, np.arange(len(lines)), lines) for lines in grid_lines
     ]
@@ -67,7 +75,7 @@ def built_in_partition(
     return LocalPartition(comm, geometry, cell_numbers, point_numbers)
 
 
-def _grid_lines(problem: Problem, axis: int, count: int) -> Array:
+def _grid_lines(problem: Problem, axis: int, count: int, splits_layers: bool) -> Array:
     """Return the cell faces along an axis. They lie on interfaces, voxel faces and rims, and are even between those."""
     low, high = problem.mesh.corners[:, axis]
     size = (high - low) / count
@@ -92,6 +100,12 @@ def _grid_lines(problem: Problem, axis: int, count: int) -> Array:
     counts = np.maximum(1, (lengths / size).astype(int))
     while counts.sum() < count:
         counts[np.argmax(lengths / counts)] += 1
+    if splits_layers and layer_faces(problem, axis):
+        middles = np.tile(problem.mesh.corners.mean(axis=0), (len(lengths), 1))
+        middles[:, axis] = breaks[:-1] + lengths / 2
+        speeds = np.array([medium.bounds("sound_speed", problem.mesh.corners)[0] for medium in problem.media])
+        longest = _MAX_OVERSIZE * size * speeds[medium_indices(problem, middles)] / speeds.min()
+        counts = np.maximum(counts, np.ceil(lengths / longest).astype(int))
     pieces = [np.linspace(*ends, n + 1)[1:] for ends, n in zip(itertools.pairwise(breaks), counts, strict=True)]
     return np.concatenate([[low], *pieces])
 
