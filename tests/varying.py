@@ -1,9 +1,17 @@
-"""Small problems whose media vary in space, and the checks of their derivatives by maps. Shared with the MPI tests."""
+"""Small problems whose media vary in space, and the checks of their derivatives by maps.
+
+test_varying_media.py also runs `mpirun python varying.py FOLDER`.
+"""
+
+import contextlib
+import sys
+from pathlib import Path
 
 import numpy as np
 import problems
 from support import relative_error
 
+import fem_westervelt as fw
 from fem_westervelt.models.finite_element.model import FiniteElementModel
 from fem_westervelt.models.finite_element.preparation import prepare
 from fem_westervelt.models.protocol import Variation
@@ -34,10 +42,6 @@ def _explicit_layered(dimension, **keys):
 def _bowl(scheme, medium, steps, **keys):
     problem = problems.focused(scheme).replace(medium=medium, time={"end": 1, "steps": steps, "scheme": scheme}, **keys)
     return problem if "attenuation" in medium else problem.replace(region={})
-
-
-def _matched(problem, **keys):
-    return problem.replace(boundary={"right": {"type": "impedance"}}, **keys)
 
 
 # Each entry is a function that builds the problem, and the paths of its maps.
@@ -110,3 +114,19 @@ def derivative_errors(name, columns=1):
     by_adjoint = global_sum(WORLD, sum(gradients[path] @ directions[path] for path in paths))
     difference = (flat(above) - flat(below)) / (2 * size)
     return tangent, relative_error(tangent[:, 0], difference), relative_error(by_adjoint, flat(seeds) @ tangent)
+
+
+if __name__ == "__main__":
+    folder, tangents = Path(sys.argv[1]), {}
+    for name in ("active-region", "runge-kutta", "implicit-triangles", "ufl"):
+        tangents[name], against_difference, against_adjoint = derivative_errors(name)
+        assert against_difference < 1e-7 and against_adjoint < 1e-10, name
+    if WORLD.rank == 0:
+        np.savez(folder / "tangents.npz", **tangents)
+    checkpoint = fw.Checkpoint(folder / "checkpoint")
+    with contextlib.suppress(KeyboardInterrupt):
+        fw.simulate(
+            PROBLEMS["runge-kutta"][0](),
+            checkpoint=checkpoint,
+            progress=lambda _, done, total: done == total // 2 and checkpoint.interrupt(),
+        )

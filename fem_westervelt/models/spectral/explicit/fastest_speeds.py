@@ -12,7 +12,7 @@ from ....planning.plan import Plan
 from ....quantities.coefficient import UnknownMap
 from .travel_times import earliest_arrival, earliest_arrival_on_lattice
 
-_NOTABLE_CONTRAST = 1.05  # Within a medium whose speeds differ by less, rays are taken as straight and as its fastest.
+_NOTABLE_CONTRAST = 1.15  # Within a medium whose speeds differ by less, rays are taken as straight and as its fastest.
 _POINTS_PER_CHUNK = 2**16  # This bounds the temporary arrays.
 
 

@@ -38,6 +38,7 @@ class Variant(NamedTuple):
     density: bool = False
     f: bool = False
     loss_parts: int = 0
+    loss_terms: int = 0
 
 
 def step_library(
@@ -57,6 +58,7 @@ def step_library(
         "CAPTURING": int(plan.capturing is not None),
         "SCALED_F": int(variant.f and mode == "forward"),
         "LOSS_PARTS": variant.loss_parts,
+        "LOSS_TERMS": variant.loss_terms,
         "MAPS": int(by_maps),
         "CHUNK": _CHUNK,
         "HANDLE_BYTES": HANDLE_BYTES,
@@ -146,7 +148,7 @@ class Layout:
         self.stages = 2 if plan.integrator == "leapfrog" else 4
         space, fixed = system.space, system.operators.fixed
         scale, loss = system.coefficients.f_scale, system.varying_loss
-        self.variant = Variant(kernel.varies, scale is not None, len(loss.fields) if loss else 0)
+        self.variant = Variant(kernel.varies, scale is not None, *((len(loss.fields), len(loss.rates)) if loss else ()))
         self.inverse_mass = inverse_mass(system)
         share_of_copy = np.concatenate(
             [mass_share(system, self.inverse_mass, m, None)[nodes] for m, nodes in enumerate(space.medium_slices)]
@@ -186,7 +188,7 @@ class Layout:
             dt=system.step,
             min_one_minus_f=MIN_ONE_MINUS_F,
             media=self._media_structs(),
-            chunks=self._chunk_structs(fixed, mixed),
+            chunks=self._chunk_structs(fixed, mixed, loaded_nodes),
             chunk_order=chunk_order,
             ready_counts=ready_counts,
             chunk_spans=spans_struct(self._chunk_spans),
@@ -305,9 +307,10 @@ class Layout:
                 parts.append(weights.swapaxes(0, 1)[has_term & has_node])
         return terms, np.concatenate(parts)
 
-    def _chunk_structs(self, fixed: Array, mixed: Array) -> Pointer:
+    def _chunk_structs(self, fixed: Array, mixed: Array, loaded: Array) -> Pointer:
         space, starts, sizes = self.system.space, self._chunk_starts, self._chunk_sizes
         stretch_sizes = self._stretch_terms * sizes
+        with_load = np.flatnonzero(space.add_copies(1.0 * np.bincount(loaded, minlength=space.nodes)))
         return struct_table(
             "Chunk",
             first=starts,
@@ -317,6 +320,7 @@ class Layout:
             last_fixed=np.searchsorted(fixed, starts + sizes),
             first_mixed=np.searchsorted(mixed, starts),
             last_mixed=np.searchsorted(mixed, starts + sizes),
+            is_loaded=np.searchsorted(with_load, starts + sizes) - np.searchsorted(with_load, starts),
             stretch_terms=self._stretch_terms,
             first_stretch=np.cumsum(stretch_sizes) - stretch_sizes,
         )

@@ -24,7 +24,7 @@ INLINE Real correction_factor(const Layout *layout, const Medium *medium)
 INLINE Real part_correction(const Layout *layout, int part)
 {
     double weights = 0;
-    for (int64_t term = 0; term < layout->media->terms; term++)
+    for (int64_t term = 0; term < LOSS_TERMS; term++)
         weights += part_weight(layout, part, term);
     return layout->dt / 12 * weights + part_viscosity(layout, part) / 2;
 }
@@ -71,35 +71,45 @@ static void damp_in_layer(const Layout *layout, const Workspace *work, const Chu
 }
 
 #if !BACKWARDS
-/* Advance the memory of a varying loss by the first action's force, and replace that by all that the nodes feel. */
-INLINE void apply_varying_loss(const Layout *layout, const Workspace *work, Step *step, const Chunk *chunk)
+/* The coefficients of a step of a varying loss. The last weight of each part is its viscosity. */
+typedef struct {
+    Real decays[LOSS_TERMS + 1], gains[LOSS_TERMS + 1], weights[PART_ROWS][LOSS_TERMS + 1];
+} LossStep;
+
+INLINE LossStep loss_step(const Layout *layout)
 {
-    const Medium *medium = layout->media;
-    const int64_t count = chunk->count;
-    const Real dt = layout->dt;
-    Value *restrict force = work->rate + chunk->first, *restrict direct = work->direct + chunk->first;
-    Value *restrict undamped = work->y + memory_index(layout, chunk, 0);
-    _Alignas(CACHE_LINE) Value parts[PART_ROWS][CHUNK];
-    Real weights[PART_ROWS], viscosities[PART_ROWS];
-    for (int part = 0; part < LOSS_PARTS; part++)
-        weights[part] = part_weight(layout, part, 0), viscosities[part] = part_viscosity(layout, part);
-    SIMD_FOR(i, count) {
-        undamped[i] += dt * force[i];
-        UNROLLED for (int part = 0; part < LOSS_PARTS; part++)
-            parts[part][i] = viscosities[part] * force[i] + weights[part] * undamped[i];
+    LossStep result = {0};
+    for (int term = 0; term < LOSS_TERMS; term++) {
+        result.decays[term] = memory_decay(layout->dt, layout->media->rates[term]);
+        result.gains[term] = memory_gain(layout->dt, layout->media->rates[term]);
     }
-    for (int64_t term = 1; term < medium->terms; term++) {
-        Value *restrict memory = work->y + memory_index(layout, chunk, term);
-        const Real decay = memory_decay(layout->dt, medium->rates[term]);
-        const Real gain = memory_gain(layout->dt, medium->rates[term]);
-        for (int part = 0; part < LOSS_PARTS; part++)
-            weights[part] = part_weight(layout, part, term);
-        SIMD_FOR(i, count) {
-            memory[i] = decay * memory[i] + gain * force[i];
-            UNROLLED for (int part = 0; part < LOSS_PARTS; part++) parts[part][i] += weights[part] * memory[i];
+    for (int part = 0; part < LOSS_PARTS; part++)
+        for (int term = 0; term <= LOSS_TERMS; term++)
+            result.weights[part][term] = part_weight(layout, part, term);
+    return result;
+}
+
+/* Advance the memory of a varying loss by the first action's force, and replace that by all that the nodes feel. */
+INLINE void apply_varying_loss(const Layout *layout, const Workspace *work, Step *step, const LossStep *loss,
+                               const Chunk *chunk)
+{
+    const int64_t count = chunk->count, stride = layout->media[chunk->medium].node_count;
+    Value *restrict force = work->rate + chunk->first, *restrict direct = work->direct + chunk->first;
+    Value *restrict memory = work->y + memory_index(layout, chunk, 0);
+    _Alignas(CACHE_LINE) Value parts[PART_ROWS][CHUNK];
+    SIMD_FOR(i, count) {
+        UNROLLED for (int part = 0; part < LOSS_PARTS; part++)
+            parts[part][i] = loss->weights[part][LOSS_TERMS] * force[i];
+        _Pragma("GCC unroll 64") for (int term = 0; term < LOSS_TERMS; term++) {
+            const Value next = loss->decays[term] * memory[term * stride + i] + loss->gains[term] * force[i];
+            memory[term * stride + i] = next;
+            UNROLLED for (int part = 0; part < LOSS_PARTS; part++) parts[part][i] += loss->weights[part][term] * next;
         }
     }
-    SIMD_FOR(i, count) force[i] = direct[i] + undamped[i], direct[i] = (Value){0};
+    if (CAPTURING || chunk->is_loaded)
+        SIMD_FOR(i, count) force[i] = direct[i] + memory[i], direct[i] = (Value){0};
+    else
+        SIMD_FOR(i, count) force[i] = memory[i];
     add_loss_parts(layout, step, 0, chunk, parts, force);
 }
 
@@ -121,6 +131,7 @@ static void predict(const Layout *layout, const Workspace *work, int32_t level, 
 {
     const Real dt = layout->dt;
     const Filters flux_filters = filters_at(layout, work, layout->flux_offset, TRAPEZOID, 1);
+    const LossStep loss = loss_step(layout);
     _Alignas(CACHE_LINE) Value predicted_u[CHUNK], predicted_p[CHUNK];
     _Alignas(CACHE_LINE) Real scratch[CHUNK];
     FOR_CHUNKS_AFTER_STIFFNESS(chunk, layout, work, level, &flux_filters) {
@@ -130,7 +141,7 @@ static void predict(const Layout *layout, const Workspace *work, int32_t level, 
         Value *restrict force = work->rate + first, *restrict change = work->sum + first, *restrict u = work->y + first;
         Value *restrict p = work->stage + first, *restrict w = p + layout->nodes;
         if (LOSS_PARTS)
-            apply_varying_loss(layout, work, step, chunk);
+            apply_varying_loss(layout, work, step, &loss, chunk);
         linearise_force(layout, step, 0, 0, chunk, force, force);
         SIMD_FOR(i, count) {
             change[i] = dt * inverse_mass[i] * force[i];

@@ -37,6 +37,7 @@ EXPORTED typedef struct {
 EXPORTED typedef struct {
     int64_t first, count, medium;
     int64_t first_fixed, last_fixed, first_mixed, last_mixed; /* its part of these lists of `Layout` */
+    int64_t is_loaded; /* whether any copy of any of its nodes has a load */
     int64_t stretch_terms, first_stretch; /* its weights and states of a layer's stretch of the mass, [term][node] */
 } Chunk;
 
@@ -50,7 +51,9 @@ EXPORTED typedef struct {
     const Real *correction_gains;          /* These replace the filter in the leapfrog's second stiffness action. */
 } Interfaces;
 
-/* The loss of fem/varying_loss.py, μ = 1 + Σ fieldₖ partₖ, if the macro LOSS_PARTS is not 0. See varying_loss.h. */
+/* The loss of fem/varying_loss.py, μ = 1 + Σ fieldₖ partₖ, if the macro LOSS_PARTS is not 0. Each part
+ * has LOSS_TERMS terms. See varying_loss.h.
+ */
 EXPORTED typedef struct {
     const double *spectra;  /* [part][the weight of each term, and then the viscosity] */
     const Real *fields;     /* [part][node] */

@@ -10,14 +10,14 @@
 #pragma once
 #include "system.h"
 
-enum { PART_ROWS = LOSS_PARTS ? LOSS_PARTS : 1 };
+enum { PART_ROWS = LOSS_PARTS ? LOSS_PARTS : 1 }; /* An array may not be empty. */
 
 INLINE Real part_weight(const Layout *layout, int part, int64_t term)
 {
-    return layout->loss.spectra[part * (layout->media->terms + 1) + term];
+    return layout->loss.spectra[part * (LOSS_TERMS + 1) + term];
 }
 
-INLINE Real part_viscosity(const Layout *layout, int part) { return part_weight(layout, part, layout->media->terms); }
+INLINE Real part_viscosity(const Layout *layout, int part) { return part_weight(layout, part, LOSS_TERMS); }
 
 INLINE const Real *loss_field(const Layout *layout, int part, const Chunk *chunk)
 {
