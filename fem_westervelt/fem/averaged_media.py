@@ -97,7 +97,9 @@ class _MediumAverage:
     def _changes_in_rough_cells(self) -> tuple[Array, Array, Array]:
         """Return the rough cells, the points of each, and the changes there, of shape (quantities, cells, points)."""
         space, first = self._space, self._slice.start
-        per_cell = len(_averaging_rule(space.cell_type, space.degree, self._gauss_degree, (space.degree + 1,) * space.dimension)[2])
+        # The points must differ from those of the samples, or every cell would seem smooth.
+        fewest = space.degree + 1 if self._gauss_degree is None else self._gauss_degree // 2 + 2
+        per_cell = len(_averaging_rule(space.cell_type, space.degree, self._gauss_degree, (fewest,) * space.dimension)[2])
         found = [(self._cells[:0], np.zeros((0, per_cell), int), np.zeros((2 + len(self._losses), 0, per_cell)))]
         for cells in space.chunks(self._cells):
             if self._gauss_degree is None:
@@ -107,7 +109,7 @@ class _MediumAverage:
                 first += points.size
             voxels = np.ptp(space.geometry_nodes(cells), axis=1).max(axis=1) / self._voxel
             wanted = np.ceil(_POINTS_PER_VOXEL * voxels - 1e-6)
-            counts = np.clip(wanted, space.degree + 1, _MAX_POINTS_PER_NODE * (space.degree + 1)).astype(int)
+            counts = np.clip(wanted, fewest, _MAX_POINTS_PER_NODE * fewest).astype(int)
             counts = np.tile(counts[:, None], space.dimension)
             samples, (averages, changes_along) = self._at(points), self._averages(cells, per_cell, counts)
             scales = np.concatenate([samples[:2].max(axis=2), np.tile(self._loss_scales[:, None], len(cells))])

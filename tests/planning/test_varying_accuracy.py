@@ -6,6 +6,9 @@ from scipy import fft, ndimage
 from support import relative_error
 
 import fem_westervelt as fw
+from fem_westervelt.models.finite_element.preparation import prepare
+from fem_westervelt.parallel import WORLD
+from fem_westervelt.planning.plan import Requirements
 
 FREQUENCY = 5e5
 BURST = "sin(2*pi*5e5*t) * exp(-((t - 7e-6) / 2e-6)**2)"
@@ -83,6 +86,19 @@ def test_a_sharp_skull_meets_the_accuracy_without_a_second_try(voxel, blur, accu
     exact = through_slices(result.time, centres, properties.values(), 0.027)
     assert relative_error(result.traces["at_0"], exact) < accuracy
     assert "repeated" not in caplog.text
+
+
+@pytest.mark.parametrize("cell_type", ["quadrilateral", "triangle"])
+def test_the_gauss_points_weigh_a_thin_layer_as_it_is(cell_type):
+    problem = fw.Problem(
+        mesh={"rectangle": [[0, 0], [1, 1]], "cells": [3, 2], "degree": 3, "cell_type": cell_type},
+        medium={"sound_speed": "1 / sqrt(1 + 0.5 * exp(-((x - 0.47) / 0.03)**2))"},
+        time={"end": 1, "scheme": "implicit"},
+    )
+    operators = prepare(problem, Requirements(), WORLD).operators
+    masses = operators.quadrature.volumes() * (operators.gauss_coefficients.compressibility - 1)
+    moment = masses @ operators.quadrature.positions()[:, 0] ** 2
+    assert moment == pytest.approx(0.5 * 0.03 * np.sqrt(np.pi) * (0.47**2 + 0.03**2 / 2), rel=2e-3)
 
 
 @pytest.mark.parametrize("power", [1.1, 2])
