@@ -21,6 +21,7 @@ MAX_RATE_TIMES_STEP = 1.5  # This bounds rate × time step, so that the memory v
 _BAND_RATIO = 100  # A power law is fitted from the highest frequency down to that divided by this.
 _FITTED_FREQUENCIES = 60
 _ATTENUATION_TOLERANCE = 0.1  # A fit whose relative error is larger at any frequency is refused.
+_MATCHING_ITERATIONS = 8  # Each reduces the mismatch by the factor (ωΔt)² / 12.
 _ATTENUATION_ONLY_TERMS = 6
 _ATTENUATION_ONLY_ITERATIONS = 12
 
@@ -76,6 +77,7 @@ def relaxation(
     max_frequency: float,
     fits_phase: bool = True,
     strong: StrongLoss | None = None,
+    is_leapfrog: bool = False,
 ) -> Relaxation:
     """Return the relaxation processes that represent a medium's loss in a run of the given duration and time step.
 
@@ -84,7 +86,7 @@ def relaxation(
     if strong and (medium.attenuation or (medium.diffusivity and medium.fractional_order == 1)):
         # A power of 2 needs only the viscosity that `_matched` gives it, however wide the band is.
         band = strong.omega / (2 * np.pi) if medium.attenuation_power == 2 else max_frequency
-        return _matched(relaxation(medium, duration, step, band, fits_phase), medium, strong)
+        return _matched(relaxation(medium, duration, step, band, fits_phase), medium, strong, step * is_leapfrog)
     if medium.attenuation:
         return _fit_power_law(medium, 2 * np.pi * max_frequency, step, fits_phase)
     strength = (medium.diffusivity or 0.0) / medium.sound_speed**2
@@ -93,18 +95,28 @@ def relaxation(
     return _fractional_quadrature(strength, medium.fractional_order, slowest=0.05 / duration, fastest=1 / step)
 
 
-def _matched(loss: Relaxation, medium: Medium, strong: StrongLoss) -> Relaxation:
-    """Return the loss with a relaxation in place of all but a harmless viscosity, and exact at one frequency."""
-    omega, rate = np.array([strong.omega]), strong.rate
+def _matched(loss: Relaxation, medium: Medium, strong: StrongLoss, leapfrog_step: float) -> Relaxation:
+    """Return the loss with a relaxation in place of all but a harmless viscosity, and exact at one frequency.
+
+    The leapfrog is only of second order in the loss. Given its step, the match is made for its own dispersion relation
+    (see leapfrog.h), in which the modulus is that of its difference rules, times a factor from its second action.
+    """
+    omega, rate, step = strong.omega, strong.rate, leapfrog_step
     rates, weights, viscosity = loss.rates[1:], loss.weights[1:], loss.viscosity
     if rate and (excess := viscosity - strong.viscosity) > 0:
-        rates, weights = np.r_[rates, rate], np.r_[weights, excess * (rate + strong.omega**2 / rate)]
+        rates, weights = np.r_[rates, rate], np.r_[weights, excess * (rate + omega**2 / rate)]
         viscosity -= excess
-    exact = ((omega / (medium.sound_speed * exact_wavenumber(medium, omega))) ** 2)[0]
-    lossy_part = Relaxation(rates, weights, viscosity).modulus(omega)[0]
-    scale = exact.imag / lossy_part.imag
-    static_weight = exact.real - scale * lossy_part.real
-    if not static_weight > 0:
+    exact = (omega / (medium.sound_speed * exact_wavenumber(medium, np.array([omega]))[0])) ** 2
+    half_phase = omega * step / 2
+    s = 1j * omega * np.sinc(half_phase / np.pi)
+    lossy_part = weights @ (s / (s + rates * np.cos(half_phase))) + viscosity * s * np.exp(-1j * half_phase)
+    static_weight, scale = 1.0, 1.0
+    for _ in range(_MATCHING_ITERATIONS):
+        correction = step / 12 * (static_weight + scale * weights.sum()) + scale * viscosity / 2
+        target = exact * (1 - half_phase**2 / 3) / (1 - omega**2 * step * correction / exact)
+        scale = target.imag / lossy_part.imag
+        static_weight = target.real - scale * lossy_part.real
+    if not (static_weight > 0 and scale > 0):
         raise InputError("the loss stops the wave within about a wavelength. Check its unit, or lower the frequency.")
     return Relaxation(np.r_[0, rates], np.r_[static_weight, scale * weights], scale * viscosity)
 

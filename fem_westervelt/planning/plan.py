@@ -130,8 +130,10 @@ class Plan:
 
     def loss(self, medium: Medium, end: float) -> Relaxation:
         """Return the sum of exponentials that stands for a uniform medium's loss, in a run that lasts until `end`."""
-        fits_phase = not self.simple_approximations
-        return relaxation(medium, end, end / self.steps, self.highest_frequency, fits_phase, self.strong_loss)
+        fits_phase, is_leapfrog = not self.simple_approximations, self.integrator == "leapfrog"
+        return relaxation(
+            medium, end, end / self.steps, self.highest_frequency, fits_phase, self.strong_loss, is_leapfrog
+        )
 
     def to_json(self) -> str:
         return json.dumps(asdict(self, dict_factory=lambda items: {_stored_name(name): value for name, value in items}))

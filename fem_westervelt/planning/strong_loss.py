@@ -125,7 +125,8 @@ def strong_loss_error(problem: Problem, plan: Plan, wave: ExpectedWave | None) -
     if wave is None or plan.strong_loss is None:
         return 0.0
     lossy = _lossy_media(problem, plan.strong_loss.omega)
-    return _error(problem, wave, 0.0, lossy, lambda medium: plan.loss(medium, problem.time.end))
+    exact_in_time = replace(plan, integrator="runge_kutta")  # The leapfrog's weights also offset its own error.
+    return _error(problem, wave, 0.0, lossy, lambda medium: exact_in_time.loss(medium, problem.time.end))
 
 
 def _carrier(problem: Problem, wave: ExpectedWave) -> float:
@@ -170,8 +171,9 @@ def _error(
     """Return the relative error of the expected wave behind all lossy media, from their errors in the wavenumber."""
     fundamental = 2 * np.pi * (fundamental_frequency(problem) or 0) or wave.carrier_omega
     bands = np.maximum(wave.omega, 1e-3 * fundamental)
-    if problem.time.is_steady:  # What lies between the harmonics belongs to the onset.
-        bands = np.maximum(np.rint(bands / fundamental), 1) * fundamental
+    if problem.time.is_steady:  # All but the harmonics that a source or f makes belongs to the onset.
+        highest = _carrier(problem, wave) if problem.is_linear else np.inf
+        bands = np.clip(np.rint(bands / fundamental) * fundamental, fundamental, highest)
     mapped = fundamental * np.arange(2, round(2 * np.pi * map_frequency / fundamental) + 1)
     omega, errors = np.r_[bands, mapped], np.zeros(len(bands) + len(mapped))
     for each in lossy:
