@@ -21,8 +21,11 @@ def log_forecast(model: DiscreteModel) -> None:
     if problem.sensors and problem.output.error_estimate:
         seconds *= 1 + second_solve_cost(model)
     if model.comm.rank == 0:
+        field = describe_field(problem)
+        if problem.time.is_steady:
+            field = f"about {field}, until it is steady"
         log.info(
-            f"Simulating {describe_field(problem)}, with finite elements. "
+            f"Simulating {field}, with finite elements. "
             f"Estimated time: {describe_duration(seconds, _SPREAD)}; memory {expected_memory(model) / 1e9:.2f} GB."
         )
     log_resolution(model)
