@@ -168,18 +168,18 @@ def _crossings(inner: float, outer: float) -> list[tuple[float, float]]:
 
 
 def receivers_of(problem: Problem, frame: Frame) -> dict[str, Receiver]:
-    receivers, slack = {}, ROUNDING * float(np.ptp(problem.mesh.corners, axis=0).max())
-    for name, sensor in problem.receivers.items():
+    sensors, is_1d = problem.receivers, problem.mesh.dimension == 1
+    for name, sensor in sensors.items():
         if _is_outside(problem, hydrophone_quadrature(problem, sensor)[0]):
             raise NotApplicable(f"hydrophone.{name} lies outside the mesh")
-        position = np.array(sensor.position, dtype=float)
-        depth = float(frame.depths(position))
-        depth = abs(depth) if depth > -slack else depth
-        if problem.mesh.dimension == 1:
-            receivers[name] = Receiver(depth, 0.5, 0.0)
-        else:
-            receivers[name] = Receiver(depth, float(frame.laterals(position)), (sensor.diameter or 0) / 2)
-    return receivers
+    positions = np.array([sensor.position for sensor in sensors.values()], dtype=float)
+    depths, slack = frame.depths(positions), ROUNDING * np.ptp(problem.mesh.corners, axis=0).max()
+    depths = np.where(depths > -slack, np.abs(depths), depths)
+    places = zip(sensors.items(), depths.tolist(), frame.laterals(positions).tolist(), strict=True)
+    return {
+        name: Receiver(depth, 0.5, 0.0) if is_1d else Receiver(depth, lateral, (sensor.diameter or 0) / 2)
+        for (name, sensor), depth, lateral in places
+    }
 
 
 def _is_outside(problem: Problem, points: Array) -> bool:

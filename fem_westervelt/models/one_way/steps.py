@@ -109,9 +109,11 @@ def distinct_planes(depths: Array, blur: float) -> Array:
 def _sampled_planes(depths: Array, count: int, blur: float) -> tuple[Array, Array]:
     """Return the depths of the planes to sample, and the weight of each for each hydrophone, shape (depths, planes)."""
     distinct = distinct_planes(depths, blur)
-    if not count or len(distinct) < 2:
-        weights = [np.interp(depths, distinct, unit) for unit in np.eye(len(distinct))]
-        return distinct, np.reshape(weights, (len(distinct), len(depths))).T
+    if len(distinct) < 2:
+        return distinct, 1.0 * (depths[:, None] == distinct)
+    if not count:
+        places = np.arange(len(distinct))
+        return distinct, np.maximum(1 - np.abs(np.interp(depths, distinct, places)[:, None] - places), 0)
     # The weights of a piecewise polynomial in time serve just as well along the beam.
     weights = time_interpolation(distinct[-1] - distinct[0], count - 1, depths - distinct[0])
     return np.linspace(distinct[0], distinct[-1], count), weights.toarray()
