@@ -34,7 +34,8 @@ def rod(b_over_a, cells, data=None):
 
 figure = Figure(figsize=(11, 6.5), layout="constrained", dpi=110)
 time, generator = np.linspace(0, 3, 601), np.random.default_rng(1)
-for row, (kappa, prior) in zip(figure.subplots(2, 2, sharex=True, sharey=True), [(smooth, "smooth"), (layered, "edges")]):
+rows = figure.subplots(2, 2, sharex=True, sharey=True)
+for row, kappa, prior in zip(rows, (smooth, layered), ("smooth", "edges"), strict=True):
     made = fw.simulate(rod(lambda x, kappa=kappa: 2 * kappa(x) - 2, cells=110))
     exact = fw.Trace(made.time, made.traces["end"])(time)
     for axes, noise in zip(row, (0.001, 0.01), strict=True):
@@ -43,8 +44,9 @@ for row, (kappa, prior) in zip(figure.subplots(2, 2, sharex=True, sharey=True), 
         fitted = result.maps["medium.b_over_a"]
         x, value, std = fitted.coordinates["x"], 1 + fitted.value / 2, fitted.std / 2
         error = np.linalg.norm(value - kappa(x)) / np.linalg.norm(kappa(x))
+        within = np.mean(abs(value - kappa(x)) < 2 * std)
         print(f"error of {kappa.__name__} with {noise:.1%} noise = {error:.3f}")
-        print(f"part within two deviations of {kappa.__name__} with {noise:.1%} noise = {np.mean(abs(value - kappa(x)) < 2 * std):.2f}")
+        print(f"within two deviations of {kappa.__name__} with {noise:.1%} noise = {within:.2f}")
         axes.fill_between(x, value - 1.96 * std, value + 1.96 * std, alpha=0.25, lw=0, label="95 % band")
         axes.plot(x, value, lw=2, label="recovered")
         axes.plot(x, kappa(x), "k--", lw=1, label="truth")

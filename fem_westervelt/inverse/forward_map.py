@@ -127,9 +127,7 @@ class ForwardMap:
 
     def _refuse_maps(self) -> None:
         if self.maps:
-            raise InputError(
-                "the coefficients are those of the unknown maps, and not of f; see maps, points and start."
-            )
+            raise InputError("the coefficients are those of the unknown maps, and not of f; see maps and points.")
 
     def _checked(self, coefficients: ArrayLike) -> Array:
         return _sized(coefficients, self.basis_size, "coefficients")

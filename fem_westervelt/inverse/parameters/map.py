@@ -82,7 +82,7 @@ class MapParameter(Parameter):
         self.size = int(self.grid.is_fitted.sum())
         if self.stated.prior == "edges" and self.size > _MOST_PIXELS_WITH_EDGES:
             raise InputError(
-                f'{name}.prior: "edges" takes at most {_MOST_PIXELS_WITH_EDGES:,} pixels; raise pixel_size.'
+                f'{name}.prior: "edges" takes {_MOST_PIXELS_WITH_EDGES:,} pixels at most; raise pixel_size.'
             )
         for region, where in self.stated.regions.items():
             if not is_true_at(where, self.grid.points[self.grid.is_fitted.ravel()]).any():
@@ -146,8 +146,8 @@ def _pixel_grid(parameter: MapParameter, shots: list[Problem]) -> PixelGrid:
     last = last + (last * spacing < corners[1] - 1e-6 * spacing)
     whole = PixelGrid(first * spacing, spacing, np.ones((last - first + 1).astype(int), bool))
     is_fitted = is_fitted_at(whole.points).reshape(whole.is_fitted.shape)
-    if is_fitted.sum() < 2:
-        raise InputError(f"{name}.pixel_size: leaves fewer than two pixels to fit; lower it, or check its unit.")
+    if is_fitted.sum() < 2 or spacing > (high - low).max():
+        raise InputError(f"{name}.pixel_size: leaves fewer than two pixels; lower it, or check its unit.")
     return PixelGrid(whole.first, spacing, is_fitted)
 
 

@@ -66,6 +66,8 @@ class OneWayStrategy(Strategy):
                     refuse_finite_element_keys(shot)
             self._shots[name] = _extended_beyond_hydrophones(_with_denoised_drive(shot), acting, name)
             self._slacks[name] = sum(number.max_time_shift(shot) for number in acting)
+            if fit.maps:  # These models will be the working ones too, which compute a period more than the data need.
+                self._slacks[name] += 1 / beam_geometry(shot).carrier_frequency()
             if fit_requirements(shot).front_pressure:
                 raise NotApplicable("the data show a shock")
         # A map would take up the errors of coarse models, and planning again costs more than all their solves.

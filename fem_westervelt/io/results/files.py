@@ -142,6 +142,8 @@ def _reconstruction_tables(result: Reconstruction) -> _Tables:
         "nonlinearity.csv": {"pressure": result.pressure, "f": result.f, **band},
         "history.csv": {"iteration": np.arange(len(result.history)), "misfit": result.history},
     }
+    if result.maps and not result.fits_f:  # There is then no single f to tabulate.
+        del tables["nonlinearity.csv"]
     for name, fit in result.fits.items():
         abscissa = {"time" if fit.in_time else "length": fit.abscissa}
         if isinstance(fit, ScanFit) and not fit.in_time:
