@@ -94,14 +94,14 @@ class Medium(Description):
     material: Material | None = None
     temperature: Annotated[Celsius | None, _TEMPERATURE] = None
     sound_speed: Annotated[Speed, Positive, Divisor, may_vary(may_be_unknown=True), _SOUND_SPEED]
-    density: Annotated[Density | None, may_vary(), _DENSITY] = None
-    diffusivity: Annotated[Diffusivity | None, may_vary()] = None
+    density: Annotated[Annotated[Density, may_vary()] | None, _DENSITY] = None
+    diffusivity: Annotated[Diffusivity, may_vary()] | None = None
     fractional_order: Annotated[Number, Field(ge=1e-9, le=1)] = 1.0
-    attenuation: Annotated[Attenuation | None, may_vary()] = None
+    attenuation: Annotated[Attenuation, may_vary()] | None = None
     attenuation_frequency: Frequency | None = None
     attenuation_power: Annotated[Number, Field(ge=0.5, le=2)] | None = None
     nonlinearity: AnyNonlinearity | None = None
-    b_over_a: Annotated[BOverA | None, may_vary(may_be_unknown=True), _B_OVER_A] = None
+    b_over_a: Annotated[Annotated[BOverA, may_vary(may_be_unknown=True)] | None, _B_OVER_A] = None
     image: Image | None = None
 
     @model_validator(mode="before")
@@ -312,7 +312,8 @@ def with_material(keys: dict[str, Any]) -> dict[str, Any]:
 def read_coefficient(key: str, given: Any) -> Any:
     """Return what a medium would hold for one of `COEFFICIENT_KEYS`."""
     field = Medium.model_fields[key]
-    return validated_key({key: given}, key, Annotated[field.annotation, *field.metadata])
+    annotation = Annotated[field.annotation, *field.metadata] if field.metadata else field.annotation
+    return validated_key({key: given}, key, annotation)
 
 
 def _scaled(f: Nonlinearity, factor: float) -> Nonlinearity:
