@@ -16,6 +16,8 @@ def print_summary(result: Result, case: Case, folder: Path) -> None:
         _print_reconstruction(result, case)
         log.info(f"Results are in {folder}; open report.html.")
     else:
+        if case.problem.time.is_steady:
+            log.info(f"The wave was steady after {format_with_prefix(float(result.time[-1]), 's', 3)}.")
         for label, text in result_rows(result)[1:]:
             log.info(f"{label}: {text}")
         log.info(f"Results are in {folder}.")
