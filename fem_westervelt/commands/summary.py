@@ -7,6 +7,7 @@ from ..inverse.result import Reconstruction
 from ..io.cases.case import Case
 from ..io.results.display import linearity_verdict, result_rows
 from ..io.results.files import Result, summary_entries
+from ..quantities.prefixes import format_with_prefix
 
 log = logging.getLogger("fem_westervelt")
 

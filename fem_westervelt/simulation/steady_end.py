@@ -20,6 +20,7 @@ from ..physics.steady import STEADY_PERIODS, ending_at, fundamental_frequency
 from ..planning.emission import SourceTiming
 from ..planning.plan import Requirements
 from ..planning.planner import DEFAULT_ACCURACY
+from ..planning.sources import SAMPLES_PER_RUN
 from .run import Run
 
 log = logging.getLogger("fem_westervelt")
@@ -82,9 +83,9 @@ def with_one_way_end(problem: Problem, margin: float = 1.0) -> Problem:
     arrival = max((last_arrival(geometry, receiver, math.inf) for receiver in geometry.receivers.values()), default=0)
     if arrival == math.inf:
         raise NotApplicable('with time.end = "steady", the echoes from the rigid sides would never end')
-    onset = max(SourceTiming(problem).settling_time(np.array(sensor.position)) for sensor in problem.receivers.values())
-    ramp = max((source.ramp or 4 for source in problem.transducer.values()), default=0) / frequency
-    settled = max(onset, arrival + ramp) + (_RINGING_PERIODS + 2 * STEADY_PERIODS) / frequency
+    times = np.linspace(0, problem.time.end, SAMPLES_PER_RUN)
+    ramp = max((times[source.envelope(times).argmax()] for source in problem.transducer.values()), default=0)
+    settled = arrival + ramp + (_RINGING_PERIODS + 2 * STEADY_PERIODS) / frequency
     return _ending_after(problem, margin * settled)
 
 
