@@ -18,9 +18,9 @@ from ..physics.averaging import amplitude_weights
 from ..physics.problem import Problem, Shot, within_shot
 from ..physics.steady import STEADY_PERIODS, ending_at, fundamental_frequency
 from ..planning.emission import SourceTiming
-from ..planning.plan import Requirements
 from ..planning.planner import DEFAULT_ACCURACY
 from ..planning.sources import SAMPLES_PER_RUN
+from .requirements import simulation_requirements
 from .run import Run
 
 log = logging.getLogger("fem_westervelt")
@@ -63,8 +63,7 @@ def _with_settled_end(problem: Problem, comm: Communicator, progress: Progress |
     if problem.solver.forward_model == "one_way":
         return with_one_way_end(problem, _FIT_MARGIN)
     problem = with_forecast_end(problem)
-    requirements = Requirements(dict.fromkeys(problem.receivers, problem.time.end), whole_field=False)
-    run = Run(prepare(problem, requirements, comm), progress, None)
+    run = Run(prepare(problem, simulation_requirements(problem, comm), comm), progress, None)
     problem = _ending_after(problem, _FIT_MARGIN * run.settled_end())
     if comm.rank == 0:
         log.info(f"The first guess has settled, and each solve lasts {problem.time.end:.3g} s.")

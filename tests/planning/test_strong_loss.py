@@ -99,7 +99,7 @@ def test_the_adjoint_and_the_tangent_hold_with_the_relaxation():
     start, random = forward.coefficients("3e-9*p"), np.random.default_rng(0)
     direction, weights = 1e-2 * np.abs(start).max() * random.standard_normal(5), random.standard_normal(200)
     tangent = forward.tangent(start, direction)
-    assert relative_error((forward(start + direction) - forward(start - direction)) / 2, tangent) < 1e-5
+    assert relative_error((forward.value(start + direction) - forward.value(start - direction)) / 2, tangent) < 1e-5
     assert forward.adjoint(start, weights) @ direction == pytest.approx(weights @ tangent, rel=1e-9)
 
 

@@ -132,7 +132,9 @@ def test_the_one_way_model_gives_the_steady_amplitude():
 
 def test_a_fit_to_steady_amplitudes():
     points, truth = np.linspace(0.016, 0.028, 5), abs(exact_amplitude(duct()))
-    scan = fw.HydrophoneScan(points[:, None], values={"peak_positive": truth * (1 + 1e-3 * np.array([1, -1, 0, 1, -1]))})
+    scan = fw.HydrophoneScan(
+        points[:, None], values={"peak_positive": truth * (1 + 1e-3 * np.array([1, -1, 0, 1, -1]))}
+    )
     problem = duct({"velocity": "0.05 ± 0.02"}, hydrophone={"line": {"scan": scan, "noise": 1e-3 * truth}})
     result = fw.reconstruct(problem, fw.Newton(model="stated"))
     assert result.parameters["transducer.face.velocity"]["value"] == pytest.approx(VELOCITY, rel=5e-3)
@@ -157,7 +159,8 @@ def interrupted(folder, label, after):
 def test_resuming_in_any_stage_and_on_other_ranks(tmp_path):
     whole = fw.simulate(duct())
     interrupted(tmp_path, "settling", 100)
-    script = "import sys; sys.path[:0] = sys.argv[1:3]; import test_steady as t; t.interrupted(sys.argv[3], 'settling', 1500)"
+    script = "import sys; sys.path[:0] = sys.argv[1:3]; from test_steady import interrupted as stop\n"
+    script += "stop(sys.argv[3], 'settling', 1500)"
     outcome = run(python("-c", script, ROOT / "tests", ROOT / "tests/simulation", tmp_path, ranks=2))
     assert outcome.returncode == 0, outcome.stderr
     interrupted(tmp_path, "simulating", 20)
