@@ -23,6 +23,7 @@ from .solver import Beam
 from .window import TimeWindow
 
 _UNEVEN_BOWL = 1.5  # Over kR, this is the gap to the finite elements for rings that are nearly in antiphase.
+_CORRECTED_ERROR = 0.04  # of the worst record; a fit gives up on the one-way model if all are that wrong
 _SILENCE = 0.05  # of the accuracy
 _LONG_TAIL = 0.3  # of the accuracy, in the last period that is kept; the grids themselves may leave nearly that much
 _RINGING_PERIODS = 2.5  # that are kept after the last arrival
@@ -54,6 +55,7 @@ def plan_one_way(
     slack: float = 0.0,
     least_frequency: float = 0.0,
     echo_tolerance: float | None = None,
+    is_corrected: bool = False,
 ) -> tuple[OneWayModel, Array]:
     """Return a model that meets an accuracy, and the spectra at the hydrophones that it gives.
 
@@ -63,6 +65,7 @@ def plan_one_way(
         slack: The seconds by which a fit may bring the wave earlier, and so need later parts of it.
         least_frequency: The band in Hz that has to be carried, whatever the present drive holds.
         echo_tolerance: The accuracy against which an echo is judged, if that is not `accuracy`.
+        is_corrected: Finite elements will correct the records, so a medium may vary more than the accuracy allows.
 
     Raises:
         NotApplicable: With the reason.
@@ -82,7 +85,7 @@ def plan_one_way(
         cut = [name for name, time in deadlines.items() if ends[name] < time]
         beam = Beam(geometry, TimeWindow.covering(geometry, ends, accuracy, head_start), ends, cut, slack)
         harmonics = least_frequency * beam.window.period
-        of_screens = error_of_screens(beam, deadlines, echo_tolerance or accuracy)
+        of_screens = error_of_screens(beam, deadlines, max(echo_tolerance or accuracy, _CORRECTED_ERROR * is_corrected))
         resolution, spectra = choose_resolution(beam, functions, accuracy, harmonics, for_a_fit, for_maps)
         return beam, replace(resolution, error=math.hypot(resolution.error, of_screens)), spectra
 

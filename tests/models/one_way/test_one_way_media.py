@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from random_beams import difference, one_way
 from scipy import linalg, ndimage
-from support import WATER, example, relative_error
+from support import ROOT, WATER, example, python, relative_error, run
 from tanks import BURST, DISC, OPEN, finite_elements, tank
 
 import fem_westervelt as fw
+from fem_westervelt.models.interpolation import resampled
 from fem_westervelt.models.one_way.planning import plan_one_way
-from fem_westervelt.models.protocol import Directions, MapModel, Variation
+from fem_westervelt.models.protocol import Directions, MapModel, NotApplicable, Variation
 from fem_westervelt.models.records import SensorRecord
 from fem_westervelt.parallel import WORLD
 from fem_westervelt.physics.nonlinearity import pieces_of, straight_line
@@ -97,7 +98,7 @@ def test_a_layer_whose_own_medium_varies():
         (lambda: tank({"density": "1000 + 10 * sin(8378 * x)"}, degrees=0), "so abruptly that it echoes"),
         (lambda: layered({}, sound_speed="1500 + 100 * (x > 0.032)"), "so abruptly that it echoes"),
         (
-            lambda: (beam := example("beam").problem).replace(medium=WATER | {"b_over_a": "5 + x"}, output={}),
+            lambda: example("beam").problem.replace(medium=WATER | {"b_over_a": "5 + x"}, output={}),
             "neither planar nor 1D",
         ),
     ],
@@ -105,6 +106,14 @@ def test_a_layer_whose_own_medium_varies():
 def test_media_that_are_refused(problem, reason):
     with pytest.raises(fw.InputError, match=reason):
         one_way(problem())
+
+
+def test_a_fit_that_finite_elements_correct_accepts_a_stronger_contrast():
+    problem = tank({"sound_speed": f"1500 * (1 + 0.06 * {DISC})"}, accuracy=3e-3)
+    arguments = problem, dict.fromkeys(problem.receivers, problem.time.end), 3e-3, WORLD
+    with pytest.raises(NotApplicable, match="varies too strongly"):
+        plan_one_way(*arguments)
+    assert 3e-3 < plan_one_way(*arguments, is_corrected=True)[0].resolution.error < 0.04
 
 
 def planned(problem, variation=None):
@@ -221,3 +230,22 @@ def test_a_map_has_room_for_its_prior_and_fails_far_beyond_it():
     for speed in (1200.0, 1800.0):
         with pytest.raises(fw.ComputationError, match="has left the range"):
             traces(speed)
+
+
+def test_a_long_scan_and_moved_hydrophones_in_a_varying_medium():
+    """The scan starts on the face, and has so many depths that the march interpolates between some planes."""
+    medium, ends = {"sound_speed": f"1500 + 15 * {DISC}"}, {"start": [-0.006, 0], "end": [0.004, 0]}
+    problem = tank(medium, degrees=0, hydrophone={"axis": {"scan": ends | {"samples": 41}}})
+    scan, reference = one_way(problem).scans["axis"].traces, finite_elements(problem).scans["axis"].traces
+    assert relative_error(resampled(scan.T, reference.shape[1] - 1).T, reference) < 0.01
+
+    problem, moved = tank(medium, **SMALL), Variation(changes={"hydrophone.h1.position.0": -1.5e-3})
+    model = planned(problem)
+    together = model.predict(Variation(), silent, [moved])[0].traces
+    assert relative_error(together[:, 3:], model.predict(moved, silent)[0].traces) < 1e-3
+    assert relative_error(together[:, 4], together[:, 1]) > 0.1
+
+
+def test_the_derivatives_by_a_map_on_two_ranks():
+    outcome = run(python("-m", "mpi4py", ROOT / "tests/one_way_maps_on_ranks.py", ranks=2))
+    assert outcome.returncode == 0, outcome.stderr
