@@ -12,8 +12,11 @@ problem = tank({"sound_speed": {"unknown": True, "mean": 1500, "std": 10}}, plac
 
 
 def derivatives(comm):
+    def ticker(steps):
+        return lambda done: comm.allreduce(done)  # A fit with a checkpoint also asks all ranks at each tick.
+
     model, _ = plan_one_way(problem, {"h0": problem.time.end}, 0.02, comm, variation=Variation())
-    directions, ticker = np.cos(500 * model.coefficient_points(PATH) @ [[1, 2, 0], [0, 1, 3]]), lambda steps: lambda done: None
+    directions = np.cos(500 * model.coefficient_points(PATH) @ [[1, 2, 0], [0, 1, 3]])
     tangents = [model.coefficient_tangent(Variation(), {PATH: directions[:, :n]}, 0, ticker).traces for n in (1, 3)]
     share = model.coefficient_adjoint(Variation(), [PATH], lambda record: record, 0, ticker)[PATH]
     return *tangents, comm.allreduce(share)

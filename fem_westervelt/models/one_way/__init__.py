@@ -10,4 +10,5 @@ to the forward one is kept. It equals F/4.
 
 The field is the sum of a linear part (`propagation`) and of the distortion that F adds to it (`marching`). Each has a
 resolution of its own (`resolution`), because the linear part needs wide angles and the distortion needs harmonics.
+Where a medium varies in space, the layers are its uniform references, and the rest enters the march by `screens`.
 """

@@ -190,7 +190,8 @@ class Marcher:
     def map_tangent(self, stages: list[Stage], directions: Mapping[Map, Array], tick: Callable[[int], None]) -> Array:
         """Return what `tangent` does, for changes to some maps on the lattice, each of shape (points, directions)."""
         assert self.screens
-        real, faded_f, parts = self._fade.dtype, self._faded_f(stages), []
+        real, faded_f = self._fade.dtype, self._faded_f(stages)
+        parts = [np.zeros((self.receiver_count, 0, self.frequency_count), dtype=complex)]
 
         def forcing(stage: Stage, screen: Screen, change: Array) -> Forcing:
             of_gain, of_strength = (each.astype(real) for each in self._by_gain_and_strength(stage))

@@ -4,7 +4,8 @@ import copy
 import functools
 import itertools
 import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -142,18 +143,24 @@ class OneWayModel:
             source, moves_face = self._perturbed_source(operators.geometry, variation, perturbed)
             (of_face if moves_face else of_drive)[column] = source, step
 
-        local = self._tangent_spectra(
-            operators,
-            variation,
-            f_directions,
-            [*of_drive.values()],
-            [*of_face.values()],
-            tolerance,
-            ticker(len(columns)),
-        )
+        with self._ticks(ticker, len(columns)) as tick:
+            local = self._tangent_spectra(
+                operators, variation, f_directions, [*of_drive.values()], [*of_face.values()], tolerance, tick
+            )
         order = np.r_[f_columns, [*of_drive], [*of_face]]
         orders, parts = zip(*(comm.allgather((order, local)) if comm.size > 1 else [(order, local)]), strict=True)
         return self._record(operators.samplers, np.concatenate(parts, axis=1)[:, np.argsort(np.concatenate(orders))])
+
+    @contextmanager
+    def _ticks(self, ticker: Ticker, columns: int) -> Iterator[Callable[[int], None]]:
+        """Yield what reports the progress of this rank's columns.
+
+        A tick may be collective, and the ranks differ in their batches. So several ranks tick only once, at the end.
+        """
+        tick = ticker(max(columns, 1))
+        yield tick if self._comm.size == 1 else lambda done: None
+        if self._comm.size > 1:
+            tick(max(columns, 1))
 
     def _tangent_spectra(
         self,
@@ -230,11 +237,10 @@ class OneWayModel:
         operators, marcher, stages, _ = self._solve_for_maps(variation, directions)
         count, comm = next(iter(directions.values())).shape[1], self._comm
         columns = np.array_split(np.arange(count), comm.size)[comm.rank]
-        spectra = np.zeros((len(operators.receivers), 0, marcher.frequency_count), dtype=complex)
-        if len(columns):
-            marcher = marcher.in_single_precision() if self._allows_single(tolerance) else marcher
-            of_maps = {self._map(path): direction[:, columns] for path, direction in directions.items()}
-            spectra = marcher.map_tangent(stages, of_maps, ticker(len(columns)))
+        marcher = marcher.in_single_precision() if self._allows_single(tolerance) else marcher
+        of_maps = {self._map(path): direction[:, columns] for path, direction in directions.items()}
+        with self._ticks(ticker, len(columns)) as tick:
+            spectra = marcher.map_tangent(stages, of_maps, tick)
         return self._record(operators.samplers, np.concatenate(comm.allgather(spectra), axis=1))
 
     def coefficient_adjoint(

@@ -11,6 +11,7 @@ from ...physics.damping import exact_wavenumber
 from ...physics.local import medium_indices, property_at
 from ..protocol import NotApplicable
 from .layers import greatest_depth
+from .parts import Layer
 from .resolution import relative_sizes
 from .solver import Beam, Grid
 from .window import PASS_BAND
@@ -28,7 +29,7 @@ def error_of_screens(beam: Beam, deadlines: Mapping[str, float], tolerance: floa
     if not beam.geometry.varies:
         return 0.0
     survey = _Survey(beam, max(deadlines.values()))
-    of_contrast, of_echoes = survey.error_of_contrast(_squared_tangent(beam)), survey.echoes(deadlines)
+    of_contrast, of_echoes = survey.error_of_contrast(_squared_tangents(beam)), survey.echoes(deadlines)
     for error, reason in [
         (of_echoes, "changes so abruptly that it echoes"),
         (of_contrast, "varies too strongly"),
@@ -39,13 +40,13 @@ def error_of_screens(beam: Beam, deadlines: Mapping[str, float], tolerance: floa
     return math.hypot(of_contrast, of_echoes)
 
 
-def _squared_tangent(beam: Beam) -> float:
-    """Return tan² of the angles at which the linear field arrives, weighted by its amplitude, for the worst record."""
+def _squared_tangents(beam: Beam) -> Array:
+    """Return tan² of the angles at which the linear field arrives, weighted by its amplitude, for each record."""
     geometry, grid = beam.geometry, Grid(_ROUGH_HARMONICS, beam.first_wavenumber(PASS_BAND * _ROUGH_HARMONICS))
     propagator, drive = beam.propagator(geometry, grid, grid), beam.drive_spectrum(beam.signal, grid)
     radiated = propagator.radiated_to(geometry.rim_depth, propagator.excitation) * drive
     both = propagator.to_receivers(np.array([radiated * propagator.squared_tangents(), radiated]), beam.receivers)
-    return float(relative_sizes(beam, both[:, 0], both[:, 1]).max())
+    return relative_sizes(beam, both[:, 0], both[:, 1])
 
 
 class _Survey:
@@ -68,10 +69,12 @@ class _Survey:
         points = np.clip(points, *problem.mesh.corners).reshape(-1, problem.mesh.dimension)
         media = medium_indices(problem, points)
         self._media = media.reshape(self._is_inside.shape)
-        self._speed, self._density, self._attenuation, self._diffusivity = (
-            property_at(problem, key, points, media).reshape(self._media.shape)
-            for key in ("sound_speed", "density", "attenuation", "diffusivity")
-        )
+
+        def values(key: str) -> Array:
+            return property_at(problem, key, points, media).reshape(self._media.shape)
+
+        self._speed, self._density = values("sound_speed"), values("density")
+        self._losses = {key: values(key) for key in ("attenuation", "diffusivity")}
 
     def echoes(self, deadlines: Mapping[str, float]) -> float:
         """Return the relative size of the echoes that reach a record, by Born's approximation along each line.
@@ -111,45 +114,47 @@ class _Survey:
             largest = max(largest, math.hypot(size(arrival, arrival + room), of_source))
         return largest
 
-    def error_of_contrast(self, squared_tangent: float) -> float:
-        """Return the error of the screens, for a wave that travels at an angle θ to the axis.
+    def error_of_contrast(self, squared_tangents: Array) -> float:
+        """Return the error of the screens in the worst record, given the angle θ of the wave at each hydrophone.
 
         With the relative change of slowness δ, the phase is wrong by k tan²θ ∫ δ² dx / 2, and the amplitude by
-        δ tan²θ / 2 at either end. The angle grows as the medium refracts. The amplitude a also leaves out the loss.
+        δ tan²θ / 2 at either end. The angle grows as the medium refracts.
         """
         beam, geometry = self._beam, self._beam.geometry
-        rows = np.flatnonzero((self._depths >= 0) & (self._depths <= beam.depth + self._spacing / 2))
-        places = np.searchsorted([layer.start for layer in geometry.layers], self._depths[rows], side="right") - 1
-        references = [geometry.layers[place] for place in places]
-        is_same = self._media[rows] == np.array([[layer.index] for layer in references])
-
-        def of_references(key: str) -> Array:
-            return np.array([[getattr(layer.medium, key) or 0.0] for layer in references])
-
-        contrast = (of_references("sound_speed") / self._speed[rows] - 1) * is_same
-        of_density = (self._density[rows] / of_references("rho") - 1) * is_same
+        rows = np.flatnonzero((self._depths >= 0) & (self._depths < beam.depth + self._spacing))
+        depths = self._depths[rows]
+        places = np.searchsorted([layer.start for layer in geometry.layers], depths, side="right") - 1
+        layers = [geometry.layers[place] for place in places]
+        index, speed, density = np.array([[each.index, each.medium.sound_speed, each.medium.rho] for each in layers]).T
+        is_same = self._media[rows] == index[:, None]  # A point on an interface may count for either medium.
+        contrast = (speed[:, None] / self._speed[rows] - 1) * is_same
+        of_density = (self._density[rows] / density[:, None] - 1) * is_same
         if max(np.abs(contrast).max(), np.abs(of_density).max()) > _STRONGEST_CONTRAST:
             return np.inf
-        wavenumbers = 2 * np.pi / beam.window.period / self._speed[rows]
+
         # The steepest ray that grazes a contrast δ has sin²θ = 2δ, and a gentle gradient bends it far less.
-        refraction = np.zeros(1)
+        refraction = np.zeros(len(rows))
         if len(self._laterals) > 1:
             bending = np.cumsum(np.gradient(contrast, self._laterals, axis=1), axis=0) * self._spacing
-            refraction = np.minimum(np.square(bending).max(axis=0), 2 * np.ptp(contrast, axis=1).max())
-        phases = (wavenumbers * contrast**2).sum(axis=0) * self._spacing / 2
-        ends = np.unique(
-            [0, *np.searchsorted(self._depths[rows], [each.depth for each in beam.receivers]).clip(max=len(rows) - 1)]
+            refraction = np.minimum(np.square(bending).max(axis=1), 2 * np.ptp(contrast, axis=1).max())
+        omega = 2 * np.pi / beam.window.period
+        phases = np.cumsum(omega / self._speed[rows] * contrast**2, axis=0).max(axis=1) * self._spacing / 2
+        ends = np.searchsorted(depths, [each.depth for each in beam.receivers]).clip(max=len(rows) - 1)
+        amplitudes = np.abs(contrast).max(axis=1) / 2
+        of_angles = (squared_tangents + np.maximum.accumulate(refraction)[ends]) * np.hypot(
+            phases[ends], np.maximum(amplitudes[0], amplitudes[ends])
         )
-        of_angle = (squared_tangent + refraction.max()) * math.hypot(phases.max(), np.abs(contrast[ends]).max() / 2)
-
-        omega, of_loss = np.array([2 * np.pi / beam.window.period]), 0.0
-        for end in ends:
-            reference = references[end].medium
-            for key, values in [("attenuation", self._attenuation), ("diffusivity", self._diffusivity)]:
-                for value in np.percentile(values[rows[end]], [0, 100]) if is_same[end].all() and values.any() else ():
-                    local = exact_wavenumber(reference.model_copy(update={key: value}), omega)
-                    of_loss = max(of_loss, abs(local / exact_wavenumber(reference, omega) - 1)[0] / 2)
+        of_loss = max(self._error_of_loss(layers[end], rows[end], omega) for end in {0, *ends})
         # A bowl radiates as if it lay in the reference medium.
-        in_bowl = self._depths[rows] < geometry.rim_depth
-        of_bowl = np.abs(contrast - of_density)[in_bowl].max(initial=0) / 2
-        return math.hypot(of_angle, of_loss, of_bowl)
+        of_bowl = np.abs(contrast - of_density)[depths < geometry.rim_depth].max(initial=0) / 2
+        return math.hypot(of_angles.max(), of_loss, of_bowl)
+
+    def _error_of_loss(self, layer: Layer, row: int, omega: float) -> float:
+        """Return by how much the local loss changes the root of the impedance in a plane. The factor a omits that."""
+        problem, errors, frequencies = self._beam.geometry.problem, [0.0], np.array([omega])
+        for key in set(self._losses) & set(problem.media[layer.index].varying_keys):
+            values = self._losses[key][row, self._media[row] == layer.index]
+            for value in (values.min(), values.max()) if len(values) else ():
+                local = exact_wavenumber(layer.medium.model_copy(update={key: value}), frequencies)
+                errors.append(abs(local / exact_wavenumber(layer.medium, frequencies) - 1)[0] / 2)
+        return max(errors)

@@ -109,7 +109,7 @@ def test_media_that_are_refused(problem, reason):
 
 
 def test_a_fit_that_finite_elements_correct_accepts_a_stronger_contrast():
-    problem = tank({"sound_speed": f"1500 * (1 + 0.06 * {DISC})"}, accuracy=3e-3)
+    problem = tank({"sound_speed": f"1500 * (1 + 0.1 * {DISC})"}, accuracy=3e-3)
     arguments = problem, dict.fromkeys(problem.receivers, problem.time.end), 3e-3, WORLD
     with pytest.raises(NotApplicable, match="varies too strongly"):
         plan_one_way(*arguments)
