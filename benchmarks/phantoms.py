@@ -11,9 +11,10 @@ import numpy as np
 import fem_westervelt as fw
 from fem_westervelt.arrays import Array
 
-WATER_B_OVER_A, WATER_SPEED, EDGE = 5, 1490, 0.5  # The edges are a tanh of this width in mm.
+WATER_B_OVER_A, WATER_SPEED, EDGE = 5, 1490, 0.25  # An edge is tanh(distance / EDGE) in mm, so 0.5 mm wide.
 _CASE = """\
-# A map of B/A in a phantom. A strip fires across it from {shots} directions, and a line of {receivers} receivers listens.
+# A map of B/A in a phantom, from {shots} directions.
+# A strip fires across it, and a line of {receivers} receivers listens.
 # The data were simulated on a finer mesh, with {noise:g} kPa of noise.
 # B/A was {values}.
 [mesh]

@@ -8,6 +8,7 @@ import fem_westervelt as fw
 from fem_westervelt.parallel import MPI
 
 UNKNOWN = {"unknown": True, "mean": -1.8, "std": 0.1}
+FEW_ROUNDS = fw.Newton(map_iterations=3)
 
 
 def bump(x):
@@ -50,6 +51,6 @@ def two_levels():
 
 if __name__ == "__main__":
     for problem in (two_levels(), rod(UNKNOWN, rod_data())):  # The ranks share out the shots, and then one mesh.
-        fitted = fw.reconstruct(problem).maps["medium.b_over_a"]
+        fitted = fw.reconstruct(problem, FEW_ROUNDS).maps["medium.b_over_a"]
         if MPI.COMM_WORLD.rank == 0:
             print(*fitted.value, *fitted.std)

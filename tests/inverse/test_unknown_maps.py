@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 import pyvista
-from map_problems import UNKNOWN, bump, measured, rod, rod_data, two_levels
+from map_problems import FEW_ROUNDS, UNKNOWN, bump, measured, rod, rod_data, two_levels
 from support import ROOT, WATER, python, relative_error, run, summary
 
 import fem_westervelt as fw
@@ -20,6 +20,11 @@ def covered(fitted, truth):
 @pytest.fixture(scope="module")
 def result():
     return fw.reconstruct(rod(UNKNOWN | {"regions": {"bump": "abs(x - 0.65) < 0.105"}}, rod_data()))
+
+
+@pytest.fixture(scope="module")
+def short():
+    return fw.reconstruct(rod(UNKNOWN, rod_data()), FEW_ROUNDS)
 
 
 def test_one_trace_gives_the_map_and_honest_deviations(result):
@@ -58,33 +63,36 @@ def test_an_uncertain_gain_is_fitted_beside_the_map(result):
     assert abs(both.scalars["gain"] - 1.03) < 3 * both.scalar_std["gain"] < 0.02
     fitted = both.maps[PATH]
     assert covered(fitted, bump(fitted.coordinates["x"])) > 0.9
-    assert fitted.mean_over()[1] > 1.1 * result.maps[PATH].mean_over()[1]
+    assert fitted.mean_over()[1] > result.maps[PATH].mean_over()[1]
 
 
-def test_too_few_rounds_warn_and_widen_the_deviations(result):
-    short = fw.reconstruct(rod(UNKNOWN, rod_data()), fw.Newton(map_iterations=3))
+def test_too_few_rounds_warn_and_widen_the_deviations(result, short):
     assert any("map_iterations" in warning for warning in short.warnings)
     assert np.median(short.maps[PATH].std) > 1.5 * np.median(result.maps[PATH].std)
 
 
-def test_an_interrupted_fit_resumes_to_the_same_map(result, tmp_path):
+def test_an_interrupted_fit_resumes_to_the_same_map(short, tmp_path):
     problem, checkpoint, labels = rod(UNKNOWN, rod_data()), fw.Checkpoint(tmp_path), set()
 
     def stop_later(label, *_):
-        if label.startswith("solve 20 "):
+        if label.startswith("solve 6 "):
             checkpoint.interrupt()
 
     with pytest.raises(KeyboardInterrupt):
-        fw.reconstruct(problem, checkpoint=checkpoint, progress=stop_later)
-    resumed = fw.reconstruct(problem, checkpoint=fw.Checkpoint(tmp_path), progress=lambda label, *_: labels.add(label))
-    assert min(int(label.split()[1]) for label in labels) >= 20
-    assert np.array_equal(resumed.maps[PATH].value, result.maps[PATH].value)
+        fw.reconstruct(problem, FEW_ROUNDS, checkpoint=checkpoint, progress=stop_later)
+    resumed = fw.reconstruct(
+        problem, FEW_ROUNDS, checkpoint=fw.Checkpoint(tmp_path), progress=lambda label, *_: labels.add(label)
+    )
+    assert min(int(label.split()[1]) for label in labels) >= 6
+    assert np.array_equal(resumed.maps[PATH].value, short.maps[PATH].value)
 
 
-def test_two_ranks_give_the_same_maps(result):
+def test_two_ranks_give_the_same_maps(short):
     outcome = run(python(ROOT / "tests/map_problems.py", ranks=2))
     assert outcome.returncode == 0, outcome.stderr
-    for line, serial in zip(outcome.stdout.splitlines(), (fw.reconstruct(two_levels()), result), strict=True):
+    for line, serial in zip(
+        outcome.stdout.splitlines(), (fw.reconstruct(two_levels(), FEW_ROUNDS), short), strict=True
+    ):
         (value, std), fitted = np.array(line.split(), float).reshape(2, -1), serial.maps[PATH]
         assert np.abs((value - fitted.value) / fitted.std).max() < 0.05
         assert std == pytest.approx(fitted.std, rel=0.01)

@@ -9,7 +9,7 @@ from scipy import fft, sparse
 from ...arrays import Array, Sparse
 from ..parameters.map import PixelGrid
 
-_PADDING = 0.75  # Across this part of a map's extent, the longest prior that the data may choose decays to 3 %.
+_PADDING = 0.75  # Across this part of a map's extent, the longest prior that the data may choose decays to 1 %.
 _VALUES_AT_ONCE = 2**19  # This bounds the temporary arrays.
 
 

@@ -9,7 +9,7 @@ from ...arrays import Array
 from ...inverse.result import FittedMap
 from ...quantities.functions import AXES
 
-UNSEEN = 0.2  # Where the data remove less than this part of the prior's variance, a picture marks the map as unseen.
+UNSEEN = 0.1  # Where the data remove less than this part of the prior's variance, a picture marks the map as unseen.
 
 
 class Section(NamedTuple):
