@@ -56,6 +56,10 @@ hydrophone.line.scan = "shots/{name}_points.csv"
 """
 
 
+def _signed(number: float) -> str:
+    return f"{'-' if number < 0 else '+'} {abs(number):g}"
+
+
 class Disc(NamedTuple):
     """A disc in mm, with its B/A and its sound speed in m/s."""
 
@@ -68,7 +72,8 @@ class Disc(NamedTuple):
     @property
     def distance(self) -> str:
         """A formula for the distance from its centre in metres."""
-        return f"hypot(x {-self.x / 1e3:+g}, y {-self.y / 1e3:+g})"
+        x, y = (f"{axis} {_signed(-at / 1e3)}" if at else axis for axis, at in (("x", self.x), ("y", self.y)))
+        return f"hypot({x}, {y})"
 
 
 @dataclass(frozen=True)
@@ -87,7 +92,7 @@ class Phantom:
         water, body = {"b_over_a": WATER_B_OVER_A, "sound_speed": WATER_SPEED}[key], getattr(self.body, key)
         steps = [(self.body, body - water), *((disc, getattr(disc, key) - body) for disc in self.inclusions.values())]
         terms = [
-            f"{step / 2:+g} * (1 - tanh(({disc.distance} - {disc.radius / 1e3:g}) / {EDGE / 1e3:g}))"
+            f"{_signed(step / 2)} * (1 - tanh(({disc.distance} - {disc.radius / 1e3:g}) / {EDGE / 1e3:g}))"
             for disc, step in steps
         ]
         return " ".join([str(water), *terms])
@@ -141,7 +146,7 @@ def write_case(phantom: Phantom, folder: Path, accuracy: float = 2e-3) -> Path:
             f"{x:z.4f},{y:z.4f},{name}.csv,{channel}\n" for (x, y), channel in zip(points[name], channels, strict=True)
         ]
         (folder / f"shots/{name}_points.csv").write_text("".join(["x (mm),y (mm),file,channel\n", *rows]))
-        centre = ", ".join(f'"{coordinate:z.5f} mm"' for coordinate in -distance * along)
+        centre = ", ".join(f'"{coordinate:z.6g} mm"' for coordinate in -distance * along)
         text += _SHOT.format(name=name, centre=centre, direction=(along + 0.0).tolist())
     (case := folder / "case.toml").write_text(text)
 

@@ -13,15 +13,17 @@ from ..maps.posterior import MapPosterior
 from ..maps.prior_choice import Rungs, likeliest_posterior, smooth_prior
 from ..parameters.map import MapParameter
 from ..state import FitState
-from ..statistics.noise import Whitening
+from ..statistics.noise import Whitening, white_noise_level
 from ..statistics.regression import solve_regression
 from .linearisation import Linearisation
-from .step import LINEARISATION_ERROR, fit_with_noise, linear_problem
+from .step import LEAST_NOISE, LINEARISATION_ERROR, fit_with_noise, linear_problem
 
 _ROUNDS_PER_STEP = 8  # So many Lanczos rounds find most of a step. More would be wasted if the Jacobian is renewed.
 _LITTLE_INFORMATION = 0.01  # The rounds end when two in a row each add less than this part of the information.
 _NOISE_ROUNDS = 3
 _SAME_NOISE = 0.1  # Levels that differ by less than this part, as their rms, weight the data alike.
+_ROUGHLY_SAME_NOISE = 0.4  # This serves instead while the floors prevail, since the fit is then far from its end.
+_MOSTLY_MISFIT = 2  # An estimate of more than so many times the white noise was mostly misfit.
 _SAME_DATA = 0.3  # The priors stay while the measurements move by less than this, as an rms over the effective size.
 # A wrong speed shifts the phase by about the relative misfit, and the linearisation is wrong by its square. That error
 # is alike in neighbouring samples, so it counts as this many times as much noise.
@@ -42,7 +44,12 @@ def with_fitted_maps(state: FitState, linearisation: Linearisation, max_rounds: 
         colours, levels = fit.colours, fit.noise.effective_noise
     else:
         colours = fit.colours if fit else Whitening.of_levels(groups, np.ones(len(groups)))
-        levels = np.maximum(fit.noise.noise if fit else jacobian.levels[[rows.start for rows in groups]], floors)
+        levels = np.array(
+            [each.noise or white_noise_level(origin.residual[each.rows]) for each in experiment.observations]
+        )
+        if fit:  # Its estimates scatter less, unless they were mostly misfit.
+            levels = np.where(fit.noise.noise < _MOSTLY_MISFIT * levels, fit.noise.noise, levels)
+        levels = np.maximum(levels, floors)
     if not jacobian.is_whole:
         jacobian, warning = _with_more_rounds(state, jacobian, colours.with_levels(levels), rungs, max_rounds)
         linearisation = replace(linearisation, map_jacobian=jacobian).with_warning("rank", warning)
@@ -70,7 +77,8 @@ def with_fitted_maps(state: FitState, linearisation: Linearisation, max_rounds: 
         recoloured = np.mean(
             [(old is None) != (new is None) for old, new in zip(colours.colours, found.colours, strict=True)]
         )
-        if max(rms(np.log(noise.effective_noise / levels)), recoloured) < _SAME_NOISE:
+        tolerance = _ROUGHLY_SAME_NOISE if np.mean(floors >= levels) > 0.5 else _SAME_NOISE
+        if max(rms(np.log(noise.effective_noise / levels)), recoloured) < tolerance:
             break
         colours, levels, kept = found, noise.effective_noise, None
     return replace(linearisation, map_fit=fit)
@@ -97,7 +105,7 @@ def _noise_floors(state: FitState) -> Array:
         part = LINEARISATION_ERROR
         if any(each.key == "sound_speed" and observation.shot in each.shots for each in state.parameters.maps):
             part = float(np.clip(_PHASE_ERROR_WEIGHT * of_residual / (of_data or 1), part, 1))
-        floors.append(part * of_residual)
+        floors.append(max(part * of_residual, LEAST_NOISE * (of_data or 1)))
     return np.array(floors)
 
 

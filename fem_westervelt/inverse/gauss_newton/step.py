@@ -29,7 +29,7 @@ from ..statistics.regression import Regression, solve_regression, with_likeliest
 from .linearisation import Linearisation
 
 LINEARISATION_ERROR = 0.03  # The error of the linearisation is treated as noise of this part of the residual.
-_LEAST_NOISE = 1e-10  # No noise below this part of the data is believed, since rounding leaves that much.
+LEAST_NOISE = 1e-10  # No noise below this part of the data is believed, since rounding leaves that much.
 _MIN_RESIDUAL_FOR_COLOUR = 1e-4  # A smaller relative residual is numerical error, and gets no noise spectrum.
 _CONFOUNDED = 3  # If a narrower prior cuts the deviation of f's slope by more than this, the data did not fix it.
 
@@ -212,7 +212,7 @@ def fit_with_noise(
 
     No observation is weighted by a lower level than its entry in `least_floors`.
     """
-    observations, least_noise = state.experiment.observations, _LEAST_NOISE * rms(state.experiment.data)
+    observations, least_noise = state.experiment.observations, LEAST_NOISE * rms(state.experiment.data)
     groups = [observation.rows for observation in observations]
     with_drive_noise = [group for group, observation in enumerate(observations) if observation.drive_noise is not None]
     pools = [
@@ -271,7 +271,8 @@ def _with_adapted_priors(
     if pools:
         narrowed = with_likeliest_priors(with_unit_noise().reduced(), pools)
         narrow = solve_regression(narrowed)
-        if slope @ fit.posterior.covariance @ slope < _CONFOUNDED**2 * (slope @ narrow.covariance @ slope):
+        is_fixed = slope @ fit.posterior.covariance @ slope < _CONFOUNDED**2 * (slope @ narrow.covariance @ slope)
+        if is_fixed or (state.parameters.maps and not state.basis.size):
             return narrowed.prior_std, replace(fit, posterior=narrow), []
     return prior_std, fit, adaptive
 
