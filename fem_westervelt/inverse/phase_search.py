@@ -24,7 +24,7 @@ _DIFFERENCE_STEP = 1e-6  # in standard deviations of the prior
 # Another minimum is a rival if a phase differs by this many radians, and if the least cost times the factor, plus the
 # margin, exceeds its cost.
 _DISTINCT_PHASE, _RIVAL_FACTOR, _RIVAL_MARGIN = 0.2, 1.3, 6.0
-_SEARCHED_KEYS = ("phases", "amplitudes", "pressure", "velocity")
+_SEARCHED_KEYS = ("phases", "amplitudes", "pressure", "velocity", "volume_velocity")
 
 
 def with_searched_phases(experiment: Experiment, values: Array) -> tuple[Array, str | None]:
@@ -111,8 +111,7 @@ class _Superposition:
         return dict(self._experiment.parameters.variation(shot, values).changes)
 
     def _level(self, shot: str, values: Array) -> float:
-        key = "velocity" if self._sources[shot].pressure is None else "pressure"
-        return self._setting(shot, self._changes_at(shot, values), key)
+        return self._setting(shot, self._changes_at(shot, values), self._sources[shot].amplitude_key)
 
     def weights(self, values: Array) -> dict[str, Array]:
         """Return for each shot the factor of each column of its element records."""

@@ -21,7 +21,7 @@ from .derivatives import map_adjoint, map_tangent, maps_in
 SWEEP_TOLERANCE = 1e-7
 _LEAST_LEVEL = 1e-4  # No model is right to less than this part of a shot's data, however clean they are.
 _LEVEL_OF_VALUES = 1e-3  # Values along a scan do not show their noise, so this part of them is allowed for.
-_NEGLECTED_SENSITIVITY = 0.03  # The one-way Jacobian may leave out this part, at its highest frequencies.
+_NEGLECTED_SENSITIVITY = 0.05  # The one-way Jacobian may leave out this part, at its highest frequencies.
 # A combination of data is dropped if a random change of each pixel by its stated deviation changes it by less than this
 # part of its noise. Smooth changes may be larger, but they lie within the combinations that are kept.
 _NEGLIGIBLE_SIGNAL = 0.15

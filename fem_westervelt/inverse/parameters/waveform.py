@@ -65,7 +65,7 @@ class WaveformParameter(FunctionParameter):
 
     def __init__(self, name: str, transducer: str, shots: dict[str, Problem], problem: Problem) -> None:
         self.name, self.shots, self.path = name, shots, f"transducer.{transducer}.drive"
-        self.amplitude_paths = {f"transducer.{transducer}.{key}" for key in ("pressure", "velocity")}
+        self.amplitude_paths = {f"transducer.{transducer}.{key}" for key in ("pressure", "velocity", "volume_velocity")}
         sources = [shot.transducer[transducer] for shot in shots.values()]
         assert isinstance(sources[0].drive, Waveform) and sources[0].frequency
         self.duration, self.carrier = sources[0].drive.duration, sources[0].frequency
@@ -79,7 +79,7 @@ class WaveformParameter(FunctionParameter):
         self.highest_frequency = self.frequencies[-1]
 
         self._times = np.linspace(0, self.duration, len(sine_samples(np.zeros(count), _SAMPLES_PER_TERM)))
-        burst = sources[0].replace(velocity=1, pressure=None).face_velocity(self._times, 1)
+        burst = sources[0].replace(**{sources[0].amplitude_key: 1}).face_velocity(self._times, 1)
         self.start = np.r_[sine_coefficients(burst, count), 0]
         width = _POOLED_TERMS * self.frequencies[0] + _POOLED_BAND * self.carrier
         pooling = np.exp(-((np.subtract.outer(self.frequencies, self.frequencies) / width) ** 2) / 2)
@@ -90,7 +90,7 @@ class WaveformParameter(FunctionParameter):
             min(first_unheard, self.duration), self.duration, 1 / (_UNHEARD_POINTS_PER_PERIOD * self.carrier)
         )
         self._unheard_rows = self._terms(unheard) / _UNHEARD_STD
-        exact = [not isinstance(source.pressure or source.velocity, Uncertain) for source in sources]
+        exact = [not isinstance(getattr(source, source.amplitude_key), Uncertain) for source in sources]
         self._peak_std = _STATED_PEAK_STD if any(exact) else _SCALE_STD
 
     def vary(self, variation: Variation, shot: str, values: Array) -> Variation:

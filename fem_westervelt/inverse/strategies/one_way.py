@@ -150,6 +150,7 @@ class OneWayStrategy(Strategy):
                 slack=slacks[name],
                 least_frequency=max([*bands, highest_scanned_frequency(shot, measured=True)]),
                 echo_tolerance=accuracy,
+                is_corrected=self.corrects,
             )
             if self.corrects and local[name].info.bytes > _MOST_BYTES:
                 raise NotApplicable("the records are so long that finite elements need less memory")

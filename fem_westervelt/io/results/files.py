@@ -220,7 +220,8 @@ def _resolved_case(case: Case, result: Result) -> dict[str, Any]:
         mesh = {"degree": used.degree, "cells": used.cells, "accuracy": used.accuracy}
         tables.setdefault("mesh", {}).update({key: value for key, value in mesh.items() if value})
         if used.forward_model == "finite_element":
-            tables.setdefault("time", {}).update(steps=used.steps, scheme=used.scheme)
+            steps = {} if (case.problem.shots.get(shot) or case.problem).time.is_steady else {"steps": used.steps}
+            tables.setdefault("time", {}).update(steps, scheme=used.scheme)
     return {"format_version": CASE_VERSION, **keys}
 
 
