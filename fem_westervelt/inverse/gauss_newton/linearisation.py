@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Array
 from ...errors import ComputationError, InputError
 from ..derivatives import jacobian
-from ..maps.elimination import MapFit
+from ..maps.elimination import MapChoices, MapFit
 from ..maps.jacobian import MapJacobian, map_jacobian
 from ..state import FitState, Iterate
 from .subspace import Subspace
@@ -23,7 +23,7 @@ class Linearisation:
         iterate_count: The number of iterates when the Jacobian was computed.
         f_columns: The Jacobian along the directions of the subspace, shape (data, directions).
         other_columns: The Jacobian with respect to the values of the other parameters, but for the maps.
-        map_jacobian, map_fit: That with respect to any maps, and the latest choice of their priors.
+        map_jacobian: The Jacobian with respect to any maps. `map_fit` belongs to it, and `map_choices` outlast it.
         model_error: A finer model's prediction minus this model's, once that has been measured.
         enrichments: How often the subspace has been enriched.
         warnings: Warnings for the result, by their subject.
@@ -36,6 +36,7 @@ class Linearisation:
     other_columns: Array
     map_jacobian: MapJacobian | None = None
     map_fit: MapFit | None = None
+    map_choices: MapChoices | None = None
     model_error: Array | None = None
     enrichments: int = 0
     warnings: dict[str, str] = field(default_factory=dict)
@@ -60,7 +61,11 @@ def linearise(state: FitState, subspace: Subspace) -> Linearisation:
 def with_new_jacobian(state: FitState, old: Linearisation) -> Linearisation:
     new = linearise(state, old.subspace)
     return replace(
-        new, map_fit=old.map_fit, model_error=old.model_error, enrichments=old.enrichments, warnings=old.warnings
+        new,
+        map_choices=old.map_choices,
+        model_error=old.model_error,
+        enrichments=old.enrichments,
+        warnings=old.warnings,
     )
 
 

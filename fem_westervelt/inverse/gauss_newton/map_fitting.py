@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ...arrays import Array, rms
-from ..maps.elimination import Elimination, MapFit
+from ..maps.elimination import Elimination, MapChoices, MapFit
 from ..maps.jacobian import MapJacobian, unexplained_gradient, with_lanczos_round
 from ..maps.measurements import Measurements
 from ..maps.posterior import MapPosterior
@@ -14,7 +14,7 @@ from ..maps.prior_choice import Rungs, likeliest_posterior, smooth_prior
 from ..parameters.map import MapParameter
 from ..state import FitState
 from ..statistics.noise import Whitening, white_noise_level
-from ..statistics.regression import solve_regression
+from ..statistics.regression import Regression, solve_regression
 from .linearisation import Linearisation
 from .step import LEAST_NOISE, LINEARISATION_ERROR, fit_with_noise, linear_problem
 
@@ -36,59 +36,78 @@ def with_fitted_maps(state: FitState, linearisation: Linearisation, max_rounds: 
 
     The noise, the priors and the other parameters depend on each other, so they are estimated in turn.
     """
-    experiment, parameters, origin, fit = state.experiment, state.parameters, state.latest, linearisation.map_fit
-    jacobian, rungs = linearisation.map_jacobian, fit.rungs if fit else dict.fromkeys(parameters.maps, Rungs())
+    experiment, parameters, origin = state.experiment, state.parameters, state.latest
+    jacobian, fit, choices = linearisation.map_jacobian, linearisation.map_fit, linearisation.map_choices
     assert jacobian is not None
-    floors, groups = _noise_floors(state), [observation.rows for observation in experiment.observations]
-    if fit and fit.jacobian is jacobian:
-        colours, levels = fit.colours, fit.noise.effective_noise
-    else:
-        colours = fit.colours if fit else Whitening.of_levels(groups, np.ones(len(groups)))
-        levels = np.array(
-            [each.noise or white_noise_level(origin.residual[each.rows]) for each in experiment.observations]
-        )
-        if fit:  # Its estimates scatter less, unless they were mostly misfit.
-            levels = np.where(fit.noise.noise < _MOSTLY_MISFIT * levels, fit.noise.noise, levels)
-        levels = np.maximum(levels, floors)
+    floors = _noise_floors(state)
+    rungs = choices.rungs if choices else dict.fromkeys(parameters.maps, Rungs())
+    whitening = fit.measurements.whitening if fit else _first_whitening(state, choices, floors)
     if not jacobian.is_whole:
-        jacobian, warning = _with_more_rounds(state, jacobian, colours.with_levels(levels), rungs, max_rounds)
-        linearisation = replace(linearisation, map_jacobian=jacobian).with_warning("rank", warning)
+        larger, warning = _with_more_rounds(state, jacobian, whitening, rungs, max_rounds)
+        linearisation = replace(linearisation, map_jacobian=larger).with_warning("rank", warning)
+        jacobian, fit = larger, fit if larger is jacobian else None
 
     problem, departure = linear_problem(state, linearisation, origin), parameters.map_departure(origin.values)
-    regression, kept = problem.regression, fit if fit and fit.jacobian is jacobian else None
-    for _ in range(_NOISE_ROUNDS):
-        measurements = kept.measurements if kept else Measurements(experiment, jacobian, colours.with_levels(levels))
-        elimination = Elimination(measurements, regression, departure)
-        if kept and _still_holds(kept, _measured(elimination, kept.posterior)):
-            posterior, measured = kept.posterior, kept.chosen_for
-        else:
-            given = partial(_measured, elimination)
-            rungs, posterior, measured = likeliest_posterior(measurements.rows, parameters.maps, given, rungs)
-
-        latent = solve_regression(elimination.marginal(posterior)).mean
-        of_others = regression.design @ latent
-        remainder = regression.data - of_others - elimination.data_change(posterior, latent)
-        # The maps have taken up a part of the noise.
-        remainder /= np.sqrt(max(1 - posterior.effective_size / len(remainder), _LEAST_FREEDOM))
-        without_maps = replace(regression, data=of_others + remainder)
-        found, noise = fit_with_noise(state, without_maps, origin.residual, problem.model_error, floors)
-        used = replace(noise, effective_noise=levels)
-        fit = MapFit(jacobian, measurements, rungs, posterior, colours, used, measured)
-        recoloured = np.mean(
-            [(old is None) != (new is None) for old, new in zip(colours.colours, found.colours, strict=True)]
-        )
-        tolerance = _ROUGHLY_SAME_NOISE if np.mean(floors >= levels) > 0.5 else _SAME_NOISE
-        if max(rms(np.log(noise.effective_noise / levels)), recoloured) < tolerance:
+    for remaining in reversed(range(_NOISE_ROUNDS)):
+        if fit is None or not _still_holds(fit, problem.regression, departure):
+            measurements = fit.measurements if fit else Measurements(experiment, jacobian, whitening)
+            rungs, fit = _with_likeliest_priors(measurements, parameters.maps, problem.regression, departure, rungs)
+            del measurements  # The next round's should not have to fit in memory beside them.
+        regression = _without_maps(fit, problem.regression, departure)
+        colours, noise = fit_with_noise(state, regression, origin.residual, problem.model_error, floors)
+        estimated = colours.with_levels(noise.effective_noise)
+        if not remaining or _weight_alike(whitening, estimated, floors):
             break
-        colours, levels, kept = found, noise.effective_noise, None
-    return replace(linearisation, map_fit=fit)
+        whitening, fit = estimated, None
+    colours, noise = whitening.with_levels(np.ones(len(floors))), replace(noise, effective_noise=whitening.levels)
+    return replace(linearisation, map_fit=fit, map_choices=MapChoices(rungs, colours, noise))
+
+
+def _first_whitening(state: FitState, earlier: MapChoices | None, floors: Array) -> Whitening:
+    observations, residual = state.experiment.observations, state.latest.residual
+    levels = np.array([each.noise or white_noise_level(residual[each.rows]) for each in observations])
+    if earlier is None:
+        return Whitening.of_levels([each.rows for each in observations], np.maximum(levels, floors))
+    # The earlier estimates scatter less, unless they were mostly misfit.
+    levels = np.where(earlier.noise.noise < _MOSTLY_MISFIT * levels, earlier.noise.noise, levels)
+    return earlier.colours.with_levels(np.maximum(levels, floors))
+
+
+def _weight_alike(old: Whitening, new: Whitening, floors: Array) -> bool:
+    pairs = zip(old.colours, new.colours, strict=True)
+    recoloured = float(np.mean([(before is None) != (after is None) for before, after in pairs]))
+    tolerance = _ROUGHLY_SAME_NOISE if np.mean(floors >= old.levels) > 0.5 else _SAME_NOISE
+    return max(rms(np.log(new.levels / old.levels)), recoloured) < tolerance
+
+
+def _with_likeliest_priors(
+    measurements: Measurements,
+    parts: dict[MapParameter, slice],
+    regression: Regression,
+    departure: Array,
+    start: dict[MapParameter, Rungs],
+) -> tuple[dict[MapParameter, Rungs], MapFit]:
+    measured_given = partial(_measured, Elimination(measurements, regression, departure))
+    rungs, posterior, measured = likeliest_posterior(measurements.rows, parts, measured_given, start)
+    return rungs, MapFit(measurements, posterior, measured)
+
+
+def _without_maps(fit: MapFit, regression: Regression, departure: Array) -> Regression:
+    """Return the regression with the maps' effect taken out of its data, but not the noise that they have absorbed."""
+    elimination = Elimination(fit.measurements, regression, departure)
+    latent = solve_regression(elimination.marginal(fit.posterior)).mean
+    of_others = regression.design @ latent
+    remainder = regression.data - of_others - elimination.data_change(fit.posterior, latent)
+    freedom = max(1 - fit.posterior.effective_size / len(remainder), _LEAST_FREEDOM)
+    return replace(regression, data=of_others + remainder / np.sqrt(freedom))
 
 
 def _measured(elimination: Elimination, posterior: MapPosterior) -> Array:
     return elimination.measured(solve_regression(elimination.marginal(posterior)).mean)
 
 
-def _still_holds(fit: MapFit, measured: Array) -> bool:
+def _still_holds(fit: MapFit, regression: Regression, departure: Array) -> bool:
+    measured = _measured(Elimination(fit.measurements, regression, departure), fit.posterior)
     return bool(np.sum((measured - fit.chosen_for) ** 2) <= _SAME_DATA**2 * fit.posterior.effective_size)
 
 

@@ -107,12 +107,12 @@ def linear_problem(state: FitState, linearisation: Linearisation, origin: Iterat
 
 def gauss_newton_step(state: FitState, linearisation: Linearisation, origin: Iterate) -> GaussNewtonStep:
     """Return the step from `origin`, which need not be the iterate at which the Jacobian was computed."""
-    parameters, maps = state.parameters, linearisation.map_fit
+    parameters, maps, choices = state.parameters, linearisation.map_fit, linearisation.map_choices
     regression, jacobian, latent_to_values, model_error = linear_problem(state, linearisation, origin)
-    if maps:
+    if maps and choices:
         elimination = Elimination(maps.measurements, regression, parameters.map_departure(origin.values))
         marginal = elimination.marginal(maps.posterior)
-        colours, fit = maps.colours, replace(maps.noise, posterior=solve_regression(marginal))
+        colours, fit = choices.colours, replace(choices.noise, posterior=solve_regression(marginal))
     else:
         colours, fit = fit_with_noise(state, regression, origin.residual, model_error)
 
@@ -128,12 +128,12 @@ def gauss_newton_step(state: FitState, linearisation: Linearisation, origin: Ite
     latent = nearest_feasible(fit.posterior.mean, _balanced_square_root(fit.posterior.covariance), *constraints)
     values = parameters.prior_mean + latent_to_values @ latent
     change, design, of_maps = jacobian @ (values - origin.values[: len(values)]), regression.design, None
-    if maps:
+    if maps and choices:
         values = np.r_[values, parameters.start[len(values) :] + maps.posterior.mean(elimination.measured(latent))]
         change += elimination.data_change(maps.posterior, latent)
         design = elimination.marginal_design(maps.posterior)
         of_maps = MapUncertainty(
-            maps.posterior, maps.rungs, elimination.coupling, fit.posterior.covariance, prior_std, latent_to_values
+            maps.posterior, choices.rungs, elimination.coupling, fit.posterior.covariance, prior_std, latent_to_values
         )
 
     posterior = _laplace_posterior(

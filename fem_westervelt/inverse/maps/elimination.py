@@ -9,27 +9,30 @@ from ..parameters.map import MapParameter
 from ..statistics.noise import Whitening
 from ..statistics.noise_estimation import NoiseEstimate
 from ..statistics.regression import Regression
-from .jacobian import MapJacobian
 from .measurements import Measurements
 from .posterior import MapPosterior
 from .prior_choice import Rungs
 
 
 @dataclass(frozen=True, eq=False)
+class MapChoices:
+    """The smooth priors that the data have chosen, and the colour and the levels of the noise that weighted them."""
+
+    rungs: dict[MapParameter, Rungs]
+    colours: Whitening
+    noise: NoiseEstimate
+
+
+@dataclass(frozen=True, eq=False)
 class MapFit:
-    """The noise and the priors with which the maps are being fitted. Choosing them is costly, so steps share them.
+    """The factorisations for one Jacobian and one `MapChoices`. They are costly, so steps share them.
 
     Attributes:
-        colours, noise: The colour and the levels of the noise by which `measurements` are weighted.
         chosen_for: The measured values for which the priors of `posterior` were chosen.
     """
 
-    jacobian: MapJacobian
     measurements: Measurements
-    rungs: dict[MapParameter, Rungs]
     posterior: MapPosterior
-    colours: Whitening
-    noise: NoiseEstimate
     chosen_for: Array
 
 

@@ -1,6 +1,7 @@
 """What the data say of the maps, as a few measurements with independent noise of unit size."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -14,6 +15,15 @@ _NEGLIGIBLE_INFORMATION = 3e-3  # This is the squared signal-to-noise ratio of o
 _ROUNDING = 1e-14
 
 
+class _Shot(NamedTuple):
+    """A shot's Q and R, and the Cholesky factor of the Gram matrix of Q once that is whitened."""
+
+    of_data: slice
+    basis: Array
+    triangle: Array
+    rows: Array
+
+
 class Measurements:
     """The factorisation  whitening(J) = U rows,  where the matrix U has orthonormal columns.
 
@@ -24,34 +34,43 @@ class Measurements:
 
     def __init__(self, experiment: Experiment, jacobian: MapJacobian, whitening: Whitening) -> None:
         self.whitening, self._jacobian = whitening, jacobian
-        self._shots: list[tuple[slice, slice, Array, Array]] = []
-        rows = np.empty((sum(map(len, jacobian.rows.values())), experiment.parameters.pixel_count))
+        self._shots: list[_Shot] = []
         for shot, basis in jacobian.bases.items():
-            of_data, first = experiment.rows_of(shot), self._shots[-1][1].stop if self._shots else 0
+            of_data = experiment.rows_of(shot)
             whitened = _within(whitening, of_data)(jacobian.levels[of_data, None] * basis)
-            triangle, of_rank = linalg.cholesky(whitened.T @ whitened), slice(first, first + basis.shape[1])
-            rows[of_rank] = triangle @ jacobian.rows[shot]
-            self._shots.append((of_data, of_rank, basis, triangle))
-        self._rank, self._reduction = len(rows), None
-        if len(rows) > rows.shape[1]:
+            self._shots.append(_Shot(of_data, basis, linalg.cholesky(whitened.T @ whitened), jacobian.rows[shot]))
+        self._pivots: Array | None = None
+        if sum(len(shot.rows) for shot in self._shots) <= experiment.parameters.pixel_count:
+            self.rows = np.concatenate([shot.triangle @ shot.rows for shot in self._shots])
+        else:
             stds = np.concatenate([np.full(each.size, each.stated.std) for each in experiment.parameters.maps])
-            rows, self._reduction = _reduced(rows, stds)
-        self.rows = rows
+            self.rows, self._pivots = _hessian_root(self._shots, stds)
+            self._triangle = self.rows[:, self._pivots]
 
     def of(self, whitened: Array) -> Array:
         """Return Uᵀ @ whitened, for whitened data or a matrix of them."""
         weighted = (self._jacobian.levels * self.whitening(whitened).T).T
-        measured = np.empty((self._rank, *whitened.shape[1:]))
-        for of_data, of_rank, basis, triangle in self._shots:
-            measured[of_rank] = linalg.solve_triangular(triangle, basis.T @ weighted[of_data], trans="T")
-        return measured if self._reduction is None else self._reduction @ measured
+        combined = [shot.basis.T @ weighted[shot.of_data] for shot in self._shots]
+        pairs = zip(self._shots, combined, strict=True)
+        if self._pivots is None:
+            return np.concatenate([linalg.solve_triangular(shot.triangle, part, "T") for shot, part in pairs])
+        gradient = np.sum([shot.rows.T @ part for shot, part in pairs], axis=0)
+        return linalg.solve_triangular(self._triangle, gradient[self._pivots], "T", check_finite=False)
 
     def as_data(self, measured: Array) -> Array:
-        """Return the data, not whitened, that these measurements stand for. For `rows @ change`, that is J @ change."""
-        measured = measured if self._reduction is None else self._reduction.T @ measured
+        """Return the data, not whitened, that these measurements stand for. For `rows @ change` it is J @ change."""
+        if self._pivots is None:
+            parts = np.split(measured, np.cumsum([len(shot.rows) for shot in self._shots[:-1]], dtype=int))
+            combined = [
+                linalg.solve_triangular(shot.triangle, part) for shot, part in zip(self._shots, parts, strict=True)
+            ]
+        else:
+            change = np.zeros((self.rows.shape[1], *measured.shape[1:]))
+            change[self._pivots] = linalg.solve_triangular(self._triangle, measured, check_finite=False)
+            combined = [shot.rows @ change for shot in self._shots]
         data = np.zeros((len(self._jacobian.levels), *measured.shape[1:]))
-        for of_data, of_rank, basis, triangle in self._shots:
-            data[of_data] = basis @ linalg.solve_triangular(triangle, measured[of_rank])
+        for shot, part in zip(self._shots, combined, strict=True):
+            data[shot.of_data] = shot.basis @ part
         return (self._jacobian.levels * data.T).T
 
 
@@ -64,11 +83,13 @@ def _within(whitening: Whitening, rows: slice) -> Whitening:
     return replace(whitening, groups=groups, colours=colours, levels=whitening.levels[chosen])
 
 
-def _reduced(rows: Array, stds: Array) -> tuple[Array, Array]:
-    """Return V @ rows and V, whose few orthonormal rows keep all information, by a pivoted Cholesky factorisation."""
-    hessian = rows.T @ rows * np.outer(stds, stds)
+def _hessian_root(shots: list[_Shot], stds: Array) -> tuple[Array, Array]:
+    """Return few rows R for which RᵀR is the Gauss–Newton Hessian, and the pivots at which R is a triangle."""
+    hessian = np.zeros((len(stds), len(stds)), order="F")
+    for shot in (shot for shot in shots if len(shot.rows)):
+        hessian = linalg.blas.dsyrk(1, (shot.triangle @ shot.rows * stds).T, 1, hessian, overwrite_c=True)
     tolerance = max(_NEGLIGIBLE_INFORMATION, _ROUNDING * hessian.max())
     factor, pivots, rank, _ = linalg.lapack.dpstrf(hessian, tolerance, overwrite_a=True)
-    factor, pivots = np.triu(factor[:rank]), pivots - 1
-    reduction = linalg.solve_triangular(factor[:, :rank], (rows[:, pivots[:rank]] * stds[pivots[:rank]]).T, trans="T")
-    return factor[:, np.argsort(pivots)] / stds, reduction
+    rows = np.triu(factor[:rank])[:, np.argsort(pivots)]
+    rows /= stds
+    return rows, pivots[:rank] - 1
