@@ -29,7 +29,7 @@ from ..statistics.regression import Regression, solve_regression, with_likeliest
 from .linearisation import Linearisation
 
 LINEARISATION_ERROR = 0.03  # The error of the linearisation is treated as noise of this part of the residual.
-_LEAST_NOISE = 1e-10  # No noise below this part of the data is believed, since rounding leaves that much.
+LEAST_NOISE = 1e-10  # No noise below this part of the data is believed, since rounding leaves that much.
 _MIN_RESIDUAL_FOR_COLOUR = 1e-4  # A smaller relative residual is numerical error, and gets no noise spectrum.
 _CONFOUNDED = 3  # If a narrower prior cuts the deviation of f's slope by more than this, the data did not fix it.
 
@@ -107,12 +107,12 @@ def linear_problem(state: FitState, linearisation: Linearisation, origin: Iterat
 
 def gauss_newton_step(state: FitState, linearisation: Linearisation, origin: Iterate) -> GaussNewtonStep:
     """Return the step from `origin`, which need not be the iterate at which the Jacobian was computed."""
-    parameters, maps = state.parameters, linearisation.map_fit
+    parameters, maps, choices = state.parameters, linearisation.map_fit, linearisation.map_choices
     regression, jacobian, latent_to_values, model_error = linear_problem(state, linearisation, origin)
-    if maps:
+    if maps and choices:
         elimination = Elimination(maps.measurements, regression, parameters.map_departure(origin.values))
         marginal = elimination.marginal(maps.posterior)
-        colours, fit = maps.colours, replace(maps.noise, posterior=solve_regression(marginal))
+        colours, fit = choices.colours, replace(choices.noise, posterior=solve_regression(marginal))
     else:
         colours, fit = fit_with_noise(state, regression, origin.residual, model_error)
 
@@ -128,12 +128,12 @@ def gauss_newton_step(state: FitState, linearisation: Linearisation, origin: Ite
     latent = nearest_feasible(fit.posterior.mean, _balanced_square_root(fit.posterior.covariance), *constraints)
     values = parameters.prior_mean + latent_to_values @ latent
     change, design, of_maps = jacobian @ (values - origin.values[: len(values)]), regression.design, None
-    if maps:
+    if maps and choices:
         values = np.r_[values, parameters.start[len(values) :] + maps.posterior.mean(elimination.measured(latent))]
         change += elimination.data_change(maps.posterior, latent)
         design = elimination.marginal_design(maps.posterior)
         of_maps = MapUncertainty(
-            maps.posterior, maps.rungs, elimination.coupling, fit.posterior.covariance, prior_std, latent_to_values
+            maps.posterior, choices.rungs, elimination.coupling, fit.posterior.covariance, prior_std, latent_to_values
         )
 
     posterior = _laplace_posterior(
@@ -212,7 +212,7 @@ def fit_with_noise(
 
     No observation is weighted by a lower level than its entry in `least_floors`.
     """
-    observations, least_noise = state.experiment.observations, _LEAST_NOISE * rms(state.experiment.data)
+    observations, least_noise = state.experiment.observations, LEAST_NOISE * rms(state.experiment.data)
     groups = [observation.rows for observation in observations]
     with_drive_noise = [group for group, observation in enumerate(observations) if observation.drive_noise is not None]
     pools = [
@@ -271,7 +271,8 @@ def _with_adapted_priors(
     if pools:
         narrowed = with_likeliest_priors(with_unit_noise().reduced(), pools)
         narrow = solve_regression(narrowed)
-        if slope @ fit.posterior.covariance @ slope < _CONFOUNDED**2 * (slope @ narrow.covariance @ slope):
+        is_fixed = slope @ fit.posterior.covariance @ slope < _CONFOUNDED**2 * (slope @ narrow.covariance @ slope)
+        if is_fixed or (state.parameters.maps and not state.basis.size):
             return narrowed.prior_std, replace(fit, posterior=narrow), []
     return prior_std, fit, adaptive
 
