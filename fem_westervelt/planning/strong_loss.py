@@ -21,6 +21,7 @@ from ..quantities.coefficient import values_at
 from . import line
 from .integrators import INTEGRATORS
 from .plan import Integrator, Plan, Requirements
+from .resolution import cell_sizes
 from .sources import radiating_faces
 from .wave import ExpectedWave
 
@@ -60,6 +61,20 @@ class LossOptions:
         steps = [self._stable_step(integrator, degree, sizes, losses) for _, losses in self.options]
         chosen = -1 if steps[-1] > _WORTHWHILE_GAIN * steps[0] else 0
         return self.options[chosen][0], steps[chosen]
+
+    def for_plan(self, plan: Plan) -> StrongLoss | None:
+        """Return the option for a plan, whose steps are those that the accuracy or the case asks for.
+
+        The viscosity stays if those steps leave it stable. A plan without an accuracy then needs no option at all.
+        """
+        sizes = cell_sizes(self.problem.mesh, plan.cell_counts)
+        viscous, losses = self.options[0]
+        stable_step = plan.safety_factor * self._stable_step(plan.integrator, plan.degree, sizes, losses)
+        is_limiting = stable_step < self.problem.time.end / plan.steps
+        best = self.best(plan.integrator, plan.degree, sizes)[0]
+        if is_limiting and best.rate:
+            return best
+        return viscous if plan.accuracy else None
 
     def _stable_step(self, integrator: Integrator, degree: int, sizes: Array, losses: list[Relaxation]) -> float:
         limit, steps = INTEGRATORS[integrator].stability_limit, []
