@@ -11,9 +11,10 @@ import numpy as np
 import fem_westervelt as fw
 from fem_westervelt.arrays import Array
 
-WATER_B_OVER_A, WATER_SPEED, EDGE = 5, 1490, 0.5  # The edges are a tanh of this width in mm.
+WATER_B_OVER_A, WATER_SPEED, EDGE = 5, 1490, 0.25  # An edge is tanh(distance / EDGE) in mm, so 0.5 mm wide.
 _CASE = """\
-# A map of B/A in a phantom. A strip fires across it from {shots} directions, and a line of {receivers} receivers listens.
+# A map of B/A in a phantom, from {shots} directions.
+# A strip fires across it, and a line of {receivers} receivers listens.
 # The data were simulated on a finer mesh, with {noise:g} kPa of noise.
 # B/A was {values}.
 [mesh]
@@ -55,6 +56,10 @@ hydrophone.line.scan = "shots/{name}_points.csv"
 """
 
 
+def _signed(number: float) -> str:
+    return f"{'-' if number < 0 else '+'} {abs(number):g}"
+
+
 class Disc(NamedTuple):
     """A disc in mm, with its B/A and its sound speed in m/s."""
 
@@ -67,7 +72,8 @@ class Disc(NamedTuple):
     @property
     def distance(self) -> str:
         """A formula for the distance from its centre in metres."""
-        return f"hypot(x {-self.x / 1e3:+g}, y {-self.y / 1e3:+g})"
+        x, y = (f"{axis} {_signed(-at / 1e3)}" if at else axis for axis, at in (("x", self.x), ("y", self.y)))
+        return f"hypot({x}, {y})"
 
 
 @dataclass(frozen=True)
@@ -86,7 +92,7 @@ class Phantom:
         water, body = {"b_over_a": WATER_B_OVER_A, "sound_speed": WATER_SPEED}[key], getattr(self.body, key)
         steps = [(self.body, body - water), *((disc, getattr(disc, key) - body) for disc in self.inclusions.values())]
         terms = [
-            f"{step / 2:+g} * (1 - tanh(({disc.distance} - {disc.radius / 1e3:g}) / {EDGE / 1e3:g}))"
+            f"{_signed(step / 2)} * (1 - tanh(({disc.distance} - {disc.radius / 1e3:g}) / {EDGE / 1e3:g}))"
             for disc, step in steps
         ]
         return " ".join([str(water), *terms])
@@ -140,7 +146,7 @@ def write_case(phantom: Phantom, folder: Path, accuracy: float = 2e-3) -> Path:
             f"{x:z.4f},{y:z.4f},{name}.csv,{channel}\n" for (x, y), channel in zip(points[name], channels, strict=True)
         ]
         (folder / f"shots/{name}_points.csv").write_text("".join(["x (mm),y (mm),file,channel\n", *rows]))
-        centre = ", ".join(f'"{coordinate:z.5f} mm"' for coordinate in -distance * along)
+        centre = ", ".join(f'"{coordinate:z.6g} mm"' for coordinate in -distance * along)
         text += _SHOT.format(name=name, centre=centre, direction=(along + 0.0).tolist())
     (case := folder / "case.toml").write_text(text)
 

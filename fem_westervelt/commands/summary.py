@@ -7,6 +7,7 @@ from ..inverse.result import Reconstruction
 from ..io.cases.case import Case
 from ..io.results.display import linearity_verdict, result_rows
 from ..io.results.files import Result, summary_entries
+from ..quantities.prefixes import format_with_prefix
 
 log = logging.getLogger("fem_westervelt")
 
@@ -16,6 +17,8 @@ def print_summary(result: Result, case: Case, folder: Path) -> None:
         _print_reconstruction(result, case)
         log.info(f"Results are in {folder}; open report.html.")
     else:
+        if case.problem.time.is_steady:
+            log.info(f"The wave was steady after {format_with_prefix(float(result.time[-1]), 's', 3)}.")
         for label, text in result_rows(result)[1:]:
             log.info(f"{label}: {text}")
         log.info(f"Results are in {folder}.")
