@@ -43,7 +43,10 @@ def rod_data(level=0.2):
 
 def two_levels():
     shots = {
-        name: {"boundary.left.pressure": f"{level} * sin(pi/2 * min(t/0.4, 1))**2", "hydrophone.end.data": rod_data(level)}
+        name: {
+            "boundary.left.pressure": f"{level} * sin(pi/2 * min(t/0.4, 1))**2",
+            "hydrophone.end.data": rod_data(level),
+        }
         for name, level in (("low", 0.1), ("high", 0.2))
     }
     return rod(UNKNOWN).replace(shot=shots)

@@ -118,7 +118,7 @@ def derivative_errors(name, columns=1):
 
 if __name__ == "__main__":
     folder, tangents = Path(sys.argv[1]), {}
-    for name in ("active-region", "runge-kutta", "implicit-triangles", "ufl"):
+    for name in ("leapfrog-fronts", "runge-kutta", "implicit-triangles", "ufl"):
         tangents[name], against_difference, against_adjoint = derivative_errors(name)
         assert against_difference < 1e-7 and against_adjoint < 1e-10, name
     if WORLD.rank == 0:

@@ -99,7 +99,9 @@ class _MediumAverage:
         space, first = self._space, self._slice.start
         # The points must differ from those of the samples, or every cell would seem smooth.
         fewest = space.degree + 1 if self._gauss_degree is None else self._gauss_degree // 2 + 2
-        per_cell = len(_averaging_rule(space.cell_type, space.degree, self._gauss_degree, (fewest,) * space.dimension)[2])
+        per_cell = len(
+            _averaging_rule(space.cell_type, space.degree, self._gauss_degree, (fewest,) * space.dimension)[2]
+        )
         found = [(self._cells[:0], np.zeros((0, per_cell), int), np.zeros((2 + len(self._losses), 0, per_cell)))]
         for cells in space.chunks(self._cells):
             if self._gauss_degree is None:
@@ -179,7 +181,9 @@ class _MediumAverage:
 
 
 @functools.lru_cache(maxsize=16)
-def _averaging_rule(cell_type: str, degree: int, gauss_degree: int | None, counts: tuple[int, ...]) -> tuple[Array, Array, Array]:
+def _averaging_rule(
+    cell_type: str, degree: int, gauss_degree: int | None, counts: tuple[int, ...]
+) -> tuple[Array, Array, Array]:
     """Return Gauss points in these `counts`, the matrix from values there to averages, and the averages' weights.
 
     The averages belong to the points of the rule of `gauss_degree`, or to the nodes if that is None.

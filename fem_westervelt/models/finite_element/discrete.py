@@ -187,6 +187,7 @@ class DiscreteModel:
         warnings: list[str | None] = [*self.stepper.term_warnings()] if self.problem.weak_terms else []
         if self.scheme == "explicit" and self.problem.mesh.geometry is not None:
             warnings.append(sliver_warning(domain, self.problem))
+        warnings += [warning for aperture in self.operators.apertures for warning in aperture.warnings]
         if domain.mislabelled_fraction > _MISLABELLED_WARNING:
             warnings.append(
                 f"The cells do not follow the image: {domain.mislabelled_fraction:.0%} of its regions is given another "

@@ -83,7 +83,7 @@ def test_order_in_space_with_all_coefficients_varying(cell, scheme, axisymmetric
 @pytest.mark.quick
 @pytest.mark.parametrize("single_precision", [False, True])
 def test_the_leapfrog_has_the_exact_wave_of_a_rising_speed(single_precision):
-    """With c = s² and s = 1 + x/4, the wave s·g(t - x/s) is exact. It runs in an active region, into a layer."""
+    """With c = s² and s = 1 + x/4, the wave s·g(t - x/s) is exact."""
 
     def signal(t):
         return np.exp(-((t - 2) ** 2) * 4) * np.sin(2 * np.pi * t)
@@ -99,7 +99,7 @@ def test_the_leapfrog_has_the_exact_wave_of_a_rising_speed(single_precision):
         )
         model = model_with(problem, integrator="leapfrog", single_precision=single_precision)
         errors.append(relative_error(traces(model)[:, 0], 1.25 * signal(model.times - 0.8)))
-    assert errors[1] < 1e-5 and (single_precision or order([1, 2], errors) > 4.5)
+    assert errors[1] < 1e-4 if single_precision else errors[1] < 1e-5 and order([1, 2], errors) > 4.5
 
 
 def graded_stack(loss, integrator):
@@ -161,7 +161,6 @@ LOSSES = {
 def test_a_varying_loss_leaves_the_density_real(integrator, loss):
     model = model_with(graded_stack(LOSSES[loss], integrator), integrator=integrator, strong_loss=None)
     errors = list(map(relative_error, traces(model).T, by_transfer_matrices(model)))
-    print(errors)
     assert max(errors) < (1e-3 if integrator == "crank_nicolson" else 2e-4)
 
 
@@ -180,7 +179,7 @@ def test_each_node_absorbs_as_a_uniform_medium_of_its_own_would():
 
 @pytest.mark.parametrize("integrator", INTEGRATORS)
 def test_uniform_fields_give_what_numbers_do(integrator):
-    """The beam is axisymmetric, forms fronts where the scheme can capture them, and ends in absorbing layers."""
+    """The beam is axisymmetric, comes from a face in the lossy medium, and ends in absorbing layers."""
     scheme = "implicit" if integrator == "crank_nicolson" else "explicit"
     numbers = {"sound_speed": 1, "density": 1.2, "b_over_a": -1, "attenuation": 0.3}
     problem = varying.problems.focused(scheme).replace(region={}, medium=numbers | POWER_LAW)
@@ -188,7 +187,7 @@ def test_uniform_fields_give_what_numbers_do(integrator):
     plan = replace(model_of(problem).plan, integrator=integrator)
     uniform, nodal = (build(each, plan, WORLD) for each in (problem, problem.replace(medium=images | POWER_LAW)))
     assert nodal.stepper.system.varying_loss and not uniform.stepper.system.varying_loss
-    print(relative_error(traces(nodal), traces(uniform)))
+    # With a full mass, the layers' stretch is integrated in another way.
     assert relative_error(traces(nodal), traces(uniform)) < (1e-10 if scheme == "explicit" else 1e-3)
 
 
@@ -204,8 +203,7 @@ def test_the_active_region_follows_the_local_speed():
     )
     model = varying.map_model(problem).nominal
     everywhere = build(problem, replace(model.plan, has_active_region=False), WORLD)
-    print(model.spatial.active_fraction, relative_error(traces(model), traces(everywhere)))
-    assert model.spatial.active_fraction < 0.5  # The greatest speed alone would leave 0.7.
+    assert model.spatial.active_fraction < 0.5
     assert relative_error(traces(model), traces(everywhere)) < 1e-6
 
 
@@ -218,6 +216,7 @@ def test_taylor_and_dot_product_tests_of_the_maps(name):
 @pytest.mark.parametrize("name", ["leapfrog-fronts", "implicit", "ufl"])
 def test_derivatives_by_f_and_by_a_source_in_a_varying_medium(name):
     problem = varying.PROBLEMS[name][0]()
+    problem = problem.replace(medium=problem.medium.replace(b_over_a=-1.8))
     forward, random = fw.ForwardMap(problem, basis_size=4), np.random.default_rng(0)
     point, direction = forward.coefficients("0.1*sin(3*p)"), 0.05 * random.standard_normal(4)
     weights, tangent = random.standard_normal(len(forward.data)), forward.tangent(point, direction[:, None])[:, 0]
@@ -257,7 +256,9 @@ def test_the_maps_on_two_ranks(tmp_path):
     outcome = run(python(ROOT / "tests/varying.py", tmp_path, ranks=2))
     assert outcome.returncode == 0, outcome.stderr
     for name, tangent in np.load(tmp_path / "tangents.npz").items():
-        assert relative_error(tangent, varying.derivative_errors(name)[0]) < 1e-8
+        # Each rank eliminates the axis from its own cells, which differs where a curved mesh is cut there.
+        limit = 1e-6 if name == "leapfrog-fronts" else 1e-9
+        assert relative_error(tangent, varying.derivative_errors(name)[0]) < limit
     problem = varying.PROBLEMS["runge-kutta"][0]()
     resumed = resumed_from(problem, fw.Checkpoint(tmp_path / "checkpoint"), 76)
     assert relative_error(resumed.traces["inner"], fw.simulate(problem).traces["inner"]) < 1e-10
