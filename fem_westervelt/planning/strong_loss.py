@@ -21,6 +21,7 @@ from ..quantities.coefficient import values_at
 from . import line
 from .integrators import INTEGRATORS
 from .plan import Integrator, Plan, Requirements
+from .resolution import cell_sizes
 from .sources import radiating_faces
 from .wave import ExpectedWave
 
@@ -60,6 +61,20 @@ class LossOptions:
         steps = [self._stable_step(integrator, degree, sizes, losses) for _, losses in self.options]
         chosen = -1 if steps[-1] > _WORTHWHILE_GAIN * steps[0] else 0
         return self.options[chosen][0], steps[chosen]
+
+    def for_plan(self, plan: Plan) -> StrongLoss | None:
+        """Return the option for a plan, whose steps are those that the accuracy or the case asks for.
+
+        The viscosity stays if those steps leave it stable. A plan without an accuracy then needs no option at all.
+        """
+        sizes = cell_sizes(self.problem.mesh, plan.cell_counts)
+        viscous, losses = self.options[0]
+        stable_step = plan.safety_factor * self._stable_step(plan.integrator, plan.degree, sizes, losses)
+        is_limiting = stable_step < self.problem.time.end / plan.steps
+        best = self.best(plan.integrator, plan.degree, sizes)[0]
+        if is_limiting and best.rate:
+            return best
+        return viscous if plan.accuracy else None
 
     def _stable_step(self, integrator: Integrator, degree: int, sizes: Array, losses: list[Relaxation]) -> float:
         limit, steps = INTEGRATORS[integrator].stability_limit, []
@@ -125,7 +140,8 @@ def strong_loss_error(problem: Problem, plan: Plan, wave: ExpectedWave | None) -
     if wave is None or plan.strong_loss is None:
         return 0.0
     lossy = _lossy_media(problem, plan.strong_loss.omega)
-    return _error(problem, wave, 0.0, lossy, lambda medium: plan.loss(medium, problem.time.end))
+    exact_in_time = replace(plan, integrator="runge_kutta")  # The leapfrog's weights also offset its own error.
+    return _error(problem, wave, 0.0, lossy, lambda medium: exact_in_time.loss(medium, problem.time.end))
 
 
 def _carrier(problem: Problem, wave: ExpectedWave) -> float:
@@ -170,8 +186,9 @@ def _error(
     """Return the relative error of the expected wave behind all lossy media, from their errors in the wavenumber."""
     fundamental = 2 * np.pi * (fundamental_frequency(problem) or 0) or wave.carrier_omega
     bands = np.maximum(wave.omega, 1e-3 * fundamental)
-    if problem.time.is_steady:  # What lies between the harmonics belongs to the onset.
-        bands = np.maximum(np.rint(bands / fundamental), 1) * fundamental
+    if problem.time.is_steady:  # All but the harmonics that a source or f makes belongs to the onset.
+        highest = _carrier(problem, wave) if problem.is_linear else np.inf
+        bands = np.clip(np.rint(bands / fundamental) * fundamental, fundamental, highest)
     mapped = fundamental * np.arange(2, round(2 * np.pi * map_frequency / fundamental) + 1)
     omega, errors = np.r_[bands, mapped], np.zeros(len(bands) + len(mapped))
     for each in lossy:

@@ -18,8 +18,9 @@ from ..physics.averaging import amplitude_weights
 from ..physics.problem import Problem, Shot, within_shot
 from ..physics.steady import STEADY_PERIODS, ending_at, fundamental_frequency
 from ..planning.emission import SourceTiming
-from ..planning.plan import Requirements
 from ..planning.planner import DEFAULT_ACCURACY
+from ..planning.sources import SAMPLES_PER_RUN
+from .requirements import simulation_requirements
 from .run import Run
 
 log = logging.getLogger("fem_westervelt")
@@ -62,8 +63,7 @@ def _with_settled_end(problem: Problem, comm: Communicator, progress: Progress |
     if problem.solver.forward_model == "one_way":
         return with_one_way_end(problem, _FIT_MARGIN)
     problem = with_forecast_end(problem)
-    requirements = Requirements(dict.fromkeys(problem.receivers, problem.time.end), whole_field=False)
-    run = Run(prepare(problem, requirements, comm), progress, None)
+    run = Run(prepare(problem, simulation_requirements(problem, comm), comm), progress, None)
     problem = _ending_after(problem, _FIT_MARGIN * run.settled_end())
     if comm.rank == 0:
         log.info(f"The first guess has settled, and each solve lasts {problem.time.end:.3g} s.")
@@ -82,9 +82,9 @@ def with_one_way_end(problem: Problem, margin: float = 1.0) -> Problem:
     arrival = max((last_arrival(geometry, receiver, math.inf) for receiver in geometry.receivers.values()), default=0)
     if arrival == math.inf:
         raise NotApplicable('with time.end = "steady", the echoes from the rigid sides would never end')
-    onset = max(SourceTiming(problem).settling_time(np.array(sensor.position)) for sensor in problem.receivers.values())
-    ramp = max((source.ramp or 4 for source in problem.transducer.values()), default=0) / frequency
-    settled = max(onset, arrival + ramp) + (_RINGING_PERIODS + 2 * STEADY_PERIODS) / frequency
+    times = np.linspace(0, problem.time.end, SAMPLES_PER_RUN)
+    ramp = max((times[source.envelope(times).argmax()] for source in problem.transducer.values()), default=0)
+    settled = arrival + ramp + (_RINGING_PERIODS + 2 * STEADY_PERIODS) / frequency
     return _ending_after(problem, margin * settled)
 
 
