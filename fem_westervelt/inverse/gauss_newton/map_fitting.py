@@ -21,6 +21,9 @@ from .step import LEAST_NOISE, LINEARISATION_ERROR, fit_with_noise, linear_probl
 _ROUNDS_PER_STEP = 8  # So many Lanczos rounds find most of a step. More would be wasted if the Jacobian is renewed.
 _LITTLE_INFORMATION = 0.01  # The rounds end when two in a row each add less than this part of the information.
 _NOISE_ROUNDS = 3
+_MAX_REVISIONS = 3  # If the residual is not noise, the estimates may never settle, so they are then held.
+# The first Lanczos rounds follow the data, noise and all, so their marginal likelihood favours too strong a prior.
+_TELLING_RANK = 100
 _SAME_NOISE = 0.1  # Levels that differ by less than this part, as their rms, weight the data alike.
 _ROUGHLY_SAME_NOISE = 0.4  # This serves instead while the floors prevail, since the fit is then far from its end.
 _MOSTLY_MISFIT = 2  # An estimate of more than so many times the white noise was mostly misfit.
@@ -47,11 +50,19 @@ def with_fitted_maps(state: FitState, linearisation: Linearisation, max_rounds: 
         linearisation = replace(linearisation, map_jacobian=larger).with_warning("rank", warning)
         jacobian, fit = larger, fit if larger is jacobian else None
 
+    if fit and fit.revisions == _MAX_REVISIONS:
+        return linearisation
+
+    is_telling = jacobian.is_whole or jacobian.is_saturated or jacobian.rank >= _TELLING_RANK
+    revisions = fit.revisions + 1 if fit else 0
     problem, departure = linear_problem(state, linearisation, origin), parameters.map_departure(origin.values)
     for remaining in reversed(range(_NOISE_ROUNDS)):
         if fit is None or not _still_holds(fit, problem.regression, departure):
             measurements = fit.measurements if fit else Measurements(experiment, jacobian, whitening)
-            rungs, fit = _with_likeliest_priors(measurements, parameters.maps, problem.regression, departure, rungs)
+            rungs, fit = _with_likeliest_priors(
+                measurements, parameters.maps, problem.regression, departure, rungs, is_telling
+            )
+            fit = replace(fit, revisions=revisions)
             del measurements  # The next round's should not have to fit in memory beside them.
         regression = _without_maps(fit, problem.regression, departure)
         colours, noise = fit_with_noise(state, regression, origin.residual, problem.model_error, floors)
@@ -86,9 +97,10 @@ def _with_likeliest_priors(
     regression: Regression,
     departure: Array,
     start: dict[MapParameter, Rungs],
+    may_move: bool,
 ) -> tuple[dict[MapParameter, Rungs], MapFit]:
     measured_given = partial(_measured, Elimination(measurements, regression, departure))
-    rungs, posterior, measured = likeliest_posterior(measurements.rows, parts, measured_given, start)
+    rungs, posterior, measured = likeliest_posterior(measurements.rows, parts, measured_given, start, may_move)
     return rungs, MapFit(measurements, posterior, measured)
 
 

@@ -29,11 +29,13 @@ class MapFit:
 
     Attributes:
         chosen_for: The measured values for which the priors of `posterior` were chosen.
+        revisions: How many steps with this Jacobian have changed the noise or the priors.
     """
 
     measurements: Measurements
     posterior: MapPosterior
     chosen_for: Array
+    revisions: int = 0
 
 
 class Elimination:

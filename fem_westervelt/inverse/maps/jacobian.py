@@ -48,6 +48,10 @@ class MapJacobian:
     rounds: int = 0
     is_saturated: bool = False
 
+    @property
+    def rank(self) -> int:
+        return sum(map(len, self.rows.values()))
+
 
 def map_jacobian(experiment: Experiment, values: Array, solution: ForwardSolution) -> MapJacobian:
     """Return the whole Jacobian if the models offer it, and otherwise one of rank 0 for `with_lanczos_round`."""

@@ -40,7 +40,7 @@ class Measurements:
             whitened = _within(whitening, of_data)(jacobian.levels[of_data, None] * basis)
             self._shots.append(_Shot(of_data, basis, linalg.cholesky(whitened.T @ whitened), jacobian.rows[shot]))
         self._pivots: Array | None = None
-        if sum(len(shot.rows) for shot in self._shots) <= experiment.parameters.pixel_count:
+        if jacobian.rank <= experiment.parameters.pixel_count:
             self.rows = np.concatenate([shot.triangle @ shot.rows for shot in self._shots])
         else:
             stds = np.concatenate([np.full(each.size, each.stated.std) for each in experiment.parameters.maps])

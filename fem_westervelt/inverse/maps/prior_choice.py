@@ -44,11 +44,13 @@ def likeliest_posterior(
     parts: dict[MapParameter, slice],
     measured_given: Callable[[MapPosterior], Array],
     start: dict[MapParameter, Rungs],
+    may_move: bool = True,
 ) -> tuple[dict[MapParameter, Rungs], MapPosterior, Array]:
     """Find the smooth priors of the greatest marginal likelihood, and then the edges where that is asked.
 
     Args:
         measured_given: It returns the measurements less what the other parameters explain, which depends on the priors.
+        may_move: If it is false, the smooth priors stay at `start`.
 
     Returns:
         The smooth priors, the posterior, and the measurements for which it was chosen.
@@ -63,6 +65,8 @@ def likeliest_posterior(
                 covariances[each] = signal_covariance(rows[:, parts[each]], priors[each])
         posterior = MapPosterior(rows, parts, dict(priors), covariances.values())
         measured, tried = measured_given(posterior), [*tried, choice]
+        if not may_move:
+            break
         dual = posterior.unexplained(measured) @ rows
         following = {
             each: _mackay_update(each, priors[each], posterior.whitened(rows[:, part]), dual[part])

@@ -22,6 +22,7 @@ _PIXELS_PER_WAVELENGTH = {"b_over_a": 2, "sound_speed": 3}
 _FEWEST_PIXELS_ACROSS = {1: 100, 2: 24, 3: 12}  # By the dimension. They serve where the waves are long.
 _MOST_DEFAULT_PIXELS, _MOST_PIXELS = 30_000, 1_000_000
 _MOST_PIXELS_WITH_EDGES = 40_000  # That prior's deviations take a sparse solve for each pixel.
+_LEAST_STD = 1e-12
 _SEARCH_POINTS = 250_000  # The box around the fitted part is found from so many samples of the domain.
 
 
@@ -78,6 +79,8 @@ class MapParameter(Parameter):
         medium_path, _, self.key = path.rpartition(".")
         shot = next(iter(shots.values()))
         self.stated: UnknownMap = value_at(shot, path)
+        if self.stated.std < _LEAST_STD:
+            raise InputError(f"{name}.std: is too small to compute with. For a known value, give the number alone.")
         self.grid = _pixel_grid(self, list(shots.values()))
         self.size = int(self.grid.is_fitted.sum())
         if self.stated.prior == "edges" and self.size > _MOST_PIXELS_WITH_EDGES:

@@ -64,9 +64,15 @@ def prior_warnings(state: FitState) -> list[str]:
     return warnings
 
 
-def map_warnings(state: FitState) -> list[str]:
-    """Warn of each map that the fit holds at an end of its range."""
-    warnings = []
+def map_warnings(state: FitState, posterior: LaplacePosterior) -> list[str]:
+    """Warn if the maps could pass for the noise, and of each map that the fit holds at an end of its range."""
+    warnings, observations = [], state.experiment.observations
+    is_stated = all(observation.noise for observation in observations)
+    if posterior.maps and not is_stated and posterior.maps.conditional.effective_size > len(state.experiment.data) / 2:
+        warnings.append(
+            "The map can explain most of the data, so their noise cannot be estimated, and the deviations may be too "
+            "small. State each sensor's noise."
+        )
     for parameter in state.parameters.maps:
         if count := np.isin(state.latest.values[state.parameters.slices[parameter]], parameter.limits).sum():
             remedy = "Check the set-up against the data."

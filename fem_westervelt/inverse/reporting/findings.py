@@ -69,7 +69,7 @@ def findings_from(
         warnings=[
             *misfit_warnings(state, verdicts, (value + 2) / std if std else 0.0, mesh_matters),
             *prior_warnings(state),
-            *map_warnings(state),
+            *map_warnings(state, posterior),
             *function_warnings(state, posterior, subject),
             *correlation_warnings(list(numbers), subject, functionals @ covariance @ functionals.T),
             *warnings,
