@@ -117,7 +117,7 @@ class Phantom:
 EXAMPLE = Phantom(Disc(0, 0, 5.5, 7, 1500), {"inclusion": Disc(-1.5, 1.5, 2.2, 10.5, 1485)}, 6, 17, 1.5, 5)
 
 
-def write_case(phantom: Phantom, folder: Path, accuracy: float = 2e-3) -> Path:
+def write_case(phantom: Phantom, folder: Path, accuracy: float = 3e-3) -> Path:
     """Simulate each shot with finite elements at a high accuracy, add noise, and return the case that fits B/A."""
     radius = phantom.body.radius + 2  # The map is fitted within it, and the strip and the receivers stand 2 mm beyond.
     distance, half_tank = radius + 2, round(np.hypot(radius, radius + 2) + 1)

@@ -72,9 +72,9 @@ def test_the_posterior_with_another_parameter_is_the_dense_one(kind):
     assert shares.variance - of_priors == pytest.approx(np.sum((design @ gain) ** 2))  # The rest is the noise.
 
 
-@pytest.mark.parametrize("drawn", [Rungs(-3, 5), Rungs(1, -4)])
+@pytest.mark.parametrize("drawn", [Rungs(-2, 5), Rungs(1, -4)])
 def test_the_data_find_the_prior_that_made_them(drawn):
-    parameter = disc_map(0.07)
+    parameter = disc_map(0.06)
     true_prior, generator = smooth_prior(parameter, drawn), np.random.default_rng(1)
     rows = 10 * np.eye(parameter.size)
     measured = rows @ true_prior.draws(generator, 1)[:, 0] + generator.normal(size=parameter.size)

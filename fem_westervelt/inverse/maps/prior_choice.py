@@ -13,9 +13,9 @@ from .priors import EdgePrior, SmoothPrior, Steps
 
 # The length and the strength are sought among powers of these ratios. Finer steps would not change a map visibly.
 _LENGTH_RATIO, _STRENGTH_RATIO = 2**0.5, 2**0.25
-# The length starts at an eighth of the map's extent, and may grow by one step. With a longer one, what the beams have
-# seen would be extrapolated far beyond them.
-_FIRST_LENGTH, _LENGTH_RUNGS = 1 / 8, range(-12, 2)
+# The length starts at this part of the map's extent, and may grow to an eighth. With a longer one, what the beams have
+# seen would be extrapolated far beyond them, and the deviations would be too small at any edge.
+_FIRST_LENGTH, _LENGTH_RUNGS = 1 / 8 / _LENGTH_RATIO, range(-12, 2)
 _STRENGTH_RUNGS = range(-24, 17)
 _LOG_STD = math.log(3)  # Before the data, the length and the strength are uncertain by a factor of 3.
 _MAX_UPDATES = 6

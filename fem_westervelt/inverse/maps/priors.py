@@ -9,7 +9,7 @@ from scipy import fft, sparse
 from ...arrays import Array, Sparse
 from ..parameters.map import PixelGrid
 
-_PADDING = 0.75  # Across this part of a map's extent, the longest prior that the data may choose decays to 1 %.
+_PADDING = 0.5  # Across this part of a map's extent, the longest prior that the data may choose decays to 1 or 2 %.
 _VALUES_AT_ONCE = 2**19  # This bounds the temporary arrays.
 
 
@@ -40,7 +40,7 @@ class SmoothPrior:
 
     def __init__(self, grid: PixelGrid, length: float, strength: float) -> None:
         self.length, self.strength = length, strength
-        padding = int(_PADDING * np.clip(round(4 * length / grid.extent), 1, 4) * grid.extent / grid.spacing)
+        padding = int(_PADDING * np.clip(round(8 * length / grid.extent), 1, 6) * grid.extent / grid.spacing)
         self._shape = [fft.next_fast_len(count + padding, real=True) for count in grid.is_fitted.shape]
         self._axes, self._size = tuple(range(1, 1 + len(self._shape))), int(np.prod(self._shape))
         self._fitted = np.ravel_multi_index(np.nonzero(grid.is_fitted), self._shape)
