@@ -22,6 +22,7 @@ from ...quantities.coefficient import UnknownMap, varies
 from ...quantities.piecewise import Piecewise
 from ..protocol import Directions, ModelInfo, Ticker, Variation, as_failure
 from ..records import FINAL_LEVELS, Discretisation, SensorRecord
+from . import derivatives
 from .excitation import Excitation
 from .geometry import BeamGeometry, beam_geometry
 from .marching import Marcher, Stage
@@ -202,8 +203,8 @@ class OneWayModel:
         def excitations(batch: slice) -> Excitation:
             return self._excitation_derivatives(geometry, of_face[batch], driven)
 
-        marched = marcher.tangent(
-            stages, self.sought, operators.drive, f_directions, drives, excitations, len(of_face), tick
+        marched = derivatives.tangent(
+            marcher, stages, self.sought, operators.drive, f_directions, drives, excitations, len(of_face), tick
         )
         return add_spectra([spectra, marched])
 
@@ -219,7 +220,7 @@ class OneWayModel:
         assert operators.marcher is not None
         seeds = seeds_for(self._record(operators.samplers, self._solve(operators, variation, stages.append)))
         weights = self._transposed(operators.samplers, seeds, operators.marcher.frequency_count)
-        gradient = operators.marcher.adjoint(stages, self.sought, f_directions, weights)
+        gradient = derivatives.adjoint(operators.marcher, stages, self.sought, f_directions, weights)
         ticker(1)(1)
         return gradient
 
@@ -240,7 +241,7 @@ class OneWayModel:
         marcher = marcher.in_single_precision() if self._allows_single(tolerance) else marcher
         of_maps = {self._map(path): direction[:, columns] for path, direction in directions.items()}
         with self._ticks(ticker, len(columns)) as tick:
-            spectra = marcher.map_tangent(stages, of_maps, tick)
+            spectra = derivatives.map_tangent(marcher, stages, of_maps, tick)
         return self._record(operators.samplers, np.concatenate(comm.allgather(spectra), axis=1))
 
     def coefficient_adjoint(
@@ -254,7 +255,7 @@ class OneWayModel:
         operators, marcher, stages, spectra = self._solve_for_maps(variation, paths)
         seeds = seeds_for(self._record(operators.samplers, spectra))
         weights = self._transposed(operators.samplers, seeds, marcher.frequency_count)
-        gradients = marcher.map_adjoint(stages, [self._map(path) for path in paths], weights)
+        gradients = derivatives.map_adjoint(marcher, stages, [self._map(path) for path in paths], weights)
         ticker(1)(1)
         return {path: gradient / self._comm.size for path, gradient in zip(paths, gradients, strict=True)}
 
@@ -368,11 +369,11 @@ class OneWayModel:
         nominal, steps = self.beam.excitation(geometry, count), np.array([step for _, step in sources])
         perturbed = [self.beam.excitation(geometry, count, source) for source, _ in sources]
 
-        def derivatives(element: Element, lateral: Array) -> Array:
+        def differences(element: Element, lateral: Array) -> Array:
             values = np.array([excitation(element, lateral) for excitation in (nominal, *perturbed) if excitation])
             return (values[1:] - values[0]) / steps[:, None, None]
 
-        return derivatives
+        return differences
 
     def _samplers(self, geometry: BeamGeometry, receivers: Sequence[Receiver]) -> list[RecordSampler]:
         window, samples = self.beam.window, self.resolution.samples_per_period
