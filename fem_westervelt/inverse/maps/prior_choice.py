@@ -13,9 +13,9 @@ from .priors import EdgePrior, SmoothPrior, Steps
 
 # The length and the strength are sought among powers of these ratios. Finer steps would not change a map visibly.
 _LENGTH_RATIO, _STRENGTH_RATIO = 2**0.5, 2**0.25
-# The length starts at an eighth of the map's extent, and may grow by one step. With a longer one, what the beams have
-# seen would be extrapolated far beyond them.
-_FIRST_LENGTH, _LENGTH_RUNGS = 1 / 8, range(-12, 2)
+# The length starts at this part of the map's extent, and may grow to an eighth. With a longer one, what the beams have
+# seen would be extrapolated far beyond them, and the deviations would be too small at any edge.
+_FIRST_LENGTH, _LENGTH_RUNGS = 1 / 8 / _LENGTH_RATIO, range(-12, 2)
 _STRENGTH_RUNGS = range(-24, 17)
 _LOG_STD = math.log(3)  # Before the data, the length and the strength are uncertain by a factor of 3.
 _MAX_UPDATES = 6
@@ -44,11 +44,13 @@ def likeliest_posterior(
     parts: dict[MapParameter, slice],
     measured_given: Callable[[MapPosterior], Array],
     start: dict[MapParameter, Rungs],
+    may_move: bool = True,
 ) -> tuple[dict[MapParameter, Rungs], MapPosterior, Array]:
     """Find the smooth priors of the greatest marginal likelihood, and then the edges where that is asked.
 
     Args:
         measured_given: It returns the measurements less what the other parameters explain, which depends on the priors.
+        may_move: If it is false, the smooth priors stay at `start`.
 
     Returns:
         The smooth priors, the posterior, and the measurements for which it was chosen.
@@ -63,6 +65,8 @@ def likeliest_posterior(
                 covariances[each] = signal_covariance(rows[:, parts[each]], priors[each])
         posterior = MapPosterior(rows, parts, dict(priors), covariances.values())
         measured, tried = measured_given(posterior), [*tried, choice]
+        if not may_move:
+            break
         dual = posterior.unexplained(measured) @ rows
         following = {
             each: _mackay_update(each, priors[each], posterior.whitened(rows[:, part]), dual[part])
