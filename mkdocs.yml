@@ -15,6 +15,7 @@ nav:
       - how-to/choose-a-method.md
       - how-to/measure-a-sample.md
       - how-to/unknown-drive.md
+      - how-to/sources-in-the-medium.md
       - how-to/scans.md
       - how-to/characterise-a-transducer.md
       - how-to/hydrophone-response.md

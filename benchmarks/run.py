@@ -17,6 +17,7 @@ SECTIONS = {
     "ufl_model": ["ufl_model"],
     "inversion": ["derivatives", "large_basis", "long_memory", "commands", "reader"],
     "sources": ["ringing", "annular", "random_probes"],
+    "transparent": ["transparent_bowls", "transparent_strips", "element_tables", "watts"],
     "scans": ["scan_cost"],
     "k_space": ["j_wave"],
     "accuracy": ["examples", "piston", "band"],

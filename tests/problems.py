@@ -84,6 +84,14 @@ def open_box(scheme):
     )
 
 
+def transparent(scheme):
+    """Return a bowl within the medium that reaches into a lossy slab, and a point that only one rank holds."""
+    problem, signal = focused(scheme), {"frequency": 2, "ramp": 1}
+    bowl = {"centre": [0.42, 0], "direction": [1, 0], "diameter": 0.8, "radius_of_curvature": 0.6, "pressure": 0.1}
+    point = {"centre": [0.15, 0], "volume_velocity": 0.005}
+    return problem.replace(transducer={"bowl": bowl | signal, "point": point | signal})
+
+
 def channel(scheme, **tables):
     """Return a channel long enough for an active region, with a piston, a faster slab, loss and absorbing layers."""
     times = np.linspace(4, 6.2, 40)
@@ -136,6 +144,7 @@ PROBLEMS = {
             ("square", lambda scheme: layered(scheme, 2), None),
             ("focused", focused, "slab"),
             ("box", open_box, None),
+            ("transparent", transparent, "slab"),
         )
     },
     "active-region-leapfrog": (channel, "explicit", "slab"),

@@ -99,7 +99,8 @@ def with_inherited_attributes(docstring: str, inherited: str, hidden_keys: Colle
 class ShortHelp(type):
     """A metaclass that hides the machinery of pydantic and of dataclasses from `help`, which lists what `dir` returns.
 
-    What remains are the public methods and properties that the class has from this package or from a user.
+    What remains are the public methods and properties that the class has from this package or from a user, except
+    for those that it lists in `internal_members`.
     """
 
     def __dir__(cls) -> list[str]:
@@ -112,4 +113,5 @@ class ShortHelp(type):
                 for name, member in vars(base).items()
                 if isinstance(member, shown) and (name == "__call__" or not name.startswith("_"))
             }
+            - set(getattr(cls, "internal_members", ()))
         )

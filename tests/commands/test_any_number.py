@@ -72,6 +72,13 @@ BOX["transducer"]["disc"] |= {"rings": [[0, 0.3], [0.4, 0.8]], "amplitudes": [1,
 BOX["medium"] |= {"image": "labels.npy", "voxel_size": 0.5, "origin": [0, 0, 0]}
 BOX["region"] = {"slab": {"label": 1, "sound_speed": 1.1}}
 BOX["transducer"]["row"]["focus"] = [0.5, 0.5, 0.5]
+WITHIN = {"frequency": 1, "cycles": 2}
+BOX["transducer"]["tilted"] = WITHIN | {"centre": [0.5, 0.5, 0.5], "direction": [1, 0.5, 0], "power": 1e-3}
+BOX["transducer"]["tilted"] |= {"width": 0.4, "height": 0.3, "height_direction": [0, 1, 1]}
+BOX["medium"]["density"] = BOX["region"]["slab"]["density"] = 1
+PLANE["transducer"]["point"] = WITHIN | {"centre": [1.2, -0.5], "pressure": 0.1, "distance": 1}
+PLANE["transducer"]["points"] = WITHIN | {"volume_velocity": 0.1, "focus": [1, 0]}
+PLANE["transducer"]["points"]["array"] = {"positions": [[0.7, 0.5], [1.2, 0.6]], "delays": [0, 0.1]}
 READING = {"delay": 0.0, "window": [0, 1], "offset": 0.0, "polarity": 1, "gain": 1, "uncertainty": 0.01, "segment": 1}
 SEARCH = {"basis_size": 3, "bounds": [-1, 0.5], "max_slope": 9, "max_iterations": 3, "tolerance": 0.1, "discrepancy": 1}
 FIT = {
