@@ -79,8 +79,8 @@ def make_plan(problem: Problem, requirements: Requirements, accuracy: float | No
         has_active_region=explicit and problem.source.forcing is None,
         compiled_layers=explicit,
         capturing=fronts.choose_capturing(problem, requirements, wave, scheme, degree, counts),
-        strong_loss=losses.best(chosen.integrator, degree, cell_sizes(problem.mesh, counts))[0] if losses else None,
     )
+    plan = replace(plan, strong_loss=losses.for_plan(plan) if losses else None)
     return replace(plan, single_precision=_suits_single_precision(problem, plan, wave))
 
 

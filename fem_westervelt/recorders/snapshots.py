@@ -4,6 +4,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..models.finite_element.discrete import DiscreteModel
+from ..physics.averaging import STEADY_PERIODS, first_settled_level
 from ..physics.problem import Problem
 
 
@@ -14,7 +15,12 @@ class Snapshots:
 
     def __init__(self, model: DiscreteModel) -> None:
         self._model = model
-        self.levels = np.unique(np.linspace(model.steps, 0, model.problem.output.snapshots).round().astype(int))
+        problem, count = model.problem, model.problem.output.snapshots
+        levels = np.linspace(model.steps, 0, count)
+        if problem.time.is_steady:  # They cover the last period, and so make a film that loops.
+            period = (model.steps - first_settled_level(problem, model.steps)) / STEADY_PERIODS
+            levels = np.linspace(model.steps, model.steps - period, count, endpoint=False)
+        self.levels = np.unique(levels.round().astype(int))
         self._row_of_level = {level: row for row, level in enumerate(self.levels.tolist())}
         self.arrays = np.zeros((len(self.levels), model.space.nodes))
 

@@ -66,7 +66,7 @@ def build_domain(problem: Problem, plan: Plan, comm: Communicator, like: Problem
 def physical_partition(problem: Problem, plan: Plan, comm: Communicator, like: Problem | None = None) -> LocalPartition:
     """Return this rank's cells of the problem's mesh, without absorbing layers. Collective."""
     if problem.mesh.geometry is None:
-        splits_layers = bool(plan.splits_layers and plan.accuracy and not problem.mesh.cells)
+        splits_layers = bool(plan.splits_layers and plan.accuracy)
         fits_bowl = not plan.simple_approximations
         partition = built_in_partition(problem, plan.cell_counts, comm, like, fits_bowl, splits_layers)
     else:

@@ -84,6 +84,7 @@ def test_a_reconstruction_of_format_1_resumes_on_its_own_mesh_and_steps(tmp_path
 def test_a_plan_is_stored_under_the_keys_of_earlier_releases():
     stored = json.loads(str(np.load(STORED / "simulation_checkpoint_v2/state.checkpoint.npz")["0.plan"]))
     stored |= {"version_1": True, "capturing": {"slope": 0.5, "peak": 2.0, "viscosity": 0.1}, "real_density": True}
+    stored |= {"strong_loss": {"omega": 1.0, "rate": 2.0, "viscosity": 0.5}, "splits_layers": True}
     stored["purpose"] |= {"harmonics": 1.0, "seeks_f": True, "slack": 2.0, "front": 3.0, "period": 4.0, "spectrum": []}
     assert json.loads(Plan.from_json(json.dumps(stored)).to_json()) == stored
 
