@@ -16,6 +16,7 @@ nav:
       - how-to/measure-a-sample.md
       - how-to/unknown-drive.md
       - how-to/scans.md
+      - how-to/through-a-skull.md
       - how-to/characterise-a-transducer.md
       - how-to/hydrophone-response.md
       - how-to/python.md

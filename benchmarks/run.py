@@ -18,6 +18,7 @@ SECTIONS = {
     "inversion": ["derivatives", "large_basis", "long_memory", "commands", "reader"],
     "sources": ["ringing", "annular", "random_probes"],
     "scans": ["scan_cost"],
+    "skull": ["skull"],
     "k_space": ["j_wave"],
     "accuracy": ["examples", "piston", "band"],
 }

@@ -20,6 +20,9 @@ DOCS = Path(__file__).resolve().parent
 # A page shows a picture at most this wide, in pixels, so more would only make the repository larger.
 WIDTH = 1100
 
+SKULL_PICTURE = """import fem_westervelt as fw
+fw.simulate(fw.read_case("skull/case.toml").problem).plot("harmonic_1").savefig("amplitude.png")"""
+
 Command = list[str]
 
 
@@ -58,6 +61,10 @@ SOURCES: dict[str, tuple[list[Command], dict[str, str]]] = {
     "ringing": (
         [fem_westervelt("examples ringing"), fem_westervelt("reconstruct ringing/case.toml --out result")],
         {"ringing-face": "result/face", "ringing-waveform": "result/waveform"},
+    ),
+    "skull": (
+        [fem_westervelt("examples skull"), [sys.executable, "-c", SKULL_PICTURE]],
+        {"skull": "amplitude"},
     ),
     **{name: (demo(name), {name: f"results/{name}/{name}"}) for name in ("dolfinx_mesh", "heating", "own_term")},
 }
