@@ -17,6 +17,7 @@ nav:
       - how-to/unknown-drive.md
       - how-to/sources-in-the-medium.md
       - how-to/scans.md
+      - how-to/through-a-skull.md
       - how-to/characterise-a-transducer.md
       - how-to/hydrophone-response.md
       - how-to/python.md

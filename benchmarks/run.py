@@ -19,6 +19,7 @@ SECTIONS = {
     "sources": ["ringing", "annular", "random_probes"],
     "transparent": ["transparent_bowls", "transparent_strips", "element_tables", "watts"],
     "scans": ["scan_cost"],
+    "skull": ["skull"],
     "k_space": ["j_wave"],
     "accuracy": ["examples", "piston", "band"],
 }
