@@ -23,11 +23,12 @@ from scipy import special
 
 from ..arrays import Array
 from ..parallel import any_rank, on_each_rank
-from ..physics.local import extremes_by_medium, property_at
+from ..physics.local import errors_under, extremes_by_medium, medium_paths
 from ..physics.mesh import TENSOR_CELLS
 from ..physics.problem import Problem
 from ..quantities.voxel_field import VoxelField
 from . import reference
+from .box_quadrature import BoxQuadrature
 from .quadrature import Quadrature
 from .space import Space
 
@@ -37,12 +38,12 @@ AVERAGED_KEYS = frozenset({"sound_speed", "density", *_SPEED_POWERS})
 
 # These are heuristics. The first two are relative differences between a cell's averages and its samples.
 _SMOOTH = 1e-4  # Below this, a cell keeps its samples.
-_SHARP = {1: 1e-4, 2: 1e-2, 3: 1e-2}  # Above this, by dimension, it is integrated again with more points.
+_SHARP = {1: 1e-4, 2: 3e-3, 3: 1e-2}  # Above this, by dimension, it is integrated again with more points.
 _POINTS_PER_VOXEL, _MAX_POINTS_PER_NODE = 1.5, 4  # along an axis, the first time
-_SHARP_POINTS = {1: 64, 2: 8, 3: 8}  # The second time has this many times the points, by dimension,
-_FLAT = 0.02  # and adds none along an axis with less than this fraction of the cell's greatest change.
+_REFINEMENT = {1: 64, 2: 3, 3: 2}  # multiplies those the second time, by dimension, unless a `BoxQuadrature` applies
+_MAX_BOX_POINTS = 2**21  # in one cell
 _FLOOR = 0.5  # of a cell's least value; an average that undershot further would shorten the time step
-_POINTS_PER_CHUNK = 2**15  # This bounds the temporary arrays.
+_POINTS_PER_CHUNK = 2**16  # This bounds the temporary arrays.
 
 
 def average_over_cells(
@@ -70,11 +71,16 @@ class _MediumAverage:
         self._gauss_degree = quadrature.degree if quadrature else None
         self._cells = space.cell_order[space.medium[space.cell_order] == index]
         self._slice = (quadrature or space).medium_slices[index]
+        self._corners = problem.mesh.corners
         self._medium = medium = problem.media[index]
         self._keys = [key for key in medium.varying_keys if key in AVERAGED_KEYS]
         self._losses = [key for key in self._keys if key in _SPEED_POWERS]
         images = [value for key in self._keys if isinstance(value := getattr(medium, key), VoxelField)]
-        self._voxel = min((float(image.voxel.min()) for image in images), default=np.inf)
+        self._finest = min(images, key=lambda image: image.voxel.prod(), default=None)
+        self._has_only_images = len(images) == len(self._keys)
+        # The points must differ from those of the samples, or every cell would seem smooth.
+        self._fewest_points = space.degree + 1 if quadrature is None else quadrature.degree // 2 + 2
+        self._points_per_cell = len(self._rule(self._fewest_points)[2])
 
     def apply(self) -> None:
         space = self._space
@@ -96,54 +102,70 @@ class _MediumAverage:
 
     def _changes_in_rough_cells(self) -> tuple[Array, Array, Array]:
         """Return the rough cells, the points of each, and the changes there, of shape (quantities, cells, points)."""
-        space, first = self._space, self._slice.start
-        # The points must differ from those of the samples, or every cell would seem smooth.
-        fewest = space.degree + 1 if self._gauss_degree is None else self._gauss_degree // 2 + 2
-        per_cell = len(_averaging_rule(space.cell_type, space.degree, self._gauss_degree, (fewest,) * space.dimension)[2])
-        found = [(self._cells[:0], np.zeros((0, per_cell), int), np.zeros((2 + len(self._losses), 0, per_cell)))]
+        space, first, per_cell = self._space, self._slice.start, self._points_per_cell
+        found = [(self._cells[:0], np.zeros((0, per_cell), int), self._empty_averages(0))]
         for cells in space.chunks(self._cells):
             if self._gauss_degree is None:
                 points = space.cell_nodes[cells]
             else:
                 points = first + np.arange(len(cells) * per_cell).reshape(-1, per_cell)
                 first += points.size
-            voxels = np.ptp(space.geometry_nodes(cells), axis=1).max(axis=1) / self._voxel
-            wanted = np.ceil(_POINTS_PER_VOXEL * voxels - 1e-6)
-            counts = np.clip(wanted, fewest, _MAX_POINTS_PER_NODE * fewest).astype(int)
-            counts = np.tile(counts[:, None], space.dimension)
-            samples, (averages, changes_along) = self._at(points), self._averages(cells, per_cell, counts)
+            samples, averages = self._at(points), self._averages(cells, refinement=1)
             scales = np.concatenate([samples[:2].max(axis=2), np.tile(self._loss_scales[:, None], len(cells))])
             roughness = (np.abs(averages - samples).max(axis=2) / scales).max(axis=0)
             rough, sharp = roughness > _SMOOTH, roughness > _SHARP[space.dimension]
-            # The errors of a flat layer are the same in all of its cells and add up, so it needs the most points.
-            factors = _SHARP_POINTS[space.dimension] ** (changes_along / changes_along.sum(axis=1, keepdims=True))
-            averages[:, sharp] = self._averages(cells[sharp], per_cell, np.rint(counts * factors).astype(int)[sharp])[0]
+            if sharp.any():
+                averages[:, sharp] = self._sharp_averages(cells[sharp])
             found.append((cells[rough], points[rough], (averages - samples)[:, rough]))
         rough_cells, rough_points, changes = zip(*found, strict=True)
         return np.concatenate(rough_cells), np.concatenate(rough_points), np.concatenate(changes, axis=1)
 
-    def _averages(self, cells: Array, per_cell: int, counts: Array) -> tuple[Array, Array]:
-        """Integrate some cells with `counts` points along their axes, which has the shape (cells, dimension).
-
-        Return the averages, shape (quantities, cells, `per_cell` points), and along which axes ρc² changes.
-        """
-        space, dimension = self._space, self._space.dimension
-        averages, changes_along = np.empty((2 + len(self._losses), len(cells), per_cell)), np.ones(counts.shape, bool)
-        for shape in map(tuple, np.unique(counts, axis=0).tolist()):
-            points, matrix, weights = _averaging_rule(space.cell_type, space.degree, self._gauss_degree, shape)
-            chosen, size = np.flatnonzero((counts == shape).all(axis=1)), max(1, _POINTS_PER_CHUNK // len(points))
-            for part in np.split(chosen, range(size, len(chosen), size)):
-                positions = space.positions(cells[part], points).reshape(-1, dimension)
-                media = np.full(len(positions), self._index)
-                values = {key: property_at(self._problem, key, positions, media) for key in self._keys}
-                samples = self._quantities(values).reshape(len(averages), len(part), -1)
+    def _averages(self, cells: Array, refinement: int) -> Array:
+        """Return the averages in some cells by Gauss's rule, shape (quantities, cells, points)."""
+        space, averages, fewest = self._space, self._empty_averages(len(cells)), self._fewest_points
+        voxel = self._finest.voxel if self._finest else np.inf
+        wanted = np.ceil(_POINTS_PER_VOXEL * (np.ptp(space.geometry_nodes(cells), axis=1) / voxel).max(axis=1) - 1e-6)
+        counts = refinement * np.clip(wanted, fewest, _MAX_POINTS_PER_NODE * fewest).astype(int)
+        for count in np.unique(counts).tolist():
+            points, matrix, weights = self._rule(count)
+            for part in _in_chunks(np.flatnonzero(counts == count), len(points)):
+                samples = self._sample(space.positions(cells[part], points).reshape(-1, space.dimension))
+                samples = samples.reshape(len(averages), len(part), -1)
                 averages[:, part] = _above(_FLOOR * samples.min(axis=2, keepdims=True), samples @ matrix, weights)
-                if space.cell_type in TENSOR_CELLS:
-                    grid = samples[0].reshape(-1, *shape)
-                    steps = [np.diff(grid, axis=1 + axis).reshape(len(part), -1) for axis in range(dimension)]
-                    change = np.column_stack([np.abs(step).max(axis=1) for step in steps])
-                    changes_along[part] = change >= _FLAT * change.max(axis=1, keepdims=True)
-        return averages, changes_along
+        return averages
+
+    def _sharp_averages(self, cells: Array) -> Array:
+        """Return more accurate averages: voxel by voxel in the cells that are boxes, and else with more points."""
+        space, image, order, averages = self._space, self._finest, self._fewest_points, self._empty_averages(len(cells))
+        is_box = np.zeros(len(cells), bool)
+        if image and self._has_only_images and space.cell_type in TENSOR_CELLS[1:]:
+            nodes = space.geometry_nodes(cells)
+            boxes = np.stack([nodes.min(axis=1), nodes.max(axis=1)], axis=1)
+            fractions = (nodes - boxes[:, :1]) / np.diff(boxes, axis=1)
+            expected = reference.lagrange(space.cell_type, space.order, equispaced=True).points
+            point_count = BoxQuadrature.point_count(boxes, image, order)
+            is_box = (np.abs(fractions - expected).max(axis=(1, 2)) < 1e-9) & (point_count <= _MAX_BOX_POINTS)
+            _, matrix, weights = self._rule(order)
+            for part in _in_chunks(np.flatnonzero(is_box), point_count):
+                rule = BoxQuadrature(boxes[part], image, order)
+                values = {key: rule.sample(getattr(self._medium, key), self._corners) for key in self._keys}
+                for average, samples in zip(averages, self._quantities(values), strict=True):
+                    floor = _FLOOR * samples.reshape(len(part), -1).min(axis=1, keepdims=True)
+                    average[part] = _above(floor, rule.condensed(samples) @ matrix, weights)
+        averages[:, ~is_box] = self._averages(cells[~is_box], _REFINEMENT[space.dimension])
+        return averages
+
+    def _rule(self, count: int) -> tuple[Array, Array, Array]:
+        return _averaging_rule(self._space.cell_type, self._space.degree, self._gauss_degree, count)
+
+    def _empty_averages(self, cells: int) -> Array:
+        return np.empty((2 + len(self._losses), cells, self._points_per_cell))
+
+    def _sample(self, positions: Array) -> Array:
+        # NumPy works on whole columns several times as fast as on rows of two or three.
+        positions = np.clip(np.asfortranarray(positions), *self._corners)
+        with errors_under(medium_paths(self._problem)[self._index]):
+            return self._quantities({key: self._medium.at(key, positions) for key in self._keys})
 
     def _volumes(self, cells: Array) -> Array:
         """Return about the volume of each cell, shape (cells, 1)."""
@@ -179,18 +201,20 @@ class _MediumAverage:
 
 
 @functools.lru_cache(maxsize=16)
-def _averaging_rule(cell_type: str, degree: int, gauss_degree: int | None, counts: tuple[int, ...]) -> tuple[Array, Array, Array]:
-    """Return Gauss points in these `counts`, the matrix from values there to averages, and the averages' weights.
+def _averaging_rule(
+    cell_type: str, degree: int, gauss_degree: int | None, count: int
+) -> tuple[Array, Array, Array]:
+    """Return `count` Gauss points along each axis, the matrix from values there to averages, and the averages' weights.
 
     The averages belong to the points of the rule of `gauss_degree`, or to the nodes if that is None.
     """
     cell = basix.CellType[cell_type]
     if cell_type in TENSOR_CELLS:
-        abscissae, line_weights = zip(*map(special.roots_legendre, counts), strict=True)
-        points = (np.array(list(itertools.product(*abscissae))) + 1) / 2
-        weights = np.prod(np.array(list(itertools.product(*line_weights))) / 2, axis=1)
+        abscissae, line_weights = special.roots_legendre(count)
+        indices = np.array(list(itertools.product(range(count), repeat=1 + TENSOR_CELLS.index(cell_type))))
+        points, weights = (abscissae[indices] + 1) / 2, (line_weights[indices] / 2).prod(axis=1)
     else:
-        rule = basix.make_quadrature(cell, 2 * counts[0] - 1, basix.QuadratureType.gauss_jacobi)
+        rule = basix.make_quadrature(cell, 2 * count - 1, basix.QuadratureType.gauss_jacobi)
         points, weights = map(np.asarray, rule)
     if gauss_degree is None:
         moments = weights[:, None] * reference.tabulate(reference.lagrange(cell_type, degree), points, False)[0]
@@ -201,6 +225,11 @@ def _averaging_rule(cell_type: str, degree: int, gauss_degree: int | None, count
         for where in (points, targets)
     )
     return points, (weights * at_points).T @ at_targets, target_weights
+
+
+def _in_chunks(cells: Array, points_per_cell: float) -> list[Array]:
+    size = max(1, int(_POINTS_PER_CHUNK // points_per_cell))
+    return [cells[first : first + size] for first in range(0, len(cells), size)]
 
 
 def _above(floor: Array, averages: Array, weights: Array) -> Array:

@@ -70,7 +70,7 @@ def property_at(problem: Problem, key: str, points: Array, media: Array | None =
     values = np.empty(len(points))
     for index, (path, medium) in enumerate(zip(medium_paths(problem), problem.media, strict=True)):
         if (chosen := media == index).any():
-            with _errors_under(path):
+            with errors_under(path):
                 values[chosen] = medium.f_scale(points[chosen]) if key == "f_scale" else medium.at(key, points[chosen])
     return values
 
@@ -79,7 +79,7 @@ def local_medium(problem: Problem, point: Array) -> Medium:
     """Return the uniform medium that has the problem's properties at a point."""
     points = np.clip(np.reshape(point, (1, -1)), *problem.mesh.corners)
     index = medium_indices(problem, points)[0]
-    with _errors_under(medium_paths(problem)[index]):
+    with errors_under(medium_paths(problem)[index]):
         return problem.media[index].local(points[0])
 
 
@@ -95,7 +95,7 @@ def extremes_by_medium(problem: Problem) -> list[list[Medium]]:
     if "_extremes" not in vars(problem):  # A plan asks many times.
         extremes = []
         for index, (path, medium) in enumerate(zip(medium_paths(problem), problem.media, strict=True)):
-            with _errors_under(path):
+            with errors_under(path):
                 extremes.append(medium.extremes(*_box_and_samples(problem, index)) if medium.varying_keys else [medium])
         vars(problem)["_extremes"] = extremes
     return vars(problem)["_extremes"]
@@ -156,7 +156,7 @@ def coefficient_warnings(problem: Problem) -> list[str]:
 
 
 @contextlib.contextmanager
-def _errors_under(path: str) -> Iterator[None]:
+def errors_under(path: str) -> Iterator[None]:
     """Prefix the path of a medium to an `InputError` that starts with one of its keys."""
     try:
         yield

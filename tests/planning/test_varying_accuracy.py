@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import fft, ndimage
-from support import relative_error
+from support import SHAPES, relative_error
 
 import fem_westervelt as fw
 from fem_westervelt.models.finite_element.preparation import prepare
@@ -79,7 +79,7 @@ def through_slices(times, centres, properties, position):
 @pytest.mark.parametrize(("voxel", "blur", "accuracy"), [(5e-4, 0, 3e-3), (1e-4, 0, 1e-2), (2.5e-4, 1, 3e-4)])
 def test_a_sharp_skull_meets_the_accuracy_without_a_second_try(voxel, blur, accuracy, caplog):
     centres, bone = skull(voxel, blur, seed=11)
-    properties = {"sound_speed": 1500 + 1500 * bone, "density": 1000 + 900 * bone, "diffusivity": 0.1 * bone}
+    properties = {"sound_speed": 1500 + 1500 * bone, "density": 1000 + 900 * bone, "diffusivity": 0.02 * bone}
     medium = {key: {"values": values, "voxel_size": voxel} for key, values in properties.items()}
     with caplog.at_level("INFO", "fem_westervelt"):
         result = fw.simulate(line_problem(medium, [0.027], 0.03, 36e-6, accuracy))
@@ -99,6 +99,24 @@ def test_the_gauss_points_weigh_a_thin_layer_as_it_is(cell_type):
     masses = operators.quadrature.volumes() * (operators.gauss_coefficients.compressibility - 1)
     moment = masses @ operators.quadrature.positions()[:, 0] ** 2
     assert moment == pytest.approx(0.5 * 0.03 * np.sqrt(np.pi) * (0.47**2 + 0.03**2 / 2), rel=2e-3)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_the_nodes_weigh_a_speckled_image_as_it_is(dimension):
+    random, sizes = np.random.default_rng(0), np.array([0.11, 0.17, 0.07][:dimension])
+    place = {"voxel_size": sizes, "origin": [-0.05, 0.1, 0][:dimension]}
+    speed = fw.read_field(random.uniform(1, 1.2, (9, 4, 16)[:dimension]), **place)
+    problem = fw.Problem(
+        mesh=SHAPES[dimension] | {"cells": [3, 2, 4][:dimension], "degree": 3},
+        medium={"sound_speed": speed},
+        time={"end": 1},
+    )
+    operators = prepare(problem, Requirements(), WORLD).operators
+    masses = operators.mass.diagonal() * operators.coefficients.compressibility
+    count = round(1e6 ** (1 / dimension))
+    midpoints = (np.indices((count,) * dimension).reshape(dimension, -1).T + 0.5) / count
+    exact = np.mean(midpoints.prod(axis=1) / speed.at(midpoints) ** 2)
+    assert masses @ operators.space.points.prod(axis=1) == pytest.approx(exact, rel=3e-5)
 
 
 @pytest.mark.parametrize("power", [1.1, 2])
