@@ -18,6 +18,7 @@ nav:
       - how-to/scans.md
       - how-to/characterise-a-transducer.md
       - how-to/hydrophone-response.md
+      - how-to/varying-media.md
       - how-to/python.md
       - how-to/own-optimiser.md
       - how-to/dolfinx.md
@@ -26,6 +27,7 @@ nav:
           - demos/dolfinx-mesh.md
           - demos/own-term.md
           - demos/heating.md
+          - demos/ct-slice.md
   - Reference:
       - reference/case-file.md
       - reference/files.md

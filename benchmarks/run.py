@@ -18,6 +18,7 @@ SECTIONS = {
     "inversion": ["derivatives", "large_basis", "long_memory", "commands", "reader"],
     "sources": ["ringing", "annular", "random_probes"],
     "scans": ["scan_cost"],
+    "varying_accuracy": ["varying_accuracy"],
     "k_space": ["j_wave"],
     "accuracy": ["examples", "piston", "band"],
 }

@@ -59,7 +59,10 @@ SOURCES: dict[str, tuple[list[Command], dict[str, str]]] = {
         [fem_westervelt("examples ringing"), fem_westervelt("reconstruct ringing/case.toml --out result")],
         {"ringing-face": "result/face", "ringing-waveform": "result/waveform"},
     ),
-    **{name: (demo(name), {name: f"results/{name}/{name}"}) for name in ("dolfinx_mesh", "heating", "own_term")},
+    **{
+        name: (demo(name), {name: f"results/{name}/{name}"})
+        for name in ("ct_slice", "dolfinx_mesh", "heating", "own_term")
+    },
 }
 
 

@@ -73,6 +73,27 @@ def test_dolfinx_mesh(demo):
     assert demo("dolfinx_mesh", ["dolfinx_mesh"])["error"] < 1e-3
 
 
+def test_ct_slice(demo):
+    printed = demo("ct_slice", ["ct_slice"])
+    # An arc of radius R and angle θ gains θ √(R/λ) at its centre, and slightly more just before it.
+    gain = 2 * np.arcsin(18 / 40) * np.sqrt(40 / 3)
+    assert printed["water: peak in kPa"] == pytest.approx(60 * gain, rel=0.03)
+    # The skull passes about what plane waves pass through the rows of voxels that the beam crosses.
+    script = runpy.run_path(str(ROOT / "demos/ct_slice.py"))
+    speeds, densities, losses = script["acoustic_properties"](script["synthetic_slice"]()[::-1, 24:72])
+    pressure, velocity = 1, 1 / 1.5e6
+    for speed, density, loss in zip(speeds, densities, losses, strict=True):
+        wavenumber = np.pi * 1e6 / speed - 1j * loss * 100 * np.log(10) / 20
+        cos, sin, impedance = np.cos(5e-4 * wavenumber), np.sin(5e-4 * wavenumber), density * np.pi * 1e6 / wavenumber
+        behind = pressure
+        pressure, velocity = (
+            cos * behind + 1j * sin * impedance * velocity,
+            cos * velocity + 1j * sin * behind / impedance,
+        )
+    transmitted = abs(np.mean(2 / (pressure + 1.5e6 * velocity)))
+    assert printed["skull: peak in kPa"] / printed["water: peak in kPa"] == pytest.approx(transmitted, rel=0.15)
+
+
 def test_heating(demo):
     printed = demo("heating", ["heating"])
     # The focal pressure is that of the focused beam above at 1.2 times the drive, and a plane wave loses α p² / ρc.

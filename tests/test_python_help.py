@@ -39,7 +39,8 @@ def test_a_signature_has_the_keys_that_are_accepted_and_help_explains_them(table
 
 def test_a_signature_shows_what_may_be_written():
     medium = fw.Medium(material="water")  # This builds the class, at which pydantic assigns a signature of its own.
-    assert "sound_speed: float | str = ..., density: float | str | None = None" in str(inspect.signature(fw.Medium))
+    varying = "float | str | Callable | dict"
+    assert f"sound_speed: {varying} = ..., density: {varying} | None = None" in str(inspect.signature(fw.Medium))
     assert "type: Literal['dirichlet', " in str(inspect.signature(fw.Boundary))
     assert "region: dict[str, Region | dict] = {}" in str(inspect.signature(fw.Problem))
     with pytest.raises(TypeError, match="type"):

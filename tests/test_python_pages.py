@@ -27,6 +27,15 @@ def test_the_python_page(tmp_path, monkeypatch):
     assert outcome.stdout.count("<Simulation: ") == 2
 
 
+def test_the_page_on_varying_media(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = {}
+    exec("\n".join(blocks("varying-media")), page)
+    time, trace = page["result"].time, page["result"].traces["behind"]
+    # The bone brings the pulse forward, from the 16.7 µs of water alone.
+    assert 0.02 / 1500 + 0.005 / 2700 < time[np.abs(trace) > 2e3][0] < 0.025 / 1500 - 0.5e-6
+
+
 def test_the_optimisers_go_on_after_a_step_that_fails(monkeypatch):
     failed = []
 
