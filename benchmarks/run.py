@@ -20,6 +20,7 @@ SECTIONS = {
     "transparent": ["transparent_bowls", "transparent_strips", "element_tables", "watts"],
     "scans": ["scan_cost"],
     "skull": ["skull"],
+    "varying_accuracy": ["varying_accuracy"],
     "k_space": ["j_wave"],
     "accuracy": ["examples", "piston", "band"],
 }

@@ -66,7 +66,10 @@ SOURCES: dict[str, tuple[list[Command], dict[str, str]]] = {
         [fem_westervelt("examples skull"), [sys.executable, "-c", SKULL_PICTURE]],
         {"skull": "amplitude"},
     ),
-    **{name: (demo(name), {name: f"results/{name}/{name}"}) for name in ("dolfinx_mesh", "heating", "own_term")},
+    **{
+        name: (demo(name), {name: f"results/{name}/{name}"})
+        for name in ("ct_slice", "dolfinx_mesh", "heating", "own_term")
+    },
 }
 
 
