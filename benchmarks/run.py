@@ -8,6 +8,7 @@ import sys
 SECTIONS = {
     "beam": ["k_wave", "estimates"],
     "one_way": ["one_way_beam", "one_way_scaling", "two_models", "beam_fit", "unknown_drive", "measured_piston"],
+    "one_way_media": ["screens", "map_derivatives"],
     "laboratory": ["tank", "substitution", "free_tank", "coverage"],
     "shocks": ["shock", "fronts", "therapy"],
     "simplices": ["triangles", "tetrahedra"],

@@ -201,9 +201,7 @@ class _MediumAverage:
 
 
 @functools.lru_cache(maxsize=16)
-def _averaging_rule(
-    cell_type: str, degree: int, gauss_degree: int | None, count: int
-) -> tuple[Array, Array, Array]:
+def _averaging_rule(cell_type: str, degree: int, gauss_degree: int | None, count: int) -> tuple[Array, Array, Array]:
     """Return `count` Gauss points along each axis, the matrix from values there to averages, and the averages' weights.
 
     The averages belong to the points of the rule of `gauss_degree`, or to the nodes if that is None.

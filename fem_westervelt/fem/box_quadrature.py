@@ -54,7 +54,7 @@ class BoxQuadrature:
             first = positions[:, :1].astype(int)
             voxels = first + np.arange(int((positions[:, -1:] - first).max()) + 2)
             interpolators.append(np.maximum(1 - np.abs(positions[:, None] - voxels[..., None]), 0))
-            other_axes = [1 + other for other in range(image.dimension) if other != axis]
+            other_axes = tuple(1 + other for other in range(image.dimension) if other != axis)
             indices.append(np.expand_dims(np.minimum(voxels, last), other_axes))
         return _along_each_axis(image.values[tuple(indices)].astype(float), interpolators)
 
