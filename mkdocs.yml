@@ -12,15 +12,16 @@ nav:
       - tutorials/tank.md
   - How-to:
       - how-to/install.md
+      - how-to/sources-in-the-medium.md
+      - how-to/varying-media.md
+      - how-to/through-a-skull.md
       - how-to/choose-a-method.md
       - how-to/measure-a-sample.md
       - how-to/unknown-drive.md
-      - how-to/sources-in-the-medium.md
       - how-to/scans.md
-      - how-to/through-a-skull.md
       - how-to/characterise-a-transducer.md
       - how-to/hydrophone-response.md
-      - how-to/varying-media.md
+      - how-to/maps.md
       - how-to/python.md
       - how-to/own-optimiser.md
       - how-to/dolfinx.md
@@ -30,6 +31,8 @@ nav:
           - demos/own-term.md
           - demos/heating.md
           - demos/ct-slice.md
+          - demos/phantom.md
+          - demos/kappa.md
   - Reference:
       - reference/case-file.md
       - reference/files.md
@@ -43,6 +46,7 @@ nav:
       - explanation/one-way.md
       - explanation/ufl-model.md
       - explanation/source-model.md
+      - explanation/maps.md
       - architecture.md
 
 exclude_docs: |

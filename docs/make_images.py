@@ -66,9 +66,13 @@ SOURCES: dict[str, tuple[list[Command], dict[str, str]]] = {
         [fem_westervelt("examples skull"), [sys.executable, "-c", SKULL_PICTURE]],
         {"skull": "amplitude"},
     ),
+    "phantom": (
+        demo("phantom"),
+        {"phantom-map": "results/phantom/smooth/map", "phantom-edges": "results/phantom/edges/map"},
+    ),
     **{
         name: (demo(name), {name: f"results/{name}/{name}"})
-        for name in ("ct_slice", "dolfinx_mesh", "heating", "own_term")
+        for name in ("ct_slice", "dolfinx_mesh", "heating", "kappa", "own_term")
     },
 }
 

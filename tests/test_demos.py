@@ -94,6 +94,21 @@ def test_ct_slice(demo):
     assert printed["skull: peak in kPa"] / printed["water: peak in kPa"] == pytest.approx(transmitted, rel=0.15)
 
 
+def test_phantom(demo):
+    printed = demo("phantom", arguments=["edges"])
+    assert printed["edges: error"] < 0.06 and printed["edges: within two deviations"] > 0.9
+    for region, true in (("inclusion", 10.5), ("body", 7), ("water", 5)):
+        assert printed[f"edges: {region}"] == pytest.approx(true, rel=0.03)
+
+
+def test_kappa(demo):
+    printed = demo("kappa", ["kappa"])
+    assert printed["error of smooth with 0.1% noise"] < 0.06 and printed["error of smooth with 1.0% noise"] < 0.1
+    assert len(printed) == 8
+    for key, figure in printed.items():
+        assert figure < 0.15 if key.startswith("error") else figure > 0.85, key
+
+
 def test_heating(demo):
     printed = demo("heating", ["heating"])
     # The focal pressure is that of the focused beam above at 1.2 times the drive, and a plane wave loses α p² / ρc.

@@ -17,6 +17,7 @@ from fem_westervelt.io.instruments.calibration import CalibrationFile
 from fem_westervelt.io.instruments.trace_file import TraceFile
 from fem_westervelt.physics.problem import Initial, Source
 from fem_westervelt.physics.settings import Output, Solver, Time
+from fem_westervelt.quantities.coefficient import UnknownMap
 
 README = (ROOT / "README.md").read_text()
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -123,7 +124,7 @@ def test_the_readme_quotes_the_weak_form_as_it_is():
 @pytest.mark.quick
 def test_every_key_is_documented():
     public = (fw.Mesh, fw.Region, fw.Boundary, fw.Transducer, fw.Hydrophone, fw.Curve, *METHODS.values())
-    others = (Initial, Output, Solver, Source, Time, TraceFile, CalibrationFile)
+    others = (Initial, Output, Solver, Source, Time, TraceFile, CalibrationFile, UnknownMap)
     keys = {key for table in (*public, *others) for key in table.model_fields}
     text = page("reference/case-file") + page("reference/files") + page("how-to/python")
     assert [key for key in sorted(keys) if not re.search(rf"[`.(=]{key}\b", text)] == []

@@ -105,7 +105,10 @@ FINAL = {key: FIT[key] for key in FIT if key != "hydrophone"} | {
     "curve": {"c": {"start": [0.1], "end": [1], "samples": 9, "data": FINAL_PRESSURE.tolist()}},
     "reconstruction": PICARD,
 }
+UNKNOWN_MAP = {"unknown": True, "mean": -1.9, "std": 0.05, "pixel_size": 0.25, "correlation_length": 0.3}
+MAP = FIT | {"medium": FIT["medium"] | {"density": 1, "b_over_a": UNKNOWN_MAP}, "reconstruction": {"map_iterations": 2}}
 CASES = {"line": LINE, "open": OPEN, "plane": PLANE, "box": BOX, "newton": NEWTON, "anderson": ANDERSON, "final": FINAL}
+CASES["map"] = MAP
 
 
 def numeric_paths(value, path=()):
