@@ -3,6 +3,7 @@ import runpy
 
 import numpy as np
 import pytest
+from scipy import ndimage
 from scipy.integrate import quad
 from support import ROOT, python, run
 
@@ -78,20 +79,26 @@ def test_ct_slice(demo):
     # An arc of radius R and angle θ gains θ √(R/λ) at its centre, and slightly more just before it.
     gain = 2 * np.arcsin(18 / 40) * np.sqrt(40 / 3)
     assert printed["water: peak in kPa"] == pytest.approx(60 * gain, rel=0.03)
-    # The skull passes about what plane waves pass through the rows of voxels that the beam crosses.
-    script = runpy.run_path(str(ROOT / "demos/ct_slice.py"))
-    speeds, densities, losses = script["acoustic_properties"](script["synthetic_slice"]()[::-1, 24:72])
+    # Plane waves cross each row of voxels in the beam, in thin slices since the medium is linear between the centres.
+    script, thickness = runpy.run_path(str(ROOT / "demos/ct_slice.py")), 5e-4 / 8
+    speeds, densities, losses = (
+        ndimage.zoom(image, (8, 1), order=1, mode="nearest", grid_mode=True)
+        for image in script["acoustic_properties"](script["synthetic_slice"]()[::-1, 24:72])
+    )
     pressure, velocity = 1, 1 / 1.5e6
     for speed, density, loss in zip(speeds, densities, losses, strict=True):
         wavenumber = np.pi * 1e6 / speed - 1j * loss * 100 * np.log(10) / 20
-        cos, sin, impedance = np.cos(5e-4 * wavenumber), np.sin(5e-4 * wavenumber), density * np.pi * 1e6 / wavenumber
+        cos, sin = np.cos(thickness * wavenumber), np.sin(thickness * wavenumber)
+        impedance = density * np.pi * 1e6 / wavenumber
         behind = pressure
         pressure, velocity = (
             cos * behind + 1j * sin * impedance * velocity,
             cos * velocity + 1j * sin * behind / impedance,
         )
-    transmitted = abs(np.mean(2 / (pressure + 1.5e6 * velocity)))
-    assert printed["skull: peak in kPa"] / printed["water: peak in kPa"] == pytest.approx(transmitted, rel=0.15)
+    # The peak is above their sum at the old focus, and below their sum if they were all in phase. Those differ by 30 %.
+    transmitted = 2 / (pressure + 1.5e6 * velocity)
+    ratio = printed["skull: peak in kPa"] / printed["water: peak in kPa"]
+    assert abs(transmitted.mean()) < ratio < abs(transmitted).mean()
 
 
 def test_phantom(demo):

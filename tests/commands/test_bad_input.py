@@ -51,7 +51,7 @@ from fem_westervelt.cli import main
         ("piston", "boundary.bottom.type=dirichlet", "this is the axis"),
         ("piston", "boundary.left.type=dirichlet", "rigid baffle"),
         ("piston", "transducer.piston.centre=[0.05, 0]", "does not lie on the boundary"),
-        ("piston", "transducer.piston.pressure=1", "exactly one of velocity and pressure"),
+        ("piston", "transducer.piston.pressure=1", "exactly one of velocity, pressure and power"),
         ("piston", "hydrophone.x20.position=[0.122, 0]", "hydrophone.x20"),
         ("disc", "mesh.max_frequency=1 MHz", 'add unit = "mm"'),
         ("disc", "boundary.rim.type=absorbing", "flat, outermost sides"),

@@ -139,6 +139,7 @@ def test_an_unknown_or_mistyped_field_is_refused(field, value):
 def test_an_array_of_the_other_precision_is_refused():
     single = np.zeros(1, np.float32)
     fields = {"nodes": 1, "block_count": 0, "blocks": None, "losses": None, "dt": 1.0, "p": single}
+    fields |= {"parts": 0, "fields": None}
     struct("Power", np.float32, **fields, rows=single)
     with pytest.raises(TypeError, match=r"Power\.rows .* float64"):
         struct("Power", np.float32, **fields, rows=np.zeros(1))

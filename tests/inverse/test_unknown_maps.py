@@ -63,7 +63,9 @@ def test_an_uncertain_gain_is_fitted_beside_the_map(result):
     assert abs(both.scalars["gain"] - 1.03) < 3 * both.scalar_std["gain"] < 0.02
     fitted = both.maps[PATH]
     assert covered(fitted, bump(fitted.coordinates["x"])) > 0.9
-    assert fitted.mean_over()[1] > result.maps[PATH].mean_over()[1]
+    # The final pressure shows the gain by itself, so the map is that of the same data with a known gain.
+    assert np.all(np.abs(fitted.value - result.maps[PATH].value) < fitted.std / 2)
+    assert 0 < both.budget["gain"] < both.budget["noise"] / 10
 
 
 def test_too_few_rounds_warn_and_widen_the_deviations(result, short):

@@ -113,7 +113,7 @@ def test_the_nodes_weigh_a_speckled_image_as_it_is(dimension):
     )
     operators = prepare(problem, Requirements(), WORLD).operators
     masses = operators.mass.diagonal() * operators.coefficients.compressibility
-    count = round(1e6 ** (1 / dimension))
+    count = {2: 1000, 3: 150}[dimension]  # With 100 in 3D, the midpoint rule would itself be 5e-5 out.
     midpoints = (np.indices((count,) * dimension).reshape(dimension, -1).T + 0.5) / count
     exact = np.mean(midpoints.prod(axis=1) / speed.at(midpoints) ** 2)
     assert masses @ operators.space.points.prod(axis=1) == pytest.approx(exact, rel=3e-5)
