@@ -5,6 +5,7 @@ import pytest
 from plane_waves import TIME, at, burst, noise_of, plane_problem
 
 import fem_westervelt as fw
+from fem_westervelt.inverse.reporting.trace_faults import _offset
 
 GOOD = at(0.01).values
 
@@ -61,3 +62,10 @@ def test_a_confounded_pair_comes_with_the_measurement_that_would_part_it():
     (warning,) = fitted(GOOD, "sound_speed", "10 ± 0.5 mm").warnings[:1]
     assert "sound_speed and hydrophone.a.position.0 apart" in warning
     assert "another, known distance" in warning
+
+
+def test_noise_alone_is_never_taken_for_an_offset():
+    """A map is fitted to hundreds of short records, so even a rare false alarm would be raised in most fits."""
+    records = np.random.default_rng(0).standard_normal((3000, 110))
+    assert [record for record in records if _offset(record)] == []
+    assert all(_offset(record + 1.5) for record in records[:100])

@@ -45,8 +45,10 @@ def _dominant_period(model: Array, times: Array) -> float | None:
 def _offset(residual: Array) -> list[str]:
     """Test the mean by the method of batch means, which allows for slowly varying noise."""
     means = np.array([batch.mean() for batch in np.array_split(residual, 8)])
-    significant = SIGNIFICANT_SCORE * means.std(ddof=1) / np.sqrt(len(means))
-    if abs(means.mean()) < max(significant, _FAINTEST_OFFSET * white_noise_level(residual)):
+    noise = white_noise_level(residual)
+    # So few batches may agree by chance, which would raise a false alarm in a fit of hundreds of records.
+    standard_error = max(means.std(ddof=1) / np.sqrt(len(means)), noise / np.sqrt(len(residual)))
+    if abs(means.mean()) < max(SIGNIFICANT_SCORE * standard_error, _FAINTEST_OFFSET * noise):
         return []
     return [
         f'the record has an offset of about {means.mean():.3g} Pa. State offset, or fit it with a ±, like "0 ± 5 mV".'
