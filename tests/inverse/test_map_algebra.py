@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import linalg, special
+from scipy import linalg, special, stats
 
 import fem_westervelt as fw
 from fem_westervelt.inverse.maps.posterior import MapPosterior
@@ -28,11 +28,7 @@ def fitted_points(grid):
 @pytest.mark.parametrize(("dimension", "count"), [(1, 200), (2, 60), (3, 40)])
 def test_the_smooth_prior_is_the_matern_kernel(dimension, count):
     grid, order = PixelGrid(np.zeros(dimension), 1 / count, np.ones([count] * dimension, bool)), 2 - dimension / 2
-    column = SmoothPrior(
-        grid,
-        0.2,
-        3.0,
-    ).times(np.eye(count**dimension, 1))[:, 0]
+    column = SmoothPrior(grid, 0.2, 3.0).times(np.eye(count**dimension, 1))[:, 0]
     scaled = np.sqrt(2 * order) * np.linalg.norm(grid.points[1:], axis=1) / 0.2
     kernel = 2 ** (1 - order) / special.gamma(order) * scaled**order * special.kv(order, scaled)
     assert column[0] == pytest.approx(9)
@@ -40,12 +36,30 @@ def test_the_smooth_prior_is_the_matern_kernel(dimension, count):
     assert column[1:] / 9 == pytest.approx(kernel, abs=0.06 if dimension == 3 else 0.02)
 
 
+def test_the_continuous_prior_is_the_stationary_one_given_all_fixed_points():
+    grid = disc_map(0.06).grid
+    fitted, whole = grid.is_fitted.ravel(), PixelGrid(grid.first, grid.spacing, np.ones_like(grid.is_fitted))
+    stationary = SmoothPrior(whole, 0.2, 3.0).times(np.eye(fitted.size))
+    exact = linalg.inv(linalg.inv(stationary)[np.ix_(fitted, fitted)])
+    assert SmoothPrior(grid, 0.2, 3.0, is_continuous=True).times(np.eye(len(exact))) == pytest.approx(exact, abs=0.02)
+
+
+@pytest.mark.parametrize("has_jump", [False, True])
+def test_the_data_find_whether_the_map_jumps_at_its_border(has_jump):
+    parameter = disc_map(0.1)
+    truth = 3 * (1 - (not has_jump) * np.sum(fitted_points(parameter.grid) ** 2, axis=1) / 0.81)
+    measured = np.random.default_rng(1).normal(truth)
+    start = {parameter: Rungs(is_continuous=has_jump)}
+    chosen, *_ = likeliest_posterior(np.eye(parameter.size), {parameter: slice(None)}, lambda _: measured, start)
+    assert chosen[parameter].is_continuous != has_jump
+
+
 @pytest.mark.quick
-@pytest.mark.parametrize("kind", ["smooth", "edges"])
+@pytest.mark.parametrize("kind", ["smooth", "continuous", "edges"])
 def test_the_posterior_with_another_parameter_is_the_dense_one(kind):
     parameter = disc_map(0.2)
     size, steps = parameter.size, Steps(parameter.grid)
-    prior = smooth_prior(parameter, Rungs())
+    prior = smooth_prior(parameter, Rungs(is_continuous=kind == "continuous"))
     if kind == "edges":
         prior = EdgePrior(steps.differences, GENERATOR.uniform(0.1, 2, steps.differences.shape[0]), 5.0)
     rows, coupling, measured = (
@@ -80,6 +94,12 @@ def test_the_data_find_the_prior_that_made_them(drawn):
     measured = rows @ true_prior.draws(generator, 1)[:, 0] + generator.normal(size=parameter.size)
     chosen, *_ = likeliest_posterior(rows, {parameter: slice(None)}, lambda _: measured, {parameter: Rungs()})
     found = smooth_prior(parameter, chosen[parameter])
+    evidences = []
+    for step in (-1, 0, 1):
+        prior = smooth_prior(parameter, chosen[parameter]._replace(strength=chosen[parameter].strength + step))
+        covariance = np.eye(parameter.size) + 100 * prior.times(np.eye(parameter.size))
+        evidences.append(stats.multivariate_normal(cov=covariance).logpdf(measured))
+    assert np.argmax(evidences) == 1
     # One sample fixes the ratio of the two far better than either.
     assert found.strength / found.length == pytest.approx(true_prior.strength / true_prior.length, rel=0.2)
     assert 0.45 < found.length / true_prior.length < 2.2

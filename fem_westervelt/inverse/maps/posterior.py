@@ -43,9 +43,9 @@ class MapPosterior:
         covariances: Iterable[Array] | None = None,
     ) -> None:
         self.rows, self.parts, self.priors = rows, parts, priors
-        total = np.eye(len(rows))
+        total = np.eye(len(rows), order="F")  # LAPACK then factorises it in place.
         for covariance in covariances or (signal_covariance(rows[:, parts[each]], priors[each]) for each in parts):
-            total += covariance
+            total += covariance.T
         # With very clean data, the rounding of the signal's covariance could outweigh the noise.
         total[np.diag_indices_from(total)] *= 1 + 1e-13
         self._root = linalg.cholesky(total, lower=True, overwrite_a=True, check_finite=False)
@@ -60,6 +60,10 @@ class MapPosterior:
         """The number of values that the data determine: the trace of I - S⁻¹."""
         inverse = linalg.lapack.dtrtri(self._root, lower=True)[0] if len(self.rows) else self._root
         return len(self.rows) - float(np.sum(inverse**2))
+
+    def log_evidence(self, measured: Array) -> float:
+        """Return the logarithm of the marginal likelihood of the measurements, less a constant."""
+        return -float(np.sum(self.whitened(measured) ** 2)) / 2 - self.information
 
     def whitened(self, measured: Array) -> Array:
         """Return L⁻¹ @ measured, where L Lᵀ = S."""

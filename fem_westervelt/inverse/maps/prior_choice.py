@@ -1,8 +1,9 @@
 """Letting the data choose the priors of the maps (empirical Bayes)."""
 
+import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -18,7 +19,7 @@ _LENGTH_RATIO, _STRENGTH_RATIO = 2**0.5, 2**0.25
 _FIRST_LENGTH, _LENGTH_RUNGS = 1 / 8 / _LENGTH_RATIO, range(-12, 2)
 _STRENGTH_RUNGS = range(-24, 17)
 _LOG_STD = math.log(3)  # Before the data, the length and the strength are uncertain by a factor of 3.
-_MAX_UPDATES = 6
+_MAX_UPDATES = 5
 
 _EDGE_ITERATIONS = 14
 _ROUNDED_CORNER = 0.1  # The total variation is quadratic in gradients below this part of their rms.
@@ -27,16 +28,57 @@ _FAINTEST_STEP = 1e-4  # This part of the stated deviation keeps the prior of a 
 
 
 class Rungs(NamedTuple):
-    """A smooth prior, as the number of steps from the first length and from the stated strength."""
+    """A smooth prior, as the number of steps from the first length and from the stated strength.
+
+    It `is_continuous` if it joins the fixed points around the map without a jump.
+    """
 
     length: int = 0
     strength: int = 0
+    is_continuous: bool = False
 
 
 def smooth_prior(parameter: MapParameter, rungs: Rungs) -> SmoothPrior:
     grid, stated = parameter.grid, parameter.stated
     length = stated.correlation_length or _FIRST_LENGTH * grid.extent * _LENGTH_RATIO**rungs.length
-    return SmoothPrior(grid, length, stated.std * _STRENGTH_RATIO**rungs.strength)
+    return SmoothPrior(grid, length, stated.std * _STRENGTH_RATIO**rungs.strength, rungs.is_continuous)
+
+
+class _Candidate(NamedTuple):
+    """A smooth prior for each map, with its `signal_covariance` and the posterior that they give."""
+
+    choice: dict[MapParameter, Rungs]
+    covariances: dict[MapParameter, Array]
+    posterior: MapPosterior
+
+    @classmethod
+    def of(
+        cls,
+        rows: Array,
+        parts: dict[MapParameter, slice],
+        choice: dict[MapParameter, Rungs],
+        earlier: Self | None = None,
+    ) -> Self:
+        """Compute one. A covariance is scaled from the `earlier` candidate's if only its strength has changed."""
+        priors, covariances = {each: smooth_prior(each, rungs) for each, rungs in choice.items()}, {}
+        for each, rungs in choice.items():
+            if earlier and earlier.choice[each]._replace(strength=rungs.strength) == rungs:
+                steps = rungs.strength - earlier.choice[each].strength
+                covariance = earlier.covariances[each]
+                covariances[each] = covariance * _STRENGTH_RATIO ** (2 * steps) if steps else covariance
+            else:
+                covariances[each] = signal_covariance(rows[:, parts[each]], priors[each])
+        return cls(choice, covariances, MapPosterior(rows, parts, dict(priors), covariances.values()))
+
+    def log_probability(self, measured: Array) -> float:
+        """Return the logarithm of the posterior probability of these priors, less a constant."""
+        costs = [_hyperprior_cost(rungs.length, np.array(rungs.strength)) for rungs in self.choice.values()]
+        return self.posterior.log_evidence(measured) - float(np.sum(costs)) / 2
+
+
+def _hyperprior_cost(length: int, strength: Array) -> Array:
+    """Return -2 log of the probability that some rungs have before the data."""
+    return ((strength * math.log(_STRENGTH_RATIO)) ** 2 + (length * math.log(_LENGTH_RATIO)) ** 2) / _LOG_STD**2
 
 
 def likeliest_posterior(
@@ -55,39 +97,50 @@ def likeliest_posterior(
     Returns:
         The smooth priors, the posterior, and the measurements for which it was chosen.
     """
-
-    choice, tried = start, list[dict[MapParameter, Rungs]]()
-    covariances: dict[MapParameter, Array] = {}
-    while True:
-        priors = {each: smooth_prior(each, rungs) for each, rungs in choice.items()}
-        for each in parts:
-            if not tried or choice[each] != tried[-1][each]:
-                covariances[each] = signal_covariance(rows[:, parts[each]], priors[each])
-        posterior = MapPosterior(rows, parts, dict(priors), covariances.values())
-        measured, tried = measured_given(posterior), [*tried, choice]
-        if not may_move:
-            break
-        dual = posterior.unexplained(measured) @ rows
-        following = {
-            each: _mackay_update(each, priors[each], posterior.whitened(rows[:, part]), dual[part])
-            for each, part in parts.items()
-        }
-        if following in tried or len(tried) == _MAX_UPDATES:
-            break
-        choice = following
+    best = _Candidate.of(rows, parts, start)
+    measured, tried = measured_given(best.posterior), [start]
+    if may_move:
+        for _ in range(_MAX_UPDATES):
+            following = {each: _mackay_update(each, best, measured) for each in parts}
+            if following in tried:
+                break
+            best = _Candidate.of(rows, parts, following, best)
+            measured, tried = measured_given(best.posterior), [*tried, following]
+        # The iteration may come to rest short of the likeliest strength, and knows nothing of the border.
+        for parameter, step in itertools.product(parts, (0, -1, 1)):
+            while rungs := _neighbour(parameter, best.choice[parameter], step):
+                earlier, best = best, _Candidate.of(rows, parts, best.choice | {parameter: rungs}, best)
+                is_likelier = best.log_probability(measured) > earlier.log_probability(measured)
+                best = best if is_likelier else earlier
+                del earlier  # Only two candidates need fit in memory at once.
+                if not (is_likelier and step):
+                    break
+        measured = measured_given(best.posterior)
+    choice, covariances, posterior = best
     for parameter in parts:
         if parameter.stated.prior == "edges":
             posterior = _with_edges(posterior, covariances, parameter, measured)
     return choice, posterior, measured
 
 
-def _mackay_update(parameter: MapParameter, prior: SmoothPrior, whitened_rows: Array, dual: Array) -> Rungs:
+def _neighbour(parameter: MapParameter, rungs: Rungs, step: int) -> Rungs | None:
+    """Return the prior that is stronger by `step` rungs, or for 0 that with the other kind of border, if it exists."""
+    if step:
+        return rungs._replace(strength=rungs.strength + step) if rungs.strength + step in _STRENGTH_RUNGS else None
+    return None if parameter.grid.is_fitted.all() else rungs._replace(is_continuous=not rungs.is_continuous)
+
+
+def _mackay_update(parameter: MapParameter, candidate: _Candidate, measured: Array) -> Rungs:
     """Return a likelier prior, by MacKay's fixed-point iteration for the marginal likelihood.
 
     The data determine a part of each Fourier mode of the prior. The new spectrum is fitted by Whittle's likelihood to
-    the power of the posterior mean, which is K @ dual, with each mode weighted by that part.
+    the power of the posterior mean, with each mode weighted by that part.
     """
-    determined, power = prior.spectrum * prior.power(whitened_rows), prior.spectrum**2 * prior.power(dual[None])
+    rungs, posterior = candidate.choice[parameter], candidate.posterior
+    prior, rows = posterior.priors[parameter], posterior.rows[:, posterior.parts[parameter]]
+    assert isinstance(prior, SmoothPrior)
+    determined = prior.spectrum * prior.power(posterior.whitened(rows))
+    power = prior.spectrum**2 * prior.power((posterior.unexplained(measured) @ rows)[None])
     strengths, costs = np.array(_STRENGTH_RUNGS), {}
     for length in [0] if parameter.stated.correlation_length else _LENGTH_RUNGS:
         trial = smooth_prior(parameter, Rungs(length))
@@ -96,8 +149,8 @@ def _mackay_update(parameter: MapParameter, prior: SmoothPrior, whitened_rows: A
         logs = strengths * math.log(_STRENGTH_RATIO)
         whittle = np.sum(determined * np.log(trial.spectrum)) + 2 * logs * determined.sum()
         whittle += np.sum(power / trial.spectrum) * np.exp(-2 * logs)
-        total = whittle + (logs**2 + (length * math.log(_LENGTH_RATIO)) ** 2) / _LOG_STD**2
-        costs[Rungs(length, int(strengths[total.argmin()]))] = total.min()
+        total = whittle + _hyperprior_cost(length, strengths)
+        costs[rungs._replace(length=length, strength=int(strengths[total.argmin()]))] = total.min()
     return min(costs, key=costs.__getitem__)
 
 

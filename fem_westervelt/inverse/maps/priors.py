@@ -4,13 +4,15 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-from scipy import fft, sparse
+from scipy import fft, linalg, ndimage, sparse
 
 from ...arrays import Array, Sparse
 from ..parameters.map import PixelGrid
 
 _PADDING = 0.5  # Across this part of a map's extent, the longest prior that the data may choose decays to 1 or 2 %.
 _VALUES_AT_ONCE = 2**19  # This bounds the temporary arrays.
+_BORDER_LAYERS = 2  # Fixed points farther from the fitted ones would add next to nothing to the conditioning.
+_MOST_KRIGING_WEIGHTS = 2**23  # A border that would need more is thinned.
 
 
 class MapPrior(Protocol):
@@ -32,30 +34,36 @@ class SmoothPrior:
 
     Its order is ν = 2 - dimension / 2, so that its power spectrum is proportional to 1 / (2ν + k² length²)².
 
+    If it `is_continuous`, it is conditioned to vanish at the fixed points that border the fitted ones, so that the map
+    joins its surroundings without a jump. It is then the stationary process less its kriging from those points.
+
     Attributes:
         length: The correlation length in metres.
-        strength: The standard deviation at each point.
+        strength: The standard deviation of the stationary process.
         spectrum: The variance of each Fourier mode, for half of the wavenumbers along the last axis.
     """
 
-    def __init__(self, grid: PixelGrid, length: float, strength: float) -> None:
+    def __init__(self, grid: PixelGrid, length: float, strength: float, is_continuous: bool = False) -> None:
         self.length, self.strength = length, strength
         padding = int(_PADDING * np.clip(round(8 * length / grid.extent), 1, 6) * grid.extent / grid.spacing)
         self._shape = [fft.next_fast_len(count + padding, real=True) for count in grid.is_fitted.shape]
         self._axes, self._size = tuple(range(1, 1 + len(self._shape))), int(np.prod(self._shape))
         self._fitted = np.ravel_multi_index(np.nonzero(grid.is_fitted), self._shape)
+        is_near = ndimage.maximum_filter(grid.is_fitted, 1 + 2 * _BORDER_LAYERS, mode="constant")
+        border = np.asarray(np.ravel_multi_index(np.nonzero(is_near & ~grid.is_fitted & is_continuous), self._shape))
+        self._border = border[:: 1 + len(border) * len(self._fitted) // _MOST_KRIGING_WEIGHTS]
         wavenumbers = np.ix_(*(2 * np.pi * fft.fftfreq(count, grid.spacing) for count in self._shape))
         spectrum = (4 - len(self._shape) + sum((length * k) ** 2 for k in wavenumbers)) ** -2.0
         self.spectrum = (strength**2 * spectrum / np.mean(spectrum))[..., : self._shape[-1] // 2 + 1]
 
     @property
     def variance(self) -> Array:
-        return np.full(len(self._fitted), self.strength**2)
+        return self.strength**2 - np.sum(self._kriging_weights * self._covariance_with_border(self._fitted), axis=1)
 
     def times(self, vectors: Array) -> Array:
         products = np.empty(vectors.shape[::-1])
         for batch in _batches(vectors.shape[1], self._size):
-            products[batch] = self._at_pixels(self._transformed(vectors.T[batch]) * self.spectrum)
+            products[batch] = self._images(self._transformed(vectors.T[batch]) * self.spectrum)[:, self._fitted]
         return products.T
 
     def power(self, rows: Array) -> Array:
@@ -70,16 +78,28 @@ class SmoothPrior:
         draws = np.empty((count, len(self._fitted)))
         for batch in _batches(count, self._size):
             white = generator.standard_normal((len(draws[batch]), *self._shape))
-            draws[batch] = self._at_pixels(fft.rfftn(white, axes=self._axes, norm="ortho") * np.sqrt(self.spectrum))
+            images = self._images(fft.rfftn(white, axes=self._axes, norm="ortho") * np.sqrt(self.spectrum))
+            draws[batch] = images[:, self._fitted] - images[:, self._border] @ self._kriging_weights.T
         return draws.T
+
+    @cached_property
+    def _kriging_weights(self) -> Array:
+        """The matrix from the values on the border to their best estimate of the pixels, shape (pixels, border)."""
+        within, across = self._covariance_with_border(self._border), self._covariance_with_border(self._fitted)
+        return linalg.cho_solve(linalg.cho_factor(within), across.T).T if len(within) else across
+
+    def _covariance_with_border(self, points: Array) -> Array:
+        pairs = zip(np.unravel_index(points, self._shape), np.unravel_index(self._border, self._shape), strict=True)
+        # A negative lag counts from the end of its axis, as the periodic grid requires.
+        return fft.irfftn(self.spectrum, self._shape)[*(np.subtract.outer(*pair, dtype=np.int32) for pair in pairs)]
 
     def _transformed(self, rows: Array) -> Array:
         images = np.zeros((len(rows), self._size), rows.dtype)
-        images[:, self._fitted] = rows
+        images[:, self._fitted], images[:, self._border] = rows, -rows @ self._kriging_weights
         return fft.rfftn(images.reshape(-1, *self._shape), axes=self._axes, norm="ortho")
 
-    def _at_pixels(self, spectra: Array) -> Array:
-        return fft.irfftn(spectra, self._shape, self._axes, "ortho").reshape(-1, self._size)[:, self._fitted]
+    def _images(self, spectra: Array) -> Array:
+        return fft.irfftn(spectra, self._shape, self._axes, "ortho").reshape(-1, self._size)
 
 
 class EdgePrior:

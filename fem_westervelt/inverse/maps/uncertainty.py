@@ -58,8 +58,8 @@ class MapUncertainty:
 
     @cached_property
     def coverage(self) -> Array:
-        """The part of each pixel's variance that the data would remove from a smooth prior of the stated strength."""
-        priors = {each: smooth_prior(each, rungs._replace(strength=0)) for each, rungs in self.rungs.items()}
+        """The part of each pixel's variance that the data would remove from a stationary prior of the stated std."""
+        priors = {each: smooth_prior(each, Rungs(rungs.length)) for each, rungs in self.rungs.items()}
         stated = MapPosterior(self.conditional.rows, self.conditional.parts, dict(priors))
         return 1 - stated.variance() / np.concatenate([prior.variance for prior in priors.values()])
 

@@ -109,8 +109,9 @@ class Newton(Method):
         again after each, until f moves by less than its posterior deviation.
         """
         step_counter = itertools.count()
-        state, linearisation = yield from self._initialise(state)
-        state, linearisation, _ = yield from self._converge(state, linearisation, step_counter)
+        # The first linearisation gets no name here, so that its memory is freed once it has been replaced.
+        first_stage = self._converge(*(yield from self._initialise(state)), step_counter)
+        state, linearisation, _ = yield from first_stage
         for _ in range(_MAX_CORRECTIONS):
             start = corrected(state)
             if start is None:
