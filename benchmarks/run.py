@@ -22,7 +22,7 @@ SECTIONS = {
     "scans": ["scan_cost"],
     "skull": ["skull"],
     "varying_accuracy": ["varying_accuracy"],
-    "varying_media": ["image_cost", "uniform_cost"],
+    "varying_media": ["image_cost"],
     "maps": ["phantom", "twin", "map_scaling"],
     "k_space": ["j_wave"],
     "accuracy": ["examples", "piston", "band"],

@@ -1,13 +1,11 @@
 """The ITRUSST benchmarks 3 and 4 with their bowl, against a plane-wave calculation and a published field."""
 
 import os
-import resource
-import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
+from beam import time_command, time_k_wave
 from measure import relative_error, row
 
 import fem_westervelt as fw
@@ -74,12 +72,6 @@ def skull() -> None:
     bone = problem.region["outer"].replace(layer=[30e-3, 36.5e-3])
     bone_alone = problem.replace(region={"bone": bone}, output={"focus_region": "x > 0.037"})
     _against_plane_waves("ITRUSST 3", bone_alone, [*layers_of(bone_alone), (36.5e-3, np.inf, 1500, 1000, 0)])
-    row("ITRUSST 4: the whole command, without pictures", f"{min(_command_seconds() for _ in range(3)):.2f} s of CPU")
-
-
-def _command_seconds() -> float:
-    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    with tempfile.TemporaryDirectory() as folder:
-        arguments = ["simulate", str(CASE), "--out", f"{folder}/skull", "--no-pictures", "--quiet"]
-        subprocess.run([sys.executable, "-m", "fem_westervelt", *arguments], check=True)
-    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+    rounds = [(time_command("simulate", str(CASE))[0], time_k_wave(3e-3)["whole"]) for _ in range(2)]
+    ours, run_seconds = np.min(rounds, axis=0)
+    row("ITRUSST 4: the whole command, without pictures", f"{ours / run_seconds:.2f} runs ({ours:.1f} s)", "≤ 1")

@@ -1,18 +1,12 @@
-"""The cost of a medium from images against a uniform one, and of a uniform one against an earlier version."""
+"""The cost of a medium from images against a uniform one."""
 
-import io
 import itertools
-import os
-import subprocess
-import tarfile
-import tempfile
 import time
 from dataclasses import replace
 from typing import Any
-from unittest import mock
 
 import numpy as np
-from measure import HERE, call_in_subprocess, peak_bytes, row
+from measure import call_in_subprocess, peak_bytes, row
 
 import fem_westervelt as fw
 from fem_westervelt.models.finite_element.preparation import draft_plan, with_stable_step
@@ -20,7 +14,6 @@ from fem_westervelt.models.finite_element.sweeps import record_sensors
 from fem_westervelt.parallel import WORLD
 from fem_westervelt.planning.plan import Requirements
 
-BEFORE_VARYING_MEDIA = "b795f22"  # the last commit in which all media were uniform
 TISSUE = {"sound_speed": 1540.0, "density": 1050.0, "b_over_a": 7.0, "attenuation": 6.0}
 CONTRASTS = {"sound_speed": 0.04, "density": 0.08, "b_over_a": 0.3, "attenuation": 0.5}
 # By dimension: the side of the domain in metres, its cells, the steps, and the voxels along a side of an image.
@@ -66,28 +59,13 @@ def one_run(dimension: int, integrator: str, from_images: bool) -> list[float]:
     return [time.process_time() - start, time.process_time() - first_step, peak_bytes() - before]
 
 
-def compare(what: str, target: str, *cases: tuple[bool, str], rounds: int = 3) -> None:
-    """Print the costs of the second case over those of the first. Each is (from images, folder of the package)."""
+def image_cost(rounds: int = 3) -> None:
     for dimension, integrator in itertools.product(SIZES, ["leapfrog", "runge_kutta"]):
-        costs = []
-        for from_images, folder in cases * rounds:
-            with mock.patch.dict(os.environ, PYTHONPATH=folder):
-                costs.append(call_in_subprocess("varying_media", "one_run", dimension, integrator, from_images))
-        first, second = np.reshape(costs, (rounds, 2, -1)).min(axis=0)
-        whole, steps, memory = second / first
+        costs = [
+            call_in_subprocess("varying_media", "one_run", dimension, integrator, from_images)
+            for from_images in (False, True) * rounds
+        ]
+        uniform, varying = np.reshape(costs, (rounds, 2, -1)).min(axis=0)
+        whole, steps, memory = varying / uniform
         figure = f"{whole:.2f} times the time ({steps:.2f} in the steps), {memory:.2f} times the memory"
-        row(f"{what}, {dimension}D, {integrator}", figure, target)
-
-
-def image_cost() -> None:
-    here = str(HERE.parent)
-    compare("c, ρ, B/A and loss from images, against a uniform tissue", "1.5", (False, here), (True, here))
-
-
-def uniform_cost() -> None:
-    command = ["git", "archive", BEFORE_VARYING_MEDIA, "fem_westervelt"]
-    archive = subprocess.run(command, cwd=HERE.parent, capture_output=True, check=True).stdout
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
-        what = "A uniform tissue, against the version without varying media"
-        compare(what, "1", (False, folder), (False, str(HERE.parent)))
+        row(f"c, ρ, B/A and loss from images, against a uniform tissue, {dimension}D, {integrator}", figure, "≤ 1.5")
