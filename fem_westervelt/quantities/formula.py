@@ -51,6 +51,9 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.LtE: _as_number(np.less_equal),
     ast.Gt: _as_number(np.greater),
     ast.GtE: _as_number(np.greater_equal),
+    ast.And: _as_number(np.logical_and),
+    ast.Or: _as_number(np.logical_or),
+    ast.Not: lambda value: np.logical_not(value) * 1.0,
 }
 _SPELLINGS = {"^": "**", "−": "-", "×": "*", "·": "*", "π": "pi"}
 
@@ -114,6 +117,14 @@ class Formula:
                 | ast.Compare(left=left, ops=[operator], comparators=[right])
             ) if type(operator) in _OPERATORS:
                 return (_OPERATORS[type(operator)], 2), [left, right]
+            case ast.Compare(left=low, ops=[first, second], comparators=[inner, high]) if (
+                type(first) in _OPERATORS and type(second) in _OPERATORS
+            ):
+                below, above = _OPERATORS[type(first)], _OPERATORS[type(second)]
+                return (lambda low, inner, high: below(low, inner) * above(inner, high), 3), [low, inner, high]
+            case ast.BoolOp(op=operator, values=[*others, last]):
+                rest = ast.BoolOp(operator, others) if len(others) > 1 else others[0]
+                return (_OPERATORS[type(operator)], 2), [rest, last]
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 if name not in _FUNCTIONS:
                     raise InputError(f"the formula has no function '{name:.40}'. {suggest_known(name, _FUNCTIONS)}")
@@ -128,7 +139,7 @@ class Formula:
                 return (function, len(arguments)), arguments
         raise InputError(
             "a formula may hold only numbers (with a decimal point), names, + - * / ** %, "
-            "single comparisons and calls such as sin(x)."
+            "comparisons such as 0 < x < 1, the words and, or and not, and calls such as sin(x)."
         )
 
 

@@ -44,6 +44,12 @@ def test_the_continuous_prior_is_the_stationary_one_given_all_fixed_points():
     assert SmoothPrior(grid, 0.2, 3.0, is_continuous=True).times(np.eye(len(exact))) == pytest.approx(exact, abs=0.02)
 
 
+@pytest.mark.parametrize("length", [1e3, 1e30])
+def test_a_continuous_prior_of_a_huge_length_holds_the_map_at_its_mean(length):
+    prior = smooth_prior(disc_map(0.1, correlation_length=length), Rungs(is_continuous=True))
+    assert 0 < prior.variance.min() <= prior.variance.max() < 1e-5
+
+
 @pytest.mark.parametrize("has_jump", [False, True])
 def test_the_data_find_whether_the_map_jumps_at_its_border(has_jump):
     parameter = disc_map(0.1)

@@ -22,6 +22,9 @@ BINARY = {
     "max({}, {})": max,
     "({} / (1 + {}^2))": lambda a, b: a / (1 + b**2),
     "({} < {})": lambda a, b: float(a < b),
+    "({} < 1 <= {})": lambda a, b: float(a < 1 <= b),
+    "({} > 1 and {} > 1 and x > 0)": lambda a, b: float(a > 1 and b > 1),
+    "({} > 1 or not {} > 1)": lambda a, b: float(a > 1 or not b > 1),
 }
 UNARY = {"(-{})": lambda a: -a, "tanh({})": math.tanh, "abs({})": abs, "sqrt(abs({}))": lambda a: math.sqrt(abs(a))}
 

@@ -12,6 +12,7 @@ from ..parameters.map import PixelGrid
 _PADDING = 0.5  # Across this part of a map's extent, the longest prior that the data may choose decays to 1 or 2 %.
 _VALUES_AT_ONCE = 2**19  # This bounds the temporary arrays.
 _BORDER_LAYERS = 2  # Fixed points farther from the fitted ones would add next to nothing to the conditioning.
+_NUGGET = 1e-9  # This part of the variance keeps the kriging regular, however long the correlation is.
 _MOST_KRIGING_WEIGHTS = 2**23  # A border that would need more is thinned.
 
 
@@ -58,7 +59,8 @@ class SmoothPrior:
 
     @property
     def variance(self) -> Array:
-        return self.strength**2 - np.sum(self._kriging_weights * self._covariance_with_border(self._fitted), axis=1)
+        removed = np.sum(self._kriging_weights * self._covariance_with_border(self._fitted), axis=1)
+        return np.maximum(self.strength**2 - removed, _NUGGET * self.strength**2)
 
     def times(self, vectors: Array) -> Array:
         products = np.empty(vectors.shape[::-1])
@@ -86,6 +88,7 @@ class SmoothPrior:
     def _kriging_weights(self) -> Array:
         """The matrix from the values on the border to their best estimate of the pixels, shape (pixels, border)."""
         within, across = self._covariance_with_border(self._border), self._covariance_with_border(self._fitted)
+        within += _NUGGET * self.strength**2 * np.eye(len(within))
         return linalg.cho_solve(linalg.cho_factor(within), across.T).T if len(within) else across
 
     def _covariance_with_border(self, points: Array) -> Array:
