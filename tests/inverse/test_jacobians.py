@@ -52,7 +52,9 @@ def random_problem(source, model, seed):
     def doubtful(value, std=None, always=False):
         return f"{value} ± {std or 0.01 * abs(value)}" if always or random.random() < 0.5 else value
 
-    for key in set(SIZES) & set(face) - ({"frequency"} if source == "waveform" else set()):
+    # A waveform's frequency is only a hint, and the phased bowl's outer ring leaves its diameter no room to shrink.
+    fixed = {"waveform": "frequency", "phased bowl": "diameter"}.get(source)
+    for key in (key for key in SIZES if key in face and key != fixed):
         face[key] = doubtful(face[key], always=key == "pressure")
     if "focus" in face:
         face["focus"][0] = doubtful(face["focus"][0])
