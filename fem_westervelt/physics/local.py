@@ -12,12 +12,11 @@ from ..quantities.voxel_field import VoxelField
 from .medium import Medium, Region
 from .problem import Problem
 
-# These limits, in SI units, only tell a wrong unit.
-_GAS_DENSITY, _GAS_SPEED = (
-    25,
-    1400,
-)  # A medium that is lighter than the first is a gas, which is slower than the second.
-_LEAST_SPEED, _ULTRASOUND = 10, 2e4  # No medium is slower than the first, but a problem without units may be.
+# These limits only reveal a wrong unit.
+_GAS_DENSITY = 25  # kg/m³; only a gas is lighter,
+_GAS_SPEED = 1400  # m/s; and no gas is faster.
+_LEAST_SPEED = 10  # m/s; no real medium is slower, though one in a problem without units may be.
+_ULTRASOUND = 2e4  # Hz; a source above this shows that the problem has real units.
 
 
 def medium_paths(problem: Problem) -> list[str]:

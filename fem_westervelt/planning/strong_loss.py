@@ -83,7 +83,7 @@ class LossOptions:
             if layer := getattr(medium, "layer", None):  # It holds a whole number of cells.
                 thickness = layer[1] - layer[0]
                 cell[0] = thickness / max(1, round(thickness / cell[0]))
-            speed = medium.extremes(self.problem.mesh.corners)[-1].sound_speed
+            speed = _strongest(self.problem, medium).sound_speed
             omega = speed * line.fastest_mode(degree) * math.hypot(*1 / cell)
             viscous, elastic = loss.viscosity * omega**2, omega * math.sqrt(loss.weights.sum())
             if integrator == "leapfrog":  # See `models.spectral.explicit.stability`.

@@ -6,8 +6,8 @@ from scipy import linalg, special, stats
 
 import fem_westervelt as fw
 from fem_westervelt.inverse.maps.posterior import MapPosterior
-from fem_westervelt.inverse.maps.prior_choice import Rungs, likeliest_posterior, smooth_prior
-from fem_westervelt.inverse.maps.priors import EdgePrior, SmoothPrior, Steps
+from fem_westervelt.inverse.maps.prior_choice import Hyperparameters, likeliest_posterior, smooth_prior
+from fem_westervelt.inverse.maps.priors import EdgePrior, PixelDifferences, SmoothPrior
 from fem_westervelt.inverse.maps.uncertainty import MapUncertainty
 from fem_westervelt.inverse.parameters.map import PixelGrid, map_parameters
 
@@ -46,7 +46,7 @@ def test_the_continuous_prior_is_the_stationary_one_given_all_fixed_points():
 
 @pytest.mark.parametrize("length", [1e3, 1e30])
 def test_a_continuous_prior_of_a_huge_length_holds_the_map_at_its_mean(length):
-    prior = smooth_prior(disc_map(0.1, correlation_length=length), Rungs(is_continuous=True))
+    prior = smooth_prior(disc_map(0.1, correlation_length=length), Hyperparameters(is_continuous=True))
     assert 0 < prior.variance.min() <= prior.variance.max() < 1e-5
 
 
@@ -55,7 +55,7 @@ def test_the_data_find_whether_the_map_jumps_at_its_border(has_jump):
     parameter = disc_map(0.1)
     truth = 3 * (1 - (not has_jump) * np.sum(fitted_points(parameter.grid) ** 2, axis=1) / 0.81)
     measured = np.random.default_rng(1).normal(truth)
-    start = {parameter: Rungs(is_continuous=has_jump)}
+    start = {parameter: Hyperparameters(is_continuous=has_jump)}
     chosen, *_ = likeliest_posterior(np.eye(parameter.size), {parameter: slice(None)}, lambda _: measured, start)
     assert chosen[parameter].is_continuous != has_jump
 
@@ -64,8 +64,8 @@ def test_the_data_find_whether_the_map_jumps_at_its_border(has_jump):
 @pytest.mark.parametrize("kind", ["smooth", "continuous", "edges"])
 def test_the_posterior_with_another_parameter_is_the_dense_one(kind):
     parameter = disc_map(0.2)
-    size, steps = parameter.size, Steps(parameter.grid)
-    prior = smooth_prior(parameter, Rungs(is_continuous=kind == "continuous"))
+    size, steps = parameter.size, PixelDifferences(parameter.grid)
+    prior = smooth_prior(parameter, Hyperparameters(is_continuous=kind == "continuous"))
     if kind == "edges":
         prior = EdgePrior(steps.differences, GENERATOR.uniform(0.1, 2, steps.differences.shape[0]), 5.0)
     rows, coupling, measured = (
@@ -82,8 +82,10 @@ def test_the_posterior_with_another_parameter_is_the_dense_one(kind):
 
     design, precision = np.c_[rows, coupling], linalg.block_diag(linalg.inv(covariance), 1 / 1.5**2)
     joint = linalg.inv(precision + design.T @ design)
-    uncertainty = MapUncertainty(posterior, {parameter: Rungs()}, coupling, joint[-1:, -1:], np.array([1.5]), np.eye(1))
-    assert uncertainty.std() / uncertainty.widening == pytest.approx(np.sqrt(np.diag(joint)[:-1]))
+    uncertainty = MapUncertainty(
+        posterior, {parameter: Hyperparameters()}, coupling, joint[-1:, -1:], np.array([1.5]), np.eye(1)
+    )
+    assert uncertainty.std() / uncertainty.inflation == pytest.approx(np.sqrt(np.diag(joint)[:-1]))
     assert np.std(uncertainty.errors(20_000), axis=1) == pytest.approx(uncertainty.std(), rel=0.03)
     gradient = GENERATOR.normal(size=size + 1)
     shares, gain = uncertainty.shares(gradient[-1:], gradient[:-1]), joint @ gradient
@@ -92,13 +94,13 @@ def test_the_posterior_with_another_parameter_is_the_dense_one(kind):
     assert shares.variance - of_priors == pytest.approx(np.sum((design @ gain) ** 2))  # The rest is the noise.
 
 
-@pytest.mark.parametrize("drawn", [Rungs(-2, 5), Rungs(1, -4)])
+@pytest.mark.parametrize("drawn", [Hyperparameters(-2, 5), Hyperparameters(1, -4)])
 def test_the_data_find_the_prior_that_made_them(drawn):
     parameter = disc_map(0.06)
     true_prior, generator = smooth_prior(parameter, drawn), np.random.default_rng(1)
     rows = 10 * np.eye(parameter.size)
     measured = rows @ true_prior.draws(generator, 1)[:, 0] + generator.normal(size=parameter.size)
-    chosen, *_ = likeliest_posterior(rows, {parameter: slice(None)}, lambda _: measured, {parameter: Rungs()})
+    chosen, *_ = likeliest_posterior(rows, {parameter: slice(None)}, lambda _: measured, {parameter: Hyperparameters()})
     found = smooth_prior(parameter, chosen[parameter])
     evidences = []
     for step in (-1, 0, 1):
@@ -120,7 +122,7 @@ def test_the_prior_with_edges_keeps_a_step_sharper():
         rows = 0.6 * np.exp(-np.sum((points[:, None] - points) ** 2, axis=2) / (2 * 0.12**2))
         measured = np.random.default_rng(2).normal(rows @ truth)
         _, posterior, _ = likeliest_posterior(
-            rows, {parameter: slice(None)}, lambda _, y=measured: y, {parameter: Rungs()}
+            rows, {parameter: slice(None)}, lambda _, y=measured: y, {parameter: Hyperparameters()}
         )
         errors[prior] = posterior.mean(measured) - truth
         assert np.mean(np.abs(errors[prior]) < 2 * np.sqrt(posterior.variance())) > 0.85

@@ -10,7 +10,7 @@ from ..maps.elimination import Elimination, MapChoices, MapFit
 from ..maps.jacobian import MapJacobian, unexplained_gradient, with_lanczos_round
 from ..maps.measurements import Measurements
 from ..maps.posterior import MapPosterior
-from ..maps.prior_choice import Rungs, likeliest_posterior, smooth_prior
+from ..maps.prior_choice import Hyperparameters, likeliest_posterior, smooth_prior
 from ..parameters.map import MapParameter
 from ..state import FitState
 from ..statistics.noise import Whitening, white_noise_level
@@ -23,7 +23,7 @@ _LITTLE_INFORMATION = 0.01  # The rounds end when two in a row each add less tha
 _NOISE_ROUNDS = 3
 _MAX_REVISIONS = 3  # If the residual is not noise, the estimates may never settle, so they are then held.
 # The first Lanczos rounds follow the data, noise and all, so their marginal likelihood favours too strong a prior.
-_TELLING_RANK = 100
+_RANK_TO_CHOOSE_PRIORS = 100
 _SAME_NOISE = 0.1  # Levels that differ by less than this part, as their rms, weight the data alike.
 _ROUGHLY_SAME_NOISE = 0.4  # This serves instead while the floors prevail, since the fit is then far from its end.
 _MOSTLY_MISFIT = 2  # An estimate of more than so many times the white noise was mostly misfit.
@@ -43,24 +43,24 @@ def with_fitted_maps(state: FitState, linearisation: Linearisation, max_rounds: 
     jacobian, fit, choices = linearisation.map_jacobian, linearisation.map_fit, linearisation.map_choices
     assert jacobian is not None
     floors = _noise_floors(state)
-    rungs = choices.rungs if choices else dict.fromkeys(parameters.maps, Rungs())
+    hyperparameters = choices.hyperparameters if choices else dict.fromkeys(parameters.maps, Hyperparameters())
     whitening = fit.measurements.whitening if fit else _first_whitening(state, choices, floors)
     if not jacobian.is_whole:
-        larger, warning = _with_more_rounds(state, jacobian, whitening, rungs, max_rounds)
+        larger, warning = _with_more_rounds(state, jacobian, whitening, hyperparameters, max_rounds)
         linearisation = replace(linearisation, map_jacobian=larger).with_warning("rank", warning)
         jacobian, fit = larger, fit if larger is jacobian else None
 
     if fit and fit.revisions == _MAX_REVISIONS:
         return linearisation
 
-    is_telling = jacobian.is_whole or jacobian.is_saturated or jacobian.rank >= _TELLING_RANK
+    may_choose_priors = jacobian.is_whole or jacobian.is_saturated or jacobian.rank >= _RANK_TO_CHOOSE_PRIORS
     revisions = fit.revisions + 1 if fit else 0
     problem, departure = linear_problem(state, linearisation, origin), parameters.map_departure(origin.values)
     for remaining in reversed(range(_NOISE_ROUNDS)):
         if fit is None or not _still_holds(fit, problem.regression, departure):
             measurements = fit.measurements if fit else Measurements(experiment, jacobian, whitening)
-            rungs, fit = _with_likeliest_priors(
-                measurements, parameters.maps, problem.regression, departure, rungs, is_telling
+            hyperparameters, fit = _with_likeliest_priors(
+                measurements, parameters.maps, problem.regression, departure, hyperparameters, may_choose_priors
             )
             fit = replace(fit, revisions=revisions)
             del measurements  # The next round's should not have to fit in memory beside them.
@@ -71,7 +71,7 @@ def with_fitted_maps(state: FitState, linearisation: Linearisation, max_rounds: 
             break
         whitening, fit = estimated, None
     colours, noise = whitening.with_levels(np.ones(len(floors))), replace(noise, effective_noise=whitening.levels)
-    return replace(linearisation, map_fit=fit, map_choices=MapChoices(rungs, colours, noise))
+    return replace(linearisation, map_fit=fit, map_choices=MapChoices(hyperparameters, colours, noise))
 
 
 def _first_whitening(state: FitState, earlier: MapChoices | None, floors: Array) -> Whitening:
@@ -96,12 +96,14 @@ def _with_likeliest_priors(
     parts: dict[MapParameter, slice],
     regression: Regression,
     departure: Array,
-    start: dict[MapParameter, Rungs],
+    start: dict[MapParameter, Hyperparameters],
     may_move: bool,
-) -> tuple[dict[MapParameter, Rungs], MapFit]:
+) -> tuple[dict[MapParameter, Hyperparameters], MapFit]:
     measured_given = partial(_measured, Elimination(measurements, regression, departure))
-    rungs, posterior, measured = likeliest_posterior(measurements.rows, parts, measured_given, start, may_move)
-    return rungs, MapFit(measurements, posterior, measured)
+    hyperparameters, posterior, measured = likeliest_posterior(
+        measurements.rows, parts, measured_given, start, may_move
+    )
+    return hyperparameters, MapFit(measurements, posterior, measured)
 
 
 def _without_maps(fit: MapFit, regression: Regression, departure: Array) -> Regression:
@@ -141,9 +143,13 @@ def _noise_floors(state: FitState) -> Array:
 
 
 def _with_more_rounds(
-    state: FitState, jacobian: MapJacobian, whitening: Whitening, rungs: dict[MapParameter, Rungs], max_rounds: int
+    state: FitState,
+    jacobian: MapJacobian,
+    whitening: Whitening,
+    hyperparameters: dict[MapParameter, Hyperparameters],
+    max_rounds: int,
 ) -> tuple[MapJacobian, str | None]:
-    """Take the Lanczos rounds of one step. Return the Jacobian, and a warning if the last that is allowed still told.
+    """Take the Lanczos rounds of one step. Return the Jacobian, and a warning if the limit cut the rounds short.
 
     Each round follows the gradient of the misfit that is still unexplained, preconditioned by the prior.
     """
@@ -157,21 +163,21 @@ def _with_more_rounds(
 
     def posterior_of(jacobian: MapJacobian) -> MapPosterior:
         rows = Measurements(experiment, jacobian, whitening).rows
-        return MapPosterior(rows, parts, {each: smooth_prior(each, rungs[each]) for each in parts})
+        return MapPosterior(rows, parts, {each: smooth_prior(each, hyperparameters[each]) for each in parts})
 
     gradient, posterior = (
         unexplained_gradient(experiment, iterate.values, jacobian, iterate.residual),
         posterior_of(jacobian),
     )
-    told_little = jacobian.is_saturated
+    added_little = jacobian.is_saturated
     for _ in range(min(_ROUNDS_PER_STEP, max_rounds - jacobian.rounds)):
         direction, before = posterior.prior_times(gradient), posterior.information
         jacobian, explained = with_lanczos_round(
             experiment, iterate.values, iterate.solution, iterate.residual, jacobian, direction
         )
         gradient, posterior = gradient - explained, posterior_of(jacobian)
-        tells_little = posterior.information - before <= _LITTLE_INFORMATION * max(posterior.information, 1)
-        jacobian, told_little = replace(jacobian, is_saturated=told_little and tells_little), tells_little
+        adds_little = posterior.information - before <= _LITTLE_INFORMATION * max(posterior.information, 1)
+        jacobian, added_little = replace(jacobian, is_saturated=added_little and adds_little), adds_little
         if jacobian.is_saturated:
             break
     return jacobian, warning if jacobian.rounds == max_rounds and not jacobian.is_saturated else None

@@ -133,7 +133,12 @@ def gauss_newton_step(state: FitState, linearisation: Linearisation, origin: Ite
         change += elimination.data_change(maps.posterior, latent)
         design = elimination.marginal_design(maps.posterior)
         of_maps = MapUncertainty(
-            maps.posterior, choices.rungs, elimination.coupling, fit.posterior.covariance, prior_std, latent_to_values
+            maps.posterior,
+            choices.hyperparameters,
+            elimination.coupling,
+            fit.posterior.covariance,
+            prior_std,
+            latent_to_values,
         )
 
     posterior = _laplace_posterior(

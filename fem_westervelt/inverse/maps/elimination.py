@@ -11,14 +11,14 @@ from ..statistics.noise_estimation import NoiseEstimate
 from ..statistics.regression import Regression
 from .measurements import Measurements
 from .posterior import MapPosterior
-from .prior_choice import Rungs
+from .prior_choice import Hyperparameters
 
 
 @dataclass(frozen=True, eq=False)
 class MapChoices:
     """The smooth priors that the data have chosen, and the colour and the levels of the noise that weighted them."""
 
-    rungs: dict[MapParameter, Rungs]
+    hyperparameters: dict[MapParameter, Hyperparameters]
     colours: Whitening
     noise: NoiseEstimate
 

@@ -10,14 +10,14 @@ import numpy as np
 from ...arrays import Array, rms
 from ..parameters.map import MapParameter
 from .posterior import MapPosterior, signal_covariance
-from .priors import EdgePrior, SmoothPrior, Steps
+from .priors import EdgePrior, PixelDifferences, SmoothPrior
 
 # The length and the strength are sought among powers of these ratios. Finer steps would not change a map visibly.
 _LENGTH_RATIO, _STRENGTH_RATIO = 2**0.5, 2**0.25
 # The length starts at this part of the map's extent, and may grow to an eighth. With a longer one, what the beams have
 # seen would be extrapolated far beyond them, and the deviations would be too small at any edge.
-_FIRST_LENGTH, _LENGTH_RUNGS = 1 / 8 / _LENGTH_RATIO, range(-12, 2)
-_STRENGTH_RUNGS = range(-24, 17)
+_FIRST_LENGTH, _LENGTH_POWERS = 1 / 8 / _LENGTH_RATIO, range(-12, 2)
+_STRENGTH_POWERS = range(-24, 17)
 _LOG_STD = math.log(3)  # Before the data, the length and the strength are uncertain by a factor of 3.
 _MAX_UPDATES = 5
 
@@ -27,8 +27,8 @@ _FIRST_EDGE_SCALE, _LARGEST_LOG_CHANGE = 3.0, 0.7
 _FAINTEST_STEP = 1e-4  # This part of the stated deviation keeps the prior of a flat map finite.
 
 
-class Rungs(NamedTuple):
-    """A smooth prior, as the number of steps from the first length and from the stated strength.
+class Hyperparameters(NamedTuple):
+    """A smooth prior, as the powers of the two ratios that multiply the first length and the stated strength.
 
     It `is_continuous` if it joins the fixed points around the map without a jump.
     """
@@ -38,16 +38,18 @@ class Rungs(NamedTuple):
     is_continuous: bool = False
 
 
-def smooth_prior(parameter: MapParameter, rungs: Rungs) -> SmoothPrior:
+def smooth_prior(parameter: MapParameter, hyperparameters: Hyperparameters) -> SmoothPrior:
     grid, stated = parameter.grid, parameter.stated
-    length = stated.correlation_length or _FIRST_LENGTH * grid.extent * _LENGTH_RATIO**rungs.length
-    return SmoothPrior(grid, length, stated.std * _STRENGTH_RATIO**rungs.strength, rungs.is_continuous)
+    length = stated.correlation_length or _FIRST_LENGTH * grid.extent * _LENGTH_RATIO**hyperparameters.length
+    return SmoothPrior(
+        grid, length, stated.std * _STRENGTH_RATIO**hyperparameters.strength, hyperparameters.is_continuous
+    )
 
 
 class _Candidate(NamedTuple):
     """A smooth prior for each map, with its `signal_covariance` and the posterior that they give."""
 
-    choice: dict[MapParameter, Rungs]
+    choice: dict[MapParameter, Hyperparameters]
     covariances: dict[MapParameter, Array]
     posterior: MapPosterior
 
@@ -56,14 +58,17 @@ class _Candidate(NamedTuple):
         cls,
         rows: Array,
         parts: dict[MapParameter, slice],
-        choice: dict[MapParameter, Rungs],
+        choice: dict[MapParameter, Hyperparameters],
         earlier: Self | None = None,
     ) -> Self:
         """Compute one. A covariance is scaled from the `earlier` candidate's if only its strength has changed."""
-        priors, covariances = {each: smooth_prior(each, rungs) for each, rungs in choice.items()}, {}
-        for each, rungs in choice.items():
-            if earlier and earlier.choice[each]._replace(strength=rungs.strength) == rungs:
-                steps = rungs.strength - earlier.choice[each].strength
+        priors, covariances = (
+            {each: smooth_prior(each, hyperparameters) for each, hyperparameters in choice.items()},
+            {},
+        )
+        for each, hyperparameters in choice.items():
+            if earlier and earlier.choice[each]._replace(strength=hyperparameters.strength) == hyperparameters:
+                steps = hyperparameters.strength - earlier.choice[each].strength
                 covariance = earlier.covariances[each]
                 covariances[each] = covariance * _STRENGTH_RATIO ** (2 * steps) if steps else covariance
             else:
@@ -72,12 +77,15 @@ class _Candidate(NamedTuple):
 
     def log_probability(self, measured: Array) -> float:
         """Return the logarithm of the posterior probability of these priors, less a constant."""
-        costs = [_hyperprior_cost(rungs.length, np.array(rungs.strength)) for rungs in self.choice.values()]
+        costs = [
+            _hyperprior_cost(hyperparameters.length, np.array(hyperparameters.strength))
+            for hyperparameters in self.choice.values()
+        ]
         return self.posterior.log_evidence(measured) - float(np.sum(costs)) / 2
 
 
 def _hyperprior_cost(length: int, strength: Array) -> Array:
-    """Return -2 log of the probability that some rungs have before the data."""
+    """Return -2 log of the probability that these exponents have before the data."""
     return ((strength * math.log(_STRENGTH_RATIO)) ** 2 + (length * math.log(_LENGTH_RATIO)) ** 2) / _LOG_STD**2
 
 
@@ -85,9 +93,9 @@ def likeliest_posterior(
     rows: Array,
     parts: dict[MapParameter, slice],
     measured_given: Callable[[MapPosterior], Array],
-    start: dict[MapParameter, Rungs],
+    start: dict[MapParameter, Hyperparameters],
     may_move: bool = True,
-) -> tuple[dict[MapParameter, Rungs], MapPosterior, Array]:
+) -> tuple[dict[MapParameter, Hyperparameters], MapPosterior, Array]:
     """Find the smooth priors of the greatest marginal likelihood, and then the edges where that is asked.
 
     Args:
@@ -108,8 +116,8 @@ def likeliest_posterior(
             measured, tried = measured_given(best.posterior), [*tried, following]
         # The iteration may come to rest short of the likeliest strength, and knows nothing of the border.
         for parameter, step in itertools.product(parts, (0, -1, 1)):
-            while rungs := _neighbour(parameter, best.choice[parameter], step):
-                earlier, best = best, _Candidate.of(rows, parts, best.choice | {parameter: rungs}, best)
+            while hyperparameters := _neighbour(parameter, best.choice[parameter], step):
+                earlier, best = best, _Candidate.of(rows, parts, best.choice | {parameter: hyperparameters}, best)
                 is_likelier = best.log_probability(measured) > earlier.log_probability(measured)
                 best = best if is_likelier else earlier
                 del earlier  # Only two candidates need fit in memory at once.
@@ -123,34 +131,42 @@ def likeliest_posterior(
     return choice, posterior, measured
 
 
-def _neighbour(parameter: MapParameter, rungs: Rungs, step: int) -> Rungs | None:
-    """Return the prior that is stronger by `step` rungs, or for 0 that with the other kind of border, if it exists."""
+def _neighbour(parameter: MapParameter, hyperparameters: Hyperparameters, step: int) -> Hyperparameters | None:
+    """Return the prior that is stronger by `step` powers, or for 0 that with the other kind of border, if it exists."""
     if step:
-        return rungs._replace(strength=rungs.strength + step) if rungs.strength + step in _STRENGTH_RUNGS else None
-    return None if parameter.grid.is_fitted.all() else rungs._replace(is_continuous=not rungs.is_continuous)
+        return (
+            hyperparameters._replace(strength=hyperparameters.strength + step)
+            if hyperparameters.strength + step in _STRENGTH_POWERS
+            else None
+        )
+    return (
+        None
+        if parameter.grid.is_fitted.all()
+        else hyperparameters._replace(is_continuous=not hyperparameters.is_continuous)
+    )
 
 
-def _mackay_update(parameter: MapParameter, candidate: _Candidate, measured: Array) -> Rungs:
+def _mackay_update(parameter: MapParameter, candidate: _Candidate, measured: Array) -> Hyperparameters:
     """Return a likelier prior, by MacKay's fixed-point iteration for the marginal likelihood.
 
     The data determine a part of each Fourier mode of the prior. The new spectrum is fitted by Whittle's likelihood to
     the power of the posterior mean, with each mode weighted by that part.
     """
-    rungs, posterior = candidate.choice[parameter], candidate.posterior
+    hyperparameters, posterior = candidate.choice[parameter], candidate.posterior
     prior, rows = posterior.priors[parameter], posterior.rows[:, posterior.parts[parameter]]
     assert isinstance(prior, SmoothPrior)
     determined = prior.spectrum * prior.power(posterior.whitened(rows))
     power = prior.spectrum**2 * prior.power((posterior.unexplained(measured) @ rows)[None])
-    strengths, costs = np.array(_STRENGTH_RUNGS), {}
-    for length in [0] if parameter.stated.correlation_length else _LENGTH_RUNGS:
-        trial = smooth_prior(parameter, Rungs(length))
+    strengths, costs = np.array(_STRENGTH_POWERS), {}
+    for length in [0] if parameter.stated.correlation_length else _LENGTH_POWERS:
+        trial = smooth_prior(parameter, Hyperparameters(length))
         if length < 0 and trial.length < parameter.grid.spacing:
             continue
         logs = strengths * math.log(_STRENGTH_RATIO)
         whittle = np.sum(determined * np.log(trial.spectrum)) + 2 * logs * determined.sum()
         whittle += np.sum(power / trial.spectrum) * np.exp(-2 * logs)
         total = whittle + _hyperprior_cost(length, strengths)
-        costs[rungs._replace(length=length, strength=int(strengths[total.argmin()]))] = total.min()
+        costs[hyperparameters._replace(length=length, strength=int(strengths[total.argmin()]))] = total.min()
     return min(costs, key=costs.__getitem__)
 
 
@@ -165,7 +181,7 @@ def _with_edges(
     """
     rows, part, grid, pilot = smooth.rows, smooth.parts[parameter], parameter.grid, smooth.priors[parameter]
     assert isinstance(pilot, SmoothPrior)
-    steps, posterior, scale = Steps(grid), smooth, _FIRST_EDGE_SCALE
+    steps, posterior, scale = PixelDifferences(grid), smooth, _FIRST_EDGE_SCALE
     # The mean over a patch of the correlation length is as uncertain as the smooth prior says that a point is.
     pixel_std = pilot.strength * (2 * pilot.length / grid.spacing) ** (len(grid.first) / 2)
     typical = max(rms(steps.gradient_norms(smooth.mean(measured)[part])), _FAINTEST_STEP * parameter.stated.std)

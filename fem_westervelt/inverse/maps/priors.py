@@ -108,7 +108,7 @@ class SmoothPrior:
 class EdgePrior:
     """A Markov random field whose differences between neighbours are small, except across the edges that it knows.
 
-    Its precision is K⁻¹ = I / pixel_std² + Dᵀ diag(1 / step_variances) D, for the matrix D of `Steps.differences`.
+    Its precision is K⁻¹ = I / pixel_std² + Dᵀ diag(1 / step_variances) D, for the matrix D of `PixelDifferences`.
     """
 
     def __init__(self, differences: Sparse, step_variances: Array, pixel_std: float) -> None:
@@ -134,7 +134,7 @@ class EdgePrior:
         return self.times(self._root.T @ generator.standard_normal((self._root.shape[0], count)))
 
 
-class Steps:
+class PixelDifferences:
     """The steps of a map between neighbouring points of its grid, including those to the fixed points around it.
 
     Attributes:

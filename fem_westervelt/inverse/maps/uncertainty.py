@@ -10,7 +10,7 @@ from ...arrays import Array
 from ..parameters.map import MapParameter
 from ..statistics.matern import square_root
 from .posterior import MapPosterior
-from .prior_choice import Rungs, smooth_prior
+from .prior_choice import Hyperparameters, smooth_prior
 
 
 class Shares(NamedTuple):
@@ -32,7 +32,7 @@ class MapUncertainty:
 
     Attributes:
         conditional: The posterior of the maps if the other parameters were known.
-        rungs: The smooth prior that the data chose for each map.
+        hyperparameters: The smooth prior that the data chose for each map.
         coupling: What each latent variable adds to the maps' measurements.
         covariance: The posterior covariance of the latent variables.
         prior_std: The prior deviation of those that are independent, which come first.
@@ -40,7 +40,7 @@ class MapUncertainty:
     """
 
     conditional: MapPosterior
-    rungs: dict[MapParameter, Rungs]
+    hyperparameters: dict[MapParameter, Hyperparameters]
     coupling: Array
     covariance: Array
     prior_std: Array
@@ -59,12 +59,15 @@ class MapUncertainty:
     @cached_property
     def coverage(self) -> Array:
         """The part of each pixel's variance that the data would remove from a stationary prior of the stated std."""
-        priors = {each: smooth_prior(each, Rungs(rungs.length)) for each, rungs in self.rungs.items()}
+        priors = {
+            each: smooth_prior(each, Hyperparameters(hyperparameters.length))
+            for each, hyperparameters in self.hyperparameters.items()
+        }
         stated = MapPosterior(self.conditional.rows, self.conditional.parts, dict(priors))
         return 1 - stated.variance() / np.concatenate([prior.variance for prior in priors.values()])
 
     @cached_property
-    def widening(self) -> Array:
+    def inflation(self) -> Array:
         """The factor on each pixel's error that brings back the stated deviation where no beam went.
 
         The data have chosen the prior's strength, but they can speak only for the part of the map that they cover.
@@ -74,13 +77,13 @@ class MapUncertainty:
 
     def std(self) -> Array:
         """Return the standard deviation of each pixel."""
-        return self.widening * np.sqrt(self._conditional_variance + np.sum(self._from_others**2, axis=1))
+        return self.inflation * np.sqrt(self._conditional_variance + np.sum(self._from_others**2, axis=1))
 
     def errors(self, count: int) -> Array:
         """Return samples of the maps' error, as columns. They are the same at every call."""
         generator = np.random.default_rng(0)
         from_others = self._from_others @ generator.standard_normal((len(self.covariance), count))
-        return self.widening[:, None] * (self.conditional.errors(generator, count) + from_others)
+        return self.inflation[:, None] * (self.conditional.errors(generator, count) + from_others)
 
     def shares(self, of_values: Array, of_pixels: Array) -> Shares:
         """Split the variance of  of_values · (the other parameters) + of_pixels · (the maps)  by its sources.

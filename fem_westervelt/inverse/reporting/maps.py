@@ -27,7 +27,10 @@ def fitted_maps(
     errors = uncertainty.errors(int(np.clip(_MOST_VALUES / parameters.pixel_count, _FEWEST_SAMPLES, _SAMPLES)))
     for parameter, part in parameters.maps.items():
         grid, stated, (quantity, unit) = parameter.grid, parameter.stated, _QUANTITIES[parameter.key]
-        smooth, on_grid = smooth_prior(parameter, uncertainty.rungs[parameter]), grid.filled(std[part]).ravel()
+        smooth, on_grid = (
+            smooth_prior(parameter, uncertainty.hyperparameters[parameter]),
+            grid.filled(std[part]).ravel(),
+        )
         fitted = FittedMap(
             coordinates=dict(zip(AXES, grid.points.T, strict=False)),
             value=grid.filled(values[parameters.slices[parameter]], stated.mean).ravel(),
@@ -57,7 +60,7 @@ def fitted_maps(
 def _budget_of_mean(parameters: Parameters, uncertainty: MapUncertainty) -> dict[str, float]:
     """A map's entry is what its prior adds, which is the part of the mean that the data cannot see."""
     (first, part), weights = next(iter(parameters.maps.items())), np.zeros(parameters.pixel_count)
-    weights[part] = uncertainty.widening[part] / first.size
+    weights[part] = uncertainty.inflation[part] / first.size
     variance, budget, of_latent = uncertainty.shares(np.zeros(parameters.dense_size), weights)
     for parameter, components in parameters.components.items():
         if parameter.size:
